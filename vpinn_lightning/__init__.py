@@ -1,0 +1,1 @@
+"""Variational PINNs for elliptic PDEs, with error estimates and guaranteed bounds."""

@@ -1,0 +1,1 @@
+"""The paper's estimator, the guaranteed bounds and the true error."""

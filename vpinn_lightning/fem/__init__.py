@@ -1,0 +1,1 @@
+"""Quadrature, Lagrange spaces and the weak forms."""

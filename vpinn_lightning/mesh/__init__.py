@@ -1,0 +1,1 @@
+"""Simplex meshes: topology, shapes, files, refinement and point location."""

@@ -1,0 +1,1 @@
+"""Expressions, coefficients and boundary conditions."""

@@ -1,0 +1,1 @@
+"""Solves, convergence studies, searches and adaptive runs."""
