@@ -17,3 +17,8 @@ class VpinnWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, VpinnWarning, stacklevel=3)
+
+
+def printable(text: object) -> str:
+    """A user's text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
