@@ -1,0 +1,64 @@
+"""Compare the tracked runs in a table."""
+
+import argparse
+import shutil
+import sys
+
+from vpinn_lightning.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sort", metavar="KEY", help="a column, parameter or metric (default: newest first)"
+    )
+    parser.add_argument("--descending", action="store_true", help="with --sort, largest first")
+    parser.add_argument(
+        "--filter",
+        metavar="CONDITION",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="such as 'width>=16', 'eta<1e-3' or 'name~plate'; all must hold",
+    )
+    parser.add_argument("--experiment", metavar="NAME", help="only this experiment's runs")
+    parser.add_argument("--parent", metavar="RUN", help="only the runs under this id, or its start")
+    parser.add_argument("--limit", metavar="N", type=int, help="only the first N")
+    parser.add_argument("--csv", action="store_true", help="print every column, as CSV")
+
+
+def run(args: argparse.Namespace) -> int:
+    from vpinn_lightning.reporting.runs import runs_csv, runs_table
+    from vpinn_lightning.tracking.listing import list_runs
+    from vpinn_lightning.tracking.query import Condition, children, column, sort_rows
+    from vpinn_lightning.tracking.store import Store
+
+    if args.limit is not None and args.limit < 1:
+        raise InputError(f"--limit must be 1 or more, not {args.limit}.")
+    if args.descending and not args.sort:
+        raise InputError("--descending needs --sort KEY. Without it, the newest run is first.")
+    conditions = [Condition.parse(text) for text in args.filter]
+    store = Store.locate()
+    everything = [] if store.is_missing else list_runs(store, args.experiment)
+    rows, named = everything, []
+    if everything:
+        if args.sort:
+            named.append(column(args.sort, everything))
+            rows = sort_rows(rows, args.sort, descending=args.descending)
+        named += [column(condition.key, everything) for condition in conditions]
+        selections = [condition.select(everything) for condition in conditions]
+        if args.parent is not None:
+            selections.append(children(everything, args.parent))
+        for selection in selections:
+            ids = {row["run_id"] for row in selection}
+            rows = [row for row in rows if row["run_id"] in ids]
+        rows = rows[: args.limit]
+
+    if args.csv:
+        print(runs_csv(rows), end="")
+    elif rows:
+        print(runs_table(rows, width=shutil.get_terminal_size().columns, keep=named), end="")
+    if not rows:
+        advice = "None matches" if everything else "`vpinn solve tanh` makes one"
+        message = f"No runs to show in {store.where}. {advice}."
+        print(message, file=sys.stderr if args.csv else sys.stdout)
+    return 0

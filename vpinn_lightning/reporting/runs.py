@@ -1,0 +1,92 @@
+"""Rows of runs as a table for the terminal, or as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+
+from vpinn_lightning.errors import printable
+from vpinn_lightning.tracking.listing import COLUMNS, Cell, Row
+from vpinn_lightning.tracking.query import number
+from vpinn_lightning.tracking.secrets import redact
+
+_SHOWN = ("run", "name", "status", "net", "epochs", "seconds", "loss", "eta", "error", "bound")
+_FIRST_TO_GO = ("epochs", "loss", "seconds", "bound", "error", "net")
+_SHOWN_WITHIN = {"run_id": "run", "width": "net", "depth": "net"}
+_FORMATS = {"epochs": ".0f", "seconds": ".1f"} | dict.fromkeys(_SHOWN[-4:], ".1e")
+_NAME_ROOM = 16
+_CELL_ROOM = 29
+_GAP = "  "
+
+
+def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
+    """Columns are dropped and names shortened until it fits. Those in `keep` are always shown."""
+    kept = [_SHOWN_WITHIN.get(key, key) for key in keep]
+    columns = {key: [_shown(row, key) for row in rows] for key in (*_SHOWN, *kept)}
+    columns = {
+        key: [_heading(key), *(cell or "-" for cell in cells)]
+        for key, cells in columns.items()
+        if any(cells) or key in ("name", *kept)
+    }
+    widths = {key: min(max(map(cell_len, cells)), _CELL_ROOM) for key, cells in columns.items()}
+    longest_name = max(map(cell_len, columns["name"]))
+
+    def room_for_name() -> int:
+        return width - sum(size + len(_GAP) for key, size in widths.items() if key != "name")
+
+    for key in _FIRST_TO_GO:
+        if room_for_name() < min(longest_name, _NAME_ROOM) and key not in kept:
+            widths.pop(key, None)
+    widths["name"] = min(longest_name, max(room_for_name(), _NAME_ROOM // 2))
+    fitted = [
+        [_fit(cell, size, right=key in _FORMATS) for cell in columns[key]]
+        for key, size in widths.items()
+    ]
+    return "".join(_GAP.join(line).rstrip() + "\n" for line in zip(*fitted, strict=True))
+
+
+def runs_csv(rows: list[Row]) -> str:
+    """Every column, whole ids, and numbers that read back exactly."""
+    keys = [*COLUMNS, *sorted(set().union(*rows) - set(COLUMNS))]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_inert, keys))
+    writer.writerows([_inert(row.get(key)) for key in keys] for row in rows)
+    return text.getvalue()
+
+
+def _heading(key: str) -> str:
+    return printable(key.partition(".")[2] or key)
+
+
+def _shown(row: Row, key: str) -> str:
+    if key == "run":
+        return printable(row["run_id"])[:8]
+    if key == "net":
+        return printable(f"{row['depth']}x{row['width']}") if row["depth"] and row["width"] else ""
+    cell = row.get(key)
+    if isinstance(cell, float):
+        return format(cell, _FORMATS.get(key, ".3g"))
+    return printable(redact(cell or ""))
+
+
+def _fit(text: str, size: int, *, right: bool) -> str:
+    """Long text loses its middle, since the names of trials differ at the end."""
+    if cell_len(text) > size:
+        head, tail = text[: (size - 2) // 2], text[-((size - 1) // 2) :]
+        while cell_len(text := f"{head}..{tail}") > size:  # Wide characters take two places.
+            head, tail = head[:-1], tail[1:]
+    padding = " " * (size - cell_len(text))
+    return padding + text if right else text + padding
+
+
+def _inert(cell: Cell) -> str:
+    """An apostrophe goes before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str):
+        return "" if cell is None else repr(cell)
+    text = printable(redact(cell))
+    value = number(text)
+    is_number = value is not None and math.isfinite(value)
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) and not is_number else text

@@ -1,0 +1,40 @@
+"""Waiting only so long for a store, whichever driver is behind it."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
+
+PATIENCE = 20.0
+"""Seconds to wait for one answer. Requests over HTTP time out sooner, by themselves."""
+
+Result = TypeVar("Result")
+
+
+def in_time(call: Callable[[], Result], *, extra_seconds: float = 0.0) -> Result:
+    """The result of `call`, or TimeoutError. A call that hangs does not hold up the exit."""
+    future: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=work, name="vpinn-tracking-call", daemon=True)
+    thread.start()
+    thread.join(PATIENCE + extra_seconds)
+    if not future.done():
+        raise TimeoutError(f"no answer in {PATIENCE + extra_seconds:.0f} s")
+    return future.result()
+
+
+def causes(error: BaseException) -> Iterator[BaseException]:
+    """The error, what led to it, and so on down to the root."""
+    yield error
+    if cause := error.__cause__ or (not error.__suppress_context__ and error.__context__):
+        yield from causes(cause)
+
+
+def timed_out(error: BaseException) -> bool:
+    return any(isinstance(cause, TimeoutError) for cause in causes(error))

@@ -1,0 +1,54 @@
+"""A solution as an MLflow pyfunc model: arrays and the name of a loader module, with no pickle.
+
+The files are written directly. MLflow's `log_model` imports all of `mlflow.pyfunc` and loads the
+model in a second process to guess its requirements, which takes longer than many a training.
+"""
+
+import shutil
+from pathlib import Path
+
+import yaml
+
+from vpinn_lightning.tracking.provenance import versions
+
+_SOLUTION = "solution.npz"
+_LOADER = "vpinn_lightning.studies.pyfunc"
+
+
+def write_model(result: Path, destination: Path, run_id: str) -> None:
+    """Fill the empty folder `destination` with the model of the result folder `result`."""
+    (destination / "data").mkdir()
+    shutil.copyfile(result / _SOLUTION, destination / "data" / _SOLUTION)
+    installed = versions()
+    requirements = [
+        f"{name}=={installed[name]}" if name in installed else name
+        for name in ("mlflow", "vpinn-lightning")
+    ]
+    python = installed["python"]
+    flavor = {
+        "loader_module": _LOADER,
+        "data": "data",
+        "python_version": python,
+        "env": {"conda": "conda.yaml", "virtualenv": "python_env.yaml"},
+    }
+    documents = {
+        "MLmodel": {
+            "artifact_path": "model",
+            "run_id": run_id,
+            "mlflow_version": installed.get("mlflow"),
+            "flavors": {"python_function": flavor},
+        },
+        "python_env.yaml": {
+            "python": python,
+            "build_dependencies": ["pip"],
+            "dependencies": ["-r requirements.txt"],
+        },
+        "conda.yaml": {
+            "name": "vpinn",
+            "channels": ["conda-forge"],
+            "dependencies": [f"python={python}", "pip", {"pip": requirements}],
+        },
+    }
+    for name, document in documents.items():
+        (destination / name).write_text(yaml.safe_dump(document), encoding="utf-8")
+    (destination / "requirements.txt").write_text("\n".join(requirements) + "\n", encoding="utf-8")

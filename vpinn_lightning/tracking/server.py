@@ -1,0 +1,94 @@
+"""The MLflow UI, as a child process on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection, HTTPException
+from tempfile import TemporaryFile
+
+import psutil
+
+from vpinn_lightning.errors import InputError, VpinnError
+from vpinn_lightning.tracking.store import Store
+
+HOST = "127.0.0.1"
+
+_SETTINGS = {
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    "MLFLOW_MODEL_CATALOG_URI": "",  # Otherwise it may fetch a list of language models.
+}
+_GRACE_SECONDS = 5
+
+
+def check_port(port: int) -> None:
+    if not 1 <= port <= 65535:
+        raise InputError(f"--port must be from 1 to 65535, not {port}.")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0).lower()
+        raise InputError(f"Cannot use port {port}: {reason}. Choose another with --port.") from None
+
+
+@contextmanager
+def serving(store: Store, port: int) -> Iterator[subprocess.Popen[bytes]]:
+    """A server that answers already. It and its children are gone when the block ends."""
+    command = [sys.executable, "-P", "-m", "mlflow", "server", "--workers", "1"]
+    command += ["--host", HOST, "--port", str(port), "--no-serve-artifacts"]
+    if store.artifacts:
+        command += ["--default-artifact-root", store.artifacts.as_uri()]
+    # On the command line, any user of the machine could read a password in the URI.
+    environment = {**_SETTINGS, **os.environ, "MLFLOW_BACKEND_STORE_URI": store.uri}
+    with TemporaryFile() as log:
+        server = subprocess.Popen(
+            command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+        family: set[psutil.Process] = set()
+        try:
+            while not _answers(port):
+                family |= _family(server)
+                if server.poll() is not None:
+                    log.seek(0)
+                    last_line = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                    reason = store.explain(RuntimeError(last_line or "it gave no reason"))
+                    raise VpinnError(f"The MLflow UI did not start: {reason}.")
+                time.sleep(0.2)
+            family |= _family(server)
+            yield server
+        finally:
+            _stop(family | _family(server))
+            server.wait()
+
+
+def _answers(port: int) -> bool:
+    try:
+        with closing(HTTPConnection(HOST, port, timeout=2)) as connection:
+            connection.request("GET", "/health")
+            return connection.getresponse().status == 200
+    except (OSError, HTTPException):
+        return False
+
+
+def _family(server: subprocess.Popen[bytes]) -> set[psutil.Process]:
+    """Noted early as well as late, because a child cannot be traced once its parent is dead."""
+    if server.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(server.pid)
+            return {process, *process.children(recursive=True)}
+    return set()
+
+
+def _stop(processes: set[psutil.Process]) -> None:
+    try:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.terminate()
+        psutil.wait_procs(list(processes), timeout=_GRACE_SECONDS)
+    finally:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()

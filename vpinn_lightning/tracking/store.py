@@ -1,0 +1,184 @@
+"""Where runs are kept, and how to open that place. MLflow is imported only on opening it."""
+
+import glob
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock
+
+from vpinn_lightning.errors import printable
+from vpinn_lightning.files import atomic
+from vpinn_lightning.tracking.deadline import causes, in_time
+from vpinn_lightning.tracking.secrets import conceal, redact
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Experiment, Run
+
+_KIND = {"mlflow.experimentKind": "custom_model_development"}
+"""Opens an experiment on the UI's table of runs, and not on its GenAI pages."""
+
+_BESIDE = "vpinn.artifacts_beside_store"
+"""Tags an experiment whose artifacts move with the database."""
+
+_CREATION_SECONDS = 120
+
+
+@dataclass(frozen=True, repr=False)
+class Store:
+    """A SQLite file with its artifacts beside it, or the URI of any other MLflow store."""
+
+    location: Path | str
+
+    @classmethod
+    def locate(cls) -> "Store":
+        """`MLFLOW_TRACKING_URI`, or else mlruns/mlflow.db. Nothing is opened or created."""
+        uri = os.environ.get("MLFLOW_TRACKING_URI", "").strip()
+        if not uri:
+            return cls(Path("mlruns", "mlflow.db").resolve())
+        if uri.startswith("sqlite:///"):
+            from sqlalchemy import make_url
+
+            url = make_url(uri)
+            if url.database and url.database != ":memory:" and "uri" not in url.query:
+                return cls(Path(url.database).resolve())
+        return cls(uri)
+
+    @property
+    def uri(self) -> str:
+        """For MLflow only: it may hold a password."""
+        return _sqlite_uri(self.location) if isinstance(self.location, Path) else self.location
+
+    @property
+    def where(self) -> str:
+        """For people."""
+        return printable(redact(str(self.location)))
+
+    @property
+    def artifacts(self) -> Path | None:
+        """None where the store itself decides."""
+        return self.location.parent / "artifacts" if isinstance(self.location, Path) else None
+
+    @property
+    def is_server(self) -> bool:
+        return str(self.location).lower().startswith(("http://", "https://"))
+
+    @property
+    def is_missing(self) -> bool:
+        path = self.location
+        return isinstance(path, Path) and not (path.is_file() and path.stat().st_size > 0)
+
+    def connect(self) -> "MlflowClient":
+        """A client of this store alone. A missing SQLite file is created."""
+        from mlflow import MlflowClient
+
+        if isinstance(self.location, Path) and self.artifacts:
+            if self.is_missing:
+                self._create(self.location, self.artifacts)
+            with suppress(sqlite3.Error):  # A store that is read-only can still be listed.
+                _relocate(self.location, self.artifacts)
+            # Loading the driver is slow on a busy machine, and is no sign of a hung store.
+            import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
+        return in_time(partial(MlflowClient, self.uri, self.uri))
+
+    def experiment_id(self, client: "MlflowClient", name: str) -> str:
+        """Of the experiment `name`, created if need be; of `name (2)` if that one was deleted."""
+        from mlflow.exceptions import MlflowException
+
+        numbers = count(2)
+        candidate = name
+        while experiment := client.get_experiment_by_name(candidate):
+            if experiment.lifecycle_stage == "active":
+                return experiment.experiment_id
+            candidate = f"{name} ({next(numbers)})"
+        location = self.artifacts.as_uri() if self.artifacts else None
+        tags = {**_KIND, _BESIDE: "true"} if location else _KIND
+        try:
+            return client.create_experiment(candidate, location, tags)
+        except MlflowException:
+            if experiment := client.get_experiment_by_name(candidate):  # Another process won.
+                return experiment.experiment_id
+            raise
+
+    def explain(self, error: BaseException) -> str:
+        """The root cause of a failure, in one short line with no password."""
+        *_, error = causes(error)
+        text = " ".join(conceal(str(error), str(self.location)).split()) or type(error).__name__
+        return printable(text if len(text) <= 300 else text[:297] + "...").rstrip(".")
+
+    def _create(self, database: Path, artifacts: Path) -> None:
+        """MLflow's migrations survive neither a rival nor a kill, so they run out of sight."""
+        from mlflow.entities import ExperimentTag
+        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+        database.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(database.with_name(f".{database.name}.lock"), timeout=_CREATION_SECONDS):
+            if not self.is_missing:
+                return
+            for abandoned in database.parent.glob(f".{glob.escape(database.stem)}.*.partial*"):
+                abandoned.unlink()
+            with atomic(database) as temporary:
+                backend = SqlAlchemyStore(_sqlite_uri(temporary), artifacts.as_uri())
+                try:
+                    for key, value in {**_KIND, _BESIDE: "true"}.items():
+                        tag = ExperimentTag(key, value)
+                        backend.set_experiment_tag(backend.DEFAULT_EXPERIMENT_ID, tag)
+                finally:
+                    backend.engine.dispose()
+        # MLflow keeps its connections, which may be to a deleted file of the same name.
+        SqlAlchemyStore(self.uri, artifacts.as_uri()).engine.dispose()
+
+
+def experiments(client: "MlflowClient") -> list["Experiment"]:
+    return list(_pages(client.search_experiments))
+
+
+def search_runs(client: "MlflowClient", within: list["Experiment"], query: str = "") -> list["Run"]:
+    """Newest first. `query` is in MLflow's filter syntax, so it must hold no text from a user."""
+    ids = [experiment.experiment_id for experiment in within]
+    return list(_pages(partial(client.search_runs, ids, query))) if ids else []
+
+
+def _pages(search: Callable[..., Any]) -> Iterator[Any]:
+    token = None
+    while True:
+        page = in_time(partial(search, max_results=200, page_token=token))
+        yield from page
+        if not (token := page.token):
+            return
+
+
+def _sqlite_uri(database: Path) -> str:
+    from sqlalchemy import URL, make_url
+
+    uri = URL.create("sqlite", database=str(database)).render_as_string()
+    if make_url(uri).database != str(database):
+        raise OSError("a path with ? in it needs SQLAlchemy 2.1 or later")
+    return uri
+
+
+def _relocate(database: Path, artifacts: Path) -> None:
+    """Point a moved or copied store at its own artifacts. MLflow has no call for this."""
+    new = artifacts.as_uri()
+    with closing(sqlite3.connect(database)) as connection, connection:
+        moved = connection.execute(
+            "SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id) "
+            "WHERE key = ? AND artifact_location != ?",
+            (_BESIDE, new),
+        ).fetchall()
+        changes = [(new, experiment) for (experiment,) in moved]
+        connection.executemany(
+            "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
+            "WHERE experiment_id = ?",
+            changes,
+        )
+        connection.executemany(
+            "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", changes
+        )
