@@ -1,0 +1,127 @@
+"""Gmsh files: meshio reads the nodes and elements, and the physical groups are read here.
+
+On its own meshio loses an entity's second tag and a name used in two dimensions, and fails on a
+version 4 file in which only some entities are in a group, as `Mesh.SaveAll` writes.
+"""
+
+import io
+import re
+import warnings
+from contextlib import redirect_stderr
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.mesh.blocks import Contents
+from vpinn_lightning.mesh.formats.gmsh_numbers import Numbers, audit
+from vpinn_lightning.mesh.formats.groups import Names, add_tag, contents_of, limit_groups
+from vpinn_lightning.mesh.formats.isolation import damaged, read_isolated
+from vpinn_lightning.mesh.formats.text import decode
+
+Entities = dict[tuple[int, int], list[int]]
+"""The physical tags of each geometric entity, by its dimension and its own tag."""
+
+KINDS = ("Point", "Curve", "Surface", "Volume")
+SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+
+
+def read_gmsh(data: bytes, scratch: Path) -> Contents:
+    sections = _sections(data)
+    bodies = dict(sections)
+    if missing := [name for name in ("MeshFormat", "Nodes", "Elements") if name not in bodies]:
+        raise damaged(f"it has no ${missing[0]} section, as when it is saved before meshing")
+    header = re.match(rb"\s*(2|4)(\.\d)? +([01]) +([48])\s", bodies["MeshFormat"])
+    if not header:
+        raise InputError("its Gmsh version is not supported. Save it as version 2.2 or 4.1.")
+    version = "2.2" if header[1] == b"2" else "4.1" if header[2] == b".1" else "4.0"
+    binary, width = header[3] == b"1", int(header[4])
+    copy = scratch / "mesh.msh"
+    with copy.open("wb") as file:
+        for name, body in sections:
+            if name == "MeshFormat":
+                body = version.encode() + b" " + body[header.start(3) :]
+            if name in ("MeshFormat", "Nodes", "Elements") or _is_scikit_fem(name, body):
+                file.write(b"$%b\n%b$End%b\n" % (name.encode(), body, name.encode()))
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            names = _names(bodies.get("PhysicalNames", b""))
+            entities: Entities = {}
+            if "Entities" in bodies:
+                entities = _entities(Numbers(bodies["Entities"], binary, width), version)
+            if version == "4.0":
+                raw = read_isolated(copy, "gmsh", len(data), scratch)
+            else:
+                audit(bodies["Nodes"], bodies["Elements"], version, binary, width)
+                raw = meshio.gmsh.read(copy)
+    except InputError:
+        raise
+    except Exception as error:
+        raise damaged(f"read as Gmsh: {type(error).__name__}: {error}") from None
+    contents = contents_of(raw, names)
+    if entities:
+        _add_entity_groups(contents, raw, entities, names)
+    _note_what_gmsh_left_out(contents, entities, "PartitionedEntities" in bodies)
+    return contents
+
+
+def _sections(data: bytes) -> list[tuple[str, bytes]]:
+    sections, at = [], 0
+    while start := SECTION.match(data, at):
+        name, mark = start[1].decode(), b"$End" + start[1]
+        end = data.find(mark, start.end())
+        if end < 0:
+            raise damaged(f"${name} is not closed by $End{name}")
+        sections.append((name, data[start.end() : end]))
+        at = end + len(mark)
+    if data[at:].strip():
+        raise damaged(f"what follows byte {at} is not a whole section")
+    return sections
+
+
+def _is_scikit_fem(name: str, body: bytes) -> bool:
+    return name == "ElementData" and b'"skfem:' in body[:40]
+
+
+def _names(body: bytes) -> Names:
+    lines = re.findall(r'^[ \t]*(\d) +(\d{1,18}) +"?(.*?)"?[ \t\r]*$', decode(body), re.MULTILINE)
+    return {(int(dim), int(tag)): name for dim, tag, name in lines if name}
+
+
+def _entities(numbers: Numbers, version: str) -> Entities:
+    entities = {}
+    for dim, count in enumerate([numbers.count() for _ in KINDS]):
+        for _ in range(count):
+            tag = int(numbers.integers(1)[0])
+            numbers.reals(3 if dim == 0 and version == "4.1" else 6)
+            # A negative physical tag only reverses the orientation.
+            entities[dim, tag] = [abs(int(t)) for t in numbers.integers(numbers.count())]
+            if dim:
+                numbers.integers(numbers.count())
+    limit_groups(len({tag for tags in entities.values() for tag in tags}))
+    return entities
+
+
+def _add_entity_groups(
+    contents: Contents, raw: meshio.Mesh, entities: Entities, names: Names
+) -> None:
+    """In version 4 a block is the elements of one type in one entity."""
+    owners = [int(tags[0]) for tags in raw.cell_data.get("gmsh:geometrical", []) if len(tags)]
+    for block, owner in zip(contents.blocks, owners, strict=False):
+        for tag in entities.get((block.shape.dim, owner), []):
+            add_tag(block, tag, np.arange(len(block.vertices)), names)
+
+
+def _note_what_gmsh_left_out(contents: Contents, entities: Entities, partitioned: bool) -> None:
+    if any(dim > contents.dim for dim, _ in entities):
+        kind = KINDS[contents.dim + 1]
+        contents.notes.append(
+            f"it is read as a {contents.dim}D mesh, but the {kind.lower()} of its geometry may be"
+            f" missing. Gmsh saves only physical groups: add a Physical {kind}."
+        )
+    if contents.names and not any(block.groups for block in contents.blocks):
+        contents.notes.append(
+            "its physical groups were lost in saving. Save it again without "
+            + ("partitions." if partitioned else "Mesh.SaveAll (-save_all), or as version 4.1.")
+        )

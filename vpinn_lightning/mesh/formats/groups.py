@@ -1,0 +1,183 @@
+"""Turns what meshio returns into blocks, and finds the groups in each format's way of tagging."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import meshio
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.mesh.blocks import (
+    FACE_SHAPES,
+    MAX_GROUPS,
+    SHAPES,
+    Block,
+    Contents,
+    listing,
+)
+from vpinn_lightning.mesh.formats.isolation import damaged
+from vpinn_lightning.mesh.topology import GroupName
+
+Names = Mapping[tuple[int, int], str]
+"""The names of tags, by dimension and tag."""
+
+TAG_ARRAYS = (
+    *("gmsh:physical", "medit:ref", "mat_id", "material", "materialid", "materialids"),
+    *("cellentityids", "cell_tags", "name_to_read", "su2:tag", "nastran:ref", "netgen:index"),
+    *("tetgen:ref", "ugrid:ref", "avsucd:material", "region", "regions", "subdomains"),
+)
+"""Cell data that holds tags, in lower case. The first that a file has is used."""
+
+NOT_TAGS = re.compile(r"gmsh:|skfem:|vtk|obj:|global|.*cell_?ids?$", re.IGNORECASE)
+
+
+def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
+    if not any(len(cells) and cells.dim for cells in raw.cells):
+        raise InputError(
+            "it has no cells, so it is truncated or was saved before meshing. Export it again."
+        )
+    points = np.asarray(raw.points)
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or points.dtype.kind not in "fiu":
+        raise damaged("its points do not have one to three coordinates each")
+    with np.errstate(invalid="ignore"):
+        points = points.astype(np.float64)
+    names = _field_names(raw) if names is None else names
+    notes: list[str] = []
+    tags = _tag_array(raw, notes)
+    sets = {name: rows for name, rows in raw.cell_sets.items() if not name.startswith("gmsh:")}
+    blocks, curved = [], False
+    for number, cells in enumerate(raw.cells):
+        if not len(cells):
+            continue
+        block = _block(cells, len(points))
+        curved |= cells.data.shape[1] > block.shape.corners
+        if tags:
+            for tag, rows in _by_value(raw.cell_data[tags][number]):
+                if tag or tags != "gmsh:physical":  # where 0 means no group
+                    add_tag(block, tag, rows, names)
+        for name, parts in sets.items():
+            if number < len(parts) and parts[number] is not None and len(parts[number]):
+                block.groups[name] = _indices(parts[number], len(cells), f"the set {name!r}")
+        data = {key: arrays[number] for key, arrays in raw.cell_data.items()}
+        blocks += [block, *_scikit_fem_groups(block, data)]
+    if curved:
+        notes.append(
+            "it has higher-order cells. Only their corners are used, so curved sides become straight."
+        )
+    point_sets: dict[GroupName, Indices] = {
+        name: _indices(nodes, len(points), f"the set {name!r}")
+        for name, nodes in raw.point_sets.items()
+    }
+    contents = Contents(
+        points,
+        blocks,
+        point_sets,
+        list(dict.fromkeys([*names.values(), *sets, *raw.point_sets])),
+        notes,
+    )
+    if contents.dim == 1 and "medit:ref" in raw.point_data:
+        point_sets.update(
+            (tag, rows) for tag, rows in _by_value(raw.point_data["medit:ref"]) if tag
+        )
+    limit_groups(len(contents.names))
+    return contents
+
+
+def add_tag(block: Block, tag: int, rows: Indices, names: Names) -> None:
+    """Puts rows in the group of that number, and in the group of its name if it has one."""
+    if name := names.get((block.shape.dim, tag)):
+        block.groups[name] = np.union1d(block.groups.get(name, rows), rows)
+    block.groups[tag] = rows
+
+
+def limit_groups(count: int) -> None:
+    if count > MAX_GROUPS:
+        raise InputError(f"it has over {MAX_GROUPS:,} groups, the limit. Save it with fewer.")
+
+
+def _block(cells: meshio.CellBlock, point_count: int) -> Block:
+    """Every format lists a cell's corners before its other nodes."""
+    kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cells.type.lower())
+    kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
+    if kind == "polygon":
+        kind = {3: "triangle", 4: "quad"}.get(cells.data.shape[-1], kind)
+    if kind not in SHAPES:
+        raise InputError(f"cells of type {cells.type} are not supported. Mesh it with simplices.")
+    shape = SHAPES[kind]
+    if cells.data.ndim != 2 or cells.data.shape[1] < shape.corners:
+        raise damaged(f"a {kind} lacks some of its {shape.corners} corners")
+    return Block(shape, _indices(cells.data, point_count, f"{kind} cell")[:, : shape.corners])
+
+
+def _indices(values: Array, count: int, owner: str) -> Indices:
+    values = np.asarray(values)
+    if not (valid := (values >= 0) & (values < count)).all():
+        row = f" {np.argwhere(~valid)[0, 0] + 1}" if values.ndim == 2 else ""
+        raise damaged(f"{owner}{row} refers to an index that does not exist")
+    return values.astype(np.int64)
+
+
+def _is_whole(values: Array) -> bool:
+    """Whether this is one integer for each item, even if stored as a float."""
+    if values.dtype.kind not in "fiub" or values.size != len(values):
+        return False
+    with np.errstate(invalid="ignore"):
+        return bool((values.astype(np.int64) == values).all())
+
+
+def _by_value(values: Array) -> Iterator[tuple[int, Indices]]:
+    if _is_whole(values):
+        order = np.argsort(values.ravel(), kind="stable")
+        tags, starts = np.unique(values.ravel()[order], return_index=True)
+        limit_groups(len(tags))
+        yield from zip(map(int, tags), np.split(order, starts[1:]), strict=True)
+
+
+def _tag_array(raw: meshio.Mesh, notes: list[str]) -> str | None:
+    """The cell data that holds tags: one with a usual name, or else the only one of integers."""
+    whole = {key.lower(): key for key, data in raw.cell_data.items() if all(map(_is_whole, data))}
+    if usual := [whole[key] for key in TAG_ARRAYS if key in whole]:
+        return str(usual[0])
+    others = [
+        key
+        for key in whole.values()
+        if not NOT_TAGS.match(key)
+        and all(values.dtype.kind != "f" for values in raw.cell_data[key])
+        and len(np.unique(np.concatenate(raw.cell_data[key], axis=None))) <= MAX_GROUPS
+    ]
+    if len(others) > 1:
+        notes.append(
+            f"any of the cell data {listing(others)} could hold its groups, so none is used. Name"
+            " the right one 'material'."
+        )
+    return others[0] if len(others) == 1 else None
+
+
+def _field_names(raw: meshio.Mesh) -> Names:
+    """A mesh converted from Gmsh may keep its names as field data, [tag, dimension]."""
+    fields = {name: np.asarray(value) for name, value in raw.field_data.items()}
+    return {
+        (int(value[1]), int(value[0])): name
+        for name, value in fields.items()
+        if value.shape == (2,) and value.dtype.kind in "iu"
+    }
+
+
+def _scikit_fem_groups(block: Block, data: Mapping[str, Array]) -> list[Block]:
+    """Adds the subdomains to the block, and returns the boundaries as blocks of facets.
+
+    `skfem:s:NAME` is 1 in the subdomain. Bit i of `skfem:b:NAME` marks a cell's face i.
+    """
+    facets = []
+    for key, values in data.items():
+        if not key.startswith(("skfem:s:", "skfem:b:")) or not _is_whole(values):
+            continue
+        name, flags = key.split(":", 2)[2], values.ravel().astype(np.int64)
+        if key.startswith("skfem:s:") and flags.any():
+            block.groups[name] = np.flatnonzero(flags)
+            continue
+        for bit, face in enumerate(block.shape.faces):
+            if len(marked := block.vertices[flags >> bit & 1 == 1][:, face]):
+                facets.append(Block(FACE_SHAPES[len(face)], marked, {name: np.arange(len(marked))}))
+    return facets

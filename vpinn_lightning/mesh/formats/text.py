@@ -1,0 +1,36 @@
+"""A file's bytes, without the marks that editors leave on text."""
+
+import codecs
+from pathlib import Path
+
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.mesh.blocks import MAX_BYTES
+
+
+def load(path: Path) -> bytes:
+    """Text comes back with Unix line ends, no byte-order mark, and UTF-16 turned into UTF-8."""
+    try:
+        if not path.exists():
+            raise InputError("there is no such file. Check the path.")
+        if not path.is_file():
+            raise InputError("it is not a regular file. Name the mesh file itself.")
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"it is over {MAX_BYTES / 1e6:g} MB, the limit. Use a coarser mesh.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"it cannot be read: {error.strerror}. Check its permissions.") from None
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not data or data.isspace():
+        raise InputError("it is empty. Export the mesh again.")
+    is_binary = b"\0" in data
+    return data if is_binary else data.replace(b"\r\n", b"\n")
+
+
+def decode(text: bytes) -> str:
+    """As UTF-8, or else as the 8-bit text that older Windows programs write."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", errors="replace")

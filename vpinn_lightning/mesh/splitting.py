@@ -1,0 +1,81 @@
+"""Cuts quadrilaterals, hexahedra, wedges and pyramids into simplices that fit together.
+
+Every quadrilateral face is cut along the diagonal from its vertex of least rank, so the two cells
+that share it agree, and so does a copy of it in a facet group. A solid is then the union of the
+cones from its own vertex of least rank over the faces that do not hold that vertex: the pulling
+triangulation. It needs no new point unless the solid is so warped that one of those cones is
+inside out. Such a solid is coned from its centre, which leaves its faces as they were.
+"""
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.mesh.blocks import Block
+from vpinn_lightning.mesh.topology import unique_rows
+
+
+def split_facets(vertices: Indices, rank: Indices) -> tuple[Indices, Indices]:
+    """The simplices of facets (n, k), and the row that each comes from."""
+    if vertices.shape[1] < 4:
+        return vertices, np.arange(len(vertices))
+    return _flatten(_halves(vertices, rank[vertices].argmin(axis=1)))
+
+
+def split_cells(block: Block, points: Array, rank: Indices) -> tuple[Indices, Indices, Array]:
+    """The simplices, the row that each comes from, and new points numbered after `points`."""
+    if block.shape.corners == block.shape.dim + 1:
+        return block.vertices, np.arange(len(block.vertices)), points[:0]
+    if block.shape.dim == 2:
+        return *_split_quadrilaterals(block.vertices, points, rank), points[:0]
+    return _split_solids(block, points, rank)
+
+
+def _split_quadrilaterals(quads: Indices, points: Array, rank: Indices) -> tuple[Indices, Indices]:
+    """In the plane the diagonal is free: take the one whose smaller half is larger."""
+    first = rank[quads].argmin(axis=1)
+    one, other = _halves(quads, first), _halves(quads, first + 1)
+    better = _balance(other, points) > _balance(one, points) + 1e-3
+    return _flatten(np.where(better[:, None, None], other, one))
+
+
+def _split_solids(block: Block, points: Array, rank: Indices) -> tuple[Indices, Indices, Array]:
+    solids = block.vertices
+    apex = solids[np.arange(len(solids)), rank[solids].argmin(axis=1)]
+    faces = [solids[:, face] for face in block.shape.faces]
+    triangles = [
+        _halves(face, rank[face].argmin(axis=1)) if face.shape[1] == 4 else face[:, None]
+        for face in faces
+    ]
+    surface = np.concatenate(triangles, axis=1)
+    cones = np.insert(surface, 0, apex[:, None], axis=2)
+    warped = _balance(cones, points) < 1e-3
+    distinct, which = unique_rows(np.sort(solids[warped], axis=1))
+    cones[warped, :, 0] = len(points) + which[:, None]
+    return *_flatten(cones), points[distinct].mean(axis=1)
+
+
+def _halves(quads: Indices, first: Indices) -> Indices:
+    """The two triangles (n, 2, 3) on the diagonal from each quadrilateral's corner `first`."""
+    turned = np.take_along_axis(quads, (first[:, None] + np.arange(4)) % 4, axis=1)
+    return turned[:, [[0, 1, 2], [0, 2, 3]]]
+
+
+def _is_proper(pieces: Indices) -> Mask:
+    """A piece that repeats a vertex is a cone over its own face, or part of a collapsed edge."""
+    return (np.diff(np.sort(pieces, axis=-1), axis=-1) != 0).all(axis=-1)
+
+
+def _balance(pieces: Indices, points: Array) -> Array:
+    """The smallest share of its cell's measure that a piece has: negative if it is inside out."""
+    volumes = np.stack(
+        [np.linalg.det(points[p[:, 1:]] - points[p[:, :1]]) for p in pieces.swapaxes(0, 1)], axis=1
+    )
+    total = volumes.sum(axis=1, keepdims=True)
+    shares = np.divide(volumes, total, out=np.zeros_like(volumes), where=total != 0)
+    return np.where(_is_proper(pieces), shares, 1).min(axis=1)
+
+
+def _flatten(pieces: Indices) -> tuple[Indices, Indices]:
+    keep = _is_proper(pieces)
+    keep[~keep.any(axis=1), 0] = True  # a cell with nothing left is to be reported, not lost
+    return pieces[keep], np.nonzero(keep)[0]
