@@ -6,6 +6,7 @@ level has the children 2 i and 2 i + 1 in the next, so a level is a handful of a
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -63,19 +64,17 @@ class BoxTree:
 
         A shape is the convex hull of k points, and `shapes` is (n, k, d).
         """
-        shapes = shapes - self.origin
         pending = [(0, np.arange(len(shapes)), np.zeros(len(shapes), dtype=np.int64))]
+        shapes = np.ascontiguousarray((shapes - self.origin).swapaxes(0, 1))
         while pending:
             depth, queries, nodes = pending.pop()
             if len(queries) > CHUNK:
                 pending.append((depth, queries[CHUNK:], nodes[CHUNK:]))
                 queries, nodes = queries[:CHUNK], nodes[:CHUNK]
-            level = self.levels[depth]
-            spans = shapes[queries] @ level.axes[nodes]
-            gaps = np.maximum(
-                level.low[nodes] - spans.max(axis=1), spans.min(axis=1) - level.high[nodes]
-            )
-            meets = (gaps <= margins[queries, None]).all(axis=1)
+            axes, low, high = (array.take(nodes, axis=0) for array in self.levels[depth][:3])
+            spans = np.einsum("knd,nde->kne", shapes.take(queries, axis=1), axes)
+            gaps = np.maximum(low - spans.max(axis=0), spans.min(axis=0) - high)
+            meets = reduce(np.maximum, gaps.T) <= margins[queries]  # faster than max(axis=1)
             queries, nodes = queries[meets], nodes[meets]
             if not len(queries):
                 continue

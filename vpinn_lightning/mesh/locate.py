@@ -5,6 +5,8 @@ negative until none is. That settles nearly all. A walk that meets the boundary 
 long proves nothing, so those points are tested against every cell whose box holds them.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
@@ -29,6 +31,7 @@ class Locator:
         self.mesh = mesh
         self.margin = 1e-12 * mesh.extent + rounding(mesh.bounds)
         self._tree = BoxTree(mesh)
+        self._thickness = mesh.heights.min(axis=1)
         self._neighbours = _neighbours(mesh)
 
     def __call__(self, points: Array) -> Indices:
@@ -66,8 +69,8 @@ class Locator:
         deepest = np.full(len(points), -np.inf)
         margins = np.full(len(points), self.margin)
         for rows, cells in self._tree.candidates(points[:, None], margins):
-            depths = self.mesh.barycentric(points[rows, None], cells)[:, 0].min(axis=1)
-            holds = depths * self.mesh.heights[cells].min(axis=1) >= -self.margin
+            depths = reduce(np.minimum, self.mesh.barycentric(points[rows, None], cells)[:, 0].T)
+            holds = depths * self._thickness[cells] >= -self.margin
             rows, cells, depths = rows[holds], cells[holds], depths[holds]
             np.maximum.at(deepest, rows, depths)
             best = depths == deepest[rows]

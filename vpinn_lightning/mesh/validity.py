@@ -91,7 +91,7 @@ class Inspection:
                 )
 
     def _refuse_contacts(self, tree: BoxTree) -> None:
-        """A boundary vertex, or a boundary facet's centre, touches only cells that it is part of."""
+        """A boundary vertex, or a boundary facet's centre, may touch only its own cells."""
         mesh = self.mesh
         facets = mesh.facets[mesh.boundary]
         thickness = mesh.heights.min(axis=1)

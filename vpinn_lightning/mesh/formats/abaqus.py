@@ -9,6 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+from meshio._common import num_nodes_per_cell
+from meshio.abaqus._abaqus import abaqus_to_meshio_type
+
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import MAX_BYTES, MAX_CELLS
 from vpinn_lightning.mesh.formats.isolation import damaged
@@ -19,15 +22,12 @@ MAX_SET_MEMBERS = 5 * MAX_CELLS
 
 PLANE = r"(?:CPS|CPEG?|D?CAX|DC2D|AC2D|DS|S|STRI|M3D|R3D|SFM3D)"
 ELEMENTS = (
-    (r"(?:D|A)?C3D(4|6|8|10|20)(?!\d)", {4: "C3D4", 6: "C3D6", 8: "C3D8", 10: "C3D10", 20: "C3D20"}),
+    (r"[DA]?C3D(4|6|8|10|20)", {count: f"C3D{count}" for count in (4, 6, 8, 10, 20)}),
     (PLANE + r"(3|4|6|8|9)", {3: "CPS3", 4: "CPS4", 6: "CPE6", 8: "S8R", 9: "S9R5"}),
     (r"(?:DC1D|T2D|T3D)(2|3)", {2: "T3D2", 3: "T3D3"}),
     (r"B[23](1|3|2)", {1: "T3D2", 2: "T3D3", 3: "T3D2"}),
-)  # fmt: skip
+)
 """Families of element types, and by the number in the name, a type of the same shape."""
-
-NODE_COUNTS = {"CPE6": 6, "S8R": 8, "S9R5": 9, "C3D10": 10, "C3D20": 20}
-"""Where the count is not the last digit of the name."""
 
 Card = tuple[str, dict[str, str], list[str]]
 """A keyword, its options and its data lines."""
@@ -47,7 +47,7 @@ def plain_deck(path: Path, data: bytes) -> bytes:
             elif keyword == "ELEMENT":
                 name = _plain_type(options.get("TYPE", ""))
                 elements += [f"*ELEMENT, TYPE={name}", *lines]
-                step = 1 + NODE_COUNTS.get(name, int(name[-1]) if name[-1].isdigit() else 0)
+                step = 1 + num_nodes_per_cell[abaqus_to_meshio_type[name]]
                 kind, members = "ELSET", [int(word) for word in _words(lines)[::step]]
             else:
                 if keyword in numbers:
@@ -67,10 +67,10 @@ def plain_deck(path: Path, data: bytes) -> bytes:
             "it repeats node or element numbers, or places parts in an assembly. Write a flat"
             " input file (in Abaqus/CAE, 'Do not use parts and assemblies in input files')."
         )
-    if not set().union(*(m for (kind, _), m in sets.members.items() if kind == "ELSET")) <= set(
-        numbers["ELSET"]
-    ):
-        raise damaged("a set holds an element that does not exist")
+    known = {kind: set(items) for kind, items in numbers.items()}
+    for (kind, name), listed in sets.members.items():
+        if strays := listed - known[kind]:
+            raise damaged(f"the set {name[:40]!r} holds {min(strays)}, which does not exist")
     return "\n".join(["*NODE", *nodes, *elements, *sets.lines(), ""]).encode()
 
 

@@ -46,6 +46,7 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
     notes: list[str] = []
     tags = _tag_array(raw, notes)
     sets = {name: rows for name, rows in raw.cell_sets.items() if not name.startswith("gmsh:")}
+    families = getattr(raw, "cell_tags", {})  # MED's: the names that each tag stands for
     blocks, curved = [], False
     for number, cells in enumerate(raw.cells):
         if not len(cells):
@@ -56,6 +57,8 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
             for tag, rows in _by_value(raw.cell_data[tags][number]):
                 if tag or tags != "gmsh:physical":  # where 0 means no group
                     add_tag(block, tag, rows, names)
+                for name in families.get(tag, []):
+                    _add_rows(block, name, rows)
         for name, parts in sets.items():
             if number < len(parts) and parts[number] is not None and len(parts[number]):
                 block.groups[name] = _indices(parts[number], len(cells), f"the set {name!r}")
@@ -63,7 +66,7 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
         blocks += [block, *_scikit_fem_groups(block, data)]
     if curved:
         notes.append(
-            "it has higher-order cells. Only their corners are used, so curved sides become straight."
+            "only the corners of its higher-order cells are used, so curved sides become straight."
         )
     point_sets: dict[GroupName, Indices] = {
         name: _indices(nodes, len(points), f"the set {name!r}")
@@ -87,8 +90,12 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
 def add_tag(block: Block, tag: int, rows: Indices, names: Names) -> None:
     """Puts rows in the group of that number, and in the group of its name if it has one."""
     if name := names.get((block.shape.dim, tag)):
-        block.groups[name] = np.union1d(block.groups.get(name, rows), rows)
+        _add_rows(block, name, rows)
     block.groups[tag] = rows
+
+
+def _add_rows(block: Block, name: str, rows: Indices) -> None:
+    block.groups[name] = np.union1d(block.groups.get(name, rows), rows)
 
 
 def limit_groups(count: int) -> None:

@@ -38,6 +38,7 @@ def open_mesh(path: Path) -> Contents:
             size = source.write_bytes(_prepared(path, data, file_format))
         raw = read_isolated(source, file_format, size, scratch)
     contents = contents_of(raw)
+    _refuse_a_short_read(raw, data, file_format)
     if file_format in WITHOUT_COUNTS:
         _look_for_a_cut(raw, data, contents.notes)
     return contents
@@ -70,6 +71,8 @@ def _prepared(path: Path, data: bytes, file_format: str) -> bytes:
         return plain_deck(path, data)
     if path.suffix.lower() == ".mesh":
         return _plain_medit(data)
+    if file_format == "nastran" and b"BEGIN BULK" not in data:  # Gmsh leaves it out
+        return b"BEGIN BULK\n" + data
     if file_format == "vtu" and len(re.findall(rb"<Piece\s", data)) > 1:
         raise InputError(
             "it has several pieces, of which meshio reads one. Join them (in ParaView, with Clean"
@@ -82,6 +85,17 @@ def _plain_medit(data: bytes) -> bytes:
     """In double precision whatever its version, with each count on a line of its own."""
     data = re.sub(rb"(?m)^[ \t]*([A-Za-z]+)\s+(\d+)[ \t]*$", rb"\1\n\2", data)
     return re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", data, count=1)
+
+
+def _refuse_a_short_read(raw: meshio.Mesh, data: bytes, file_format: str) -> None:
+    """Where the file shows that it is cut off, but meshio returns what came before the cut."""
+    is_text = b"\0" not in data
+    if file_format == "stl" and is_text and b"endsolid" not in data[-1000:].lower():
+        raise damaged("it does not end with 'endsolid'")
+    if file_format == "ply" and (declared := re.search(rb"element face (\d{1,18})", data)):
+        count = sum(len(block) for block in raw.cells)
+        if count < int(declared[1]):
+            raise damaged(f"it declares {int(declared[1]):,} faces but holds {count:,}")
 
 
 def _look_for_a_cut(raw: meshio.Mesh, data: bytes, notes: list[str]) -> None:

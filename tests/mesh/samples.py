@@ -1,0 +1,72 @@
+"""Small meshes, and files made of them."""
+
+from itertools import product
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+import vpinn_lightning
+from vpinn_lightning.mesh.shapes import box
+
+EXAMPLES = Path(vpinn_lightning.__file__).parent / "examples"
+SIMPLEX = ("vertex", "line", "triangle", "tetra")
+GMSH_TYPES = {name: number for number, name in meshio.gmsh.gmsh_to_meshio_type.items()}
+
+
+def unit(dim, cells=3):
+    return box([[0, 1]] * dim, cells)
+
+
+def in_space(points):
+    points = np.asarray(points, dtype=float)
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def rotation(dim):
+    return np.linalg.qr(np.random.default_rng(1).normal(size=(dim, dim)))[0]
+
+
+def write_gmsh(folder, points, *blocks, names=()):
+    """A text file of version 2.2. A block is (type, rows) or (type, rows, physical tag)."""
+    elements = [
+        f"{GMSH_TYPES[kind]} 2 {tag[0] if tag else 0} 1 " + " ".join(str(v + 1) for v in row)
+        for kind, rows, *tag in blocks
+        for row in rows
+    ]
+    nodes = [" ".join(map(repr, point)) for point in in_space(points).tolist()]
+    sections = {
+        "MeshFormat": ["2.2 0 8"],
+        "PhysicalNames": [len(names), *(f'{dim} {tag} "{name}"' for dim, tag, name in names)],
+        "Nodes": [len(nodes), *(f"{i} {line}" for i, line in enumerate(nodes, 1))],
+        "Elements": [len(elements), *(f"{i} {line}" for i, line in enumerate(elements, 1))],
+    }
+    lines = [line for name, body in sections.items() for line in (f"${name}", *body, f"$End{name}")]
+    path = folder / "mesh.msh"
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    return path
+
+
+def write_simplices(folder, points, cells):
+    return write_gmsh(folder, points, (SIMPLEX[np.shape(cells)[1] - 1], cells))
+
+
+def side_by_side(first, second, shift):
+    """The points and cells of two meshes that share no node."""
+    points = np.concatenate([first.points, second.points + shift])
+    return points, np.concatenate([first.cells, second.cells + len(first.points)])
+
+
+def bricks(count):
+    """The unit cube's points and hexahedra, with the points in random order."""
+    order = np.random.default_rng(0).permutation((count + 1) ** 3)
+    points = np.empty((len(order), 3))
+    points[order] = list(product(np.linspace(0, 1, count + 1), repeat=3))
+    numbers = order.reshape((count + 1,) * 3)
+    corners = [(i, j, k) for k in (0, 1) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
+    columns = [numbers[i : i + count, j : j + count, k : k + count].ravel() for i, j, k in corners]
+    return points, np.stack(columns, axis=1)
+
+
+def sizes(groups):
+    return {name: len(members) for name, members in groups.items()}
