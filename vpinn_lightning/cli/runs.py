@@ -41,16 +41,14 @@ def run(args: argparse.Namespace) -> int:
     everything = [] if store.is_missing else list_runs(store, args.experiment)
     rows, named = everything, []
     if everything:
-        if args.sort:
-            named.append(column(args.sort, everything))
-            rows = sort_rows(rows, args.sort, descending=args.descending)
-        named += [column(condition.key, everything) for condition in conditions]
-        selections = [condition.select(everything) for condition in conditions]
         if args.parent is not None:
-            selections.append(children(everything, args.parent))
-        for selection in selections:
-            ids = {row["run_id"] for row in selection}
-            rows = [row for row in rows if row["run_id"] in ids]
+            rows = children(everything, args.parent)
+        for condition in conditions:
+            named.append(key := column(condition.key, everything))
+            rows = [row for row in rows if condition.holds(row.get(key))]
+        if args.sort:
+            named.append(key := column(args.sort, everything))
+            rows = sort_rows(rows, key, descending=args.descending)
         rows = rows[: args.limit]
 
     if args.csv:

@@ -12,7 +12,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from vpinn_lightning.tracking.owner import close_abandoned
     from vpinn_lightning.tracking.server import HOST, check_port, serving
     from vpinn_lightning.tracking.store import Store
 
@@ -23,10 +22,6 @@ def run(args: argparse.Namespace) -> int:
     check_port(args.port)
     kind = "a new, empty store in " if store.is_missing else ""
     print(f"Starting the MLflow UI on {kind}{store.where}", flush=True)
-    try:
-        close_abandoned(store.connect())
-    except Exception as error:
-        raise VpinnError(f"Cannot open {store.where}: {store.explain(error)}.") from None
 
     previous = {stop: signal.signal(stop, _leave) for stop in (signal.SIGINT, signal.SIGTERM)}
     try:

@@ -1,5 +1,6 @@
 """A store's runs as flat rows, for comparing them."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import TYPE_CHECKING
 
@@ -61,7 +62,11 @@ def list_runs(store: Store, experiment: str | None = None) -> list[Row]:
 def _row(run: "Run", experiment: str) -> Row:
     info, tags = run.info, run.data.tags
     params = {key: tags.get(CHANGED + key, value) for key, value in run.data.params.items()}
-    groups = {"params": params, "metrics": run.data.metrics, "tags": tags}
+    groups: dict[str, Mapping[str, Cell]] = {
+        "params": params,
+        "metrics": run.data.metrics,
+        "tags": tags,
+    }
     full = {f"{group}.{key}": held[key] for group, held in groups.items() for key in held}
     started = datetime.fromtimestamp((info.start_time or 0) / 1000).astimezone()
     row: Row = {

@@ -1,9 +1,12 @@
 """A run's metrics, parameters and tags, sent in batches from a thread of their own."""
 
 import threading
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from vpinn_lightning.tracking.bulk import Point, insert_metrics
 from vpinn_lightning.tracking.deadline import in_time
+from vpinn_lightning.tracking.store import Store
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -12,6 +15,7 @@ INTERVAL = 2.0
 """Seconds between batches."""
 
 _RETRY_INTERVAL = 30.0
+_ROWS_PER_WRITE = 100_000
 
 # A request holds 1,000 entries and a megabyte at most.
 _METRICS_PER_BATCH = 900
@@ -21,14 +25,15 @@ _TEXTS_PER_BATCH = 25
 class Outbox:
     """Append to the three lists. An entry leaves its list only once the store has it.
 
-    A metric is (key, value, milliseconds since 1970, step). `error` is the thread's last failure.
+    `error` is the thread's last failure.
     """
 
-    def __init__(self, client: "MlflowClient", run_id: str) -> None:
-        self.metrics: list[tuple[str, float, int, int]] = []
+    def __init__(self, store: Store, client: "MlflowClient", run_id: str) -> None:
+        self.metrics: list[Point] = []
         self.params: list[tuple[str, str]] = []
         self.tags: list[tuple[str, str]] = []
         self.error: Exception | None = None
+        self._database = store.location if isinstance(store.location, Path) else None
         self._client = client
         self._run_id = run_id
         self._sending = threading.Lock()
@@ -48,25 +53,31 @@ class Outbox:
     def _keep_sending(self) -> None:
         while not self._closed.wait(INTERVAL if self.error is None else _RETRY_INTERVAL):
             try:
-                for _ in range(1 + len(self) // _METRICS_PER_BATCH):
+                self._send_batch()
+                while self.params or self.tags or len(self.metrics) >= _METRICS_PER_BATCH:
                     self._send_batch()
                 self.error = None
             except Exception as error:
                 self.error = error
 
     def _send_batch(self) -> None:
+        with self._sending:
+            points = self.metrics[:_ROWS_PER_WRITE]
+            if points and self._database and insert_metrics(self._database, self._run_id, points):
+                del self.metrics[: len(points)]
+                points = []
+            self._log_batch(points[:_METRICS_PER_BATCH])
+
+    def _log_batch(self, points: list[Point]) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
-        with self._sending:
-            if not len(self):
-                return
-            metrics = self.metrics[:_METRICS_PER_BATCH]
-            params, tags = self.params[:_TEXTS_PER_BATCH], self.tags[:_TEXTS_PER_BATCH]
+        params, tags = self.params[:_TEXTS_PER_BATCH], self.tags[:_TEXTS_PER_BATCH]
+        if points or params or tags:
             self._client.log_batch(
                 self._run_id,
-                [Metric(*metric) for metric in metrics],
+                [Metric(*point) for point in points],
                 [Param(*param) for param in params],
                 [RunTag(*tag) for tag in dict(tags).items()],
                 synchronous=True,
             )
-            del self.metrics[: len(metrics)], self.params[: len(params)], self.tags[: len(tags)]
+            del self.metrics[: len(points)], self.params[: len(params)], self.tags[: len(tags)]

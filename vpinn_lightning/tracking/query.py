@@ -39,11 +39,7 @@ class Condition:
             )
         return cls(key, relation, value)
 
-    def select(self, rows: list[Row]) -> list[Row]:
-        key = column(self.key, rows)
-        return [row for row in rows if self._holds(row.get(key))]
-
-    def _holds(self, cell: Cell) -> bool:
+    def holds(self, cell: Cell) -> bool:
         is_negated = self.relation.startswith("!")
         if cell is None:
             return is_negated
@@ -85,10 +81,9 @@ def column(key: str, rows: list[Row]) -> str:
 
 def sort_rows(rows: list[Row], key: str, *, descending: bool = False) -> list[Row]:
     """Numbers, then text, then the rows with no value, in either direction."""
-    name = column(key, rows)
     numbers, texts, blanks = [], [], []
     for row in rows:
-        cell = row.get(name)
+        cell = row.get(key)
         if (value := number(cell)) is not None:
             numbers.append((value, row))
         elif isinstance(cell, str):

@@ -72,7 +72,7 @@ class TrackedRun:
         close_abandoned(run._client)
         if resume and run.id != resume:
             warn(f"Run {printable(resume)} is not in {run.where}. Tracking goes on in a new run.")
-        run._outbox = Outbox(run._client, run.id)
+        run._outbox = Outbox(run._store, run._client, run.id)
         return run
 
     @property
@@ -123,10 +123,13 @@ class TrackedRun:
         outbox, self._outbox = self._outbox, None
         if outbox is None or self.id is None:
             return
-        uploads = [partial(upload, self._client, self.id) for upload in self._unsent]
-        end = partial(in_time, partial(self._client.set_terminated, self.id, status))
+        deliveries: list[Callable[[], None]] = [
+            outbox.close,
+            *(partial(upload, self._client, self.id) for upload in self._unsent),
+            partial(in_time, partial(self._client.set_terminated, self.id, status)),
+        ]
         errors = []
-        for deliver in (outbox.close, *uploads, end):
+        for deliver in deliveries:
             try:
                 deliver()
             except Exception as error:

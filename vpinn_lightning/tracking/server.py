@@ -13,6 +13,7 @@ from tempfile import TemporaryFile
 import psutil
 
 from vpinn_lightning.errors import InputError, VpinnError
+from vpinn_lightning.tracking.owner import close_abandoned
 from vpinn_lightning.tracking.store import Store
 
 HOST = "127.0.0.1"
@@ -37,6 +38,8 @@ def check_port(port: int) -> None:
 @contextmanager
 def serving(store: Store, port: int) -> Iterator[subprocess.Popen[bytes]]:
     """A server that answers already. It and its children are gone when the block ends."""
+    if store.is_missing:
+        _prepare(store)
     command = [sys.executable, "-P", "-m", "mlflow", "server", "--workers", "1"]
     command += ["--host", HOST, "--port", str(port), "--no-serve-artifacts"]
     if store.artifacts:
@@ -49,6 +52,7 @@ def serving(store: Store, port: int) -> Iterator[subprocess.Popen[bytes]]:
         )
         family: set[psutil.Process] = set()
         try:
+            _prepare(store)  # While the server is importing MLflow too.
             while not _answers(port):
                 family |= _family(server)
                 if server.poll() is not None:
@@ -62,6 +66,13 @@ def serving(store: Store, port: int) -> Iterator[subprocess.Popen[bytes]]:
         finally:
             _stop(family | _family(server))
             server.wait()
+
+
+def _prepare(store: Store) -> None:
+    try:
+        close_abandoned(store.connect())
+    except Exception as error:
+        raise VpinnError(f"Cannot open {store.where}: {store.explain(error)}.") from None
 
 
 def _answers(port: int) -> bool:

@@ -1,10 +1,12 @@
 """Where runs are kept, and how to open that place. MLflow is imported only on opening it."""
 
+import gc
 import glob
 import os
 import sqlite3
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -77,15 +79,17 @@ class Store:
 
     def connect(self) -> "MlflowClient":
         """A client of this store alone. A missing SQLite file is created."""
-        from mlflow import MlflowClient
+        with _importing():
+            from mlflow import MlflowClient
+
+            if not self.is_server:  # Slow on a busy machine, so it is kept out of the deadline.
+                import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 
         if isinstance(self.location, Path) and self.artifacts:
             if self.is_missing:
                 self._create(self.location, self.artifacts)
             with suppress(sqlite3.Error):  # A store that is read-only can still be listed.
                 _relocate(self.location, self.artifacts)
-            # Loading the driver is slow on a busy machine, and is no sign of a hung store.
-            import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
         return in_time(partial(MlflowClient, self.uri, self.uri))
 
     def experiment_id(self, client: "MlflowClient", name: str) -> str:
@@ -144,6 +148,19 @@ def search_runs(client: "MlflowClient", within: list["Experiment"], query: str =
     """Newest first. `query` is in MLflow's filter syntax, so it must hold no text from a user."""
     ids = [experiment.experiment_id for experiment in within]
     return list(_pages(partial(client.search_runs, ids, query))) if ids else []
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Without MLflow's deprecation warnings, or garbage collections that find no garbage."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _pages(search: Callable[..., Any]) -> Iterator[Any]:

@@ -1,0 +1,72 @@
+import json
+import shutil
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from vpinn_lightning.tracking.store import Store
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    """Made once, in a folder whose name is hard on URIs."""
+    store = Store(tmp_path_factory.mktemp("first") / "a b%20?#é" / "mlflow.db")
+    store.connect()
+    return store
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working directory with no store."""
+    folder = tmp_path / "my %41 runs?#"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    return folder
+
+
+@pytest.fixture
+def client(folder, empty_store):
+    """Of an empty store in the working directory."""
+    shutil.copytree(empty_store.location.parent, folder / "mlruns")
+    return Store.locate().connect()
+
+
+class Handler(BaseHTTPRequestHandler):
+    """As much of MLflow's REST interface as one run needs."""
+
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if self.server.status is None:
+            self.server.released.wait()
+            return
+        reply = {}
+        if self.server.status == 200:
+            self.server.received.append((self.path.rpartition("/")[2], json.loads(body or "{}")))
+            if "get-by-name" in self.path:
+                reply = {"experiment": {"experiment_id": "1", "lifecycle_stage": "active"}}
+            elif self.path.endswith("runs/create"):
+                reply = {"run": {"info": {"run_id": "a" * 32, "experiment_id": "1"}}}
+        self.send_response(self.server.status)
+        self.end_headers()
+        self.wfile.write(json.dumps(reply).encode() if self.server.status == 200 else b"No.")
+
+    do_GET = do_POST
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(folder, monkeypatch):
+    """A tracking server that answers with its `status`, or never if that is None."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.status, server.received, server.released = 200, [], threading.Event()
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        uri = f"http://ann:hunter2@127.0.0.1:{server.server_port}"
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield server
+        server.released.set()
+        server.shutdown()

@@ -1,0 +1,40 @@
+"""Metrics written straight into a SQLite store.
+
+MLflow builds a Python object for each row, and the thread that does so holds the interpreter's
+lock for milliseconds an epoch. These two statements leave the same rows for a fraction of that.
+"""
+
+import math
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+Point = tuple[str, float, int, int]
+"""A metric's key, its value, milliseconds since 1970, and the step."""
+
+_ROW = "(key, step, timestamp, value, is_nan, run_uuid) VALUES (?, ?, ?, ?, ?, ?)"
+_HISTORY = f"INSERT INTO metrics {_ROW} ON CONFLICT DO NOTHING"
+_LATEST = f"""
+    INSERT INTO latest_metrics {_ROW} ON CONFLICT (key, run_uuid) DO UPDATE
+    SET (step, timestamp, value, is_nan)
+        = (excluded.step, excluded.timestamp, excluded.value, excluded.is_nan)
+    WHERE (excluded.step, excluded.timestamp) >= (step, timestamp)
+"""
+
+
+def insert_metrics(database: Path, run_id: str, points: list[Point]) -> bool:
+    """All of them, or none and False: MLflow's own call may then succeed, or say what is wrong."""
+    rows = [
+        (key, step, time, 0.0 if math.isnan(value) else value, math.isnan(value), run_id)
+        for key, value, time, step in points
+    ]
+    latest = {row[0]: row for row in sorted(rows, key=lambda row: row[1:3])}
+    try:
+        uri = f"{database.as_uri()}?mode=rw"
+        with closing(sqlite3.connect(uri, uri=True)) as connection, connection:
+            connection.execute("PRAGMA foreign_keys = ON")
+            connection.executemany(_HISTORY, rows)
+            connection.executemany(_LATEST, latest.values())
+    except sqlite3.Error:
+        return False
+    return True
