@@ -1,0 +1,39 @@
+"""Run each solver on each problem and seed in a process of its own, then write the report."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
+
+from experiments.benchmark import report, store
+from experiments.benchmark.problems import PROBLEMS
+from experiments.benchmark.solvers import SOLVERS
+
+RESULTS = Path(__file__).parents[1] / "results" / "benchmark"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seconds", type=float, help="one time budget for every run")
+    parser.add_argument("--out", type=Path, default=RESULTS)
+    options = parser.parse_args()
+    if options.seconds is not None and not options.seconds > 0:
+        parser.error(f"--seconds must be positive, not {options.seconds}")
+
+    for name, problem in product(options.solvers, options.problems):
+        solver = SOLVERS[name]
+        seconds = options.seconds or solver.budget(problem)
+        for seed in options.seeds if solver.is_random else [0]:
+            with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+                trace = process.submit(solver.run, problem, seed, seconds).result()
+            store.save(options.out, (name, problem, seed), trace)
+            print(f"{name} on {problem}, seed {seed}: {min(trace.errors):.1e}", flush=True)
+    report.write(options.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""The solvers that the benchmark knows, and their default time budgets."""
+
+from dataclasses import dataclass
+from importlib import import_module
+
+from experiments.benchmark.problems import PROBLEMS
+from experiments.benchmark.trace import Trace
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`module` has `run(problem, seed, seconds) -> Trace`, and is imported only to be run."""
+
+    label: str
+    module: str
+    seconds_on_paper: float
+    seconds_elsewhere: float
+    is_random: bool = True
+
+    def budget(self, problem: str) -> float:
+        return self.seconds_on_paper if problem == "paper" else self.seconds_elsewhere
+
+    def run(self, problem: str, seed: int, seconds: float) -> Trace:
+        runner = import_module(f"experiments.benchmark.{self.module}")
+        return runner.run(PROBLEMS[problem], seed, seconds)
+
+
+SOLVERS = {
+    "vpinn": Solver("vpinn-lightning", "ours", 30, 30),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 60, 35),
+    "scimba": Solver("ScimBa", "peer_scimba", 60, 35),
+    "skfem": Solver("scikit-fem", "peer_skfem", 30, 30, is_random=False),
+}

@@ -1,0 +1,69 @@
+"""A solver's error against time, and the stopwatch that records it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+
+import numpy as np
+
+TARGETS = (1e-3, 2e-4, 1e-5)
+MAX_POINTS = 60
+SAMPLE_GROWTH = 1.03
+
+
+@dataclass
+class Trace:
+    """Errors, and the seconds taken to reach each, without the one-off cost `warm_up`."""
+
+    warm_up: float = 0.0
+    seconds: list[float] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+
+    def time_to(self, target: float) -> float:
+        """The least time at which the error was at most `target`; infinite if it never was."""
+        samples = zip(self.seconds, self.errors, strict=True)
+        return min((time for time, error in samples if error <= target), default=np.inf)
+
+    def thinned(self) -> "Trace":
+        """A short, rounded copy that keeps the best error and each target's first crossing."""
+        keep = set(range(len(self.seconds)))
+        if len(keep) > MAX_POINTS:
+            crossings = set(map(self.time_to, TARGETS))
+            keep = {index for index in keep if self.seconds[index] in crossings}
+            keep.add(int(np.nanargmin(self.errors)))
+            spread = np.linspace(0, len(self.seconds) - 1, MAX_POINTS - len(keep))
+            keep.update(spread.round().astype(int).tolist())
+        return Trace(
+            rounded(self.warm_up),
+            [rounded(self.seconds[index]) for index in sorted(keep)],
+            [rounded(self.errors[index]) for index in sorted(keep)],
+        )
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+class Recorder:
+    """A stopwatch that starts when it is made, and stands still while the error is measured."""
+
+    def __init__(self, budget: float, warm_up: float) -> None:
+        self.budget = budget
+        self.trace = Trace(warm_up)
+        self._start = perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return perf_counter() - self._start
+
+    @property
+    def expired(self) -> bool:
+        return self.elapsed >= self.budget
+
+    def sample(self, error: Callable[[], float]) -> None:
+        """Measure `error`, if the time has grown by 3% since the last sample or has run out."""
+        now, times = self.elapsed, self.trace.seconds
+        if not times or now >= min(SAMPLE_GROWTH * times[-1], self.budget):
+            times.append(now)
+            self.trace.errors.append(error())
+            self._start = perf_counter() - now
