@@ -63,11 +63,11 @@ def refine_uniformly(mesh: Mesh) -> Refinement:
     ends = orders[best][:, ends]
     parents = np.arange(len(mesh))
     cells = midpoint[parents[:, None, None], ends[..., 0], ends[..., 1]]
-    return _inherit(mesh, points, cells.reshape(-1, mesh.dim + 1), parents.repeat(2**mesh.dim))
+    return inherit(mesh, points, cells.reshape(-1, mesh.dim + 1), parents.repeat(2**mesh.dim))
 
 
-def bisect(mesh: Mesh, marked: Mask) -> Refinement:
-    """Cut the marked cells across their longest edge, and others as far as conformity needs.
+def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
+    """Cut the marked cells `times` over, across their longest edge, and others as conformity needs.
 
     An edge is cut in all its cells at once, and only when it is the longest in each (Rivara).
     Until then it waits for the longer edges around it, so the mesh conforms after every sweep.
@@ -75,7 +75,7 @@ def bisect(mesh: Mesh, marked: Mask) -> Refinement:
     current, parents = mesh, np.arange(len(mesh))
     waiting = np.empty((0, 2), dtype=np.int64)
     local_ends = np.array(local_entities(mesh.dim, 2))
-    pending = np.array(marked, dtype=bool)
+    pending = times * np.asarray(marked, dtype=np.int64)
     while pending.any() or len(waiting):
         edges, cell_edges = current.entities(2)
         lengths = np.linalg.norm(np.diff(current.points[edges], axis=1)[:, 0], axis=1)
@@ -85,7 +85,7 @@ def bisect(mesh: Mesh, marked: Mask) -> Refinement:
 
         key = np.array([len(current.points), 1])
         wanted = np.isin(edges @ key, waiting @ key)
-        wanted[longest[pending]] = True
+        wanted[longest[pending > 0]] = True
         while not wanted[needed := longest[wanted[cell_edges].any(axis=1)]].all():
             wanted[needed] = True
         is_longest_in = np.bincount(longest, minlength=len(edges))
@@ -100,8 +100,8 @@ def bisect(mesh: Mesh, marked: Mask) -> Refinement:
         points = np.vstack([current.points, current.points[edges[cut]].mean(axis=1)])
         current = Mesh(points, np.vstack([current.cells[~split], *halves]))
         parents = np.concatenate([parents[~split], parents[split], parents[split]])
-        pending = np.concatenate([pending[~split], np.zeros(2 * split.sum(), dtype=bool)])
-    return _inherit(mesh, current.points, current.cells, parents)
+        pending = np.concatenate([pending[~split], np.tile((pending[split] - 1).clip(0), 2)])
+    return inherit(mesh, current.points, current.cells, parents)
 
 
 def mark_bulk(indicators: Array, fraction: float) -> Mask:
@@ -113,7 +113,8 @@ def mark_bulk(indicators: Array, fraction: float) -> Mask:
     return marked
 
 
-def _inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Refinement:
+def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Refinement:
+    """From cells that subdivide the coarse ones."""
     fine = Mesh(points, cells)
     holders, places = fine.facet_sides
     # A facet lies in a coarse one if that one's coordinate vanishes on it, beside its cell's.
@@ -129,7 +130,9 @@ def _inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> R
         for name, members in coarse.cell_groups.items()
     }
     facet_groups = {
-        name: fine.facets[np.isin(parent_facets, coarse.find_facets(vertices)) & (parent_facets >= 0)]
+        name: fine.facets[
+            np.isin(parent_facets, coarse.find_facets(vertices)) & (parent_facets >= 0)
+        ]
         for name, vertices in coarse.facet_groups.items()
     }
     return Refinement(Mesh(points, cells, cell_groups, facet_groups), parents, parent_facets)

@@ -92,6 +92,13 @@ class Mesh:
         """The facets that belong to one cell only."""
         return np.flatnonzero(np.bincount(self.cell_facets.ravel()) == 1)
 
+    @cached_property
+    def neighbours(self) -> Indices:
+        """The cell across each facet of each cell, (n, d + 1). On the boundary, the cell itself."""
+        own = np.broadcast_to(np.arange(len(self))[:, None], self.cells.shape)
+        sums = np.bincount(self.cell_facets.ravel(), own.ravel()).astype(np.int64)
+        return np.where(np.isin(self.cell_facets, self.boundary), own, sums[self.cell_facets] - own)
+
     def find_facets(self, vertices: Indices) -> Indices:
         """The index of the facet with each row of vertices, or -1 where there is none."""
         rows = np.sort(np.reshape(vertices, (-1, self.dim)), axis=1).astype(np.int64)
@@ -103,10 +110,13 @@ class Mesh:
     @cached_property
     def components(self) -> Indices:
         """For each cell, the number of the part that it is joined to through facets."""
-        cells = np.repeat(np.arange(len(self)), self.dim + 1)
-        neighbours = self.facet_sides[0][self.cell_facets.ravel()]
-        graph = coo_array((np.ones(len(cells)), (cells, neighbours)), shape=(len(self),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return self.pieces(np.zeros(len(self), dtype=np.int64))
+
+    def pieces(self, labels: Indices) -> Indices:
+        """As `components`, but only cells with the same label are joined."""
+        cells, sides = np.nonzero(labels[self.neighbours] == labels[:, None])
+        links = np.ones(len(cells)), (cells, self.neighbours[cells, sides])
+        return connected_components(coo_array(links, shape=(len(self),) * 2), directed=False)[1]
 
     @cached_property
     def jacobians(self) -> Array:

@@ -36,7 +36,7 @@ def close_abandoned(client: "MlflowClient") -> None:
     query = f"attributes.status = 'RUNNING' AND tags.`vpinn.machine` = '{_machine()}'"
     with suppress(Exception):
         for run in search_runs(client, experiments(client), query):
-            if _is_dead(run.data.tags):
+            if is_dead(run.data.tags):
                 in_time(partial(_close, client, run))
 
 
@@ -45,7 +45,7 @@ def _close(client: "MlflowClient", run: "Run") -> None:
     history = client.get_metric_history(run.info.run_id, "loss")
     last_seen = max((metric.timestamp for metric in history), default=run.info.start_time)
     now = client.get_run(run.info.run_id)  # It may have finished or been resumed since the search.
-    if now.info.status == "RUNNING" and _is_dead(now.data.tags):
+    if now.info.status == "RUNNING" and is_dead(now.data.tags):
         client.set_terminated(run.info.run_id, "KILLED", last_seen)
 
 
@@ -57,7 +57,7 @@ def _machine() -> str:
     return hashlib.sha256(ascii((socket.gethostname(), namespace)).encode()).hexdigest()[:16]
 
 
-def _is_dead(tags: Mapping[str, str]) -> bool:
+def is_dead(tags: Mapping[str, str]) -> bool:
     try:
         process = psutil.Process(int(tags["vpinn.pid"]))
         is_another = abs(process.create_time() - float(tags["vpinn.process_start"])) > _CLOCK_SLACK

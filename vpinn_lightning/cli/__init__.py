@@ -1,0 +1,91 @@
+"""The `vpinn` command. Each subcommand imports what is heavy only once it runs."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from vpinn_lightning import __version__
+from vpinn_lightning.errors import InputError, VpinnError, VpinnWarning, printable
+
+COMMANDS = ("solve", "convergence", "search", "adapt", "mesh", "eval", "runs", "ui")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The status is 0 when done, 2 for bad input, 3 for a missed tolerance, 128 + a signal, else 1."""
+    parser = _parser()
+    args, rest = parser.parse_known_args(
+        _join_overrides(sys.argv[1:] if arguments is None else arguments)
+    )
+    if rest and "config" not in args:
+        parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
+    args.overrides = rest
+    with warnings.catch_warnings():
+        show_only_our_warnings()
+        try:
+            return args.run(args)
+        except VpinnError as error:
+            _say("error", error)
+            return 2 if isinstance(error, InputError) else 1
+        except MemoryError:
+            _say("error", "Out of memory. Use a smaller network or a coarser mesh.")
+            return 1
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 128 + signal.SIGPIPE
+        except (KeyboardInterrupt, SystemExit) as stop:
+            if "config" in args:
+                again = {
+                    "solve": " Add --resume to continue.",
+                    "search": " Run it again to continue.",
+                }
+                _say("interrupted", "what was saved is whole." + again.get(args.command, ""))
+            return int(stop.code or 0) if isinstance(stop, SystemExit) else 128 + signal.SIGINT
+
+
+def show_only_our_warnings() -> None:
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            _say("warning", message)
+
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("always", VpinnWarning)
+    warnings.showwarning = show
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="vpinn", description="Solve elliptic PDEs with variational PINNs, and bound the error."
+    )
+    parser.add_argument("--version", action="version", version=f"vpinn-lightning {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f"{__name__}.{name}")
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _join_overrides(arguments: Sequence[str]) -> list[str]:
+    """`--a.b value` becomes one word, so that argparse takes no value for a flag or for CONFIG."""
+    joined, words = [], iter(arguments)
+    for word in words:
+        if word.startswith("--") and "." in word.partition("=")[0]:
+            word = word if "=" in word else f"{word}={next(words, '')}"
+            word = word.replace(" ", "\0")  # argparse takes a word with a space for a positional
+        joined.append(word)
+    return joined
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"vpinn: {kind}: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,16 @@
+"""Refine the mesh and grow the network until the error bound meets training.tolerance."""
+
+import argparse
+
+from vpinn_lightning.cli.options import add_config_options, conclude, read_config
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_config_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    config = read_config(args)
+    from vpinn_lightning.studies.adapt import adapt
+
+    return conclude(adapt(config, args.out, overwrite=args.overwrite, progress=True))

@@ -1,0 +1,25 @@
+"""Print a solution's values and gradients at the points of a CSV file."""
+
+import argparse
+from pathlib import Path
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a result folder")
+    parser.add_argument(
+        "points", type=Path, metavar="POINTS.csv", help="columns x, y, z, or no header"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from vpinn_lightning.mesh.points import read_points
+    from vpinn_lightning.studies.assessing import load
+
+    solution = load(args.folder)
+    axes = "xyz"[: solution.mesh.dim]
+    points = read_points(args.points, len(axes))
+    jets = solution.jet(points)
+    print(",".join([*axes, "u", *(f"du_d{axis}" for axis in axes)]))
+    for point, jet in zip(points.tolist(), jets.tolist(), strict=True):
+        print(",".join(map(repr, point + jet)))
+    return 0

@@ -1,0 +1,45 @@
+"""What the commands that train have in common."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from vpinn_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    from vpinn_lightning.config import Config
+    from vpinn_lightning.trial.solution import Solution
+
+
+def add_config_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="a YAML file, or an example such as tanh")
+    parser.add_argument(
+        "--out", metavar="DIR", help="where to write (default: a folder under out/)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a result that is in DIR")
+    parser.epilog = "Any config key can be overridden, as in --training.max_epochs 50."
+
+
+def read_config(args: argparse.Namespace) -> "Config":
+    from vpinn_lightning.config import load_config
+    from vpinn_lightning.config.syntax import parse_yaml
+
+    overrides: dict[str, Any] = {}
+    for word in args.overrides:
+        key, _, value = word.replace("\0", " ").partition("=")
+        if not key.startswith("--") or "." not in key:
+            raise InputError(f"Unknown argument {key!r}. See `vpinn {args.command} --help`.")
+        if not value:
+            raise InputError(f"{key} needs a value. Give `null` for its default.")
+        overrides[key[2:]] = parse_yaml(value, key)
+    return load_config(args.config, overrides)
+
+
+def conclude(solution: "Solution") -> int:
+    """Prints the summary, and gives the exit status."""
+    from vpinn_lightning.reporting.summary import summarize
+
+    assert solution.result is not None and solution.folder is not None
+    print(summarize(solution.result, solution.folder))
+    if solution.result["stop_reason"] == "diverged":
+        return 1
+    return 3 if solution.result["tolerance_met"] is False else 0

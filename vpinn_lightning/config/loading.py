@@ -1,0 +1,117 @@
+"""From a file, an example's name or a dict to a checked `Config`."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from vpinn_lightning.config.fields import normal_key
+from vpinn_lightning.config.schema import Config
+from vpinn_lightning.config.syntax import parse_yaml
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.files import check_format, read_text
+
+ConfigSource = str | PathLike[str] | Mapping[str, Any] | Config
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+MAX_BYTES = 200_000
+
+
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read and check a config. `overrides` has dotted keys, as in {"model.width": 32}."""
+    label, content, defaults = "the config", source, {}
+    folder = Path()
+    if isinstance(source, str | PathLike):
+        path = _find(source)
+        label, folder, defaults = str(source), path.parent, {"name": path.stem[:200]}
+        content = parse_yaml(read_text(path, max_bytes=MAX_BYTES), label)
+    elif isinstance(source, Config):
+        content = source.model_dump(exclude_unset=True)
+    if not isinstance(content, Mapping):
+        raise InputError(f"{label} holds no keys. It needs at least `problem:` with a `mesh:`.")
+    content = dict(content)
+    check_format(content.pop("format", 1), label)
+    for key, value in (overrides or {}).items():
+        content = _replace(content, key.split("."), value, key)
+        if normal_key(key) == "problem.mesh":
+            folder = Path()
+    config = _validate(content, label)
+
+    tracking = defaults | config.tracking.model_dump(exclude_unset=True)
+    updates: dict[str, Any] = {"tracking": type(config.tracking)(**tracking)}
+    if isinstance(config.problem.mesh, Path):
+        mesh = _mesh_path(config.problem.mesh, folder)
+        updates["problem"] = config.problem.model_copy(update={"mesh": mesh})
+    return config.model_copy(update=updates)
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
+
+
+def _find(source: str | PathLike[str]) -> Path:
+    path = Path(source)
+    name = str(source).lower()
+    if name in example_names() and not path.is_file():
+        return EXAMPLES / f"{name}.yaml"
+    if not _exists(path):
+        raise InputError(
+            f"There is no config file {str(source)[:200]!r}. "
+            f"Give a YAML file, or one of the examples: {', '.join(example_names())}."
+        )
+    return path
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:
+        return False
+
+
+def _mesh_path(given: Path, folder: Path) -> Path:
+    """Relative to the config's folder. A path typed on Windows has backslashes."""
+    if str(given).startswith("~/"):
+        given = given.expanduser()
+    if not _exists(folder / given):
+        given = Path(str(given).replace("\\", "/"))
+    return (folder / given).absolute()
+
+
+def _replace(content: Any, path: list[str], value: Any, key: str) -> Any:
+    if not path:
+        return value
+    if isinstance(content, BaseModel):
+        content = content.model_dump(exclude_unset=True)
+    if isinstance(content, list | tuple):
+        if not path[0].isdecimal() or int(path[0]) >= len(content):
+            raise InputError(f"Cannot set {key}: give a position from 0 to {len(content) - 1}.")
+        items = list(content)
+        items[int(path[0])] = _replace(items[int(path[0])], path[1:], value, key)
+        return items
+    if not isinstance(content, Mapping | None):
+        raise InputError(f"Cannot set {key}: {str(content)[:80]!r} has no key {path[0]!r}.")
+    section = dict(content or {})
+    name = next((name for name in section if normal_key(name) == normal_key(path[0])), path[0])
+    return section | {name: _replace(section.get(name), path[1:], value, key)}
+
+
+def _validate(content: dict[str, Any], label: str) -> Config:
+    try:
+        return Config.model_validate(content)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    key = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}"
+        for part in error["loc"]
+        if not str(part).startswith("<")
+    )
+    if error["type"] == "value_error":
+        reason = str(error["ctx"]["error"])
+    elif error["type"] == "missing":
+        reason = "this is required. Add it."
+    else:
+        reason = f"{error['msg'].replace('Input', 'this')}, got {str(error['input'])[:60]!r}."
+    raise InputError(": ".join(part for part in (label, key.lstrip("."), reason) if part))

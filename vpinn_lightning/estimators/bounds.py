@@ -1,0 +1,133 @@
+"""Guaranteed bounds of the energy error, on a mesh that is refined until they can be trusted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.estimators.bracket import Bracket, Subject, bracket, solve_residual_equation
+from vpinn_lightning.estimators.functional import residual_densities
+from vpinn_lightning.fem.discretization import gather_indicators
+from vpinn_lightning.fem.fields import OnFinerMesh
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.model import Problem, describe_point
+from vpinn_lightning.trial.lift import Blending
+from vpinn_lightning.trial.solution import Solution
+
+DEGREES = {
+    1: ((10, 20_000), (4, np.inf)),
+    2: ((7, 600), (5, 2500), (4, 8000), (3, np.inf)),
+    3: ((5, 400), (4, 2000), (3, 10_000), (2, np.inf)),
+}
+"""The polynomial degree of a certificate, for up to so many cells."""
+CORRECTION_DEGREE = {1: 4, 2: 3, 3: 2}
+TIGHT = 1.15
+"""Refinement aims at this ratio of the upper bound to the lower."""
+SAFETY = 2
+"""The bounds are widened by this many times the disagreement between the two rules."""
+WANTED_DOUBT, GREATEST_DOUBT = 0.02, 0.1
+"""As fractions of the upper bound: refinement aims at the first, and past the second none is claimed."""
+TIGHTENING_ROUNDS, MAX_ROUNDS = 3, 12
+SPARE_CELLS = {1: 20_000, 2: 4000, 3: 2000}
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """lower <= sqrt(a(e, e)) <= upper. With no claim, they are 0 and infinity, and `reason` says why."""
+
+    upper: float
+    lower: float
+    relative: float
+    """`upper` over sqrt(integral of mu |grad u|^2) of the function."""
+    cells: Array
+    """Indicators whose squares add up to the square of `upper`."""
+    reason: str | None = None
+
+    @classmethod
+    def declined(cls, mesh: Mesh, reason: str) -> "Certificate":
+        return cls(np.inf, 0.0, np.inf, np.full(len(mesh), np.inf), reason)
+
+    def numbers(self) -> dict[str, float] | None:
+        if self.reason is not None:
+            return None
+        return {"upper": self.upper, "lower": self.lower, "relative": self.relative}
+
+    def widened(self, margin: float) -> "Certificate":
+        if self.reason is not None or margin == 0 or self.upper == 0:
+            return self
+        factor = 1 + margin / self.upper
+        return Certificate(
+            factor * self.upper,
+            max(self.lower - margin, 0.0),
+            factor * self.relative,
+            factor * self.cells,
+        )
+
+
+def certify_subject(problem: Problem, subject: Subject, least_degree: int = 1) -> Certificate:
+    original = problem.mesh
+    if problem.defects:
+        return Certificate.declined(original, "; ".join(problem.defects))
+    degree = next(k for k, cells in DEGREES[original.dim] if len(original) <= cells)
+    degree, parents = max(degree, least_degree), np.arange(len(original))
+    current = subject
+    for round_ in range(MAX_ROUNDS):
+        it, mesh = bracket(problem, current, degree), problem.mesh
+        marked = np.zeros(len(mesh), dtype=bool)
+        if it.doubt > WANTED_DOUBT * it.upper + it.rounding and (
+            round_ < TIGHTENING_ROUNDS or not _is_resolved(it)
+        ):
+            marked |= mark_bulk(it.disagreement, 0.9)
+        if it.upper > TIGHT * it.lower + 100 * it.rounding and round_ < TIGHTENING_ROUNDS:
+            marked |= mark_bulk(it.remainder, 0.9)
+        marked |= it.spikes
+        spare = len(original) + SPARE_CELLS[mesh.dim] - len(mesh)
+        if not marked.any() or marked.sum() * 2**mesh.dim > spare or round_ == MAX_ROUNDS - 1:
+            break
+        refinement = bisect(mesh, marked, times=mesh.dim)
+        problem, parents = problem.refined(refinement), parents[refinement.parent_cells]
+        lift = None if subject.lift is None else OnFinerMesh(subject.lift, parents)
+        current = replace(subject, field=OnFinerMesh(subject.field, parents), lift=lift)
+
+    if not _is_resolved(it):
+        where = describe_point(mesh.centroids[np.argmax(it.disagreement)])
+        return Certificate.declined(
+            original,
+            f"the integrals are not resolved near {where}, where two quadrature rules disagree. "
+            "Refine the mesh there, and give any jump in the data a region of its own",
+        )
+    cells = gather_indicators(it.cells, parents)
+    margin = SAFETY * it.doubt + it.rounding
+    upper = it.upper + margin
+    cells *= upper / (np.linalg.norm(cells) or 1)
+    relative = upper / it.norm if it.norm > 0 else (np.inf if upper > 0 else 0.0)
+    return Certificate(upper, max(it.lower - margin, 0.0), relative, cells)
+
+
+def _is_resolved(it: Bracket) -> bool:
+    return bool(it.doubt <= GREATEST_DOUBT * it.upper + 100 * it.rounding)
+
+
+def certify_solution(problem: Problem, solution: Solution) -> Certificate:
+    """`problem` is on the solution's mesh."""
+    field, polynomial = solution.field, solution.polynomial
+    lift = None
+    if solution.core is None:  # an interpolant has its Dirichlet data at its nodes only
+        lift = Blending(solution.constraints.with_one_head(), WeakForm(problem, 2))(field)
+    least_degree = 1 if polynomial is None else polynomial.space.degree + 1
+    return certify_subject(problem, Subject(field, lift), least_degree)
+
+
+def corrected(problem: Problem, solution: Solution) -> Solution:
+    """With the finite-element solution of its residual equation added."""
+    mesh, polynomial = problem.mesh, solution.polynomial
+    degree = max(CORRECTION_DEGREE[mesh.dim], polynomial.space.degree + 1 if polynomial else 1)
+    space = LagrangeSpace(mesh, degree)
+    densities = residual_densities(WeakForm(problem, 2 * degree + 4), solution.field, by_parts=True)
+    coefficients, _ = solve_residual_equation(problem, space, list(densities), tolerance=1e-8)
+    if polynomial is not None:
+        coefficients += space.interpolate(polynomial).coefficients
+    return replace(solution, polynomial=Polynomial(space, coefficients))

@@ -1,0 +1,34 @@
+"""The integral of mu du/dn over parts of the boundary: what flows into the domain by diffusion."""
+
+import numpy as np
+
+from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.forms import WeakForm, dot
+from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.quadrature import facet_blocks, gauss_rule
+
+
+def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
+    """A Neumann or Robin facet has the flux that its condition gives.
+
+    On a Dirichlet facet the pointwise flux is the least accurate thing a solution has. The weak
+    residual at the Dirichlet vertices gives their total far better, and corrects it.
+    """
+    problem, mesh = form.problem, form.problem.mesh
+    fluxes = np.zeros(len(mesh.facets))
+    for block, data in form.facet_terms:
+        density = data.source - data.reaction * field(block.points, block.cells).value
+        fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
+
+    p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
+    missing = -form.residual(p1, field)
+    for block in facet_blocks(mesh, facets, gauss_rule(mesh.dim - 1, form.precision)):
+        mu = problem.by_material(lambda it, at: it.diffusion(at), block.points, block.cells)
+        normal = mesh.normals[block.cells, block.side, None]
+        density = mu * dot(field(block.points, block.cells).gradient, normal)
+        fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
+        missing -= p1.test(block, density)
+    vertices, areas = mesh.facets[facets], mesh.facet_areas[mesh.facet_sides][facets]
+    around = np.bincount(vertices.ravel(), areas.repeat(mesh.dim), p1.size)
+    fluxes[facets] += areas * (missing[vertices] / around[vertices]).sum(axis=1)
+    return {name: float(fluxes[part].sum()) for name, part in problem.boundary_parts.items()}

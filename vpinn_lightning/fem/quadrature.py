@@ -1,0 +1,135 @@
+"""Quadrature rules on a simplex, and their images on the cells or facets of a mesh.
+
+A rule has barycentric points and positive weights that sum to one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.refine import subdivision
+from vpinn_lightning.mesh.topology import Mesh
+
+SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+BLOCK_POINTS = 30_000
+"""Work goes through a mesh in blocks of about this many points, which bounds its memory."""
+
+
+class Rule(NamedTuple):
+    barycentric: Array
+    weights: Array
+
+
+@cache
+def gauss_rule(dim: int, degree: int) -> Rule:
+    """Exact to this degree: symmetric (Xiao-Gimbutas) where there is one, else a collapsed product."""
+    if dim == 0:
+        return Rule(np.ones((1, 1)), np.ones(1))
+    symmetric = dim > 1 and 1 <= degree <= (30 if dim == 2 else 15)
+    kind = basix.QuadratureType.xiao_gimbutas if symmetric else basix.QuadratureType.gauss_jacobi
+    points, weights = map(np.asarray, basix.make_quadrature(SIMPLICES[dim], degree, kind))
+    return Rule(np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum())
+
+
+@cache
+def cell_rule(dim: int, degree: int, parts: int = 1, singular: tuple[int, ...] = ()) -> Rule:
+    """A rule on each of parts^d pieces, graded towards the `singular` vertices."""
+    if dim == 0:
+        return gauss_rule(0, 0)
+    pieces = subdivision(dim, max(parts, 2) if len(singular) > 1 else parts)
+    rules = []
+    for piece in pieces:
+        tips = np.flatnonzero((piece[:, list(singular)] == 1).any(axis=1))
+        rule = _graded_rule(dim, degree) if len(tips) else gauss_rule(dim, degree)
+        corners = np.roll(piece, -tips[0], axis=0) if len(tips) else piece
+        rules.append((rule.barycentric @ corners, rule.weights / len(pieces)))
+    return Rule(*map(np.concatenate, zip(*rules, strict=True)))
+
+
+def _graded_rule(dim: int, degree: int) -> Rule:
+    """For r^a times a smooth function, with r the distance from vertex 0.
+
+    The simplex is a cone over its facet (Duffy). Along the rays r = t^3, which turns
+    r^a r^(d-1) dr into a higher power of t, and so one that Gauss points integrate well.
+    """
+    radial, facet = gauss_rule(1, 2 * degree + 11), gauss_rule(dim - 1, degree + 6)
+    t = radial.barycentric[:, 1]
+    r = t**3
+    tip = np.repeat(1 - r, len(facet.weights))
+    rest = (r[:, None, None] * facet.barycentric).reshape(-1, dim)
+    weights = np.outer(dim * r ** (dim - 1) * 3 * t**2 * radial.weights, facet.weights)
+    return Rule(np.column_stack([tip, rest]), weights.ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One rule placed on some cells (n,), or on the facet opposite vertex `side` of each."""
+
+    cells: Indices
+    barycentric: Array
+    """(q, d + 1), in the cell."""
+    points: Array
+    """(n, q, d)."""
+    weights: Array
+    """(n, q)."""
+    side: int | None = None
+    tips: tuple[int, ...] = ()
+    """The local vertices that the rule is graded towards."""
+
+    @property
+    def rule(self) -> Rule:
+        """In the coordinates of the cell, or of the facet."""
+        own = self.barycentric if self.side is None else np.delete(self.barycentric, self.side, 1)
+        return Rule(own, self.weights[0] / self.weights[0].sum())
+
+    def rows(self, chosen: Indices) -> "Block":
+        return replace(
+            self, cells=self.cells[chosen], points=self.points[chosen], weights=self.weights[chosen]
+        )
+
+    def integrate(self, values: Array) -> Array:
+        return np.einsum("nq,nq->n", self.weights, values)
+
+    def square(self, values: Array) -> Array:
+        """The integral over each cell of the square of scalars (n, q) or vectors (n, q, d)."""
+        vectors = np.atleast_3d(values)
+        return self.integrate(np.einsum("nqd,nqd->nq", vectors, vectors))
+
+
+def cell_blocks(mesh: Mesh, degree: int, singular: Indices, parts: int = 1) -> Iterator[Block]:
+    """Every cell once, with a graded rule on those that touch a `singular` vertex."""
+    patterns = np.isin(mesh.cells, singular) @ 2 ** np.arange(mesh.dim + 1)
+    for pattern in np.unique(patterns):
+        tips = tuple(i for i in range(mesh.dim + 1) if pattern >> i & 1)
+        rule = cell_rule(mesh.dim, degree, parts, tips)
+        for cells in chunks(np.flatnonzero(patterns == pattern), len(rule.weights)):
+            yield place_rule(mesh, cells, rule, tips)
+
+
+def place_rule(mesh: Mesh, cells: Indices, rule: Rule, tips: tuple[int, ...] = ()) -> Block:
+    points = mesh.place(mesh.cells[cells], rule.barycentric)
+    return Block(
+        cells, rule.barycentric, points, np.outer(mesh.volumes[cells], rule.weights), None, tips
+    )
+
+
+def facet_blocks(mesh: Mesh, facets: Indices, rule: Rule) -> Iterator[Block]:
+    """The facets, each once from every cell that holds it."""
+    chosen = np.isin(mesh.cell_facets, facets)
+    for side in range(mesh.dim + 1):
+        barycentric = np.insert(rule.barycentric, side, 0, axis=1)
+        for cells in chunks(np.flatnonzero(chosen[:, side]), len(rule.weights)):
+            points = mesh.place(mesh.facets[mesh.cell_facets[cells, side]], rule.barycentric)
+            weights = np.outer(mesh.facet_areas[cells, side], rule.weights)
+            yield Block(cells, barycentric, points, weights, side)
+
+
+def chunks(items: Indices, points_each: int) -> Iterator[Indices]:
+    size = max(1, BLOCK_POINTS // points_each)
+    for start in range(0, len(items), size):
+        yield items[start : start + size]

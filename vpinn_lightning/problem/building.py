@@ -1,0 +1,203 @@
+"""From the config's `problem` section to a checked `Problem`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import factorial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.config.fields import unknown
+from vpinn_lightning.config.schema import (
+    DIMENSIONS,
+    BoundaryEntry,
+    Data,
+    ProblemConfig,
+    Selector,
+    Shape,
+)
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.mesh import shapes
+from vpinn_lightning.mesh.topology import GroupName, Mesh
+from vpinn_lightning.problem.callables import evaluate_callable
+from vpinn_lightning.problem.checks import checked
+from vpinn_lightning.problem.corners import find_corners
+from vpinn_lightning.problem.expressions import parse_function, select
+from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.problem.model import Dirichlet, Material, Problem, Robin, apply_operator
+
+MAX_CELLS = 2_000_000
+
+
+def build_problem(config: ProblemConfig) -> Problem:
+    mesh = build_mesh(config.mesh)
+    regions = _first_matches(config.regions, "regions", mesh, on_boundary=False)
+    used, cell_materials = np.unique(regions, return_inverse=True)
+    materials = tuple(_material(config, region, mesh.dim) for region in used)
+
+    entries: Sequence[BoundaryEntry] | None = config.boundary
+    matches = _first_matches(entries or [], "boundary", mesh, on_boundary=True)
+    # Data that come from `exact` depend on the material beside the facet.
+    beside = cell_materials[mesh.facet_sides[0][mesh.boundary]]
+    pairs, numbers = np.unique(np.stack([matches, beside], axis=1), axis=0, return_inverse=True)
+    conditions = []
+    for match, number in pairs:
+        material = materials[number]
+        if entries is None:
+            entry = BoundaryEntry(dirichlet=0 if material.exact is None else "exact")
+        else:
+            entry = entries[match] if match >= 0 else BoundaryEntry(neumann=0)
+        conditions.append(_condition(entry, material, f"problem.boundary[{match}]"))
+    facet_conditions = np.full(len(mesh.facets), -1)
+    facet_conditions[mesh.boundary] = numbers.ravel()
+
+    parts = {
+        str(name): facets
+        for name, vertices in mesh.facet_groups.items()
+        if len(facets := np.intersect1d(mesh.find_facets(vertices), mesh.boundary))
+    }
+    for index, entry in enumerate(entries or []):
+        if entry.group is None:
+            parts[f"boundary[{index}]"] = mesh.boundary[matches == index]
+    none = np.empty(0, dtype=np.int64)
+    problem = Problem(
+        mesh=mesh,
+        materials=materials,
+        cell_materials=cell_materials,
+        conditions=tuple(conditions),
+        facet_conditions=facet_conditions,
+        boundary_parts=parts or {"boundary": mesh.boundary},
+        unmatched_facets=0 if entries is None else int((matches < 0).sum()),
+        singular_vertices=none,
+        jump_vertices=none,
+        defects=(),
+    )
+    problem = checked(problem)
+    strong = [corner.vertex for corner in find_corners(problem) if corner.is_strong]
+    singular = np.union1d(problem.singular_vertices, np.array(strong, dtype=np.int64))
+    return replace(problem, singular_vertices=singular)
+
+
+def build_mesh(source: Path | Shape) -> Mesh:
+    if isinstance(source, Path):
+        from vpinn_lightning.mesh.reading import read_mesh  # meshio is slow to import
+
+        return read_mesh(source)
+    dim = DIMENSIONS[source.shape]
+    count = source.cells**dim * factorial(dim) * (3 if source.shape == "lshape" else 1)
+    if count > MAX_CELLS:
+        raise InputError(
+            f"problem.mesh.cells: {source.cells} a side makes {count:,} cells, past the limit of "
+            f"{MAX_CELLS:,} that keeps a job in memory. Use fewer."
+        )
+    if source.shape == "lshape":
+        return shapes.lshape(source.cells)
+    return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
+
+
+def _first_matches(
+    entries: Sequence[Selector], section: str, mesh: Mesh, *, on_boundary: bool
+) -> Indices:
+    """For each cell or boundary facet, the first entry that selects it, or -1."""
+    kind = "boundary facet" if on_boundary else "cell"
+    centroids: Array = mesh.centroids
+    groups = mesh.cell_groups
+    if on_boundary:
+        centroids = mesh.points[mesh.facets[mesh.boundary]].mean(axis=1)
+        groups = {
+            name: np.flatnonzero(np.isin(mesh.boundary, mesh.find_facets(vertices)))
+            for name, vertices in mesh.facet_groups.items()
+        }
+    matches = np.full(len(centroids), -1)
+    for index, entry in enumerate(entries):
+        key = f"problem.{section}[{index}]"
+        chosen: Mask = np.ones(len(centroids), dtype=bool)
+        if entry.group is not None:
+            chosen[:] = False
+            for name in entry.group:
+                chosen[_members(groups, name, kind, f"{key}.group")] = True
+        if entry.where is not None:
+            chosen &= select(entry.where, centroids, f"{key}.where")
+        if not chosen.any():
+            spans = zip("xyz", *mesh.bounds, strict=False)
+            raise InputError(
+                f"{key} matches no {kind}. `where` is tested at centroids, and the mesh spans "
+                + ", ".join(f"{axis} from {low:.9g} to {high:.9g}" for axis, low, high in spans)
+                + "."
+            )
+        chosen &= matches < 0
+        takes_the_rest = entry.group is None and entry.where is None
+        if not chosen.any() and not takes_the_rest:
+            raise InputError(
+                f"{key} matches no {kind} that earlier entries left. The first match wins: "
+                "move it up, or remove it."
+            )
+        matches[chosen] = index
+    return matches
+
+
+def _members(groups: Mapping[GroupName, Indices], name: GroupName, kind: str, key: str) -> Indices:
+    if name not in groups:
+        alike = [known for known in groups if str(known).lower() == str(name).strip().lower()]
+        if len(alike) != 1:
+            raise InputError(f"{key}: " + unknown(f"{kind} group", name, groups))
+        name = alike[0]
+    if not len(groups[name]):
+        raise InputError(f"{key}: the group {name!r} holds no {kind}. See `vpinn mesh FILE`.")
+    return groups[name]
+
+
+def _material(config: ProblemConfig, region: int, dim: int) -> Material:
+    layers: list[tuple[str, Data]] = [("problem", config)]
+    if region >= 0:
+        layers.insert(0, (f"problem.regions[{region}]", config.regions[region]))
+
+    def lookup(name: str, default: Any) -> tuple[Any, str]:
+        given = ((getattr(data, name), f"{prefix}.{name}") for prefix, data in layers)
+        return next((pair for pair in given if pair[0] is not None), (default, f"problem.{name}"))
+
+    def scalar(name: str, default: float | None) -> Any:
+        value, key = lookup(name, default)
+        return None if value is None else parse_function(value, dim, key)
+
+    mu, sigma, u = scalar("diffusion", 1), scalar("reaction", 0), scalar("exact", None)
+    beta = _vector(*lookup("advection", (0,)), dim)
+    source = scalar("source", 0 if u is None else None) or apply_operator(mu, beta, sigma, u)
+    return Material(mu, beta, sigma, source, u)
+
+
+def _vector(given: Sequence[Any], key: str, dim: int) -> tuple[Function, ...]:
+    if len(given) == 1 and given[0] == 0:
+        given = [0] * dim
+    elif len(given) == 1 and callable(whole := given[0]) and dim > 1:
+        given = [lambda x, i=i: evaluate_callable(whole, x, key, dim)[:, i] for i in range(dim)]
+    if len(given) != dim:
+        raise InputError(
+            f"{key} has length {len(given)}, but the mesh is {dim}D. Give {dim} component(s)."
+        )
+    return tuple(parse_function(component, dim, key) for component in given)
+
+
+def _condition(entry: BoundaryEntry, material: Material, key: str) -> Dirichlet | Robin:
+    dim = material.diffusion.dim
+    zero = parse_function(0, dim, key)
+    if entry.dirichlet is not None:
+        given, alpha, key = entry.dirichlet, None, f"{key}.dirichlet"
+    elif entry.robin is None:
+        given, alpha, key = entry.neumann, zero, f"{key}.neumann"
+    else:
+        alpha = parse_function(entry.robin.coefficient, dim, f"{key}.robin.coefficient")
+        given, key = entry.robin.value, f"{key}.robin.value"
+
+    if not (isinstance(given, str) and given.strip().lower() == "exact"):
+        value = parse_function(given, dim, key)
+        return Dirichlet(value) if alpha is None else Robin(alpha, value, (zero,) * dim)
+    u = material.exact
+    if u is None:
+        raise InputError(f"{key} is `exact`, but problem.exact is not given. Give it, or a value.")
+    if alpha is None:
+        return Dirichlet(u)
+    flux = [Function(material.diffusion.tree * slope, dim, key) for slope in u.partials]
+    return Robin(alpha, Function(alpha.tree * u.tree, dim, key), tuple(flux))

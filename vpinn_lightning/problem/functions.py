@@ -1,0 +1,146 @@
+"""Scalar functions of position, differentiated by SymPy and evaluated by walking their tree.
+
+No code is ever generated or executed. A torch callable enters a tree as one more function,
+whose derivatives come from autograd.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from scipy import special
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable, partial_derivative
+
+COORDINATES = sympy.symbols("x y z")
+
+
+def _primitive(name: str, values: Callable[..., Any], derivatives: Callable[..., Any]) -> Any:
+    """A SymPy function that is never rewritten, so it takes no time and springs no surprise."""
+    members = {
+        "values": staticmethod(values),
+        "fdiff": lambda self, argindex=1: sympy.sympify(derivatives(*self.args)[argindex - 1]),
+        "_should_evalf": classmethod(lambda cls, argument: -1),
+    }
+    return type(name, (sympy.Function,), members)
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    return PRIMITIVES[name](*arguments)
+
+
+def _larger_smaller(a: Any, b: Any) -> list[Any]:
+    return [(1 + _call("sign", a - b)) / 2, (1 - _call("sign", a - b)) / 2]
+
+
+_RULES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "sin": (np.sin, lambda t: [_call("cos", t)]),
+    "cos": (np.cos, lambda t: [-_call("sin", t)]),
+    "tan": (np.tan, lambda t: [1 + _call("tan", t) ** 2]),
+    "asin": (np.arcsin, lambda t: [1 / _call("sqrt", 1 - t**2)]),
+    "acos": (np.arccos, lambda t: [-1 / _call("sqrt", 1 - t**2)]),
+    "atan": (np.arctan, lambda t: [1 / (1 + t**2)]),
+    "sinh": (np.sinh, lambda t: [_call("cosh", t)]),
+    "cosh": (np.cosh, lambda t: [_call("sinh", t)]),
+    "tanh": (np.tanh, lambda t: [1 - _call("tanh", t) ** 2]),
+    "asinh": (np.arcsinh, lambda t: [1 / _call("sqrt", t**2 + 1)]),
+    "acosh": (np.arccosh, lambda t: [1 / _call("sqrt", t**2 - 1)]),
+    "atanh": (np.arctanh, lambda t: [1 / (1 - t**2)]),
+    "exp": (np.exp, lambda t: [_call("exp", t)]),
+    "log": (np.log, lambda t: [1 / t]),
+    "log10": (np.log10, lambda t: [1 / (t * np.log(10))]),
+    "sqrt": (np.sqrt, lambda t: [1 / (2 * _call("sqrt", t))]),
+    "erf": (special.erf, lambda t: [2 / np.sqrt(np.pi) * _call("exp", -(t**2))]),
+    "abs": (np.abs, lambda t: [_call("sign", t)]),
+    "sign": (np.sign, lambda t: [0]),
+    "atan2": (np.arctan2, lambda y, x: [x / (x**2 + y**2), -y / (x**2 + y**2)]),
+    "max": (np.maximum, _larger_smaller),
+    "min": (np.minimum, lambda a, b: _larger_smaller(b, a)),
+}
+PRIMITIVES = {name: _primitive(f"_{name}", *rule) for name, rule in _RULES.items()}
+
+
+def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()) -> Any:
+    """A SymPy function of the coordinates for a callable's derivative along `axes`."""
+
+    def values(*coordinates: Array) -> Array:
+        points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
+        flat = torch.tensor(points.reshape(-1, dim))
+        result = partial_derivative(lambda x: evaluate_callable(function, x, key), flat, axes)
+        return result.numpy().reshape(points.shape[:-1])
+
+    def derivatives(*at: Any) -> list[Any]:
+        return [opaque(function, dim, key, (*axes, axis))(*at) for axis in range(dim)]
+
+    return _primitive(f"_callable_{id(values)}", values, derivatives)
+
+
+@dataclass(frozen=True)
+class Function:
+    """Called on points (..., d), it gives values (...)."""
+
+    tree: Any
+    dim: int
+    key: str = field(default="", compare=False)
+    """Where the config gave it, for messages."""
+    text: str | None = field(default=None, compare=False)
+    """The expression that it was parsed from, if any."""
+
+    def __call__(self, points: Array) -> Array:
+        return evaluate([self.tree], points)[..., 0]
+
+    def gradient(self, points: Array) -> Array:
+        return evaluate(self.partials, points)
+
+    @property
+    def has_steps(self) -> bool:
+        return bool(self.tree.has(PRIMITIVES["sign"]))
+
+    @property
+    def is_known_continuous(self) -> bool:
+        return (
+            self.text is not None and not self.has_steps and not self.tree.has(PRIMITIVES["atan2"])
+        )
+
+    @cached_property
+    def partials(self) -> list[Any]:
+        return [self.tree.diff(x) for x in COORDINATES[: self.dim]]
+
+
+def divergence(trees: Sequence[Any]) -> Any:
+    return sympy.Add(*(tree.diff(x) for tree, x in zip(trees, COORDINATES, strict=False)))
+
+
+def evaluate(trees: Sequence[Any], points: Array) -> Array:
+    """The trees' values at points (..., d), along a last axis. Shared branches are taken once."""
+    known: dict[Any, Any] = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
+
+    def value(node: Any) -> Any:
+        if node not in known:
+            known[node] = _apply(node, [value(argument) for argument in node.args])
+        return known[node]
+
+    result = np.empty((*points.shape[:-1], len(trees)))
+    with np.errstate(all="ignore"):
+        for index, tree in enumerate(trees):
+            result[..., index] = value(tree)
+    return result
+
+
+def _apply(node: Any, arguments: list[Any]) -> Any:
+    if node.is_Add:
+        return reduce(np.add, arguments)
+    if node.is_Mul:
+        return reduce(np.multiply, arguments)
+    if node.is_Pow:
+        return arguments[0] ** arguments[1]
+    if isinstance(node, sympy.log):
+        return np.log(arguments[0])
+    if hasattr(node, "values"):
+        return node.values(*arguments)
+    return np.float64(node if node.is_Atom and node.is_extended_real else np.nan)

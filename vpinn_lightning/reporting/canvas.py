@@ -1,0 +1,129 @@
+"""Figures without pyplot, so that no window or global state is touched, and fields drawn on them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.errors import printable
+from vpinn_lightning.files import atomic
+from vpinn_lightning.mesh.topology import Mesh
+
+PANEL = (5.2, 4.0)
+STYLE = {
+    "text.parse_math": True,
+    "text.usetex": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 5),
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+}
+
+
+@contextmanager
+def panels(
+    path: Path, count: int, title: str, *, solid: bool = False, columns: int = 3
+) -> Iterator[list[Any]]:
+    """Axes side by side, saved to `path` on leaving. The title may be a user's text."""
+    rows, columns = -(-count // columns), min(count, columns)
+    with rc_context(STYLE), catch_warnings():  # type: ignore[arg-type]
+        filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
+        figure = Figure(
+            figsize=(PANEL[0] * columns + 0.6, PANEL[1] * rows + 0.3), layout="constrained"
+        )
+        figure.suptitle(printable(title)[:100], parse_math=False)
+        options = {"projection": "3d"} if solid else {}
+        yield [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
+        with atomic(path) as temporary:
+            figure.savefig(temporary, dpi=110)
+
+
+def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
+    axes.set_title(title)
+    if mesh.dim == 1:
+        _draw_segments(axes, mesh.points[mesh.cells, 0], values[mesh.cells])
+    elif mesh.dim == 2:
+        _finish_plane(axes, mesh, axes.tripcolor(_triangles(mesh), values, shading="gouraud"))
+    else:
+        _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(), "viridis")
+
+
+def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
+    """Positive values by cell, on a logarithmic scale."""
+    axes.set_title(title)
+    top = max(values.max(), 1e-290)
+    values = values.clip(1e-4 * top)
+    scale = LogNorm(min(values.min(), top / 10), top)
+    if mesh.dim == 1:
+        _draw_segments(axes, mesh.points[mesh.cells, 0], values[:, None].repeat(2, axis=1))
+        axes.set_yscale("log")
+    elif mesh.dim == 2:
+        _finish_plane(
+            axes,
+            mesh,
+            axes.tripcolor(_triangles(mesh), facecolors=values, norm=scale, cmap="magma"),
+        )
+    else:
+        _draw_solid(axes, mesh, values, scale, "magma")
+
+
+def draw_mesh(axes: Any, mesh: Mesh, title: str) -> None:
+    if mesh.dim != 2:
+        draw_indicator(axes, mesh, mesh.diameters, f"{title}, by diameter")
+        return
+    axes.triplot(_triangles(mesh), color="black", linewidth=0.3)
+    axes.set_title(title)
+    _finish_plane(axes, mesh, None)
+
+
+def _triangles(mesh: Mesh) -> Triangulation:
+    return Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
+
+
+def _draw_segments(axes: Any, x: Array, y: Array) -> None:
+    order, gap = np.argsort(x.mean(axis=1)), np.full((len(x), 1), np.nan)
+    axes.plot(np.hstack([x, gap])[order].ravel(), np.hstack([y, gap])[order].ravel())
+    axes.set_xlabel("x")
+
+
+def _finish_plane(axes: Any, mesh: Mesh, colours: Any) -> None:
+    sides = mesh.bounds[1] - mesh.bounds[0]
+    to_scale = sides.max() <= 4 * sides.min()  # a sliver drawn to scale would show nothing
+    axes.set(xlabel="x", ylabel="y", xlim=mesh.bounds[:, 0], ylim=mesh.bounds[:, 1])
+    axes.set_aspect("equal" if to_scale else "auto")
+    axes.locator_params(nbins=5)
+    if colours is not None:
+        axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)))
+
+
+def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colours: str) -> None:
+    """The surface of what is left when the quarter that faces the viewer is cut away."""
+    middle = mesh.bounds.mean(axis=0)
+    kept = np.flatnonzero((mesh.centroids[:, 1:] < middle[1:]).any(axis=1) | (len(mesh) < 2))
+    rest = Mesh(mesh.points, mesh.cells[kept if len(kept) else slice(None)])
+    holders = rest.facet_sides[0][rest.boundary]
+    scale.autoscale_None(values)
+    surface = Poly3DCollection(mesh.points[rest.facets[rest.boundary]], cmap=colours, norm=scale)
+    surface.set(array=(values[kept] if len(kept) else values)[holders], antialiased=False)
+    axes.add_collection3d(surface)
+    axes.set(
+        **{f"{axis}lim": mesh.bounds[:, i] for i, axis in enumerate("xyz")},
+        xlabel="x",
+        ylabel="y",
+        zlabel="z",
+    )
+    sides = mesh.bounds[1] - mesh.bounds[0]
+    axes.set_box_aspect(sides.clip(sides.max() / 3), zoom=0.85)
+    axes.view_init(elev=25, azim=55)
+    axes.locator_params(nbins=3)
+    axes.figure.colorbar(surface, ax=axes, shrink=0.7)

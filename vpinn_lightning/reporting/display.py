@@ -1,0 +1,61 @@
+"""The solution sampled on a mesh that is fine enough to draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.quadrature import chunks
+from vpinn_lightning.mesh.refine import subdivision
+from vpinn_lightning.mesh.topology import unique_rows
+from vpinn_lightning.problem.model import Problem
+
+WANTED_CELLS = {1: 500, 2: 2000, 3: 10_000}
+MAX_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Display:
+    """Points are shared within a material only, so the flux keeps its jump at an interface."""
+
+    points: Array
+    cells: Indices
+    parents: Indices
+    values: Array
+    gradient: Array
+    flux: Array
+    """-mu grad u."""
+    exact: Array | None
+
+
+def display(problem: Problem, field: Field, degree: int) -> Display:
+    """Each cell is cut as often as the test degree suggests, or more if there are few."""
+    mesh, dim = problem.mesh, problem.mesh.dim
+    wanted = int(np.ceil((WANTED_CELLS[dim] / len(mesh)) ** (1 / dim)))
+    parts = max(1, min(max(degree, wanted), int((MAX_CELLS / len(mesh)) ** (1 / dim))))
+    lattice, pieces = unique_rows(
+        np.rint(subdivision(dim, parts) * parts).astype(int).reshape(-1, dim + 1)
+    )
+
+    # A lattice point is named by its material, and by the vertices that it is a mean of.
+    corners = np.array([np.repeat(np.arange(dim + 1), counts) for counts in lattice])
+    materials = np.broadcast_to(problem.cell_materials[:, None, None], (len(mesh), len(lattice), 1))
+    _, numbers = unique_rows(np.dstack([materials, mesh.cells[:, corners]]).reshape(-1, parts + 1))
+    owners, nodes = np.divmod(np.unique(numbers, return_index=True)[1], len(lattice))
+    points = mesh.place(mesh.cells[owners], lattice[nodes, None] / parts)
+    cells = numbers.reshape(len(mesh), -1)[:, pieces].reshape(-1, dim + 1)
+    flipped = np.linalg.det(points[cells[:, 1:], 0] - points[cells[:, :1], 0]) < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+
+    samples = [field(points[rows], owners[rows]) for rows in chunks(np.arange(len(points)), 1)]
+    values = np.concatenate([sample.value[:, 0] for sample in samples])
+    gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
+    mu = problem.by_material(lambda it, at: it.diffusion(at), points, owners)
+    exact = None
+    if problem.has_exact:
+        exact = problem.by_material(lambda it, at: (it.exact or it.source)(at), points, owners)[
+            :, 0
+        ]
+    parents = np.arange(len(mesh)).repeat(parts**dim)
+    return Display(points[:, 0], cells, parents, values, gradient, -mu * gradient, exact)

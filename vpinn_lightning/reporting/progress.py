@@ -1,0 +1,74 @@
+"""One progress bar, with the loss and eta."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+from vpinn_lightning.errors import printable
+
+
+def _bar(label: str, *, shown: bool = True) -> tuple[Progress, TaskID]:
+    """On standard error. A stream that is no terminal gets the last state only."""
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(bar_width=18),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[numbers]}"),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        redirect_stdout=False,
+        disable=not shown,
+    )
+    return bar, bar.add_task(printable(label)[:24], numbers="")
+
+
+@contextmanager
+def trial_counter(total: int, *, shown: bool) -> Iterator[Callable[[list[float | None]], None]]:
+    """Gives a function to call with the values of the trials that have ended."""
+    bar, task = _bar("trials", shown=shown)
+
+    def update(values: list[float | None]) -> None:
+        best = min((value for value in values if value is not None), default=None)
+        numbers = "" if best is None else f"best {best:.2e}"
+        bar.update(task, total=total, completed=len(values), numbers=numbers, refresh=True)
+
+    with bar if shown else nullcontext():
+        yield update
+
+
+class ProgressLine(Callback):
+    def __init__(self, label: str) -> None:
+        self._bar, self._task = _bar(label)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.update(self._task, total=trainer.max_epochs, completed=trainer.current_epoch)
+        self._bar.start()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        shown = {"loss": "loss", "eta": "eta/total"}
+        numbers = [
+            f"{name} {pl_module.metrics[key]:.2e}"
+            for name, key in shown.items()
+            if key in pl_module.metrics
+        ]
+        self._bar.update(self._task, advance=1, numbers="  ".join(numbers), refresh=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.stop()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._bar.stop()

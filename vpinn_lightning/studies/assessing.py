@@ -1,0 +1,59 @@
+"""Opening a stored solution, and judging any function against a problem."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from vpinn_lightning.arrays import single_threaded_blas
+from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.estimators.bounds import Certificate
+from vpinn_lightning.estimators.eta import Estimate, Estimator
+from vpinn_lightning.estimators.foreign import as_field, certify_function
+from vpinn_lightning.fem.discretization import discretize
+from vpinn_lightning.files import read_json
+from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.callables import TorchCallable
+from vpinn_lightning.trial.solution import Solution
+from vpinn_lightning.trial.storage import load_solution
+
+
+def load(folder: str | PathLike[str]) -> Solution:
+    """The solution in a result folder. It needs nothing outside, and runs no code from there."""
+    path = Path(folder)
+    result = read_json(path / "result.json") if (path / "result.json").exists() else None
+    if not (path / "solution.npz").is_file():
+        remedy = "Give the --out folder of a solve or of a trial."
+        if (path / "checkpoint.ckpt").exists():
+            remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
+        raise InputError(f"{path} holds no solution.npz. {remedy}")
+    solution = load_solution(path / "solution.npz")
+    solution.result, solution.folder = result, path
+    return solution
+
+
+def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
+    """The paper's estimator of any differentiable torch callable, on the config's discretisation.
+
+    Its cell values are for the cells of the config's mesh, even where that is refined for testing.
+    """
+    it = discretize(load_config(config))
+    with single_threaded_blas():
+        found = Estimator(it)(as_field(function, it.mesh))
+    if not np.isfinite(found.total):
+        raise InputError("The function or its gradient is not finite somewhere on the mesh.")
+    return replace(
+        found, terms={name: it.on_coarse_cells(values) for name, values in found.terms.items()}
+    )
+
+
+def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
+    """Guaranteed bounds of the energy error of any differentiable torch callable."""
+    problem = build_problem(load_config(config).problem)
+    with single_threaded_blas():
+        certificate = certify_function(problem, function)
+    if certificate.reason is not None:
+        warn(f"No error bound: {certificate.reason}.")
+    return certificate

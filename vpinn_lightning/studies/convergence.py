@@ -1,0 +1,83 @@
+"""One training a mesh, and the observed orders of the error and of eta."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.config import Config, ConfigSource, load_config
+from vpinn_lightning.config.schema import Shape
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.files import write_json
+from vpinn_lightning.reporting.plots import plot_convergence
+from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.studies.fitting import computing
+from vpinn_lightning.studies.folder import Out, claim, identify
+from vpinn_lightning.studies.solve import Job, start_run
+
+
+def convergence(
+    config: ConfigSource,
+    cells: Sequence[int],
+    out: Out = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Returns the contents of convergence.json, and under `folder` where that is."""
+    config, cells = load_config(config), sorted(set(cells))
+    name = config.tracking.name
+    if not isinstance(config.problem.mesh, Shape):
+        raise InputError(
+            "problem.mesh: --cells needs a built-in shape. For a mesh file use `vpinn adapt`."
+        )
+    if len(cells) < 2:
+        raise InputError("--cells needs two different sizes or more, as in --cells 8 16 32.")
+    with computing(config.training):
+        jobs = [Job.of(it) for it in _configs(config, cells)]
+        identity = identify(config, jobs[0].module.trial.discretization.coarse)
+        with (
+            claim(out, "convergence", name, identity, overwrite=overwrite) as folder,
+            start_run(config, folder, "convergence", name=f"{name} convergence") as run,
+        ):
+            rows = []
+            for size in cells:
+                label, path = f"{name}, {size} cells", f"meshes/{size}"
+                with jobs.pop(0).opened(folder.path / path, name=label, parent=run.id) as job:
+                    report = job.train([ProgressLine(f"{size} cells")] if progress else [])
+                    job.finish(report)
+                row = {"cells": size, "h": float(report.problem.mesh.diameters.max())}
+                row |= {"error_h1": report.error and report.error.h1, "eta": report.estimate.total}
+                run.log_metrics(
+                    {f"convergence/{key}": row[key] for key in ("h", "error_h1", "eta")}, size
+                )
+                rows.append(
+                    row | {"stop_reason": report.fit.reason, "run_id": job.run.id, "path": path}
+                )
+            slopes = {key: observed_order(rows, key) for key in ("error_h1", "eta")}
+            content = {"run_id": run.id, "rows": rows, "slopes": slopes}
+            plot_convergence(folder.path / "convergence.png", name, rows, slopes)
+            write_json(folder.path / "convergence.json", content)
+            run.log_metrics({f"slope/{key}": slope for key, slope in slopes.items()}, 0)
+            for file in folder.files():
+                run.log_file(file)
+    return content | {"folder": folder.path}
+
+
+def observed_order(rows: Sequence[dict[str, Any]], key: str) -> float | None:
+    """The least-squares slope against h, on logarithmic axes."""
+    if not all(row[key] for row in rows):
+        return None
+    return float(np.polyfit(*np.log([[row["h"], row[key]] for row in rows]).T, 1)[0])
+
+
+def _configs(config: Config, cells: Sequence[int]) -> list[Config]:
+    """`auto` would make up for a coarse mesh, so every mesh is taken as it is, with one degree."""
+    given = config.discretization
+    fixed: dict[str, Any] = {}
+    if config.model.trial != "interpolated":
+        fixed = {
+            "discretization.refine": given.refine or 0,
+            "discretization.test_degree": given.test_degree or 1,
+        }
+    return [load_config(config, fixed | {"problem.mesh.cells": size}) for size in cells]

@@ -1,0 +1,93 @@
+"""One training, in a Trainer that says nothing of its own."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from vpinn_lightning.arrays import single_threaded_blas
+from vpinn_lightning.config.schema import TrainingConfig
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.tracking.logger import RunLogger
+from vpinn_lightning.tracking.run import TrackedRun
+from vpinn_lightning.training.certifying import ToleranceCallback
+from vpinn_lightning.training.checkpoints import AtomicIO, LastCheckpoint, read_checkpoint
+from vpinn_lightning.training.estimating import EstimatorCallback
+from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stopping import Stopping
+
+
+@dataclass(frozen=True)
+class Fit:
+    reason: str
+    history: list[dict[str, float]]
+    seconds: float
+    estimator: Estimator
+
+
+def fit(
+    module: VPINN,
+    run: TrackedRun,
+    checkpoint: Path,
+    *,
+    seconds: float = 0.0,
+    resume: bool = False,
+    callbacks: Sequence[Callback] = (),
+) -> Fit:
+    """Leaves the module in its best state. `seconds` were spent on setting it up."""
+    config = module.config.training
+    stopping, estimating = Stopping(config, seconds), EstimatorCallback()
+    tolerance = [] if config.tolerance is None else [ToleranceCallback(config.tolerance)]
+    resume = resume and checkpoint.exists()
+    done = read_checkpoint(checkpoint)["global_step"] if resume else 0
+    with _quiet_lightning(), interruptible():
+        Trainer(
+            accelerator=config.accelerator,
+            devices=1,
+            max_epochs=max(config.max_epochs, done),
+            logger=RunLogger(run),
+            callbacks=[estimating, *tolerance, *callbacks, stopping, LastCheckpoint(checkpoint)],
+            plugins=[AtomicIO(), LightningEnvironment()],
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        ).fit(module, ckpt_path=checkpoint if resume else None)
+    return Fit(
+        stopping.reason or "max_epochs", stopping.history, stopping.seconds, estimating.estimator
+    )
+
+
+@contextmanager
+def computing(config: TrainingConfig) -> Iterator[None]:
+    """The threads and the signals of a whole study."""
+    if config.accelerator == "cuda" and not torch.cuda.is_available():
+        raise InputError("training.accelerator: this torch finds no CUDA device. Use `cpu`.")
+    threads = torch.get_num_threads()
+    torch.set_num_threads(config.threads or threads)
+    try:
+        with single_threaded_blas(), interruptible():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,1 @@
+"""Choosing a network with Optuna, by the estimator or by the bound."""

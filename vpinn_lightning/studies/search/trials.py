@@ -1,0 +1,138 @@
+"""A worker: it draws trials and trains them, until the study has enough."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import optuna
+from lightning.pytorch import Callback, Trainer
+from optuna.trial import TrialState
+
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.studies.report import Report
+from vpinn_lightning.studies.search.ledger import Ledger
+from vpinn_lightning.studies.search.space import Space, suggest
+from vpinn_lightning.studies.solve import Job, OpenJob
+from vpinn_lightning.tracking.owner import owner_tags
+
+POLL_SECONDS = 0.5
+
+
+class TrialError(Exception):
+    """It ends the trial, and not the study."""
+
+
+class Pruning(Callback):
+    """Reports the best eta so far on the scoring discretisation, and stops a weak trial."""
+
+    def __init__(self, trial: optuna.Trial, space: Space) -> None:
+        self.trial, self.space = trial, space
+        self.best = math.inf
+        self.has_pruned = False
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if "eta/total" not in pl_module.metrics:
+            return
+        score = pl_module.metrics["eta/total"]
+        if not trains_on_scoring(self.space, pl_module):
+            score = self.space.estimator(pl_module.trial.solution(pl_module.model).field).total
+        pl_module.report({"search/eta": score})
+        self.best = min(self.best, score)
+        if len(self.trial.study.directions) == 1:  # Optuna prunes on one objective only
+            self.trial.report(self.best, trainer.current_epoch)
+            if trainer.current_epoch + 1 != trainer.max_epochs and self.trial.should_prune():
+                self.has_pruned = trainer.should_stop = True
+
+
+def trains_on_scoring(space: Space, module: Any) -> bool:
+    own, scoring = module.trial.discretization, space.scoring
+    return (own.degree, own.precision) == (scoring.degree, scoring.precision)
+
+
+@dataclass
+class Worker:
+    space: Space
+    ledger: Ledger
+    folder: Path
+    parent: str | None
+    total: int
+
+    def run(self, watch: Callable[[], None] = lambda: None) -> None:
+        """Returns once `total` trials have ended. Till then another worker's may need taking over."""
+        ledger = self.ledger
+        while True:
+            watch()
+            with ledger.talking():
+                ledger.lock.acquire()
+                try:
+                    ledger.clear_dead()
+                    trials = ledger.trials()
+                    if len(trials) < self.total:
+                        ledger.study.optimize(self._objective, 1, catch=TrialError)
+                        continue
+                finally:
+                    ledger.lock.release(force=True)
+            if all(trial.state != TrialState.RUNNING for trial in trials):
+                return
+            time.sleep(POLL_SECONDS)
+
+    def _objective(self, trial: optuna.Trial) -> float | tuple[float, float]:
+        trial.set_user_attr("owner", owner_tags())
+        params = {name: suggest(trial, name, it) for name, it in self.space.distributions.items()}
+        # The lock does not reach other machines, so two of them can draw the last trial at once.
+        if len(trials := self.ledger.trials()) > self.total and trials[-1].number == trial.number:
+            trial.set_user_attr("surplus", True)
+            raise TrialError
+        self.ledger.lock.release()
+
+        config, path = self.space.trial_config(params), f"trials/{trial.number}"
+        name = f"trial {trial.number}: {params['depth']}x{params['width']}"
+        name += "".join(f" {params[key]}" for key in params.keys() & {"activation"})
+        try:
+            prepared = Job.of(config, self.space.discretize)
+            with prepared.opened(
+                self.folder / path, overwrite=True, command="trial", name=name, parent=self.parent
+            ) as job:
+                trial.set_user_attr("run_id", job.run.id)
+                job.run.set_tags({"vpinn.trial": trial.number, "vpinn.state": "RUNNING"})
+                job.run.log_params(params)
+                return self._train(trial, job, path)
+        except (InputError, RuntimeError, MemoryError) as error:
+            trial.set_user_attr("failure", str(error)[:300])
+            raise TrialError from None
+
+    def _train(self, trial: optuna.Trial, job: OpenJob, path: str) -> Any:
+        search, pruning = self.space.config.search, Pruning(trial, self.space)
+        try:
+            report = job.train([pruning])
+            value = self._score(report)
+        except Exception:
+            job.run.set_tags({"vpinn.state": "FAIL"})
+            raise
+        numbers = report.numbers()
+        cost = numbers["train_seconds" if search.cost == "seconds" else "parameters"]
+        state = "PRUNED" if pruning.has_pruned else "COMPLETE"
+        if report.fit.reason == "diverged" or not math.isfinite(value):
+            state = "FAIL"
+            diverged = report.fit.reason == "diverged"
+            trial.set_user_attr("failure", "diverged" if diverged else report.certificate.reason)
+        job.run.set_tags({"vpinn.state": state})
+        job.run.log_metrics({"search/value": value}, numbers["epochs"])
+        job.finish(report, "pruned" if pruning.has_pruned else None)
+        known = {name: numbers[name] for name in ("loss", "parameters", "train_seconds")}
+        known |= {"path": path, "error_h1": report.error and report.error.h1}
+        trial.set_user_attr("result", known | {"value": value if math.isfinite(value) else None})
+        if state == "COMPLETE":
+            return (value, cost) if search.cost else value
+        job.run.finish("KILLED" if state == "PRUNED" else "FAILED")
+        raise optuna.TrialPruned if state == "PRUNED" else TrialError
+
+    def _score(self, report: Report) -> float:
+        if self.space.config.search.objective == "bound":
+            return report.certificate.upper
+        if trains_on_scoring(self.space, report.module):
+            return report.estimate.total
+        return self.space.estimator(report.solution.field).total

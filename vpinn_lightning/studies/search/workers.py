@@ -1,0 +1,74 @@
+"""Worker processes on this machine. Run as a module, this file is one of them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from vpinn_lightning.config import load_config
+from vpinn_lightning.errors import VpinnError, printable, warn
+from vpinn_lightning.studies.fitting import computing
+from vpinn_lightning.studies.search.ledger import Ledger
+from vpinn_lightning.studies.search.space import Space
+from vpinn_lightning.studies.search.trials import POLL_SECONDS, Worker
+
+
+def run_workers(orders: dict[str, Any], count: int, cores: int, watch: Callable[[], None]) -> None:
+    """The orders go by a pipe, since a command line would show a password to every user."""
+    processes = []
+    try:
+        for index in range(count):
+            threads = max(1, (cores + index) // count)
+            limits = dict.fromkeys(
+                ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads)
+            )
+            command = [sys.executable, "-P", "-m", __name__]
+            process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=os.environ | limits, start_new_session=True
+            )
+            processes.append(process)
+            assert process.stdin is not None
+            process.stdin.write(json.dumps(orders | {"threads": threads}).encode() + b"\n")
+            process.stdin.flush()
+        while None in [process.poll() for process in processes]:
+            watch()
+            time.sleep(POLL_SECONDS)
+    finally:
+        for process in processes:
+            process.communicate()  # closing its pipe tells a worker to stop
+    failed = sum(process.returncode != 0 for process in processes)
+    if failed == count:
+        raise VpinnError("Every worker died. Finished trials are kept: run the same command again.")
+    if failed:
+        warn(f"{failed} of {count} workers died. The others took over their trials.")
+
+
+def main() -> None:
+    orders = json.loads(sys.stdin.buffer.readline())
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    config = load_config(orders["config"], {"training.threads": orders["threads"]})
+    folder = Path(orders["folder"])
+    try:
+        with computing(config.training):
+            ledger = Ledger(config, orders["identity"], folder, orders["storage"], orders["study"])
+            Worker(Space(config), ledger, folder, orders["parent"], orders["trials"]).run()
+    except VpinnError as error:
+        sys.exit(f"vpinn: a worker stopped: {printable(error)}")
+
+
+def _stop_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    import warnings
+
+    warnings.simplefilter("ignore")  # the parent has given those about the problem
+    main()

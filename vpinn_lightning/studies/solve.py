@@ -1,0 +1,144 @@
+"""One tracked training, from a config to a result folder."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from lightning.pytorch import Callback
+
+from vpinn_lightning.config import Config, ConfigSource, load_config
+from vpinn_lightning.errors import warn
+from vpinn_lightning.fem.discretization import Discretization, discretize
+from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.studies.fitting import computing, fit
+from vpinn_lightning.studies.folder import Folder, Out, claim, identify
+from vpinn_lightning.studies.report import Report, publish, write_config
+from vpinn_lightning.tracking.run import TrackedRun
+from vpinn_lightning.training.data import MeshDataModule
+from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stopping import REMEDIES
+from vpinn_lightning.trial.solution import Solution
+
+
+def solve(
+    config: ConfigSource,
+    out: Out = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    callbacks: Sequence[Callback] = (),
+) -> Solution:
+    """Train, certify, and write the result to `out`, or to a new folder under out/.
+
+    The solution's `result` has the contents of result.json, and its `folder` says where that is.
+    """
+    config = load_config(config)
+    name = config.tracking.name
+    with (
+        computing(config.training),
+        Job.of(config).opened(out, resume=resume, overwrite=overwrite) as job,
+    ):
+        report = job.train([*callbacks, *([ProgressLine(name)] if progress else [])], resume=resume)
+        solution = job.finish(report)
+    warn_of_shortfall(solution)
+    return solution
+
+
+def warn_of_shortfall(solution: Solution) -> None:
+    result = solution.result or {}
+    if result["stop_reason"] == "diverged":
+        warn(f"Training diverged, and the best state before that was kept. {REMEDIES['diverged']}")
+    elif result["tolerance_met"] is False:
+        bound = result["bound"] and result["bound"]["relative"]
+        state = (
+            f"the relative bound is {bound:.2e}. {result['advice']}"
+            if bound
+            else f"there is no bound, as {result['no_bound_reason']}."
+        )
+        warn(f"training.tolerance was not reached: {state}")
+
+
+def start_run(
+    config: Config,
+    folder: Folder,
+    command: str,
+    *,
+    name: str | None = None,
+    parent: str | None = None,
+    tags: Mapping[str, str] | None = None,
+) -> TrackedRun:
+    """The folder's own run, if it has one already."""
+    run = TrackedRun.start(
+        experiment=config.tracking.experiment,
+        name=name or config.tracking.name,
+        tags={"vpinn.command": command, "vpinn.problem": config.tracking.name, **(tags or {})},
+        parent=parent,
+        resume=folder.run_id,
+    )
+    folder.record(run.id)
+    return run
+
+
+@dataclass
+class Job:
+    """A module that is ready to train. Any bad input has been refused before it has a folder."""
+
+    module: VPINN
+    seconds: float
+
+    @classmethod
+    def of(
+        cls, config: Config, discretizer: Callable[[Config], Discretization] = discretize
+    ) -> "Job":
+        started = time.perf_counter()
+        return cls(
+            VPINN(MeshDataModule(config, discretizer(config))), time.perf_counter() - started
+        )
+
+    @contextmanager
+    def opened(
+        self,
+        out: Out,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        command: str = "solve",
+        name: str | None = None,
+        parent: str | None = None,
+    ) -> Iterator["OpenJob"]:
+        config = self.module.config
+        identity = identify(config, self.module.trial.discretization.coarse)
+        with (
+            claim(
+                out, "solve", config.tracking.name, identity, resume=resume, overwrite=overwrite
+            ) as folder,
+            start_run(config, folder, command, name=name, parent=parent) as run,
+        ):
+            write_config(config, folder)
+            yield OpenJob(self.module, self.seconds, folder, run)
+
+
+@dataclass
+class OpenJob(Job):
+    folder: Folder
+    run: TrackedRun
+
+    def train(self, callbacks: Sequence[Callback] = (), *, resume: bool = False) -> Report:
+        checkpoint = self.folder.path / "checkpoint.ckpt"
+        done = fit(
+            self.module,
+            self.run,
+            checkpoint,
+            seconds=self.seconds,
+            resume=resume,
+            callbacks=callbacks,
+        )
+        return Report(self.module, done)
+
+    def finish(self, report: Report, reason: str | None = None) -> Solution:
+        solution = publish(report, self.folder, self.run, reason or report.fit.reason)
+        if report.fit.reason == "diverged":
+            self.run.finish("FAILED")
+        return solution

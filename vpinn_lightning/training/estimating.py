@@ -1,0 +1,73 @@
+"""The estimator at every epoch, and the best state by it."""
+
+import math
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.estimators.true_error import ErrorMeter
+from vpinn_lightning.training.module import VPINN
+
+
+class EstimatorCallback(Callback):
+    """Logs every term of eta, and the true error where `exact` is given.
+
+    With `keep_best`, the module ends with the weights of the epoch that had the least `eta/total`.
+    """
+
+    estimator: Estimator
+
+    def __init__(self, *, keep_best: bool = True) -> None:
+        self.keep_best = keep_best
+        self.best_eta = math.inf
+        self.best_epoch: int | None = None
+        self._best_state: dict[str, Tensor] = {}
+        self._meter: ErrorMeter | None = None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not isinstance(pl_module, VPINN):
+            raise InputError(
+                "EstimatorCallback needs a VPINN. For another module use BoundCallback."
+            )
+        it = pl_module.trial.discretization
+        if hasattr(self, "estimator") and trainer.ckpt_path is None:  # used again, for another fit
+            self.best_eta, self.best_epoch, self._best_state = math.inf, None, {}
+        self.estimator = Estimator(it)
+        self._meter = ErrorMeter(self.estimator.fine) if it.problem.has_exact else None
+        self._best_state = self._best_state or _copy_state(pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        if not math.isfinite(pl_module.metrics["loss"]):
+            return
+        field = pl_module.trial.solution(pl_module.model).field
+        samples = self.estimator.fine.sample(field)
+        estimate = self.estimator(field, samples)
+        metrics = {f"eta/{name}": value for name, value in estimate.numbers().items()}
+        if self._meter is not None:
+            error = self._meter(samples)
+            effectivity = estimate.total / error.h1 if error.h1 else math.nan
+            metrics |= {"error/h1": error.h1, "error/l2": error.l2, "effectivity": effectivity}
+        pl_module.report(metrics)
+        if estimate.total < self.best_eta:
+            self.best_eta, self.best_epoch = estimate.total, trainer.current_epoch
+            self._best_state = _copy_state(pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # A state that was certified to meet the tolerance is the answer, whatever its eta.
+        tolerance = pl_module.config.training.tolerance or -1
+        if self.keep_best and pl_module.metrics.get("bound/relative", math.inf) > tolerance:
+            pl_module.model.load_state_dict(self._best_state)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"eta": self.best_eta, "epoch": self.best_epoch, "state": self._best_state}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best_eta, self.best_epoch = state_dict["eta"], state_dict["epoch"]
+        self._best_state = state_dict["state"]
+
+
+def _copy_state(module: VPINN) -> dict[str, Tensor]:
+    return {name: value.detach().clone() for name, value in module.model.state_dict().items()}

@@ -1,0 +1,154 @@
+"""Damped Gauss-Newton for min |rho|^2, with geodesic acceleration and variable projection.
+
+With J the Jacobian of -rho, the Levenberg-Marquardt step s minimises |rho - J s|^2 + mu |s|^2.
+It is found in the smaller of two spaces, from (J^T J + mu) s = J^T rho or (J J^T + mu) y = rho.
+
+A network's valleys are narrow and curved, and a straight step soon leaves them. So the step is
+bent, to s + a with  rho(theta + s + a) = rho - J s,  the residual that the linear model promised.
+The second-order term of a is the geodesic acceleration (Transtrum and Sethna). Fixed-point
+iterations add higher ones, each for one residual and one back-substitution.
+
+Last, the parameters in which rho is linear are solved for by QR, with far less damping.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+from torch.nn.utils import parameters_to_vector
+
+from vpinn_lightning.trial.residual import Residual
+
+FIRST_DAMPING = 1e-3
+"""Times the first loss, which makes it independent of units."""
+RAISE, GREATEST_FALL = 4.0, 4.0
+LINEAR_DAMPING = 1e-2
+MAX_TRIES = 16
+PROBE = 0.1
+"""The fraction of the step at which its curvature is measured."""
+BENDS = 3
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """One `step` is an epoch of `steps` iterations. Its only state is the damping mu."""
+
+    def __init__(self, residual: Residual, *, steps: int) -> None:
+        super().__init__(residual.parameters, {"damping": None})
+        self.residual, self.steps = residual, steps
+
+    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
+        if closure is not None:
+            closure()
+        group = self.param_groups[0]
+        with torch.no_grad():
+            rho = self.residual()
+            if not 0 < (loss := float(rho @ rho)) < torch.inf:
+                return
+            if group["damping"] is None:
+                group["damping"] = FIRST_DAMPING * loss
+                rho = self._project(
+                    parameters_to_vector(self.residual.parameters), group["damping"]
+                )
+            for _ in range(self.steps):
+                if (outcome := self._iterate(rho, group["damping"])) is None:
+                    return
+                rho, group["damping"] = outcome
+
+    def _iterate(self, rho: Tensor, damping: float) -> tuple[Tensor, float] | None:
+        """The new residual and damping, or None if no damping gives a descent."""
+        theta = parameters_to_vector(self.residual.parameters)
+        system = DampedSystem(self.residual.jacobian())
+        for _ in range(MAX_TRIES):
+            if system.factorize(damping):
+                step = system.solve(rho)
+                promised = rho - system.jacobian @ step
+                if (bend := self._bend(system, theta, step, rho, promised)) is not None:
+                    new = self._project(theta + step + bend, damping)
+                    if (fall := float(rho @ rho - new @ new)) > 0:
+                        # Nielsen's rule: the better the model predicted, the less damping.
+                        gain = fall / max(float(rho @ rho - promised @ promised), fall)
+                        return new, damping * max(1 / GREATEST_FALL, 1 - (2 * gain - 1) ** 3)
+            damping *= RAISE
+        self._assign(theta)
+        return None
+
+    def _bend(
+        self, system: "DampedSystem", theta: Tensor, step: Tensor, rho: Tensor, promised: Tensor
+    ) -> Tensor | None:
+        """None if the valley curves too sharply for a step this long."""
+        curvature = (self._at(theta + PROBE * step) - rho + PROBE * (rho - promised)) / PROBE**2
+        bend = system.solve(curvature)
+        if not bend.norm() <= step.norm():
+            return None
+        least, previous = torch.inf, bend
+        for _ in range(BENDS):
+            reached = self._at(theta + step + bend)
+            if not (size := float(reached.norm())) < least:
+                return previous
+            correction = system.solve(reached - promised)
+            least, previous, bend = size, bend, bend + correction
+            if (system.jacobian @ correction).norm() < 0.2 * promised.norm():
+                break
+        return bend
+
+    def _project(self, theta: Tensor, damping: float) -> Tensor:
+        """Moves to theta with its linear parameters at their best, and returns rho there."""
+        if not (count := self.residual.linear_count):
+            return self._at(theta)
+        self._assign(theta)
+        design, data = self.residual.linear_system()
+        rho = data - design @ theta[-count:]
+        if not rho.isfinite().all():
+            return rho
+        ridge = (LINEAR_DAMPING * damping) ** 0.5 * torch.eye(
+            count, dtype=rho.dtype, device=rho.device
+        )
+        goal = torch.cat([rho, rho.new_zeros(count)])[:, None]
+        change = torch.linalg.lstsq(torch.cat([design, ridge]), goal, driver="gels").solution[:, 0]
+        self._assign(torch.cat([theta[:-count], theta[-count:] + change]))
+        return rho - design @ change
+
+    def _at(self, theta: Tensor) -> Tensor:
+        self._assign(theta)
+        return self.residual()
+
+    def _assign(self, theta: Tensor) -> None:
+        parameters = self.residual.parameters
+        for parameter, part in zip(
+            parameters, theta.split([it.numel() for it in parameters]), strict=True
+        ):
+            parameter.copy_(part.view_as(parameter))
+
+
+class DampedSystem:
+    """argmin |b - J s|^2 + mu |s|^2, for several mu and b."""
+
+    def __init__(self, jacobian: Tensor) -> None:
+        self.jacobian = jacobian
+        self.is_dual = jacobian.shape[0] < jacobian.shape[1]
+        self._gram = _lower_gram(jacobian if self.is_dual else jacobian.T)
+        self._diagonal = self._gram.diagonal().clone()
+
+    def factorize(self, damping: float) -> bool:
+        """False if rounding has swamped the damping."""
+        self._gram.diagonal().copy_(self._diagonal + damping)
+        self._factor, failure = torch.linalg.cholesky_ex(self._gram)
+        return not failure
+
+    def solve(self, b: Tensor) -> Tensor:
+        rhs = b if self.is_dual else b @ self.jacobian
+        half = solve_triangular(self._factor, rhs[:, None], upper=False)
+        solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
+        return solution @ self.jacobian if self.is_dual else solution
+
+
+def _lower_gram(rows: Tensor) -> Tensor:
+    """The lower triangle of A A^T, which is all that Cholesky reads, for half the work."""
+    count = len(rows)
+    gram, size = rows.new_zeros(count, count), max(128, count // 8 + 1)
+    for start in range(0, count, size):
+        end = start + size
+        gram[start:end, :end] = rows[start:end] @ rows[:end].T
+    return gram

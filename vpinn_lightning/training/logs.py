@@ -1,0 +1,14 @@
+"""Logging an epoch's metrics."""
+
+from collections.abc import Mapping
+
+import torch
+from lightning.pytorch import Trainer
+
+
+def log_epoch(trainer: Trainer, metrics: Mapping[str, float]) -> None:
+    """Straight to the loggers: `log_dict` takes as long as a Gauss-Newton step, and rounds to float32."""
+    values = torch.tensor(list(metrics.values()), dtype=torch.float64)
+    trainer.callback_metrics.update(zip(metrics, values, strict=True))
+    for logger in trainer.loggers:
+        logger.log_metrics(dict(metrics), step=trainer.current_epoch)

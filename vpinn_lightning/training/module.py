@@ -1,0 +1,163 @@
+"""The LightningModule."""
+
+import copy
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import Tensor, nn
+
+from vpinn_lightning.arrays import single_threaded_blas
+from vpinn_lightning.config import ConfigSource
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.files import FORMAT, check_format
+from vpinn_lightning.training.data import MeshDataModule, WholeMesh
+from vpinn_lightning.training.first_order import LBFGS, Adam
+from vpinn_lightning.training.gauss_newton import GaussNewton
+from vpinn_lightning.training.logs import log_epoch
+from vpinn_lightning.training.memory import check_memory
+from vpinn_lightning.training.stopping import Stopping
+from vpinn_lightning.trial.residual import Residual
+from vpinn_lightning.trial.solution import Solution
+from vpinn_lightning.trial.spaces import TrialSpace, count_heads
+
+GAUSS_NEWTON_STEPS = 5
+FIRST_ORDER_STEPS = 100
+
+
+class VPINN(LightningModule):
+    """A variational physics-informed neural network for the problem of a config or a DataModule.
+
+    `network` replaces the config's perceptron. It maps points (n, d), scaled to [-1, 1], to (n,) or
+    (n, 1), or to one column for each head; it is converted to float64. A Trainer that has its own
+    `MeshDataModule` trains on that one's discretisation.
+    """
+
+    def __init__(
+        self, config: ConfigSource | MeshDataModule, network: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        data = config if isinstance(config, MeshDataModule) else MeshDataModule(config)
+        self.config = data.config
+        self._heads = None if network is None else count_heads(network, data.mesh.dim)
+        self.trial = self._trial_space(data.discretization)
+        self.model = self.trial.new_model(self.config.training.seed, network)
+        self.metrics: dict[str, float] = {}
+        """Of the latest epoch, from this module and from the callbacks."""
+        self._resources = ExitStack()
+
+    def _trial_space(self, discretization: Discretization) -> TrialSpace:
+        check_memory(self.config, discretization)
+        trial = TrialSpace(discretization, self.config.model, single_head=self._heads == 1)
+        if self._heads not in (None, needed := trial.constraints.head_count):
+            raise InputError(
+                f"The network has {self._heads} outputs. Give it 1, or the {needed} heads."
+            )
+        return trial
+
+    @cached_property
+    def residual(self) -> Residual:
+        return Residual(self.trial, self.model, self.config.training.loss)
+
+    def loss(self) -> Tensor:
+        return self.residual().square().sum()
+
+    def solution(self) -> Solution:
+        """The function as it is now. Further training does not change it."""
+        return self.trial.solution(copy.deepcopy(self.model))
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.trial.solution(self.model)(points)
+
+    def setup(self, stage: str) -> None:
+        self.trainer.log_every_n_steps = 1  # an epoch is one step
+        data = getattr(self.trainer, "datamodule", None)
+        if (
+            isinstance(data, MeshDataModule)
+            and data.discretization is not self.trial.discretization
+        ):
+            trial = self._trial_space(data.discretization)
+            shapes = [
+                (it.discretization.mesh.dim, it.constraints.head_count, len(it.singular))
+                for it in (trial, self.trial)
+            ]
+            if shapes[0] != shapes[1]:
+                raise InputError(
+                    "The DataModule has another problem. Build the VPINN from it: VPINN(data)."
+                )
+            self.trial = trial
+        # The Trainer may yet move the model, or load another one's scales from a checkpoint.
+        self.__dict__.pop("residual", None)
+
+    def configure_callbacks(self) -> list[Callback]:
+        present = any(isinstance(it, Stopping) for it in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [] if present else [Stopping(self.config.training)]
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        training, residual = self.config.training, self.residual
+        if training.optimizer == "gauss-newton":
+            return [GaussNewton(residual, steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS)]
+        steps = training.steps_per_epoch or FIRST_ORDER_STEPS
+        adam = Adam(
+            residual, steps=steps, learning_rate=training.learning_rate, epochs=self.adam_epochs
+        )
+        lbfgs = LBFGS(residual, steps=steps)
+        chosen: dict[str, list[torch.optim.Optimizer]] = {"adam": [adam], "lbfgs": [lbfgs]}
+        return chosen.get(training.optimizer, [adam, lbfgs])
+
+    @property
+    def adam_epochs(self) -> int:
+        """How many of the first epochs are Adam's."""
+        training, planned = self.config.training, self.trainer.max_epochs
+        planned = planned if planned is not None and planned > 0 else training.max_epochs
+        switch = training.adam_epochs or max(1, planned // 5)
+        return {"adam": planned, "adam+lbfgs": switch}.get(training.optimizer, 0)
+
+    def training_step(self, batch: Discretization, batch_idx: int) -> None:
+        optimizers = self.optimizers()
+        if isinstance(optimizers, list):
+            optimizers = optimizers[self.current_epoch >= self.adam_epochs]
+        optimizers.step()
+        self.metrics = {}
+        with torch.no_grad():
+            self.report({"loss": self.loss().item()})
+
+    def report(self, metrics: Mapping[str, float]) -> None:
+        """Adds to this epoch's metrics, for the loggers and for callbacks that monitor them."""
+        self.metrics |= metrics
+        log_epoch(self.trainer, metrics)
+
+    def on_fit_start(self) -> None:
+        self._resources.enter_context(single_threaded_blas())
+        it = self.trial.discretization
+        settings = self.config.plain()
+        settings["discretization"] |= {"test_degree": it.degree, "quadrature": it.precision}
+        settings["discretization"] |= {"cells": len(it.mesh), "tests": int(it.free.sum())}
+        settings["model"]["parameters"] = sum(weights.numel() for weights in self.parameters())
+        for logger in self.loggers:
+            logger.log_hyperparams(
+                {key: settings[key] for key in ("problem", "model", "discretization", "training")}
+            )
+
+    def teardown(self, stage: str) -> None:
+        self._resources.close()
+
+    def train_dataloader(self) -> WholeMesh:
+        return WholeMesh(self.trial.discretization)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return batch  # the residual holds the device's copy
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format"] = FORMAT
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {"config": self.config.plain()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format(checkpoint.get("format"), "The checkpoint")

@@ -1,0 +1,92 @@
+"""When training stops, and why."""
+
+import math
+import time
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from vpinn_lightning.config.schema import TrainingConfig
+
+REMEDIES = {
+    "tolerance": "The error bound is below training.tolerance.",
+    "max_epochs": "Raise training.max_epochs to go on, and add --resume.",
+    "max_seconds": "Raise training.max_seconds to go on, and add --resume.",
+    "stalled": "The network improves only slowly now. For more accuracy raise model.width.",
+    "converged": "The tests are met. For more accuracy refine the mesh, or run `vpinn adapt`.",
+    "diverged": "The loss blew up. Lower training.learning_rate, or use gauss-newton.",
+    "requested": "Another callback stopped the Trainer.",
+}
+SLOW = 0.8
+"""Over `patience` epochs the residual or eta must fall below this fraction of what it was."""
+SLOW_FIRST_ORDER = 0.97
+MET = 0.1
+"""With eta_loss below this fraction of eta, further training cannot lower eta."""
+BLOW_UP = 1e8
+
+
+class Stopping(Callback):
+    """Judges by the loss, and by the estimator if an `EstimatorCallback` logs it.
+
+    `reason` is one of the keys of REMEDIES once training has ended.
+    """
+
+    def __init__(self, config: TrainingConfig, seconds: float = 0.0) -> None:
+        """`seconds` have been spent already, on setting up."""
+        self.config, self.seconds = config, seconds
+        self.reason: str | None = None
+        self.history: list[dict[str, float]] = []
+        self._first_loss = math.inf
+        self._since = time.perf_counter()
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.reason = self._judge(pl_module)  # a resumed run may have had its last epoch
+        trainer.should_stop = self.reason is not None
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self.history:
+            self._first_loss = pl_module.loss().item()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        now = time.perf_counter()
+        self.seconds, self._since = self.seconds + now - self._since, now
+        self.history.append(dict(pl_module.metrics))
+        self.reason = self._judge(pl_module)
+        trainer.should_stop |= self.reason is not None
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.reason = self.reason or ("requested" if trainer.should_stop else "max_epochs")
+
+    def _judge(self, module: Any) -> str | None:
+        if not self.history:
+            return None
+        config, last = self.config, self.history[-1]
+        if not last["loss"] <= BLOW_UP * self._first_loss:
+            return "diverged"
+        if last.get("bound/relative", math.inf) <= (config.tolerance or -1):
+            return "tolerance"
+        if last["loss"] == 0:
+            return "converged"
+        if self._is_slow("eta/total", module.adam_epochs):
+            if last.get("eta/loss", math.inf) < MET * last.get("eta/total", 0):
+                return "converged"
+            if self._is_slow("loss", module.adam_epochs):
+                return "stalled"
+        return "max_seconds" if self.seconds >= (config.max_seconds or math.inf) else None
+
+    def _is_slow(self, key: str, adam_epochs: int) -> bool:
+        config = self.config
+        # Adam is noisy until its learning rate has fallen, and is judged in its last quarter only.
+        grace = 3 * adam_epochs // 4 if config.optimizer == "adam" else adam_epochs
+        if len(self.history) <= grace + config.patience:
+            return False
+        slow = SLOW if config.optimizer == "gauss-newton" else SLOW_FIRST_ORDER
+        values = [epoch.get(key, 1.0) ** (0.5 if key == "loss" else 1) for epoch in self.history]
+        return min(values) >= slow * min(values[: -config.patience])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history, "seconds": self.seconds, "first_loss": self._first_loss}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history, self._first_loss = state_dict["history"], state_dict["first_loss"]
+        self.seconds += state_dict["seconds"]

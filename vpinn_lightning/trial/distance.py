@@ -1,0 +1,60 @@
+"""An approximate distance to some facets of a polygon or polyhedron (Sukumar and Srivastava).
+
+The facets are gathered by plane, each plane gives a distance d_k, and Phi = 1 / sum(1 / d_k).
+A plane that cuts through the domain, or holds other facets too, is trimmed to its own facets.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.topology import Mesh, unique_rows
+
+
+def approximate_distance(mesh: Mesh, facets: Indices) -> Callable[[Tensor], Tensor]:
+    center, extent = mesh.bounds.mean(axis=0), mesh.extent
+    points = (mesh.points - center) / extent
+    normals = mesh.normals[mesh.facet_sides][mesh.boundary]
+    corners = points[mesh.facets[mesh.boundary]]
+    planes = np.column_stack([normals, (normals * corners[:, 0]).sum(axis=1)])
+    _, numbers = unique_rows(np.round(planes * 1e9 + 0.123).astype(np.int64))
+    chosen = np.isin(mesh.boundary, facets)
+
+    whole, trimmed = [], []
+    for number in np.unique(numbers[chosen]):
+        members = numbers == number
+        plane = planes[members][0]
+        if chosen[members].all() and (corners @ plane[:-1] <= plane[-1] + 1e-9).all():
+            whole.append(plane)
+        else:
+            trimmed.append((torch.tensor(plane), _rims(corners[members & chosen], plane[:-1])))
+    supporting, origin = torch.tensor(np.reshape(whole, (-1, mesh.dim + 1))), torch.tensor(center)
+
+    def phi(x: Tensor) -> Tensor:
+        x = torch.column_stack([(x - origin) / extent, -torch.ones_like(x[:, 0])])
+        squares = [(x @ supporting.T) ** 2]
+        for plane, rims in trimmed:
+            beyond = (rims @ x.T).amax(dim=1).amin(dim=0).relu()
+            squares.append(((x @ plane) ** 2 + beyond**2)[:, None])
+        # The floor keeps Phi and its gradient finite on the boundary itself.
+        return 1 / ((torch.cat(squares, dim=1) + 1e-60).rsqrt().sum(dim=1) + 1)
+
+    return phi
+
+
+def _rims(corners: Array, normal: Array) -> Tensor:
+    """For each facet (m, d, d), the planes through its ends or edges, facing out: (m, d, d + 1)."""
+    dim = corners.shape[-1]
+    if dim == 1:
+        return torch.zeros(1, 1, 2, dtype=torch.float64)
+    apex = corners[:, :1] + normal
+    prisms = np.concatenate([corners, apex], axis=1)
+    affine = np.linalg.inv(np.concatenate([prisms, -np.ones((len(prisms), dim + 1, 1))], axis=2))
+    # Barycentric coordinates in the simplex over the facet, with their normal part taken out.
+    rims = -affine.swapaxes(1, 2)[:, :dim]
+    height = np.append(normal, corners[0, 0] @ normal)
+    rims -= (rims[..., :-1] @ normal)[..., None] * height
+    return torch.tensor(rims / np.linalg.norm(rims[..., :-1], axis=-1, keepdims=True))

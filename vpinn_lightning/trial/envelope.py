@@ -1,0 +1,141 @@
+"""The paper's trial functions Phi w + lift: Phi vanishes on the Dirichlet facets, where lift = g.
+
+Both are built from the data's values on the boundary alone.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Self
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.config.schema import ModelConfig
+from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.problem.expressions import parse_function
+from vpinn_lightning.problem.functions import COORDINATES, Function
+from vpinn_lightning.problem.model import finite_values
+from vpinn_lightning.trial.constraints import Constraints
+from vpinn_lightning.trial.distance import approximate_distance
+
+FIT_DEGREE = {1: 3, 2: 14, 3: 8}
+
+Sides = list[dict[float, Function]]
+"""For each axis of a box, the data of its Dirichlet sides by their coordinate."""
+
+
+@dataclass(frozen=True)
+class Envelope:
+    distance: Function
+    lift: Function
+
+    @classmethod
+    def of(cls, constraints: Constraints, given: ModelConfig) -> Self:
+        mesh = constraints.mesh
+        sides = _box_sides(constraints)
+        if given.distance is not None:
+            distance = parse_function(given.distance, mesh.dim, "model.distance")
+        elif sides is not None:
+            factors = [x - end for x, ends in zip(COORDINATES, sides, strict=False) for end in ends]
+            distance = Function(sympy.Mul(*(factor / mesh.extent for factor in factors)), mesh.dim)
+        else:
+            function = approximate_distance(mesh, constraints.dirichlet_facets)
+            distance = parse_function(function, mesh.dim, "the distance function")
+        if given.lift is not None:
+            lift = parse_function(given.lift, mesh.dim, "model.lift")
+        else:
+            lift = _fitted_lift(constraints) if sides is None else _boolean_sum(sides)
+        values = finite_values([distance, lift], mesh.centroids)[:, 0]
+        peak = float(values[np.abs(values).argmax()]) or 1.0
+        return cls(Function(distance.tree / peak, mesh.dim), lift)
+
+    def apply(self, w: Sample, points: Array) -> Sample:
+        phi = self.distance(points)
+        gradient = phi[..., None] * w.gradient + w.value[..., None] * self.distance.gradient(points)
+        return Sample(phi * w.value + self.lift(points), gradient + self.lift.gradient(points))
+
+    def meets(self, constraints: Constraints) -> bool:
+        """Whether every Phi w + lift has the Dirichlet data to rounding."""
+        space = LagrangeSpace(constraints.mesh, 3)
+        is_dirichlet, data = constraints.dirichlet_nodes(space)
+        points, data = space.points[is_dirichlet], data[is_dirichlet]
+        return bool(
+            (np.abs(self.distance(points)) < 1e-13).all()
+            and (np.abs(self.lift(points) - data) <= 1e-14 * np.abs(data).max(initial=0)).all()
+        )
+
+
+def _box_sides(constraints: Constraints) -> Sides | None:
+    """None unless the Dirichlet facets are whole sides of a box, each with one data function."""
+    mesh = constraints.mesh
+    corners = mesh.points[mesh.facets[mesh.boundary]]
+    data = constraints.facet_data[mesh.boundary]
+    sides: Sides = [{} for _ in range(mesh.dim)]
+    covered = np.zeros(len(data), dtype=bool)
+    for axis, end in product(range(mesh.dim), range(2)):
+        on_side = (corners[..., axis] == mesh.bounds[end, axis]).all(axis=1)
+        numbers = np.unique(data[on_side])
+        if len(numbers) != 1:
+            return None
+        covered |= on_side
+        if numbers[0] >= 0:
+            sides[axis][float(mesh.bounds[end, axis])] = constraints.data[numbers[0]]
+    return sides if covered.all() else None
+
+
+def _boolean_sum(sides: Sides) -> Function:
+    """Coons' patch: 1 - (1 - P_x)(1 - P_y)(1 - P_z), with P the interpolation between two sides."""
+    axes = [axis for axis, ends in enumerate(sides) if ends]
+    terms = []
+    for count in range(1, len(axes) + 1):
+        for chosen in combinations(axes, count):
+            for ends in product(*(sides[axis] for axis in chosen)):
+                place = {
+                    COORDINATES[axis]: sympy.Float(end)
+                    for axis, end in zip(chosen, ends, strict=True)
+                }
+                weights = [
+                    (COORDINATES[axis] - other) / (end - other)
+                    for axis, end in zip(chosen, ends, strict=True)
+                    for other in sides[axis].keys() - {end}
+                ]
+                data = sides[chosen[0]][ends[0]].tree.xreplace(place)
+                terms.append(sympy.Mul(-((-1) ** count), data, *weights))
+    return Function(sympy.Add(*terms), len(sides), "the lift of the Dirichlet data")
+
+
+def _fitted_lift(constraints: Constraints) -> Function:
+    """A polynomial fitted to the data, with a penalty that keeps it tame away from the boundary."""
+    mesh = constraints.mesh
+    degrees = range(FIT_DEGREE[mesh.dim] + 1)
+    powers = torch.tensor([k for k in product(degrees, repeat=mesh.dim) if sum(k) in degrees])
+    low, high = torch.tensor(mesh.bounds)
+
+    def chebyshev(points: Tensor) -> Tensor:
+        t = (2 * points - low - high) / (high - low)
+        table = [torch.ones_like(t), t]
+        for _ in degrees[2:]:
+            table.append(2 * t * table[-1] - table[-2])
+        return torch.stack(table, dim=-1)[:, range(mesh.dim), powers].prod(dim=-1)
+
+    space = LagrangeSpace(mesh, 6 if len(constraints.dirichlet_facets) < 500 else 2)
+    is_dirichlet, data = constraints.dirichlet_nodes(space)
+    weights = torch.zeros(len(powers), dtype=torch.float64)
+    if is_dirichlet.any():
+        design = chebyshev(torch.tensor(space.points[is_dirichlet])).numpy()
+        roughness = np.diag(2.0 ** powers.sum(dim=1).numpy() - 1) * np.sqrt(len(design))
+        goal = np.concatenate([data[is_dirichlet], np.zeros(len(powers))])
+        # Data that no polynomial follows get a penalty in step with the misfit.
+        penalty = 1e-9
+        for _ in range(3):
+            fit = np.linalg.lstsq(np.vstack([design, penalty * roughness]), goal)[0]
+            misfit = np.std(design @ fit - goal[: len(design)]) / (np.ptp(goal[: len(design)]) or 1)
+            penalty = max(1e-9, 1e-2 * misfit)
+        weights = torch.tensor(fit)
+    return parse_function(
+        lambda x: chebyshev(x) @ weights, mesh.dim, "the lift of the Dirichlet data"
+    )

@@ -1,0 +1,100 @@
+"""Everything that is trained: a network in scaled units, and the singular functions' amplitudes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.problem.callables import gradient_of
+from vpinn_lightning.problem.model import piecewise
+from vpinn_lightning.trial.envelope import Envelope
+from vpinn_lightning.trial.networks import MLP
+from vpinn_lightning.trial.singular import SingularFunctions
+
+CACHE_POINTS = 2048
+"""The network takes this many points at a time, so that its layers stay in the cache."""
+
+
+class Model(nn.Module):
+    """Head h is  offset_h + scale_h network_h((x - center) / radius)."""
+
+    center: Tensor
+    radius: Tensor
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
+        super().__init__()
+        self.network = network
+        self.amplitudes = nn.Parameter(torch.zeros(singular_functions, dtype=torch.float64))
+        """In units of the largest scale."""
+        for name, size in (("center", dim), ("radius", dim), ("offset", heads), ("scale", heads)):
+            self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+
+    def input_jet(self, points: Tensor, order: int) -> Tensor:
+        """The jet of the scaled points (n, d), with derivatives up to this order."""
+        count, dim = points.shape
+        jet = points.new_zeros(dim, (1, 1 + dim, 2 + dim)[order], count)
+        jet[:, 0] = ((points - self.center) / self.radius).T
+        if order:
+            jet[:, 1 : 1 + dim] = torch.diag(1 / self.radius)[..., None]
+        return jet
+
+    def network_jet(self, jet: Tensor, head: int) -> Tensor:
+        """The jet (c, n) of one output. A user's module is differentiated by autograd."""
+        if isinstance(self.network, MLP):
+            return self.network.head_jet(jet, head)
+        keep_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = jet[:, 0].T.clone().requires_grad_()
+            output = self.network(inputs).reshape(len(inputs), -1)[:, head, None]
+            if jet.shape[1] > 1:
+                gradient = gradient_of(output, inputs, keep_graph=keep_graph)
+                output = torch.cat([output, gradient / self.radius.clone()], dim=1)
+        return (output if keep_graph else output.detach()).T
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """The model as a field, before any lift: its heads, in an envelope or with singular functions."""
+
+    model: Model
+    heads: Indices
+    envelope: Envelope | None
+    singular: SingularFunctions
+
+    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+        model, dim = self.model, points.shape[-1]
+        curvature = curvature and self.envelope is None and isinstance(model.network, MLP)
+        jet = piecewise(
+            lambda head, at: self._head_jet(head, at, 1 + curvature),
+            range(len(model.scale)),
+            self.heads[cells],
+            points,
+        )
+        if len(self.singular):
+            amplitudes = (model.amplitudes * model.scale.max()).detach().cpu().numpy()
+            jet[..., :3] += self.singular.jets(points) @ amplitudes
+        value, gradient = jet[..., 0], jet[..., 1 : 1 + dim]
+        if self.envelope is not None:
+            return self.envelope.apply(Sample(value, gradient), points)
+        return (
+            Sample(value, gradient, gradient, jet[..., -1])
+            if curvature
+            else Sample(value, gradient)
+        )
+
+    @torch.no_grad()
+    def _head_jet(self, head: int, points: Array, order: int) -> Array:
+        model = self.model
+        flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)
+        parts = [
+            model.network_jet(model.input_jet(part, order), head)
+            for part in flat.split(CACHE_POINTS)
+        ]
+        jet = torch.cat(parts, dim=1).T * model.scale[head]
+        jet[:, 0] += model.offset[head]
+        return jet.cpu().numpy().reshape(*points.shape[:-1], -1)

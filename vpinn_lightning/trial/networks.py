@@ -1,0 +1,146 @@
+"""A multilayer perceptron that carries derivatives forward along with values.
+
+A jet (width, c, points) holds a value, then optionally the d first derivatives, then optionally
+the Laplacian. Points come last, which gives every elementwise operation a long inner loop. With z = W a + b, a layer maps it by the chain rule:
+
+    a' = s(z),    grad a' = s'(z) grad z,    lap a' = s'(z) lap z + s''(z) |grad z|^2.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+Derivatives = Iterator[Tensor]
+"""An activation's value, slope and curvature, each computed only when it is asked for."""
+
+
+def _tanh(z: Tensor) -> Derivatives:
+    yield (t := torch.sigmoid(2 * z) * 2 - 1)  # several times as fast as torch.tanh in float64
+    yield (slope := 1 - t * t)
+    yield -2 * t * slope
+
+
+def _sin(z: Tensor) -> Derivatives:
+    yield (s := torch.sin(z))
+    yield torch.cos(z)
+    yield -s
+
+
+def _sigmoid(z: Tensor) -> Derivatives:
+    yield (s := torch.sigmoid(z))
+    yield (slope := s * (1 - s))
+    yield slope * (1 - 2 * s)
+
+
+def _silu(z: Tensor) -> Derivatives:
+    yield z * (s := torch.sigmoid(z))
+    yield s * (1 + z * (1 - s))
+    yield s * (1 - s) * (2 + z * (1 - 2 * s))
+
+
+def _gelu(z: Tensor) -> Derivatives:
+    yield z * (cumulative := torch.special.ndtr(z))
+    yield cumulative + z * (density := torch.exp(-z * z / 2) / math.sqrt(2 * math.pi))
+    yield density * (2 - z * z)
+
+
+def _softplus(z: Tensor) -> Derivatives:
+    yield nn.functional.softplus(z, threshold=40)
+    yield (s := torch.sigmoid(z))
+    yield s * (1 - s)
+
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Derivatives]] = {
+    "tanh": _tanh,
+    "sin": _sin,
+    "sigmoid": _sigmoid,
+    "silu": _silu,
+    "gelu": _gelu,
+    "softplus": _softplus,
+}
+FIRST_SPREAD, DEEPER_SPREAD = 1.0, 0.6
+"""The initial standard deviation of z over the domain."""
+STEEPNESS = {"sigmoid": 2.0, "softplus": 2.0, "silu": 1.5}
+"""Initial weights are scaled by this, so that every activation bends about as much as tanh."""
+
+
+class Layer(NamedTuple):
+    """What back-propagation needs of a hidden layer."""
+
+    inputs: Tensor
+    gradient: Tensor
+    """Of z."""
+    slope: Tensor
+    curvature: Tensor
+
+
+class MLP(nn.Module):
+    """Each layer is one matrix [W | b], and the last has a row for each head."""
+
+    def __init__(self, dim: int, width: int, depth: int, heads: int, activation: str) -> None:
+        super().__init__()
+        self.activation = activation
+        sizes = [dim, *[width] * depth, heads]
+        self.layers = nn.ParameterList(
+            torch.zeros(outputs, inputs + 1, dtype=torch.float64)
+            for inputs, outputs in pairwise(sizes)
+        )
+
+    @torch.no_grad()
+    def initialize(self, anchors: Tensor, generator: torch.Generator, first: int = 0) -> None:
+        """Each neuron from `first` on bends at one of the `anchors`, so none is idle or saturated."""
+        *hidden, last = self.layers
+        inputs = anchors
+        for layer in hidden:
+            count, fan_in = len(layer) - first, layer.shape[1] - 1
+            weights = torch.randn(count, fan_in, generator=generator, dtype=torch.float64)
+            spread = FIRST_SPREAD if layer is hidden[0] else DEEPER_SPREAD
+            weights *= (
+                STEEPNESS.get(self.activation, 1.0)
+                * spread
+                / (inputs @ weights.T).std(dim=0)[:, None]
+            )
+            through = inputs[torch.randint(len(inputs), (count,), generator=generator)]
+            layer[first:] = torch.column_stack([weights, -(weights * through).sum(dim=1)])
+            inputs = next(ACTIVATIONS[self.activation](_affine(layer, inputs)))
+        if not first:
+            last.normal_(std=0.1 / math.sqrt(last.shape[1]), generator=generator)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return _affine(self.layers[-1], self.features(points.T[:, None])[:, 0].T)
+
+    def features(self, jet: Tensor, tape: list[Layer] | None = None) -> Tensor:
+        """The jet of the last hidden layer, from that of the inputs."""
+        dim, channels, _ = jet.shape
+        for layer in list(self.layers)[:-1]:
+            z = mix(layer[:, :-1], jet)
+            derivatives = ACTIVATIONS[self.activation](z[:, :1] + layer[:, -1, None, None])
+            parts = [next(derivatives)]
+            if channels > 1 or tape is not None:
+                slope = next(derivatives)
+                parts.append(slope * z[:, 1 : dim + 1])
+            if channels > dim + 1:
+                steepness = z[:, 1:-1].square().sum(dim=1, keepdim=True)
+                parts.append(slope * z[:, -1:] + next(derivatives) * steepness)
+            if tape is not None:
+                tape.append(Layer(jet, z[:, 1:], slope, next(derivatives)))
+            jet = torch.cat(parts, dim=1)
+        return jet
+
+    def head_jet(self, jet: Tensor, head: int) -> Tensor:
+        """The jet (c, points) of one output."""
+        row = self.layers[-1][head]
+        output = mix(row[None, :-1], self.features(jet))[0]
+        return torch.cat([output[:1] + row[-1], output[1:]])
+
+
+def mix(matrix: Tensor, jet: Tensor) -> Tensor:
+    return (matrix @ jet.flatten(1)).unflatten(1, jet.shape[1:])
+
+
+def _affine(layer: Tensor, inputs: Tensor) -> Tensor:
+    return inputs @ layer[:, :-1].T + layer[:, -1]

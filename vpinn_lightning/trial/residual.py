@@ -1,0 +1,125 @@
+"""The loss as a least-squares problem in the model's parameters.
+
+    rho = W (data - probes(network) - singular columns . amplitudes),      loss = |rho|^2,
+
+where W is the identity for the paper's Euclidean loss. For the dual loss it is L^-1 on the test
+functions' rows, with K = L L^T their energy matrix, so that their part is r^T K^-1 r.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.fem.whitening import Whitening
+from vpinn_lightning.trial.jacobians import (
+    WORKSPACE,
+    HeadProbe,
+    add_head_columns,
+    add_module_jacobian,
+    add_network_jacobian,
+)
+from vpinn_lightning.trial.model import Model
+from vpinn_lightning.trial.networks import MLP
+from vpinn_lightning.trial.probes import Probe, Rows
+from vpinn_lightning.trial.spaces import TrialSpace
+
+
+class Residual:
+    """Lives on the model's device. The last `linear_count` parameters enter it linearly."""
+
+    def __init__(self, trial: TrialSpace, model: Model, loss: str) -> None:
+        self.trial, self.model = trial, model
+        self.device = model.center.device
+        rows = Rows(trial)
+        self.probes: list[HeadProbe] = []
+        data = rows.data
+        for probe in rows.probes():
+            data = data - self._add(probe, rows.size)
+        self.data = self._tensor(data)
+        self.singular_columns = self._tensor(rows.singular_columns()) * model.scale.max()
+        self.whitening = Whitening(rows.energy, self.device) if loss == "dual" else None
+
+        network = model.network
+        self.parameters = [
+            *(it for it in network.parameters() if it.requires_grad),
+            model.amplitudes,
+        ]
+        last_layer = network.layers[-1].numel() if isinstance(network, MLP) else 0
+        self.linear_count = last_layer + len(model.amplitudes)
+
+    def __call__(self) -> Tensor:
+        """rho, differentiable."""
+        total = self.data - self.singular_columns @ self.model.amplitudes
+        for probe in self.probes:
+            jets = self.model.network_jet(probe.jet, probe.head)
+            total = total.index_add(
+                0, probe.rows.flatten(), probe.apply(jets[None])[:, 0], alpha=-1
+            )
+        return self._weighted(total)
+
+    @torch.no_grad()
+    def jacobian(self) -> Tensor:
+        """Of -rho, with a column for each of `parameters`."""
+        count = sum(parameter.numel() for parameter in self.parameters)
+        jacobian = self.data.new_zeros(len(self.data), count)
+        network = self.model.network
+        for probe in self.probes:
+            if isinstance(network, MLP):
+                add_network_jacobian(jacobian, network, probe)
+            else:
+                add_module_jacobian(jacobian, network, probe)
+        jacobian[:, count - len(self.model.amplitudes) :] = self.singular_columns
+        return self._weighted(jacobian)
+
+    @torch.no_grad()
+    def linear_system(self) -> tuple[Tensor, Tensor]:
+        """A and b with rho = b - A c, where c are the linear parameters."""
+        network, amplitudes = self.model.network, self.model.amplitudes
+        system = self.data.new_zeros(len(self.data), self.linear_count + 1)
+        system[:, -1 - len(amplitudes) :] = torch.column_stack([self.singular_columns, self.data])
+        if not isinstance(network, MLP):
+            design = self._weighted(system)[:, :-1]
+            return design, self() + design @ amplitudes
+        for probe in self.probes:
+            add_head_columns(system, network.features(probe.jet), probe)
+        system = self._weighted(system)
+        return system[:, :-1], system[:, -1]
+
+    def _weighted(self, columns: Tensor) -> Tensor:
+        return (columns if self.whitening is None else self.whitening.apply_(columns))[:-1]
+
+    def _add(self, probe: Probe, size: int) -> Array:
+        """Takes the probe to the network's units, and returns what it gives for a zero network."""
+        model, envelope = self.model, self.trial.envelope
+        offset, scale = (it.cpu().numpy()[probe.heads] for it in (model.offset, model.scale))
+        width = self.trial.config.width
+        weights, channels = probe.weights, probe.weights.shape[-1]
+        fixed = Sample(offset, np.zeros(probe.points.shape))
+        if envelope is not None:
+            fixed = envelope.apply(fixed, probe.points)
+            # Phi w has the value Phi w and the gradient Phi grad w + w grad Phi.
+            weights = weights * envelope.distance(probe.points)[..., None, None]
+            if channels > 1:
+                slope = envelope.distance.gradient(probe.points)[..., None]
+                weights[..., :1] += probe.weights[..., 1:] @ slope
+        jet = np.concatenate([fixed.value[..., None], fixed.gradient], axis=-1)
+
+        for head in np.unique(probe.heads):
+            own = probe.heads == head
+            cells = own.any(axis=1)
+            whole = HeadProbe(
+                model.input_jet(self._tensor(probe.points[cells]).flatten(0, 1), int(channels > 1)),
+                int(head),
+                self._tensor(weights[cells] * (own * scale)[cells, :, None, None]).permute(
+                    3, 2, 0, 1
+                ),
+                self._tensor(probe.rows[cells]),
+            )
+            _, tests, _, q = whole.weights.shape
+            self.probes += whole.split(WORKSPACE // (max(tests, 4) * width * max(q, width)))
+        return probe.apply(jet[..., None], size)[:, 0]
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.tensor(array, device=self.device)

@@ -1,0 +1,111 @@
+"""Harmonic functions that are singular at the corners of a plane domain.
+
+Let t be the complex position from a corner, with the real axis along its bisector. Each function is
+
+    Re(exp(i phase) zeta^l (log zeta)^m S(zeta / rho)),      zeta = t / (1 + t / rho),    m = 0 or 1,
+
+with S three terms of the series of (1 - zeta / rho)^-l, so that it is t^l to third order.
+Zeta's negative axis, which is the branch cut, is the segment from the
+corner to t = -rho, and that lies outside the domain: so the function is single-valued around holes.
+The logarithm appears where l is an integer, and with l = 0 it gives a jump in the Dirichlet data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.problem.corners import RESONANCE, Corner, cut_length, find_corners
+from vpinn_lightning.problem.model import Problem
+
+MAX_EXPONENT = 3
+
+
+@dataclass(frozen=True, eq=False)
+class SingularFunctions:
+    corners: Array
+    """Rows of x, y, the bisector's angle, 1 / rho, and the length that scales zeta."""
+    terms: Array
+    """Rows of the corner's number, l, m and the phase."""
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    @classmethod
+    def none(cls) -> "SingularFunctions":
+        return cls(np.empty((0, 5)), np.empty((0, 4)))
+
+    @classmethod
+    def of(cls, problem: Problem) -> "SingularFunctions":
+        corners, terms = [], []
+        for number, corner in enumerate(find_corners(problem)):
+            rho = cut_length(problem, corner)
+            length = min(rho, problem.mesh.extent / 2)
+            corners.append([*problem.mesh.points[corner.vertex], corner.bisector, 1 / rho, length])
+            terms += [(number, *term) for term in _terms(corner)]
+        return cls(np.reshape(corners, (-1, 5)), np.reshape(terms, (-1, 4)))
+
+    def local_jets(self, points: Array) -> Array:
+        """As `jets`, with t for zeta and log r for log zeta.
+
+        These are right only near their corner, but vanish exactly on its Dirichlet sides.
+        """
+        jets = SingularFunctions(self.corners * [1, 1, 1, 0, 1], self.terms * [1, 1, 0, 1]).jets(
+            points
+        )
+        logarithmic = self.terms[:, 2] > 0
+        corners = self.corners[self.terms[logarithmic, 0].astype(int)]
+        offsets = points[..., None] - corners[:, :2].T
+        squares = (offsets**2).sum(axis=-2, keepdims=True).clip(1e-300)
+        power = jets[..., logarithmic]
+        product = power * np.log(squares / corners[:, 4] ** 2) / 2
+        product[..., 1:, :] += power[..., :1, :] * offsets / squares
+        jets[..., logarithmic] = product
+        return jets
+
+    def jets(self, points: Array) -> Array:
+        """Value and gradient of every function, (..., 3, functions). At its corner both are 0."""
+        x, y, bisector, inverse_rho, length = torch.tensor(self.corners).T
+        corner, exponent, logarithmic, phase = torch.tensor(self.terms).T
+        at = torch.tensor(points)[..., None]
+        turn = torch.exp(-1j * bisector)
+        t = torch.complex(at[..., 0, :] - x, at[..., 1, :] - y) * turn
+        is_off = t != 0
+        t = torch.where(is_off, t, 1)
+        bend = 1 + t * inverse_rho
+        zeta = t / bend / length
+        rate = (is_off * turn / (t * bend))[..., corner.long()]  # d log(zeta) / dz
+        radial = torch.log(zeta.real**2 + zeta.imag**2)[..., corner.long()] / 2
+        angular = torch.atan2(zeta.imag, zeta.real)[..., corner.long()]
+
+        size, angle = torch.exp(exponent * radial), exponent * angular + phase
+        power = torch.complex(size * torch.cos(angle), size * torch.sin(angle))
+        logarithm = torch.complex(logarithmic * (radial - 1) + 1, logarithmic * angular)
+        value, slope = power * logarithm, power * (exponent * logarithm + logarithmic)
+        if inverse_rho.any():
+            xi = (1 - 1 / bend)[..., corner.long()]
+            first, second = exponent * xi, exponent * (exponent + 1) / 2 * xi * xi
+            series = 1 + first + second
+            value, slope = value * series, slope * series + value * (first + 2 * second)
+        slope *= rate
+        return torch.stack(
+            [value.real * is_off[..., corner.long()], slope.real, -slope.imag], -2
+        ).numpy()
+
+
+def _terms(corner: Corner) -> list[tuple[float, int, float]]:
+    def phase(exponent: float) -> float:
+        """A sine from the first side if that is a Dirichlet side, and else a cosine."""
+        return exponent * corner.opening / 2 - corner.is_dirichlet[0] * np.pi / 2
+
+    terms = [(0.0, 1, -np.pi / 2)] if corner.has_jump else []
+    for k in range(1, 4 * MAX_EXPONENT + 1):
+        exponent = corner.exponent(k)
+        if exponent > MAX_EXPONENT - RESONANCE:
+            break
+        if abs(exponent - round(exponent)) > RESONANCE:
+            terms.append((exponent, 0, phase(exponent)))
+        elif k == 1 or corner.is_strong:
+            terms.append((exponent, 1, phase(exponent)))
+    return terms

@@ -1,0 +1,145 @@
+"""A solution as one file of plain arrays. Opening it runs no code, and needs no other file.
+
+Dirichlet data and a user's distance function are stored as their expressions, which go through
+the whitelist again. Data that were a Python callable are stored as polynomials on their facets.
+"""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import ValidationError
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.config.schema import ModelConfig
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.files import FORMAT, atomic, check_format
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.expressions import parse_function
+from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.trial.constraints import Constraints
+from vpinn_lightning.trial.envelope import Envelope
+from vpinn_lightning.trial.lift import Bubbles, Lift
+from vpinn_lightning.trial.model import Core, Model
+from vpinn_lightning.trial.networks import MLP
+from vpinn_lightning.trial.singular import SingularFunctions
+from vpinn_lightning.trial.solution import Solution
+
+TABLE_DEGREE = {1: 1, 2: 14, 3: 8}
+
+
+def save_solution(solution: Solution, path: Path) -> None:
+    it, core = solution.constraints, solution.core
+    header = {
+        "format": FORMAT,
+        "model": solution.config.model_dump(mode="json"),
+        "data": [function.text for function in it.data],
+        "envelope": core is not None and core.envelope is not None,
+    }
+    arrays: dict[str, Any] = {
+        "header": json.dumps(header),
+        "points": it.mesh.points,
+        "cells": it.mesh.cells,
+        "heads": it.heads,
+        "facet_data": it.facet_data,
+        "jump_vertices": it.jump_vertices,
+    }
+    for number, function in enumerate(it.data):
+        if function.text is None:
+            space, dofs = _table(it.mesh, it.facet_data == number)
+            arrays[f"table.{number}"] = function(space.points[dofs])
+    if core is not None:
+        if not isinstance(core.model.network, MLP):
+            raise InputError(
+                "A network of your own needs its code to load. Save a checkpoint instead."
+            )
+        arrays |= {
+            f"model.{key}": value.cpu().numpy() for key, value in core.model.state_dict().items()
+        }
+        arrays |= {"corners": core.singular.corners, "terms": core.singular.terms}
+    if solution.lift is not None:
+        arrays["lift"] = solution.lift.nodal
+    if (polynomial := solution.polynomial) is not None:
+        arrays |= {"degree": polynomial.space.degree, "polynomial": polynomial.coefficients}
+    with atomic(path) as temporary:
+        np.savez_compressed(temporary, **arrays)
+
+
+def load_solution(path: Path) -> Solution:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].item())
+            check_format(header.get("format"), path)
+            return _restore(header, dict(arrays))
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        LookupError,
+        RuntimeError,
+        ValueError,
+        ValidationError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(
+            f"Cannot read {path} ({str(error)[:100]}). Restore it, or solve again."
+        ) from None
+
+
+def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
+    mesh, config = Mesh(arrays["points"], arrays["cells"]), ModelConfig(**header["model"])
+    data = tuple(
+        _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
+        if text is None
+        else parse_function(text, mesh.dim, "the stored Dirichlet data")
+        for number, text in enumerate(header["data"])
+    )
+    constraints = Constraints(
+        mesh, arrays["heads"], data, arrays["facet_data"], arrays["jump_vertices"]
+    )
+    solution = Solution(constraints, config)
+    if "terms" in arrays:
+        singular, heads = (
+            SingularFunctions(arrays["corners"], arrays["terms"]),
+            constraints.head_count,
+        )
+        network = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
+        model = Model(network, mesh.dim, heads, len(singular))
+        model.load_state_dict(
+            {key: torch.tensor(arrays[f"model.{key}"]) for key in model.state_dict()}
+        )
+        envelope = Envelope.of(constraints, config) if header["envelope"] else None
+        solution.core = Core(model, constraints.heads, envelope, singular)
+        if "lift" in arrays:
+            solution.lift = Lift(Bubbles(constraints), solution.core, arrays["lift"])
+    if "polynomial" in arrays:
+        solution.polynomial = Polynomial(
+            LagrangeSpace(mesh, int(arrays["degree"])), arrays["polynomial"]
+        )
+    return solution
+
+
+def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:
+    """A space on the cells behind the chosen facets, and its nodes on those facets."""
+    used, cells = np.unique(mesh.cells[np.unique(mesh.facet_sides[0][chosen])], return_inverse=True)
+    rind = Mesh(mesh.points[used], cells.reshape(-1, mesh.dim + 1))
+    space = LagrangeSpace(rind, TABLE_DEGREE[mesh.dim])
+    facets = rind.find_facets(np.searchsorted(used, mesh.facets[chosen]))
+    return space, np.unique(space.facet_dofs(facets))
+
+
+def _tabulated(mesh: Mesh, chosen: Array, values: Array) -> Function:
+    """Right on the facets, in value and in tangential derivative, which is all that is used."""
+    space, dofs = _table(mesh, chosen)
+    coefficients = np.zeros(space.size)
+    coefficients[dofs] = values
+    table = Solution(
+        Constraints.none(space.mesh), ModelConfig(), polynomial=Polynomial(space, coefficients)
+    )
+    return parse_function(table, mesh.dim, "the stored Dirichlet data")
