@@ -1,6 +1,8 @@
 """The `vpinn` command. Each subcommand imports what is heavy only once it runs."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -24,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if rest and "config" not in args:
         parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
     args.overrides = rest
+    gc.set_threshold(100_000)  # importing torch and MLflow makes many objects, and no garbage
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         show_only_our_warnings()
         try:

@@ -128,6 +128,7 @@ class TrainingConfig(Section):
     tolerance: Positive | None = None
     seed: Annotated[Number[int], Field(ge=0, lt=2**32)] = 0
     steps_per_epoch: Auto[Count] = None
+    coarse_start: bool = True
     patience: Count = 3
     learning_rate: Positive = 1e-2
     adam_epochs: Auto[Count] = None

@@ -1,6 +1,6 @@
 """The test space and the quadrature, and how `auto` chooses them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, log2
 
@@ -57,6 +57,10 @@ class Discretization:
     def form(self) -> WeakForm:
         """The paper's a_h and F_h."""
         return WeakForm(self.problem, self.precision)
+
+    def with_degree(self, degree: int) -> "Discretization":
+        """With a rule that is just precise enough for it."""
+        return replace(self, degree=degree, precision=2 * degree + 1)
 
     def on_coarse_cells(self, indicators: Array) -> Array:
         return gather_indicators(indicators, self.parents)

@@ -120,6 +120,7 @@ class _Loop:
             "training.max_epochs": min(LEVEL_EPOCHS, config.training.max_epochs) * trains,
             "training.max_seconds": max(self._limit - self.seconds, 1e-3),
             "training.tolerance": None,
+            "training.coarse_start": config.training.coarse_start and number == 0,
         }
         module.config = load_config(module.config, budget)
         tags = {

@@ -58,6 +58,9 @@ def _machine() -> str:
 
 
 def is_dead(tags: Mapping[str, str]) -> bool:
+    """False for a process on another machine, of which nothing is known."""
+    if tags.get("vpinn.machine") != _machine():
+        return False
     try:
         process = psutil.Process(int(tags["vpinn.pid"]))
         is_another = abs(process.create_time() - float(tags["vpinn.process_start"])) > _CLOCK_SLACK

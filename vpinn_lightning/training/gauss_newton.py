@@ -11,7 +11,7 @@ iterations add higher ones, each for one residual and one back-substitution.
 Last, the parameters in which rho is linear are solved for by QR, with far less damping.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,32 +29,48 @@ MAX_TRIES = 16
 PROBE = 0.1
 """The fraction of the step at which its curvature is measured."""
 BENDS = 3
+OUTGROWN = 1.2
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """One `step` is an epoch of `steps` iterations. Its only state is the damping mu."""
+    """One `step` is an epoch of `steps` iterations.
 
-    def __init__(self, residual: Residual, *, steps: int) -> None:
-        super().__init__(residual.parameters, {"damping": None})
-        self.residual, self.steps = residual, steps
+    `residuals` are ever finer tests of one model, and the last is the loss. Each of the others is
+    cheaper, and stands in for it for as long as it sees most of what the loss sees.
+    """
+
+    def __init__(self, residuals: Sequence[Residual], *, steps: int) -> None:
+        super().__init__(residuals[-1].parameters, {"damping": None, "level": 0})
+        self.residuals, self.steps = residuals, steps
+
+    @property
+    def residual(self) -> Residual:
+        return self.residuals[self.param_groups[0]["level"]]
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        group = self.param_groups[0]
+        state = self.param_groups[0]
         with torch.no_grad():
             rho = self.residual()
             if not 0 < (loss := float(rho @ rho)) < torch.inf:
                 return
-            if group["damping"] is None:
-                group["damping"] = FIRST_DAMPING * loss
-                rho = self._project(
-                    parameters_to_vector(self.residual.parameters), group["damping"]
-                )
+            if state["damping"] is None:
+                state["damping"] = FIRST_DAMPING * loss
+                rho = self._project(parameters_to_vector(state["params"]), state["damping"])
             for _ in range(self.steps):
-                if (outcome := self._iterate(rho, group["damping"])) is None:
-                    return
-                rho, group["damping"] = outcome
+                if (outcome := self._iterate(rho, state["damping"])) is not None:
+                    rho, state["damping"] = outcome
+                if self.residual is self.residuals[-1]:
+                    if outcome is None:
+                        return
+                elif outcome is None or self._is_outgrown(rho):
+                    state["level"] += 1
+                    rho = self.residual()
+
+    def _is_outgrown(self, rho: Tensor) -> bool:
+        finer = self.residuals[self.param_groups[0]["level"] + 1]
+        return bool(finer().norm() > OUTGROWN * rho.norm())
 
     def _iterate(self, rho: Tensor, damping: float) -> tuple[Tensor, float] | None:
         """The new residual and damping, or None if no damping gives a descent."""

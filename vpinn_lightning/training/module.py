@@ -101,7 +101,7 @@ class VPINN(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         training, residual = self.config.training, self.residual
         if training.optimizer == "gauss-newton":
-            return [GaussNewton(residual, steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS)]
+            return [GaussNewton([*self._coarser_residuals(), residual], steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS)]
         steps = training.steps_per_epoch or FIRST_ORDER_STEPS
         adam = Adam(
             residual, steps=steps, learning_rate=training.learning_rate, epochs=self.adam_epochs
@@ -109,6 +109,14 @@ class VPINN(LightningModule):
         lbfgs = LBFGS(residual, steps=steps)
         chosen: dict[str, list[torch.optim.Optimizer]] = {"adam": [adam], "lbfgs": [lbfgs]}
         return chosen.get(training.optimizer, [adam, lbfgs])
+
+    def _coarser_residuals(self) -> list[Residual]:
+        """Tests of lower degree on the same mesh, for the first steps."""
+        config, it = self.config, self.trial.discretization
+        if not config.training.coarse_start or config.model.trial == "interpolated":
+            return []
+        trials = [self._trial_space(it.with_degree(degree)) for degree in range(max(2, it.degree - 2), it.degree)]
+        return [Residual(trial, self.model, config.training.loss) for trial in trials if trial.discretization.free.any()]
 
     @property
     def adam_epochs(self) -> int:

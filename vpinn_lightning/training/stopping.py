@@ -17,9 +17,11 @@ REMEDIES = {
     "diverged": "The loss blew up. Lower training.learning_rate, or use gauss-newton.",
     "requested": "Another callback stopped the Trainer.",
 }
-SLOW = 0.8
+SLOW = 0.85
 """Over `patience` epochs the residual or eta must fall below this fraction of what it was."""
 SLOW_FIRST_ORDER = 0.97
+ACCURATE, SLOW_WHEN_ACCURATE = 1e-6, 0.4
+"""Once the residual has fallen by the first factor, only fast progress is worth its time."""
 MET = 0.1
 """With eta_loss below this fraction of eta, further training cannot lower eta."""
 BLOW_UP = 1e8
@@ -67,21 +69,25 @@ class Stopping(Callback):
             return "tolerance"
         if last["loss"] == 0:
             return "converged"
-        if self._is_slow("eta/total", module.adam_epochs):
+        residuals = [epoch["loss"] ** 0.5 for epoch in self.history]
+        # eta_rhs is the same for every network, and would hide the progress of the other terms.
+        etas = [math.hypot(*(epoch.get(f"eta/{name}", 0) for name in ("res", "loss", "coef"))) for epoch in self.history]
+        if self._is_slow(etas, module.adam_epochs):
             if last.get("eta/loss", math.inf) < MET * last.get("eta/total", 0):
                 return "converged"
-            if self._is_slow("loss", module.adam_epochs):
+            if self._is_slow(residuals, module.adam_epochs):
                 return "stalled"
         return "max_seconds" if self.seconds >= (config.max_seconds or math.inf) else None
 
-    def _is_slow(self, key: str, adam_epochs: int) -> bool:
+    def _is_slow(self, values: list[float], adam_epochs: int) -> bool:
         config = self.config
         # Adam is noisy until its learning rate has fallen, and is judged in its last quarter only.
         grace = 3 * adam_epochs // 4 if config.optimizer == "adam" else adam_epochs
         if len(self.history) <= grace + config.patience:
             return False
         slow = SLOW if config.optimizer == "gauss-newton" else SLOW_FIRST_ORDER
-        values = [epoch.get(key, 1.0) ** (0.5 if key == "loss" else 1) for epoch in self.history]
+        if config.tolerance is None and self.history[-1]["loss"] < ACCURATE**2 * self._first_loss:
+            slow = SLOW_WHEN_ACCURATE
         return min(values) >= slow * min(values[: -config.patience])
 
     def state_dict(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from torch import Tensor, func, nn
 
 from vpinn_lightning.trial.networks import MLP, Layer, mix
 
-WORKSPACE = 220_000
+WORKSPACE = 400_000
 """How many numbers the largest temporary may hold, which keeps it in the cache."""
 
 
@@ -34,6 +34,11 @@ class HeadProbe:
     """(c, i, n, q)."""
     rows: Tensor
     """(n, i)."""
+
+    @classmethod
+    def join(cls, parts: list["HeadProbe"]) -> "HeadProbe":
+        jets, weights = (torch.cat([getattr(it, name) for it in parts], dim=2) for name in ("jet", "weights"))
+        return cls(jets, parts[0].head, weights, torch.cat([it.rows for it in parts]))
 
     def split(self, cells: int) -> Iterator["HeadProbe"]:
         cells, q = max(1, cells), self.weights.shape[-1]
@@ -68,8 +73,12 @@ def add_network_jacobian(jacobian: Tensor, network: MLP, probe: HeadProbe) -> No
     for layer, record in zip(hidden[::-1], tape[::-1], strict=True):
         delta = adjoint * record.slope
         delta[:, 1:].addcmul_(adjoint[:, :1] * record.curvature, record.gradient)
-        block = _layer_jacobian(probe.weights, delta, _with_bias(record.inputs))
-        jacobian[:, end - layer.numel() : end].index_add_(0, probe.rows.flatten(), block)
+        columns, inputs = jacobian[:, end - layer.numel() : end], _with_bias(record.inputs)
+        _, tests, _, q = probe.weights.shape
+        cells = max(1, WORKSPACE // (tests * max(q * len(delta), layer.numel())))
+        parts = probe.weights.split(cells, 2), delta.split(cells * q, 2), inputs.split(cells * q, 2)
+        for rows, *part in zip(probe.rows.split(cells), *parts, strict=True):
+            columns.index_add_(0, rows.flatten(), _layer_jacobian(*part))
         end -= layer.numel()
         if end:
             adjoint = mix(layer[:, :-1].T, delta)

@@ -14,7 +14,7 @@ from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.networks import MLP
 from vpinn_lightning.trial.singular import SingularFunctions
 
-CACHE_POINTS = 2048
+CACHE_POINTS = 4096
 """The network takes this many points at a time, so that its layers stay in the cache."""
 
 

@@ -6,6 +6,8 @@ where W is the identity for the paper's Euclidean loss. For the dual loss it is 
 functions' rows, with K = L L^T their energy matrix, so that their part is r^T K^-1 r.
 """
 
+from collections import defaultdict
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,13 +16,12 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.whitening import Whitening
 from vpinn_lightning.trial.jacobians import (
-    WORKSPACE,
     HeadProbe,
     add_head_columns,
     add_module_jacobian,
     add_network_jacobian,
 )
-from vpinn_lightning.trial.model import Model
+from vpinn_lightning.trial.model import CACHE_POINTS, Model
 from vpinn_lightning.trial.networks import MLP
 from vpinn_lightning.trial.probes import Probe, Rows
 from vpinn_lightning.trial.spaces import TrialSpace
@@ -33,11 +34,19 @@ class Residual:
         self.trial, self.model = trial, model
         self.device = model.center.device
         rows = Rows(trial)
-        self.probes: list[HeadProbe] = []
-        data = rows.data
+        data, alike = rows.data, defaultdict(list)
         for probe in rows.probes():
-            data = data - self._add(probe, rows.size)
+            fixed, parts = self._in_network_units(probe)
+            data = data - probe.apply(fixed[..., None], rows.size)[:, 0]
+            for part in parts:
+                channels, tests, _, q = part.weights.shape
+                alike[part.head, channels, tests, q].append(part)
         self.data = self._tensor(data)
+        self.probes: list[HeadProbe] = [
+            part
+            for (*_, q), group in alike.items()
+            for part in HeadProbe.join(group).split(CACHE_POINTS // q)
+        ]
         self.singular_columns = self._tensor(rows.singular_columns()) * model.scale.max()
         self.whitening = Whitening(rows.energy, self.device) if loss == "dual" else None
 
@@ -90,11 +99,10 @@ class Residual:
     def _weighted(self, columns: Tensor) -> Tensor:
         return (columns if self.whitening is None else self.whitening.apply_(columns))[:-1]
 
-    def _add(self, probe: Probe, size: int) -> Array:
-        """Takes the probe to the network's units, and returns what it gives for a zero network."""
+    def _in_network_units(self, probe: Probe) -> tuple[Array, list[HeadProbe]]:
+        """The core's jet for a zero network, and the probes of each of the network's outputs."""
         model, envelope = self.model, self.trial.envelope
         offset, scale = (it.cpu().numpy()[probe.heads] for it in (model.offset, model.scale))
-        width = self.trial.config.width
         weights, channels = probe.weights, probe.weights.shape[-1]
         fixed = Sample(offset, np.zeros(probe.points.shape))
         if envelope is not None:
@@ -106,10 +114,11 @@ class Residual:
                 weights[..., :1] += probe.weights[..., 1:] @ slope
         jet = np.concatenate([fixed.value[..., None], fixed.gradient], axis=-1)
 
+        parts = []
         for head in np.unique(probe.heads):
             own = probe.heads == head
             cells = own.any(axis=1)
-            whole = HeadProbe(
+            part = HeadProbe(
                 model.input_jet(self._tensor(probe.points[cells]).flatten(0, 1), int(channels > 1)),
                 int(head),
                 self._tensor(weights[cells] * (own * scale)[cells, :, None, None]).permute(
@@ -117,9 +126,8 @@ class Residual:
                 ),
                 self._tensor(probe.rows[cells]),
             )
-            _, tests, _, q = whole.weights.shape
-            self.probes += whole.split(WORKSPACE // (max(tests, 4) * width * max(q, width)))
-        return probe.apply(jet[..., None], size)[:, 0]
+            parts.append(part)
+        return jet, parts
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.tensor(array, device=self.device)
