@@ -8,21 +8,12 @@ import pytest
 from vpinn_lightning.tracking.store import Store
 
 
-@pytest.fixture(scope="session")
-def empty_store(tmp_path_factory):
-    """Made once, in a folder whose name is hard on URIs."""
-    store = Store(tmp_path_factory.mktemp("first") / "a b%20?#é" / "mlflow.db")
-    store.connect()
-    return store
-
-
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """A working directory with no store."""
     folder = tmp_path / "my %41 runs?#"
     folder.mkdir()
     monkeypatch.chdir(folder)
-    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     return folder
 
 

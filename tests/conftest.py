@@ -1,0 +1,31 @@
+import shutil
+
+import pytest
+import torch
+
+from vpinn_lightning.tracking.store import Store
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test works in its own folder, and never on the store of whoever runs it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    """Made once, since that takes seconds, in a folder whose name is hard on URIs."""
+    store = Store(tmp_path_factory.mktemp("first") / "a b%20?#é" / "mlflow.db")
+    store.connect()
+    return store
+
+
+@pytest.fixture
+def store(isolated, tmp_path, empty_store):
+    """An empty store in the working directory. `store.connect()` is its MLflow client."""
+    shutil.copytree(empty_store.location.parent, tmp_path / "mlruns")
+    return Store.locate()
