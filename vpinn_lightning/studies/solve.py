@@ -137,8 +137,10 @@ class OpenJob(Job):
         )
         return Report(self.module, done)
 
-    def finish(self, report: Report, reason: str | None = None) -> Solution:
-        solution = publish(report, self.folder, self.run, reason or report.fit.reason)
+    def finish(
+        self, report: Report, reason: str | None = None, advice: str | None = None
+    ) -> Solution:
+        solution = publish(report, self.folder, self.run, reason or report.fit.reason, advice)
         if report.fit.reason == "diverged":
             self.run.finish("FAILED")
         return solution

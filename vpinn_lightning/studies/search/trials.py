@@ -19,6 +19,7 @@ from vpinn_lightning.studies.solve import Job, OpenJob
 from vpinn_lightning.tracking.owner import owner_tags
 
 POLL_SECONDS = 0.5
+PRUNED = ("pruned", "It was behind the other trials. Set search.prune to false to train them all.")
 
 
 class TrialError(Exception):
@@ -121,7 +122,7 @@ class Worker:
             trial.set_user_attr("failure", "diverged" if diverged else report.certificate.reason)
         job.run.set_tags({"vpinn.state": state})
         job.run.log_metrics({"search/value": value}, numbers["epochs"])
-        job.finish(report, "pruned" if pruning.has_pruned else None)
+        job.finish(report, *(PRUNED if state == "PRUNED" else ()))
         known = {name: numbers[name] for name in ("loss", "parameters", "train_seconds")}
         known |= {"path": path, "error_h1": report.error and report.error.h1}
         trial.set_user_attr("result", known | {"value": value if math.isfinite(value) else None})
