@@ -29,14 +29,14 @@ TIGHT = 1.15
 SAFETY = 2
 """The bounds are widened by this many times the disagreement between the two rules."""
 WANTED_DOUBT, GREATEST_DOUBT = 0.02, 0.1
-"""As fractions of the upper bound: refinement aims at the first, and past the second none is claimed."""
+"""Fractions of the upper bound: refinement aims at the first, and past the second it is void."""
 TIGHTENING_ROUNDS, MAX_ROUNDS = 3, 12
 SPARE_CELLS = {1: 20_000, 2: 4000, 3: 2000}
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """lower <= sqrt(a(e, e)) <= upper. With no claim, they are 0 and infinity, and `reason` says why."""
+    """lower <= sqrt(a(e, e)) <= upper. With no claim they are 0 and inf, and `reason` says why."""
 
     upper: float
     lower: float

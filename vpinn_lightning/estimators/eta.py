@@ -3,8 +3,12 @@
 The paper has P1 tests, and projects on the degrees q and q - 1. What its proof needs is that the
 rule integrates a projection times a test function exactly, so for tests of degree p the degrees
 here are k = q - p + 1 and k - 1.
+
+Singular functions s are harmonic and no polynomial follows them, so their flux is not projected,
+and their part of r_h is integrated by parts.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +19,8 @@ from vpinn_lightning.estimators.oscillation import CellTerms
 from vpinn_lightning.estimators.projection import project
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
-from vpinn_lightning.fem.forms import WeakForm, cell_matrices, residual_density
-from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.fem.forms import WeakForm, cell_matrices, dot, residual_density
+from vpinn_lightning.fem.quadrature import Block, facet_blocks, gauss_rule
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.problem.model import Coefficients
 
@@ -29,7 +33,7 @@ RHS = ("rhs_1", "rhs_2")
 @dataclass(frozen=True)
 class Estimate:
     terms: dict[str, Array]
-    """eta_res(E), eta_loss(E), eta_coef,k(E) and eta_rhs,k(E), as `res`, `loss`, `coef_k`, `rhs_k`."""
+    """The paper's terms by cell: `res`, `loss`, `coef_1` to `coef_6`, `rhs_1` and `rhs_2`."""
     loss: float
     """C_h R_h."""
 
@@ -99,20 +103,21 @@ class Estimator:
             for name, values in norms.items():
                 terms[name][part.cells] = values
         for block, data in it.form.facet_terms:
-            residuals += it.space.test(
-                block, *residual_density(data, field(block.points, block.cells))
-            )
+            density, _ = residual_density(data, field(block.points, block.cells))
+            residuals += it.space.test(block, density)
+        if not np.isscalar(samples[0].singular_gradient):
+            for block, density in self._singular_outflow(field):
+                outflow[block.cells, block.side] += density
+                residuals -= it.space.test(block, density)
 
         # On a Neumann or Robin facet the jump is the condition's residual, and its data oscillate.
-        for (block, data), u in list(zip(self.fine.terms, samples, strict=True))[
-            len(self._cells) :
-        ]:
+        on_facets = zip(self.fine.facet_terms, samples[len(self._cells) :], strict=True)
+        for (block, data), u in on_facets:
             for name, density in (("rhs_1", data.source), ("coef_3", -data.reaction * u.value)):
                 _, left = project(self.degree, self.facet_rule, density)
                 outflow[block.cells, block.side] -= density - left
-                terms[name][block.cells] += np.sqrt(
-                    mesh.diameters[block.cells] * block.square(left)
-                )
+                h = mesh.diameters[block.cells]
+                terms[name][block.cells] += np.sqrt(h * block.square(left))
         jumps = scatter_sum(mesh.cell_facets, outflow, len(mesh.facets))
         jumps[it.problem.dirichlet_facets] = 0
         jump_norms = np.sqrt(
@@ -123,6 +128,15 @@ class Estimator:
         residuals[~it.free] = 0
         terms["loss"] = self.c_h * np.linalg.norm(residuals[it.space.dofs], axis=1)
         return Estimate(terms, self.c_h * float(np.linalg.norm(residuals)))
+
+    def _singular_outflow(self, field: Field) -> Iterator[tuple[Block, Array]]:
+        """mu ds/dn, on the facets where it does not cancel against the neighbour's."""
+        problem = self.discretization.problem
+        facets = np.union1d(problem.natural_facets, problem.interfaces)
+        for block in facet_blocks(problem.mesh, facets, self.facet_rule):
+            gradient = np.asarray(field(block.points, block.cells).singular_gradient)
+            mu = problem.by_material(lambda it, at: it.diffusion(at), block.points, block.cells)
+            yield block, mu * dot(gradient, problem.mesh.normals[block.cells, block.side, None])
 
 
 def norm_equivalence_constant(it: Discretization) -> float:

@@ -39,11 +39,9 @@ class TorchField:
         jet = jet.reshape(*points.shape[:-1], -1)
         gradient = jet[..., 1 : 1 + self.mesh.dim]
         value = jet[..., 0] - dot(gradient, inward)
-        return (
-            Sample(value, gradient, gradient, jet[..., -1])
-            if curvature
-            else Sample(value, gradient)
-        )
+        if curvature:
+            return Sample(value, gradient, smooth_gradient=gradient, laplacian=jet[..., -1])
+        return Sample(value, gradient)
 
     def _jet(self, points: torch.Tensor, curvature: bool) -> Array:
         with torch.inference_mode(False), torch.enable_grad():
@@ -70,7 +68,7 @@ def as_field(function: TorchCallable, mesh: Mesh) -> Field:
     """One of our solutions on this very mesh knows its cells, and needs no autograd."""
     if not callable(function):
         raise InputError(
-            f"The function must be callable on points (n, {mesh.dim}), got {type(function).__name__}."
+            f"The function must be callable on points (n, {mesh.dim}), not {function!r:.60}."
         )
     if (
         isinstance(function, Solution)

@@ -40,39 +40,42 @@ class CellTerms:
         if not self.has_low_order_terms:  # then only f is ever needed at the last nodes
             self.points = self.points[:, : -len(self.low.nodes)]
         self.source, *self.source_norms = self._low_order(self.data.source)
+        both_rules = np.hstack([fine.points, self.training.points])
+        self.mu_gradient = it.problem.by_material(
+            lambda material, at: material.diffusion.gradient(at), both_rules, self.cells
+        )
 
     def evaluate(self, field: Field, on_fine: Sample) -> tuple[dict[str, Array], Array, Array]:
         """The terms by name, Pi(mu grad u) . n on each facet, and these cells' share of r_h."""
-        rest = field(self.points, self.cells)
-        value = np.concatenate([on_fine.value, rest.value], axis=1)
-        gradient = np.concatenate([on_fine.gradient, rest.gradient], axis=1)
-        mesh, data = self.space.mesh, self.data
+        mesh, data, samples = self.space.mesh, self.data, (on_fine, field(self.points, self.cells))
+        value = np.hstack([it.value for it in samples])
+        gradient = np.hstack([it.gradient for it in samples])
+        regular = np.hstack([it.gradient - it.singular_gradient for it in samples])
+        # div(mu grad s) of a harmonic s is known, and needs no projection.
+        singular_bulk = dot(self.mu_gradient, (gradient - regular)[:, : self.at_training.stop])
 
         terms = dict(zip(("rhs_1", "rhs_2"), self.source_norms, strict=True))
-        flux = data.diffusion[:, : value.shape[1]] * np.moveaxis(gradient, -1, 0)
-        projected_flux, terms["coef_1"], terms["coef_4"] = self._project(self.high, flux)
-        pulled = np.einsum(
-            "nad,dni->ani", mesh.barycentric_gradients[self.cells, 1:], projected_flux
-        )
-        bulk = (pulled @ self.tables[self.high.degree][1:, :, self.at_fine]).sum(axis=0)
+        flux = data.diffusion[:, : value.shape[1]] * np.moveaxis(regular, -1, 0)
+        flux, terms["coef_1"], terms["coef_4"] = self._project(self.high, flux)
         lower_order = self.source
         if self.has_low_order_terms:
-            transport, terms["coef_2"], terms["coef_5"] = self._low_order(
-                dot(data.advection, gradient)
-            )
-            reaction, terms["coef_3"], terms["coef_6"] = self._low_order(data.reaction * value)
+            transport, reaction = dot(data.advection, gradient), data.reaction * value
+            transport, terms["coef_2"], terms["coef_5"] = self._low_order(transport)
+            reaction, terms["coef_3"], terms["coef_6"] = self._low_order(reaction)
             lower_order = lower_order - transport - reaction
-        bulk += lower_order @ self.tables[self.low.degree][0, :, self.at_fine]
-        terms["res"] = self.h * np.sqrt(self.fine.square(bulk))
 
-        normal_flux = np.einsum("nsd,dni->sni", mesh.normals[self.cells], projected_flux)
+        at, inverse = self.at_fine, mesh.barycentric_gradients[self.cells, 1:]
+        pulled = np.einsum("nad,dni->ani", inverse, flux)
+        bulk = (pulled @ self.tables[self.high.degree][1:, :, at]).sum(axis=0)
+        bulk += lower_order @ self.tables[self.low.degree][0, :, at] + singular_bulk[:, at]
+        terms["res"] = self.h * np.sqrt(self.fine.square(bulk))
+        outflow = np.einsum("nsd,dni->sni", mesh.normals[self.cells], flux) @ self.traces
+
         at = self.at_training
-        densities = residual_density(data[:, at], Sample(value[:, at], gradient[:, at]))
-        return (
-            terms,
-            (normal_flux @ self.traces).swapaxes(0, 1),
-            self.space.test(self.training, *densities),
-        )
+        scalar, _ = residual_density(data[:, at], Sample(value[:, at], gradient[:, at]))
+        vector = -data.diffusion[:, at, None] * regular[:, at]
+        tested = self.space.test(self.training, scalar + singular_bulk[:, at], vector)
+        return terms, outflow.swapaxes(0, 1), tested
 
     def _low_order(self, values: Array) -> tuple[Array, Array, Array]:
         """Pi_(k-1) of f, beta . grad u or sigma u, and its two terms: as rhs_1, and as rhs_2."""
@@ -81,7 +84,7 @@ class CellTerms:
         return projection[0], self.h * exact, self.h * discrete + higher
 
     def _project(self, pi: Interpolant, values: Array) -> tuple[Array, Array, Array]:
-        """Of a vector (components, cells, points), with the L2 and discrete norms of what is left."""
+        """Of a vector (components, cells, points), with the L2 and discrete norms of the rest."""
         at_nodes, at_fine = values[..., self.at_nodes[pi.degree]], values[..., self.at_fine]
         projection = pi.coefficients(at_nodes, at_fine, self.fine.rule)
         left = values[..., : self.at_training.stop] - projection @ self.tables[pi.degree][0]

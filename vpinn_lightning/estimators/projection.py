@@ -43,5 +43,5 @@ class Interpolant:
         return coefficients + (at_points @ rule.weights - coefficients @ means)[..., None]
 
     def table(self, barycentric: Array) -> Array:
-        """Coefficients times this give values, then reference derivatives: (1 + d, basis, points)."""
+        """Takes coefficients to values, then reference derivatives: (1 + d, basis, points)."""
         return lagrange_basis(self.degree, barycentric).swapaxes(1, 2)

@@ -1,6 +1,7 @@
 """Functions on a mesh, as the forms and the estimators see them."""
 
 from dataclasses import dataclass
+from operator import add
 from typing import Protocol
 
 from vpinn_lightning.arrays import Array, Indices
@@ -8,24 +9,19 @@ from vpinn_lightning.arrays import Array, Indices
 
 @dataclass(frozen=True)
 class Sample:
-    """A function at points (n, q).
-
-    The bounds integrate by parts as much of a function as is twice differentiable in each cell.
-    The last two members belong to that part, and are filled in only on request.
-    """
+    """A function at points (n, q). A member that is the number 0 is absent."""
 
     value: Array
     gradient: Array
+    singular_gradient: Array | float = 0.0
+    """Of the part that is harmonic and singular at corners, which no polynomial can follow."""
     smooth_gradient: Array | float = 0.0
+    """Of the part that is twice differentiable in each cell, which includes the harmonic one."""
     laplacian: Array | float = 0.0
+    """Of that part. It and `smooth_gradient` are given only if `curvature` is asked for."""
 
     def __add__(self, other: "Sample") -> "Sample":
-        return Sample(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.smooth_gradient + other.smooth_gradient,
-            self.laplacian + other.laplacian,
-        )
+        return Sample(*map(add, vars(self).values(), vars(other).values()))
 
 
 class Field(Protocol):

@@ -51,7 +51,7 @@ def orthonormal_basis(degree: int, barycentric: Array) -> Array:
     table = basix.tabulate_polynomials(
         basix.PolynomialType.legendre, SIMPLICES[dim], degree, points
     )
-    return np.asarray(table).T / table[0, 0]
+    return np.asarray(table).T / np.asarray(table)[0, 0]
 
 
 def count_dofs(mesh: Mesh, degree: int) -> int:

@@ -27,7 +27,7 @@ class Rule(NamedTuple):
 
 @cache
 def gauss_rule(dim: int, degree: int) -> Rule:
-    """Exact to this degree: symmetric (Xiao-Gimbutas) where there is one, else a collapsed product."""
+    """Exact to this degree: symmetric (Xiao-Gimbutas) if there is one, or a collapsed product."""
     if dim == 0:
         return Rule(np.ones((1, 1)), np.ones(1))
     symmetric = dim > 1 and 1 <= degree <= (30 if dim == 2 else 15)

@@ -48,14 +48,14 @@ ADVICE = {
     "max_levels": "Raise adapt.max_levels to go further.",
     "max_cells": "Raise adapt.max_cells to go further.",
     "max_seconds": "Raise adapt.max_seconds to go further, or set model.correction.",
-    "max_parameters": "The network is the limit. Set model.correction, or raise adapt.max_parameters.",
+    "max_parameters": "The network is the limit. Set model.correction, or allow it more weights.",
 }
 
 
 def adapt(
     config: ConfigSource, out: Out = None, *, overwrite: bool = False, progress: bool = False
 ) -> Solution:
-    """Until the relative bound is below training.tolerance (1e-3 if unset), or a budget is spent."""
+    """Until the relative bound is below training.tolerance (or 1e-3), or a budget is spent."""
     config = load_config(config)
     config = load_config(
         config, {"training.tolerance": config.training.tolerance or DEFAULT_TOLERANCE}
@@ -197,7 +197,7 @@ class _Loop:
 
     def _record(self, report: Report, action: str) -> None:
         numbers, number = report.numbers(), len(self.levels)
-        level = {
+        level: dict[str, Any] = {
             "level": number,
             "cells": len(report.problem.mesh),
             "seconds": self.seconds,

@@ -14,7 +14,7 @@ from vpinn_lightning.training.logs import log_epoch
 from vpinn_lightning.training.module import VPINN
 
 NEAR = 2
-"""A certificate is worth its cost once the bound is predicted within this factor of the tolerance."""
+"""A certificate is worth its cost once the predicted bound is this close to the tolerance."""
 
 
 def bound_metrics(certificate: Certificate) -> dict[str, float]:

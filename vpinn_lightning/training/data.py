@@ -12,7 +12,7 @@ from vpinn_lightning.mesh.topology import Mesh
 
 
 class WholeMesh:
-    """A loader of one batch: the loss couples all cells, so an epoch sees the whole discretisation."""
+    """A loader of one batch, since the loss couples all cells."""
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization = discretization

@@ -61,7 +61,7 @@ class LBFGS(torch.optim.LBFGS):
         )
         self.residual = residual
 
-    def step(self, closure: Callable[[], Any] | None = None) -> None:
+    def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         super().step(lambda: _backward(self, self.residual, LBFGS_LOSS))

@@ -50,7 +50,7 @@ class GaussNewton(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        state = self.param_groups[0]
+        state: Any = self.param_groups[0]
         with torch.no_grad():
             rho = self.residual()
             if not 0 < (loss := float(rho @ rho)) < torch.inf:

@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 
 
 def log_epoch(trainer: Trainer, metrics: Mapping[str, float]) -> None:
-    """Straight to the loggers: `log_dict` takes as long as a Gauss-Newton step, and rounds to float32."""
+    """Straight to the loggers, since `log_dict` is slow and rounds to float32."""
     values = torch.tensor(list(metrics.values()), dtype=torch.float64)
     trainer.callback_metrics.update(zip(metrics, values, strict=True))
     for logger in trainer.loggers:

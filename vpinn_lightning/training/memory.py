@@ -26,8 +26,8 @@ def check_memory(config: Config, it: Discretization) -> None:
     if needed > available:
         raise InputError(
             f"The job would not fit in memory: {len(mesh):,} cells, {rows:,} test functions and "
-            f"{parameters:,} weights need about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB "
-            "are free. Use a smaller network, a coarser mesh or a lower test degree."
+            f"{parameters:,} weights need about {needed / 1e9:.1f} GB, and "
+            f"{available / 1e9:.1f} GB are free. Use a smaller network or a coarser mesh."
         )
 
 

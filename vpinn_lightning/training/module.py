@@ -75,7 +75,7 @@ class VPINN(LightningModule):
         return self.trial.solution(self.model)(points)
 
     def setup(self, stage: str) -> None:
-        self.trainer.log_every_n_steps = 1  # an epoch is one step
+        self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]  # an epoch is one step
         data = getattr(self.trainer, "datamodule", None)
         if (
             isinstance(data, MeshDataModule)
@@ -101,7 +101,12 @@ class VPINN(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         training, residual = self.config.training, self.residual
         if training.optimizer == "gauss-newton":
-            return [GaussNewton([*self._coarser_residuals(), residual], steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS)]
+            return [
+                GaussNewton(
+                    [*self._coarser_residuals(), residual],
+                    steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS,
+                )
+            ]
         steps = training.steps_per_epoch or FIRST_ORDER_STEPS
         adam = Adam(
             residual, steps=steps, learning_rate=training.learning_rate, epochs=self.adam_epochs
@@ -115,8 +120,15 @@ class VPINN(LightningModule):
         config, it = self.config, self.trial.discretization
         if not config.training.coarse_start or config.model.trial == "interpolated":
             return []
-        trials = [self._trial_space(it.with_degree(degree)) for degree in range(max(2, it.degree - 2), it.degree)]
-        return [Residual(trial, self.model, config.training.loss) for trial in trials if trial.discretization.free.any()]
+        trials = [
+            self._trial_space(it.with_degree(degree))
+            for degree in range(max(2, it.degree - 2), it.degree)
+        ]
+        return [
+            Residual(trial, self.model, config.training.loss)
+            for trial in trials
+            if trial.discretization.free.any()
+        ]
 
     @property
     def adam_epochs(self) -> int:

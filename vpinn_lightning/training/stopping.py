@@ -23,7 +23,7 @@ SLOW_FIRST_ORDER = 0.97
 ACCURATE, SLOW_WHEN_ACCURATE = 1e-6, 0.4
 """Once the residual has fallen by the first factor, only fast progress is worth its time."""
 MET = 0.1
-"""With eta_loss below this fraction of eta, further training cannot lower eta."""
+"""With eta_loss below this fraction of eta_res, further training cannot lower eta."""
 BLOW_UP = 1e8
 
 
@@ -70,10 +70,10 @@ class Stopping(Callback):
         if last["loss"] == 0:
             return "converged"
         residuals = [epoch["loss"] ** 0.5 for epoch in self.history]
-        # eta_rhs is the same for every network, and would hide the progress of the other terms.
-        etas = [math.hypot(*(epoch.get(f"eta/{name}", 0) for name in ("res", "loss", "coef"))) for epoch in self.history]
+        # The oscillation terms hardly depend on the network, and would hide the others' progress.
+        etas = [math.hypot(it.get("eta/res", 0), it.get("eta/loss", 0)) for it in self.history]
         if self._is_slow(etas, module.adam_epochs):
-            if last.get("eta/loss", math.inf) < MET * last.get("eta/total", 0):
+            if last.get("eta/loss", math.inf) < MET * last.get("eta/res", 0):
                 return "converged"
             if self._is_slow(residuals, module.adam_epochs):
                 return "stalled"

@@ -37,7 +37,9 @@ class HeadProbe:
 
     @classmethod
     def join(cls, parts: list["HeadProbe"]) -> "HeadProbe":
-        jets, weights = (torch.cat([getattr(it, name) for it in parts], dim=2) for name in ("jet", "weights"))
+        jets, weights = (
+            torch.cat([getattr(it, name) for it in parts], dim=2) for name in ("jet", "weights")
+        )
         return cls(jets, parts[0].head, weights, torch.cat([it.rows for it in parts]))
 
     def split(self, cells: int) -> Iterator["HeadProbe"]:

@@ -26,7 +26,7 @@ from vpinn_lightning.trial.constraints import Constraints
 
 
 class Bubbles:
-    """The terms T_S of the lift, each with a multiplicity by cell. Those that cancel are left out."""
+    """The terms T_S of the lift that do not cancel, each with a multiplicity by cell."""
 
     def __init__(self, constraints: Constraints) -> None:
         self.constraints = constraints
@@ -59,13 +59,14 @@ class Bubbles:
     ) -> Sample:
         mesh, size = self.constraints.mesh, len(entity)
         vertices = mesh.cells[cells][:, entity]
+        at_jump = np.asarray(np.isin(vertices, self.constraints.jump_vertices).any(axis=1))
         inner = barycentric[..., entity].clip(0)
         s = inner.sum(axis=-1, keepdims=True)
         projected = np.where(s > 0, inner / s.clip(1e-300), 1 / size)
 
         # The points on S, then its vertices. Where data jump, their limits from within S.
         corners = np.broadcast_to(np.eye(size), (len(cells), size, size))
-        inset = 1e-7 * np.isin(vertices, self.constraints.jump_vertices).any(axis=1)[:, None, None]
+        inset = 1e-7 * at_jump[:, None, None]
         on_entity = np.concatenate([projected, corners], axis=1) * (1 - inset) + inset / size
         places = mesh.place(vertices, on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])

@@ -1,6 +1,6 @@
 """Everything that is trained: a network in scaled units, and the singular functions' amplitudes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -59,7 +59,7 @@ class Model(nn.Module):
 
 @dataclass(frozen=True, eq=False)
 class Core:
-    """The model as a field, before any lift: its heads, in an envelope or with singular functions."""
+    """The model as a field, before any lift: its heads, in an envelope or with corner terms."""
 
     model: Model
     heads: Indices
@@ -75,17 +75,16 @@ class Core:
             self.heads[cells],
             points,
         )
+        sample = Sample(jet[..., 0], jet[..., 1 : 1 + dim])
         if len(self.singular):
             amplitudes = (model.amplitudes * model.scale.max()).detach().cpu().numpy()
-            jet[..., :3] += self.singular.jets(points) @ amplitudes
-        value, gradient = jet[..., 0], jet[..., 1 : 1 + dim]
+            part = self.singular.jets(points) @ amplitudes
+            sample += Sample(part[..., 0], part[..., 1:], singular_gradient=part[..., 1:])
         if self.envelope is not None:
-            return self.envelope.apply(Sample(value, gradient), points)
-        return (
-            Sample(value, gradient, gradient, jet[..., -1])
-            if curvature
-            else Sample(value, gradient)
-        )
+            return self.envelope.apply(sample, points)
+        if curvature:
+            return replace(sample, smooth_gradient=sample.gradient, laplacian=jet[..., -1])
+        return sample
 
     @torch.no_grad()
     def _head_jet(self, head: int, points: Array, order: int) -> Array:

@@ -1,7 +1,8 @@
 """A multilayer perceptron that carries derivatives forward along with values.
 
 A jet (width, c, points) holds a value, then optionally the d first derivatives, then optionally
-the Laplacian. Points come last, which gives every elementwise operation a long inner loop. With z = W a + b, a layer maps it by the chain rule:
+the Laplacian. Points come last, which gives every elementwise operation a long inner loop.
+With z = W a + b, a layer maps it by the chain rule:
 
     a' = s(z),    grad a' = s'(z) grad z,    lap a' = s'(z) lap z + s''(z) |grad z|^2.
 """
@@ -92,7 +93,7 @@ class MLP(nn.Module):
 
     @torch.no_grad()
     def initialize(self, anchors: Tensor, generator: torch.Generator, first: int = 0) -> None:
-        """Each neuron from `first` on bends at one of the `anchors`, so none is idle or saturated."""
+        """Each neuron from `first` on bends at an anchor, so none is idle or saturated."""
         *hidden, last = self.layers
         inputs = anchors
         for layer in hidden:

@@ -45,7 +45,7 @@ class Probe:
 
 
 class Rows:
-    """The residual is  data - probes(core).  One last row takes what belongs to no test function."""
+    """The residual is  data - probes(core).  A last row takes what belongs to no test."""
 
     def __init__(self, trial: TrialSpace) -> None:
         self.trial = trial
@@ -84,8 +84,8 @@ class Rows:
         singular, tests = self.trial.singular, self.corner_tests
         columns = np.zeros((self.size, len(singular)))
         if len(singular):
-            terms = chain(tests.form.stream(graded_facets=True), tests.terms)
-            for probe in chain((self._weak(*term) for term in terms), self.mismatch):
+            weak = (self._weak(*term) for term in tests.form.stream(graded_facets=True))
+            for probe in chain(weak, (self._weak(*term) for term in tests.terms), self.mismatch):
                 columns += probe.apply(singular.jets(probe.points), self.size)
         return columns
 
@@ -107,7 +107,9 @@ class Rows:
     def _mismatch(self) -> tuple[list[Probe], Array]:
         """A row for each head at each node where the head is not its own target."""
         it, constraints = self.trial.discretization, self.trial.constraints
-        space, dim = LagrangeSpace(it.mesh, it.degree + 1), it.mesh.dim
+        dim = it.mesh.dim
+        # Nodes are cheap on a curve, and too few let the network stray between them.
+        space = LagrangeSpace(it.mesh, 2 * it.degree + 1 if dim == 2 else it.degree + 1)
         is_dirichlet, data = constraints.dirichlet_nodes(space)
         owners, dofs = constraints.owners(space), space.dofs
         cells, nodes = np.nonzero(is_dirichlet[dofs] | (owners[dofs] != constraints.heads[:, None]))

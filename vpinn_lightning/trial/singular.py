@@ -2,7 +2,7 @@
 
 Let t be the complex position from a corner, with the real axis along its bisector. Each function is
 
-    Re(exp(i phase) zeta^l (log zeta)^m S(zeta / rho)),      zeta = t / (1 + t / rho),    m = 0 or 1,
+    Re(exp(i phase) zeta^l (log zeta)^m S(zeta / rho)),    zeta = t / (1 + t / rho),    m = 0 or 1,
 
 with S three terms of the series of (1 - zeta / rho)^-l, so that it is t^l to third order.
 Zeta's negative axis, which is the branch cut, is the segment from the
@@ -20,6 +20,7 @@ from vpinn_lightning.problem.corners import RESONANCE, Corner, cut_length, find_
 from vpinn_lightning.problem.model import Problem
 
 MAX_EXPONENT = 3
+CACHE_NUMBERS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,14 @@ class SingularFunctions:
 
     def jets(self, points: Array) -> Array:
         """Value and gradient of every function, (..., 3, functions). At its corner both are 0."""
+        flat = torch.tensor(points.reshape(-1, 2))
+        parts = [self._jets(part) for part in flat.split(CACHE_NUMBERS // len(self) + 1)]
+        return torch.cat(parts).numpy().reshape(*points.shape[:-1], 3, -1)
+
+    def _jets(self, points: torch.Tensor) -> torch.Tensor:
         x, y, bisector, inverse_rho, length = torch.tensor(self.corners).T
         corner, exponent, logarithmic, phase = torch.tensor(self.terms).T
-        at = torch.tensor(points)[..., None]
+        at = points[..., None]
         turn = torch.exp(-1j * bisector)
         t = torch.complex(at[..., 0, :] - x, at[..., 1, :] - y) * turn
         is_off = t != 0
@@ -91,7 +97,7 @@ class SingularFunctions:
         slope *= rate
         return torch.stack(
             [value.real * is_off[..., corner.long()], slope.real, -slope.imag], -2
-        ).numpy()
+        )
 
 
 def _terms(corner: Corner) -> list[tuple[float, int, float]]:
