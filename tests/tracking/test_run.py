@@ -11,7 +11,9 @@ import pytest
 
 from vpinn_lightning.errors import VpinnWarning
 from vpinn_lightning.tracking import outbox
-from vpinn_lightning.tracking.run import TrackedRun, end_run, versions
+from vpinn_lightning.tracking.artifacts import download_files
+from vpinn_lightning.tracking.provenance import versions
+from vpinn_lightning.tracking.run import TrackedRun, end_run
 
 
 def start(**options):
@@ -143,15 +145,12 @@ def test_another_workers_run_can_be_ended(client):
         end_run("f" * 32, "KILLED")
 
 
-def test_a_folder_is_logged_without_hidden_files_or_the_store(client, folder):
-    for name in ("result.json", "plots/eta.png", ".lock"):
-        (folder / name).parent.mkdir(exist_ok=True)
-        (folder / name).touch()
+def test_files_are_logged_and_fetched_again(client, folder):
+    (folder / "result.json").write_text("{}")
     with start() as run:
-        run.log_folder(folder)
-    place = folder / "mlruns" / "artifacts" / run.id / "artifacts"
-    logged = {path.relative_to(place).as_posix() for path in place.rglob("*") if path.is_file()}
-    assert logged == {"result.json", "plots/eta.png"}
+        run.log_file(folder / "result.json")
+    download_files(run.id, ["absent.png", "result.json"], folder / "copy")
+    assert {it.name: it.read_text() for it in (folder / "copy").iterdir()} == {"result.json": "{}"}
 
 
 def test_the_lightning_logger_forwards_and_leaves_the_run_open(client):

@@ -13,23 +13,37 @@ from typing import Any
 
 from vpinn_lightning import __version__
 from vpinn_lightning.errors import InputError, VpinnError, VpinnWarning, printable
+from vpinn_lightning.studies.signals import handling
+from vpinn_lightning.tracking.secrets import redact
 
 COMMANDS = ("solve", "convergence", "search", "adapt", "mesh", "eval", "runs", "ui")
+AGAIN = {"solve": " Add --resume to continue.", "search": " Run it again to continue."}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The status is 0 when done, 2 for bad input, 3 for a missed tolerance, 128 + a signal, else 1."""
+    """Gives 0 when done, 2 for bad input, 3 for a missed tolerance, 128 + a signal, else 1."""
+    with handling(_exit_at_once):
+        return _run(sys.argv[1:] if arguments is None else arguments)
+
+
+def _exit_at_once(number: int, frame: Any) -> None:
+    """An exception inside torch's import can abort the process or be lost.
+
+    Work that has something to save or to stop takes the signals itself, with `interruptible`.
+    """
+    os._exit(128 + number)
+
+
+def _run(arguments: Sequence[str]) -> int:
     parser = _parser()
-    args, rest = parser.parse_known_args(
-        _join_overrides(sys.argv[1:] if arguments is None else arguments)
-    )
+    args, rest = parser.parse_known_args(_join_overrides(arguments))
     if rest and "config" not in args:
-        parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
+        parser.error(f"unrecognized arguments: {printable(redact(' '.join(rest)))}")
     args.overrides = rest
     gc.set_threshold(100_000)  # importing torch and MLflow makes many objects, and no garbage
     atexit.register(gc.freeze)
     with warnings.catch_warnings():
-        show_only_our_warnings()
+        _show_only_our_warnings()
         try:
             return args.run(args)
         except VpinnError as error:
@@ -43,15 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 128 + signal.SIGPIPE
         except (KeyboardInterrupt, SystemExit) as stop:
             if "config" in args:
-                again = {
-                    "solve": " Add --resume to continue.",
-                    "search": " Run it again to continue.",
-                }
-                _say("interrupted", "what was saved is whole." + again.get(args.command, ""))
+                _say("interrupted", "what was saved is whole." + AGAIN.get(args.command, ""))
             return int(stop.code or 0) if isinstance(stop, SystemExit) else 128 + signal.SIGINT
 
 
-def show_only_our_warnings() -> None:
+def _show_only_our_warnings() -> None:
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -92,4 +102,4 @@ def _join_overrides(arguments: Sequence[str]) -> list[str]:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"vpinn: {kind}: {printable(message)}", file=sys.stderr)
+    print(f"vpinn: {kind}: {printable(redact(str(message)))}", file=sys.stderr)

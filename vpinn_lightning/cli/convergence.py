@@ -19,13 +19,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = read_config(args)
-    from vpinn_lightning.reporting.summary import labelled, table, where_to_look
+    from vpinn_lightning.reporting.summary import summarize_convergence
     from vpinn_lightning.studies.convergence import convergence
 
     study = convergence(config, args.cells, args.out, overwrite=args.overwrite, progress=True)
-    columns = ("cells", "h", "error_h1", "eta", "stop_reason")
-    rows = [[row[key] for key in columns] for row in study["rows"]]
-    slopes = [slope and f"{slope:.2f}" for slope in study["slopes"].values()]
-    print(table(columns, [*rows, ["slope", "", *slopes, ""]]))
-    print(labelled(where_to_look(study["folder"], study["run_id"])))
-    return 0
+    print(summarize_convergence(study))
+    return int(any(row["stop_reason"] == "diverged" for row in study["rows"]))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.studies.signals import interruptible
 
 if TYPE_CHECKING:
     from vpinn_lightning.mesh.topology import Mesh
@@ -19,7 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.mesh.reading import read_mesh
 
-    description = describe(read_mesh(args.file))
+    with interruptible():  # a reader may have a child process to stop
+        description = describe(read_mesh(args.file))
     print(json.dumps(description, indent=2) if args.json else tabulate(description))
     return 0
 

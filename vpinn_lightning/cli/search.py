@@ -3,9 +3,7 @@
 import argparse
 
 from vpinn_lightning.cli.options import add_config_options, read_config
-from vpinn_lightning.errors import VpinnError, printable
-
-SHOWN = 10
+from vpinn_lightning.errors import VpinnError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,39 +22,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = read_config(args)
-    from vpinn_lightning.reporting.summary import labelled, table, where_to_look
+    from vpinn_lightning.reporting.summary import summarize_search
     from vpinn_lightning.studies.search.study import search
 
     options = {name: getattr(args, name) for name in ("workers", "storage", "study", "overwrite")}
     study = search(config, args.trials, args.out, progress=True, **options)
-    trials = study["trials"]
     if study["best"] is None:
-        raise VpinnError(f"No trial finished. The last failed with: {trials[-1]['failure']}")
-    ranked = study["pareto"] or sorted(
-        (it for it in trials if it["value"] is not None), key=lambda it: it["value"]
-    )
-    names = list(study["best"]["params"])
-    rows = [
-        [
-            it["number"],
-            it["state"],
-            *map(it["params"].get, names),
-            it["value"],
-            it["error_h1"],
-            f"{it['train_seconds']:.1f}",
-        ]
-        for it in ranked[:SHOWN]
-    ]
-    print(table(["trial", "state", *names, study["objective"], "true H1", "seconds"], rows))
-    states = [trial["state"].lower() for trial in trials]
-    lines = [
-        ("trials", ", ".join(f"{states.count(state)} {state}" for state in sorted(set(states))))
-    ]
-    lines.append(
-        (
-            "best",
-            f"trial {study['best']['number']}: vpinn solve {printable(study['folder'] / 'best.yaml')}",
+        raise VpinnError(
+            f"No trial finished. The last one failed: {study['trials'][-1]['failure']}"
         )
-    )
-    print(labelled(lines + where_to_look(study["folder"], study["run_id"])))
+    print(summarize_search(study))
     return 0

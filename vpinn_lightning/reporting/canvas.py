@@ -1,4 +1,4 @@
-"""Figures without pyplot, so that no window or global state is touched, and fields drawn on them."""
+"""Figures, and fields drawn on them. Without pyplot, no window or global state is touched."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -20,7 +21,7 @@ from vpinn_lightning.mesh.topology import Mesh
 
 PANEL = (5.2, 4.0)
 STYLE = {
-    "text.parse_math": True,
+    "text.parse_math": False,  # a user's $ stays a $, and drawing takes half the time
     "text.usetex": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
@@ -41,11 +42,30 @@ def panels(
         figure = Figure(
             figsize=(PANEL[0] * columns + 0.6, PANEL[1] * rows + 0.3), layout="constrained"
         )
-        figure.suptitle(printable(title)[:100], parse_math=False)
+        figure.suptitle(printable(title)[: 45 * columns])
         options = {"projection": "3d"} if solid else {}
         yield [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
+        for axes in figure.axes:
+            for part in (axes, *axes.child_axes):
+                _label_decades(part.xaxis)
+                _label_decades(part.yaxis)
         with atomic(path) as temporary:
             figure.savefig(temporary, dpi=110)
+
+
+def _label_decades(axis: Any) -> None:
+    """A logarithmic axis gets a few ticks in plain text, however short or long it is."""
+    if axis.get_scale() != "log" or isinstance(axis.get_major_locator(), FixedLocator):
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high < 3 * low:
+        axis.set_major_locator(MaxNLocator(4))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=9))
+    axis.set_major_formatter(
+        lambda value, _: np.format_float_scientific(value, 3, trim="-", exp_digits=1)
+    )
+    axis.set_minor_locator(NullLocator())
 
 
 def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.mesh.topology import Mesh
@@ -13,21 +13,21 @@ from vpinn_lightning.reporting.canvas import draw_indicator, draw_mesh, draw_nod
 from vpinn_lightning.reporting.display import Display
 
 CURVES = {
-    "eta/total": (r"$\eta$", "black", "-"),
-    "eta/res": (r"$\eta_{res}$", "tab:green", "--"),
-    "eta/loss": (r"$\eta_{loss}$", "tab:orange", "--"),
-    "eta/coef": (r"$\eta_{coef}$", "tab:purple", "--"),
-    "eta/rhs": (r"$\eta_{rhs}$", "tab:red", "--"),
-    "error/h1": (r"$|u - u_{NN}|_1$", "tab:blue", "-"),
+    "eta/total": ("η", "black", "-"),
+    "eta/res": ("η res", "tab:green", "--"),
+    "eta/loss": ("η loss", "tab:orange", "--"),
+    "eta/coef": ("η coef", "tab:purple", "--"),
+    "eta/rhs": ("η rhs", "tab:red", "--"),
+    "error/h1": ("true H¹ error", "tab:blue", "-"),
 }
-INDICATORS = {"eta": r"$\eta(E)$", "error_h1": "true $H^1$ error", "bound": "guaranteed bound"}
+INDICATORS = {"eta": "η(E)", "error_h1": "true H¹ error", "bound": "guaranteed bound"}
 
 
 def plot_solution(path: Path, title: str, it: Display) -> None:
     mesh = Mesh(it.points, it.cells)
     with panels(path, 2, title, solid=mesh.dim == 3) as (left, right):
-        draw_nodal(left, mesh, it.values, "$u$")
-        draw_nodal(right, mesh, np.linalg.norm(it.flux, axis=1), r"$|\mu \nabla u|$")
+        draw_nodal(left, mesh, it.values, "solution u")
+        draw_nodal(right, mesh, np.linalg.norm(it.flux, axis=1), "flux |μ ∇u|")
 
 
 def plot_indicators(path: Path, title: str, mesh: Mesh, indicators: Mapping[str, Array]) -> None:
@@ -39,11 +39,12 @@ def plot_indicators(path: Path, title: str, mesh: Mesh, indicators: Mapping[str,
 
 def plot_training(path: Path, title: str, history: Sequence[Mapping[str, float]]) -> None:
     """The paper's third figure. A term that is zero to rounding is left out."""
-    largest = max((epoch.get("eta/total", 0) for epoch in history), default=0)
+    least = min((epoch.get("eta/total", np.inf) for epoch in history), default=0)
     with panels(path, 1, title) as (axes,):
         for key, (label, colour, style) in CURVES.items():
             values = np.array([epoch.get(key, np.nan) for epoch in history])
-            if (values > 1e-13 * largest).any():
+            values[~(values < 1e100)] = np.nan  # diverged
+            if (values > 1e-9 * least).any():
                 marker = "." if len(values) < 30 else None
                 axes.semilogy(values, style, color=colour, label=label, marker=marker)
         axes.set(xlabel="epoch", title="The estimator's terms during training")
@@ -58,15 +59,15 @@ def plot_convergence(
     h = [row["h"] for row in rows]
     with panels(path, 1, title) as (axes,):
         for key, label, colour in (
-            ("eta", r"$\eta$", "tab:red"),
-            ("error_h1", "$H^1$ error", "tab:blue"),
+            ("eta", "η", "tab:red"),
+            ("error_h1", "H¹ error", "tab:blue"),
         ):
             if rows[0][key] is not None:
                 slope = "" if slopes[key] is None else f", slope {slopes[key]:.2f}"
                 axes.loglog(h, [row[key] for row in rows], "o-", color=colour, label=label + slope)
         axes.set_xticks(h, [f"{size:.2g}" for size in h])
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.set_xlabel("mesh size $h$")
+        axes.set_xticks([], minor=True)
+        axes.set_xlabel("mesh size h")
         _legend(axes)
 
 
@@ -96,4 +97,5 @@ def plot_meshes(path: Path, title: str, meshes: Mapping[int, Mesh]) -> None:
 def _legend(axes: Any) -> None:
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(ncols=2 if len(axes.lines) > 4 else 1)
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(axes.lines) > 3 else {}
+        axes.legend(**beside)

@@ -22,7 +22,7 @@ def _bar(label: str, *, shown: bool = True) -> tuple[Progress, TaskID]:
     """On standard error. A stream that is no terminal gets the last state only."""
     bar = Progress(
         TextColumn("{task.description}", markup=False),
-        BarColumn(bar_width=18),
+        BarColumn(bar_width=12),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
         TextColumn("{task.fields[numbers]}"),
@@ -31,7 +31,7 @@ def _bar(label: str, *, shown: bool = True) -> tuple[Progress, TaskID]:
         redirect_stdout=False,
         disable=not shown,
     )
-    return bar, bar.add_task(printable(label)[:24], numbers="")
+    return bar, bar.add_task(printable(label)[:20], numbers="")
 
 
 @contextmanager

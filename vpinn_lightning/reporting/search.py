@@ -6,79 +6,86 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from vpinn_lightning.reporting.canvas import panels
 
-MARKERS = {"COMPLETE": "o", "PRUNED": "x"}
+MARKERS = {"COMPLETE": "o", "PRUNED": "X"}
+OBJECTIVES = {"eta": "estimator η", "bound": "upper bound"}
 COSTS = {"seconds": "train_seconds", "parameters": "parameters"}
 
+Study = Mapping[str, Any]
 
-def plot_search(folder: Path, title: str, study: Mapping[str, Any]) -> None:
-    trials = [trial for trial in study["trials"] if trial["value"]]
-    label = {"eta": r"$\eta$", "bound": "upper bound"}[study["objective"]]
-    if not trials:
-        return
 
-    def scatter(axes: Any, x: str, y: str) -> None:
-        for state, marker in MARKERS.items():
-            if chosen := [trial for trial in trials if trial["state"] == state]:
-                axes.plot(
-                    [it[x] for it in chosen], [it[y] for it in chosen], marker, label=state.lower()
-                )
-        axes.plot(study["best"][x], study["best"][y], "k*", markersize=13, label="chosen")
-        axes.set_yscale("log")
-        axes.grid(alpha=0.3)
-
-    with panels(folder / "history.png", 1, title) as (axes,):
-        scatter(axes, "number", "value")
-        complete = [trial for trial in trials if trial["state"] == "COMPLETE"]
-        best = np.minimum.accumulate([trial["value"] for trial in complete])
-        axes.step(
-            [trial["number"] for trial in complete], best, "k", where="post", label="best so far"
-        )
-        axes.set(xlabel="trial", ylabel=label)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend()
-
-    with panels(folder / "width_depth.png", 1, title) as (axes,):
-        values = [trial["value"] for trial in trials]
-        scale = LogNorm(min(values), max(max(values), 2 * min(values)))
-        for state, marker in MARKERS.items():
-            if chosen := [trial for trial in trials if trial["state"] == state]:
-                shape = ([it["params"][name] for it in chosen] for name in ("width", "depth"))
-                dots = axes.scatter(
-                    *shape, 90, [it["value"] for it in chosen], marker=marker, norm=scale
-                )
-        axes.figure.colorbar(dots, label=label)
-        axes.set(xlabel="width", ylabel="depth", title="crosses were pruned")
-        axes.locator_params(integer=True, min_n_ticks=1)
-        axes.margins(0.15)
-
-    with panels(folder / "importances.png", 1, title) as (axes,):
-        axes.barh(list(study["importances"]), list(study["importances"].values()))
-        axes.set(
-            xlabel="importance",
-            xlim=(0, 1),
-            title="" if study["importances"] else "too few trials to tell",
-        )
-
-    if all(trial["error_h1"] for trial in trials):
-        with panels(folder / "estimator_vs_error.png", 1, title) as (axes,):
-            scatter(axes, "error_h1", "value")
-            axes.set(xscale="log", xlabel="true $H^1$ error", ylabel=label)
-            axes.legend()
-
+def plot_search(folder: Path, title: str, study: Study) -> None:
+    plots = {"history": _history, "width_depth": _width_depth, "importances": _importances}
+    if study["best"]["error_h1"]:
+        plots["estimator_vs_error"] = _against_error
     if study["cost"]:
-        with panels(folder / "pareto.png", 1, title) as (axes,):
-            cost, front = COSTS[study["cost"]], study["pareto"][::-1]
-            scatter(axes, cost, "value")
-            axes.step(
-                [it[cost] for it in front],
-                [it["value"] for it in front],
-                "k",
-                where="post",
-                label="Pareto front",
-            )
-            axes.set(xlabel=study["cost"], ylabel=label)
-            axes.legend()
+        plots["pareto"] = _pareto
+    for name, draw in plots.items():
+        with panels(folder / f"{name}.png", 1, title) as (axes,):
+            draw(axes, study)
+
+
+def _history(axes: Any, study: Study) -> None:
+    complete = _in_state(study, "COMPLETE")
+    best = np.minimum.accumulate([trial["value"] for trial in complete])
+    numbers = [trial["number"] for trial in complete]
+    axes.step(numbers, best, "k", where="post", linewidth=1, label="best so far")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    _scatter(axes, study, "number", "trial")
+
+
+def _width_depth(axes: Any, study: Study) -> None:
+    values = [trial["value"] for state in MARKERS for trial in _in_state(study, state)]
+    low = max(min(values), 1e-290)
+    scale = LogNorm(low, max(*values, 2 * low), clip=True)
+    for state, marker in MARKERS.items():
+        trials = sorted(_in_state(study, state), key=lambda trial: -trial["value"])
+        shape = ([it["params"][name] for it in trials] for name in ("width", "depth"))
+        colours = [trial["value"] for trial in trials]
+        dots = axes.scatter(*shape, 110, colours, marker=marker, norm=scale, cmap="viridis")
+    best = study["best"]["params"]
+    axes.scatter(best["width"], best["depth"], 330, facecolors="none", edgecolors="tab:red")
+    axes.figure.colorbar(dots, label=OBJECTIVES[study["objective"]])
+    axes.set(xlabel="width", ylabel="depth", title="The ring is the best; crosses were pruned")
+    axes.locator_params(integer=True, min_n_ticks=1)
+    axes.margins(0.15)
+
+
+def _importances(axes: Any, study: Study) -> None:
+    shares = study["importances"]
+    axes.barh(list(shares), list(shares.values()), height=0.5)
+    axes.invert_yaxis()
+    axes.set(xlabel="importance", xlim=(0, 1))
+    if not shares:
+        axes.set(yticks=[], title="Too few complete trials to tell")
+
+
+def _against_error(axes: Any, study: Study) -> None:
+    axes.set_xscale("log")
+    _scatter(axes, study, "error_h1", "true H¹ error")
+
+
+def _pareto(axes: Any, study: Study) -> None:
+    cost, front = COSTS[study["cost"]], study["pareto"][::-1]
+    corners = ([trial[key] for trial in front] for key in (cost, "value"))
+    axes.step(*corners, "k", where="post", linewidth=1, label="Pareto front")
+    _scatter(axes, study, cost, study["cost"])
+
+
+def _scatter(axes: Any, study: Study, key: str, label: str) -> None:
+    """Each trial's value against its `key`."""
+    for state, marker in MARKERS.items():
+        if trials := _in_state(study, state):
+            points = ([trial[name] for trial in trials] for name in (key, "value"))
+            axes.plot(*points, marker, label=state.lower())
+    best = study["best"]
+    axes.plot(best[key], best["value"], "o", color="tab:red", fillstyle="none", ms=14, label="best")
+    axes.set(yscale="log", xlabel=label, ylabel=OBJECTIVES[study["objective"]])
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+
+
+def _in_state(study: Study, state: str) -> list[dict[str, Any]]:
+    return [trial for trial in study["trials"] if trial["state"] == state]

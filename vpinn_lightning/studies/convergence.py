@@ -13,7 +13,7 @@ from vpinn_lightning.reporting.plots import plot_convergence
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.fitting import computing
 from vpinn_lightning.studies.folder import Out, claim, identify
-from vpinn_lightning.studies.solve import Job, start_run
+from vpinn_lightning.studies.solve import Job, start_run, warn_of_shortfall
 
 
 def convergence(
@@ -40,13 +40,15 @@ def convergence(
             claim(out, "convergence", name, identity, overwrite=overwrite) as folder,
             start_run(config, folder, "convergence", name=f"{name} convergence") as run,
         ):
+            run.log_params({"problem": config.plain()["problem"], "cells": cells})
             rows = []
             for size in cells:
                 label, path = f"{name}, {size} cells", f"meshes/{size}"
                 with jobs.pop(0).opened(folder.path / path, name=label, parent=run.id) as job:
                     report = job.train([ProgressLine(f"{size} cells")] if progress else [])
-                    job.finish(report)
-                row = {"cells": size, "h": float(report.problem.mesh.diameters.max())}
+                    warn_of_shortfall(job.finish(report))
+                row: dict[str, Any] = {"cells": size}
+                row["h"] = float(report.problem.mesh.diameters.max())
                 row |= {"error_h1": report.error and report.error.h1, "eta": report.estimate.total}
                 run.log_metrics(
                     {f"convergence/{key}": row[key] for key in ("h", "error_h1", "eta")}, size

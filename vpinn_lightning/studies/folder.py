@@ -1,5 +1,6 @@
-"""The folder that a command writes to. One process holds it, and it is never overwritten unasked."""
+"""The folder that a command writes to, which is never overwritten unasked."""
 
+import errno
 import hashlib
 import json
 import re
@@ -17,7 +18,6 @@ from filelock import FileLock, Timeout
 from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.files import read_json, write_json
-from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.model import Problem
 
 OWNER = "run.json"
@@ -50,6 +50,8 @@ FILES = {
 """What each command may write."""
 BUDGETS = ("max_epochs", "max_seconds", "tolerance", "patience", "threads", "accelerator")
 """Keys of `training` that may change when work is continued."""
+FULL = (errno.ENOSPC, errno.EDQUOT)
+SHARED_WAIT_SECONDS = 10
 
 Out = str | PathLike[str] | None
 
@@ -76,7 +78,7 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
     """A digest of each part of the work, by which continued work is recognised."""
     sections: dict[str, Any] = config.plain()
     sections["problem"]["mesh"] = _digest(
-        *_arrays(problem.mesh), problem.cell_materials, problem.facet_conditions
+        problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
     )
     sections["training"] = {
         key: value for key, value in sections["training"].items() if key not in BUDGETS
@@ -91,7 +93,8 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
 def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:
     if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
         raise InputError(
-            f"{what} was started with a different `{changed[0]}`, so it cannot be continued. {remedy}"
+            f"{what} was started with a different `{changed[0]}`, so it cannot be continued. "
+            + remedy
         )
 
 
@@ -104,32 +107,43 @@ def claim(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    shared: bool = False,
 ) -> Iterator[Folder]:
-    """With no `out`, a new folder under out/; or to resume, the latest one of the same work."""
+    """With no `out`, a new folder under out/; or to resume, the latest one of the same work.
+
+    One process holds the folder, unless it is `shared` by the machines of a search.
+    """
     if resume and overwrite:
-        raise InputError(
-            "--resume continues a result and --overwrite replaces it. Give one of them."
-        )
+        raise InputError("--resume continues a result and --overwrite replaces it. Give only one.")
     try:
         path = _default(command, name, identity, resume) if out is None else Path(out)
         path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(path / ".lock")
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=SHARED_WAIT_SECONDS if shared else 0)
     except Timeout:
         raise InputError(
             f"Another process is writing to {path}. Wait for it, or give another --out."
         ) from None
     except OSError as error:
-        raise InputError(
+        kind = VpinnError if error.errno in FULL else InputError
+        raise kind(
             f"Cannot write to {out or 'out'}: {error.strerror}. Give another --out."
         ) from None
     try:
         folder = _take(Folder(path, command, identity), resume=resume, overwrite=overwrite)
+        if shared:
+            lock.release()
+        else:
+            for leftover in path.glob(".*.partial.*"):
+                leftover.unlink()
         yield folder
     except OSError as error:
+        remedy = "Make room on the disk" if error.errno in FULL else "Mend that"
+        again = {"solve": "add --resume", "search": "run the same command again"}
         raise VpinnError(
             f"Cannot write to {path}: {error.strerror or error}. The files there are whole, and "
-            "hold the last state that was saved. Make room on the disk, then continue with --resume."
+            f"hold the last state that was saved. {remedy}, then "
+            f"{again.get(command, 'start again with --overwrite')}."
         ) from error
     finally:
         lock.release()
@@ -137,32 +151,31 @@ def claim(
 
 def _take(folder: Folder, *, resume: bool, overwrite: bool) -> Folder:
     path = folder.path
-    owner = read_json(path / OWNER) if (path / OWNER).exists() else None
-    names = FILES[folder.command] + FILES.get(owner["command"] if owner else "", ())
-    taken = [path / name for name in dict.fromkeys(names) if (path / name).exists()]
-    if owner is not None and resume and (taken or owner["identity"] == folder.identity):
-        if owner["command"] != folder.command:
-            raise InputError(
-                f"{path} holds a result of `vpinn {owner['command']}`. Give another --out."
-            )
-        check_same(
-            folder.identity, owner["identity"], str(path), "Give another --out, or --overwrite."
+    owner = read_json(path / OWNER) if (path / OWNER).exists() else {}
+    command = owner.get("command", "")
+    names = dict.fromkeys(FILES.get(command, ()) + FILES[folder.command])
+    taken = [path / name for name in names if (path / name).exists()]
+    if foreign := [it.name for it in taken if it.name not in FILES.get(command, ())]:
+        # Such as a user's own config.yaml or meshes/, which not even --overwrite may delete.
+        raise InputError(
+            f"{path} already holds {foreign[0]}, with no record that vpinn wrote it. "
+            "Move that away, or give another --out."
         )
+    if resume and (taken or owner.get("identity") == folder.identity):
+        if command != folder.command:
+            raise InputError(f"{path} holds a result of `vpinn {command}`. Give another --out.")
+        remedy = "Give another --out, or start afresh with --overwrite."
+        check_same(folder.identity, owner["identity"], str(path), remedy)
         folder.run_id = owner["run_id"]
     elif taken and not overwrite:
-        hint = (
-            ", --resume to continue it"
-            if owner and owner["command"] == "solve" == folder.command
-            else ""
-        )
+        hint = ", --resume to continue it" if command == folder.command == "solve" else ""
         raise InputError(
-            f"{path} already holds {taken[0].name}. Give another --out{hint}, or --overwrite to replace it."
+            f"{path} already holds a result of `vpinn {command}`. "
+            f"Give another --out{hint}, or --overwrite to replace it."
         )
     else:
         for old in taken:
             shutil.rmtree(old) if old.is_dir() else old.unlink()
-    for leftover in path.glob(".*.partial.*"):
-        leftover.unlink()
     folder.record(folder.run_id)
     return folder
 
@@ -190,10 +203,6 @@ def _default(command: str, name: str, identity: dict[str, str], resume: bool) ->
             if not path.parent.is_dir():
                 raise
     return path
-
-
-def _arrays(mesh: Mesh) -> tuple[Any, Any]:
-    return mesh.points, mesh.cells
 
 
 def _given(value: Any) -> Any:

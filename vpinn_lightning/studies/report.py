@@ -19,7 +19,8 @@ from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot
 from vpinn_lightning.reporting.vtu import write_vtu
 from vpinn_lightning.studies.fitting import Fit
 from vpinn_lightning.studies.folder import Folder
-from vpinn_lightning.tracking.run import TrackedRun, versions
+from vpinn_lightning.tracking.provenance import versions
+from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.certifying import bound_metrics
 from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stopping import REMEDIES

@@ -1,7 +1,7 @@
 """One tracked training, from a config to a result folder."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -60,6 +60,7 @@ def warn_of_shortfall(solution: Solution) -> None:
         warn(f"training.tolerance was not reached: {state}")
 
 
+@contextmanager
 def start_run(
     config: Config,
     folder: Folder,
@@ -67,18 +68,17 @@ def start_run(
     *,
     name: str | None = None,
     parent: str | None = None,
-    tags: Mapping[str, str] | None = None,
-) -> TrackedRun:
+) -> Iterator[TrackedRun]:
     """The folder's own run, if it has one already."""
-    run = TrackedRun.start(
+    with TrackedRun.start(
         experiment=config.tracking.experiment,
         name=name or config.tracking.name,
-        tags={"vpinn.command": command, "vpinn.problem": config.tracking.name, **(tags or {})},
+        tags={"vpinn.command": command, "vpinn.problem": config.tracking.name},
         parent=parent,
         resume=folder.run_id,
-    )
-    folder.record(run.id)
-    return run
+    ) as run:
+        folder.record(run.id)
+        yield run
 
 
 @dataclass
@@ -116,6 +116,7 @@ class Job:
             ) as folder,
             start_run(config, folder, command, name=name, parent=parent) as run,
         ):
+            (folder.path / "result.json").unlink(missing_ok=True)  # it is unfinished again
             write_config(config, folder)
             yield OpenJob(self.module, self.seconds, folder, run)
 

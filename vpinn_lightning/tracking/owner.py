@@ -57,10 +57,10 @@ def _machine() -> str:
     return hashlib.sha256(ascii((socket.gethostname(), namespace)).encode()).hexdigest()[:16]
 
 
-def is_dead(tags: Mapping[str, str]) -> bool:
-    """False for a process on another machine, of which nothing is known."""
+def is_dead(tags: Mapping[str, str], *, if_elsewhere: bool = False) -> bool:
+    """Of a process on another machine nothing is known, so the answer is `if_elsewhere`."""
     if tags.get("vpinn.machine") != _machine():
-        return False
+        return if_elsewhere
     try:
         process = psutil.Process(int(tags["vpinn.pid"]))
         is_another = abs(process.create_time() - float(tags["vpinn.process_start"])) > _CLOCK_SLACK

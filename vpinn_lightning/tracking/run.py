@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, Self, SupportsFloat
 
 from vpinn_lightning.errors import printable, warn
-from vpinn_lightning.tracking.artifacts import upload_file, upload_folder, upload_model
+from vpinn_lightning.tracking.artifacts import upload_file, upload_model
 from vpinn_lightning.tracking.deadline import in_time, timed_out
 from vpinn_lightning.tracking.outbox import Outbox
 from vpinn_lightning.tracking.owner import close_abandoned, owner_tags
@@ -19,8 +20,6 @@ from vpinn_lightning.tracking.store import Store
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-
-__all__ = ["Status", "TrackedRun", "end_run", "versions"]
 
 Status = Literal["FINISHED", "FAILED", "KILLED"]
 Upload = Callable[["MlflowClient", str], None]
@@ -62,6 +61,7 @@ class TrackedRun:
         labels = dict(flatten(own | ({"mlflow.parentRunId": parent} if parent else {})))
         try:
             run._client = run._store.connect()
+            close_abandoned(run._client)
             if resume and run._reopen(resume, labels):
                 run.id = resume
             else:
@@ -69,7 +69,6 @@ class TrackedRun:
         except Exception as error:
             run._fail(error)
             return run
-        close_abandoned(run._client)
         if resume and run.id != resume:
             warn(f"Run {printable(resume)} is not in {run.where}. Tracking goes on in a new run.")
         run._outbox = Outbox(run._store, run._client, run.id)
@@ -110,13 +109,9 @@ class TrackedRun:
     def log_file(self, path: Path) -> None:
         self._upload(partial(upload_file, path=Path(path).absolute()))
 
-    def log_folder(self, path: Path) -> None:
-        """Its contents become the run's artifacts, except for hidden files."""
-        self._upload(partial(upload_folder, folder=Path(path).absolute(), store=self._store))
-
     def log_model(self, folder: Path) -> None:
         """Make a result folder's solution the pyfunc model `runs:/<id>/model`."""
-        self._upload(partial(upload_model, result=Path(folder).absolute(), store=self._store))
+        self._upload(partial(upload_model, result=Path(folder).absolute()))
 
     def finish(self, status: Status = "FINISHED") -> None:
         """Try once more to deliver everything, and end the run. Later calls do nothing."""
@@ -136,6 +131,10 @@ class TrackedRun:
                 errors.append(error)
                 if timed_out(error):  # After a refusal, the next item may yet be taken.
                     break
+            except BaseException:
+                with suppress(Exception):
+                    in_time(partial(self._client.set_terminated, self.id, "KILLED"))
+                raise
         self._failed = False
         if errors:
             self._fail(errors[0])

@@ -58,3 +58,14 @@ class LastCheckpoint(Checkpoint):
         if is_due and "diverged" not in reasons:
             trainer.save_checkpoint(self.path, weights_only=False)
             self._saved_at = time.monotonic()
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["metrics"] = pl_module.metrics
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        """The last epoch's metrics decide which state is kept, even if no epoch is left to run."""
+        pl_module.metrics = checkpoint["metrics"]

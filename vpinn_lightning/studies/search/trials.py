@@ -3,15 +3,17 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import optuna
 from lightning.pytorch import Callback, Trainer
+from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
-from vpinn_lightning.errors import InputError
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.search.ledger import Ledger
 from vpinn_lightning.studies.search.space import Space, suggest
@@ -20,6 +22,8 @@ from vpinn_lightning.tracking.owner import owner_tags
 
 POLL_SECONDS = 0.5
 PRUNED = ("pruned", "It was behind the other trials. Set search.prune to false to train them all.")
+
+Value = float | tuple[float, float]
 
 
 class TrialError(Exception):
@@ -62,38 +66,41 @@ class Worker:
     total: int
 
     def run(self, watch: Callable[[], None] = lambda: None) -> None:
-        """Returns once `total` trials have ended. Till then another worker's may need taking over."""
+        """Returns once `total` trials have ended. Until then, another's may need taking over."""
         ledger = self.ledger
         while True:
             watch()
-            with ledger.talking():
-                ledger.lock.acquire()
-                try:
-                    ledger.clear_dead()
-                    trials = ledger.trials()
-                    if len(trials) < self.total:
-                        ledger.study.optimize(self._objective, 1, catch=TrialError)
-                        continue
-                finally:
-                    ledger.lock.release(force=True)
+            with ExitStack() as locked:
+                locked.enter_context(ledger.lock())
+                ledger.clear_dead()
+                trials = ledger.trials()
+                if len(trials) < self.total:
+                    # A trial is finished from outside if its heartbeat was taken for dead.
+                    with suppress(UpdateFinishedTrialError):
+                        objective = partial(self._objective, unlock=locked.close)
+                        ledger.study.optimize(objective, 1, catch=TrialError)
+                    continue
             if all(trial.state != TrialState.RUNNING for trial in trials):
                 return
             time.sleep(POLL_SECONDS)
 
-    def _objective(self, trial: optuna.Trial) -> float | tuple[float, float]:
-        trial.set_user_attr("owner", owner_tags())
-        params = {name: suggest(trial, name, it) for name, it in self.space.distributions.items()}
-        # The lock does not reach other machines, so two of them can draw the last trial at once.
-        if len(trials := self.ledger.trials()) > self.total and trials[-1].number == trial.number:
-            trial.set_user_attr("surplus", True)
-            raise TrialError
-        self.ledger.lock.release()
+    def _objective(self, trial: optuna.Trial, unlock: Callable[[], None]) -> Value:
+        try:
+            trial.set_user_attr("owner", owner_tags())
+            options = self.space.distributions
+            params = {name: suggest(trial, name, it) for name, it in options.items()}
+            unlock()
+            return self._attempt(trial, params)
+        except SystemExit:  # which Optuna would leave running
+            self.ledger.fail(trial.number)
+            raise
 
-        config, path = self.space.trial_config(params), f"trials/{trial.number}"
+    def _attempt(self, trial: optuna.Trial, params: dict[str, Any]) -> Value:
+        path = f"trials/{trial.number}"
         name = f"trial {trial.number}: {params['depth']}x{params['width']}"
         name += "".join(f" {params[key]}" for key in params.keys() & {"activation"})
         try:
-            prepared = Job.of(config, self.space.discretize)
+            prepared = Job.of(self.space.trial_config(params), self.space.discretize)
             with prepared.opened(
                 self.folder / path, overwrite=True, command="trial", name=name, parent=self.parent
             ) as job:
@@ -101,11 +108,11 @@ class Worker:
                 job.run.set_tags({"vpinn.trial": trial.number, "vpinn.state": "RUNNING"})
                 job.run.log_params(params)
                 return self._train(trial, job, path)
-        except (InputError, RuntimeError, MemoryError) as error:
+        except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
             trial.set_user_attr("failure", str(error)[:300])
             raise TrialError from None
 
-    def _train(self, trial: optuna.Trial, job: OpenJob, path: str) -> Any:
+    def _train(self, trial: optuna.Trial, job: OpenJob, path: str) -> Value:
         search, pruning = self.space.config.search, Pruning(trial, self.space)
         try:
             report = job.train([pruning])

@@ -7,14 +7,16 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from vpinn_lightning.config import load_config
 from vpinn_lightning.errors import VpinnError, printable, warn
 from vpinn_lightning.studies.fitting import computing
-from vpinn_lightning.studies.search.ledger import Ledger
+from vpinn_lightning.studies.search.ledger import open_ledger
 from vpinn_lightning.studies.search.space import Space
 from vpinn_lightning.studies.search.trials import POLL_SECONDS, Worker
 
@@ -41,7 +43,11 @@ def run_workers(orders: dict[str, Any], count: int, cores: int, watch: Callable[
             time.sleep(POLL_SECONDS)
     finally:
         for process in processes:
-            process.communicate()  # closing its pipe tells a worker to stop
+            with suppress(OSError):
+                assert process.stdin is not None
+                process.stdin.close()  # which tells a worker to stop
+        for process in processes:
+            process.wait()
     failed = sum(process.returncode != 0 for process in processes)
     if failed == count:
         raise VpinnError("Every worker died. Finished trials are kept: run the same command again.")
@@ -54,9 +60,9 @@ def main() -> None:
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     config = load_config(orders["config"], {"training.threads": orders["threads"]})
     folder = Path(orders["folder"])
+    place = (folder, orders["storage"], orders["study"])
     try:
-        with computing(config.training):
-            ledger = Ledger(config, orders["identity"], folder, orders["storage"], orders["study"])
+        with computing(config.training), open_ledger(config, orders["identity"], *place) as ledger:
             Worker(Space(config), ledger, folder, orders["parent"], orders["trials"]).run()
     except VpinnError as error:
         sys.exit(f"vpinn: a worker stopped: {printable(error)}")
@@ -68,7 +74,5 @@ def _stop_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.simplefilter("ignore")  # the parent has given those about the problem
     main()

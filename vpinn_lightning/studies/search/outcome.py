@@ -1,0 +1,84 @@
+"""What a study has found: search.json, the best config and the plots."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.trial import FrozenTrial, TrialState
+
+from vpinn_lightning.files import write_json
+from vpinn_lightning.reporting.search import plot_search
+from vpinn_lightning.studies.folder import SOLVE_FILES, Folder
+from vpinn_lightning.studies.report import write_config
+from vpinn_lightning.studies.search.ledger import counts
+from vpinn_lightning.studies.search.space import Space
+from vpinn_lightning.tracking.artifacts import download_files
+from vpinn_lightning.tracking.run import TrackedRun
+
+MEASURED = ("value", "path", "loss", "error_h1", "parameters", "train_seconds")
+
+
+def describe(trial: FrozenTrial) -> dict[str, Any]:
+    """Its entry in search.json. Every trial has the same keys."""
+    attributes = trial.user_attrs
+    entry = {"number": trial.number, "state": trial.state.name, "params": trial.params}
+    entry |= {key: attributes.get(key) for key in ("run_id", "failure")}
+    entry |= {key: attributes.get("result", {}).get(key) for key in MEASURED}
+    return entry | ({"value": None} if trial.state == TrialState.FAIL else {})
+
+
+def conclude(space: Space, study: optuna.Study, folder: Folder, run: TrackedRun) -> dict[str, Any]:
+    search, everything = space.config.search, study.trials
+    trials = [describe(trial) for trial in everything if counts(trial)]
+    for trial in trials:
+        trial["path"] = _bring_here(trial, folder.path)
+    complete = [trial for trial in trials if trial["state"] == "COMPLETE"]
+    ranked = sorted(complete, key=lambda trial: trial["value"])
+    front = {trial.number for trial in study.best_trials} if search.cost else set()
+    content: dict[str, Any] = {
+        "run_id": run.id,
+        "objective": search.objective,
+        "cost": search.cost,
+        "best": ranked[0] if ranked else None,
+        "pareto": [trial for trial in ranked if trial["number"] in front],
+        "trials": trials,
+        "cleared": [it.number for it in everything if it.state.is_finished() and not counts(it)],
+        "importances": _importances(study) if len(complete) > 2 else {},
+    }
+    if best := content["best"]:
+        write_config(space.trial_config(best["params"]), folder, "best.yaml")
+        plot_search(folder.path, space.config.tracking.name, content)
+        chosen = {"trial": best["number"], "run_id": best["run_id"], **best["params"]}
+        run.set_tags({"vpinn.best": chosen})
+        least = complete[0]["value"]
+        for trial in complete:
+            least = min(least, trial["value"])
+            run.log_metrics({"search/value": trial["value"], "search/best": least}, trial["number"])
+    write_json(folder.path / "search.json", content)
+    for file in folder.files():
+        if file.name != "journal.log":
+            run.log_file(file)
+    if not best:
+        run.finish("FAILED")
+    return content
+
+
+def _bring_here(trial: dict[str, Any], folder: Path) -> str | None:
+    """The trial's path, if it has a result. One from another machine is fetched from its run."""
+    if trial["path"] is None:
+        return None
+    result = folder / trial["path"] / "result.json"
+    if not result.exists() and trial["run_id"]:
+        download_files(trial["run_id"], SOLVE_FILES[::-1], result.parent)  # result.json comes last
+    return trial["path"] if result.exists() else None
+
+
+def _importances(study: optuna.Study) -> dict[str, float]:
+    """PED-ANOVA goes by rank, which suits values that span decades."""
+    with warnings.catch_warnings(action="ignore"):
+        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.34)
+        found = optuna.importance.get_param_importances(
+            study, evaluator=evaluator, target=lambda it: it.values[0]
+        )
+    return {name: float(value) for name, value in found.items()}
