@@ -1,6 +1,6 @@
 """From the config's `problem` section to a checked `Problem`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import factorial
 from pathlib import Path
@@ -8,37 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.config.fields import unknown
-from vpinn_lightning.config.schema import (
-    DIMENSIONS,
-    BoundaryEntry,
-    Data,
-    ProblemConfig,
-    Selector,
-    Shape,
-)
+from vpinn_lightning.config.schema import DIMENSIONS, BoundaryEntry, Data, ProblemConfig, Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh import shapes
-from vpinn_lightning.mesh.topology import GroupName, Mesh
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.callables import evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
-from vpinn_lightning.problem.expressions import parse_function, select
+from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.model import Dirichlet, Material, Problem, Robin, apply_operator
+from vpinn_lightning.problem.selection import boundary_parts, match_boundary, match_cells
 
 MAX_CELLS = 2_000_000
 
 
 def build_problem(config: ProblemConfig) -> Problem:
     mesh = build_mesh(config.mesh)
-    regions = _first_matches(config.regions, "regions", mesh, on_boundary=False)
+    regions = match_cells(config.regions, mesh)
     used, cell_materials = np.unique(regions, return_inverse=True)
     materials = tuple(_material(config, region, mesh.dim) for region in used)
 
     entries: Sequence[BoundaryEntry] | None = config.boundary
-    matches = _first_matches(entries or [], "boundary", mesh, on_boundary=True)
+    matches = match_boundary(entries or [], mesh)
     # Data that come from `exact` depend on the material beside the facet.
     beside = cell_materials[mesh.facet_sides[0][mesh.boundary]]
     pairs, numbers = np.unique(np.stack([matches, beside], axis=1), axis=0, return_inverse=True)
@@ -53,14 +45,6 @@ def build_problem(config: ProblemConfig) -> Problem:
     facet_conditions = np.full(len(mesh.facets), -1)
     facet_conditions[mesh.boundary] = numbers.ravel()
 
-    parts = {
-        str(name): facets
-        for name, vertices in mesh.facet_groups.items()
-        if len(facets := np.intersect1d(mesh.find_facets(vertices), mesh.boundary))
-    }
-    for index, entry in enumerate(entries or []):
-        if entry.group is None:
-            parts[f"boundary[{index}]"] = mesh.boundary[matches == index]
     none = np.empty(0, dtype=np.int64)
     problem = Problem(
         mesh=mesh,
@@ -68,7 +52,7 @@ def build_problem(config: ProblemConfig) -> Problem:
         cell_materials=cell_materials,
         conditions=tuple(conditions),
         facet_conditions=facet_conditions,
-        boundary_parts=parts or {"boundary": mesh.boundary},
+        boundary_parts=boundary_parts(entries or [], matches, mesh),
         unmatched_facets=0 if entries is None else int((matches < 0).sum()),
         singular_vertices=none,
         jump_vertices=none,
@@ -82,6 +66,8 @@ def build_problem(config: ProblemConfig) -> Problem:
 
 def build_mesh(source: Path | Shape) -> Mesh:
     if isinstance(source, Path):
+        if source.name in DIMENSIONS and not source.exists():
+            raise InputError(f"problem.mesh: for a built-in shape, write {{shape: {source.name}}}.")
         from vpinn_lightning.mesh.reading import read_mesh  # meshio is slow to import
 
         return read_mesh(source)
@@ -95,58 +81,6 @@ def build_mesh(source: Path | Shape) -> Mesh:
     if source.shape == "lshape":
         return shapes.lshape(source.cells)
     return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
-
-
-def _first_matches(
-    entries: Sequence[Selector], section: str, mesh: Mesh, *, on_boundary: bool
-) -> Indices:
-    """For each cell or boundary facet, the first entry that selects it, or -1."""
-    kind = "boundary facet" if on_boundary else "cell"
-    centroids: Array = mesh.centroids
-    groups = mesh.cell_groups
-    if on_boundary:
-        centroids = mesh.points[mesh.facets[mesh.boundary]].mean(axis=1)
-        groups = {
-            name: np.flatnonzero(np.isin(mesh.boundary, mesh.find_facets(vertices)))
-            for name, vertices in mesh.facet_groups.items()
-        }
-    matches = np.full(len(centroids), -1)
-    for index, entry in enumerate(entries):
-        key = f"problem.{section}[{index}]"
-        chosen: Mask = np.ones(len(centroids), dtype=bool)
-        if entry.group is not None:
-            chosen[:] = False
-            for name in entry.group:
-                chosen[_members(groups, name, kind, f"{key}.group")] = True
-        if entry.where is not None:
-            chosen &= select(entry.where, centroids, f"{key}.where")
-        if not chosen.any():
-            spans = zip("xyz", *mesh.bounds, strict=False)
-            raise InputError(
-                f"{key} matches no {kind}. `where` is tested at centroids, and the mesh spans "
-                + ", ".join(f"{axis} from {low:.9g} to {high:.9g}" for axis, low, high in spans)
-                + "."
-            )
-        chosen &= matches < 0
-        takes_the_rest = entry.group is None and entry.where is None
-        if not chosen.any() and not takes_the_rest:
-            raise InputError(
-                f"{key} matches no {kind} that earlier entries left. The first match wins: "
-                "move it up, or remove it."
-            )
-        matches[chosen] = index
-    return matches
-
-
-def _members(groups: Mapping[GroupName, Indices], name: GroupName, kind: str, key: str) -> Indices:
-    if name not in groups:
-        alike = [known for known in groups if str(known).lower() == str(name).strip().lower()]
-        if len(alike) != 1:
-            raise InputError(f"{key}: " + unknown(f"{kind} group", name, groups))
-        name = alike[0]
-    if not len(groups[name]):
-        raise InputError(f"{key}: the group {name!r} holds no {kind}. See `vpinn mesh FILE`.")
-    return groups[name]
 
 
 def _material(config: ProblemConfig, region: int, dim: int) -> Material:
@@ -169,7 +103,7 @@ def _material(config: ProblemConfig, region: int, dim: int) -> Material:
 
 
 def _vector(given: Sequence[Any], key: str, dim: int) -> tuple[Function, ...]:
-    if len(given) == 1 and given[0] == 0:
+    if len(given) == 1 and given[0] in (0, "0"):
         given = [0] * dim
     elif len(given) == 1 and callable(whole := given[0]) and dim > 1:
         given = [lambda x, i=i: evaluate_callable(whole, x, key, dim)[:, i] for i in range(dim)]

@@ -16,7 +16,7 @@ _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
 class _InFloat64(TorchFunctionMode):
-    """Widens each operand, and brings it to the points' device. The user's tensors stay as they are."""
+    """Widens a copy of each operand, on the points' device. The user's tensors do not change."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -55,7 +55,20 @@ def evaluate_callable(
     if not isinstance(values, Tensor) or values.shape not in shapes:
         got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise InputError(f"{key} must return a tensor of shape {shapes[0]} here, got {got}.")
-    return values.reshape(shapes[0]).to(points.dtype if values.dtype != torch.bool else torch.bool)
+    return values.reshape(shapes[0]).to(points.dtype)
+
+
+def evaluate_traced(function: TorchCallable, points: Tensor, key: str) -> Tensor:
+    """Refuses a function that varies unseen by autograd, whose derivatives would pass for zero."""
+    values = evaluate_callable(function, points, key)
+    if points.requires_grad and not values.requires_grad and len(points):
+        step = 1e-9 * points.detach().abs().max()
+        a, b = (evaluate_callable(function, points.detach() + k * step, key) for k in (1, 2))
+        if ((a - values).abs().gt(0) & (b - a).abs().gt(0)).any():  # a step changes only once
+            raise InputError(
+                f"{key} cannot be differentiated. Write it in torch, without detach or NumPy."
+            )
+    return values
 
 
 def gradient_of(values: Tensor, points: Tensor, *, keep_graph: bool) -> Tensor:

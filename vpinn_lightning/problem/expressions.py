@@ -2,6 +2,8 @@
 
 import ast
 import operator
+import re
+import unicodedata
 import warnings
 from collections.abc import Callable
 from functools import reduce
@@ -15,7 +17,14 @@ from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.config.fields import CALLABLE, unknown
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.problem.callables import evaluate_callable
-from vpinn_lightning.problem.functions import COORDINATES, PRIMITIVES, Function, evaluate, opaque
+from vpinn_lightning.problem.functions import (
+    BRACKET,
+    COORDINATES,
+    PRIMITIVES,
+    Function,
+    evaluate,
+    opaque,
+)
 
 MAX_LENGTH = 2000
 MAX_NESTING = 24
@@ -23,7 +32,8 @@ MAX_FACTORS = 16
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
-_SPELLINGS = str.maketrans({"^": "**", "\u2212": "-", "\u03c0": "pi", "\xb2": "**2", "\xb3": "**3"})
+_SPELLINGS = str.maketrans({"^": "**", "\u2212": "-", "\u03c0": "pi", "\xd7": "*", "\xb7": "*"})
+_SUPERSCRIPT = re.compile("[\xb2\xb3\xb9\u2070\u2074-\u2079\u207b]+")
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -33,7 +43,8 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_COMPARISONS: dict[type, Callable[[Array, float], Mask]] = {
+_CHAINS = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
+_COMPARISONS: dict[type, Callable[[Array, Array], Mask]] = {
     ast.Lt: lambda gap, slack: gap < -slack,
     ast.LtE: lambda gap, slack: gap <= slack,
     ast.Gt: lambda gap, slack: gap > slack,
@@ -54,7 +65,10 @@ def parse_function(given: Any, dim: int, key: str) -> Function:
 def select(given: Any, points: Array, key: str) -> Mask:
     """Where among points (n, d) a condition holds."""
     if callable(given):
-        return evaluate_callable(given, torch.tensor(points), key).numpy().astype(bool)
+        values = evaluate_callable(given, torch.tensor(points), key).detach().numpy()
+        if not np.isin(values, (0, 1)).all():
+            raise InputError(f"{key} must return booleans. Compare, as in x[:, 0] > 0.5.")
+        return values == 1
     reader = _Reader(str(given), points.shape[1], key)
     return reader.condition(reader.root, points)
 
@@ -69,13 +83,16 @@ class _Reader:
             raise self.refusal("a callable is not stored. Pass it again from Python.")
         if len(text) > MAX_LENGTH:
             raise self.refusal(f"longer than the limit of {MAX_LENGTH} characters.")
+        if "#" in text:
+            raise self.refusal("a comment belongs outside the quotes.")
+        spelled = _SUPERSCRIPT.sub(r"**(\g<0>)", text)
+        spelled = unicodedata.normalize("NFKC", spelled).lower().translate(_SPELLINGS)
         try:
             with warnings.catch_warnings(action="ignore"):
-                spelled = " ".join(text.translate(_SPELLINGS).lower().split())
-                self.root = ast.parse(spelled, mode="eval").body
+                self.root = ast.parse(" ".join(spelled.split()), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refusal(
-                "not an expression. Check the brackets, and write 2*x for 2x."
+                "not an expression. Check the brackets, and write 2*x for 2x and == for =."
             ) from None
 
     def refusal(self, reason: str) -> InputError:
@@ -93,10 +110,11 @@ class _Reader:
         self.check_depth(depth)
         # A long sum or product leans to the left, and is not nesting.
         chain = []
-        while isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Pow):
+        kinds = next((it for it in _CHAINS if isinstance(getattr(node, "op", None), it)), ())
+        while isinstance(node, ast.BinOp) and isinstance(node.op, kinds):
             chain.append(node)
             node = node.left
-        result = self.factor(node, depth)
+        result = self.term(node, depth + 1) if chain else self.factor(node, depth)
         for link in reversed(chain):
             result = self.combine(link.op, result, self.term(link.right, depth + 1))
         return result
@@ -124,6 +142,9 @@ class _Reader:
     def combine(self, op: ast.AST, *operands: Any) -> Any:
         if type(op) not in _ARITHMETIC:
             raise self.refusal("the operators are + - * / and ^, and in `where` also and, or, not.")
+        if isinstance(op, ast.Mult | ast.Div | ast.Pow):
+            kept = (sympy.Add, sympy.Mul) if isinstance(op, ast.Pow) else sympy.Add
+            operands = tuple(BRACKET(it) if isinstance(it, kept) else it for it in operands)
         return self.apply(_ARITHMETIC[type(op)], _ARITHMETIC[type(op)], operands)
 
     def call(self, name: str, arguments: list[Any]) -> Any:
@@ -170,16 +191,22 @@ class _Reader:
                 return ~self.condition(operand, points, depth + 1)
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
                 trees = [self.formula(side, depth) for side in (node.left, *node.comparators)]
-                sides = evaluate(trees, points).T
-                if not (np.abs(sides) < 1e300).all():
-                    raise self.refusal("it is not finite at every centroid.")
-                # Centroids are rounded, so sides that differ by rounding count as equal.
                 holds = [
-                    _COMPARISONS[type(op)](a - b, 1e-12 * np.ptp(a - b) + 1e-15 * abs(a).max())
-                    for op, a, b in zip(ops, sides, sides[1:], strict=False)
+                    self.comparison(op, left, right, points)
+                    for op, left, right in zip(ops, trees, trees[1:], strict=False)
                 ]
-                return np.all(holds, axis=0)
+                return reduce(np.logical_and, holds)
         raise self.refusal("not a condition. Compare, as in 'x > 0.5 and y < 1'.")
+
+    def comparison(self, op: ast.cmpop, left: Any, right: Any, points: Array) -> Mask:
+        """Sides count as equal if the rounding of the points explains their difference."""
+        a, b = evaluate([left, right], points).T
+        if not (np.abs([a, b]) < 1e300).all():
+            raise self.refusal("it is not finite at every centroid.")
+        slopes = np.abs(Function(left - right, points.shape[1]).gradient(points))
+        shift = 1e-12 * np.ptp(points, axis=0).max() + 1e-15 * np.abs(points)
+        slack = (np.where(slopes < 1e150, slopes, 0) * shift).sum(axis=1) + 1e-15 * np.abs(a)
+        return _COMPARISONS[type(op)](a - b, slack)
 
 
 def _symbolic(value: Any) -> Any:

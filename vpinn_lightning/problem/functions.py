@@ -1,4 +1,4 @@
-"""Scalar functions of position, differentiated by SymPy and evaluated by walking their tree.
+"""Scalar functions of position, as SymPy trees that are differentiated and evaluated by walking.
 
 No code is ever generated or executed. A torch callable enters a tree as one more function,
 whose derivatives come from autograd.
@@ -15,7 +15,7 @@ import torch
 from scipy import special
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable, partial_derivative
+from vpinn_lightning.problem.callables import TorchCallable, evaluate_traced, partial_derivative
 
 COORDINATES = sympy.symbols("x y z")
 
@@ -24,7 +24,7 @@ def _primitive(name: str, values: Callable[..., Any], derivatives: Callable[...,
     """A SymPy function that is never rewritten, so it takes no time and springs no surprise."""
     members = {
         "values": staticmethod(values),
-        "fdiff": lambda self, argindex=1: sympy.sympify(derivatives(*self.args)[argindex - 1]),
+        "derivatives": staticmethod(derivatives),
         "_should_evalf": classmethod(lambda cls, argument: -1),
     }
     return type(name, (sympy.Function,), members)
@@ -63,6 +63,8 @@ _RULES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "min": (np.minimum, lambda a, b: _larger_smaller(b, a)),
 }
 PRIMITIVES = {name: _primitive(f"_{name}", *rule) for name, rule in _RULES.items()}
+BRACKET = _primitive("_bracket", np.asarray, lambda t: [1])
+"""Stops SymPy from expanding, so that a (x - b) is exactly 0 at b, and (x / 1e3)^200 is finite."""
 
 
 def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()) -> Any:
@@ -71,7 +73,7 @@ def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()
     def values(*coordinates: Array) -> Array:
         points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
         flat = torch.tensor(points.reshape(-1, dim))
-        result = partial_derivative(lambda x: evaluate_callable(function, x, key), flat, axes)
+        result = partial_derivative(lambda x: evaluate_traced(function, x, key), flat, axes)
         return result.numpy().reshape(points.shape[:-1])
 
     def derivatives(*at: Any) -> list[Any]:
@@ -109,11 +111,37 @@ class Function:
 
     @cached_property
     def partials(self) -> list[Any]:
-        return [self.tree.diff(x) for x in COORDINATES[: self.dim]]
+        return [derivative(self.tree, x) for x in COORDINATES[: self.dim]]
+
+
+def derivative(tree: Any, x: Any) -> Any:
+    """By the chain rule. Unlike SymPy's own `diff`, it takes a shared branch once."""
+    known = {x: sympy.S.One}
+
+    def slope(node: Any) -> Any:
+        if node not in known:
+            inner = [slope(argument) for argument in node.args]
+            terms = [_outer_slope(node, i) * it for i, it in enumerate(inner) if it != 0]
+            known[node] = sympy.Add(*terms)
+        return known[node]
+
+    return slope(tree)
+
+
+def _outer_slope(node: Any, index: int) -> Any:
+    """A node's derivative with respect to one of its arguments."""
+    if node.is_Add:
+        return 1
+    if node.is_Mul:
+        return sympy.Mul(*node.args[:index], *node.args[index + 1 :])
+    if node.is_Pow:
+        base, power = node.args
+        return node * _call("log", base) if index else power * base ** (power - 1)
+    return node.derivatives(*node.args)[index]
 
 
 def divergence(trees: Sequence[Any]) -> Any:
-    return sympy.Add(*(tree.diff(x) for tree, x in zip(trees, COORDINATES, strict=False)))
+    return sympy.Add(*(derivative(tree, x) for tree, x in zip(trees, COORDINATES, strict=False)))
 
 
 def evaluate(trees: Sequence[Any], points: Array) -> Array:
@@ -139,8 +167,6 @@ def _apply(node: Any, arguments: list[Any]) -> Any:
         return reduce(np.multiply, arguments)
     if node.is_Pow:
         return arguments[0] ** arguments[1]
-    if isinstance(node, sympy.log):
-        return np.log(arguments[0])
     if hasattr(node, "values"):
         return node.values(*arguments)
     return np.float64(node if node.is_Atom and node.is_extended_real else np.nan)

@@ -13,6 +13,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.functions import Function, divergence, evaluate
+from vpinn_lightning.problem.sampling import scattered
 
 T = TypeVar("T")
 
@@ -44,10 +45,12 @@ class Material:
     exact: Function | None
 
     @cached_property
-    def spreading(self) -> Function:
-        """div(beta)."""
-        tree = divergence([component.tree for component in self.advection])
-        return Function(tree, self.diffusion.dim, f"the divergence of {self.advection[0].key}")
+    def stretching(self) -> list[Function]:
+        """The terms of div(beta)."""
+        return [
+            Function(beta.partials[axis], beta.dim, f"the divergence of {beta.key}")
+            for axis, beta in enumerate(self.advection)
+        ]
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,12 @@ class Problem:
         """Those that add to the weak form or to the energy: beta . n can jump at an interface."""
         return np.union1d(self.natural_facets, self.interfaces[: 0 if self.is_symmetric else None])
 
+    @cached_property
+    def rounding(self) -> Array:
+        """By cell, the rounding error of a coordinate as a fraction of the cell's least height."""
+        mesh = self.mesh
+        return np.finfo(float).eps * np.abs(mesh.bounds).max() / mesh.heights.min(axis=1)
+
     def refined(self, refinement: Refinement) -> Self:
         """The same problem on a finer mesh: children inherit, and no selector is tested again."""
         parents = refinement.parent_facets
@@ -134,13 +143,14 @@ class Problem:
         """At points (n, q, d) of cells (n,)."""
 
         def sample(material: Material, at: Array) -> Array:
-            scalars = material.diffusion, material.reaction, material.source, material.spreading
-            return finite_values([*scalars, *material.advection], at)
+            scalars = material.diffusion, material.reaction, material.source
+            return finite_values([*scalars, *material.advection, *material.stretching], at)
 
         values = self.by_material(sample, points, cells)
-        mu, sigma, f, spreading = np.moveaxis(values[..., :4], -1, 0)
+        mu, sigma, f = np.moveaxis(values[..., :3], -1, 0)
+        beta, stretching = np.split(values[..., 3:], 2, axis=-1)
         self.check_diffusion(mu, points, cells)
-        return Coefficients(mu, values[..., 4:], sigma, f, _net(sigma, -spreading / 2))
+        return Coefficients(mu, beta, sigma, f, _net(sigma, *np.moveaxis(-stretching / 2, -1, 0)))
 
     def facet_coefficients(self, points: Array, cells: Indices, side: int) -> Coefficients:
         """At points (n, q, d) of the `facets_with_terms` opposite vertex `side` of the cells."""
@@ -165,8 +175,21 @@ class Problem:
         other = self.by_material(advection, points, mesh.neighbours[cells, side])
         # Each side of an interface takes half of the jump.
         outflow = (np.where(inside[:, None, None], (own - other) / 2, own) * normal).sum(axis=-1)
-        outflow[np.abs(outflow) <= 1e-10 * np.abs([own, other]).max()] = 0
+        # Where beta is tangential or vanishes on the facet, it does so only to rounding.
+        beside = self.by_material(
+            advection, mesh.place(mesh.cells[cells], scattered(mesh.dim)), cells
+        )
+        speed = max(np.abs([own, other]).max(), np.abs(beside).max())
+        outflow[np.abs(outflow) <= (1e-10 + 100 * self.rounding[cells, None]) * speed] = 0
         return Coefficients(0 * alpha, 0 * own, alpha, g, _net(alpha, outflow / 2))
+
+    def dirichlet_values(self, facets: Indices, points: Array) -> Array:
+        """At points (n, q, d) of Dirichlet facets (n,)."""
+
+        def sample(condition: Dirichlet | Robin, at: Array) -> Array:
+            return finite_values([condition.value], at)[..., 0]
+
+        return piecewise(sample, self.conditions, self.facet_conditions[facets], points)
 
     def check_diffusion(self, mu: Array, points: Array, cells: Indices) -> None:
         if not (mu > 0).all():
@@ -203,7 +226,7 @@ def finite_values(functions: Sequence[Function], points: Array) -> Array:
         *where, which = np.argwhere(~(np.abs(values) < 1e150))[0]
         raise InputError(
             f"{functions[which].key} is not finite at {describe_point(points[tuple(where)])}. "
-            "Data must be finite on the whole mesh: check the expression."
+            "Look for a division by 0, the root or logarithm of a negative number, or an overflow."
         )
     return values
 
@@ -212,6 +235,7 @@ def describe_point(point: Array) -> str:
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
 
 
-def _net(a: Array, b: Array) -> Array:
-    """a + b, and zero where they cancel to rounding."""
-    return np.where(np.abs(a + b) <= 1e-12 * np.abs(a), 0.0, a + b)
+def _net(*terms: Array) -> Array:
+    """Their sum, and zero where they cancel to rounding."""
+    total = np.sum(terms, axis=0)
+    return np.where(np.abs(total) <= 1e-12 * np.abs(terms).max(axis=0), 0.0, total)

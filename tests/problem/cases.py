@@ -1,0 +1,45 @@
+"""Short ways to write a problem."""
+
+import numpy as np
+
+from vpinn_lightning.config import load_config
+from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.problem.building import build_problem
+
+LSHAPE = {"shape": "lshape", "cells": 2}
+
+
+def box(*bounds, cells=4):
+    shape = ["interval", "square", "cube"][len(bounds) - 1]
+    return {"shape": shape, "cells": cells, "bounds": list(bounds)}
+
+
+def section(**keys) -> ProblemConfig:
+    return load_config({"problem": {"mesh": box([0, 1], [0, 1])} | keys}).problem
+
+
+def build(**keys):
+    """On the unit square, unless a mesh is given."""
+    return build_problem(section(**keys))
+
+
+def at_centroids(problem):
+    """The centroids' coordinates, and the coefficients there."""
+    mesh = problem.mesh
+    return mesh.centroids.T, problem.coefficients(mesh.centroids[:, None], np.arange(len(mesh)))[
+        :, 0
+    ]
+
+
+def midpoints(problem, facets):
+    return problem.mesh.points[problem.mesh.facets[facets]].mean(axis=1)
+
+
+def on_facets(problem, facets):
+    """The coefficient and the value of the Robin condition at each facet's midpoint."""
+    cells, sides = (array[facets] for array in problem.mesh.facet_sides)
+    found = [
+        problem.facet_coefficients(point[None, None], cell[None], side)[0, 0]
+        for point, cell, side in zip(midpoints(problem, facets), cells, sides, strict=True)
+    ]
+    return np.array([(it.reaction, it.source) for it in found]).T

@@ -1,0 +1,54 @@
+"""Where the Dirichlet data are not continuous."""
+
+from functools import partial
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.problem.model import Problem, piecewise
+from vpinn_lightning.problem.sampling import edges_of, find_jumps, scattered
+
+
+def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
+    """The vertices at which the data jump, and the points (n, d) of all jumps, at those or not."""
+    mesh, facets = problem.mesh, problem.dirichlet_facets
+    if not len(facets):
+        return facets, mesh.points[:0]
+    vertices, slack = mesh.facets[facets], _slack(problem)
+    values = problem.dirichlet_values(facets, mesh.points[vertices])
+    high, low = np.full(len(mesh.points), -np.inf), np.full(len(mesh.points), np.inf)
+    np.maximum.at(high, vertices, values)
+    np.minimum.at(low, vertices, values)
+    jumping = high - low > slack
+    between = mesh.points[:0]
+
+    if mesh.dim > 1:  # one expression can jump too, as sign(x) does
+        ends = edges_of(mesh.points[vertices])
+        owners = np.repeat(facets, len(ends) // len(facets))
+        found, at = find_jumps(partial(_data, problem, owners), ends, slack)
+        corners = mesh.facets[owners[found]]
+        distances = np.linalg.norm(mesh.points[corners] - at[found, None], axis=-1)
+        jumping[corners[distances < 1e-6 * distances.max(axis=1, keepdims=True)]] = True
+        between = at[found]
+    return np.flatnonzero(jumping), np.concatenate([mesh.points[jumping], between])
+
+
+def _data(problem: Problem, facets: Indices, points: Array) -> Array:
+    """Off the facets themselves, these need not be finite."""
+    numbers = problem.facet_conditions[facets]
+    return piecewise(lambda it, at: it.value(at), problem.conditions, numbers, points)
+
+
+def _slack(problem: Problem) -> float:
+    """The largest difference that rounding explains.
+
+    sin(pi x) is 1e-16 and not 0 at x = 1, which is small only beside its values in the next cell.
+    """
+    mesh, facets = problem.mesh, problem.dirichlet_facets
+    cells = mesh.facet_sides[0][facets]
+    points = mesh.place(mesh.facets[facets], scattered(mesh.dim - 1, len(facets)))
+    on = problem.dirichlet_values(facets, points)
+    beside = _data(problem, facets, mesh.place(mesh.cells[cells], scattered(mesh.dim)))
+    change = np.abs(np.where(np.isfinite(beside), beside - on, 0)).max(axis=1)
+    noise = (problem.rounding[cells] * change).max() + 1e-15 * np.abs(on).max()
+    return float(1e-10 * np.ptp(on) + 100 * noise)
