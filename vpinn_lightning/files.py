@@ -33,6 +33,8 @@ def read_text(path: Path, *, max_bytes: int) -> str:
             data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} cannot be a file's name. Check the path.") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is past the limit of {max_bytes:,} bytes. Is it the right file?")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
@@ -69,7 +71,7 @@ def read_json(path: Path) -> dict[str, Any]:
     """What `write_json` wrote."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"Cannot read {path} ({error}). Restore it, or solve again.") from None
     check_format(content.get("format") if isinstance(content, dict) else None, path)
     return content

@@ -21,7 +21,7 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
 
 def read_config(args: argparse.Namespace) -> "Config":
     from vpinn_lightning.config import load_config
-    from vpinn_lightning.config.syntax import parse_yaml
+    from vpinn_lightning.config.syntax import parse_value
 
     overrides: dict[str, Any] = {}
     for word in args.overrides:
@@ -30,7 +30,7 @@ def read_config(args: argparse.Namespace) -> "Config":
             raise InputError(f"Unknown argument {key!r}. See `vpinn {args.command} --help`.")
         if not value:
             raise InputError(f"{key} needs a value. Give `null` for its default.")
-        overrides[key[2:]] = parse_yaml(value, key)
+        overrides[key[2:]] = parse_value(value, key)
     return load_config(args.config, overrides)
 
 

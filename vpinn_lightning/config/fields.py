@@ -45,6 +45,11 @@ class Section(BaseModel):
         for key, value in given.items():
             name = normal_key(key)
             if name not in cls.model_fields:
+                if value is None and not name.isidentifier():
+                    raise ValueError(
+                        f"{str(key)[:80]!r} is not a key. Put a space after each colon and quotes "
+                        "around each expression, and write decimals with a point."
+                    )
                 raise ValueError(unknown("key", key, cls.model_fields))
             if name in matched:
                 raise ValueError(f"the key {name!r} is given twice. Keep one.")
@@ -69,7 +74,8 @@ def _listed(value: Any) -> Any:
 def _formula(value: Any) -> Any:
     if callable(value) or isinstance(value, str):
         return value
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and abs(value) < 1e300:
         return float(value)
     raise ValueError(f"expected a finite number or an expression, got {str(value)[:60]}")
 

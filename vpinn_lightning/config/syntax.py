@@ -11,7 +11,7 @@ MAX_DEPTH = 16
 MAX_VALUES = 20_000
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
-_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_FLOAT = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _TYPOGRAPHY = str.maketrans(
     {"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u2212": "-", "\xa0": " "}
@@ -29,6 +29,8 @@ def parse_yaml(text: str, source: str) -> Any:
             if depth > MAX_DEPTH:
                 raise _refusal(source, event, f"nested past the limit of {MAX_DEPTH} levels")
         root = yaml.compose(text, Loader=yaml.BaseLoader)
+    except InputError:  # it is a ValueError too
+        raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(
@@ -38,6 +40,12 @@ def parse_yaml(text: str, source: str) -> Any:
     except (yaml.YAMLError, ValueError, OverflowError):
         raise InputError(f"{source} is not a text file in YAML. Is it the right file?") from None
     return None if root is None else _Builder(source).build(root, 0)
+
+
+def parse_value(text: str, source: str) -> Any:
+    """One value from a command line. Outside brackets and quotes, `#` and `:` are just text."""
+    text = text.strip()
+    return parse_yaml(text, source) if text.startswith(tuple("[{'\"")) else _scalar(text)
 
 
 class _Builder:
@@ -59,8 +67,10 @@ class _Builder:
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key, item in node.value:
-            if not isinstance(key, yaml.ScalarNode) or key.value in own:
-                raise _refusal(self.source, key, "this key is repeated, or is not a name")
+            if not isinstance(key, yaml.ScalarNode):
+                raise _refusal(self.source, key, "a key must be a name. Check the brackets")
+            if key.value in own:
+                raise _refusal(self.source, key, f"{key.value[:80]!r} is given twice. Keep one")
             value = self.build(item, depth + 1)
             if key.value == "<<" and isinstance(value, dict):
                 merged |= value

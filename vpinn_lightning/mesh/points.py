@@ -14,7 +14,10 @@ from vpinn_lightning.files import read_text
 MAX_BYTES = 500_000_000
 MAX_TITLE_LINES = 10
 
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*|,[0-9]+)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_MISSING = re.compile(r"[-+]?(nan|inf)|#?n/?[adv]|#\S*[a-z0][!?]", re.IGNORECASE)
+"""What a program writes where it has no number, such as #DIV/0!. That is no comment or title."""
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _AXIS = re.compile(r"#?\s*([xyz])\s*([(\[].*[)\]])?")
 """x, or x with a unit, as in `X (mm)`."""
 
@@ -22,14 +25,10 @@ Row = tuple[int, list[str]]
 
 
 def read_points(path: Path, dim: int) -> Array:
-    """(n, dim), from the columns x, y, z of a header, or from a file with just that many columns."""
-    text = unicodedata.normalize("NFKC", read_text(path, max_bytes=MAX_BYTES)).replace(
-        "\u2212", "-"
-    )
-    lines = [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')
-    ]
-    # A file of one column has no delimiter, and its commas are decimal ones.
+    """(n, dim), from the columns x, y, z of a header, or from a file of just that many columns."""
+    text = unicodedata.normalize("NFKC", read_text(path, max_bytes=MAX_BYTES))
+    numbered = enumerate(text.replace("\u2212", "-").split("\n"), 1)
+    lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"').strip()]
     delimiter = _delimiter([line for _, line in lines], dim)
     try:
         rows = [(number, _split(line, delimiter)) for number, line in lines]
@@ -37,23 +36,38 @@ def read_points(path: Path, dim: int) -> Array:
         raise InputError(f"{path} is not a CSV file ({error}).") from None
 
     columns, width, rows = _find_columns(rows, dim, path)
-    rows = [row for row in rows if not row[1][0].startswith("#")]
+    rows = [row for row in rows if not _is_comment(row[1])]
     if not rows:
         raise InputError(f"{path} holds no points. Give one a line, with {dim} coordinate(s).")
     for number, cells in rows:
         if not max(columns) < len(cells) <= width:
             raise InputError(
-                f"{path}, line {number}: {len(cells)} values, where {width} are expected for a {dim}D "
-                "mesh. Name the columns x, y, z in a header, and with decimal commas use semicolons."
+                f"{path}, line {number}: {len(cells)} value(s), where {width} are expected for a "
+                f"{dim}D mesh. Name the columns x, y, z in a header, and with decimal commas "
+                "use semicolons."
             )
-        if bad := [cells[column] for column in columns if not _NUMBER.fullmatch(cells[column])]:
+        if bad := [cells[column] for column in columns if not _is_finite(cells[column])]:
             raise InputError(
                 f"{path}, line {number}: {bad[0][:40]!r} is not a number. Write it as 1234.5."
             )
-    table = [[cells[column] for column in columns] for _, cells in rows]
-    if all(any(mark in cell for cells in table for cell in cells) for mark in ".,"):
+    values = [cells[column] for _, cells in rows for column in columns]
+    commas = [value for value in values if "," in value]
+    if commas and any("." in value for value in values):
         raise InputError(f"{path} has both points and commas in its numbers. Write them as 1234.5.")
-    return np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in table])
+    if commas and delimiter == "," and all(map(_THOUSANDS.fullmatch, commas)):
+        raise InputError(
+            f"{path}: the comma in {commas[0]!r} may mark decimals or thousands. "
+            "Write numbers as 1234.5."
+        )
+    return np.array([float(value.replace(",", ".")) for value in values]).reshape(-1, dim)
+
+
+def _is_finite(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) and abs(float(cell.replace(",", "."))) < 1e300
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not _MISSING.fullmatch(cells[0])
 
 
 def _delimiter(lines: list[str], dim: int) -> str | None:
@@ -65,6 +79,7 @@ def _delimiter(lines: list[str], dim: int) -> str | None:
     for mark in ";\t|":
         if mark in last:
             return mark
+    # A file of one column has no delimiter, and its commas are decimal ones.
     if dim == 1 and any(_AXIS.fullmatch(line.lower()) for line in data[:MAX_TITLE_LINES]):
         return ";"
     spaced = last.split()
@@ -85,19 +100,24 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _find_columns(rows: list[Row], dim: int, path: Path) -> tuple[list[int], int, list[Row]]:
     """The coordinates' columns, the most that a row may have, and the rows below any header."""
-    for index, (number, cells) in enumerate(rows[: MAX_TITLE_LINES + 1]):
-        if cells[0] == "#":
-            cells = cells[1:]
+    top = rows[: MAX_TITLE_LINES + 1]
+    first = next((i for i, (_, cells) in enumerate(top) if _is_data(cells, dim)), len(rows))
+    for index, (number, header) in enumerate(top):
+        cells = header[1:] if header[0] == "#" else header
+        if all(map(_NUMBER.fullmatch, header)):
+            break
         names = [match[1] if (match := _AXIS.fullmatch(cell.lower())) else None for cell in cells]
         if all(names.count(axis) == 1 for axis in "xyz"[:dim]):
-            below = [row for row in rows[index + 1 :] if row[1] != cells]
+            below = [row for row in rows[index + 1 :] if row[1] != header]
             return [names.index(axis) for axis in "xyz"[:dim]], len(cells), below
-        if len(cells) > 1 and sum(name is not None for name in names) > 1:
+        if sum(name is not None for name in names) > 1:
             raise InputError(
                 f"{path}, line {number}: the header needs {', '.join('xyz'[:dim])}, each once."
             )
-        if _NUMBER.fullmatch(cells[0]) or (
-            len(cells) == dim and _NUMBER.fullmatch(cells[-1]) and not cells[0].startswith("#")
-        ):
-            return list(range(dim)), dim, rows[index:]
-    return list(range(dim)), dim, []
+    return list(range(dim)), dim, rows[first:]
+
+
+def _is_data(cells: list[str], dim: int) -> bool:
+    """Even if it is faulty: a bad first row must be reported, and not skipped as a title."""
+    numeric = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
+    return not _is_comment(cells) and (numeric[0] or (len(cells) == dim and any(numeric)))
