@@ -29,3 +29,9 @@ def store(isolated, tmp_path, empty_store):
     """An empty store in the working directory. `store.connect()` is its MLflow client."""
     shutil.copytree(empty_store.location.parent, tmp_path / "mlruns")
     return Store.locate()
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Plots are left as empty files, since drawing takes longer than a small training."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **options: path.touch())

@@ -15,6 +15,7 @@ from vpinn_lightning.studies.fitting import computing, fit
 from vpinn_lightning.studies.folder import Folder, Out, claim, identify
 from vpinn_lightning.studies.report import Report, publish, write_config
 from vpinn_lightning.tracking.run import TrackedRun
+from vpinn_lightning.training.checkpoints import read_checkpoint
 from vpinn_lightning.training.data import MeshDataModule
 from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stopping import REMEDIES
@@ -110,15 +111,14 @@ class Job:
     ) -> Iterator["OpenJob"]:
         config = self.module.config
         identity = identify(config, self.module.trial.discretization.coarse)
-        with (
-            claim(
-                out, "solve", config.tracking.name, identity, resume=resume, overwrite=overwrite
-            ) as folder,
-            start_run(config, folder, command, name=name, parent=parent) as run,
-        ):
-            (folder.path / "result.json").unlink(missing_ok=True)  # it is unfinished again
-            write_config(config, folder)
-            yield OpenJob(self.module, self.seconds, folder, run)
+        title = config.tracking.name
+        with claim(out, "solve", title, identity, resume=resume, overwrite=overwrite) as folder:
+            if (checkpoint := folder.path / "checkpoint.ckpt").exists():
+                read_checkpoint(checkpoint)  # a damaged one is refused before anything is touched
+            with start_run(config, folder, command, name=name, parent=parent) as run:
+                (folder.path / "result.json").unlink(missing_ok=True)  # it is unfinished again
+                write_config(config, folder)
+                yield OpenJob(self.module, self.seconds, folder, run)
 
 
 @dataclass

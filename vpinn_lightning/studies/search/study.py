@@ -79,7 +79,8 @@ def search(
 def _check(config: Config, trials: int, workers: int, storage: str | None, overwrite: bool) -> None:
     if trials < 1:
         raise InputError(f"--trials must be 1 or more, not {trials}.")
-    if not 1 <= workers <= (most := 4 * (os.cpu_count() or 1)):
+    most = 4 * (os.cpu_count() or 1)
+    if not 1 <= workers <= most:
         raise InputError(f"--workers must be from 1 to {most} on this machine, not {workers}.")
     if workers > 1 and CALLABLE in config.model_dump_json():
         raise InputError(

@@ -1,0 +1,119 @@
+"""However a solve is broken off, resuming it ends exactly where an unbroken one does."""
+
+import signal
+import sqlite3
+import sys
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import pytest
+
+import vpinn_lightning as vp
+from tests.studies.tiny import POINTS, During, all_runs, history, interrupt, tiny
+from vpinn_lightning.studies import report
+from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.training import checkpoints
+
+pytestmark = pytest.mark.usefixtures("store", "no_plots")
+
+
+@pytest.fixture(autouse=True)
+def every_epoch_is_saved(monkeypatch):
+    monkeypatch.setattr(checkpoints, "INTERVAL", 0)
+
+
+def assert_same(client, resumed, whole):
+    assert resumed(POINTS).tolist() == whole(POINTS).tolist()
+    for key in ("epochs", "stop_reason", "loss", "eta", "bound"):
+        assert resumed.result[key] == whole.result[key]
+    ids = [it.result["run_id"] for it in (resumed, whole)]
+    assert history(client, ids[0], "loss") == history(client, ids[1], "loss")
+    assert {it.info.run_id: it.info.status for it in all_runs(client)} == dict.fromkeys(
+        ids, "FINISHED"
+    )
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "epoch"),
+    [
+        *((name, 3) for name in ("gauss-newton", "adam", "lbfgs", "adam+lbfgs")),
+        ("adam+lbfgs", 1),  # before the switch
+        ("gauss-newton", 0),  # before any checkpoint
+    ],
+)
+def test_from_an_epoch(store, optimizer, epoch):
+    config = tiny(
+        training={"optimizer": optimizer, "max_epochs": 5, "adam_epochs": 2},
+        discretization={"test_degree": 4},
+    )
+    with pytest.raises((KeyboardInterrupt, SystemExit)):
+        vp.solve(config, "broken", callbacks=[During(epoch, interrupt)])
+    assert [run.info.status for run in all_runs(store.connect())] == ["KILLED"]
+    assert Path("broken/checkpoint.ckpt").exists() == (epoch > 0)
+    assert not Path("broken/result.json").exists()
+    repeated = During(epoch - 1, lambda _: pytest.fail("a saved epoch ran again"))
+    resumed = vp.solve(config, "broken", resume=True, callbacks=[repeated])
+    assert_same(store.connect(), resumed, vp.solve(config, "whole"))
+
+
+@pytest.mark.parametrize("stage", ["save_solution", "certify_solution", "write_json"])
+def test_from_certifying_or_writing(store, monkeypatch, stage):
+    config = tiny(training={"tolerance": 0.05, "max_epochs": 20})
+    with monkeypatch.context() as patch:
+        patch.setattr(report, stage, lambda *_: signal.raise_signal(signal.SIGTERM))
+        with pytest.raises(SystemExit, match="143"):
+            vp.solve(config, "broken")
+    assert not Path("broken/result.json").exists()
+    resumed = vp.solve(config, "broken", resume=True)
+    assert resumed.result["stop_reason"] == "tolerance"
+    assert_same(store.connect(), resumed, vp.solve(config, "whole"))
+
+
+def test_epochs_that_never_reached_the_store_are_sent_again(store):
+    with pytest.raises(KeyboardInterrupt):
+        vp.solve(tiny(), callbacks=[During(3, lambda _: signal.raise_signal(signal.SIGINT))])
+    with closing(sqlite3.connect(store.location)) as connection, connection:
+        connection.execute("DELETE FROM metrics WHERE step > 0")
+    assert_same(store.connect(), vp.solve(tiny(), resume=True), vp.solve(tiny()))
+
+
+def test_a_finished_solve_goes_on_with_more_epochs(store):
+    vp.solve(tiny(training={"max_epochs": 2}), "short")
+    with pytest.raises((KeyboardInterrupt, SystemExit)):
+        vp.solve(tiny(), "short", resume=True, callbacks=[During(3, interrupt)])
+    assert not Path("short/result.json").exists()
+    resumed = vp.solve("short/config.yaml", "short", resume=True)
+    assert_same(store.connect(), resumed, vp.solve(tiny(), "whole"))
+
+
+def test_other_work_and_a_damaged_checkpoint_are_refused():
+    first = vp.solve(tiny(), "out").result
+    changes = {"problem": {"exact": "x^3"}, "model": {"width": 5}, "training": {"seed": 1}}
+    for section, keys in changes.items():
+        with pytest.raises(vp.InputError, match=f"different `{section}`"):
+            vp.solve(tiny(**{section: keys}), "out", resume=True)
+    Path("out/checkpoint.ckpt").write_bytes(b"half")
+    with pytest.raises(vp.InputError, match="damaged"):
+        vp.solve(tiny(), "out", resume=True)
+    assert vp.load("out").result == first
+
+
+def test_a_signal_that_a_library_swallows_still_counts():
+    with pytest.raises(SystemExit, match="143"), interruptible(), suppress(SystemExit):
+        signal.raise_signal(signal.SIGTERM)
+
+
+def test_a_signal_in_a_finaliser_is_not_lost():
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    hook, went_on = sys.unraisablehook, False
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        Finalised()
+        for _ in range(3000):
+            time.sleep(0.01)
+        went_on = True
+    assert not went_on
+    assert sys.unraisablehook is hook
