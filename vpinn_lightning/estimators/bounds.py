@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.bracket import Bracket, Subject, bracket, solve_residual_equation
 from vpinn_lightning.estimators.functional import residual_densities
 from vpinn_lightning.fem.discretization import gather_indicators
-from vpinn_lightning.fem.fields import OnFinerMesh
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
@@ -67,31 +66,38 @@ class Certificate:
         )
 
 
-def certify_subject(problem: Problem, subject: Subject, least_degree: int = 1) -> Certificate:
+def certify_subject(
+    problem: Problem, subject: Subject, least_degree: int = 1
+) -> tuple[Certificate, Problem]:
+    """With the problem on the mesh that it ended on."""
     original = problem.mesh
     if problem.defects:
-        return Certificate.declined(original, "; ".join(problem.defects))
+        return Certificate.declined(original, "; ".join(problem.defects)), problem
     degree = next(k for k, cells in DEGREES[original.dim] if len(original) <= cells)
     degree, parents = max(degree, least_degree), np.arange(len(original))
-    current = subject
-    for round_ in range(MAX_ROUNDS):
-        it, mesh = bracket(problem, current, degree), problem.mesh
-        marked = np.zeros(len(mesh), dtype=bool)
-        if it.doubt > WANTED_DOUBT * it.upper + it.rounding and (
-            round_ < TIGHTENING_ROUNDS or not _is_resolved(it)
-        ):
-            marked |= mark_bulk(it.disagreement, 0.9)
-        if it.upper > TIGHT * it.lower + 100 * it.rounding and round_ < TIGHTENING_ROUNDS:
-            marked |= mark_bulk(it.remainder, 0.9)
-        marked |= it.spikes
+    it, tightenings = bracket(problem, subject, degree), 0
+    for _ in range(MAX_ROUNDS):
+        mesh, marked = problem.mesh, _marked(it, tighten=tightenings < TIGHTENING_ROUNDS)
+        tightenings += _is_resolved(it) and not it.spikes.any()
         spare = len(original) + SPARE_CELLS[mesh.dim] - len(mesh)
-        if not marked.any() or marked.sum() * 2**mesh.dim > spare or round_ == MAX_ROUNDS - 1:
+        if not 0 < marked.sum() * 2**mesh.dim <= spare:
             break
         refinement = bisect(mesh, marked, times=mesh.dim)
         problem, parents = problem.refined(refinement), parents[refinement.parent_cells]
-        lift = None if subject.lift is None else OnFinerMesh(subject.lift, parents)
-        current = replace(subject, field=OnFinerMesh(subject.field, parents), lift=lift)
+        it = bracket(problem, subject.on_finer_mesh(parents), degree)
+    return _conclude(it, problem.mesh, original, parents), problem
 
+
+def _marked(it: Bracket, *, tighten: bool) -> Mask:
+    marked = it.spikes
+    if not _is_resolved(it) or (tighten and it.doubt > WANTED_DOUBT * it.upper + it.rounding):
+        marked = marked | mark_bulk(it.disagreement, 0.9)
+    if tighten and it.upper > TIGHT * it.lower + 100 * it.rounding:
+        marked = marked | mark_bulk(it.remainder, 0.9)
+    return marked
+
+
+def _conclude(it: Bracket, mesh: Mesh, original: Mesh, parents: Indices) -> Certificate:
     if not _is_resolved(it):
         where = describe_point(mesh.centroids[np.argmax(it.disagreement)])
         return Certificate.declined(
@@ -100,7 +106,7 @@ def certify_subject(problem: Problem, subject: Subject, least_degree: int = 1) -
             "Refine the mesh there, and give any jump in the data a region of its own",
         )
     cells = gather_indicators(it.cells, parents)
-    margin = SAFETY * it.doubt + it.rounding
+    margin = SAFETY * it.doubt + it.rounding + 1e-9 * it.upper
     upper = it.upper + margin
     cells *= upper / (np.linalg.norm(cells) or 1)
     relative = upper / it.norm if it.norm > 0 else (np.inf if upper > 0 else 0.0)
@@ -118,7 +124,7 @@ def certify_solution(problem: Problem, solution: Solution) -> Certificate:
     if solution.core is None:  # an interpolant has its Dirichlet data at its nodes only
         lift = Blending(solution.constraints.with_one_head(), WeakForm(problem, 2))(field)
     least_degree = 1 if polynomial is None else polynomial.space.degree + 1
-    return certify_subject(problem, Subject(field, lift), least_degree)
+    return certify_subject(problem, Subject(field, lift), least_degree)[0]
 
 
 def corrected(problem: Problem, solution: Solution) -> Solution:

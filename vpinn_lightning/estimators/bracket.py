@@ -8,16 +8,16 @@ R' = R - a(phi, .), vanishes on P1, and flux equilibration bounds its dual norm 
 and for a symmetric problem, by Pythagoras,  0 <= |||e|||^2 - (2 R(phi) - |||phi|||^2) <= eta'^2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Mask, scatter_sum
+from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.estimators.equilibration import Reference, Volume, equilibrate
 from vpinn_lightning.estimators.functional import Density, residual_densities, tested
 from vpinn_lightning.estimators.resolution import Moments, poincare_constants, trace_constants
-from vpinn_lightning.fem.fields import Field, Sum
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices, dot, energy_density
 from vpinn_lightning.fem.lagrange import LagrangeSpace, orthonormal_basis
 from vpinn_lightning.fem.quadrature import gauss_rule
@@ -37,6 +37,10 @@ class Subject:
     by_parts: bool = True
     probes: int = 30_000
     """The second rule has at least this many points in all."""
+
+    def on_finer_mesh(self, parents: Indices) -> "Subject":
+        lift = None if self.lift is None else OnFinerMesh(self.lift, parents)
+        return replace(self, field=OnFinerMesh(self.field, parents), lift=lift)
 
 
 @dataclass(frozen=True)

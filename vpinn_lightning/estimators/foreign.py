@@ -85,32 +85,28 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
         # Its data may be another problem's, so it is lifted like any other function.
         fine, own = problem.refined(refinement), function.field
         degree = 1 if function.polynomial is None else function.polynomial.space.degree + 1
-        found = certify_subject(fine, Subject(own, _lift(fine, own)), degree)
+        found, _ = certify_subject(fine, Subject(own, _lift(fine, own)), degree)
         return replace(found, cells=gather_indicators(found.cells, refinement.parent_cells))
-    field, form = TorchField(function, mesh), WeakForm(problem, 4)
-    subject = Subject(field, _lift(problem, as_field(function, mesh)), probes=PROBES)
-    certificate = certify_subject(problem, subject)
-    if problem.defects:
-        return certificate
 
-    gradient_gap, laplacian_gap = _divergence_gaps(problem, field)
-    noise = (
-        1e-10
-        * sum(
-            block.integrate(data.diffusion * dot(u.gradient, u.gradient)).sum()
-            for (block, data), u in zip(form.terms, form.sample(field), strict=True)
-        )
-        ** 0.5
-    )
-    if certificate.reason is not None or laplacian_gap > 1e-3 * certificate.upper + noise:
-        certificate = certify_subject(problem, replace(subject, by_parts=False))
-    if gradient_gap > 0.1 * certificate.upper + noise:
-        return Certificate.declined(
+    field = as_field(function, mesh)
+    subject = Subject(field, _lift(problem, field), probes=PROBES)
+    for by_parts in (True, False):
+        certificate, fine = certify_subject(problem, replace(subject, by_parts=by_parts))
+        if certificate.reason is not None:
+            continue
+        gradient_gap, laplacian_gap = _divergence_gaps(fine, TorchField(function, fine.mesh))
+        noise = 1e-10 * certificate.upper / certificate.relative if certificate.relative else 0.0
+        if by_parts and laplacian_gap > 1e-3 * certificate.upper + noise:
+            continue
+        if gradient_gap <= 0.1 * certificate.upper + noise:
+            rounding = noise / 10 + _single_precision_gap(problem, TorchField(function, mesh))
+            return certificate.widened(rounding)
+        certificate = Certificate.declined(
             mesh,
             "the function's values do not match its gradient: it jumps, has a ridge narrower than "
             "the quadrature sees, or is not differentiated correctly by autograd",
         )
-    return certificate.widened(_single_precision_gap(form, field))
+    return certificate
 
 
 def _lift(problem: Problem, field: Field) -> Field | None:
@@ -161,14 +157,14 @@ def _divergence_gaps(problem: Problem, field: TorchField) -> tuple[float, float]
     )
 
 
-def _single_precision_gap(form: WeakForm, field: TorchField) -> float:
+def _single_precision_gap(problem: Problem, field: TorchField) -> float:
     """The bounds are for the function in float64. This is twice its distance to a float32 one."""
     try:
         field.function(torch.tensor(field.mesh.centroids[:2]))
         return 0.0
     except RuntimeError:
         pass  # it does not take float64 as it stands
-    total = 0.0
+    form, total = WeakForm(problem, 4), 0.0
     for (block, data), exact in zip(form.terms, form.sample(field), strict=True):
         with torch.inference_mode(False), torch.enable_grad():
             points = torch.tensor(block.points, dtype=torch.float32).flatten(0, 1).requires_grad_()

@@ -105,9 +105,10 @@ class Function:
 
     @property
     def is_known_continuous(self) -> bool:
-        return (
-            self.text is not None and not self.has_steps and not self.tree.has(PRIMITIVES["atan2"])
-        )
+        """Of a finite function. A quotient with a kink in it can jump, as abs(x) / x does."""
+        divides = any(power.exp.is_negative for power in self.tree.atoms(sympy.Pow))
+        risky = ["sign", "atan2", *(["abs", "min", "max", "sqrt"] if divides else [])]
+        return self.text is not None and not self.tree.has(*(PRIMITIVES[name] for name in risky))
 
     @cached_property
     def partials(self) -> list[Any]:

@@ -12,13 +12,16 @@ from vpinn_lightning.mesh.topology import Mesh
 
 
 class WholeMesh:
-    """A loader of one batch, since the loss couples all cells."""
+    """A loader of one batch, since the loss couples all cells.
+
+    It is that batch too: Lightning leaves a plain object alone, but would take a dataclass apart.
+    """
 
     def __init__(self, discretization: Discretization) -> None:
         self.discretization = discretization
 
-    def __iter__(self) -> Iterator[Discretization]:
-        yield self.discretization
+    def __iter__(self) -> Iterator["WholeMesh"]:
+        yield self
 
     def __len__(self) -> int:
         return 1

@@ -138,7 +138,7 @@ class VPINN(LightningModule):
         switch = training.adam_epochs or max(1, planned // 5)
         return {"adam": planned, "adam+lbfgs": switch}.get(training.optimizer, 0)
 
-    def training_step(self, batch: Discretization, batch_idx: int) -> None:
+    def training_step(self, batch: WholeMesh, batch_idx: int) -> None:
         optimizers = self.optimizers()
         if isinstance(optimizers, list):
             optimizers = optimizers[self.current_epoch >= self.adam_epochs]
@@ -169,11 +169,6 @@ class VPINN(LightningModule):
 
     def train_dataloader(self) -> WholeMesh:
         return WholeMesh(self.trial.discretization)
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch  # the residual holds the device's copy
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format"] = FORMAT

@@ -17,7 +17,7 @@ from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.functions import COORDINATES, Function
+from vpinn_lightning.problem.functions import BRACKET, COORDINATES, Function
 from vpinn_lightning.problem.model import finite_values
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.distance import approximate_distance
@@ -41,7 +41,9 @@ class Envelope:
             distance = parse_function(given.distance, mesh.dim, "model.distance")
         elif sides is not None:
             factors = [x - end for x, ends in zip(COORDINATES, sides, strict=False) for end in ends]
-            distance = Function(sympy.Mul(*(factor / mesh.extent for factor in factors)), mesh.dim)
+            distance = Function(
+                sympy.Mul(*(BRACKET(factor) / mesh.extent for factor in factors)), mesh.dim
+            )
         else:
             function = approximate_distance(mesh, constraints.dirichlet_facets)
             distance = parse_function(function, mesh.dim, "the distance function")
@@ -99,7 +101,7 @@ def _boolean_sum(sides: Sides) -> Function:
                     for axis, end in zip(chosen, ends, strict=True)
                 }
                 weights = [
-                    (COORDINATES[axis] - other) / (end - other)
+                    BRACKET(COORDINATES[axis] - other) / (end - other)
                     for axis, end in zip(chosen, ends, strict=True)
                     for other in sides[axis].keys() - {end}
                 ]

@@ -95,9 +95,7 @@ class SingularFunctions:
             series = 1 + first + second
             value, slope = value * series, slope * series + value * (first + 2 * second)
         slope *= rate
-        return torch.stack(
-            [value.real * is_off[..., corner.long()], slope.real, -slope.imag], -2
-        )
+        return torch.stack([value.real * is_off[..., corner.long()], slope.real, -slope.imag], -2)
 
 
 def _terms(corner: Corner) -> list[tuple[float, int, float]]:

@@ -1,0 +1,28 @@
+from math import factorial, prod
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from vpinn_lightning.fem.quadrature import cell_rule, gauss_rule
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("degree", [*range(1, 18), 22])
+def test_rules_are_exact_and_positive(dim, degree):
+    powers = np.random.default_rng(degree).multinomial(degree, np.ones(dim + 1) / (dim + 1))
+    mean = factorial(dim) * prod(map(factorial, powers)) / factorial(degree + dim)
+    for rule in gauss_rule(dim, degree), cell_rule(dim, degree, 2):
+        assert rule.weights.min() > 0
+        assert rule.weights @ (rule.barycentric**powers).prod(axis=1) == pytest.approx(
+            mean, 1e-11, 0
+        )
+
+
+@pytest.mark.parametrize("singular", [(0,), (0, 2), (0, 1, 2)])
+@pytest.mark.parametrize("power", [-2 / 3, -1, -4 / 3])
+def test_graded_rules_integrate_a_pole(singular, power):
+    rule = cell_rule(2, 12, 1, singular)
+    found = rule.weights @ np.linalg.norm(rule.barycentric[:, 1:], axis=1) ** power / 2
+    polar = quad(lambda t: (np.cos(t) + np.sin(t)) ** -(power + 2) / (power + 2), 0, np.pi / 2)[0]
+    assert found == pytest.approx(polar, rel=2e-6)
