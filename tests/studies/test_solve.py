@@ -15,7 +15,7 @@ from tests.studies.tiny import POINTS, all_runs, history, tiny
 from vpinn_lightning.studies.folder import SOLVE_FILES, claim
 
 METRICS = [
-    *("loss", "error/h1", "error/l2", "effectivity"),
+    *("loss", "error/h1", "error/l2", "effectivity", "log10/eta"),
     *(f"eta/{name}" for name in ("total", "res", "loss", "coef", "rhs", "rhs_1", "rhs_2")),
     *(f"eta/coef_{number}" for number in range(1, 7)),
 ]
@@ -131,3 +131,11 @@ def test_one_process_holds_a_folder_and_the_next_gets_another():
             pass
         with claim(None, "solve", "../a b", {}) as second:
             assert (first.path, second.path) == (Path("out/_a_b"), Path("out/_a_b-2"))
+
+
+def test_the_machines_of_a_search_can_share_a_folder():
+    options = {"resume": True, "shared": True}
+    with claim(None, "search", "it", {}, **options) as first:
+        first.record("the run")
+        with claim(None, "search", "it", {}, **options) as second:
+            assert (second.path, second.run_id) == (first.path, "the run")

@@ -32,7 +32,8 @@ def test_the_ui_serves_this_store_and_leaves_no_process(client):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert "mlflow.db" in process.stdout.readline()
-            assert f"http://127.0.0.1:{port}" in process.stdout.readline()
+            page = f"/#/experiments/{client.get_run(run.id).info.experiment_id}/runs"
+            assert f"http://127.0.0.1:{port}{page}" in process.stdout.readline()
             children = psutil.Process(process.pid).children(recursive=True)
             with closing(HTTPConnection("127.0.0.1", port)) as connection:
                 connection.request("GET", f"/get-artifact?run_id={run.id}&path=note.txt")

@@ -11,7 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from vpinn_lightning.tracking.server import HOST, check_port, serving
+    from vpinn_lightning.tracking.server import check_port, runs_page, serving
     from vpinn_lightning.tracking.store import Store
 
     store = Store.locate()
@@ -23,6 +23,6 @@ def run(args: argparse.Namespace) -> int:
     print(f"Starting the MLflow UI on {kind}{store.where}", flush=True)
 
     with interruptible(), serving(store, args.port) as server:
-        print(f"Open http://{HOST}:{args.port} in a browser. Ctrl-C stops it.", flush=True)
+        print(f"Open {runs_page(store, args.port)}\nCtrl-C stops it.", flush=True)
         status = server.wait()
     raise VpinnError(f"The MLflow UI stopped by itself, with status {status}. Start it again.")

@@ -8,6 +8,7 @@ from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
@@ -32,19 +33,18 @@ STYLE = {
 
 
 @contextmanager
-def panels(
-    path: Path, count: int, title: str, *, solid: bool = False, columns: int = 3
-) -> Iterator[list[Any]]:
-    """Axes side by side, saved to `path` on leaving. The title may be a user's text."""
-    rows, columns = -(-count // columns), min(count, columns)
+def panels(path: Path, count: int, title: str, mesh: Mesh | None = None) -> Iterator[list[Any]]:
+    """Axes side by side, shaped for `mesh`, and saved on leaving. The title is a user's text."""
+    width, height = PANEL
+    if mesh is not None and mesh.dim == 2 and _is_to_scale(mesh):
+        sides = mesh.bounds[1] - mesh.bounds[0]
+        height = min(height, 0.8 * width * sides[1] / sides[0] + 0.8)
     with rc_context(STYLE), catch_warnings():  # type: ignore[arg-type]
         filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
-        figure = Figure(
-            figsize=(PANEL[0] * columns + 0.6, PANEL[1] * rows + 0.3), layout="constrained"
-        )
-        figure.suptitle(printable(title)[: 45 * columns])
-        options = {"projection": "3d"} if solid else {}
-        yield [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
+        figure = Figure(figsize=(width * count + 0.6, height + 0.3), layout="constrained")
+        figure.suptitle(printable(title)[: 45 * count])
+        options = {"projection": "3d"} if mesh is not None and mesh.dim == 3 else {}
+        yield [figure.add_subplot(1, count, index + 1, **options) for index in range(count)]
         for axes in figure.axes:
             for part in (axes, *axes.child_axes):
                 _label_decades(part.xaxis)
@@ -62,16 +62,21 @@ def _label_decades(axis: Any) -> None:
         axis.set_major_locator(MaxNLocator(4))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=9))
-    axis.set_major_formatter(
-        lambda value, _: np.format_float_scientific(value, 3, trim="-", exp_digits=1)
-    )
+    axis.set_major_formatter(_scientific)
     axis.set_minor_locator(NullLocator())
+
+
+def _scientific(value: float, position: int | None) -> str:
+    text = np.format_float_scientific(value, 3, trim="-", exp_digits=1)
+    return text.replace("+", "").replace(".e", "e").removesuffix("e0")
 
 
 def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
     axes.set_title(title)
     if mesh.dim == 1:
-        _draw_segments(axes, mesh.points[mesh.cells, 0], values[mesh.cells])
+        x, y, gap = mesh.points[mesh.cells, 0], values[mesh.cells], np.full((len(mesh), 1), np.nan)
+        axes.plot(np.hstack([x, gap]).ravel(), np.hstack([y, gap]).ravel())
+        axes.set_xlabel("x")
     elif mesh.dim == 2:
         _finish_plane(axes, mesh, axes.tripcolor(_triangles(mesh), values, shading="gouraud"))
     else:
@@ -85,8 +90,11 @@ def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
     values = values.clip(1e-4 * top)
     scale = LogNorm(min(values.min(), top / 10), top)
     if mesh.dim == 1:
-        _draw_segments(axes, mesh.points[mesh.cells, 0], values[:, None].repeat(2, axis=1))
-        axes.set_yscale("log")
+        left, bottom = mesh.points[mesh.cells, 0].min(axis=1), values.min() / 2
+        x = np.column_stack([left, left, left + mesh.volumes, left + mesh.volumes])
+        y = np.where([False, True, True, False], values[:, None], bottom)
+        axes.add_collection(PolyCollection(list(np.dstack([x, y])), edgecolors="face"))
+        axes.set(xlabel="x", xlim=mesh.bounds[:, 0], yscale="log", ylim=(bottom, 1.3 * top))
     elif mesh.dim == 2:
         _finish_plane(
             axes,
@@ -110,17 +118,15 @@ def _triangles(mesh: Mesh) -> Triangulation:
     return Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
 
 
-def _draw_segments(axes: Any, x: Array, y: Array) -> None:
-    order, gap = np.argsort(x.mean(axis=1)), np.full((len(x), 1), np.nan)
-    axes.plot(np.hstack([x, gap])[order].ravel(), np.hstack([y, gap])[order].ravel())
-    axes.set_xlabel("x")
+def _is_to_scale(mesh: Mesh) -> bool:
+    """A sliver drawn to scale would show nothing."""
+    sides = mesh.bounds[1] - mesh.bounds[0]
+    return bool(sides.max() <= 4 * sides.min())
 
 
 def _finish_plane(axes: Any, mesh: Mesh, colours: Any) -> None:
-    sides = mesh.bounds[1] - mesh.bounds[0]
-    to_scale = sides.max() <= 4 * sides.min()  # a sliver drawn to scale would show nothing
     axes.set(xlabel="x", ylabel="y", xlim=mesh.bounds[:, 0], ylim=mesh.bounds[:, 1])
-    axes.set_aspect("equal" if to_scale else "auto")
+    axes.set_aspect("equal" if _is_to_scale(mesh) else "auto")
     axes.locator_params(nbins=5)
     if colours is not None:
         axes.figure.colorbar(colours, cax=axes.inset_axes((1.04, 0, 0.04, 1)))
@@ -146,4 +152,6 @@ def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colours:
     axes.set_box_aspect(sides.clip(sides.max() / 3), zoom=0.85)
     axes.view_init(elev=25, azim=55)
     axes.locator_params(nbins=3)
+    axes.locator_params("y", prune="upper")  # it would run into the last label of x
+    axes.grid(False)
     axes.figure.colorbar(surface, ax=axes, shrink=0.7)

@@ -25,14 +25,17 @@ INDICATORS = {"eta": "η(E)", "error_h1": "true H¹ error", "bound": "guaranteed
 
 def plot_solution(path: Path, title: str, it: Display) -> None:
     mesh = Mesh(it.points, it.cells)
-    with panels(path, 2, title, solid=mesh.dim == 3) as (left, right):
+    with panels(path, 2, title, mesh) as (left, right):
         draw_nodal(left, mesh, it.values, "solution u")
-        draw_nodal(right, mesh, np.linalg.norm(it.flux, axis=1), "flux |μ ∇u|")
+        if mesh.dim == 1:
+            draw_nodal(right, mesh, it.flux[:, 0], "flux -μ du/dx")
+        else:
+            draw_nodal(right, mesh, np.linalg.norm(it.flux, axis=1), "flux |μ ∇u|")
 
 
 def plot_indicators(path: Path, title: str, mesh: Mesh, indicators: Mapping[str, Array]) -> None:
     shown = [name for name in INDICATORS if name in indicators]
-    with panels(path, len(shown), title, solid=mesh.dim == 3) as axes:
+    with panels(path, len(shown), title, mesh) as axes:
         for panel, name in zip(axes, shown, strict=True):
             draw_indicator(panel, mesh, indicators[name], f"{INDICATORS[name]} by cell")
 
@@ -65,7 +68,7 @@ def plot_convergence(
             if rows[0][key] is not None:
                 slope = "" if slopes[key] is None else f", slope {slopes[key]:.2f}"
                 axes.loglog(h, [row[key] for row in rows], "o-", color=colour, label=label + slope)
-        axes.set_xticks(h, [f"{size:.2g}" for size in h])
+        axes.set_xticks(h, [f"{size:.3g}" for size in h])
         axes.set_xticks([], minor=True)
         axes.set_xlabel("mesh size h")
         _legend(axes)
@@ -89,7 +92,7 @@ def plot_levels(
 
 
 def plot_meshes(path: Path, title: str, meshes: Mapping[int, Mesh]) -> None:
-    with panels(path, len(meshes), title, solid=next(iter(meshes.values())).dim == 3) as axes:
+    with panels(path, len(meshes), title, next(iter(meshes.values()))) as axes:
         for panel, (level, mesh) in zip(axes, meshes.items(), strict=True):
             draw_mesh(panel, mesh, f"level {level}: {len(mesh):,} cells")
 

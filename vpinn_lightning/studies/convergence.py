@@ -70,7 +70,8 @@ def observed_order(rows: Sequence[dict[str, Any]], key: str) -> float | None:
     """The least-squares slope against h, on logarithmic axes."""
     if not all(row[key] for row in rows):
         return None
-    return float(np.polyfit(*np.log([[row["h"], row[key]] for row in rows]).T, 1)[0])
+    sizes, values = np.log([[row["h"], row[key]] for row in rows]).T
+    return float(np.polyfit(sizes, values, 1)[0])
 
 
 def _configs(config: Config, cells: Sequence[int]) -> list[Config]:

@@ -46,16 +46,17 @@ def fit(
     config = module.config.training
     stopping, estimating = Stopping(config, seconds), EstimatorCallback()
     tolerance = [] if config.tolerance is None else [ToleranceCallback(config.tolerance)]
+    logger = RunLogger(run)
     resume = resume and checkpoint.exists()
     done = read_checkpoint(checkpoint)["callbacks"][stopping.state_key]["history"] if resume else []
     for epoch, metrics in enumerate(done):  # a kill or an outage may have kept some from the store
-        run.log_metrics(metrics, epoch)
+        logger.log_metrics(metrics, epoch)
     with _quiet_lightning(), interruptible():
         Trainer(
             accelerator=config.accelerator,
             devices=1,
             max_epochs=max(config.max_epochs, len(done)),
-            logger=RunLogger(run),
+            logger=logger,
             callbacks=[estimating, *tolerance, *callbacks, stopping, LastCheckpoint(checkpoint)],
             plugins=[AtomicIO(), LightningEnvironment()],
             enable_progress_bar=False,

@@ -139,11 +139,9 @@ def claim(
         yield folder
     except OSError as error:
         remedy = "Make room on the disk" if error.errno in FULL else "Mend that"
-        again = {"solve": "add --resume", "search": "run the same command again"}
         raise VpinnError(
-            f"Cannot write to {path}: {error.strerror or error}. The files there are whole, and "
-            f"hold the last state that was saved. {remedy}, then "
-            f"{again.get(command, 'start again with --overwrite')}."
+            f"Cannot write to {path}: {error.strerror or error}. What was saved before is whole. "
+            f"{remedy}. A solve then continues with --resume, and a search when it is run again."
         ) from error
     finally:
         lock.release()

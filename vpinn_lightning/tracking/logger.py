@@ -1,5 +1,6 @@
 """A tracked run, as Lightning sees it."""
 
+import math
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,9 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from vpinn_lightning.tracking.run import TrackedRun
+
+IN_DECADES = {"loss": "log10/loss", "eta/total": "log10/eta", "error/h1": "log10/error_h1"}
+"""The UI's charts are linear until each is set up, and would show only the first epochs."""
 
 
 class RunLogger(Logger):
@@ -33,4 +37,6 @@ class RunLogger(Logger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.run.log_metrics(metrics, step or 0)
+        positive = [key for key in IN_DECADES if metrics.get(key, 0) > 0]
+        decades = {IN_DECADES[key]: math.log10(metrics[key]) for key in positive}
+        self.run.log_metrics({**metrics, **decades}, step or 0)

@@ -14,7 +14,7 @@ import psutil
 
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.tracking.owner import close_abandoned
-from vpinn_lightning.tracking.store import Store
+from vpinn_lightning.tracking.store import Store, experiments
 
 HOST = "127.0.0.1"
 
@@ -68,9 +68,25 @@ def serving(store: Store, port: int) -> Iterator[subprocess.Popen[bytes]]:
             server.wait()
 
 
+def runs_page(store: Store, port: int) -> str:
+    """The table of the experiment that has the newest run. MLflow's front page is about GenAI."""
+    with _opening(store):
+        client = store.connect()
+        ids = [experiment.experiment_id for experiment in experiments(client)]
+        newest = client.search_runs(ids, max_results=1)
+    page = f"/experiments/{newest[0].info.experiment_id}/runs" if newest else "/experiments"
+    return f"http://{HOST}:{port}/#{page}?workflowType=machine_learning"
+
+
 def _prepare(store: Store) -> None:
-    try:
+    with _opening(store):
         close_abandoned(store.connect())
+
+
+@contextmanager
+def _opening(store: Store) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         raise VpinnError(f"Cannot open {store.where}: {store.explain(error)}.") from None
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from mlflow.entities import Experiment, Run
 
 _KIND = {"mlflow.experimentKind": "custom_model_development"}
-"""Opens an experiment on the UI's table of runs, and not on its GenAI pages."""
+"""Tells the UI that an experiment holds trainings."""
 
 _BESIDE = "vpinn.artifacts_beside_store"
 """Tags an experiment whose artifacts move with the database."""
