@@ -1,15 +1,13 @@
 """Guaranteed bounds of the energy error, on a mesh that is refined until they can be trusted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.estimators.bracket import Bracket, Subject, bracket, solve_residual_equation
-from vpinn_lightning.estimators.functional import residual_densities
+from vpinn_lightning.estimators.bracket import Bracket, Subject, bracket
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.model import Problem, describe_point
@@ -19,15 +17,14 @@ from vpinn_lightning.trial.solution import Solution
 DEGREES = {
     1: ((10, 20_000), (4, np.inf)),
     2: ((7, 600), (5, 2500), (4, 8000), (3, np.inf)),
-    3: ((5, 400), (4, 2000), (3, 10_000), (2, np.inf)),
+    3: ((5, 200), (4, 2000), (3, 10_000), (2, np.inf)),
 }
 """The polynomial degree of a certificate, for up to so many cells."""
-CORRECTION_DEGREE = {1: 4, 2: 3, 3: 2}
 TIGHT = 1.15
 """Refinement aims at this ratio of the upper bound to the lower."""
 SAFETY = 2
 """The bounds are widened by this many times the disagreement between the two rules."""
-WANTED_DOUBT, GREATEST_DOUBT = 0.02, 0.1
+WANTED_DOUBT, GREATEST_DOUBT = 0.03, 0.15
 """Fractions of the upper bound: refinement aims at the first, and past the second it is void."""
 TIGHTENING_ROUNDS, MAX_ROUNDS = 3, 12
 SPARE_CELLS = {1: 20_000, 2: 4000, 3: 2000}
@@ -73,19 +70,24 @@ def certify_subject(
     original = problem.mesh
     if problem.defects:
         return Certificate.declined(original, "; ".join(problem.defects)), problem
-    degree = next(k for k, cells in DEGREES[original.dim] if len(original) <= cells)
-    degree, parents = max(degree, least_degree), np.arange(len(original))
-    it, tightenings = bracket(problem, subject, degree), 0
+    parents, tightenings = np.arange(len(original)), 0
     for _ in range(MAX_ROUNDS):
-        mesh, marked = problem.mesh, _marked(it, tighten=tightenings < TIGHTENING_ROUNDS)
-        tightenings += _is_resolved(it) and not it.spikes.any()
-        spare = len(original) + SPARE_CELLS[mesh.dim] - len(mesh)
-        if not 0 < marked.sum() * 2**mesh.dim <= spare:
+        mesh = problem.mesh
+        # Refinement may double the cells before it lowers the degree.
+        size = max(len(original), len(mesh) // 2)
+        degree, most = next(it for it in DEGREES[mesh.dim] if size <= it[1])
+        it = bracket(problem, subject.on_finer_mesh(parents), max(degree, least_degree))
+        outcome = _conclude(it, mesh, original, parents), problem
+
+        marked, children = _marked(it, tighten=tightenings < TIGHTENING_ROUNDS), 2**mesh.dim
+        if not len(mesh) + children * marked.sum() <= 2 * most < np.inf or degree < least_degree:
+            marked = _marked(it, tighten=False)
+        if not 0 < children * marked.sum() <= len(original) + SPARE_CELLS[mesh.dim] - len(mesh):
             break
+        tightenings += _is_resolved(it) and not it.spikes.any()
         refinement = bisect(mesh, marked, times=mesh.dim)
         problem, parents = problem.refined(refinement), parents[refinement.parent_cells]
-        it = bracket(problem, subject.on_finer_mesh(parents), degree)
-    return _conclude(it, problem.mesh, original, parents), problem
+    return outcome
 
 
 def _marked(it: Bracket, *, tighten: bool) -> Mask:
@@ -125,15 +127,3 @@ def certify_solution(problem: Problem, solution: Solution) -> Certificate:
         lift = Blending(solution.constraints.with_one_head(), WeakForm(problem, 2))(field)
     least_degree = 1 if polynomial is None else polynomial.space.degree + 1
     return certify_subject(problem, Subject(field, lift), least_degree)[0]
-
-
-def corrected(problem: Problem, solution: Solution) -> Solution:
-    """With the finite-element solution of its residual equation added."""
-    mesh, polynomial = problem.mesh, solution.polynomial
-    degree = max(CORRECTION_DEGREE[mesh.dim], polynomial.space.degree + 1 if polynomial else 1)
-    space = LagrangeSpace(mesh, degree)
-    densities = residual_densities(WeakForm(problem, 2 * degree + 4), solution.field, by_parts=True)
-    coefficients, _ = solve_residual_equation(problem, space, list(densities), tolerance=1e-8)
-    if polynomial is not None:
-        coefficients += space.interpolate(polynomial).coefficients
-    return replace(solution, polynomial=Polynomial(space, coefficients))

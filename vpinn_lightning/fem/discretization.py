@@ -12,7 +12,7 @@ from vpinn_lightning.config.schema import DIMENSIONS, Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
-from vpinn_lightning.mesh.refine import refine_uniformly
+from vpinn_lightning.mesh.refine import Refinement, refine_uniformly
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.building import MAX_CELLS, build_problem
 from vpinn_lightning.problem.model import Problem
@@ -57,6 +57,10 @@ class Discretization:
     def form(self) -> WeakForm:
         """The paper's a_h and F_h."""
         return WeakForm(self.problem, self.precision)
+
+    def refined(self, refinement: Refinement) -> "Discretization":
+        parents = self.parents[refinement.parent_cells]
+        return replace(self, problem=self.problem.refined(refinement), parents=parents)
 
     def with_degree(self, degree: int) -> "Discretization":
         """With a rule that is just precise enough for it."""
@@ -111,7 +115,7 @@ def _can_lower(mesh: Mesh, degree: int, needed: float) -> bool:
 
 
 def _precision(dim: int, degree: int) -> int:
-    return {1: 2 * degree + 9, 2: 2 * degree + 2, 3: 2 * degree + 3}[dim]
+    return {1: 2 * degree + 9, 2: 2 * degree + 2, 3: 2 * degree + 1}[dim]
 
 
 def _for_interpolation(config: Config, problem: Problem | None) -> Discretization:

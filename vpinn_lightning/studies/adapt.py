@@ -17,7 +17,7 @@ import torch
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.discretization import Discretization, count_parameters
+from vpinn_lightning.fem.discretization import count_parameters, discretize
 from vpinn_lightning.files import write_json
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
@@ -42,6 +42,7 @@ SEEN = 0.7
 STUCK = 0.7
 """A level that leaves the residual above this fraction of what it was has stalled."""
 GROWTH = 1.4
+CORRECT_ONLY = "refine for the correction"
 ADVICE = {
     "tolerance": REMEDIES["tolerance"],
     "diverged": REMEDIES["diverged"],
@@ -103,16 +104,15 @@ class _Loop:
             if best is None or _merit(report) <= _merit(best):
                 best = report
                 save_solution(best.solution, self.folder.path / "solution.npz")
-            last = _seen(module)
-            action = self._decide(
-                report, last, stalled=not trains or last > STUCK * first, cost=self.seconds - before
-            )
+            action = self._stop_reason(report, self.seconds - before) or self._action(report, first)
+            refinement = self._refinement(report) if action.startswith("refine") else None
+            if refinement is not None and len(refinement.mesh) > self.config.adapt.max_cells:
+                action = "max_cells"
             self._record(report, action)
             if action in ADVICE:
                 return self._conclude(best, action)
-            # Once the network is stuck, the correction does the rest, and training only costs time.
-            trains = action != "refine for the correction"
-            module = self._next(report, action)
+            trains = action != CORRECT_ONLY
+            module = self._next(report, refinement, grow=action == "grow")
 
     def _level(self, module: VPINN, trains: bool) -> Report:
         config, number = self.config, len(self.levels)
@@ -143,56 +143,53 @@ class _Loop:
     def _limit(self) -> float:
         return self.config.training.max_seconds or self.config.adapt.max_seconds
 
-    def _decide(self, report: Report, seen: float, *, stalled: bool, cost: float) -> str:
-        """What to do next, or why to stop."""
-        budget, model = self.config.adapt, report.module.config.model
+    def _stop_reason(self, report: Report, cost: float) -> str | None:
         if report.certificate.relative <= (self.config.training.tolerance or 0):
             return "tolerance"
         if report.fit.reason == "diverged":
             return "diverged"
-        if len(self.levels) + 1 >= budget.max_levels:
+        if len(self.levels) + 1 >= self.config.adapt.max_levels:
             return "max_levels"
-        if self.seconds + 1.5 * cost > self._limit:
-            return "max_seconds"
-        certificate = report.network_certificate
-        # Where no bound can be had, eta_loss stands to eta as the seen error does to all of it.
+        return "max_seconds" if self.seconds + cost > self._limit else None
+
+    def _action(self, report: Report, seen_before: float) -> str:
+        config, certificate = report.module.config, report.network_certificate
+        if config.model.correction:
+            # Once the network gains little, the correction does the rest.
+            earlier = self.levels[-1]["network_bound"] if self.levels else None
+            gains = earlier is None or certificate.upper < STUCK * earlier["upper"]
+            return "refine" if gains and report.fit.history else CORRECT_ONLY
+        seen = _seen(report.module)
         is_seen = seen > SEEN * certificate.upper
-        if certificate.reason is not None:
+        if certificate.reason is not None:  # eta_loss then has to stand for the error that is seen
             is_seen = report.estimate.loss > SEEN * report.estimate.res + report.estimate.rhs
-        if is_seen and not stalled and not model.correction:
+        if not is_seen:
+            return "refine"
+        if seen < STUCK * seen_before:
             return "train"
-        if is_seen and not model.correction:
-            wider = count_parameters(_wider(report.module.config), report.problem.mesh.dim)
-            return "grow" if wider <= budget.max_parameters else "max_parameters"
-        if len(self._refinement(report).mesh) > budget.max_cells:
-            return "max_cells"
-        return "refine for the correction" if model.correction and stalled else "refine"
+        wider = count_parameters(_wider(config), report.problem.mesh.dim)
+        return "grow" if wider <= config.adapt.max_parameters else "max_parameters"
 
     def _refinement(self, report: Report) -> Refinement:
         mesh = report.problem.mesh
-        return bisect(mesh, mark_bulk(_indicators(report), self.config.adapt.bulk), times=mesh.dim)
+        marked = mark_bulk(_indicators(report), self.config.adapt.bulk)
+        return bisect(mesh, marked, times=min(mesh.dim, 2))
 
-    def _next(self, report: Report, action: str) -> VPINN:
+    def _next(self, report: Report, refinement: Refinement | None, *, grow: bool) -> VPINN:
+        """The next level's module, with this one's weights."""
         previous, it = report.module, report.discretization
-        config, model = previous.config, previous.model
-        parents: Any = slice(None)
-        if action == "grow":
+        config, model = previous.config, copy.deepcopy(previous.model)
+        if grow:
             config, seed = _wider(config), config.training.seed + len(self.levels)
             anchors = previous.trial.anchors(model, seed, _indicators(report) ** 2)
             model = widened(model, config.model.width, anchors, seed)
-        elif action != "train":
-            refinement = self._refinement(report)
-            parents = refinement.parent_cells
-            it = Discretization(
-                it.problem.refined(refinement),
-                it.degree,
-                it.precision,
-                it.coarse,
-                it.parents[parents],
-            )
+        if refinement is not None:
+            it = it.refined(refinement)
+            if config.model.correction:  # the mesh is then the correction's, and may be large
+                it = discretize(load_config(config, {"discretization.refine": 0}), it.problem)
         module = VPINN(MeshDataModule(config, it))
-        module.trial.inherit(previous.trial, parents)
-        module.model = copy.deepcopy(model)
+        module.trial.inherit(previous.trial, refinement.parent_cells if refinement else slice(None))
+        module.model = model
         return module
 
     def _record(self, report: Report, action: str) -> None:

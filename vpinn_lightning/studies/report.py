@@ -8,7 +8,8 @@ import yaml
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config
-from vpinn_lightning.estimators.bounds import Certificate, certify_solution, corrected
+from vpinn_lightning.estimators.bounds import Certificate, certify_solution
+from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.eta import Estimate
 from vpinn_lightning.estimators.fluxes import boundary_fluxes
 from vpinn_lightning.estimators.true_error import TrueError, true_error

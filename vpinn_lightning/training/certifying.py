@@ -6,7 +6,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.estimators.bounds import Certificate, certify_solution, corrected
+from vpinn_lightning.estimators.bounds import Certificate, certify_solution
+from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.foreign import certify_function
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable

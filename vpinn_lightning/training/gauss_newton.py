@@ -56,8 +56,8 @@ class GaussNewton(torch.optim.Optimizer):
             if not 0 < (loss := float(rho @ rho)) < torch.inf:
                 return
             if state["damping"] is None:
-                state["damping"] = FIRST_DAMPING * loss
-                rho = self._project(parameters_to_vector(state["params"]), state["damping"])
+                state["damping"] = first = FIRST_DAMPING * loss
+                rho = self._project(parameters_to_vector(state["params"]), first)
             for _ in range(self.steps):
                 if (outcome := self._iterate(rho, state["damping"])) is not None:
                     rho, state["damping"] = outcome

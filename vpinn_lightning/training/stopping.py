@@ -10,8 +10,8 @@ from vpinn_lightning.config.schema import TrainingConfig
 
 REMEDIES = {
     "tolerance": "The error bound is below training.tolerance.",
-    "max_epochs": "Raise training.max_epochs to go on, and add --resume.",
-    "max_seconds": "Raise training.max_seconds to go on, and add --resume.",
+    "max_epochs": "Raise training.max_epochs to go on; a solve continues with --resume.",
+    "max_seconds": "Raise training.max_seconds to go on; a solve continues with --resume.",
     "stalled": "The network improves only slowly now. For more accuracy raise model.width.",
     "converged": "The tests are met. For more accuracy refine the mesh, or run `vpinn adapt`.",
     "diverged": "The loss blew up. Lower training.learning_rate, or use gauss-newton.",

@@ -4,10 +4,11 @@ Let m = target - w be the mismatch on a constrained vertex, edge or face S. The 
 linear function that has the mismatch at the vertices and the least energy, plus bubbles. With
 s the sum of S's barycentric coordinates, and P the projection on S from the opposite face,
 
-    T_S[m](x) = s^2 (m - its linear interpolant)(P x)
+    T_S[m](x) = s^3 (m - its linear interpolant)(P x)
 
 has the missing part of m on S, and vanishes on the faces of the cell that share no edge with S.
 Edges add T_e[m_e], and faces add T_f[m_f] less T_e[m_f] of their edges, which is already there.
+The cube makes T_S a polynomial for any cubic m, so that quadrature and finite elements follow it.
 """
 
 from collections import defaultdict
@@ -77,9 +78,9 @@ class Bubbles:
 
         edges = mesh.points[vertices] - mesh.points[vertices[:, :1]]
         slopes = (goal.gradient - own.gradient)[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
-        slopes += (2 * left - dot(projected, slopes))[..., None]
-        gradient = s * slopes @ mesh.barycentric_gradients[cells][:, entity]
-        return Sample(s[..., 0] ** 2 * left, gradient)
+        slopes += (3 * left - dot(projected, slopes))[..., None]
+        gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
+        return Sample(s[..., 0] ** 3 * left, gradient)
 
     def _target(self, w: Field, target: int, points: Array) -> Sample:
         if target < self.constraints.head_count:

@@ -99,7 +99,10 @@ class TrialSpace:
     def _output_ranges(self) -> tuple[Array, Array]:
         """Each head's middle and half range, as low-order finite elements predict them."""
         mesh, form = self.discretization.mesh, self.discretization.form
-        space = LagrangeSpace(mesh, 1 if len(mesh) > 100 else self.discretization.degree)
+        for degree in range(1, self.discretization.degree + 1):
+            space = LagrangeSpace(mesh, degree)
+            if space.off_facets(self.constraints.dirichlet_facets).sum() >= 40:
+                break
         is_dirichlet, data = self.constraints.dirichlet_nodes(space)
         matrix = space.assemble(form.operator(space))
         values = data + factorize(matrix, ~is_dirichlet)(form.load(space) - matrix @ data)

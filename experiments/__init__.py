@@ -1,0 +1,1 @@
+"""The scripts behind every figure in docs/results.md."""

@@ -1,0 +1,149 @@
+"""lower <= true error <= upper, for many problems, trial spaces, seeds and states of training."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import vpinn_lightning as vp
+from experiments.common import print_table
+from vpinn_lightning.arrays import single_threaded_blas
+from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.correction import corrected
+from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.estimators.true_error import true_error
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.training.gauss_newton import GaussNewton
+
+STEPS = (0, 3, 22)
+"""Gauss-Newton steps between the states: untrained, half-trained, converged."""
+VARIANTS = [("blended", 0), ("blended", 1), ("distance", 0), ("interpolated", 0)]
+
+LINE, SQUARE = {"shape": "interval", "cells": 8}, {"shape": "square", "cells": 4}
+CUBE = {"shape": "cube", "cells": 2}
+SMOOTH = "exp(x) * sin(3*y) + x*y"
+MIXED = [
+    {"group": "right", "robin": {"coefficient": 3, "value": "exact"}},
+    {"group": "top", "neumann": "exact"},
+    {"dirichlet": "exact"},
+]
+OPERATOR = {"diffusion": "2 + sin(x + 2*y)", "advection": ["3 + y", "2 - x"], "reaction": "1 + x^2"}
+
+
+def jump(mesh: dict[str, Any], across: str, contrast: float) -> dict[str, Any]:
+    exact = f"sin(2*x - 1) * ({across})"
+    region = {"where": "x > 0.5", "diffusion": contrast, "exact": f"{exact} / {contrast}"}
+    return {"mesh": mesh, "exact": exact, "regions": [region]}
+
+
+PROBLEMS: dict[str, dict[str, dict[str, Any]]] = {
+    "smooth, symmetric": {
+        "line": {"mesh": LINE, "exact": "sin(9*x)", "diffusion": "1 + x"},
+        "tanh": {"mesh": SQUARE, "exact": "tanh(2*(x^3 - y^4))"},
+        "mixed": {"mesh": SQUARE, "exact": SMOOTH, "reaction": 5, "boundary": MIXED},
+        "neumann": {
+            "mesh": SQUARE,
+            "exact": SMOOTH,
+            "reaction": 1,
+            "boundary": [{"neumann": "exact"}],
+        },
+    },
+    "advection": {
+        "rod": {"mesh": LINE, "exact": "sin(9*x)", "advection": 10, "boundary": MIXED[::2]},
+        "operator": {"mesh": SQUARE, "exact": SMOOTH, "boundary": MIXED} | OPERATOR,
+        "swirl": {"mesh": SQUARE, "exact": SMOOTH, "advection": ["20*y - 10", "10 - 20*x"]},
+    },
+    "contrast of 1e4": {
+        "layers": jump(LINE, "1", 1e4),
+        "stiff": jump(SQUARE, "1 + sin(2*y)", 1e4),
+        "soft": jump(SQUARE, "1 + sin(2*y)", 1e-4),
+    },
+    "cells stretched 50 to 1": {
+        "strip": {
+            "mesh": SQUARE | {"bounds": [[0, 1], [0, 0.02]]},
+            "exact": "sin(3*x) * cos(60*y)",
+            "boundary": MIXED,
+        },
+    },
+    "re-entrant corner": {
+        "lshape": {
+            "mesh": {"shape": "lshape", "cells": 2},
+            "exact": "(x^2 + y^2)^(1/3) * cos(2/3 * atan2(-x - y, y - x)) + sin(x*y)",
+        },
+    },
+    "3D": {
+        "cube": {"mesh": CUBE, "exact": "exp(x*y) * sin(2*z + x)"},
+        "flow": {
+            "mesh": CUBE,
+            "exact": f"({SMOOTH}) * cos(z)",
+            "advection": [2, 1, "x"],
+            "boundary": MIXED,
+        },
+        "halves": jump(CUBE, "1 + sin(2*y + z)", 1e4),
+    },
+}
+
+
+@dataclass(frozen=True)
+class State:
+    """Each as a multiple of the true energy error, but eta as one of the H1 error."""
+
+    lower: float
+    upper: float
+    eta: float
+
+
+def states(
+    problem: dict[str, Any], trial: str, seed: int, steps: tuple[int, ...] = STEPS
+) -> Iterator[State]:
+    """The network after each number of steps, and then with the correction added."""
+    degree = 1 if trial == "interpolated" else 3
+    content = {
+        "problem": problem,
+        "model": {"width": 8, "depth": 2, "trial": trial},
+        "discretization": {"test_degree": degree},
+        "training": {"seed": seed},
+    }
+    if trial == "interpolated":
+        content["discretization"] |= {"quadrature": 2, "refine": 1}
+    module = vp.VPINN(content)
+    it = module.trial.discretization
+    optimizer, solutions = GaussNewton([module.residual], steps=1), []
+    for count in steps:
+        for _ in range(count):
+            optimizer.step()
+        solutions.append(module.solution())
+    if trial == "blended":
+        solutions.append(corrected(it.problem, solutions[-2]))
+
+    # A finer rule than the certificate's own, so that the reference does not share its points.
+    reference = WeakForm(it.problem, 13, parts={1: 8, 2: 3, 3: 1}[it.mesh.dim])
+    estimator = Estimator(it)
+    for solution in solutions:
+        error, found = true_error(reference, solution.field), certify_solution(it.problem, solution)
+        eta = estimator(solution.field).total
+        yield State(found.lower / error.energy, found.upper / error.energy, eta / error.h1)
+
+
+def rows() -> Iterator[list[object]]:
+    for kind, problems in PROBLEMS.items():
+        found = [
+            it
+            for problem in problems.values()
+            for variant in VARIANTS
+            for it in states(problem, *variant)
+        ]
+        claimed = [it for it in found if np.isfinite(it.upper)]
+        violations = sum(not it.lower <= 1 <= it.upper for it in found)
+        lower, upper = min(it.lower for it in claimed), max(it.upper for it in claimed)
+        etas = [it.eta for it in found]
+        counts = [len(found), len(found) - len(claimed), violations]
+        yield [kind, *counts, f"{lower:.3f}", f"{upper:.3f}", f"{min(etas):.2g} to {max(etas):.2g}"]
+
+
+if __name__ == "__main__":
+    counts = ["states", "no bound claimed", "violations"]
+    ratios = ["least lower / error", "greatest upper / error", "eta / H1 error"]
+    with single_threaded_blas():
+        print_table(["problems", *counts, *ratios], rows())

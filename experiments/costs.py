@@ -1,0 +1,75 @@
+"""Where the time and the memory go: on `tanh`, and as the mesh grows. Each row is a new process."""
+
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+from multiprocessing import get_context
+from statistics import median
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+from lightning.pytorch import Callback
+
+import vpinn_lightning as vp
+from experiments.common import OUT, print_table
+from vpinn_lightning.studies import report
+
+CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
+SIZES = {
+    "`tanh`": {},
+    "10,082 triangles": {"problem.mesh.cells": 71, "training.max_epochs": 2},
+    "100,352 triangles": {"problem.mesh.cells": 224, "training.max_epochs": 2},
+    "55,566 tetrahedra": CUBE | {"problem.mesh.cells": 21, "training.max_epochs": 2},
+}
+
+
+class Stopwatch(Callback):
+    """Whatever part of an epoch is not the optimiser's is the estimator's, logging or saving."""
+
+    def __init__(self) -> None:
+        self.starts: list[float] = []
+        self.optimizing = 0.0
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        optimizer = trainer.optimizers[0]
+        step = optimizer.step
+
+        def timed(*args: Any, **kwargs: Any) -> None:
+            self.starts.append(perf_counter())
+            step(*args, **kwargs)
+            self.optimizing += perf_counter() - self.starts[-1]
+
+        optimizer.step = timed
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self.starts.append(perf_counter())
+
+
+def measure(label: str) -> list[object]:
+    stopwatch, certifying, certify = Stopwatch(), [], report.certify_solution
+
+    def timed(*args: Any) -> vp.Certificate:
+        started = perf_counter()
+        certificate = certify(*args)
+        certifying.append(perf_counter() - started)
+        return certificate
+
+    with patch.object(report, "certify_solution", timed):
+        config = vp.load_config("tanh", SIZES[label])
+        result = vp.solve(config, OUT / "costs", overwrite=True, callbacks=[stopwatch]).result
+    epochs = [end - start for start, end in pairwise(stopwatch.starts)]
+    share = f"{1 - stopwatch.optimizing / sum(epochs):.0%}"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    tightness = result["bound"]["upper"] / result["bound"]["lower"]
+    return [label, result["train_seconds"], median(epochs), share, certifying[0], tightness, peak]
+
+
+def in_new_process(label: str) -> list[object]:
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        return process.submit(measure, label).result()
+
+
+if __name__ == "__main__":
+    times = ["training (s)", "an epoch (s)", "estimator, logging, saving", "certificate (s)"]
+    print_table(["mesh", *times, "upper / lower", "peak memory (GB)"], map(in_new_process, SIZES))

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+import vpinn_lightning as vp
+from experiments.bounds import PROBLEMS, VARIANTS, states
+from tests.support import config, full_operator, trained
+from vpinn_lightning.estimators import bounds
+from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.correction import corrected
+from vpinn_lightning.estimators.true_error import true_error
+from vpinn_lightning.fem import solvers
+from vpinn_lightning.fem.forms import WeakForm
+
+CASES = [(kind, name) for kind, problems in PROBLEMS.items() for name in problems]
+
+
+@pytest.mark.parametrize(("number", "case"), list(enumerate(CASES)), ids=lambda it: str(it))
+def test_a_seeded_part_of_the_study(number, case):
+    kind, name = case
+    trial, _ = VARIANTS[(number + 1) % len(VARIANTS)]
+    lowest, highest = (0.8, 1.2) if kind == "smooth, symmetric" else (0.5, 2)
+    for state in states(PROBLEMS[kind][name], trial, seed=10 + number, steps=(0, 6)):
+        assert lowest <= state.lower <= 1 <= state.upper <= highest
+
+
+def error_and_bounds(module, solution=None):
+    problem, solution = module.trial.discretization.problem, solution or module.solution()
+    return true_error(WeakForm(problem, 14), solution.field).energy, certify_solution(
+        problem, solution
+    )
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("advection", [True, False])
+def test_equilibration_alone_bounds_the_error(dim, advection, monkeypatch):
+    """With degree 1 the finite elements find little, so the flux has to carry the bound."""
+    monkeypatch.setitem(bounds.DEGREES, dim, ((1, np.inf),))
+    problem = full_operator(dim, 4, **({} if advection else {"advection": 0}))
+    error, found = error_and_bounds(trained(config(problem, degree=1), 6))
+    assert found.lower < 0.7 * error < error <= found.upper <= 4 * error
+
+
+def test_an_unconverged_iterative_solve_only_loosens_the_bounds(monkeypatch):
+    monkeypatch.setitem(solvers.DIRECT_LIMIT, 2, 0)
+    monkeypatch.setattr(solvers, "MAX_ITERATIONS", 1)
+    error, found = error_and_bounds(trained(config(full_operator(2, 4, advection=0)), 4))
+    assert found.lower <= error <= found.upper <= 2 * error
+
+
+def test_advection_that_jumps_between_regions():
+    problem = full_operator(2, 4, regions=[{"where": "x > 0.5", "advection": [0.2, 1]}])
+    error, found = error_and_bounds(trained(config(problem), 4))
+    assert 0.8 * error <= found.lower <= error <= found.upper <= 1.2 * error
+
+
+@pytest.mark.parametrize("trial", ["blended", "interpolated"])
+def test_the_correction_lowers_the_error_and_keeps_the_bounds(trial):
+    module = trained(config(full_operator(2, 4), 3, 1, 1, model__trial=trial), 2)
+    before, _ = error_and_bounds(module)
+    solution = corrected(module.trial.discretization.problem, module.solution())
+    error, found = error_and_bounds(module, solution)
+    assert found.lower <= error <= found.upper < before / 20
+
+
+def test_data_that_cannot_be_integrated_get_no_bound(monkeypatch):
+    monkeypatch.setitem(bounds.SPARE_CELLS, 2, 0)
+    problem = {"mesh": {"shape": "square", "cells": 2}, "source": "1e4 * sin(400*x*y)"}
+    module = vp.VPINN(config(problem, model__trial="distance"))
+    found = certify_solution(module.trial.discretization.problem, module.solution())
+    assert "not resolved" in found.reason
+    assert found.numbers() is None
+
+
+def test_a_constant_solution_is_bounded_by_rounding():
+    module = trained(config({"mesh": {"shape": "square", "cells": 2}, "exact": 293.15}), 5)
+    error, found = error_and_bounds(module)
+    assert found.lower <= error <= found.upper < 1e-8
