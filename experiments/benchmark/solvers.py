@@ -26,8 +26,8 @@ class Solver:
 
 
 SOLVERS = {
-    "vpinn": Solver("vpinn-lightning", "ours", 30, 30),
-    "deepxde": Solver("DeepXDE", "peer_deepxde", 60, 35),
-    "scimba": Solver("ScimBa", "peer_scimba", 60, 35),
-    "skfem": Solver("scikit-fem", "peer_skfem", 30, 30, is_random=False),
+    "vpinn": Solver("vpinn-lightning", "ours", 15, 15),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 30, 18),
+    "scimba": Solver("ScimBa", "peer_scimba", 18, 15),
+    "skfem": Solver("scikit-fem", "peer_skfem", 6, 6, is_random=False),
 }

@@ -20,8 +20,8 @@ DEGREES = {
     3: ((5, 200), (4, 2000), (3, 10_000), (2, np.inf)),
 }
 """The polynomial degree of a certificate, for up to so many cells."""
-TIGHT = 1.15
-"""Refinement aims at this ratio of the upper bound to the lower."""
+TIGHT, LOOSE = 1.15, 1.6
+"""Of upper / lower: refinement aims at the first while it is cheap, and else at the second."""
 SAFETY = 2
 """The bounds are widened by this many times the disagreement between the two rules."""
 WANTED_DOUBT, GREATEST_DOUBT = 0.03, 0.15
@@ -80,7 +80,8 @@ def certify_subject(
         outcome = _conclude(it, mesh, original, parents), problem
 
         marked, children = _marked(it, tighten=tightenings < TIGHTENING_ROUNDS), 2**mesh.dim
-        if not len(mesh) + children * marked.sum() <= 2 * most < np.inf or degree < least_degree:
+        is_cheap = len(mesh) + children * marked.sum() <= 2 * most < np.inf and mesh.dim < 3
+        if not (is_cheap and degree >= least_degree) and it.upper <= LOOSE * it.lower:
             marked = _marked(it, tighten=False)
         if not 0 < children * marked.sum() <= len(original) + SPARE_CELLS[mesh.dim] - len(mesh):
             break
@@ -119,11 +120,11 @@ def _is_resolved(it: Bracket) -> bool:
     return bool(it.doubt <= GREATEST_DOUBT * it.upper + 100 * it.rounding)
 
 
-def certify_solution(problem: Problem, solution: Solution) -> Certificate:
-    """`problem` is on the solution's mesh."""
+def certify_solution(problem: Problem, solution: Solution, test_degree: int = 1) -> Certificate:
+    """`problem` is on the solution's mesh. The error lies beyond what the tests could see."""
     field, polynomial = solution.field, solution.polynomial
     lift = None
     if solution.core is None:  # an interpolant has its Dirichlet data at its nodes only
         lift = Blending(solution.constraints.with_one_head(), WeakForm(problem, 2))(field)
-    least_degree = 1 if polynomial is None else polynomial.space.degree + 1
+    least_degree = 1 + max(test_degree, polynomial.space.degree if polynomial else 0)
     return certify_subject(problem, Subject(field, lift), least_degree)[0]

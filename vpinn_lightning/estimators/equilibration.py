@@ -19,11 +19,11 @@ from typing import Any
 import basix
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, scatter_sum
-from vpinn_lightning.fem.forms import dot
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.patches import Patches, in_parallel
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, chunks, gauss_rule
-from vpinn_lightning.mesh.topology import Mesh, unique_rows
+from vpinn_lightning.mesh.topology import Mesh
 
 Volume = tuple[Block, Array, Array]
 """A block of cells with r and G."""
@@ -98,21 +98,24 @@ def equilibrate(
     free = np.empty((len(mesh), reference.mass.shape[-1]))
     response = np.empty((len(mesh), reference.solenoidal.shape[1], size))
     outflow = np.empty((len(mesh), corners, size))
-    for block, r, vector in volumes:
-        for rows in chunks(np.arange(len(block.cells)), reference.mass[0, 0].size // 100 + 1):
+
+    def condense(volume: Volume) -> None:
+        block, r, vector = volume
+        for rows in chunks(np.arange(len(block.cells)), reference.mass[0, 0].size // 50 + 1):
             cells = block.cells[rows]
             fields, response[cells] = _condense(
                 mesh, reference, block.rule, cells, r[rows], vector[rows], mu
             )
             free[cells], outflow[cells] = fields.sum(axis=1), fields @ reference.outflow.T
 
+    in_parallel(condense, volumes)
     areas = mesh.facet_areas[mesh.facet_sides]
     tests = (
         orthonormal_basis(reference.degree, facet_rule.barycentric) * facet_rule.weights[:, None]
     )
     demand = (areas[:, None, None] * jumps[:, None] * facet_rule.barycentric.T) @ tests
     compliance = reference.outflow @ reference.solenoidal @ response
-    multipliers = _solve_patches(mesh, compliance, outflow, demand, dirichlet)
+    multipliers = Patches(mesh, compliance, outflow, demand, dirichlet).solve()
     return free - (response @ multipliers[..., None])[..., 0] @ reference.solenoidal.T
 
 
@@ -120,11 +123,8 @@ def _condense(
     mesh: Mesh, reference: Reference, rule: Rule, cells: Indices, r: Array, vector: Array, mu: Array
 ) -> tuple[Array, Array]:
     """Each vertex's best field for lambda = 0, and how the solenoidal part answers to lambda."""
-    jacobians, volumes, hats = (
-        mesh.jacobians[cells],
-        mesh.volumes[cells, None, None],
-        rule.barycentric.T,
-    )
+    jacobians, volumes = mesh.jacobians[cells], mesh.volumes[cells, None, None]
+    hats = rule.barycentric.T
     weight = 1 / mu[cells, None, None]
     mass = np.tensordot(weight * jacobians.mT @ jacobians / volumes, reference.mass, 2)
     sources = hats * r[:, None] + mesh.barycentric_gradients[cells] @ vector.mT
@@ -146,76 +146,3 @@ def _condense(
         basis.T @ mass @ basis, np.concatenate([(forces @ basis).mT, outflow], axis=2)
     )
     return fields - solved[..., : mesh.dim + 1].mT @ basis.T, solved[..., mesh.dim + 1 :]
-
-
-def _solve_patches(
-    mesh: Mesh, compliance: Array, outflow: Array, demand: Array, dirichlet: Indices
-) -> Array:
-    """Each cell's multipliers, summed over its vertices. `demand` is by facet and facet vertex."""
-    dim, modes = mesh.dim, demand.shape[-1]
-    # A slot is a facet as seen from one of its vertices. A patch's slots are consecutive.
-    pairs = np.column_stack([mesh.facets.ravel(), np.arange(len(mesh.facets)).repeat(dim)])
-    slots, slot_of = unique_rows(pairs)
-    slot_demand = scatter_sum(slot_of, demand.reshape(-1, modes), len(slots))
-    counts = np.bincount(slots[:, 0])
-    starts = np.cumsum(counts) - counts
-    fixed = np.isin(slots[:, 1], dirichlet)[:, None].repeat(modes, axis=1)
-    floating = np.bincount(slots[:, 0], fixed[:, 0]) == 0
-    fixed[starts[floating], 0] = True  # lambda is then known up to a constant only
-
-    # For vertex i of a cell: its own facet i, which is the patch's rim, and then the others.
-    sides = np.array([[i, *np.delete(np.arange(dim + 1), i)] for i in range(dim + 1)])
-    orders = (sides[..., None] * modes + np.arange(modes)).reshape(dim + 1, -1)
-    ranks = np.arange(dim + 1)[:, None] - (sides[:, 1:] < np.arange(dim + 1)[:, None])
-    cell_slots = slot_of.reshape(-1, dim)[mesh.cell_facets[:, sides[:, 1:]], ranks]
-    by_vertex = np.argsort(mesh.cells.ravel(), kind="stable")
-    valence = np.bincount(mesh.cells.ravel())
-
-    multipliers = np.zeros((len(mesh), dim + 1, (dim + 1) * modes))
-    for count in np.unique(counts):
-        size = count * modes
-        for vertices in chunks(np.flatnonzero(counts == count), size**2 // 100 + 1):
-            patch = np.arange(len(vertices)).repeat(valence[vertices])
-            first = np.cumsum(valence)[vertices] - np.cumsum(valence[vertices])
-            cells, corners = np.divmod(by_vertex[first[patch] + np.arange(len(patch))], dim + 1)
-            order = orders[corners]
-            system = np.concatenate(
-                [
-                    compliance[cells[:, None, None], order[:, :, None], order[:, None]],
-                    outflow[cells[:, None], corners[:, None], order][..., None],
-                ],
-                axis=2,
-            )
-            rim = np.linalg.solve(system[:, :modes, :modes], system[:, :modes, modes:])
-            reduced = system[:, modes:, modes:] - system[:, modes:, :modes] @ rim
-
-            local = cell_slots[cells, corners] - starts[vertices][patch, None]
-            rows = patch[:, None] * count + local
-            blocks = reduced[..., :-1].reshape(-1, dim, modes, dim, modes).swapaxes(2, 3)
-            matrix = scatter_sum(
-                rows[..., None] * count + local[:, None], blocks, len(vertices) * count**2
-            )
-            matrix = (
-                matrix.reshape(-1, count, count, modes, modes)
-                .swapaxes(2, 3)
-                .reshape(-1, size, size)
-            )
-            own = starts[vertices, None] + np.arange(count)
-            rhs = scatter_sum(rows, reduced[..., -1].reshape(-1, dim, modes), own.size)
-            rhs = (rhs - slot_demand[own.ravel()]).reshape(-1, size)
-            solution = _solve_free(matrix, rhs, ~fixed[own].reshape(-1, size))
-
-            inner = solution.reshape(-1, modes)[rows].reshape(len(cells), -1)
-            outer = rim[..., -1] - dot(rim[..., :-1], inner[:, None])
-            multipliers[cells[:, None], corners[:, None], order] = np.hstack([outer, inner])
-    return multipliers.sum(axis=1)
-
-
-def _solve_free(matrices: Array, rhs: Array, free: Array) -> Array:
-    """With the unknowns that are not free held at zero."""
-    diagonal = np.einsum("nii->ni", matrices)
-    scale = free / np.sqrt(np.where(free, diagonal, 1))
-    matrices *= scale[:, :, None]
-    matrices *= scale[:, None]
-    diagonal[:] = 1 + 1e-15
-    return scale * np.linalg.solve(matrices, (scale * rhs)[..., None])[..., 0]

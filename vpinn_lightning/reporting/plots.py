@@ -81,11 +81,9 @@ def plot_levels(
         for axes, cost, label in zip(
             both, ("seconds", "cells"), ("wall time (s)", "cells"), strict=True
         ):
-            for key, name in (("network_bound", "network alone"), ("bound", "bound")):
-                proved = [level for level in levels if level.get(key)]
-                if proved:
-                    bounds = [level[key]["relative"] for level in proved]
-                    axes.semilogy([level[cost] for level in proved], bounds, "o-", label=name)
+            proved = [level for level in levels if level["bound"]]
+            bounds = [level["bound"]["relative"] for level in proved]
+            axes.semilogy([level[cost] for level in proved], bounds, "o-", label="bound")
             axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
             axes.set(xlabel=label, ylabel="relative energy error")
             _legend(axes)

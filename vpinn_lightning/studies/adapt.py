@@ -134,7 +134,8 @@ class _Loop:
             tags=tags,
             parent=self.run.id,
         ) as run:
-            report = Report(module, fit(module, run, self.folder.path / "checkpoint.ckpt"))
+            done = fit(module, run, self.folder.path / "checkpoint.ckpt")
+            report = Report(module, done, with_network_bound=False)
             report.log(run, len(report.fit.history))
         self.history += report.fit.history
         return report
@@ -153,12 +154,11 @@ class _Loop:
         return "max_seconds" if self.seconds + cost > self._limit else None
 
     def _action(self, report: Report, seen_before: float) -> str:
-        config, certificate = report.module.config, report.network_certificate
+        config, certificate = report.module.config, report.certificate
         if config.model.correction:
             # Once the network gains little, the correction does the rest.
-            earlier = self.levels[-1]["network_bound"] if self.levels else None
-            gains = earlier is None or certificate.upper < STUCK * earlier["upper"]
-            return "refine" if gains and report.fit.history else CORRECT_ONLY
+            etas = [epoch["eta/total"] for epoch in report.fit.history]
+            return "refine" if etas and etas[-1] < STUCK * etas[0] else CORRECT_ONLY
         seen = _seen(report.module)
         is_seen = seen > SEEN * certificate.upper
         if certificate.reason is not None:  # eta_loss then has to stand for the error that is seen
@@ -201,10 +201,7 @@ class _Loop:
             "action": action,
         }
         level |= {"width": report.module.config.model.width, "eta": report.estimate.total}
-        level |= {
-            key: numbers[key]
-            for key in ("parameters", "epochs", "loss", "bound", "network_bound", "error")
-        }
+        level |= {key: numbers[key] for key in ("parameters", "epochs", "loss", "bound", "error")}
         self.levels.append(level)
         self.meshes.append(report.problem.mesh)
         write_json(self.folder.path / "adapt.json", {"run_id": self.run.id, "levels": self.levels})
@@ -222,6 +219,7 @@ class _Loop:
 
     def _conclude(self, best: Report, reason: str) -> Solution:
         config, path = self.config, self.folder.path
+        best.with_network_bound = True
         best.fit = replace(best.fit, history=self.history, seconds=self.seconds)
         tolerance = config.training.tolerance or DEFAULT_TOLERANCE
         best.module.config = load_config(best.module.config, {"training.tolerance": tolerance})

@@ -38,6 +38,8 @@ class Report:
 
     module: VPINN
     fit: Fit
+    with_network_bound: bool = True
+    """It costs a second certificate, which the passing levels of an adaptive run do without."""
 
     def __post_init__(self) -> None:
         self.discretization = self.module.trial.discretization
@@ -59,15 +61,16 @@ class Report:
 
     @cached_property
     def certificate(self) -> Certificate:
-        return certify_solution(self.problem, self.solution)
+        return certify_solution(self.problem, self.solution, self.discretization.degree)
 
     @cached_property
     def network_certificate(self) -> Certificate:
-        return (
-            self.certificate
-            if self.solution is self.network
-            else certify_solution(self.problem, self.network)
-        )
+        return certify_solution(self.problem, self.network, self.discretization.degree)
+
+    def network_bound(self) -> dict[str, float] | None:
+        """Before the correction, if there is one."""
+        wanted = self.with_network_bound and self.solution is not self.network
+        return self.network_certificate.numbers() if wanted else None
 
     @cached_property
     def error(self) -> TrueError | None:
@@ -89,9 +92,7 @@ class Report:
             "error": error and {"h1": error.h1, "l2": error.l2, "energy": error.energy},
             "bound": self.certificate.numbers(),
             "no_bound_reason": self.certificate.reason,
-            "network_bound": None
-            if self.solution is self.network
-            else self.network_certificate.numbers(),
+            "network_bound": self.network_bound(),
             "parameters": sum(weights.numel() for weights in self.module.parameters()),
             "discretization": {
                 "cells": len(it.mesh),

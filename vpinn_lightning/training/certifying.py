@@ -42,7 +42,7 @@ class ToleranceCallback(Callback):
         solution = pl_module.trial.solution(pl_module.model)
         if pl_module.config.model.correction:
             solution = corrected(problem, solution)
-        certificate = certify_solution(problem, solution)
+        certificate = certify_solution(problem, solution, pl_module.trial.discretization.degree)
         pl_module.report(bound_metrics(certificate))
         state["misses"] += 1
         state["wait"] = state["misses"] // 3

@@ -89,11 +89,15 @@ class Core:
     @torch.no_grad()
     def _head_jet(self, head: int, points: Array, order: int) -> Array:
         model = self.model
+        if model.scale[head] == 0:  # as the correction can leave it
+            jet = np.zeros((*points.shape[:-1], points.shape[-1] + order))
+            jet[..., 0] = model.offset[head].item()
+            return jet
         flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)
         parts = [
             model.network_jet(model.input_jet(part, order), head)
             for part in flat.split(CACHE_POINTS)
         ]
-        jet = torch.cat(parts, dim=1).T * model.scale[head]
-        jet[:, 0] += model.offset[head]
-        return jet.cpu().numpy().reshape(*points.shape[:-1], -1)
+        jets = torch.cat(parts, dim=1).T * model.scale[head]
+        jets[:, 0] += model.offset[head]
+        return jets.cpu().numpy().reshape(*points.shape[:-1], -1)

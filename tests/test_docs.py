@@ -1,0 +1,77 @@
+"""The documentation's examples run, and its links lead somewhere."""
+
+import os
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import vpinn_lightning as vp
+from tests.support import ROOT
+from vpinn_lightning.cli import main
+from vpinn_lightning.config.loading import EXAMPLES, example_names
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def having(language):
+    return pytest.mark.parametrize(
+        "page", [it for it in PAGES if blocks(it, language)], ids=lambda it: it.name
+    )
+
+
+@having("yaml")
+def test_configs_are_valid(page):
+    shutil.copy(EXAMPLES / "plate.msh", ".")
+    for text in blocks(page, "yaml"):
+        Path("example.yaml").write_text(text)
+        assert len(vp.MeshDataModule("example.yaml").mesh) > 0
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_examples_have_a_finite_loss(name):
+    assert vp.VPINN(name).loss().isfinite()
+
+
+@having("python")
+def test_python_examples_run(page, store, no_plots, monkeypatch):
+    import mlflow
+
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    try:
+        for code in blocks(page, "python"):
+            exec(compile(code, page.name, "exec"), {"__name__": "example"})
+    finally:
+        mlflow.set_tracking_uri(None)
+
+
+def test_the_tutorial(store, no_plots):
+    page = ROOT / "docs/tutorial.md"
+    shutil.copy(EXAMPLES / "plate.msh", ".")
+    Path("plate.yaml").write_text(blocks(page, "yaml")[0])
+    Path("points.csv").write_text(blocks(page, "csv")[0])
+    for line in "".join(blocks(page, "sh")).splitlines():
+        words = shlex.split(line)[1:]
+        shorter = ["--training.max_epochs", "2"] if words[0] in ("solve", "adapt") else []
+        assert main(words + shorter) == 0
+    result = vp.load("plate").result
+    assert result["bound"]["relative"] <= 1e-2 < vp.load("first").result["bound"]["relative"]
+    assert result["fluxes"]["hot"] == pytest.approx(-result["fluxes"]["cooled"], rel=1e-4)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda it: it.name)
+def test_links_resolve(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings
+            ]

@@ -1,0 +1,107 @@
+"""The vertex-patch systems of flux equilibration, solved in batches of equal size.
+
+A cell's outflow for vertex i is  outflow[i] - compliance lambda.  The multipliers lambda make the
+outflows through each facet at the vertex add up to `demand`, and that through the rim vanish.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
+from vpinn_lightning.fem.forms import dot
+from vpinn_lightning.fem.quadrature import chunks
+from vpinn_lightning.mesh.topology import Mesh, unique_rows
+
+T = TypeVar("T")
+
+
+def in_parallel(work: Callable[[T], None], items: Iterable[T]) -> None:
+    """On as many threads as torch has. NumPy's batched solves use only one by themselves."""
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+    try:
+        list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Patches:
+    """A slot is a facet as seen from one of its vertices. A patch's slots are consecutive."""
+
+    def __init__(
+        self, mesh: Mesh, compliance: Array, outflow: Array, demand: Array, dirichlet: Indices
+    ) -> None:
+        """`demand` is by facet and by vertex of that facet."""
+        dim, modes = self.dim, self.modes = mesh.dim, demand.shape[-1]
+        self.compliance, self.outflow = compliance, outflow
+        pairs = np.column_stack([mesh.facets.ravel(), np.arange(len(mesh.facets)).repeat(dim)])
+        slots, slot_of = unique_rows(pairs)
+        self.demand = scatter_sum(slot_of, demand.reshape(-1, modes), len(slots))
+        self.counts = np.bincount(slots[:, 0])
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.fixed = np.isin(slots[:, 1], dirichlet)[:, None].repeat(modes, axis=1)
+        floating = np.bincount(slots[:, 0], self.fixed[:, 0]) == 0
+        self.fixed[self.starts[floating], 0] = True  # lambda is then known up to a constant only
+
+        # For vertex i of a cell: its own facet i, which is the patch's rim, and then the others.
+        corners = np.arange(dim + 1)
+        sides = np.array([[i, *np.delete(corners, i)] for i in corners])
+        self.orders = (sides[..., None] * modes + np.arange(modes)).reshape(dim + 1, -1)
+        ranks = corners[:, None] - (sides[:, 1:] < corners[:, None])
+        self.cell_slots = slot_of.reshape(-1, dim)[mesh.cell_facets[:, sides[:, 1:]], ranks]
+        self.by_vertex = np.argsort(mesh.cells.ravel(), kind="stable")
+        self.valence = np.bincount(mesh.cells.ravel())
+        self.multipliers = np.zeros(outflow.shape)
+
+    def solve(self) -> Array:
+        """Each cell's multipliers, summed over its vertices."""
+        batches = [
+            vertices
+            for count in np.unique(self.counts)
+            for vertices in chunks(
+                np.flatnonzero(self.counts == count), (count * self.modes) ** 2 // 50 + 1
+            )
+        ]
+        in_parallel(self._solve_batch, batches)
+        return self.multipliers.sum(axis=1)
+
+    def _solve_batch(self, vertices: Indices) -> None:
+        dim, modes, count = self.dim, self.modes, self.counts[vertices[0]]
+        patch = np.arange(len(vertices)).repeat(self.valence[vertices])
+        first = np.cumsum(self.valence)[vertices] - np.cumsum(self.valence[vertices])
+        cells, corners = np.divmod(self.by_vertex[first[patch] + np.arange(len(patch))], dim + 1)
+
+        # Eliminate the rim from each cell's system, which has its right-hand side as a last column.
+        order = self.orders[corners]
+        compliance = self.compliance[cells[:, None, None], order[:, :, None], order[:, None]]
+        system = np.dstack([compliance, self.outflow[cells[:, None], corners[:, None], order]])
+        rim = np.linalg.solve(system[:, :modes, :modes], system[:, :modes, modes:])
+        reduced = system[:, modes:, modes:] - system[:, modes:, :modes] @ rim
+
+        own, size = self.starts[vertices, None] + np.arange(count), count * modes
+        local = self.cell_slots[cells, corners] - self.starts[vertices][patch, None]
+        rows = patch[:, None] * count + local
+        blocks = reduced[..., :-1].reshape(-1, dim, modes, dim, modes).swapaxes(2, 3)
+        blocks = scatter_sum(rows[..., None] * count + local[:, None], blocks, own.size * count)
+        matrices = blocks.reshape(-1, count, count, modes, modes).swapaxes(2, 3)
+        rhs = scatter_sum(rows, reduced[..., -1].reshape(-1, dim, modes), own.size)
+        rhs = (rhs - self.demand[own.ravel()]).reshape(-1, size)
+        free = ~self.fixed[own].reshape(-1, size)
+        solution = _solve_free(matrices.reshape(-1, size, size), rhs, free)
+
+        inner = solution.reshape(-1, modes)[rows].reshape(len(cells), -1)
+        outer = rim[..., -1] - dot(rim[..., :-1], inner[:, None])
+        self.multipliers[cells[:, None], corners[:, None], order] = np.hstack([outer, inner])
+
+
+def _solve_free(matrices: Array, rhs: Array, free: Mask) -> Array:
+    """With the unknowns that are not free held at zero."""
+    diagonal = np.einsum("nii->ni", matrices)
+    scale = free / np.sqrt(np.where(free, diagonal, 1))
+    matrices *= scale[:, :, None]
+    matrices *= scale[:, None]
+    diagonal[:] = 1 + 1e-15
+    return scale * np.linalg.solve(matrices, (scale * rhs)[..., None])[..., 0]
