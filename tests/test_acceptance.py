@@ -19,7 +19,7 @@ def solve(source, tolerance):
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    trainer = Trainer(max_epochs=30, callbacks=[vp.ToleranceCallback(tolerance)], **quiet)
+    trainer = Trainer(max_epochs=30, **quiet)
     trainer.fit(module)
     assert trainer.callback_metrics["bound/relative"] <= tolerance
     return module, trainer.callback_metrics["bound/upper"].item()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from vpinn_lightning.studies.convergence import convergence
     from vpinn_lightning.studies.search.study import search
     from vpinn_lightning.studies.solve import solve
-    from vpinn_lightning.training.certifying import BoundCallback, ToleranceCallback
+    from vpinn_lightning.training.certifying import BoundCallback
     from vpinn_lightning.training.data import MeshDataModule
     from vpinn_lightning.training.estimating import EstimatorCallback
     from vpinn_lightning.training.module import VPINN
@@ -35,7 +35,6 @@ __all__ = [
     "InputError",
     "MeshDataModule",
     "Solution",
-    "ToleranceCallback",
     "VpinnError",
     "VpinnWarning",
     "adapt",
@@ -58,7 +57,7 @@ _HOMES = {
     "studies.convergence": ("convergence",),
     "studies.search.study": ("search",),
     "studies.solve": ("solve",),
-    "training.certifying": ("BoundCallback", "ToleranceCallback"),
+    "training.certifying": ("BoundCallback",),
     "training.data": ("MeshDataModule",),
     "training.estimating": ("EstimatorCallback",),
     "training.module": ("VPINN",),

@@ -178,7 +178,7 @@ def test_a_tolerance_stops_training_once_it_is_certified():
         full_operator(2, 3), 10, 2, 4, training__tolerance=1e-4, training__steps_per_epoch=2
     )
     module = vp.VPINN(source)
-    trainer = fit(module, 100, vp.EstimatorCallback(), vp.ToleranceCallback(1e-4))
+    trainer = fit(module, 100, vp.EstimatorCallback())
     assert stopping(trainer).reason == "tolerance"
     assert 3e-5 < vp.certify(source, module.solution()).relative <= 1e-4
 

@@ -111,7 +111,10 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
 
 
 def _can_lower(mesh: Mesh, degree: int, needed: float) -> bool:
-    return count_dofs(mesh, degree) > PLENTY * needed and count_dofs(mesh, degree - 1) >= needed
+    return (
+        count_dofs(mesh, degree) > PLENTY * needed
+        and count_dofs(mesh, degree - 1) >= PLENTY / 2 * needed
+    )
 
 
 def _precision(dim: int, degree: int) -> int:

@@ -16,9 +16,7 @@ from vpinn_lightning.config.schema import TrainingConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.studies.signals import interruptible
-from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.tracking.run import TrackedRun
-from vpinn_lightning.training.certifying import ToleranceCallback
 from vpinn_lightning.training.checkpoints import AtomicIO, LastCheckpoint, read_checkpoint
 from vpinn_lightning.training.estimating import EstimatorCallback
 from vpinn_lightning.training.module import VPINN
@@ -45,8 +43,6 @@ def fit(
     """Leaves the module in its best state. `seconds` were spent on setting it up."""
     config = module.config.training
     stopping, estimating = Stopping(config, seconds), EstimatorCallback()
-    tolerance = [] if config.tolerance is None else [ToleranceCallback(config.tolerance)]
-    logger = RunLogger(run)
     resume = resume and checkpoint.exists()
     done = read_checkpoint(checkpoint)["callbacks"][stopping.state_key]["history"] if resume else []
     for epoch, metrics in enumerate(done):  # a kill or an outage may have kept some from the store
@@ -57,7 +53,7 @@ def fit(
             devices=1,
             max_epochs=max(config.max_epochs, len(done)),
             logger=logger,
-            callbacks=[estimating, *tolerance, *callbacks, stopping, LastCheckpoint(checkpoint)],
+            callbacks=[estimating, *callbacks, stopping, LastCheckpoint(checkpoint)],
             plugins=[AtomicIO(), LightningEnvironment()],
             enable_progress_bar=False,
             enable_model_summary=False,

@@ -22,7 +22,7 @@ from vpinn_lightning.studies.fitting import Fit
 from vpinn_lightning.studies.folder import Folder
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.run import TrackedRun
-from vpinn_lightning.training.certifying import bound_metrics
+from vpinn_lightning.training.logs import bound_metrics
 from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution

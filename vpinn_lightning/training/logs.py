@@ -5,6 +5,12 @@ from collections.abc import Mapping
 import torch
 from lightning.pytorch import Trainer
 
+from vpinn_lightning.estimators.bounds import Certificate
+
+
+def bound_metrics(certificate: Certificate) -> dict[str, float]:
+    return {f"bound/{name}": value for name, value in (certificate.numbers() or {}).items()}
+
 
 def log_epoch(trainer: Trainer, metrics: Mapping[str, float]) -> None:
     """Straight to the loggers, since `log_dict` is slow and rounds to float32."""

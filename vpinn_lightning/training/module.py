@@ -21,6 +21,7 @@ from vpinn_lightning.training.gauss_newton import GaussNewton
 from vpinn_lightning.training.logs import log_epoch
 from vpinn_lightning.training.memory import check_memory
 from vpinn_lightning.training.stopping import Stopping
+from vpinn_lightning.training.tolerance import ToleranceCallback
 from vpinn_lightning.trial.residual import Residual
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.spaces import TrialSpace, count_heads
@@ -95,8 +96,13 @@ class VPINN(LightningModule):
         self.__dict__.pop("residual", None)
 
     def configure_callbacks(self) -> list[Callback]:
-        present = any(isinstance(it, Stopping) for it in self.trainer.callbacks)  # type: ignore[attr-defined]
-        return [] if present else [Stopping(self.config.training)]
+        """Those that act on the config's `training` section, unless the Trainer has its own."""
+        training = self.config.training
+        wanted: list[Callback] = [Stopping(training)]
+        if training.tolerance is not None:
+            wanted.append(ToleranceCallback(training.tolerance))
+        present = {type(it) for it in self.trainer.callbacks}  # type: ignore[attr-defined]
+        return [it for it in wanted if type(it) not in present]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         training, residual = self.config.training, self.residual
@@ -166,6 +172,8 @@ class VPINN(LightningModule):
 
     def teardown(self, stage: str) -> None:
         self._resources.close()
+        if "residual" in self.__dict__ and self.residual.device != self.model.center.device:
+            del self.residual  # the Trainer has moved the model back
 
     def train_dataloader(self) -> WholeMesh:
         return WholeMesh(self.trial.discretization)
