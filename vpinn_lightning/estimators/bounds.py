@@ -83,7 +83,10 @@ def certify_subject(
         is_cheap = len(mesh) + children * marked.sum() <= 2 * most < np.inf and mesh.dim < 3
         if not (is_cheap and degree >= least_degree) and it.upper <= LOOSE * it.lower:
             marked = _marked(it, tighten=False)
-        if not 0 < children * marked.sum() <= len(original) + SPARE_CELLS[mesh.dim] - len(mesh):
+        spare = (len(original) + SPARE_CELLS[mesh.dim] - len(mesh)) // children
+        if marked.sum() > spare:
+            marked = it.spikes
+        if not 0 < marked.sum() <= spare:
             break
         tightenings += _is_resolved(it) and not it.spikes.any()
         refinement = bisect(mesh, marked, times=mesh.dim)
@@ -112,7 +115,9 @@ def _conclude(it: Bracket, mesh: Mesh, original: Mesh, parents: Indices) -> Cert
     margin = SAFETY * it.doubt + it.rounding + 1e-9 * it.upper
     upper = it.upper + margin
     cells *= upper / (np.linalg.norm(cells) or 1)
-    relative = upper / it.norm if it.norm > 0 else (np.inf if upper > 0 else 0.0)
+    relative = upper / it.norm if it.norm > 0 else np.inf
+    if max(upper, it.norm) <= 1e3 * it.rounding:  # a constant solution, found to rounding
+        relative = 0.0
     return Certificate(upper, max(it.lower - margin, 0.0), relative, cells)
 
 

@@ -119,6 +119,22 @@ class Mesh:
         return connected_components(coo_array(links, shape=(len(self),) * 2), directed=False)[1]
 
     @cached_property
+    def pinched_vertices(self) -> Indices:
+        """Those whose cells fall into fans that share no facet."""
+        size = self.dim + 1
+        cells, sides, corners = np.nonzero(
+            np.broadcast_to(~np.eye(size, dtype=bool), (len(self), size, size))
+        )
+        across = self.neighbours[cells, sides]
+        places = (self.cells[across] == self.cells[cells, corners, None]).argmax(axis=1)
+        links = np.ones(len(cells)), (cells * size + corners, across * size + places)
+        _, fans = connected_components(
+            coo_array(links, shape=(self.cells.size,) * 2), directed=False
+        )
+        vertex_of_fan = self.cells.ravel()[np.unique(fans, return_index=True)[1]]
+        return np.flatnonzero(np.bincount(vertex_of_fan) > 1)
+
+    @cached_property
     def jacobians(self) -> Array:
         """Of the maps from the reference simplex, (n, d, d); column k is edge 0 -> k + 1."""
         corners = self.points[self.cells]

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Mask
+from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.consistency import unmet_requirement
-from vpinn_lightning.problem.jumps import dirichlet_jumps
+from vpinn_lightning.problem.jumps import advection_jumps, dirichlet_jumps
 from vpinn_lightning.problem.model import Problem, describe_point, finite_values
 from vpinn_lightning.problem.poles import unbounded_vertices
 from vpinn_lightning.problem.sampling import by_side, scattered
@@ -43,11 +43,18 @@ def checked(problem: Problem) -> Problem:
         anchored[holders] |= on_facets.reaction.any(axis=1)
         if (on_facets.absorption < 0).any() and INFLOW not in defects:
             defects.append(INFLOW)
-    if any(beta.has_steps for material in problem.materials for beta in material.advection):
+    if advection_jumps(problem):
         defects.append(JUMPING_ADVECTION)
     _check_uniqueness(mesh, anchored)
     for defect in defects:
         warn(f"{defect}: there will be no error bound, and eta may miss the error.")
+
+    if len(pinches := _free_pinches(problem)):
+        defects.append(f"the mesh touches itself in the single point {describe_point(pinches[0])}")
+        warn(
+            f"{defects[-1]}, where the solution is made continuous though nothing flows there: "
+            "there will be no error bound. Separate the parts, or join them along a facet."
+        )
 
     jumps, places = dirichlet_jumps(problem)
     if len(places):
@@ -67,6 +74,13 @@ def checked(problem: Problem) -> Problem:
         )
     singular = np.union1d(poles, jumps)
     return replace(problem, singular_vertices=singular, jump_vertices=jumps, defects=tuple(defects))
+
+
+def _free_pinches(problem: Problem) -> Array:
+    """The vertices whose cells are not joined by facets, unless Dirichlet data hold them anyway."""
+    mesh = problem.mesh
+    free = np.intersect1d(mesh.pinched_vertices, mesh.facets[problem.natural_facets])
+    return mesh.points[free]
 
 
 def _check_uniqueness(mesh: Mesh, anchored: Mask) -> None:

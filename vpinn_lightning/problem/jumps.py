@@ -1,10 +1,11 @@
-"""Where the Dirichlet data are not continuous."""
+"""Where the Dirichlet data or the advection are not continuous."""
 
 from functools import partial
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.topology import local_entities, unique_rows
 from vpinn_lightning.problem.model import Problem, piecewise
 from vpinn_lightning.problem.sampling import edges_of, find_jumps, scattered
 
@@ -30,7 +31,38 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
         distances = np.linalg.norm(mesh.points[corners] - at[found, None], axis=-1)
         jumping[corners[distances < 1e-6 * distances.max(axis=1, keepdims=True)]] = True
         between = at[found]
+    if mesh.dim == 3:  # two faces can agree at the ends of their edge, and not along it
+        edges = vertices[:, local_entities(2, 2)]
+        points = mesh.place(edges.reshape(-1, 2), scattered(1)).reshape(len(facets), -1, 3)
+        along = problem.dirichlet_values(facets, points).reshape(3 * len(facets), -1)
+        numbers = unique_rows(edges.reshape(-1, 2))[1]
+        first = np.unique(numbers, return_index=True)[1][numbers]
+        differs = np.abs(along - along[first]) > slack
+        between = np.concatenate([between, points.reshape(-1, 3)[differs.ravel()]])
     return np.flatnonzero(jumping), np.concatenate([mesh.points[jumping], between])
+
+
+def advection_jumps(problem: Problem) -> bool:
+    """Whether beta jumps within a material, on some segment from a cell through a facet."""
+    mesh = problem.mesh
+    cells, sides = np.nonzero(
+        problem.cell_materials[mesh.neighbours] == problem.cell_materials[:, None]
+    )
+    inner = scattered(mesh.dim)[:1]
+    starts = mesh.place(mesh.cells[cells], inner)
+    on_facets = mesh.place(mesh.facets[mesh.cell_facets[cells, sides]], scattered(mesh.dim - 1)[:1])
+    beyond = mesh.place(mesh.cells[mesh.neighbours[cells, sides]], inner)
+    # A little past the facet, so that a jump on it is crossed. On the boundary, a little short.
+    segments = np.hstack([starts, on_facets + 1e-3 * (beyond - on_facets)])
+    for number, material in enumerate(problem.materials):
+        own = segments[problem.cell_materials[cells] == number]
+        for beta in material.advection:
+            if (
+                not beta.is_known_continuous
+                and find_jumps(beta, own, 1e-8 * np.abs(beta(own)).max())[0].any()
+            ):
+                return True
+    return False
 
 
 def _data(problem: Problem, facets: Indices, points: Array) -> Array:

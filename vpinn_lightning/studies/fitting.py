@@ -16,6 +16,7 @@ from vpinn_lightning.config.schema import TrainingConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.checkpoints import AtomicIO, LastCheckpoint, read_checkpoint
 from vpinn_lightning.training.estimating import EstimatorCallback
@@ -43,6 +44,7 @@ def fit(
     """Leaves the module in its best state. `seconds` were spent on setting it up."""
     config = module.config.training
     stopping, estimating = Stopping(config, seconds), EstimatorCallback()
+    logger = RunLogger(run)
     resume = resume and checkpoint.exists()
     done = read_checkpoint(checkpoint)["callbacks"][stopping.state_key]["history"] if resume else []
     for epoch, metrics in enumerate(done):  # a kill or an outage may have kept some from the store

@@ -1,0 +1,53 @@
+"""Any torch callable as a field, differentiated by autograd."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.fem.forms import dot
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable, gradient_of
+
+BATCH = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class TorchField:
+    function: TorchCallable
+    mesh: Mesh
+
+    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+        # Derivatives are taken a hair inside the cell, in case the function kinks on its facets.
+        inward = 1e-12 * (self.mesh.centroids[cells, None] - points)
+        flat = torch.tensor((points + inward).reshape(-1, self.mesh.dim))
+        jet = np.concatenate([self._jet(part, curvature) for part in flat.split(BATCH)])
+        jet = jet.reshape(*points.shape[:-1], -1)
+        gradient = jet[..., 1 : 1 + self.mesh.dim]
+        value = jet[..., 0] - dot(gradient, inward)
+        if curvature:
+            return Sample(value, gradient, smooth_gradient=gradient, laplacian=jet[..., -1])
+        return Sample(value, gradient)
+
+    def _jet(self, points: torch.Tensor, curvature: bool) -> Array:
+        with torch.inference_mode(False), torch.enable_grad():
+            points = points.clone().requires_grad_()
+            value = evaluate_callable(self.function, points, "The function")
+            if not value.requires_grad and value.max() > value.min():
+                raise InputError(
+                    "The function has no gradient in torch. Do not detach its input or output, "
+                    "or call it under no_grad."
+                )
+            gradient = gradient_of(value, points, keep_graph=curvature)
+            columns = [value, gradient]
+            if curvature:
+                slopes = enumerate(gradient.T)
+                columns.append(
+                    torch.stack(
+                        [gradient_of(it, points, keep_graph=False)[:, axis] for axis, it in slopes]
+                    ).sum(dim=0)
+                )
+        return torch.column_stack(columns).detach().numpy()
