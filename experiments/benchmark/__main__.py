@@ -9,8 +9,7 @@ from pathlib import Path
 from experiments.benchmark import report, store
 from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.solvers import SOLVERS
-
-RESULTS = Path(__file__).parents[1] / "results" / "benchmark"
+from experiments.common import OUT
 
 
 def main() -> None:
@@ -19,7 +18,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--seconds", type=float, help="one time budget for every run")
-    parser.add_argument("--out", type=Path, default=RESULTS)
+    parser.add_argument("--out", type=Path, default=OUT / "benchmark")
     options = parser.parse_args()
     if options.seconds is not None and not options.seconds > 0:
         parser.error(f"--seconds must be positive, not {options.seconds}")

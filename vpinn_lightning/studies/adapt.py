@@ -23,7 +23,8 @@ from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.reporting.plots import plot_levels, plot_meshes
 from vpinn_lightning.studies.fitting import computing, fit
-from vpinn_lightning.studies.folder import Folder, Out, claim, identify
+from vpinn_lightning.studies.folder import Folder, Out, claim
+from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.report import Report, publish, write_config
 from vpinn_lightning.studies.solve import start_run, warn_of_shortfall
 from vpinn_lightning.tracking.run import TrackedRun

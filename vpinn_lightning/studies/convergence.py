@@ -12,7 +12,8 @@ from vpinn_lightning.files import write_json
 from vpinn_lightning.reporting.plots import plot_convergence
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.fitting import computing
-from vpinn_lightning.studies.folder import Out, claim, identify
+from vpinn_lightning.studies.folder import Out, claim
+from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.solve import Job, start_run, warn_of_shortfall
 
 

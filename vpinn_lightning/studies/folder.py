@@ -1,8 +1,6 @@
 """The folder that a command writes to, which is never overwritten unasked."""
 
 import errno
-import hashlib
-import json
 import re
 import shutil
 from collections.abc import Iterator
@@ -11,14 +9,12 @@ from dataclasses import dataclass
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
-from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.files import read_json, write_json
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.studies.identity import check_same
 
 OWNER = "run.json"
 SOLVE_FILES = (
@@ -48,8 +44,6 @@ FILES = {
     ),
 }
 """What each command may write."""
-BUDGETS = ("max_epochs", "max_seconds", "tolerance", "patience", "threads", "accelerator")
-"""Keys of `training` that may change when work is continued."""
 FULL = (errno.ENOSPC, errno.EDQUOT)
 SHARED_WAIT_SECONDS = 10
 
@@ -72,30 +66,6 @@ class Folder:
 
     def files(self) -> list[Path]:
         return [path for name in FILES[self.command] if (path := self.path / name).is_file()]
-
-
-def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
-    """A digest of each part of the work, by which continued work is recognised."""
-    sections: dict[str, Any] = config.plain()
-    sections["problem"]["mesh"] = _digest(
-        problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
-    )
-    sections["training"] = {
-        key: value for key, value in sections["training"].items() if key not in BUDGETS
-    }
-    names = ("problem", "model", "discretization", "training", *more)
-    # Keys that are left at `null` stay out, so a key added in a later release changes no digest.
-    return {
-        name: _digest(json.dumps(_given(sections[name]), sort_keys=True).encode()) for name in names
-    }
-
-
-def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:
-    if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
-        raise InputError(
-            f"{what} was started with a different `{changed[0]}`, so it cannot be continued. "
-            + remedy
-        )
 
 
 @contextmanager
@@ -201,13 +171,3 @@ def _default(command: str, name: str, identity: dict[str, str], resume: bool) ->
             if not path.parent.is_dir():
                 raise
     return path
-
-
-def _given(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _given(item) for key, item in value.items() if item is not None}
-    return [_given(item) for item in value] if isinstance(value, list) else value
-
-
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(b"".join(bytes(part) for part in parts)).hexdigest()[:16]

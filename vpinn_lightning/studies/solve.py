@@ -12,7 +12,8 @@ from vpinn_lightning.errors import warn
 from vpinn_lightning.fem.discretization import Discretization, discretize
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.fitting import computing, fit
-from vpinn_lightning.studies.folder import Folder, Out, claim, identify
+from vpinn_lightning.studies.folder import Folder, Out, claim
+from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.report import Report, publish, write_config
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.checkpoints import read_checkpoint

@@ -124,7 +124,8 @@ class VPINN(LightningModule):
     def _coarser_residuals(self) -> list[Residual]:
         """Tests of lower degree on the same mesh, for the first steps."""
         config, it = self.config, self.trial.discretization
-        if not config.training.coarse_start or config.model.trial == "interpolated":
+        comparable = config.training.loss == "dual" and config.model.trial != "interpolated"
+        if not (config.training.coarse_start and comparable):
             return []
         trials = [
             self._trial_space(it.with_degree(degree))

@@ -14,7 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.files import FORMAT, check_format
-from vpinn_lightning.studies.folder import check_same
+from vpinn_lightning.studies.identity import check_same
 from vpinn_lightning.studies.search.space import FreshSampler
 from vpinn_lightning.studies.search.storage import Lock, open_storage, study_lock
 from vpinn_lightning.tracking.owner import is_dead

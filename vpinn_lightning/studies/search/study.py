@@ -12,7 +12,8 @@ from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.reporting.progress import trial_counter
 from vpinn_lightning.studies.fitting import computing
-from vpinn_lightning.studies.folder import Folder, Out, claim, identify
+from vpinn_lightning.studies.folder import Folder, Out, claim
+from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.search.ledger import Ledger, open_ledger
 from vpinn_lightning.studies.search.outcome import conclude, describe
 from vpinn_lightning.studies.search.space import Space
