@@ -26,8 +26,8 @@ class Solver:
 
 
 SOLVERS = {
-    "vpinn": Solver("vpinn-lightning", "ours", 15, 15),
-    "deepxde": Solver("DeepXDE", "peer_deepxde", 30, 18),
-    "scimba": Solver("ScimBa", "peer_scimba", 18, 15),
+    "vpinn": Solver("vpinn-lightning", "ours", 10, 10),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 20, 12),
+    "scimba": Solver("ScimBa", "peer_scimba", 12, 10),
     "skfem": Solver("scikit-fem", "peer_skfem", 6, 6, is_random=False),
 }

@@ -9,7 +9,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.discretization import Discretization, count_parameters
 from vpinn_lightning.fem.quadrature import gauss_rule
 
-CELL_BYTES = {1: 4_000, 2: 20_000, 3: 70_000}
+CELL_BYTES = {1: 4_000, 2: 24_000, 3: 70_000}
 """What the estimator and the certificate take for each cell of a large mesh, as measured."""
 
 

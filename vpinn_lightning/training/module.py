@@ -65,7 +65,9 @@ class VPINN(LightningModule):
     def residual(self) -> Residual:
         return Residual(self.trial, self.model, self.config.training.loss)
 
+    @torch.no_grad()
     def loss(self) -> Tensor:
+        """Without a graph, which on a large mesh takes gigabytes. `residual()` has one."""
         return self.residual().square().sum()
 
     def solution(self) -> Solution:
@@ -151,8 +153,7 @@ class VPINN(LightningModule):
             optimizers = optimizers[self.current_epoch >= self.adam_epochs]
         optimizers.step()
         self.metrics = {}
-        with torch.no_grad():
-            self.report({"loss": self.loss().item()})
+        self.report({"loss": self.loss().item()})
 
     def report(self, metrics: Mapping[str, float]) -> None:
         """Adds to this epoch's metrics, for the loggers and for callbacks that monitor them."""
