@@ -43,6 +43,7 @@ def test_examples_have_a_finite_loss(name):
 def test_python_examples_run(page, store, no_plots, monkeypatch):
     import mlflow
 
+    shutil.copy(EXAMPLES / "plate.msh", ".")
     monkeypatch.setattr(os, "environ", os.environ.copy())
     try:
         for code in blocks(page, "python"):

@@ -1,12 +1,14 @@
 """A folder that the first release stored. It must open, whole, in every later one."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import vpinn_lightning as vp
 from tests.support import ROOT
+from vpinn_lightning.training.checkpoints import read_checkpoint
 
 FIXTURE = ROOT / "tests/fixtures/format_1"
 
@@ -26,4 +28,9 @@ def test_its_config_and_checkpoint_train_on(store, no_plots):
     with pytest.warns(vp.VpinnWarning, match="new run"):
         result = vp.solve(config, "old", resume=True).result
     assert result["epochs"] == 3
-    assert result["loss"] < vp.load(FIXTURE).result["loss"]
+    old, new = (
+        read_checkpoint(Path(it, "checkpoint.ckpt"))["callbacks"]["Stopping"]["history"]
+        for it in (FIXTURE, "old")
+    )
+    assert new[:2] == old
+    assert new[2]["loss"] < old[1]["loss"]

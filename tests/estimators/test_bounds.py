@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import vpinn_lightning as vp
@@ -6,6 +5,7 @@ from experiments.bounds import PROBLEMS, VARIANTS, states
 from tests.support import config, full_operator, trained
 from vpinn_lightning.estimators import bounds
 from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bracket import Subject, bracket
 from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem import solvers
@@ -32,11 +32,15 @@ def error_and_bounds(module, solution=None):
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("advection", [True, False])
-def test_equilibration_alone_bounds_the_error(dim, advection, monkeypatch):
+def test_equilibration_alone_bounds_the_error(dim, advection):
     """With degree 1 the finite elements find little, so the flux has to carry the bound."""
-    monkeypatch.setitem(bounds.DEGREES, dim, ((1, np.inf),))
     problem = full_operator(dim, 4, **({} if advection else {"advection": 0}))
-    error, found = error_and_bounds(trained(config(problem, degree=1), 6))
+    module = trained(config(problem, degree=1), 6)
+    problem, field = module.trial.discretization.problem, module.solution().field
+    found, error = (
+        bracket(problem, Subject(field), 1),
+        true_error(WeakForm(problem, 14), field).energy,
+    )
     assert found.lower < 0.7 * error < error <= found.upper <= 4 * error
 
 

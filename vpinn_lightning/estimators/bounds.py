@@ -27,6 +27,7 @@ SAFETY = 2
 WANTED_DOUBT, GREATEST_DOUBT = 0.03, 0.15
 """Fractions of the upper bound: refinement aims at the first, and past the second it is void."""
 TIGHTENING_ROUNDS, MAX_ROUNDS = 3, 12
+CHEAP_CELLS = {1: 40_000, 2: 16_000, 3: 400}
 SPARE_CELLS = {1: 20_000, 2: 4000, 3: 2000}
 
 
@@ -80,7 +81,7 @@ def certify_subject(
         outcome = _conclude(it, mesh, original, parents), problem
 
         marked, children = _marked(it, tighten=tightenings < TIGHTENING_ROUNDS), 2**mesh.dim
-        is_cheap = len(mesh) + children * marked.sum() <= 2 * most < np.inf and mesh.dim < 3
+        is_cheap = len(mesh) + children * marked.sum() <= min(2 * most, CHEAP_CELLS[mesh.dim])
         if not (is_cheap and degree >= least_degree) and it.upper <= LOOSE * it.lower:
             marked = _marked(it, tighten=False)
         spare = (len(original) + SPARE_CELLS[mesh.dim] - len(mesh)) // children
