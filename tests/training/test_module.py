@@ -11,6 +11,8 @@ from torch import nn
 
 import vpinn_lightning as vp
 from tests.support import config, full_operator
+from vpinn_lightning.training import gauss_newton
+from vpinn_lightning.training.damped import DampedSystem
 from vpinn_lightning.training.stopping import Stopping
 
 POINTS = np.random.default_rng(0).random((20, 2))
@@ -70,6 +72,25 @@ def test_other_dimensions(dim, accuracy, trial):
         )
     )
     assert fit(module, 12 // dim, vp.EstimatorCallback()).callback_metrics["error/h1"] < accuracy
+
+
+def test_a_coarse_start_is_left_once_it_gains_little(monkeypatch):
+    monkeypatch.setattr(gauss_newton, "OUTGROWN", np.inf)
+    trainer = fit(vp.VPINN(config(full_operator(2, 3), 2, 1, 4)), 8)
+    assert trainer.optimizers[0].param_groups[0]["level"] == 2
+
+
+@pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
+def test_the_precise_step_resolves_what_the_gram_matrix_rounds_away(shape):
+    generator = torch.Generator().manual_seed(0)
+    left, _, right = torch.linalg.svd(
+        torch.randn(shape, generator=generator).double(), full_matrices=False
+    )
+    values, damping = torch.logspace(0, -11, 12, dtype=torch.float64), 1e-20
+    system = DampedSystem(left * values @ right, precise=True)
+    assert system.factorize(damping)
+    reached = left.T @ system.jacobian @ system.solve(left @ values)
+    torch.testing.assert_close(reached, values**3 / (values**2 + damping), rtol=1e-3, atol=1e-13)
 
 
 def test_lbfgs_takes_over_from_adam_and_goes_on_at_a_tiny_loss():

@@ -1,7 +1,6 @@
 """Damped Gauss-Newton for min |rho|^2, with geodesic acceleration and variable projection.
 
 With J the Jacobian of -rho, the Levenberg-Marquardt step s minimises |rho - J s|^2 + mu |s|^2.
-It is found in the smaller of two spaces, from (J^T J + mu) s = J^T rho or (J J^T + mu) y = rho.
 
 A network's valleys are narrow and curved, and a straight step soon leaves them. So the step is
 bent, to s + a with  rho(theta + s + a) = rho - J s,  the residual that the linear model promised.
@@ -16,9 +15,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 from torch.nn.utils import parameters_to_vector
 
+from vpinn_lightning.training.damped import DampedSystem
 from vpinn_lightning.trial.residual import Residual
 
 FIRST_DAMPING = 1e-3
@@ -36,12 +35,13 @@ class GaussNewton(torch.optim.Optimizer):
     """One `step` is an epoch of `steps` iterations.
 
     `residuals` are ever finer tests of one model, and the last is the loss. Each of the others is
-    cheaper, and stands in for it for as long as it sees most of what the loss sees.
+    cheaper, and stands in for it for as long as it sees most of what the loss sees, and an
+    epoch halves it.
     """
 
-    def __init__(self, residuals: Sequence[Residual], *, steps: int) -> None:
+    def __init__(self, residuals: Sequence[Residual], *, steps: int, precise: bool = False) -> None:
         super().__init__(residuals[-1].parameters, {"damping": None, "level": 0})
-        self.residuals, self.steps = residuals, steps
+        self.residuals, self.steps, self.precise = residuals, steps, precise
 
     @property
     def residual(self) -> Residual:
@@ -52,7 +52,8 @@ class GaussNewton(torch.optim.Optimizer):
             closure()
         state: Any = self.param_groups[0]
         with torch.no_grad():
-            rho = self.residual()
+            first_tests = self.residual
+            rho = first_tests()
             if not 0 < (loss := float(rho @ rho)) < torch.inf:
                 return
             if state["damping"] is None:
@@ -67,6 +68,9 @@ class GaussNewton(torch.optim.Optimizer):
                 elif outcome is None or self._is_outgrown(rho):
                     state["level"] += 1
                     rho = self.residual()
+            # A cheap rule has a floor of its own, at which the finer tests agree with it.
+            if self.residual is first_tests is not self.residuals[-1] and rho @ rho > loss / 4:
+                state["level"] += 1
 
     def _is_outgrown(self, rho: Tensor) -> bool:
         finer = self.residuals[self.param_groups[0]["level"] + 1]
@@ -75,7 +79,7 @@ class GaussNewton(torch.optim.Optimizer):
     def _iterate(self, rho: Tensor, damping: float) -> tuple[Tensor, float] | None:
         """The new residual and damping, or None if no damping gives a descent."""
         theta = parameters_to_vector(self.residual.parameters)
-        system = DampedSystem(self.residual.jacobian())
+        system = DampedSystem(self.residual.jacobian(), precise=self.precise)
         for _ in range(MAX_TRIES):
             if system.factorize(damping):
                 step = system.solve(rho)
@@ -91,7 +95,7 @@ class GaussNewton(torch.optim.Optimizer):
         return None
 
     def _bend(
-        self, system: "DampedSystem", theta: Tensor, step: Tensor, rho: Tensor, promised: Tensor
+        self, system: DampedSystem, theta: Tensor, step: Tensor, rho: Tensor, promised: Tensor
     ) -> Tensor | None:
         """None if the valley curves too sharply for a step this long."""
         curvature = (self._at(theta + PROBE * step) - rho + PROBE * (rho - promised)) / PROBE**2
@@ -136,35 +140,3 @@ class GaussNewton(torch.optim.Optimizer):
             parameters, theta.split([it.numel() for it in parameters]), strict=True
         ):
             parameter.copy_(part.view_as(parameter))
-
-
-class DampedSystem:
-    """argmin |b - J s|^2 + mu |s|^2, for several mu and b."""
-
-    def __init__(self, jacobian: Tensor) -> None:
-        self.jacobian = jacobian
-        self.is_dual = jacobian.shape[0] < jacobian.shape[1]
-        self._gram = _lower_gram(jacobian if self.is_dual else jacobian.T)
-        self._diagonal = self._gram.diagonal().clone()
-
-    def factorize(self, damping: float) -> bool:
-        """False if rounding has swamped the damping."""
-        self._gram.diagonal().copy_(self._diagonal + damping)
-        self._factor, failure = torch.linalg.cholesky_ex(self._gram)
-        return not failure
-
-    def solve(self, b: Tensor) -> Tensor:
-        rhs = b if self.is_dual else b @ self.jacobian
-        half = solve_triangular(self._factor, rhs[:, None], upper=False)
-        solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
-        return solution @ self.jacobian if self.is_dual else solution
-
-
-def _lower_gram(rows: Tensor) -> Tensor:
-    """The lower triangle of A A^T, which is all that Cholesky reads, for half the work."""
-    count = len(rows)
-    gram, size = rows.new_zeros(count, count), max(128, count // 8 + 1)
-    for start in range(0, count, size):
-        end = start + size
-        gram[start:end, :end] = rows[start:end] @ rows[:end].T
-    return gram

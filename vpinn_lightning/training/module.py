@@ -113,6 +113,7 @@ class VPINN(LightningModule):
                 GaussNewton(
                     [*self._coarser_residuals(), residual],
                     steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS,
+                    precise=training.tolerance is not None,
                 )
             ]
         steps = training.steps_per_epoch or FIRST_ORDER_STEPS

@@ -1,0 +1,52 @@
+"""The damped least-squares problem of a Gauss-Newton step, argmin |b - J s|^2 + mu |s|^2.
+
+It is solved in the smaller of two spaces, from (J^T J + mu) s = J^T b or (J J^T + mu) y = b.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+ROUNDING = 1e-16
+"""Of the Gram matrix, relative to its trace."""
+
+
+class DampedSystem:
+    """For several mu and b.
+
+    Rounding in the Gram matrix sets a floor to mu, and so to the error. With `precise`, a smaller
+    mu gets the same triangular factor from QR, at several times the cost.
+    """
+
+    def __init__(self, jacobian: Tensor, *, precise: bool) -> None:
+        self.jacobian, self.precise = jacobian, precise
+        self.is_dual = jacobian.shape[0] < jacobian.shape[1]
+        self._gram = _lower_gram(jacobian if self.is_dual else jacobian.T)
+        self._diagonal = self._gram.diagonal().clone()
+
+    def factorize(self, damping: float) -> bool:
+        """False if rounding has swamped the damping."""
+        if self.precise and damping < ROUNDING * self._diagonal.sum():
+            ridge = torch.diag(torch.full_like(self._diagonal, damping**0.5))
+            tall = self.jacobian.T if self.is_dual else self.jacobian
+            self._factor = torch.linalg.qr(torch.cat([tall, ridge]), mode="r").R.T
+            return True
+        self._gram.diagonal().copy_(self._diagonal + damping)
+        self._factor, failure = torch.linalg.cholesky_ex(self._gram)
+        return not failure
+
+    def solve(self, b: Tensor) -> Tensor:
+        rhs = b if self.is_dual else b @ self.jacobian
+        half = solve_triangular(self._factor, rhs[:, None], upper=False)
+        solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
+        return solution @ self.jacobian if self.is_dual else solution
+
+
+def _lower_gram(rows: Tensor) -> Tensor:
+    """The lower triangle of A A^T, which is all that Cholesky reads, for half the work."""
+    count = len(rows)
+    gram, size = rows.new_zeros(count, count), max(128, count // 8 + 1)
+    for start in range(0, count, size):
+        end = start + size
+        gram[start:end, :end] = rows[start:end] @ rows[:end].T
+    return gram
