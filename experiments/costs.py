@@ -18,8 +18,8 @@ from vpinn_lightning.studies import report
 CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
 SIZES = {
     "`tanh`": {},
-    "10,082 triangles": {"problem.mesh.cells": 71, "training.max_epochs": 1},
-    "100,352 triangles": {"problem.mesh.cells": 224, "training.max_epochs": 1},
+    "10,082 triangles": {"problem.mesh.cells": 71, "training.max_epochs": 2},
+    "100,352 triangles": {"problem.mesh.cells": 224, "training.max_epochs": 2},
     "55,566 tetrahedra": CUBE | {"problem.mesh.cells": 21, "training.max_epochs": 1},
 }
 

@@ -89,8 +89,9 @@ def test_the_precise_step_resolves_what_the_gram_matrix_rounds_away(shape):
     values, damping = torch.logspace(0, -11, 12, dtype=torch.float64), 1e-20
     system = DampedSystem(left * values @ right, precise=True)
     assert system.factorize(damping)
-    reached = left.T @ system.jacobian @ system.solve(left @ values)
-    torch.testing.assert_close(reached, values**3 / (values**2 + damping), rtol=1e-3, atol=1e-13)
+    reached = left.T @ system.jacobian @ system.solve(left.sum(dim=1))
+    # Through the Gram matrix, all below 1e-8 would be lost. QR's rounding is eps / sqrt(mu).
+    torch.testing.assert_close(reached, values**2 / (values**2 + damping), rtol=0, atol=1e-4)
 
 
 def test_lbfgs_takes_over_from_adam_and_goes_on_at_a_tiny_loss():

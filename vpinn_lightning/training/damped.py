@@ -15,7 +15,7 @@ class DampedSystem:
     """For several mu and b.
 
     Rounding in the Gram matrix sets a floor to mu, and so to the error. With `precise`, a smaller
-    mu gets the same triangular factor from QR, at several times the cost.
+    mu gets its triangular factor from QR, at several times the cost.
     """
 
     def __init__(self, jacobian: Tensor, *, precise: bool) -> None:
@@ -26,20 +26,21 @@ class DampedSystem:
 
     def factorize(self, damping: float) -> bool:
         """False if rounding has swamped the damping."""
-        if self.precise and damping < ROUNDING * self._diagonal.sum():
-            ridge = torch.diag(torch.full_like(self._diagonal, damping**0.5))
-            tall = self.jacobian.T if self.is_dual else self.jacobian
-            self._factor = torch.linalg.qr(torch.cat([tall, ridge]), mode="r").R.T
+        by_qr = self.precise and bool(damping < ROUNDING * self._diagonal.sum())
+        self._solves_dual = self.is_dual and not by_qr  # J^T y would round as the Gram matrix does
+        if by_qr:
+            ridge = torch.diag(torch.full_like(self.jacobian[0], damping**0.5))
+            self._factor = torch.linalg.qr(torch.cat([self.jacobian, ridge]), mode="r").R.T
             return True
         self._gram.diagonal().copy_(self._diagonal + damping)
         self._factor, failure = torch.linalg.cholesky_ex(self._gram)
         return not failure
 
     def solve(self, b: Tensor) -> Tensor:
-        rhs = b if self.is_dual else b @ self.jacobian
+        rhs = b if self._solves_dual else b @ self.jacobian
         half = solve_triangular(self._factor, rhs[:, None], upper=False)
         solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
-        return solution @ self.jacobian if self.is_dual else solution
+        return solution @ self.jacobian if self._solves_dual else solution
 
 
 def _lower_gram(rows: Tensor) -> Tensor:
