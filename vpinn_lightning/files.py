@@ -11,7 +11,7 @@ from typing import Any
 
 from vpinn_lightning.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 """The version of everything that the package stores."""
 
 _MARKS = (

@@ -7,6 +7,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, all_runs, history, tiny
+from vpinn_lightning.files import FORMAT
 from vpinn_lightning.studies.search import trials
 from vpinn_lightning.studies.solve import OpenJob
 
@@ -33,7 +34,7 @@ def test_a_study_is_continued_pruned_and_tracked(store, capfd):
     study = vp.search(config, 9, "out")
     assert capfd.readouterr() == ("", "")
     stored = json.loads(Path("out/search.json").read_text())
-    assert stored | {"folder": Path("out")} == study | {"format": 1}
+    assert stored | {"folder": Path("out")} == study | {"format": FORMAT}
     assert (study["run_id"], study["trials"][:2]) == (first["run_id"], first["trials"])
     assert list(states(study)) == list(range(9))
     assert set(states(study).values()) == {"COMPLETE", "PRUNED"}

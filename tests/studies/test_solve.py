@@ -12,6 +12,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, all_runs, history, tiny
+from vpinn_lightning.files import FORMAT
 from vpinn_lightning.studies.folder import SOLVE_FILES, claim
 
 METRICS = [
@@ -99,8 +100,8 @@ def test_the_mlflow_model_predicts(store, monkeypatch):
 @pytest.mark.usefixtures("store", "no_plots")
 def test_a_newer_format_is_refused():
     result = vp.solve(tiny(), "out").result
-    Path("out/result.json").write_text(json.dumps(result | {"format": 2}))
-    with pytest.raises(vp.InputError, match=r"format 2.*Upgrade"):
+    Path("out/result.json").write_text(json.dumps(result | {"format": FORMAT + 1}))
+    with pytest.raises(vp.InputError, match=rf"format {FORMAT + 1}.*Upgrade"):
         vp.load("out")
 
 

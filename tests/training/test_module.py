@@ -4,18 +4,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
 import vpinn_lightning as vp
 from tests.support import config, full_operator
+from tests.training.fitting import POINTS, fit, stopping
 from vpinn_lightning.training import gauss_newton
 from vpinn_lightning.training.damped import DampedSystem
-from vpinn_lightning.training.stopping import Stopping
 
-POINTS = np.random.default_rng(0).random((20, 2))
 TERMS = [
     "total",
     "res",
@@ -26,19 +25,6 @@ TERMS = [
     "rhs_2",
     *(f"coef_{k}" for k in range(1, 7)),
 ]
-
-
-def fit(module, epochs, *callbacks, data=None, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = Trainer(
-        max_epochs=epochs, callbacks=list(callbacks), enable_model_summary=False, **quiet | options
-    )
-    trainer.fit(module, data)
-    return trainer
-
-
-def stopping(trainer):
-    return next(it for it in trainer.callbacks if isinstance(it, Stopping))
 
 
 @pytest.mark.parametrize(
@@ -76,7 +62,7 @@ def test_other_dimensions(dim, accuracy, trial):
 
 def test_a_coarse_start_is_left_once_it_gains_little(monkeypatch):
     monkeypatch.setattr(gauss_newton, "OUTGROWN", np.inf)
-    trainer = fit(vp.VPINN(config(full_operator(2, 3), 2, 1, 4)), 8)
+    trainer = fit(vp.VPINN(config(full_operator(2, 3), 2, 1, 4, model__waves=0)), 8)
     assert trainer.optimizers[0].param_groups[0]["level"] == 2
 
 
@@ -196,9 +182,8 @@ def test_training_stops_by_itself_and_says_why(reason, options):
 
 
 def test_a_tolerance_stops_training_once_it_is_certified():
-    source = config(
-        full_operator(2, 3), 10, 2, 4, training__tolerance=1e-4, training__steps_per_epoch=2
-    )
+    options = {"training__tolerance": 1e-4, "training__steps_per_epoch": 2, "model__waves": 0}
+    source = config(full_operator(2, 3), 10, 2, 4, **options)
     module = vp.VPINN(source)
     trainer = fit(module, 100, vp.EstimatorCallback())
     assert stopping(trainer).reason == "tolerance"

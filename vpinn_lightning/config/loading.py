@@ -115,3 +115,8 @@ def _validate(content: dict[str, Any], label: str) -> Config:
     else:
         reason = f"{error['msg'].replace('Input', 'this')}, got {str(error['input'])[:60]!r}."
     raise InputError(": ".join(part for part in (label, key.lstrip("."), reason) if part))
+
+
+def without_waves(config: Config) -> Config:
+    """With none of the waves that `auto` would add, as in format 1 and for a user's network."""
+    return load_config(config, {"model.waves": config.model.waves or 0})

@@ -99,6 +99,7 @@ class ModelConfig(Section):
     width: Width = 18
     depth: Depth = 3
     activation: ActivationName = "tanh"
+    waves: Auto[Annotated[Number[int], Field(ge=0, le=20_000)]] = None
     trial: Word[Literal["blended", "distance", "interpolated"]] = "blended"
     distance: Formula | None = None
     lift: Formula | None = None

@@ -49,7 +49,7 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
     # Facets that end at a singular vertex are beyond these rules.
     gaps[np.isin(mesh.cells, problem.singular_vertices).any(axis=1)] = 0
 
-    mu = problem.by_material(lambda it, at: it.diffusion(at), mesh.centroids, np.arange(len(mesh)))
+    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh)))
     squares = gaps**2 * (mu / mesh.volumes)[:, None]
     across = (jumps**2 @ rule.weights)[mesh.cell_facets] * mesh.facet_areas / mesh.heights
     totals = (

@@ -20,6 +20,8 @@ DEGREES = {
     3: ((5, 200), (4, 2000), (3, 10_000), (2, np.inf)),
 }
 """The polynomial degree of a certificate, for up to so many cells."""
+FEW_TRIANGLES, HIGHEST_DEGREE = 200, 10
+"""On so few, twice the tests' degree is tried first, which is cheaper than refining."""
 TIGHT, LOOSE = 1.15, 1.6
 """Of upper / lower: refinement aims at the first while it is cheap, and else at the second."""
 SAFETY = 2
@@ -65,9 +67,9 @@ class Certificate:
 
 
 def certify_subject(
-    problem: Problem, subject: Subject, least_degree: int = 1
+    problem: Problem, subject: Subject, least_degree: int = 1, first_degree: int = 1
 ) -> tuple[Certificate, Problem]:
-    """With the problem on the mesh that it ended on."""
+    """With the problem on the mesh that it ended on. `first_degree` holds until that is refined."""
     original = problem.mesh
     if problem.defects:
         return Certificate.declined(original, "; ".join(problem.defects)), problem
@@ -77,7 +79,8 @@ def certify_subject(
         # Refinement may double the cells before it lowers the degree.
         size = max(len(original), len(mesh) // 2)
         degree, most = next(it for it in DEGREES[mesh.dim] if size <= it[1])
-        it = bracket(problem, subject.on_finer_mesh(parents), max(degree, least_degree))
+        used = max(degree, least_degree, first_degree if mesh is original else 1)
+        it = bracket(problem, subject.on_finer_mesh(parents), used)
         outcome = _conclude(it, mesh, original, parents), problem
 
         marked, children = _marked(it, tighten=tightenings < TIGHTENING_ROUNDS), 2**mesh.dim
@@ -133,4 +136,6 @@ def certify_solution(problem: Problem, solution: Solution, test_degree: int = 1)
     if solution.core is None:  # an interpolant has its Dirichlet data at its nodes only
         lift = Blending(solution.constraints.with_one_head(), WeakForm(problem, 2))(field)
     least_degree = 1 + max(test_degree, polynomial.space.degree if polynomial else 0)
-    return certify_subject(problem, Subject(field, lift), least_degree)[0]
+    is_small = problem.mesh.dim == 2 and len(problem.mesh) <= FEW_TRIANGLES
+    first_degree = min(2 * test_degree, HIGHEST_DEGREE) if is_small else 1
+    return certify_subject(problem, Subject(field, lift), least_degree, first_degree)[0]

@@ -178,9 +178,7 @@ def _remainder(
 def _diffusion_near_vertices(problem: Problem) -> Array:
     mesh = problem.mesh
     corners = mesh.place(mesh.cells, np.eye(mesh.dim + 1) * (1 - 1e-6) + 1e-6 / (mesh.dim + 1))
-    return problem.by_material(lambda it, at: it.diffusion(at), corners, np.arange(len(mesh))).min(
-        axis=1
-    )
+    return problem.diffusion(corners, np.arange(len(mesh))).min(axis=1)
 
 
 def _second_rule(form: WeakForm, points: int) -> WeakForm:

@@ -135,7 +135,7 @@ class Estimator:
         facets = np.union1d(problem.natural_facets, problem.interfaces)
         for block in facet_blocks(problem.mesh, facets, self.facet_rule):
             gradient = np.asarray(field(block.points, block.cells).singular_gradient)
-            mu = problem.by_material(lambda it, at: it.diffusion(at), block.points, block.cells)
+            mu = problem.diffusion(block.points, block.cells)
             yield block, mu * dot(gradient, problem.mesh.normals[block.cells, block.side, None])
 
 

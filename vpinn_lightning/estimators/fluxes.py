@@ -23,7 +23,7 @@ def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
     p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
     missing = -form.residual(p1, field)
     for block in facet_blocks(mesh, facets, gauss_rule(mesh.dim - 1, form.precision)):
-        mu = problem.by_material(lambda it, at: it.diffusion(at), block.points, block.cells)
+        mu = problem.diffusion(block.points, block.cells)
         normal = mesh.normals[block.cells, block.side, None]
         density = mu * dot(field(block.points, block.cells).gradient, normal)
         fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)

@@ -60,7 +60,7 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
             mesh, facets, cell_rule(mesh.dim - 1, form.precision, form.parts)
         ):
             u = _finite(field(block.points, block.cells, curvature=True), block)
-            mu = problem.by_material(lambda it, at: it.diffusion(at), block.points, block.cells)
+            mu = problem.diffusion(block.points, block.cells)
             normal = mesh.normals[block.cells, block.side, None]
             yield Density(block, None, u, -mu * dot(np.asarray(u.smooth_gradient), normal))
 

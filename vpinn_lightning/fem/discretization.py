@@ -23,6 +23,10 @@ TESTS_A_PARAMETER = 0.8
 FEWEST_TESTS = {1: 120, 2: 500, 3: 1000}
 PLENTY = 3
 """With this many times the tests that it needs, `auto` takes a lower degree."""
+WAVES_A_PARAMETER, MOST_AUTO_WAVES = 0.8, 640
+TESTS_A_WAVE = 2.5
+"""Along an axis, the tests must be as much denser than the waves as this is in a volume."""
+AUTO_DEGREE_WITH_WAVES = {1: 4, 2: 5, 3: 4}
 
 
 @dataclass(eq=False)
@@ -43,6 +47,11 @@ class Discretization:
     def refinements(self) -> int:
         """How often the coarse mesh was refined uniformly."""
         return round(log2(len(self.mesh) / len(self.coarse.mesh)) / self.mesh.dim)
+
+    @property
+    def outline(self) -> tuple[int, int, int]:
+        """Its cells, degree and precision."""
+        return len(self.mesh), self.degree, self.precision
 
     @cached_property
     def space(self) -> LagrangeSpace:
@@ -66,9 +75,6 @@ class Discretization:
         """With a rule that is just precise enough for it."""
         return replace(self, degree=degree, precision=2 * degree + 1)
 
-    def on_coarse_cells(self, indicators: Array) -> Array:
-        return gather_indicators(indicators, self.parents)
-
 
 def gather_indicators(indicators: Array, parents: Indices) -> Array:
     """From children to their parents, keeping the sum of squares."""
@@ -80,6 +86,15 @@ def count_parameters(config: Config, dim: int) -> int:
     return (dim + 1) * width + (depth - 1) * (width + 1) * width + width + 1
 
 
+def count_waves(config: Config, dim: int) -> int:
+    """At most. `auto` grows with the network, so that its width and depth say what it can do."""
+    if config.model.waves is not None:
+        return config.model.waves
+    if (config.model.trial, config.training.optimizer) != ("blended", "gauss-newton"):
+        return 0
+    return min(int(WAVES_A_PARAMETER * count_parameters(config, dim)), MOST_AUTO_WAVES)
+
+
 def discretize(config: Config, problem: Problem | None = None) -> Discretization:
     """On the config's mesh, or on that of `problem` if one is given."""
     if config.model.trial == "interpolated":
@@ -87,12 +102,15 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     given = config.discretization
     coarse = problem or build_problem(config.problem)
     dim = coarse.mesh.dim
-    needed = max(FEWEST_TESTS[dim], TESTS_A_PARAMETER * count_parameters(config, dim))
+    waves = count_waves(config, dim)
+    needed = max(
+        FEWEST_TESTS[dim], TESTS_A_PARAMETER * count_parameters(config, dim), TESTS_A_WAVE * waves
+    )
     if dim == 1:  # a line leaves no room for that many independent features
         needed = min(needed, 400)
 
-    degree = given.test_degree
-    top = degree or min(AUTO_DEGREE, (given.quadrature or 2 * AUTO_DEGREE) // 2)
+    degree, highest = given.test_degree, AUTO_DEGREE_WITH_WAVES[dim] if waves else AUTO_DEGREE
+    top = degree or min(highest, (given.quadrature or 2 * highest) // 2)
     fine, parents = _refined(coarse, given.refine or 0)
     # A degree that the user chose is taken on the user's mesh, as in the paper.
     if given.refine is None:
@@ -103,14 +121,16 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
             parents = parents[step]
     if degree is None:
         degree = top
-        while degree > 1 and _can_lower(fine.mesh, degree, needed):
+        while degree > 1 and _can_lower(fine.mesh, degree, needed, bool(waves)):
             degree -= 1
     return _checked(
         Discretization(fine, degree, given.quadrature or _precision(dim, degree), coarse, parents)
     )
 
 
-def _can_lower(mesh: Mesh, degree: int, needed: float) -> bool:
+def _can_lower(mesh: Mesh, degree: int, needed: float, has_waves: bool) -> bool:
+    if has_waves:  # what they need is plenty for the network
+        return count_dofs(mesh, degree - 1) >= needed
     return (
         count_dofs(mesh, degree) > PLENTY * needed
         and count_dofs(mesh, degree - 1) >= PLENTY / 2 * needed

@@ -106,9 +106,7 @@ def cut_length(problem: Problem, corner: Corner) -> float:
 def _has_one_diffusion(problem: Problem) -> Array:
     """By vertex. Where mu jumps at a corner, the exponents above are not the right ones."""
     mesh = problem.mesh
-    mu = problem.by_material(
-        lambda it, at: it.diffusion(at), mesh.points[mesh.cells], np.arange(len(mesh))
-    )
+    mu = problem.diffusion(mesh.points[mesh.cells], np.arange(len(mesh)))
     high, low = np.zeros(len(mesh.points)), np.full(len(mesh.points), np.inf)
     np.maximum.at(high, mesh.cells, mu)
     np.minimum.at(low, mesh.cells, mu)

@@ -139,6 +139,9 @@ class Problem:
     ) -> Array:
         return piecewise(function, self.materials, self.cell_materials[cells], points)
 
+    def diffusion(self, points: Array, cells: Indices) -> Array:
+        return self.by_material(lambda it, at: it.diffusion(at), points, cells)
+
     def coefficients(self, points: Array, cells: Indices) -> Coefficients:
         """At points (n, q, d) of cells (n,)."""
 

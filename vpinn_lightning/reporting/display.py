@@ -51,7 +51,7 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
     samples = [field(points[rows], owners[rows]) for rows in chunks(np.arange(len(points)), 1)]
     values = np.concatenate([sample.value[:, 0] for sample in samples])
     gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
-    mu = problem.by_material(lambda it, at: it.diffusion(at), points, owners)
+    mu = problem.diffusion(points, owners)
     exact = None
     if problem.has_exact:
         exact = problem.by_material(lambda it, at: (it.exact or it.source)(at), points, owners)[

@@ -2,6 +2,7 @@
 
 import platform
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
 
 _PACKAGES = (
@@ -20,6 +21,11 @@ _PACKAGES = (
 
 def versions() -> dict[str, str]:
     """Of Python and of the main packages that are installed, none of which is imported."""
+    return dict(_installed())
+
+
+@cache
+def _installed() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):

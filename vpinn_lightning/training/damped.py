@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from vpinn_lightning.fem.dense import lower_gram
+
 ROUNDING = 1e-16
 """Of the Gram matrix, relative to its trace."""
 
@@ -21,7 +23,7 @@ class DampedSystem:
     def __init__(self, jacobian: Tensor, *, precise: bool) -> None:
         self.jacobian, self.precise = jacobian, precise
         self.is_dual = jacobian.shape[0] < jacobian.shape[1]
-        self._gram = _lower_gram(jacobian if self.is_dual else jacobian.T)
+        self._gram = lower_gram(jacobian if self.is_dual else jacobian.T)
         self._diagonal = self._gram.diagonal().clone()
 
     def factorize(self, damping: float) -> bool:
@@ -41,13 +43,3 @@ class DampedSystem:
         half = solve_triangular(self._factor, rhs[:, None], upper=False)
         solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
         return solution @ self.jacobian if self._solves_dual else solution
-
-
-def _lower_gram(rows: Tensor) -> Tensor:
-    """The lower triangle of A A^T, which is all that Cholesky reads, for half the work."""
-    count = len(rows)
-    gram, size = rows.new_zeros(count, count), max(128, count // 8 + 1)
-    for start in range(0, count, size):
-        end = start + size
-        gram[start:end, :end] = rows[start:end] @ rows[:end].T
-    return gram

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vpinn_lightning.trial.elimination import Objective, objective
 from vpinn_lightning.trial.residual import Residual
 
 FINAL_RATE = 1e-2
@@ -16,7 +17,7 @@ LBFGS_LOSS = 1e20
 """torch's L-BFGS drops any update with y . s < 1e-10, so it is shown a loss that starts here."""
 
 
-def _backward(optimizer: torch.optim.Optimizer, residual: Residual, start: float) -> Tensor:
+def _backward(optimizer: torch.optim.Optimizer, residual: Objective, start: float) -> Tensor:
     """The loss, scaled so that its first value is `start` in any units, with its gradient taken."""
     optimizer.zero_grad()
     with torch.enable_grad():
@@ -32,20 +33,21 @@ class Adam(torch.optim.Adam):
         self, residual: Residual, *, steps: int, learning_rate: float, epochs: int
     ) -> None:
         super().__init__(residual.parameters, lr=learning_rate, eps=1e-14)
-        self.residual, self.steps, self.first_rate = residual, steps, learning_rate
+        self.residual, self.steps, self.first_rate = objective(residual), steps, learning_rate
         self.planned_steps = max(1, epochs * steps)
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         group = self.param_groups[0]
-        for _ in range(self.steps):
-            progress = min(1, group.setdefault("steps_taken", 0) / self.planned_steps)
-            fall = (1 - math.cos(math.pi * progress)) / 2
-            group["lr"] = self.first_rate * (1 - (1 - FINAL_RATE) * fall)
-            _backward(self, self.residual, 1.0)
-            super().step()
-            group["steps_taken"] += 1
+        with self.residual.epoch():
+            for _ in range(self.steps):
+                progress = min(1, group.setdefault("steps_taken", 0) / self.planned_steps)
+                fall = (1 - math.cos(math.pi * progress)) / 2
+                group["lr"] = self.first_rate * (1 - (1 - FINAL_RATE) * fall)
+                _backward(self, self.residual, 1.0)
+                super().step()
+                group["steps_taken"] += 1
 
 
 class LBFGS(torch.optim.LBFGS):
@@ -59,9 +61,10 @@ class LBFGS(torch.optim.LBFGS):
             history_size=HISTORY,
             line_search_fn="strong_wolfe",
         )
-        self.residual = residual
+        self.residual = objective(residual)
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        super().step(lambda: _backward(self, self.residual, LBFGS_LOSS))
+        with self.residual.epoch():
+            super().step(lambda: _backward(self, self.residual, LBFGS_LOSS))

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.training.damped import DampedSystem
+from vpinn_lightning.trial.elimination import Objective, objective
 from vpinn_lightning.trial.residual import Residual
 
 FIRST_DAMPING = 1e-3
@@ -36,41 +37,53 @@ class GaussNewton(torch.optim.Optimizer):
 
     `residuals` are ever finer tests of one model, and the last is the loss. Each of the others is
     cheaper, and stands in for it for as long as it sees most of what the loss sees, and an
-    epoch halves it.
+    epoch halves it. With `linear_start`, the first epoch solves for the linear parameters alone.
     """
 
-    def __init__(self, residuals: Sequence[Residual], *, steps: int, precise: bool = False) -> None:
+    def __init__(
+        self,
+        residuals: Sequence[Residual],
+        *,
+        steps: int,
+        precise: bool = False,
+        linear_start: bool = False,
+    ) -> None:
         super().__init__(residuals[-1].parameters, {"damping": None, "level": 0})
-        self.residuals, self.steps, self.precise = residuals, steps, precise
+        self.residuals = [objective(it) for it in residuals]
+        self.steps, self.precise, self.linear_start = steps, precise, linear_start
 
     @property
-    def residual(self) -> Residual:
+    def residual(self) -> Objective:
         return self.residuals[self.param_groups[0]["level"]]
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        state: Any = self.param_groups[0]
-        with torch.no_grad():
-            first_tests = self.residual
-            rho = first_tests()
-            if not 0 < (loss := float(rho @ rho)) < torch.inf:
+        with torch.no_grad(), self.residual.epoch():
+            self._epoch(self.param_groups[0])
+
+    def _epoch(self, state: dict[str, Any]) -> None:
+        first_tests = self.residual
+        rho = first_tests()
+        if not 0 < (loss := float(rho @ rho)) < torch.inf:
+            return
+        if state["damping"] is None:
+            state["damping"] = first = FIRST_DAMPING * loss
+            rho = self._project(parameters_to_vector(state["params"]), first)
+            if self.linear_start:
                 return
-            if state["damping"] is None:
-                state["damping"] = first = FIRST_DAMPING * loss
-                rho = self._project(parameters_to_vector(state["params"]), first)
-            for _ in range(self.steps):
-                if (outcome := self._iterate(rho, state["damping"])) is not None:
-                    rho, state["damping"] = outcome
-                if self.residual is self.residuals[-1]:
-                    if outcome is None:
-                        return
-                elif outcome is None or self._is_outgrown(rho):
-                    state["level"] += 1
-                    rho = self.residual()
-            # A cheap rule has a floor of its own, at which the finer tests agree with it.
-            if self.residual is first_tests is not self.residuals[-1] and rho @ rho > loss / 4:
+        for _ in range(self.steps):
+            if (outcome := self._iterate(rho, state["damping"])) is not None:
+                rho, state["damping"] = outcome
+            if self.residual is self.residuals[-1]:
+                if outcome is None:
+                    return
+            elif outcome is None or self._is_outgrown(rho):
                 state["level"] += 1
+                rho = self.residual()
+        # A cheap rule has a floor of its own, at which the finer tests agree with it.
+        if self.residual is first_tests is not self.residuals[-1] and rho @ rho > loss / 4:
+            state["level"] += 1
 
     def _is_outgrown(self, rho: Tensor) -> bool:
         finer = self.residuals[self.param_groups[0]["level"] + 1]

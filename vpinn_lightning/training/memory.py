@@ -6,7 +6,7 @@ import psutil
 
 from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.discretization import Discretization, count_parameters
+from vpinn_lightning.fem.discretization import Discretization, count_parameters, count_waves
 from vpinn_lightning.fem.quadrature import gauss_rule
 
 CELL_BYTES = {1: 4_000, 2: 24_000, 3: 70_000}
@@ -22,6 +22,7 @@ def check_memory(config: Config, it: Discretization) -> None:
         numbers += rows * parameters + 3 * min(rows, parameters) ** 2
     else:
         numbers += 6 * points * (mesh.dim + 1) * model.width * model.depth + 200 * parameters
+    numbers += 4 * rows * min(count_waves(config, mesh.dim), rows)
     needed, available = 8 * numbers + CELL_BYTES[mesh.dim] * len(mesh), available_memory()
     if needed > available:
         raise InputError(

@@ -11,9 +11,10 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.config import ConfigSource
+from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.discretization import Discretization, count_waves, discretize
 from vpinn_lightning.files import FORMAT, check_format
 from vpinn_lightning.training.data import MeshDataModule, WholeMesh
 from vpinn_lightning.training.first_order import LBFGS, Adam
@@ -43,11 +44,15 @@ class VPINN(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        data = config if isinstance(config, MeshDataModule) else MeshDataModule(config)
-        self.config = data.config
+        if isinstance(config, MeshDataModule):
+            data = config
+        else:
+            data = MeshDataModule(config if network is None else without_waves(load_config(config)))
+        self.config = data.config if network is None else without_waves(data.config)
         self._heads = None if network is None else count_heads(network, data.mesh.dim)
         self.trial = self._trial_space(data.discretization)
-        self.model = self.trial.new_model(self.config.training.seed, network)
+        waves = count_waves(self.config, data.mesh.dim)
+        self.model = self.trial.new_model(self.config.training.seed, network, waves)
         self.metrics: dict[str, float] = {}
         """Of the latest epoch, from this module and from the callbacks."""
         self._resources = ExitStack()
@@ -94,7 +99,7 @@ class VPINN(LightningModule):
                     "The DataModule has another problem. Build the VPINN from it: VPINN(data)."
                 )
             self.trial = trial
-        # The Trainer may yet move the model, or load another one's scales from a checkpoint.
+        # The model may have been changed, and the Trainer may yet move it.
         self.__dict__.pop("residual", None)
 
     def configure_callbacks(self) -> list[Callback]:
@@ -114,6 +119,7 @@ class VPINN(LightningModule):
                     [*self._coarser_residuals(), residual],
                     steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS,
                     precise=training.tolerance is not None,
+                    linear_start=training.coarse_start and self.model.waves is not None,
                 )
             ]
         steps = training.steps_per_epoch or FIRST_ORDER_STEPS
@@ -125,10 +131,10 @@ class VPINN(LightningModule):
         return chosen.get(training.optimizer, [adam, lbfgs])
 
     def _coarser_residuals(self) -> list[Residual]:
-        """Tests of lower degree on the same mesh, for the first steps."""
+        """Tests of lower degree on the same mesh, for the first steps. They cannot see waves."""
         config, it = self.config, self.trial.discretization
         comparable = config.training.loss == "dual" and config.model.trial != "interpolated"
-        if not (config.training.coarse_start and comparable):
+        if not (config.training.coarse_start and comparable and self.model.waves is None):
             return []
         trials = [
             self._trial_space(it.with_degree(degree))
@@ -187,3 +193,17 @@ class VPINN(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint.get("format"), "The checkpoint")
+        stored = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("config", {})
+        if self.config.model.waves is None and stored.get("model", {}).get("waves", 0) == 0:
+            self._go_on_without_waves()
+
+    def _go_on_without_waves(self) -> None:
+        """Work that began with none keeps the tests that `auto` gave it then."""
+        config, it = self.config, self.trial.discretization
+        self.config = without_waves(config)
+        if count_waves(config, it.mesh.dim) and discretize(config, it.coarse).outline == it.outline:
+            self.trial = self._trial_space(discretize(self.config, it.coarse))
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self.__dict__.pop("residual", None)  # it holds the scales and the waves that are replaced
+        super()._load_from_state_dict(*args)

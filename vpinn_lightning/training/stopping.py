@@ -22,6 +22,8 @@ SLOW = 0.85
 SLOW_FIRST_ORDER = 0.97
 ACCURATE, SLOW_WHEN_ACCURATE = 1e-6, 0.4
 """Once the residual has fallen by the first factor, only fast progress is worth its time."""
+ENOUGH = 1e-9
+"""With no tolerance, a residual that has fallen by this factor is left as it is."""
 MET = 0.1
 """With eta_loss below this fraction of eta_res, further training cannot lower eta."""
 BLOW_UP = 1e8
@@ -72,12 +74,26 @@ class Stopping(Callback):
         residuals = [epoch["loss"] ** 0.5 for epoch in self.history]
         # The oscillation terms hardly depend on the network, and would hide the others' progress.
         etas = [math.hypot(it.get("eta/res", 0), it.get("eta/loss", 0)) for it in self.history]
+        if self._has_enough(etas):
+            return "converged"
         if self._is_slow(etas, module.adam_epochs):
             if last.get("eta/loss", math.inf) < MET * last.get("eta/res", 0):
                 return "converged"
             if self._is_slow(residuals, module.adam_epochs):
                 return "stalled"
         return "max_seconds" if self.seconds >= (config.max_seconds or math.inf) else None
+
+    def _has_enough(self, etas: list[float]) -> bool:
+        """With no tolerance to reach: if the residual is tiny, or if the tests are overfitted."""
+        config, last = self.config, self.history[-1]
+        if config.tolerance is not None or len(self.history) <= config.patience:
+            return False
+        is_overfitting = (
+            config.optimizer == "gauss-newton"
+            and last.get("eta/loss", math.inf) < last.get("eta/res", 0)
+            and min(etas[-config.patience :]) > min(etas)
+        )
+        return is_overfitting or last["loss"] < ENOUGH**2 * self._first_loss
 
     def _is_slow(self, values: list[float], adam_epochs: int) -> bool:
         config = self.config

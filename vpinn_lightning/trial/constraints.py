@@ -95,7 +95,7 @@ def _heads(problem: Problem) -> Indices:
     pieces = mesh.pieces(problem.cell_materials)
     if pieces.max() >= MAX_HEADS:
         pieces = problem.cell_materials
-    mu = problem.by_material(lambda it, at: it.diffusion(at), mesh.centroids, np.arange(len(mesh)))
+    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh)))
     means = np.bincount(pieces, mu * mesh.volumes) / np.bincount(pieces, mesh.volumes)
     # Single precision, so that rounding cannot reorder equal materials on a refined mesh.
     return np.argsort(np.argsort(means.astype(np.float32), kind="stable"))[pieces]

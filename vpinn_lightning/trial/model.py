@@ -1,6 +1,7 @@
-"""Everything that is trained: a network in scaled units, and the singular functions' amplitudes."""
+"""Everything that is trained: a network and waves in scaled units, and the corners' amplitudes."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +14,14 @@ from vpinn_lightning.problem.model import piecewise
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.networks import MLP
 from vpinn_lightning.trial.singular import SingularFunctions
+from vpinn_lightning.trial.waves import Waves
 
 CACHE_POINTS = 4096
 """The network takes this many points at a time, so that its layers stay in the cache."""
 
 
 class Model(nn.Module):
-    """Head h is  offset_h + scale_h network_h((x - center) / radius)."""
+    """Head h is  offset_h + scale_h (network_h + waves_h)((x - center) / radius)."""
 
     center: Tensor
     radius: Tensor
@@ -29,10 +31,20 @@ class Model(nn.Module):
     def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
         super().__init__()
         self.network = network
+        self.waves: Waves | None = None
         self.amplitudes = nn.Parameter(torch.zeros(singular_functions, dtype=torch.float64))
         """In units of the largest scale."""
         for name, size in (("center", dim), ("radius", dim), ("offset", heads), ("scale", heads)):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A state brings its own waves, or none: they were chosen on the mesh that it began on."""
+        names = [f"{prefix}waves.{it}" for it in ("heads", "orders", "origins", "frequencies")]
+        if names[0] not in state:
+            self.waves = None
+        elif self.waves is None or len(self.waves) != len(state[names[0]]):
+            self.waves = Waves(*(state[name].clone() for name in names)).to(self.center.device)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def input_jet(self, points: Tensor, order: int) -> Tensor:
         """The jet of the scaled points (n, d), with derivatives up to this order."""
@@ -42,6 +54,11 @@ class Model(nn.Module):
         if order:
             jet[:, 1 : 1 + dim] = torch.diag(1 / self.radius)[..., None]
         return jet
+
+    def head_jet(self, jet: Tensor, head: int) -> Tensor:
+        """The jet (c, n) of the network and the waves together."""
+        output = self.network_jet(jet, head)
+        return output if self.waves is None else output + self.waves.head_jet(jet, head)
 
     def network_jet(self, jet: Tensor, head: int) -> Tensor:
         """The jet (c, n) of one output. A user's module is differentiated by autograd."""
@@ -95,8 +112,7 @@ class Core:
             return jet
         flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)
         parts = [
-            model.network_jet(model.input_jet(part, order), head)
-            for part in flat.split(CACHE_POINTS)
+            model.head_jet(model.input_jet(part, order), head) for part in flat.split(CACHE_POINTS)
         ]
         jets = torch.cat(parts, dim=1).T * model.scale[head]
         jets[:, 0] += model.offset[head]

@@ -1,12 +1,14 @@
 """The loss as a least-squares problem in the model's parameters.
 
-    rho = W (data - probes(network) - singular columns . amplitudes),      loss = |rho|^2,
+    rho = W (data - probes(network + waves) - singular columns . amplitudes),    loss = |rho|^2,
 
 where W is the identity for the paper's Euclidean loss. For the dual loss it is L^-1 on the test
 functions' rows, with K = L L^T their energy matrix, so that their part is r^T K^-1 r.
 """
 
 from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.whitening import Whitening
 from vpinn_lightning.trial.jacobians import (
+    WORKSPACE,
     HeadProbe,
     add_head_columns,
     add_module_jacobian,
@@ -28,7 +31,10 @@ from vpinn_lightning.trial.spaces import TrialSpace
 
 
 class Residual:
-    """Lives on the model's device. The last `linear_count` parameters enter it linearly."""
+    """Lives on the model's device. The last `linear_count` parameters enter it linearly.
+
+    The waves' coefficients are not among the `parameters`, as a `ReducedResidual` solves for them.
+    """
 
     def __init__(self, trial: TrialSpace, model: Model, loss: str) -> None:
         self.trial, self.model = trial, model
@@ -60,6 +66,9 @@ class Residual:
 
     def __call__(self) -> Tensor:
         """rho, differentiable."""
+        return self._less_waves(self.without_waves())
+
+    def without_waves(self) -> Tensor:
         total = self.data - self.singular_columns @ self.model.amplitudes
         for probe in self.probes:
             jets = self.model.network_jet(probe.jet, probe.head)
@@ -67,6 +76,21 @@ class Residual:
                 0, probe.rows.flatten(), probe.apply(jets[None])[:, 0], alpha=-1
             )
         return self._weighted(total)
+
+    @cached_property
+    @torch.inference_mode(False)
+    def wave_columns(self) -> Tensor:
+        """What each wave takes from rho."""
+        waves = self.model.waves
+        assert waves is not None
+        columns = self.data.new_zeros(len(self.data), len(waves))
+        by_head = columns.split(waves.heads.bincount(minlength=len(waves.origins)).tolist(), dim=1)
+        for whole in self.probes:
+            own, (channels, _, _, q) = by_head[whole.head], whole.weights.shape
+            for probe in whole.split(WORKSPACE // (channels * q * own.shape[1] + 1)):
+                features = waves.features(probe.jet, probe.head)
+                own.index_add_(0, probe.rows.flatten(), probe.apply(features))
+        return self._weighted(columns)
 
     @torch.no_grad()
     def jacobian(self) -> Tensor:
@@ -85,16 +109,34 @@ class Residual:
     @torch.no_grad()
     def linear_system(self) -> tuple[Tensor, Tensor]:
         """A and b with rho = b - A c, where c are the linear parameters."""
+        design, data = self.linear_system_without_waves()
+        return design, self._less_waves(data)
+
+    @torch.no_grad()
+    def linear_system_without_waves(self) -> tuple[Tensor, Tensor]:
         network, amplitudes = self.model.network, self.model.amplitudes
         system = self.data.new_zeros(len(self.data), self.linear_count + 1)
         system[:, -1 - len(amplitudes) :] = torch.column_stack([self.singular_columns, self.data])
         if not isinstance(network, MLP):
             design = self._weighted(system)[:, :-1]
-            return design, self() + design @ amplitudes
+            return design, self.without_waves() + design @ amplitudes
         for probe in self.probes:
             add_head_columns(system, network.features(probe.jet), probe)
         system = self._weighted(system)
         return system[:, :-1], system[:, -1]
+
+    def epoch(self) -> AbstractContextManager[None]:
+        """An optimiser's steps go within, for the sake of a `ReducedResidual`."""
+        return nullcontext()
+
+    @cached_property
+    def size(self) -> Tensor:
+        """|rho| of a network that is zero, which has the size of the solution's variation."""
+        return self._weighted(self.data.clone()).norm()
+
+    def _less_waves(self, rho: Tensor) -> Tensor:
+        waves = self.model.waves
+        return rho if waves is None else rho - self.wave_columns @ waves.coefficients
 
     def _weighted(self, columns: Tensor) -> Tensor:
         return (columns if self.whitening is None else self.whitening.apply_(columns))[:-1]

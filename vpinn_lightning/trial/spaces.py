@@ -26,6 +26,7 @@ from vpinn_lightning.trial.model import Core, Model
 from vpinn_lightning.trial.networks import MLP
 from vpinn_lightning.trial.singular import SingularFunctions
 from vpinn_lightning.trial.solution import Solution
+from vpinn_lightning.trial.waves import Waves
 
 ANCHORS = 512
 
@@ -72,8 +73,11 @@ class TrialSpace:
             self.constraints, self.config, core, self.blending(core) if self.is_blended else None
         )
 
-    def new_model(self, seed: int, network: nn.Module | None = None) -> Model:
-        """Scaled to the mesh and the data. A network of our own is initialised from the seed."""
+    def new_model(self, seed: int, network: nn.Module | None = None, waves: int = 0) -> Model:
+        """Scaled to the mesh and the data, with at most so many waves.
+
+        A network of our own is initialised from the seed.
+        """
         mesh, heads, config = self.discretization.mesh, self.constraints.head_count, self.config
         is_own = network is None
         if network is None:
@@ -84,6 +88,10 @@ class TrialSpace:
         model.offset, model.scale = map(torch.tensor, self._output_ranges())
         if is_own and isinstance(network, MLP):
             network.initialize(self.anchors(model, seed), torch.Generator().manual_seed(seed))
+        if waves:
+            corners = (mesh.points[mesh.cells] - model.center.numpy()) / model.radius.numpy()
+            degree = self.discretization.degree
+            model.waves = Waves.on_cells(corners, self.constraints.heads, degree, waves)
         return model
 
     def anchors(self, model: Model, seed: int, density: Array | None = None) -> torch.Tensor:

@@ -112,7 +112,11 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
         network = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
         model = Model(network, mesh.dim, heads, len(singular))
         model.load_state_dict(
-            {key: torch.tensor(arrays[f"model.{key}"]) for key in model.state_dict()}
+            {
+                key.removeprefix("model."): torch.tensor(array)
+                for key, array in arrays.items()
+                if key.startswith("model.")
+            }
         )
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
         solution.core = Core(model, constraints.heads, envelope, singular)

@@ -31,6 +31,10 @@ class Ledger:
     lock: Lock
     url: str | None
 
+    @property
+    def format(self) -> int:
+        return self.study.user_attrs["vpinn"]["format"]
+
     def trials(self) -> list[FrozenTrial]:
         """Those that count towards --trials: running, complete, pruned or failed on their own."""
         return [trial for trial in self.study.get_trials(deepcopy=False) if counts(trial)]

@@ -9,6 +9,7 @@ import torch
 
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.config.fields import CALLABLE
+from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.reporting.progress import trial_counter
 from vpinn_lightning.studies.fitting import computing
@@ -54,6 +55,8 @@ def search(
             )
         )
         ledger = stack.enter_context(open_ledger(config, identity, folder.path, storage, study))
+        if ledger.format == 1:  # its new trials must compare with those that it has
+            space = Space(config := without_waves(config))
         run = stack.enter_context(_joined_run(space, ledger, folder))
         with trial_counter(trials, shown=progress) as counter:
 

@@ -1,0 +1,66 @@
+"""What each release stored. It must open, whole, in every later one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vpinn_lightning as vp
+from tests.support import ROOT
+from vpinn_lightning.files import read_json
+from vpinn_lightning.training.checkpoints import read_checkpoint
+
+FIXTURES = ROOT / "tests/fixtures"
+FOLDERS = ["format_1", "format_1_auto", "format_2"]
+
+
+def assert_has_the_stored_values(solution, name):
+    expected = np.loadtxt(FIXTURES / name / "values.csv", delimiter=",", skiprows=1)
+    jets = solution.jet(expected[:, :2])
+    np.testing.assert_allclose(jets, expected[:, 2:], rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_folder_opens_with_the_values_that_it_had(name):
+    solution = vp.load(FIXTURES / name)
+    assert_has_the_stored_values(solution, name)
+    assert solution.result["epochs"] == 2
+
+
+@pytest.mark.parametrize("name", FOLDERS[1:])
+def test_a_checkpoint_is_the_function_and_has_the_loss_that_it_had(name):
+    module = vp.VPINN.load_from_checkpoint(FIXTURES / name / "checkpoint.ckpt")
+    assert_has_the_stored_values(module.solution(), name)
+    loss = read_json(FIXTURES / name / "result.json")["loss"]
+    assert module.loss().item() == pytest.approx(loss, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_config_and_its_checkpoint_train_on_as_they_began(name, store, no_plots):
+    shutil.copytree(FIXTURES / name, "old")
+    with pytest.warns(vp.VpinnWarning, match="new run"):
+        vp.solve(vp.load_config("old/config.yaml", {"training.max_epochs": 3}), "old", resume=True)
+    config = vp.load_config("old/config.yaml", {"training.max_epochs": 4})
+    result = vp.solve(config, "old", resume=True).result
+    before = read_json(FIXTURES / name / "result.json")
+    assert result["epochs"] == 4
+    assert all(result[key] == before[key] for key in ("parameters", "discretization"))
+    old, new = (
+        read_checkpoint(Path(it, "checkpoint.ckpt"))["callbacks"]["Stopping"]["history"]
+        for it in (FIXTURES / name, "old")
+    )
+    assert new[:2] == old
+    assert new[2]["loss"] < old[1]["loss"]
+
+
+def test_a_study_goes_on_with_trials_that_compare_with_its_own(store, no_plots):
+    shutil.copytree(FIXTURES / "format_1_study", "old")
+    for number in (0, 1):
+        shutil.copytree(FIXTURES / "format_1_auto", f"old/trials/{number}")
+    with pytest.warns(vp.VpinnWarning, match="new run"):
+        *old, new = vp.search(FIXTURES / "format_1_auto/config.yaml", 3, "old")["trials"]
+    assert [trial["value"] for trial in old] == pytest.approx([1.27219316, 0.77741884])
+    solution = vp.load(Path("old", new["path"]))
+    assert solution.core.model.waves is None
+    assert solution.result["discretization"]["test_degree"] == 4

@@ -1,0 +1,140 @@
+"""Fourier features: a wide layer of cosines with fixed frequencies, beside the deep network.
+
+Each head has the waves
+
+    product over the axes j of  cos(k_j theta_j),    theta_j = frequency_j (x_j - origin_j),
+
+for the lowest orders k. They are the cosine series of a box around the head's cells. The box is
+larger than the cells need, so the series converges geometrically to a smooth function, whatever
+its boundary values: this is a Fourier extension. The price is that the waves are nearly dependent.
+"""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.fem.discretization import TESTS_A_WAVE
+
+ORTHANT = {1: 1, 2: np.pi / 4, 3: np.pi / 6}
+"""The volume of the unit ball where no coordinate is negative."""
+DEPENDENCE = 1e-8
+"""The least singular value of an axis' waves on the cells, which decides the size of the box."""
+
+
+class Waves(nn.Module):
+    """In the network's units. Only the coefficients are trained."""
+
+    heads: Tensor
+    orders: Tensor
+    """(waves, d)."""
+    origins: Tensor
+    frequencies: Tensor
+    """Both (heads, d)."""
+
+    def __init__(self, heads: Tensor, orders: Tensor, origins: Tensor, frequencies: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("heads", heads)
+        self.register_buffer("orders", orders)
+        self.register_buffer("origins", origins)
+        self.register_buffer("frequencies", frequencies)
+        self.coefficients = nn.Parameter(origins.new_zeros(len(orders)))
+
+    @classmethod
+    def on_cells(cls, corners: Array, heads: Indices, degree: int, most: int) -> Self | None:
+        """The lowest that tests of this degree resolve, on cells with `corners` (n, d + 1, d)."""
+        pieces = [corners[heads == head] for head in range(heads.max() + 1)]
+        dim = corners.shape[-1]
+        tests_across = degree * np.array([_cells_across(piece) for piece in pieces])
+        limits = tests_across / (TESTS_A_WAVE * ORTHANT[dim]) ** (1 / dim)
+        head, orders = _lowest(limits, most)
+        if not len(head):
+            return None
+        counts = np.ones_like(limits)
+        np.maximum.at(counts, head, orders + 1)
+        # Adcock, Huybrechs and Martin-Vaquero give this ratio of the box to the cells.
+        stretch = np.pi / 4 / np.arctan(DEPENDENCE ** (1 / counts.clip(8)))
+        low = np.array([piece.min(axis=(0, 1)) for piece in pieces])
+        high = np.array([piece.max(axis=(0, 1)) for piece in pieces])
+        sides = stretch * (high - low)
+        return cls(*map(torch.tensor, (head, orders, (low + high - sides) / 2, np.pi / sides)))
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    def features(self, jet: Tensor, head: int) -> Tensor:
+        """The jets (waves, c, points) of a head's waves, to first order."""
+        orders, channels = self.orders[self.heads == head], torch.arange(jet.shape[1])
+        # Channel j has the slope along axis j, and the cosines along the others.
+        product, *factors = (
+            table[(channels == axis + 1).long()].transpose(0, 1).index_select(0, orders[:, axis])
+            for axis, table in enumerate(self._tables(jet, head))
+        )
+        for factor in factors:
+            product *= factor
+        return product
+
+    def head_jet(self, jet: Tensor, head: int) -> Tensor:
+        """The jet (c, points) of their sum, an axis at a time: no wave is ever formed."""
+        own, tables = self.heads == head, self._tables(jet, head)
+        series = jet.new_zeros([table.shape[1] for table in tables])
+        series[tuple(self.orders[own].T)] = self.coefficients[own]
+        last = [series @ table for table in tables[-1]]
+
+        def derivative(along: int, order: int) -> Tensor:
+            total = last[order * (along == len(tables) - 1)]
+            for axis in reversed(range(len(tables) - 1)):
+                total = (total * tables[axis][order * (along == axis)]).sum(dim=-2)
+            return total
+
+        axes, parts = range(len(tables)), [derivative(0, 0)]
+        if len(last) > 1:
+            parts += [derivative(axis, 1) for axis in axes]
+        if len(last) > 2:
+            parts.append(torch.stack([derivative(axis, 2) for axis in axes]).sum(dim=0))
+        return torch.stack(parts)
+
+    def _tables(self, jet: Tensor, head: int) -> list[Tensor]:
+        """For each axis, cos(k theta) and the derivatives that the jet has: (r, k, points)."""
+        dim, channels, _ = jet.shape
+        tables = []
+        for axis, top in enumerate(self.orders.amax(dim=0).tolist()):
+            rates = self.frequencies[head, axis] * torch.arange(top + 1).to(jet)[:, None]
+            angles = rates * (jet[axis, 0] - self.origins[head, axis])
+            table = [angles.cos()]
+            if channels > 1:
+                rates = rates * jet[axis, 1 + axis, :1]
+                table.append(-rates * angles.sin())
+            if channels > dim + 1:
+                table.append(-(rates**2) * table[0])
+            tables.append(torch.stack(table))
+        return tables
+
+
+def _cells_across(corners: Array) -> Array:
+    """Along each axis, if all cells were as large as those that fill most of the volume."""
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    typical = np.average(np.ptp(corners, axis=1), axis=0, weights=volumes)
+    return np.ptp(corners, axis=(0, 1)) / typical
+
+
+def _lowest(limits: Array, most: int) -> tuple[Indices, Indices]:
+    """Heads and orders inside the ellipsoids with semi-axes `limits`, shrunk to hold `most`."""
+    heads, orders, radii = [], [], []
+    for head, axes in enumerate(limits):
+        grid = np.zeros((1, 0), dtype=np.int64)
+        for count in np.ceil(axes).clip(max=most + 1).astype(int):
+            grid = np.column_stack([grid.repeat(count, axis=0), np.tile(range(count), len(grid))])
+            radius = np.linalg.norm((grid + 0.5) / axes[: grid.shape[1]], axis=1)
+            kept = np.argsort(radius, kind="stable")[: most + 1]
+            grid, radius = grid[kept], radius[kept]
+        heads.append(np.full(len(grid), head))
+        orders.append(grid)
+        radii.append(radius)
+    radius = np.concatenate(radii)
+    # Waves of one radius are taken or left together, which keeps a mesh's symmetry.
+    edge = np.sort(radius)[most] if len(radius) > most else np.inf
+    chosen = radius < min(1, edge) * (1 - 1e-9)
+    return np.concatenate(heads)[chosen], np.concatenate(orders)[chosen]
