@@ -77,7 +77,7 @@ def verdict(epochs, **training):
 
 
 def test_training_stops_when_the_loss_falls_but_eta_rises():
-    overfitted = [(1e-2 / 2**k, 1 + k, 0.9) for k in range(4)]
+    overfitted = [(1e-2 / 2**k, 1 + k, 0.9) for k in range(5)]
     assert verdict(overfitted) == "converged"
     assert verdict(overfitted, tolerance=1e-9) == "max_epochs"
     assert verdict([(r, res, 100.0) for r, res, _ in overfitted]) == "max_epochs"
@@ -87,3 +87,9 @@ def test_nine_digits_are_enough_unless_more_are_asked_for():
     falling = [(10.0**-k, 10.0**-k, 10.0**-k) for k in range(7, 11)]
     assert verdict(falling) == "converged"
     assert verdict(falling, tolerance=1e-12) == "max_epochs"
+
+
+def test_the_linear_epoch_sets_no_mark_for_progress():
+    recovering = [(size, size, size) for size in (1.0, 8.0, 4.0, 2.0, 1.0)]
+    assert verdict(recovering) == "max_epochs"
+    assert verdict(recovering, coarse_start=False) == "stalled"

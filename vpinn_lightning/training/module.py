@@ -119,7 +119,7 @@ class VPINN(LightningModule):
                     [*self._coarser_residuals(), residual],
                     steps=training.steps_per_epoch or GAUSS_NEWTON_STEPS,
                     precise=training.tolerance is not None,
-                    linear_start=training.coarse_start and self.model.waves is not None,
+                    linear_start=bool(self.linear_epochs),
                 )
             ]
         steps = training.steps_per_epoch or FIRST_ORDER_STEPS
@@ -145,6 +145,13 @@ class VPINN(LightningModule):
             for trial in trials
             if trial.discretization.free.any()
         ]
+
+    @property
+    def linear_epochs(self) -> int:
+        """How many of the first epochs only solve for the linear parameters: 0 or 1."""
+        training = self.config.training
+        is_wanted = training.coarse_start and training.optimizer == "gauss-newton"
+        return int(is_wanted and self.model.waves is not None)
 
     @property
     def adam_epochs(self) -> int:

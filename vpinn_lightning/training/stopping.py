@@ -20,6 +20,8 @@ REMEDIES = {
 SLOW = 0.85
 """Over `patience` epochs the residual or eta must fall below this fraction of what it was."""
 SLOW_FIRST_ORDER = 0.97
+SLOW_WITH_WAVES = 0.7
+"""If there is no tolerance. Their epochs cost twice as much."""
 ACCURATE, SLOW_WHEN_ACCURATE = 1e-6, 0.4
 """Once the residual has fallen by the first factor, only fast progress is worth its time."""
 ENOUGH = 1e-9
@@ -71,38 +73,45 @@ class Stopping(Callback):
             return "tolerance"
         if last["loss"] == 0:
             return "converged"
-        residuals = [epoch["loss"] ** 0.5 for epoch in self.history]
-        # The oscillation terms hardly depend on the network, and would hide the others' progress.
-        etas = [math.hypot(it.get("eta/res", 0), it.get("eta/loss", 0)) for it in self.history]
-        if self._has_enough(etas):
+        if self._is_tiny(last["loss"], ENOUGH) and len(self.history) > config.patience:
             return "converged"
-        if self._is_slow(etas, module.adam_epochs):
+        # A linear epoch has hardly any ridge, and sets a mark that the next ones can miss.
+        history = self.history[module.linear_epochs :]
+        residuals = [epoch["loss"] ** 0.5 for epoch in history]
+        # The oscillation terms hardly depend on the network, and would hide the others' progress.
+        etas = [math.hypot(it.get("eta/res", 0), it.get("eta/loss", 0)) for it in history]
+        if self._is_overfitting(etas):
+            return "converged"
+        if self._is_slow(etas, module):
             if last.get("eta/loss", math.inf) < MET * last.get("eta/res", 0):
                 return "converged"
-            if self._is_slow(residuals, module.adam_epochs):
+            if self._is_slow(residuals, module):
                 return "stalled"
         return "max_seconds" if self.seconds >= (config.max_seconds or math.inf) else None
 
-    def _has_enough(self, etas: list[float]) -> bool:
-        """With no tolerance to reach: if the residual is tiny, or if the tests are overfitted."""
-        config, last = self.config, self.history[-1]
-        if config.tolerance is not None or len(self.history) <= config.patience:
-            return False
-        is_overfitting = (
-            config.optimizer == "gauss-newton"
-            and last.get("eta/loss", math.inf) < last.get("eta/res", 0)
-            and min(etas[-config.patience :]) > min(etas)
-        )
-        return is_overfitting or last["loss"] < ENOUGH**2 * self._first_loss
+    def _is_tiny(self, loss: float, factor: float) -> bool:
+        """Never with a tolerance, which says itself what is enough."""
+        return self.config.tolerance is None and loss < factor**2 * self._first_loss
 
-    def _is_slow(self, values: list[float], adam_epochs: int) -> bool:
-        config = self.config
+    def _is_overfitting(self, etas: list[float]) -> bool:
+        """Whether eta is mostly what the tests cannot see, and its best is past `patience`."""
+        config, last = self.config, self.history[-1]
+        return (
+            (config.optimizer, config.tolerance) == ("gauss-newton", None)
+            and last.get("eta/loss", math.inf) < last.get("eta/res", 0)
+            and min(etas[-config.patience :], default=0) > min(etas, default=0)
+        )
+
+    def _is_slow(self, values: list[float], module: Any) -> bool:
+        config, adam_epochs = self.config, module.adam_epochs
         # Adam is noisy until its learning rate has fallen, and is judged in its last quarter only.
         grace = 3 * adam_epochs // 4 if config.optimizer == "adam" else adam_epochs
-        if len(self.history) <= grace + config.patience:
+        if len(values) <= grace + config.patience:
             return False
         slow = SLOW if config.optimizer == "gauss-newton" else SLOW_FIRST_ORDER
-        if config.tolerance is None and self.history[-1]["loss"] < ACCURATE**2 * self._first_loss:
+        if module.linear_epochs and config.tolerance is None:
+            slow = SLOW_WITH_WAVES
+        if self._is_tiny(self.history[-1]["loss"], ACCURATE):
             slow = SLOW_WHEN_ACCURATE
         return min(values) >= slow * min(values[: -config.patience])
 

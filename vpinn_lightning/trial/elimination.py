@@ -22,8 +22,8 @@ from torch.linalg import solve_triangular
 from vpinn_lightning.fem.dense import lower_gram
 from vpinn_lightning.trial.residual import Residual
 
-RIDGE, LEAST_RIDGE = 0.3, 1e-10
-"""Of a column's length: the first times the relative residual, or else the second."""
+RIDGE, LEAST_RIDGE, GREATEST_RIDGE = 0.3, 1e-10, 1e-4
+"""Of a column's length: the first times the relative residual, but between the other two."""
 
 
 class ReducedResidual:
@@ -63,8 +63,8 @@ class ReducedResidual:
         """A power of ten, so that it seldom changes. The least, until the waves have been tried."""
         if not self.coefficients.any():
             return LEAST_RIDGE
-        relative = (self.whole().norm() / self.whole.size).nan_to_num(1.0).clamp(max=1)
-        return max(LEAST_RIDGE, float(10 ** (RIDGE * relative).log10().round()))
+        ridge = (RIDGE * self.whole().norm() / self.whole.size).nan_to_num(LEAST_RIDGE)
+        return float(10 ** ridge.clamp(LEAST_RIDGE, GREATEST_RIDGE).log10().round())
 
     def _factorize(self, ridge: float) -> None:
         columns = self.whole.wave_columns
