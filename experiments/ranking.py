@@ -14,7 +14,6 @@ SEARCHES = {
     "`rod`": ("rod", {}),
     "`lshape`": ("lshape", {}),
     "`layer`": ("layer", {"training.tolerance": None}),
-    "`peak`": ("peak", {"training.tolerance": None}),
     "`tanh`, P1 on 8x8": (
         "tanh",
         {"discretization.test_degree": 1, "discretization.quadrature": 3},

@@ -24,7 +24,7 @@ def group(traces: dict[store.Key, Trace]) -> Runs:
 
 
 def scientific(value: float, digits: int) -> str:
-    return np.format_float_scientific(value, digits, unique=False, exp_digits=1, trim="-")
+    return f"{value:.{digits}e}".replace("e-0", "e-")
 
 
 def duration(seconds: float) -> str:

@@ -27,7 +27,7 @@ class Solver:
 
 SOLVERS = {
     "vpinn": Solver("vpinn-lightning", "ours", 10, 10),
-    "deepxde": Solver("DeepXDE", "peer_deepxde", 20, 12),
-    "scimba": Solver("ScimBa", "peer_scimba", 12, 10),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 45, 15),
+    "scimba": Solver("ScimBa", "peer_scimba", 25, 12),
     "skfem": Solver("scikit-fem", "peer_skfem", 6, 6, is_random=False),
 }

@@ -93,3 +93,10 @@ def test_the_linear_epoch_sets_no_mark_for_progress():
     recovering = [(size, size, size) for size in (1.0, 8.0, 4.0, 2.0, 1.0)]
     assert verdict(recovering) == "max_epochs"
     assert verdict(recovering, coarse_start=False) == "stalled"
+
+
+def test_six_digits_are_enough_once_the_tests_are_met():
+    met = [(10.0**-k, 10.0**-k, 0.05 * 10.0**-k) for k in range(4, 8)]
+    assert verdict(met) == "converged"
+    assert verdict([(r, res, res) for r, res, _ in met]) == "max_epochs"
+    assert verdict(met, tolerance=1e-12) == "max_epochs"

@@ -13,7 +13,7 @@ REMEDIES = {
     "max_epochs": "Raise training.max_epochs to go on; a solve continues with --resume.",
     "max_seconds": "Raise training.max_seconds to go on; a solve continues with --resume.",
     "stalled": "The network improves only slowly now. For more accuracy raise model.width.",
-    "converged": "The tests are met. For more accuracy refine the mesh, or run `vpinn adapt`.",
+    "converged": "The tests are met. For more accuracy set training.tolerance, or run `vpinn adapt`.",
     "diverged": "The loss blew up. Lower training.learning_rate, or use gauss-newton.",
     "requested": "Another callback stopped the Trainer.",
 }
@@ -23,7 +23,7 @@ SLOW_FIRST_ORDER = 0.97
 SLOW_WITH_WAVES = 0.7
 """If there is no tolerance. Their epochs cost twice as much."""
 ACCURATE, SLOW_WHEN_ACCURATE = 1e-6, 0.4
-"""Once the residual has fallen by the first factor, only fast progress is worth its time."""
+"""Once the residual has fallen by the first factor, only fast progress on unmet tests pays."""
 ENOUGH = 1e-9
 """With no tolerance, a residual that has fallen by this factor is left as it is."""
 MET = 0.1
@@ -73,7 +73,9 @@ class Stopping(Callback):
             return "tolerance"
         if last["loss"] == 0:
             return "converged"
-        if self._is_tiny(last["loss"], ENOUGH) and len(self.history) > config.patience:
+        is_met = last.get("eta/loss", math.inf) < MET * last.get("eta/res", 0)
+        enough = ACCURATE if is_met else ENOUGH
+        if self._is_tiny(last["loss"], enough) and len(self.history) > config.patience:
             return "converged"
         # A linear epoch has hardly any ridge, and sets a mark that the next ones can miss.
         history = self.history[module.linear_epochs :]
@@ -83,7 +85,7 @@ class Stopping(Callback):
         if self._is_overfitting(etas):
             return "converged"
         if self._is_slow(etas, module):
-            if last.get("eta/loss", math.inf) < MET * last.get("eta/res", 0):
+            if is_met:
                 return "converged"
             if self._is_slow(residuals, module):
                 return "stalled"
