@@ -2,7 +2,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import discretization_of, full_operator
-from vpinn_lightning.fem.discretization import count_parameters, discretize
+from vpinn_lightning.fem.discretization import count_parameters, count_waves, discretize
 
 
 def auto(dim, cells, **model):
@@ -22,6 +22,12 @@ def test_a_coarse_mesh_is_refined_until_it_can_test_the_network(dim, width):
 def test_a_fine_mesh_is_kept_and_gets_a_low_degree():
     it, _ = auto(2, 100)
     assert (it.refinements, it.degree) == (0, 1)
+
+
+def test_the_waves_of_auto_take_bounded_memory():
+    config = vp.load_config("tanh")
+    assert count_waves(config, 2, 50_000) == count_waves(config, 2) == 608
+    assert 0 < 8 * 10**6 * count_waves(config, 2, 10**6) < 0.4e9
 
 
 def test_a_given_degree_is_taken_on_the_given_mesh():

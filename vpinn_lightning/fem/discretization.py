@@ -24,8 +24,10 @@ FEWEST_TESTS = {1: 120, 2: 500, 3: 1000}
 PLENTY = 3
 """With this many times the tests that it needs, `auto` takes a lower degree."""
 WAVES_A_PARAMETER, MOST_AUTO_WAVES = 0.8, 640
+WAVE_NUMBERS = 60_000 * MOST_AUTO_WAVES
+"""Waves times tests, which bounds the memory that `auto` spends on them."""
 TESTS_A_WAVE = 2.5
-"""Along an axis, the tests must be as much denser than the waves as this is in a volume."""
+"""With fewer, the waves too can be wrong between the tests."""
 AUTO_DEGREE_WITH_WAVES = {1: 4, 2: 5, 3: 4}
 
 
@@ -86,13 +88,14 @@ def count_parameters(config: Config, dim: int) -> int:
     return (dim + 1) * width + (depth - 1) * (width + 1) * width + width + 1
 
 
-def count_waves(config: Config, dim: int) -> int:
+def count_waves(config: Config, dim: int, tests: int = 1) -> int:
     """At most. `auto` grows with the network, so that its width and depth say what it can do."""
     if config.model.waves is not None:
         return config.model.waves
     if (config.model.trial, config.training.optimizer) != ("blended", "gauss-newton"):
         return 0
-    return min(int(WAVES_A_PARAMETER * count_parameters(config, dim)), MOST_AUTO_WAVES)
+    wanted = int(WAVES_A_PARAMETER * count_parameters(config, dim))
+    return min(wanted, MOST_AUTO_WAVES, WAVE_NUMBERS // tests)
 
 
 def discretize(config: Config, problem: Problem | None = None) -> Discretization:

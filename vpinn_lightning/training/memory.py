@@ -22,7 +22,7 @@ def check_memory(config: Config, it: Discretization) -> None:
         numbers += rows * parameters + 3 * min(rows, parameters) ** 2
     else:
         numbers += 6 * points * (mesh.dim + 1) * model.width * model.depth + 200 * parameters
-    numbers += 4 * rows * min(count_waves(config, mesh.dim), rows)
+    numbers += 4 * rows * min(count_waves(config, mesh.dim, rows), rows)
     needed, available = 8 * numbers + CELL_BYTES[mesh.dim] * len(mesh), available_memory()
     if needed > available:
         raise InputError(

@@ -51,7 +51,7 @@ class VPINN(LightningModule):
         self.config = data.config if network is None else without_waves(data.config)
         self._heads = None if network is None else count_heads(network, data.mesh.dim)
         self.trial = self._trial_space(data.discretization)
-        waves = count_waves(self.config, data.mesh.dim)
+        waves = count_waves(self.config, data.mesh.dim, data.test_space.size)
         self.model = self.trial.new_model(self.config.training.seed, network, waves)
         self.metrics: dict[str, float] = {}
         """Of the latest epoch, from this module and from the callbacks."""
