@@ -8,6 +8,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import ROOT
+from tests.training.fitting import fit
 from vpinn_lightning.files import read_json
 from vpinn_lightning.training.checkpoints import read_checkpoint
 
@@ -52,6 +53,15 @@ def test_a_config_and_its_checkpoint_train_on_as_they_began(name, store, no_plot
     )
     assert new[:2] == old
     assert new[2]["loss"] < old[1]["loss"]
+
+
+def test_an_old_checkpoint_trains_on_with_a_data_module():
+    folder = FIXTURES / "format_1_auto"
+    module = vp.VPINN.load_from_checkpoint(folder / "checkpoint.ckpt")
+    before = module.loss()
+    fit(module, 1, data=vp.MeshDataModule(folder / "config.yaml"))
+    assert (module.trial.discretization.degree, module.model.waves) == (4, None)
+    assert module.loss() < before
 
 
 def test_a_study_goes_on_with_trials_that_compare_with_its_own(store, no_plots):

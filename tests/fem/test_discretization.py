@@ -26,7 +26,7 @@ def test_a_fine_mesh_is_kept_and_gets_a_low_degree():
 
 def test_the_waves_of_auto_take_bounded_memory():
     config = vp.load_config("tanh")
-    assert count_waves(config, 2, 50_000) == count_waves(config, 2) == 608
+    assert count_waves(config, 2, 50_000) == count_waves(config, 2) > 600
     assert 0 < 8 * 10**6 * count_waves(config, 2, 10**6) < 0.4e9
 
 

@@ -100,3 +100,48 @@ def test_six_digits_are_enough_once_the_tests_are_met():
     assert verdict(met) == "converged"
     assert verdict([(r, res, res) for r, res, _ in met]) == "max_epochs"
     assert verdict(met, tolerance=1e-12) == "max_epochs"
+
+
+SMOOTH = {"mesh": {"shape": "square", "cells": 4}, "exact": "sin(3*x) * exp(y)"}
+
+
+def small(**overrides):
+    return config(SMOOTH, degree="auto", **overrides)
+
+
+@pytest.mark.parametrize(
+    "given", [small(), small().plain(), {"problem": SMOOTH, "model": {"width": 6, "depth": 2}}]
+)
+def test_a_checkpoint_loads_with_a_config_beside_it(given):
+    module = vp.VPINN(small())
+    fit(module, 1).save_checkpoint("a.ckpt")
+    assert vp.VPINN.load_from_checkpoint("a.ckpt", config=given).loss() == module.loss()
+
+
+def test_a_users_network_has_the_tests_of_a_network_alone():
+    data = vp.MeshDataModule(small())
+    module = vp.VPINN(data, nn.Linear(2, 1))
+    fit(module, 1, data=vp.MeshDataModule(small()))
+    alone = vp.MeshDataModule(small(model__waves=0)).discretization
+    assert module.trial.discretization.degree == alone.degree != data.discretization.degree
+
+
+def test_untrained_waves_are_chosen_again_for_the_trainers_tests():
+    module = vp.VPINN(small(model__waves=500))
+    coarse = config(SMOOTH, degree=2, model__waves=500)
+    assert len(module.model.waves) > 300
+    fit(module, 1, data=vp.MeshDataModule(coarse))
+    assert len(module.model.waves) == len(vp.VPINN(coarse).model.waves) < 30
+
+
+def test_a_part_of_a_state_leaves_the_waves():
+    module = vp.VPINN(small())
+    fit(module, 1)
+    loss = module.loss()
+    part = {key: value for key, value in module.state_dict().items() if "network" in key}
+    module.load_state_dict(part, strict=False)
+    assert module.loss() == loss
+
+
+def test_a_handful_of_tests_gets_no_waves():
+    assert vp.VPINN(config(SMOOTH, degree=1)).model.waves is None

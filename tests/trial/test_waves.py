@@ -66,7 +66,7 @@ def test_the_loss_is_the_weak_residual_of_the_solution_with_its_waves(trial):
 
 
 def test_elimination_is_ridge_regression():
-    module = vp.VPINN(config(two_materials(2), degree=3))
+    module = vp.VPINN(config(two_materials(2), degree=3, model__waves=20))
     whole, reduced = module.residual, ReducedResidual(module.residual)
     with reduced.epoch():
         pass

@@ -8,6 +8,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.config import Config
+from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.config.schema import DIMENSIONS, Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.forms import WeakForm
@@ -28,6 +29,8 @@ WAVE_NUMBERS = 60_000 * MOST_AUTO_WAVES
 """Waves times tests, which bounds the memory that `auto` spends on them."""
 TESTS_A_WAVE = 2.5
 """With fewer, the waves too can be wrong between the tests."""
+FEWEST_TESTS_FOR_WAVES = {1: 10, 2: 40, 3: 100}
+"""A handful of waves fills the gaps between tests worse than the network does."""
 AUTO_DEGREE_WITH_WAVES = {1: 4, 2: 5, 3: 4}
 
 
@@ -49,11 +52,6 @@ class Discretization:
     def refinements(self) -> int:
         """How often the coarse mesh was refined uniformly."""
         return round(log2(len(self.mesh) / len(self.coarse.mesh)) / self.mesh.dim)
-
-    @property
-    def outline(self) -> tuple[int, int, int]:
-        """Its cells, degree and precision."""
-        return len(self.mesh), self.degree, self.precision
 
     @cached_property
     def space(self) -> LagrangeSpace:
@@ -77,6 +75,9 @@ class Discretization:
         """With a rule that is just precise enough for it."""
         return replace(self, degree=degree, precision=2 * degree + 1)
 
+    def on_coarse_cells(self, indicators: Array) -> Array:
+        return gather_indicators(indicators, self.parents)
+
 
 def gather_indicators(indicators: Array, parents: Indices) -> Array:
     """From children to their parents, keeping the sum of squares."""
@@ -88,14 +89,16 @@ def count_parameters(config: Config, dim: int) -> int:
     return (dim + 1) * width + (depth - 1) * (width + 1) * width + width + 1
 
 
-def count_waves(config: Config, dim: int, tests: int = 1) -> int:
+def count_waves(config: Config, dim: int, tests: int | None = None) -> int:
     """At most. `auto` grows with the network, so that its width and depth say what it can do."""
     if config.model.waves is not None:
         return config.model.waves
     if (config.model.trial, config.training.optimizer) != ("blended", "gauss-newton"):
         return 0
-    wanted = int(WAVES_A_PARAMETER * count_parameters(config, dim))
-    return min(wanted, MOST_AUTO_WAVES, WAVE_NUMBERS // tests)
+    wanted = min(int(WAVES_A_PARAMETER * count_parameters(config, dim)), MOST_AUTO_WAVES)
+    if tests is None:
+        return wanted
+    return min(wanted, WAVE_NUMBERS // tests) if tests >= FEWEST_TESTS_FOR_WAVES[dim] else 0
 
 
 def discretize(config: Config, problem: Problem | None = None) -> Discretization:
@@ -129,6 +132,16 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     return _checked(
         Discretization(fine, degree, given.quadrature or _precision(dim, degree), coarse, parents)
     )
+
+
+def for_network_alone(config: Config, it: Discretization) -> Discretization:
+    """If `auto` chose these tests for the config's waves, those that it chooses with none."""
+    if config.model.waves is not None or not count_waves(config, it.mesh.dim):
+        return it
+    auto = discretize(config, it.coarse)
+    if (len(auto.mesh), auto.degree, auto.precision) != (len(it.mesh), it.degree, it.precision):
+        return it
+    return discretize(without_waves(config), it.coarse)
 
 
 def _can_lower(mesh: Mesh, degree: int, needed: float, has_waves: bool) -> bool:

@@ -12,7 +12,7 @@ from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds import Certificate
 from vpinn_lightning.estimators.eta import Estimate, Estimator
 from vpinn_lightning.estimators.foreign import as_field, certify_function
-from vpinn_lightning.fem.discretization import discretize, gather_indicators
+from vpinn_lightning.fem.discretization import discretize
 from vpinn_lightning.files import read_json
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
@@ -44,8 +44,9 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
         found = Estimator(it)(as_field(function, it.mesh))
     if not np.isfinite(found.total):
         raise InputError("The function or its gradient is not finite somewhere on the mesh.")
-    terms = {name: gather_indicators(values, it.parents) for name, values in found.terms.items()}
-    return replace(found, terms=terms)
+    return replace(
+        found, terms={name: it.on_coarse_cells(values) for name, values in found.terms.items()}
+    )
 
 
 def certify(config: ConfigSource, function: TorchCallable) -> Certificate:

@@ -54,7 +54,8 @@ class GaussNewton(torch.optim.Optimizer):
 
     @property
     def residual(self) -> Objective:
-        return self.residuals[self.param_groups[0]["level"]]
+        """A checkpoint from other tests may have a level past the last."""
+        return self.residuals[min(self.param_groups[0]["level"], len(self.residuals) - 1)]
 
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:

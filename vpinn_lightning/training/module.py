@@ -11,10 +11,10 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.config import Config, ConfigSource
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.discretization import Discretization, count_waves, discretize
+from vpinn_lightning.fem.discretization import Discretization, count_waves, for_network_alone
 from vpinn_lightning.files import FORMAT, check_format
 from vpinn_lightning.training.data import MeshDataModule, WholeMesh
 from vpinn_lightning.training.first_order import LBFGS, Adam
@@ -44,18 +44,25 @@ class VPINN(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        if isinstance(config, MeshDataModule):
-            data = config
-        else:
-            data = MeshDataModule(config if network is None else without_waves(load_config(config)))
+        data = config if isinstance(config, MeshDataModule) else MeshDataModule(config)
         self.config = data.config if network is None else without_waves(data.config)
         self._heads = None if network is None else count_heads(network, data.mesh.dim)
-        self.trial = self._trial_space(data.discretization)
-        waves = count_waves(self.config, data.mesh.dim, data.test_space.size)
-        self.model = self.trial.new_model(self.config.training.seed, network, waves)
+        self._source = data.config, data.discretization
+        self.trial = self._trial_space(self._tests(*self._source))
+        self.model = self.trial.new_model(self.config.training.seed, network)
+        self._choose_waves()
         self.metrics: dict[str, float] = {}
         """Of the latest epoch, from this module and from the callbacks."""
         self._resources = ExitStack()
+
+    def _tests(self, config: Config, it: Discretization) -> Discretization:
+        """A DataModule's, unless it made room for waves that this module does without."""
+        return for_network_alone(config, it) if self.config.model.waves == 0 else it
+
+    def _choose_waves(self) -> None:
+        it = self.trial.discretization
+        most = count_waves(self.config, it.mesh.dim, int(it.free.sum()))
+        self.model.waves = self.trial.new_waves(self.model, most)
 
     def _trial_space(self, discretization: Discretization) -> TrialSpace:
         check_memory(self.config, discretization)
@@ -85,11 +92,8 @@ class VPINN(LightningModule):
     def setup(self, stage: str) -> None:
         self.trainer.log_every_n_steps = 1  # type: ignore[attr-defined]  # an epoch is one step
         data = getattr(self.trainer, "datamodule", None)
-        if (
-            isinstance(data, MeshDataModule)
-            and data.discretization is not self.trial.discretization
-        ):
-            trial = self._trial_space(data.discretization)
+        if isinstance(data, MeshDataModule) and data.discretization is not self._source[1]:
+            trial = self._trial_space(self._tests(data.config, data.discretization))
             shapes = [
                 (it.discretization.mesh.dim, it.constraints.head_count, len(it.singular))
                 for it in (trial, self.trial)
@@ -98,7 +102,9 @@ class VPINN(LightningModule):
                 raise InputError(
                     "The DataModule has another problem. Build the VPINN from it: VPINN(data)."
                 )
-            self.trial = trial
+            self.trial, self._source = trial, (data.config, data.discretization)
+            if self.model.waves is None or not self.model.waves.coefficients.any():
+                self._choose_waves()
         # The model may have been changed, and the Trainer may yet move it.
         self.__dict__.pop("residual", None)
 
@@ -196,20 +202,16 @@ class VPINN(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format"] = FORMAT
+        checkpoint["refuses_waves"] = self.config.model.waves == 0
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {"config": self.config.plain()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint.get("format"), "The checkpoint")
-        stored = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("config", {})
-        if self.config.model.waves is None and stored.get("model", {}).get("waves", 0) == 0:
-            self._go_on_without_waves()
-
-    def _go_on_without_waves(self) -> None:
-        """Work that began with none keeps the tests that `auto` gave it then."""
-        config, it = self.config, self.trial.discretization
-        self.config = without_waves(config)
-        if count_waves(config, it.mesh.dim) and discretize(config, it.coarse).outline == it.outline:
-            self.trial = self._trial_space(discretize(self.config, it.coarse))
+        # Work that began without waves, as all did in format 1, keeps the tests that it had.
+        if self.config.model.waves is None and checkpoint.get("refuses_waves", True):
+            self.config = without_waves(self.config)
+            if (tests := self._tests(*self._source)) is not self.trial.discretization:
+                self.trial = self._trial_space(tests)
 
     def _load_from_state_dict(self, *args: Any) -> None:
         self.__dict__.pop("residual", None)  # it holds the scales and the waves that are replaced

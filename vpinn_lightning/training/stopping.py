@@ -13,7 +13,7 @@ REMEDIES = {
     "max_epochs": "Raise training.max_epochs to go on; a solve continues with --resume.",
     "max_seconds": "Raise training.max_seconds to go on; a solve continues with --resume.",
     "stalled": "The network improves only slowly now. For more accuracy raise model.width.",
-    "converged": "The tests are met. For more, set training.tolerance or run `vpinn adapt`.",
+    "converged": "The tests are met. For more accuracy refine the mesh, or run `vpinn adapt`.",
     "diverged": "The loss blew up. Lower training.learning_rate, or use gauss-newton.",
     "requested": "Another callback stopped the Trainer.",
 }

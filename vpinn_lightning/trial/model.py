@@ -40,8 +40,9 @@ class Model(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A state brings its own waves, or none: they were chosen on the mesh that it began on."""
         names = [f"{prefix}waves.{it}" for it in ("heads", "orders", "origins", "frequencies")]
-        if names[0] not in state:
-            self.waves = None
+        if not all(name in state for name in names):
+            is_partial = f"{prefix}center" not in state or f"{prefix}waves.coefficients" in state
+            self.waves = self.waves if is_partial else None
         elif self.waves is None or len(self.waves) != len(state[names[0]]):
             self.waves = Waves(*(state[name].clone() for name in names)).to(self.center.device)
         super()._load_from_state_dict(state, prefix, *rest)

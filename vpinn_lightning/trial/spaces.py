@@ -73,11 +73,8 @@ class TrialSpace:
             self.constraints, self.config, core, self.blending(core) if self.is_blended else None
         )
 
-    def new_model(self, seed: int, network: nn.Module | None = None, waves: int = 0) -> Model:
-        """Scaled to the mesh and the data, with at most so many waves.
-
-        A network of our own is initialised from the seed.
-        """
+    def new_model(self, seed: int, network: nn.Module | None = None) -> Model:
+        """Scaled to the mesh and the data. A network of our own is initialised from the seed."""
         mesh, heads, config = self.discretization.mesh, self.constraints.head_count, self.config
         is_own = network is None
         if network is None:
@@ -88,11 +85,15 @@ class TrialSpace:
         model.offset, model.scale = map(torch.tensor, self._output_ranges())
         if is_own and isinstance(network, MLP):
             network.initialize(self.anchors(model, seed), torch.Generator().manual_seed(seed))
-        if waves:
-            corners = (mesh.points[mesh.cells] - model.center.numpy()) / model.radius.numpy()
-            degree = self.discretization.degree
-            model.waves = Waves.on_cells(corners, self.constraints.heads, degree, waves)
         return model
+
+    def new_waves(self, model: Model, most: int) -> Waves | None:
+        """As many as these tests resolve, in the model's coordinates."""
+        if not most:
+            return None
+        it, center, radius = self.discretization, model.center.cpu(), model.radius.cpu()
+        corners = (it.mesh.points[it.mesh.cells] - center.numpy()) / radius.numpy()
+        return Waves.on_cells(corners, self.constraints.heads, it.degree, most)
 
     def anchors(self, model: Model, seed: int, density: Array | None = None) -> torch.Tensor:
         """Scaled random points. With no `density` by cell, each cell is as likely as any other."""
