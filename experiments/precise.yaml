@@ -1,7 +1,5 @@
-# The paper's problem to a certified relative error below 1e-7.
+# The paper's problem to a certified H1 error below 1e-7. The solution's seminorm is 2.39.
 problem:
-  mesh: {shape: square, cells: 12}
+  mesh: {shape: square, cells: 8}
   exact: "tanh(2*(x^3 - y^4))"
-model: {width: 26}
-discretization: {test_degree: 4, quadrature: 12}
-training: {tolerance: 7e-8}
+training: {tolerance: 4e-8}

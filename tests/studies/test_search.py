@@ -29,7 +29,7 @@ def states(study):
 
 
 def test_a_study_is_continued_pruned_and_tracked(store, capfd):
-    config = tiny(training={"max_epochs": 6, "steps_per_epoch": 1})
+    config = tiny(model={"waves": 0}, training={"max_epochs": 6, "steps_per_epoch": 1})
     first = vp.search(config, 2, "out")
     study = vp.search(config, 9, "out")
     assert capfd.readouterr() == ("", "")
