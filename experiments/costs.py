@@ -18,9 +18,9 @@ from vpinn_lightning.studies import report
 CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
 SIZES = {
     "`tanh`": {},
-    "10,082 triangles": {"problem.mesh.cells": 71, "training.max_epochs": 2},
+    "10,082 triangles": {"problem.mesh.cells": 71},
     "100,352 triangles": {"problem.mesh.cells": 224, "training.max_epochs": 2},
-    "55,566 tetrahedra": CUBE | {"problem.mesh.cells": 21, "training.max_epochs": 1},
+    "55,566 tetrahedra": CUBE | {"problem.mesh.cells": 21, "training.max_epochs": 2},
 }
 
 
@@ -29,7 +29,7 @@ class Stopwatch(Callback):
 
     def __init__(self) -> None:
         self.starts: list[float] = []
-        self.optimizing = 0.0
+        self.optimizing: list[float] = []
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = trainer.optimizers[0]
@@ -38,7 +38,7 @@ class Stopwatch(Callback):
         def timed(*args: Any, **kwargs: Any) -> None:
             self.starts.append(perf_counter())
             step(*args, **kwargs)
-            self.optimizing += perf_counter() - self.starts[-1]
+            self.optimizing.append(perf_counter() - self.starts[-1])
 
         optimizer.step = timed
 
@@ -59,10 +59,12 @@ def measure(label: str) -> list[object]:
         config = vp.load_config("tanh", SIZES[label])
         result = vp.solve(config, OUT / "costs", overwrite=True, callbacks=[stopwatch]).result
     epochs = [end - start for start, end in pairwise(stopwatch.starts)]
-    share = f"{1 - stopwatch.optimizing / sum(epochs):.0%}"
+    # The first epoch is the linear solve.
+    shares = [f"{1 - sum(stopwatch.optimizing[n:]) / sum(epochs[n:]):.0%}" for n in (0, 1)]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     tightness = result["bound"]["upper"] / result["bound"]["lower"]
-    return [label, result["train_seconds"], median(epochs), share, certifying[0], tightness, peak]
+    times = [len(epochs), result["train_seconds"], median(epochs[1:])]
+    return [label, *times, *shares, certifying[0], tightness, peak]
 
 
 def in_new_process(label: str) -> list[object]:
@@ -71,5 +73,7 @@ def in_new_process(label: str) -> list[object]:
 
 
 if __name__ == "__main__":
-    times = ["training (s)", "an epoch (s)", "estimator, logging, saving", "certificate (s)"]
-    print_table(["mesh", *times, "upper / lower", "peak memory (GB)"], map(in_new_process, SIZES))
+    times = ["epochs", "training (s)", "a later epoch (s)"]
+    shares = ["estimator, logging, saving: all epochs", "later ones"]
+    rest = ["certificate (s)", "upper / lower", "peak memory (GB)"]
+    print_table(["mesh", *times, *shares, *rest], map(in_new_process, SIZES))

@@ -27,7 +27,7 @@ def rows(configs: list[str]) -> Iterator[list[object]]:
             *times,
             error and error["h1"],
             bound["relative"],
-            bound["upper"] / bound["lower"],
+            bound["upper"] / bound["lower"] if bound["lower"] else None,
         ]
 
 
