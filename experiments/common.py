@@ -14,9 +14,13 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
         print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
 
 
+def scientific(value: float, digits: int) -> str:
+    return f"{value:.{digits}e}".replace("e-0", "e-")
+
+
 def _cell(value: object) -> str:
     if value is None:
         return "-"
     if not isinstance(value, float):
         return str(value)
-    return f"{value:.3g}" if 0.1 <= abs(value) < 1000 else f"{value:.1e}".replace("e-0", "e-")
+    return f"{value:.3g}" if 0.1 <= abs(value) < 1000 else scientific(value, 1)

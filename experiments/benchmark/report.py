@@ -9,6 +9,7 @@ from experiments.benchmark import store
 from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.solvers import SOLVERS
 from experiments.benchmark.trace import TARGETS, Trace
+from experiments.common import scientific
 
 Runs = dict[str, dict[str, list[Trace]]]
 """Each seed's trace, by problem and then by solver."""
@@ -21,10 +22,6 @@ def group(traces: dict[store.Key, Trace]) -> Runs:
             if seeds := [trace for key, trace in traces.items() if key[:2] == (solver, problem)]:
                 runs.setdefault(problem, {})[solver] = seeds
     return runs
-
-
-def scientific(value: float, digits: int) -> str:
-    return f"{value:.{digits}e}".replace("e-0", "e-")
 
 
 def duration(seconds: float) -> str:
