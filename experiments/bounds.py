@@ -16,6 +16,7 @@ from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.data_resolution import data_oscillation
 from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.estimators.true_error import true_error
+from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.studies.loop.level import Level
@@ -119,18 +120,20 @@ class State:
     eta: float
 
 
-def states(
+def solutions_of(
     problem: dict[str, Any],
     trial: str,
     seed: int,
     steps: tuple[int, ...] = STEPS,
     *,
     neurons: bool = False,
-) -> Iterator[State]:
-    """The network after each number of steps, and then with the correction added."""
+    outputs: dict[str, Any] | None = None,
+) -> tuple[Discretization, list[vp.Solution]]:
+    """Return the network after each number of steps, and then with the correction added."""
     degree = 1 if trial == "interpolated" else 3
     content = {
         "problem": problem,
+        "outputs": outputs,
         "model": {"width": 8, "depth": 2, "trial": trial},
         "discretization": {"test_degree": degree},
         "training": {"seed": seed},
@@ -151,7 +154,12 @@ def states(
         solutions.append(module.solution())
     if trial == "blended":
         solutions.append(corrected(discretization.problem, solutions[-2]))
+    return discretization, solutions
 
+
+def states(*arguments: Any, **options: Any) -> Iterator[State]:
+    """Certify each of the solutions that `solutions_of` gives for these arguments."""
+    discretization, solutions = solutions_of(*arguments, **options)
     # A finer rule than the certificate's own, so that the reference does not share its points.
     reference = WeakForm(
         discretization.problem, 13, parts={1: 8, 2: 3, 3: 1}[discretization.mesh.dim]

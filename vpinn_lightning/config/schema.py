@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from vpinn_lightning.config.fields import (
     Auto,
@@ -131,6 +131,53 @@ class ProblemConfig(Data):
     closeness: Auto[Positive] = None
 
 
+class Place(Selector):
+    """A place is where an output is taken. `over` says whether that is in cells or on facets.
+
+    With `auto` it is on facets if the selector picks facets and no cell.
+    """
+
+    over: Auto[Word[Literal["cells", "facets"]]] = None
+
+
+class WeightedPlace(Place):
+    """The integral over this place is of `weight` times u."""
+
+    weight: Formula = 1.0
+
+
+def _as_selector(value: Any) -> Any:
+    """Return a selector as it is, and a bare group as the selector of that group."""
+    return {"group": value} if isinstance(value, str | int | list) else value
+
+
+class OutputConfig(Section):
+    """An entry of `outputs` names one number of the solution, and how well it is wanted."""
+
+    flux: Annotated[Selector, BeforeValidator(_as_selector)] | None = None
+    mean: Annotated[Place, BeforeValidator(_as_selector)] | None = None
+    integral: WeightedPlace | None = None
+    point: Several[Number[float]] | None = None
+    tolerance: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        """Refuse an entry that asks for no number, or for several."""
+        if sum(kind is not None for kind in (self.flux, self.mean, self.integral, self.point)) != 1:
+            raise ValueError(
+                "give exactly one of `flux`, `mean`, `integral` and `point`. "
+                "The mean over the whole domain is `mean: {}`"
+            )
+        return self
+
+
+OutputName = Annotated[
+    str,
+    BeforeValidator(lambda name: str(name) if isinstance(name, int | float) else name),
+    Field(min_length=1, max_length=100),
+]
+
+
 class ModelConfig(Section):
     """The `model` section describes the network, and how it is made into a trial function."""
 
@@ -223,6 +270,9 @@ class Config(Section):
     """A config describes a problem and how to solve it."""
 
     problem: ProblemConfig
+    outputs: Annotated[dict[OutputName, OutputConfig], Field(max_length=256)] = Field(
+        default_factory=dict
+    )
     model: ModelConfig = ModelConfig()
     discretization: DiscretizationConfig = DiscretizationConfig()
     training: TrainingConfig = TrainingConfig()
@@ -236,6 +286,12 @@ class Config(Section):
         given, trial = self.discretization, self.model.trial
         is_the_papers = trial == "interpolated" or (trial == "distance" and given.test_degree)
         return given.refine is not None or bool(is_the_papers)
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether an accuracy is asked of the energy error, or of any output."""
+        tolerances = (output.tolerance for output in self.outputs.values())
+        return self.training.tolerance is not None or any(tolerances)
 
     def plain(self) -> dict[str, Any]:
         """Return every key with its value, in the types of JSON."""

@@ -10,6 +10,7 @@ in the data.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil, comb
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +19,13 @@ from vpinn_lightning.estimators.bracket import Bracket
 from vpinn_lightning.estimators.functional import Density, ResidualEquation, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.projection import project
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.quadrature import Rule, cell_rule, gauss_rule
+from vpinn_lightning.fem.quadrature import Rule, gauss_rule
+from vpinn_lightning.fem.solvers import Solver
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
 
 
@@ -44,30 +48,33 @@ class Audit:
     function_size: FunctionSize
 
 
+class Comparison(NamedTuple):
+    """What two quadrature rules make of one residual. See `Audit` for its parts."""
+
+    quadrature_error: float
+    disagreement: Array
+    spikes: Mask
+
+
 def audit_bracket(equation: ResidualEquation, bounds: Bracket, points: int) -> Audit:
     """Audit the bracket of an equation, with a second rule that has about so many points in all."""
     form, degree, diffusion = equation.form, equation.space.degree, bounds.remainder.diffusion
-    finer = _finer_form(form, points)
-    first = _Moments.of(equation.densities, form, degree)
-    second = _Moments.of(
-        residual_densities(finer, equation.field, by_parts=equation.by_parts), finer, degree
+    finer = WeakForm(form.problem, *finer_rule(form, points))
+    second = residual_densities(finer, equation.field, by_parts=equation.by_parts)
+    rounding = rounding_errors(form.problem.mesh, equation.densities, diffusion.mean)
+    comparison = compare_rules(
+        Moments.of(equation.densities, form, degree),
+        Moments.of(second, finer, degree),
+        bounds.remainder,
+        equation.solver,
+        bounds.upper,
+        rounding,
     )
-    disagreement = first.distance(second) / np.sqrt(diffusion.least)
-    # Poincare's inequality does not reach a cell's mean. A P1 solve gives the effect of the means.
-    of_means = equation.solver.p1_dual_norm(second.on_hats - first.on_hats)
-    of_means += equation.solver.p1_dual_norm(bounds.remainder.imbalance)
-
-    rounding = _rounding_errors(equation, diffusion.mean)
-    share = bounds.upper / np.sqrt(len(disagreement))
-    floor = AUDIT.faintest_spike * share + AUDIT.noise_in_function * rounding
-    size = _function_size(equation)
+    size = FunctionSize.of(form.problem.mesh, equation.densities)
     hidden = HiddenResidual.of(form.problem, size)
-    hidden_error = float(np.linalg.norm(hidden.cells))
-    hidden_error += equation.solver.p1_dual_norm(hidden.on_hats(form.problem))
+    hidden_error = hidden.dual_norm(form.problem, equation.solver)
     return Audit(
-        quadrature_error=float(np.linalg.norm(disagreement)) + of_means,
-        disagreement=disagreement,
-        spikes=first.spikes(second, floor * np.sqrt(diffusion.least)),
+        *comparison,
         rounding_error=float(np.linalg.norm(rounding)),
         hidden_error=hidden_error,
         hidden=hidden.cells * (hidden_error / (np.linalg.norm(hidden.cells) or 1)),
@@ -75,14 +82,27 @@ def audit_bracket(equation: ResidualEquation, bounds: Bracket, points: int) -> A
     )
 
 
-def _function_size(equation: ResidualEquation) -> FunctionSize:
-    mesh = equation.space.mesh
-    values, slopes = np.zeros((2, len(mesh)))
-    for density in equation.densities:
-        if not (block := density.block).is_on_facets:
-            values[block.cells] = np.abs(density.u.value).max(axis=1)
-            slopes[block.cells] = block.square(density.u.gradient) / mesh.volumes[block.cells]
-    return FunctionSize(values, np.sqrt(slopes))
+def compare_rules(
+    first: "Moments",
+    second: "Moments",
+    majorant: Majorant,
+    solver: Solver,
+    dual_norm: float,
+    rounding: Array,
+) -> Comparison:
+    """Compare a residual under the majorant's rule and under a finer one.
+
+    A spike has to stand out from its cell's share of `dual_norm`, and from that cell's `rounding`.
+    """
+    root_mu = np.sqrt(majorant.diffusion.least)
+    disagreement = first.distance(second) / root_mu
+    # Poincare's inequality does not reach a cell's mean. A P1 solve gives the effect of the means.
+    of_means = solver.p1_dual_norm(second.on_hats - first.on_hats)
+    of_means += solver.p1_dual_norm(majorant.imbalance)
+    share = dual_norm / np.sqrt(len(disagreement))
+    floor = AUDIT.faintest_spike * share + AUDIT.noise_in_function * rounding
+    total = float(np.linalg.norm(disagreement)) + of_means
+    return Comparison(total, disagreement, first.spikes(second, floor * root_mu))
 
 
 def subdivisions(form: WeakForm, points: int) -> int:
@@ -92,22 +112,21 @@ def subdivisions(form: WeakForm, points: int) -> int:
     return min(ceil((points / count) ** (1 / mesh.dim)), AUDIT.most_check_parts[mesh.dim])
 
 
-def _finer_form(form: WeakForm, points: int) -> WeakForm:
-    """Return the form on cells that are cut to hold so many points, or else with more precision."""
+def finer_rule(form: WeakForm, points: int) -> tuple[int, int]:
+    """Return the precision and the parts of a rule with so many points, or else a higher degree."""
     parts = subdivisions(form, points)
     extra = AUDIT.check_extra_precision if parts == 1 else 0
-    return WeakForm(form.problem, form.precision + extra, parts)
+    return form.precision + extra, parts
 
 
-def _rounding_errors(equation: ResidualEquation, mean_diffusion: Array) -> Array:
+def rounding_errors(mesh: Mesh, densities: Iterable[Density], mean_diffusion: Array) -> Array:
     """Return the energy norm on each cell of a change in u, by its rounding, across the cell.
 
     At a distance r from a singular vertex, the rounding of a point itself changes the gradient by
     that rounding over r. A graded rule comes close enough for this to count.
     """
-    mesh = equation.space.mesh
     heights, slopes = mesh.heights.min(axis=1), np.zeros(len(mesh))
-    for density in equation.densities:
+    for density in densities:
         block, cells = density.block, density.block.cells
         if block.is_on_facets:
             continue
@@ -121,7 +140,7 @@ def _rounding_errors(equation: ResidualEquation, mean_diffusion: Array) -> Array
 
 
 @dataclass(frozen=True)
-class _Moments:
+class Moments:
     """A residual as one rule sees it, scaled so that Euclidean norms bound it on |grad v| = 1.
 
     The last axis of `cells` and `facets` has the coefficients in an orthonormal basis of
@@ -136,10 +155,10 @@ class _Moments:
     """The residual of each vertex's hat function."""
 
     @classmethod
-    def of(cls, densities: Iterable[Density], form: WeakForm, degree: int) -> "_Moments":
+    def of(cls, densities: Iterable[Density], form: WeakForm, degree: int) -> "Moments":
         """Take the moments up to this degree of a residual that was sampled with `form`."""
         mesh = form.problem.mesh
-        rule, p1 = cell_rule(mesh.dim - 1, form.precision, form.parts), LagrangeSpace(mesh, 1)
+        rule, p1 = form.facet_rule, LagrangeSpace(mesh, 1)
         cells = np.zeros((len(mesh), 1 + mesh.dim, comb(degree + mesh.dim, degree) + 1))
         jumps, on_hats = np.zeros((len(mesh.facets), len(rule.weights))), np.zeros(p1.size)
         for density in densities:
@@ -156,12 +175,12 @@ class _Moments:
         facets *= (trace_constants(mesh) * np.sqrt(mesh.facet_areas))[..., None]
         return cls(cells, facets, on_hats)
 
-    def distance(self, other: "_Moments") -> Array:
+    def distance(self, other: "Moments") -> Array:
         """Return the size of the difference on each cell, which takes half of each facet's."""
         inside = np.linalg.norm(self.cells - other.cells, axis=(1, 2))
         return inside + np.linalg.norm(self.facets - other.facets, axis=(1, 2)) / 2
 
-    def spikes(self, other: "_Moments", floor: Array) -> Mask:
+    def spikes(self, other: "Moments", floor: Array) -> Mask:
         """Return the cells where only one of two rules sees an oscillation above `floor`."""
         seen = np.array([np.linalg.norm(rule.cells[..., -1], axis=1) for rule in (self, other)])
         return seen.max(axis=0) > AUDIT.spike_ratio * seen.min(axis=0) + floor

@@ -15,6 +15,7 @@ from vpinn_lightning.estimators.certificate import Certificate, Subject
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.rounds import Round
+from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.topology import Mesh
@@ -42,9 +43,14 @@ def certify_solution(
     least_degree = 1 + max(test_degree, polynomial.space.degree if polynomial else 0)
     is_small = problem.mesh.dim == 2 and len(problem.mesh) <= CERTIFICATE.few_triangles
     first_degree = min(2 * test_degree, CERTIFICATE.highest_degree) if is_small else 1
-    is_costly = solution.core is not None and solution.core.model.neurons is not None
-    subject = Subject(field, lift, is_costly=is_costly, discard_above=discard_above)
+    subject = replace(subject_of(solution, lift), discard_above=discard_above)
     return certify_subject(problem, subject, least_degree, first_degree)[0]
+
+
+def subject_of(solution: Solution, lift: Field | None) -> Subject:
+    """Return one of our solutions as a subject, with the lift that it needs, if any."""
+    is_costly = solution.core is not None and solution.core.model.neurons is not None
+    return Subject(solution.field, lift, is_costly=is_costly)
 
 
 def certify_subject(
@@ -74,10 +80,8 @@ def certify_subject(
         if tightened and outcome is not unfinished and latest.only_bears_out(tightened[-1]):
             break
         certificate = latest.certificate(original, ancestors, in_lift)
-        if not subject.is_foreign:
-            error_field = ErrorField(problem, ancestors, latest.phi, subject.lift)
-            certificate = replace(certificate, error_field=error_field)
-        outcome = certificate, problem
+        error_field = ErrorField(problem, ancestors, latest.phi, subject.lift)
+        outcome = replace(certificate, error_field=error_field), problem
         if number == CERTIFICATE.most_rounds:
             break
 
@@ -104,6 +108,11 @@ def _is_worth_tightening(latest: Round, tightened: list[Round], subject: Subject
     return len(tightened) < CERTIFICATE.tightening_rounds and not (is_discarded or is_time_up())
 
 
+def affordable_degree(dim: int, cells: int) -> tuple[int, float]:
+    """Return the degree of a round on so many cells, and the most cells that get that degree."""
+    return next(pair for pair in CERTIFICATE.degrees[dim] if cells <= pair[1])
+
+
 class _Budget:
     """What a round on `mesh` can afford, in a certificate that began on `original`.
 
@@ -115,8 +124,7 @@ class _Budget:
     ) -> None:
         dim, children = mesh.dim, 2**mesh.dim
         # Refinement may double the cells before it lowers the degree.
-        size = max(len(original), len(mesh) // 2)
-        affordable, most = next(pair for pair in CERTIFICATE.degrees[dim] if size <= pair[1])
+        affordable, most = affordable_degree(dim, max(len(original), len(mesh) // 2))
         self.degree = max(affordable, least_degree)
         spare = CERTIFICATE.spare_cells[dim]
         self.most_feature_cells = len(mesh) + spare - feature_cells

@@ -18,11 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.equilibration import CellResidual
 from vpinn_lightning.estimators.functional import ResidualEquation
-from vpinn_lightning.estimators.majorant import CellDiffusion, Majorant, bound_dual_norm
+from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.fem.fields import Field
-from vpinn_lightning.fem.quadrature import gauss_rule
 from vpinn_lightning.policies import CERTIFICATE
 
 
@@ -50,11 +48,7 @@ def bracket(
     """
     problem = equation.form.problem
     phi = equation.solve(CERTIFICATE.solver_tolerance) if phi is None else phi
-    cell_residuals, facet_residuals = _remaining_residual(equation, phi)
-    diffusion = CellDiffusion.of(problem, cell_residuals)
-    remainder = bound_dual_norm(
-        equation.form, equation.space.degree, cell_residuals, facet_residuals, diffusion
-    )
+    (remainder,) = bound_dual_norms(equation.form, equation.space.degree, [equation.remainder(phi)])
     cell_energies, function_energy = _energies(equation, phi, lift)
 
     eta, energy = float(np.linalg.norm(remainder.indicators)), max(float(cell_energies.sum()), 0.0)
@@ -65,24 +59,6 @@ def bracket(
         lower, upper = max(energy**0.5 - eta, 0.0), energy**0.5 + eta
     indicators = np.sqrt(cell_energies.clip(0) + remainder.indicators**2)
     return Bracket(lower, upper, function_energy**0.5, indicators, remainder)
-
-
-def _remaining_residual(equation: ResidualEquation, phi: Array) -> tuple[list[CellResidual], Array]:
-    """Return R' = R - a(phi, .): r' and G' on blocks of cells, and j' on each facet's points."""
-    mesh = equation.space.mesh
-    facet_rule = gauss_rule(mesh.dim - 1, equation.form.precision)
-    on_cells, on_facets = [], np.zeros((len(mesh.facets), len(facet_rule.weights)))
-    for density in equation.densities:
-        block, law, scalar = density.block, density.law, density.scalar
-        if law is not None:
-            sample = equation.space.sample(phi, block)
-            scalar = scalar - law.lower_order_terms(sample)
-            if density.vector is not None:
-                vector = density.vector - law.flux(sample)
-                on_cells.append(CellResidual(block, scalar, vector, law.diffusion))
-        if block.is_on_facets:
-            np.add.at(on_facets, mesh.cell_facets[block.cells, block.side], scalar)
-    return on_cells, on_facets
 
 
 def _energies(equation: ResidualEquation, phi: Array, lift: Field | None) -> tuple[Array, float]:

@@ -1,12 +1,13 @@
 """What a certificate says, and what it needs to know of the function that it is about."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import ErrorField
-from vpinn_lightning.fem.fields import Field, OnFinerMesh
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.mesh.topology import Mesh
 
 
@@ -26,6 +27,8 @@ class Certificate:
     reason: str | None = None
     error_field: ErrorField | None = field(default=None, repr=False, compare=False)
     """For one of our solutions, the approximation of its error that the bounds rest on."""
+    outputs: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
+    """From `vp.certify`, the config's outputs with their intervals, as result.json has them."""
 
     @classmethod
     def declined(cls, mesh: Mesh, reason: str) -> "Certificate":
@@ -66,6 +69,11 @@ class Subject:
     """Whether it is so slow to evaluate that no further round is cheap, as with local neurons."""
     discard_above: float = np.inf
     """Once its relative error is known to be above this, its bounds need not be tight."""
+
+    @property
+    def with_lift(self) -> Field:
+        """The function that has its Dirichlet data."""
+        return self.field if self.lift is None else Sum((self.field, self.lift))
 
     def on_finer_mesh(self, parents: Indices) -> "Subject":
         """Return the same function on a refined mesh, whose cells have these parents."""

@@ -6,13 +6,16 @@ weight well below 1, it is scaled by that weight first.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.bracket import bracket
 from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs, with_tolerated_outputs
+from vpinn_lightning.estimators.outputs.duality import solve_duals
+from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.solvers import Solver
@@ -35,6 +38,13 @@ class Correction:
     solution: Solution
     indicators: Array
     solution_norm: float
+    outputs: Sequence[Target] = ()
+    """The outputs that have a tolerance, by the theorem's half-widths for this very solution."""
+
+    def shortfall(self, tolerance: float | None) -> Shortfall:
+        """Return how far it is from the outputs' tolerances, and from any for the energy error."""
+        energy = [Target(self.relative / tolerance, self.indicators**2)] if tolerance else []
+        return Shortfall([*energy, *self.outputs])
 
     @property
     def error(self) -> float:
@@ -48,8 +58,11 @@ class Correction:
 
 
 def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
-    """Add the correction to a neural model as it is, and estimate the error that is left."""
-    space, form = _finite_elements(problem, degree)
+    """Add the correction to a neural model as it is, and estimate the error that is left.
+
+    The mesh must have been fitted to the outputs that have a tolerance.
+    """
+    space, form = _finite_elements(graded_for_outputs(with_tolerated_outputs(problem)), degree)
     equation = ResidualEquation(form, space, solution.field)
     phi = equation.solve(ADAPTIVITY.correction_tolerance)
     energy = 0.0
@@ -57,8 +70,12 @@ def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
         if density.law is not None:
             gradient = density.u.gradient + space.sample(phi, density.block).gradient
             energy += density.block.integrate(density.law.diffusion.energy_density(gradient)).sum()
-    indicators = bracket(equation, phi=phi).remainder.indicators
-    return Correction(replace(solution, polynomial=Polynomial(space, phi)), indicators, energy**0.5)
+    polynomial = Polynomial(space, phi)
+    remainder, duals = solve_duals(equation, polynomial)
+    outputs = [dual.target for dual in duals]
+    return Correction(
+        replace(solution, polynomial=polynomial), remainder.indicators, energy**0.5, outputs
+    )
 
 
 def without_network(model: Model) -> Model:

@@ -12,28 +12,20 @@ t0 - S lambda. A patch is then a small dense system for the facets that meet at 
 """
 
 import atexit
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.functional import CellResidual, Functional
 from vpinn_lightning.estimators.patches import Patches, in_parallel, matrix_batches
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.problem.law import Diffusion
-
-
-class CellResidual(NamedTuple):
-    """The residual's densities r and G on a block of cells, with the diffusion there."""
-
-    block: Block
-    scalar: Array
-    vector: Array
-    diffusion: Diffusion
 
 
 @dataclass(frozen=True)
@@ -94,40 +86,42 @@ def _tabulate(element: Any, barycentric: Array) -> tuple[Array, Array]:
 def equilibrate(
     mesh: Mesh,
     reference: RaviartThomas,
-    residuals: list[CellResidual],
-    jumps: Array,
+    functionals: Sequence[Functional],
     facet_rule: Rule,
     dirichlet: Indices,
     mu: Array,
 ) -> Array:
-    """Return the coefficients of the equilibrated flux tau on each cell.
+    """Return the coefficients (functionals, cells, basis) of each equilibrated flux tau.
 
-    `jumps` holds j at the points of `facet_rule` on every facet. The distance to -psi G is weighted
-    by one over `mu`, which is given by cell.
+    The functionals are sampled on the same blocks, and at the points of `facet_rule`. They share
+    all the matrices, so a further one costs little. The distance to -psi G is weighted by one over
+    `mu`, which is given by cell.
     """
-    corners, size = mesh.dim + 1, len(reference.outflow)
-    unconstrained = np.empty((len(mesh), reference.mass.shape[-1]))
+    count, corners, size = len(functionals), mesh.dim + 1, len(reference.outflow)
+    unconstrained = np.empty((len(mesh), count, reference.mass.shape[-1]))
     response = np.empty((len(mesh), reference.solenoidal.shape[1], size))
-    outflow = np.empty((len(mesh), corners, size))
+    outflow = np.empty((len(mesh), corners, size, count))
 
-    def condense(residual: CellResidual) -> None:
-        block, r, vector, _ = residual
+    def condense(parts: Sequence[CellResidual]) -> None:
+        block = parts[0].block
         for rows in matrix_batches(np.arange(len(block.cells)), reference.mass.shape[-1]):
             cells = block.cells[rows]
-            fields, response[cells] = _condense(
-                mesh, reference, block.rule, cells, r[rows], vector[rows], mu
-            )
-            unconstrained[cells], outflow[cells] = fields.sum(axis=1), fields @ reference.outflow.T
+            r = np.stack([part.scalar[rows] for part in parts], axis=1)
+            vector = np.stack([part.vector[rows] for part in parts], axis=1)
+            fields, response[cells] = _condense(mesh, reference, block.rule, cells, r, vector, mu)
+            unconstrained[cells] = fields.sum(axis=2)
+            outflow[cells] = np.moveaxis(fields @ reference.outflow.T, 1, -1)
 
-    in_parallel(condense, residuals)
+    in_parallel(condense, zip(*(functional.cells for functional in functionals), strict=True))
     areas = mesh.facet_areas[mesh.facet_sides]
     tests = (
         orthonormal_basis(reference.degree, facet_rule.barycentric) * facet_rule.weights[:, None]
     )
-    demand = (areas[:, None, None] * jumps[:, None] * facet_rule.barycentric.T) @ tests
+    jumps = np.stack([areas[:, None] * functional.facets for functional in functionals], axis=-1)
+    demand = (facet_rule.barycentric.T[:, None] * tests.T) @ jumps[:, None]
     compliance = reference.outflow @ reference.solenoidal @ response
     multipliers = Patches(mesh, compliance, outflow, demand, dirichlet).solve()
-    return unconstrained - (response @ multipliers[..., None])[..., 0] @ reference.solenoidal.T
+    return (unconstrained - (response @ multipliers).mT @ reference.solenoidal.T).swapaxes(0, 1)
 
 
 def _condense(
@@ -141,24 +135,22 @@ def _condense(
 ) -> tuple[Array, Array]:
     """Solve each cell's part of the patch problems, with the facets' multipliers left open.
 
-    Return each vertex's best field for lambda = 0, and the matrix by which lambda changes the
+    `r` is (n, functionals, q), and `vector` has one more axis. Return each vertex's best field for
+    lambda = 0, as (n, functionals, d + 1, basis), and the matrix by which lambda changes the
     solenoidal part. A field with the right divergence is known, so only that part is unknown.
     """
     jacobians, volumes = mesh.jacobians[cells], mesh.volumes[cells, None, None]
-    hats = rule.barycentric.T
+    hats, count = rule.barycentric.T, r.shape[1] * (mesh.dim + 1)
     weight = 1 / mu[cells, None, None]
     mass = np.tensordot(weight * jacobians.mT @ jacobians / volumes, reference.mass, 2)
-    sources = hats * r[:, None] + mesh.barycentric_gradients[cells] @ vector.mT
-    moments = (
-        volumes * (sources * rule.weights) @ orthonormal_basis(reference.degree, rule.barycentric)
-    )
-    fields = moments @ reference.source.T
+    sources = hats * r[:, :, None] + mesh.barycentric_gradients[cells, None] @ vector.mT
+    sources = volumes * sources.reshape(len(cells), count, -1) * rule.weights
+    fields = sources @ orthonormal_basis(reference.degree, rule.barycentric) @ reference.source.T
 
     values, _ = _tabulate(reference.element, rule.barycentric)
-    pulled = weight * (vector @ jacobians) * rule.weights[:, None]
-    forces = (
-        np.tensordot(hats[..., None] * pulled[:, None], values, ([2, 3], [0, 2])) + fields @ mass
-    )
+    pulled = vector @ (weight * jacobians)[:, None] * rule.weights[:, None]
+    forces = np.tensordot(hats[..., None] * pulled[:, :, None], values, ([3, 4], [0, 2]))
+    forces = forces.reshape(fields.shape) + fields @ mass
     basis = reference.solenoidal
     outflow = np.broadcast_to(
         (reference.outflow @ basis).T, (len(cells), basis.shape[1], len(reference.outflow))
@@ -166,4 +158,5 @@ def _condense(
     solved = np.linalg.solve(
         basis.T @ mass @ basis, np.concatenate([(forces @ basis).mT, outflow], axis=2)
     )
-    return fields - solved[..., : mesh.dim + 1].mT @ basis.T, solved[..., mesh.dim + 1 :]
+    fields -= solved[..., :count].mT @ basis.T
+    return fields.reshape(*r.shape[:2], mesh.dim + 1, -1), solved[..., count:]

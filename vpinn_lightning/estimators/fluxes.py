@@ -12,7 +12,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import ErrorField
-from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sample, Sum
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import cell_rule, facet_blocks, gauss_rule
@@ -34,6 +34,13 @@ class Flux:
     reason: str | None = None
     """Why it is infinite, if it is. The value and the error then mean nothing."""
 
+    def within(self, lower: float, upper: float) -> "Flux":
+        """Return the flux, given a guaranteed interval for it."""
+        value = min(max(self.value, lower), upper)
+        return Flux(
+            value, min(self.error + abs(value - self.value), max(upper - value, value - lower))
+        )
+
 
 def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[str, Flux]:
     """Return the flux through each of the problem's boundary parts, by name.
@@ -45,29 +52,35 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
     """
     problem = error.problem
     own = OnFinerMesh(field if error.lift is None else Sum((field, error.lift)), error.ancestors)
-    form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), _Remembered(own)
+    form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), Remembered(own)
     plain, _ = _facet_fluxes(form, remembered)
     improved, shared = _facet_fluxes(form, Sum((remembered, error.phi)))
     finer = _given_fluxes(problem, form.precision)
     gross, fluxes = np.abs(improved).sum() / 2, {}
     for name, facets in problem.boundary_parts.items():
-        is_given = _is_given(problem, facets)
+        has_data = is_given(problem, facets)
         value, others = improved[facets].sum(), np.setdiff1d(problem.dirichlet_facets, facets)
         meetings = np.intersect1d(problem.mesh.facets[facets], problem.mesh.facets[others])
         uncertainty = AUDIT.safety_factor * abs(value - plain[facets].sum())
-        if not is_given:
+        if not has_data:
             uncertainty += min(relative_error, 1) ** 2 * gross + np.abs(shared[meetings]).sum() / 2
         else:
             uncertainty += AUDIT.safety_factor * abs(value - finer[facets].sum())
-        uncertainty += AUDIT.relative_rounding * (abs(value) if is_given else gross)
+        uncertainty += AUDIT.relative_rounding * (abs(value) if has_data else gross)
         fluxes[name] = Flux(float(value), float(uncertainty), _why_infinite(problem, facets))
     return fluxes
 
 
 def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
     """Return the flux through each boundary part, with only a linear function to improve it."""
-    fluxes, _ = _facet_fluxes(form, _Remembered(field))
+    fluxes, _ = _facet_fluxes(form, Remembered(field))
     return {name: float(fluxes[part].sum()) for name, part in form.problem.boundary_parts.items()}
+
+
+def flux_through(form: WeakForm, field: Field, facets: Indices) -> Flux:
+    """Return the flux through any facets of the boundary in that way, with no estimate."""
+    fluxes, _ = _facet_fluxes(form, Remembered(field))
+    return Flux(float(fluxes[facets].sum()), np.inf, _why_infinite(form.problem, facets))
 
 
 def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
@@ -107,7 +120,7 @@ def _given_fluxes(problem: Problem, precision: int) -> Array:
     return fluxes
 
 
-def _is_given(problem: Problem, facets: Indices) -> bool:
+def is_given(problem: Problem, facets: Indices) -> bool:
     """Return whether all the facets have Neumann data, so that their flux is only an integral."""
     conditions = [problem.conditions[number] for number in set(problem.facet_conditions[facets])]
     return all(isinstance(own, Robin) and own.coefficient.tree == 0 for own in conditions)
@@ -121,16 +134,3 @@ def _why_infinite(problem: Problem, facets: Indices) -> str | None:
     if not problem.failed_assumptions or not len(jumps := jumps_at_border(problem, facets)):
         return None
     return f"the Dirichlet data jump at {describe_point(jumps[0])}"
-
-
-class _Remembered:
-    """A field that is sampled only once on each block, as a network is dear to evaluate."""
-
-    def __init__(self, field: Field) -> None:
-        self.field = field
-        self._samples: dict[int, tuple[Array, Sample]] = {}
-
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
-        if id(points) not in self._samples:  # the points are kept, so that their id stays theirs
-            self._samples[id(points)] = points, self.field(points, cells)
-        return self._samples[id(points)][1]

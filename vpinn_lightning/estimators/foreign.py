@@ -1,17 +1,27 @@
 """The certificate of a function from outside. Nothing about it is taken on trust."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.bounds import Certificate, Subject, certify_subject
+from vpinn_lightning.estimators.bounds import (
+    Certificate,
+    Subject,
+    affordable_degree,
+    certify_subject,
+)
+from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import resolve_features
+from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
+from vpinn_lightning.estimators.outputs.intervals import certify_outputs
 from vpinn_lightning.estimators.regularity import continuity_gaps, single_precision_gap
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.topology import Mesh
@@ -47,16 +57,19 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
     """Certify any differentiable torch callable, and check that it is as regular as assumed.
 
     It is first integrated by parts, which is tighter. If it turns out to have kinks inside cells,
-    or that gives no bound, it is certified again in the weak form alone.
+    or that gives no bound, it is certified again in the weak form alone. The certificate has the
+    problem's outputs too.
     """
     mesh = problem.mesh
     if isinstance(function, Solution) and (refinement := _nested(mesh, function.mesh)):
-        return _certify_on_own_mesh(problem, function, refinement)
-
-    most_cells = len(mesh) + CERTIFICATE.spare_cells[mesh.dim]
-    finer, parents = resolve_features(problem, None, 0, most_cells)  # for the lift's sake
-    certificate = _certify_by_autograd(finer, function)
-    return replace(certificate, cells=gather_indicators(certificate.cells, parents))
+        fine, parents = problem.refined(refinement), refinement.parent_cells
+        certificate = _certify_on_own_mesh(fine, function)
+    else:
+        most_cells = len(mesh) + CERTIFICATE.spare_cells[mesh.dim]
+        fine, parents = resolve_features(problem, None, 0, most_cells)  # for the lift's sake
+        certificate = _certify_by_autograd(fine, function)
+    cells = gather_indicators(certificate.cells, parents)
+    return replace(certificate, cells=cells, error_field=None)
 
 
 def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certificate:
@@ -78,25 +91,50 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
             gaps.inside_cells <= AUDIT.greatest_cell_gap * upper + noise
             and gaps.across_facets <= AUDIT.greatest_facet_jump * upper + noise
         ):
-            rounding = AUDIT.foreign_rounding * noise
-            rounding += single_precision_gap(problem, TorchField(function, mesh))
-            return certificate.widened(gaps.inside_cells + gaps.across_facets + rounding)
+            margin = gaps.inside_cells + gaps.across_facets + AUDIT.foreign_rounding * noise
+            error = certificate.error_field if by_parts else None
+            outputs = _outputs(problem, subject, error, margin + gaps.kinks)
+            margin += single_precision_gap(problem, TorchField(function, mesh))
+            return replace(certificate.widened(margin), outputs=outputs)
         certificate = Certificate.declined(mesh, DISCONTINUOUS)
-    return certificate
+    return replace(certificate, outputs=_outputs(problem, subject, None))
 
 
-def _certify_on_own_mesh(
-    problem: Problem, solution: Solution, refinement: Refinement
-) -> Certificate:
-    """Certify one of our solutions, whose mesh is a refinement of the problem's.
+def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
+    """Certify one of our solutions, given the problem on its mesh.
 
     It may have been trained on other Dirichlet data, so it is lifted like any other function.
     """
-    fine, field = problem.refined(refinement), solution.field
+    subject = Subject(solution.field, _lift(problem, solution.field))
     degree = 1 if solution.polynomial is None else solution.polynomial.space.degree + 1
-    certificate, _ = certify_subject(fine, Subject(field, _lift(fine, field)), degree)
-    cells = gather_indicators(certificate.cells, refinement.parent_cells)
-    return replace(certificate, cells=cells, error_field=None)
+    certificate, _ = certify_subject(problem, subject, degree)
+    error = None if certificate.reason else certificate.error_field
+    return replace(certificate, outputs=_outputs(problem, subject, error))
+
+
+def _outputs(
+    problem: Problem, subject: Subject, error: ErrorField | None, doubt: float = 0.0
+) -> dict[str, dict[str, Any]]:
+    """Return the outputs as result.json has them, from a function and its certificate's `error`.
+
+    Their intervals hold whatever function they start from. So one that has no such `error`, as it
+    is too rough for quadrature, gives way to zero, and finite elements then do all the work.
+    """
+    if not problem.outputs:
+        return {}
+    function, mesh = subject.field, problem.mesh
+    if error is None:
+        zero = Polynomial(LagrangeSpace(mesh, 1), np.zeros(len(mesh.points)))
+        subject, doubt = Subject(zero, _lift(problem, zero)), 0.0
+        degree, _ = affordable_degree(mesh.dim, len(mesh))
+        error = estimate_hierarchically(problem, subject.with_lift, degree).error_field
+    intervals = certify_outputs(
+        problem, subject, error, function=function, doubt=doubt, meets_tolerances=True
+    )
+    return {
+        output.name: interval.numbers()
+        for output, interval in zip(problem.outputs, intervals, strict=True)
+    }
 
 
 def _lift(problem: Problem, field: Field) -> Field | None:

@@ -7,8 +7,9 @@ w's flux, and j is the jump of that flux, or what it leaves of a Neumann or Robi
 flux of the rest of u stays in G. Any such split is exact, so w = 0 serves where u or mu has kinks.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks
+from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.problem.functions import describe_point
-from vpinn_lightning.problem.law import Law
+from vpinn_lightning.problem.law import Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
 
 
@@ -35,10 +36,53 @@ class Density:
     scalar: Array
     vector: Array | None = None
 
+    def after_adding(self, phi: Polynomial) -> "Density":
+        """Return the residual of u + phi, which is this one less a(phi, .)."""
+        if self.law is None:
+            return self
+        sample = phi.space.sample(phi.coefficients, self.block)
+        scalar = self.scalar - self.law.lower_order_terms(sample)
+        vector = None if self.vector is None else self.vector - self.law.flux(sample)
+        return replace(self, u=self.u + sample, scalar=scalar, vector=vector)
+
+    def times(self, v: Jet) -> Array:
+        """Return the integrand of R(v)."""
+        return self.scalar * v.value + (0 if self.vector is None else dot(self.vector, v.gradient))
+
+
+class CellResidual(NamedTuple):
+    """The residual's densities r and G on a block of cells, with the diffusion there."""
+
+    block: Block
+    scalar: Array
+    vector: Array
+    diffusion: Diffusion
+
+
+class Functional(NamedTuple):
+    """A residual, with the shares of j from both sides of each facet added up."""
+
+    cells: list[CellResidual]
+    facets: Array
+    """The values of j on every facet, at the points of the form's facet rule."""
+
+    @classmethod
+    def of(cls, form: WeakForm, densities: Iterable[Density]) -> "Functional":
+        """Gather the densities that were sampled with a form."""
+        mesh = form.problem.mesh
+        on_cells, on_facets = [], np.zeros((len(mesh.facets), len(form.facet_rule.weights)))
+        for density in densities:
+            block, law, vector = density.block, density.law, density.vector
+            if law is not None and vector is not None:
+                on_cells.append(CellResidual(block, density.scalar, vector, law.diffusion))
+            else:
+                np.add.at(on_facets, mesh.cell_facets[block.cells, block.side], density.scalar)
+        return cls(on_cells, on_facets)
+
 
 def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Iterator[Density]:
     """Yield the residual on the form's own blocks, and then on the facets that w's flux crosses."""
-    problem, mesh = form.problem, form.problem.mesh
+    problem = form.problem
     by_parts = by_parts and all(own.diffusion.is_known_continuous for own in problem.materials)
     for block, law in form.stream():
         u = _finite_sample(field, block, curvature=by_parts and not block.is_on_facets)
@@ -54,9 +98,7 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
             yield Density(block, law, u, *law.residual_density(u))
 
     if by_parts:
-        facets = np.setdiff1d(np.arange(len(mesh.facets)), problem.dirichlet_facets)
-        rule = cell_rule(mesh.dim - 1, form.precision, form.parts)
-        for block in facet_blocks(mesh, facets, rule):
+        for block in form.facet_blocks(problem.free_facets):
             u = _finite_sample(field, block, curvature=True)
             yield Density(block, None, u, -conormal_flux(problem, block, u.smooth_gradient))
 
@@ -79,20 +121,32 @@ class ResidualEquation:
     ) -> None:
         self.form, self.space, self.field, self.by_parts = form, space, field, by_parts
         self.densities = list(residual_densities(form, field, by_parts=by_parts))
-        self.load = np.zeros(space.size)
-        for density in self.densities:
-            self.load += space.test(density.block, density.scalar, density.vector)
-        self.solver = solver or self._new_solver()
+        self.load = load_vector(space, self.densities)
+        self.solver = solver or new_solver(form.problem, space, self.densities)
 
     def solve(self, tolerance: float) -> Array:
         """Return the coefficients of phi, to this relative residual if the solve is iterative."""
         return self.solver.solve(self.load, tolerance)
 
-    def _new_solver(self) -> Solver:
-        problem, space = self.form.problem, self.space
-        terms = ((part.block, part.law) for part in self.densities if part.law is not None)
-        free = space.off_facets(problem.dirichlet_facets)
-        return Solver(space, cell_matrices(space, terms), free, symmetric=problem.is_symmetric)
+    def remainder(self, phi: Array) -> Functional:
+        """Return R' = R - a(phi, .), which is what these coefficients leave of the residual."""
+        polynomial = Polynomial(self.space, phi)
+        return Functional.of(self.form, (own.after_adding(polynomial) for own in self.densities))
+
+
+def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
+    """Return a residual's value on every basis function."""
+    load = np.zeros(space.size)
+    for density in densities:
+        load += space.test(density.block, density.scalar, density.vector)
+    return load
+
+
+def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
+    """Return the solver for the bilinear form of the densities' own laws."""
+    terms = ((part.block, part.law) for part in densities if part.law is not None)
+    free = space.off_facets(problem.dirichlet_facets)
+    return Solver(space, cell_matrices(space, terms), free, symmetric=problem.is_symmetric)
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,24 @@ function, that bounds a residual, and the inequalities of the theorem bound its 
 certificate refines until this is small, and widens its bounds by what is left.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.clock import is_time_up
+from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.majorant import least_diffusion
+from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
 from vpinn_lightning.problem.materials import Dirichlet, Robin
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.outputs import Integral, Output
 from vpinn_lightning.problem.roughness import can_be_rough, roughness
 
 
@@ -27,6 +31,16 @@ class FunctionSize(NamedTuple):
 
     value: Array
     slope: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, densities: Iterable[Density]) -> "FunctionSize":
+        """Return the size of the function whose residual this is."""
+        values, slopes = np.zeros((2, len(mesh)))
+        for density in densities:
+            if not (block := density.block).is_on_facets:
+                values[block.cells] = np.abs(density.u.value).max(axis=1)
+                slopes[block.cells] = block.square(density.u.gradient) / mesh.volumes[block.cells]
+        return cls(values, np.sqrt(slopes))
 
     def on_cells(self, parents: Indices) -> "FunctionSize":
         """Return the sizes for the cells of a finer mesh, which have these parents."""
@@ -43,34 +57,67 @@ class HiddenResidual:
     """The integral of its absolute value on each cell, which acts on those means."""
 
     @classmethod
-    def of(cls, problem: Problem, size: FunctionSize) -> "HiddenResidual":
-        """Bound it for a function of this size."""
+    def of(cls, problem: Problem, size: FunctionSize, *, adjoint: bool = False) -> "HiddenResidual":
+        """Bound it for a function of this size.
+
+        The residual of an `adjoint` has none of the sources, and has the advection in its flux.
+        """
         mesh = problem.mesh
-        scalar, vector = np.zeros((2, len(mesh)))
+        (scalar, vector), on_facets = np.zeros((2, len(mesh))), np.zeros(len(mesh.facets))
         for number, material in enumerate(problem.materials):
             cells = np.flatnonzero(problem.cell_materials == number)
             rough = _Roughness(problem, mesh.cells[cells])
-            scalar[cells] = rough(material.source) + rough(material.reaction) * size.value[cells]
-            scalar[cells] += rough(*material.advection) * size.slope[cells]
+            scalar[cells] = rough(material.reaction) * size.value[cells]
             vector[cells] = rough(material.diffusion) * size.slope[cells]
+            if adjoint:
+                vector[cells] += rough(*material.advection) * size.value[cells]
+            else:
+                scalar[cells] += rough(*material.advection) * size.slope[cells]
+                scalar[cells] += rough(material.source)
+        for facets, condition in _conditions(problem, Robin):
+            rough = _Roughness(problem, mesh.facets[facets])
+            on_facets[facets] = (
+                rough(condition.coefficient) * size.value[mesh.facet_sides[0][facets]]
+            )
+            on_facets[facets] += 0 if adjoint else rough(condition.value, *condition.flux)
+        return cls._of_densities(problem, scalar, vector, on_facets)
+
+    @classmethod
+    def of_weights(cls, problem: Problem, outputs: Iterable[Output]) -> "HiddenResidual":
+        """Bound what the weights of integrals can hide, as the sources of their adjoints."""
+        mesh = problem.mesh
+        scalar, on_facets = np.zeros(len(mesh)), np.zeros(len(mesh.facets))
+        for output in outputs:
+            if isinstance(output, Integral):
+                scalar[output.cells] += _Roughness(problem, mesh.cells[output.cells])(output.weight)
+                facets = output.facets
+                on_facets[facets] += _Roughness(problem, mesh.facets[facets])(output.weight)
+        return cls._of_densities(problem, scalar, 0 * scalar, on_facets)
+
+    @classmethod
+    def _of_densities(
+        cls, problem: Problem, scalar: Array, vector: Array, on_facets: Array
+    ) -> "HiddenResidual":
+        """Bound a residual, given the root mean squares of its r, its G and its j."""
+        mesh, facets = problem.mesh, np.flatnonzero(on_facets)
         norms = (poincare_constants(mesh) * scalar + vector) * np.sqrt(mesh.volumes)
         masses = scalar * mesh.volumes
-
-        for facets, condition in _conditions(problem, Robin):
-            cells, sides = (array[facets] for array in mesh.facet_sides)
-            rough, areas = _Roughness(problem, mesh.facets[facets]), mesh.facet_areas[cells, sides]
-            density = rough(condition.value, *condition.flux)
-            density += rough(condition.coefficient) * size.value[cells]
-            np.add.at(norms, cells, trace_constants(mesh)[cells, sides] * density * np.sqrt(areas))
-            np.add.at(masses, cells, density * areas)
+        cells, sides = (array[facets] for array in mesh.facet_sides)
+        areas, density = mesh.facet_areas[cells, sides], on_facets[facets]
+        np.add.at(norms, cells, trace_constants(mesh)[cells, sides] * density * np.sqrt(areas))
+        np.add.at(masses, cells, density * areas)
         if norms.any():
             norms /= np.sqrt(least_diffusion(problem))
         return cls(norms, masses)
 
-    def on_hats(self, problem: Problem) -> Array:
-        """Return the masses as a functional on the hat function of each vertex."""
+    def __add__(self, other: "HiddenResidual") -> "HiddenResidual":
+        return HiddenResidual(self.cells + other.cells, self.masses + other.masses)
+
+    def dual_norm(self, problem: Problem, solver: Solver) -> float:
+        """Return its dual energy norm. That of the masses comes from a P1 solve."""
         mesh = problem.mesh
-        return np.bincount(mesh.cells.ravel(), self.masses.repeat(mesh.dim + 1) / (mesh.dim + 1))
+        on_hats = np.bincount(mesh.cells.ravel(), self.masses.repeat(mesh.dim + 1) / (mesh.dim + 1))
+        return float(np.linalg.norm(self.cells)) + solver.p1_dual_norm(on_hats)
 
 
 def hidden_lift(problem: Problem) -> Array:
@@ -101,13 +148,31 @@ def resolve_features(
     That is the hidden residual of a function of this `size`, or with None the hidden lift. Nothing
     is solved, so a round costs little. Refinement stops short of `most_cells`.
     """
+
+    def hidden(finer: Problem, ancestors: Indices) -> HiddenResidual:
+        if size is None:
+            return HiddenResidual(hidden_lift(finer), np.zeros(1))
+        return HiddenResidual.of(finer, size.on_cells(ancestors))
+
+    return _resolve(problem, hidden, reduction, most_cells)
+
+
+def resolve_weights(problem: Problem, most_cells: int) -> tuple[Problem, Indices]:
+    """Refine in the same way until the weights of the problem's outputs hide nothing."""
+    return _resolve(
+        problem, lambda finer, _: HiddenResidual.of_weights(finer, finer.outputs), 0, most_cells
+    )
+
+
+def _resolve(
+    problem: Problem,
+    hidden: Callable[[Problem, Indices], HiddenResidual],
+    reduction: float,
+    most_cells: int,
+) -> tuple[Problem, Indices]:
     ancestors, aims = np.arange(len(problem.mesh)), None
     for _ in range(ENCLOSURE.most_rounds):
-        if size is None:
-            cells, masses = hidden_lift(problem), np.zeros(1)
-        else:
-            hidden = HiddenResidual.of(problem, size.on_cells(ancestors))
-            cells, masses = hidden.cells, hidden.masses
+        cells, masses = astuple(hidden(problem, ancestors))
         measures = np.array([np.linalg.norm(cells), masses.sum()])
         aims = max(reduction, ENCLOSURE.least_reduction) * measures if aims is None else aims
         if (measures <= aims).all() or is_time_up():
@@ -144,7 +209,7 @@ class _Roughness:
     def __call__(self, *data: Any) -> Array:
         total = np.zeros(len(self.simplices))
         for tree in (getattr(datum, "tree", datum) for datum in data):
-            if can_be_rough(tree):
+            if len(total) and can_be_rough(tree):
                 is_graded = np.isin(self.simplices, self.problem.singular_vertices).max(axis=1)
                 corners = self.problem.mesh.points[self.simplices]
                 total += roughness(tree, corners, is_graded, self.sweep)

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
+from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.trial.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -42,18 +42,14 @@ class HierarchicalEstimate:
         return {"error": self.error, "relative": self.relative}
 
 
-def estimate_hierarchically(
-    problem: Problem, solution: Solution, degree: int
-) -> HierarchicalEstimate:
-    """Estimate the error of a solution that has its Dirichlet data, with this degree.
+def estimate_hierarchically(problem: Problem, field: Field, degree: int) -> HierarchicalEstimate:
+    """Estimate the error of a function that has its Dirichlet data, with this degree.
 
     Where a(e, e) may be negative, the norm is that of the diffusion alone. Where the Dirichlet data
     jump, the energy is infinite, and a small ball about each such vertex is left out of both norms.
     """
     mesh, space = problem.mesh, LagrangeSpace(problem.mesh, degree)
-    equation = ResidualEquation(
-        WeakForm(problem, 2 * degree + 2), space, solution.field, by_parts=False
-    )
+    equation = ResidualEquation(WeakForm(problem, 2 * degree + 2), space, field, by_parts=False)
     phi = equation.solve(CERTIFICATE.solver_tolerance)
     laws = [density.law for density in equation.densities if density.law is not None]
     is_coercive = all((law.absorption >= 0).all() for law in laws)

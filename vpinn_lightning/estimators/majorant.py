@@ -9,20 +9,22 @@ mean zero, and Poincare's inequality and a trace inequality bound them with expl
 is the argument of Prager and Synge (1947), as localised by Ern and Vohralik (2015).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, scatter_sum
-from vpinn_lightning.estimators.equilibration import CellResidual, RaviartThomas, equilibrate
+from vpinn_lightning.estimators.equilibration import RaviartThomas, equilibrate
+from vpinn_lightning.estimators.functional import CellResidual, Functional
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import orthonormal_basis
-from vpinn_lightning.fem.quadrature import Rule, gauss_rule
+from vpinn_lightning.fem.quadrature import Rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, ENCLOSURE
 from vpinn_lightning.problem.enclosures import minimize
-from vpinn_lightning.problem.law import Diffusion
+from vpinn_lightning.problem.law import Diffusion, dot
 from vpinn_lightning.problem.model import Problem
 
 
@@ -74,47 +76,67 @@ def least_diffusion(problem: Problem) -> Array:
 class Majorant:
     """The bound eta_K on each cell. The root of their sum of squares bounds the dual norm."""
 
-    indicators: Array
+    flux_energies: Array
+    """The square of |mu^-1/2 (G + tau)| on each cell."""
+    oscillations: Array
+    """What the oscillations of r and j add to its root."""
+    overlaps: Array
+    """The product of G + tau with that of the first functional that was bounded along with it."""
     imbalance: Array
     """What rounding left of the facets' means, which the argument takes as zero, by vertex."""
     diffusion: CellDiffusion
 
+    @property
+    def indicators(self) -> Array:
+        """The bound eta_K."""
+        return np.sqrt(self.flux_energies) + self.oscillations
 
-def bound_dual_norm(
-    form: WeakForm,
-    degree: int,
-    cell_residuals: list[CellResidual],
-    facet_residuals: Array,
-    diffusion: CellDiffusion,
-) -> Majorant:
-    """Equilibrate a flux of this degree, and return the bound that it gives.
+    def bound_with(self, first: "Majorant", factor: float) -> float:
+        """Bound the dual norm of this functional plus `factor` times the first of its batch.
 
-    `facet_residuals` holds j at the points of the form's rule on every facet.
+        Equilibration is linear, so the same combination of the two fluxes serves.
+        """
+        energies = self.flux_energies + 2 * factor * self.overlaps + factor**2 * first.flux_energies
+        oscillations = self.oscillations + abs(factor) * first.oscillations
+        return float(np.linalg.norm(np.sqrt(energies.clip(0)) + oscillations))
+
+
+def bound_dual_norms(
+    form: WeakForm, degree: int, functionals: Sequence[Functional]
+) -> list[Majorant]:
+    """Equilibrate a flux of this degree for each functional, and return the bounds that they give.
+
+    The functionals must have been sampled with `form`.
     """
     mesh, dirichlet = form.problem.mesh, form.problem.dirichlet_facets
-    element, rule = RaviartThomas.of(mesh.dim, degree), gauss_rule(mesh.dim - 1, form.precision)
-    tau = equilibrate(
-        mesh, element, cell_residuals, facet_residuals, rule, dirichlet, diffusion.mean
-    )
+    diffusion = CellDiffusion.of(form.problem, functionals[0].cells)
+    element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
+    taus = equilibrate(mesh, element, functionals, rule, dirichlet, diffusion.mean)
 
-    flux_energies, cell_oscillations = np.zeros((2, len(mesh)))
-    for block, scalar, vector, own_diffusion in cell_residuals:
-        values, divergence = element.sample(mesh, tau, block)
-        density = own_diffusion.complementary_energy_density(vector + values)
-        flux_energies[block.cells] = block.integrate(density)
-        cell_oscillations[block.cells] = np.sqrt(block.square(scalar + divergence))
+    energies, overlaps, oscillations = np.zeros((3, len(functionals), len(mesh)))
+    for parts in zip(*(functional.cells for functional in functionals), strict=True):
+        for number, (block, scalar, vector, own_diffusion) in enumerate(parts):
+            values, divergence = element.sample(mesh, taus[number], block)
+            flux, place = vector + values, (number, block.cells)
+            if number == 0:
+                first_gradient = own_diffusion.inverse(flux)
+            energies[place] = block.integrate(own_diffusion.complementary_energy_density(flux))
+            overlaps[place] = block.integrate(dot(flux, first_gradient))
+            oscillations[place] = np.sqrt(block.square(scalar + divergence))
+    oscillations *= poincare_constants(mesh)
 
-    areas = mesh.facet_areas[mesh.facet_sides]
-    facet_oscillations = facet_residuals - _normal_jumps(mesh, element, tau, rule)
-    facet_oscillations[dirichlet] = 0
-    facet_norms = np.sqrt(areas * (facet_oscillations**2 @ rule.weights))[mesh.cell_facets]
-    oscillations = poincare_constants(mesh) * cell_oscillations
-    oscillations += (_facet_shares(mesh, diffusion) * trace_constants(mesh) * facet_norms).sum(1)
-
-    means = areas * (facet_oscillations @ rule.weights)
-    imbalance = np.bincount(mesh.facets.ravel(), (means / mesh.dim).repeat(mesh.dim))
-    indicators = np.sqrt(flux_energies) + oscillations / np.sqrt(diffusion.least)
-    return Majorant(indicators, imbalance, diffusion)
+    areas, majorants = mesh.facet_areas[mesh.facet_sides], []
+    facet_constants = _facet_shares(mesh, diffusion) * trace_constants(mesh)
+    for number, functional in enumerate(functionals):
+        on_facets = functional.facets - _normal_jumps(mesh, element, taus[number], rule)
+        on_facets[dirichlet] = 0
+        facet_norms = np.sqrt(areas * (on_facets**2 @ rule.weights))[mesh.cell_facets]
+        total = oscillations[number] + (facet_constants * facet_norms).sum(axis=1)
+        means = areas * (on_facets @ rule.weights)
+        imbalance = np.bincount(mesh.facets.ravel(), (means / mesh.dim).repeat(mesh.dim))
+        total /= np.sqrt(diffusion.least)
+        majorants.append(Majorant(energies[number], total, overlaps[number], imbalance, diffusion))
+    return majorants
 
 
 def _normal_jumps(mesh: Mesh, element: RaviartThomas, tau: Array, rule: Rule) -> Array:

@@ -16,7 +16,6 @@ from vpinn_lightning.clock import check_time
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import RESOURCES
-from vpinn_lightning.problem.law import dot
 
 SHIFT = 1e-15
 """This is added to a unit diagonal, so that rounding cannot make a system exactly singular."""
@@ -48,12 +47,15 @@ class Patches:
     def __init__(
         self, mesh: Mesh, compliance: Array, outflow: Array, demand: Array, dirichlet: Indices
     ) -> None:
-        """Number the slots. `demand` is given by facet, and by vertex of that facet."""
-        dim, modes = self.dim, self.modes = mesh.dim, demand.shape[-1]
+        """Number the slots. `demand` is given by facet, and by vertex of that facet.
+
+        The last axis of `outflow` and of `demand` runs over the right-hand sides.
+        """
+        dim, modes = self.dim, self.modes = mesh.dim, demand.shape[-2]
         self.compliance, self.outflow = compliance, outflow
         pairs = np.column_stack([mesh.facets.ravel(), np.arange(len(mesh.facets)).repeat(dim)])
         slots, slot_of = unique_rows(pairs)
-        self.demand = scatter_sum(slot_of, demand.reshape(-1, modes), len(slots))
+        self.demand = scatter_sum(slot_of, demand.reshape(-1, *demand.shape[2:]), len(slots))
         self.counts = np.bincount(slots[:, 0])
         self.starts = np.cumsum(self.counts) - self.counts
         self.fixed = np.isin(slots[:, 1], dirichlet)[:, None].repeat(modes, axis=1)
@@ -88,7 +90,7 @@ class Patches:
         first = np.cumsum(self.valence)[vertices] - np.cumsum(self.valence[vertices])
         cells, corners = np.divmod(self.by_vertex[first[patch] + np.arange(len(patch))], dim + 1)
 
-        # Eliminate the rim from each cell's system, which has its right-hand side as a last column.
+        # Eliminate the rim from each cell's system, whose last columns are its right-hand sides.
         order = self.orders[corners]
         compliance = self.compliance[cells[:, None, None], order[:, :, None], order[:, None]]
         system = np.dstack([compliance, self.outflow[cells[:, None], corners[:, None], order]])
@@ -97,19 +99,20 @@ class Patches:
 
         # Assemble the cells' reduced systems into one dense system for each patch.
         own, size = self.starts[vertices, None] + np.arange(count), count * modes
+        inner_size, sides = dim * modes, self.demand.shape[-1]
         local = self.cell_slots[cells, corners] - self.starts[vertices][patch, None]
         rows = patch[:, None] * count + local
-        blocks = reduced[..., :-1].reshape(-1, dim, modes, dim, modes).swapaxes(2, 3)
+        blocks = reduced[..., :inner_size].reshape(-1, dim, modes, dim, modes).swapaxes(2, 3)
         blocks = scatter_sum(rows[..., None] * count + local[:, None], blocks, own.size * count)
         matrices = blocks.reshape(-1, count, count, modes, modes).swapaxes(2, 3)
-        rhs = scatter_sum(rows, reduced[..., -1].reshape(-1, dim, modes), own.size)
-        rhs = (rhs - self.demand[own.ravel()]).reshape(-1, size)
+        rhs = scatter_sum(rows, reduced[..., inner_size:].reshape(-1, dim, modes, sides), own.size)
+        rhs = (rhs - self.demand[own.ravel()]).reshape(-1, size, sides)
         free = ~self.fixed[own].reshape(-1, size)
         solution = _solve_free(matrices.reshape(-1, size, size), rhs, free)
 
         # Substitute back for the multipliers on the rim.
-        inner = solution.reshape(-1, modes)[rows].reshape(len(cells), -1)
-        outer = rim[..., -1] - dot(rim[..., :-1], inner[:, None])
+        inner = solution.reshape(-1, modes, sides)[rows].reshape(len(cells), -1, sides)
+        outer = rim[..., inner_size:] - rim[..., :inner_size] @ inner
         self.multipliers[cells[:, None], corners[:, None], order] = np.hstack([outer, inner])
 
 
@@ -120,4 +123,4 @@ def _solve_free(matrices: Array, rhs: Array, free: Mask) -> Array:
     matrices *= scale[:, :, None]
     matrices *= scale[:, None]
     diagonal[:] = 1 + SHIFT
-    return scale * np.linalg.solve(matrices, (scale * rhs)[..., None])[..., 0]
+    return scale[..., None] * np.linalg.solve(matrices, scale[..., None] * rhs)

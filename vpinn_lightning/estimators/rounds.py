@@ -11,7 +11,6 @@ from vpinn_lightning.estimators.certificate import Certificate, Subject
 from vpinn_lightning.estimators.functional import ResidualEquation
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.fem.discretization import gather_indicators
-from vpinn_lightning.fem.fields import Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.refine import mark_bulk
@@ -35,16 +34,15 @@ class Round:
         cls, problem: Problem, subject: Subject, degree: int, extra_precision: int = 0
     ) -> "Round":
         """Apply the theorem with polynomials of this degree, and audit it."""
-        field, lift = subject.field, subject.lift
         precision = 2 * degree + 2  # exact for the square of a Raviart-Thomas field
         equation = ResidualEquation(
             WeakForm(problem, precision + extra_precision),
             LagrangeSpace(problem.mesh, degree),
-            field if lift is None else Sum((field, lift)),
+            subject.with_lift,
             by_parts=subject.by_parts,
         )
         phi = Polynomial(equation.space, equation.solve(CERTIFICATE.solver_tolerance))
-        bounds = bracket(equation, lift, phi.coefficients)
+        bounds = bracket(equation, subject.lift, phi.coefficients)
         points = AUDIT.foreign_check_points if subject.is_foreign else AUDIT.check_points
         return cls(problem.mesh, bounds, audit_bracket(equation, bounds, points), phi)
 
@@ -127,13 +125,7 @@ class Round:
         """
         bounds, audit = self.bounds, self.audit
         if not self.is_resolved:
-            where = describe_point(self.mesh.centroids[np.argmax(audit.disagreement)])
-            return Certificate.declined(
-                original,
-                f"the integrals are not resolved near {where}, where two quadrature rules "
-                "disagree. Refine the mesh there, and give any jump in the data a region of "
-                "its own",
-            )
+            return Certificate.declined(original, unresolved_reason(self.mesh, audit.disagreement))
         margin = AUDIT.safety_factor * audit.quadrature_error + audit.rounding_error
         margin += AUDIT.relative_rounding * bounds.upper
         margin += audit.hidden_error + float(np.linalg.norm(in_lift))
@@ -145,3 +137,12 @@ class Round:
         if max(upper, bounds.function_norm) <= AUDIT.noise_in_function * audit.rounding_error:
             relative = 0.0  # the solution is a constant, and was found to rounding
         return Certificate(upper, lower, relative, indicators)
+
+
+def unresolved_reason(mesh: Mesh, disagreement: Array) -> str:
+    """Return why nothing is claimed where two rules disagree by this much on each cell."""
+    where = describe_point(mesh.centroids[np.argmax(disagreement)])
+    return (
+        f"the integrals are not resolved near {where}, where two quadrature rules disagree. "
+        "Refine the mesh there, and give any jump in the data a region of its own"
+    )

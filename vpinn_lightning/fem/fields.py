@@ -65,3 +65,18 @@ class OnFinerMesh:
 
     def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
         return self.field(points, self.parents[cells], curvature=curvature)
+
+
+class Remembered:
+    """A field that is sampled only once on each block, as a network is dear to evaluate."""
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self._samples: dict[int, tuple[Array, bool, Sample]] = {}
+
+    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+        known = self._samples.get(id(points))  # the points are kept, so that their id stays theirs
+        if known is None or (curvature and not known[1]):
+            known = points, curvature, self.field(points, cells, curvature=curvature)
+            self._samples[id(points)] = known
+        return known[2]

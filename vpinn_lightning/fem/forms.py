@@ -3,15 +3,16 @@
 `problem/law.py` says what a(u, v) and F(v) are. The energy product is the symmetric part of a.
 """
 
+import copy
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis
-from vpinn_lightning.fem.quadrature import Block, cell_blocks, cell_rule, facet_blocks
+from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.model import Problem
 
@@ -27,6 +28,11 @@ class WeakForm:
 
     def __init__(self, problem: Problem, precision: int, parts: int = 1) -> None:
         self.problem, self.precision, self.parts = problem, precision, parts
+
+    @property
+    def facet_rule(self) -> Rule:
+        """The rule on each facet."""
+        return cell_rule(self.problem.mesh.dim - 1, self.precision, self.parts)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -48,15 +54,23 @@ class WeakForm:
 
         With `graded_facets`, the rule on each facet is graded towards all its vertices.
         """
-        problem, mesh = self.problem, self.problem.mesh
-        singular, exponents = problem.singular_vertices, problem.singular_exponents
-        for block in cell_blocks(mesh, self.precision, singular, self.parts, exponents):
-            yield block, problem.law(block.points, block.cells)
-        tips = tuple((vertex, None) for vertex in range(mesh.dim)) if graded_facets else ()
-        rule = cell_rule(mesh.dim - 1, self.precision, self.parts, tips)
-        for block in facet_blocks(mesh, problem.facets_with_terms, rule):
+        yield from self._cell_stream()
+        problem = self.problem
+        for block in self.facet_blocks(problem.facets_with_terms, graded=graded_facets):
             assert block.side is not None
             yield block, problem.facet_law(block.points, block.cells, block.side)
+
+    def facet_blocks(self, facets: Indices, *, graded: bool = False) -> Iterable[Block]:
+        """Yield the rule on some facets, each once from every cell that holds it."""
+        mesh = self.problem.mesh
+        tips = tuple((vertex, None) for vertex in range(mesh.dim)) if graded else ()
+        return facet_blocks(mesh, facets, cell_rule(mesh.dim - 1, self.precision, self.parts, tips))
+
+    def _cell_stream(self) -> Iterable[Term]:
+        problem = self.problem
+        singular, exponents = problem.singular_vertices, problem.singular_exponents
+        for block in cell_blocks(problem.mesh, self.precision, singular, self.parts, exponents):
+            yield block, problem.law(block.points, block.cells)
 
     def sample(self, field: Field) -> list[Sample]:
         """Return a field's samples on the blocks of `terms`."""
@@ -80,6 +94,41 @@ class WeakForm:
     def energy(self, space: LagrangeSpace) -> Array:
         """Return the cell matrices of the energy product, made definite where a is not coercive."""
         return cell_matrices(space, ((block, law.energy_law()) for block, law in self.terms))
+
+
+class KeptForm(WeakForm):
+    """A form that keeps its blocks, so that a `Remembered` field is sampled only once on each."""
+
+    def __init__(self, problem: Problem, precision: int, parts: int = 1) -> None:
+        super().__init__(problem, precision, parts)
+        self._kept_cells = list(super()._cell_stream())
+        self._kept_facets: dict[tuple[bytes, bool], list[Block]] = {}
+        self._grades_singular_facets = False
+
+    def with_graded_facets(self) -> "KeptForm":
+        """Return the form whose rule on the facets at a singular vertex is graded too.
+
+        That integrates singular functions on them, but leaves the facets with no common rule.
+        """
+        form = copy.copy(self)
+        form._grades_singular_facets = True
+        vars(form).pop("terms", None)
+        return form
+
+    def facet_blocks(self, facets: Indices, *, graded: bool = False) -> Iterable[Block]:
+        """Yield the blocks that are kept for these facets, with the singular ones last."""
+        problem = self.problem
+        is_singular = np.isin(problem.mesh.facets[facets], problem.singular_vertices).any(axis=1)
+        for own, is_graded in (
+            (facets[~is_singular], graded),
+            (facets[is_singular], graded or self._grades_singular_facets),
+        ):
+            if (key := (own.tobytes(), is_graded)) not in self._kept_facets:
+                self._kept_facets[key] = list(super().facet_blocks(own, graded=is_graded))
+            yield from self._kept_facets[key]
+
+    def _cell_stream(self) -> Iterable[Term]:
+        return self._kept_cells
 
 
 def conormal_flux(problem: Problem, block: Block, gradient: Array | float) -> Array:

@@ -53,7 +53,7 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     if config.model.trial == "interpolated":
         return _for_interpolation(config, problem)
     given = config.discretization
-    coarse = problem or build_problem(config.problem)
+    coarse = problem or build_problem(config.problem, config.outputs)
     dim = coarse.mesh.dim
     needed, has_waves = _needed_tests(config, dim), count_waves(config, dim) > 0
     highest = POLICY.test_degree_with_waves[dim] if has_waves else POLICY.test_degree
@@ -116,8 +116,8 @@ def _for_interpolation(config: Config, problem: Problem | None) -> Discretizatio
     times = given.refine
     if times is None:
         times = max(1, ceil(log2(max(precision + 2 - degree, 1) / degree)))
-        section = _coarsened(section, times)
-    coarse = problem or build_problem(section)
+        section = section if config.outputs else _coarsened(section, times)
+    coarse = problem or build_problem(section, config.outputs)
     fine, parents = _refined(coarse, times)
     return _checked(Discretization(fine, degree, precision, coarse, parents))
 

@@ -11,6 +11,7 @@ from vpinn_lightning.policies.design import DESIGN
 from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.model import MODEL
+from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
 from vpinn_lightning.policies.training import OPTIMIZER, STOPPING
 
@@ -25,6 +26,7 @@ __all__ = [
     "ENCLOSURE",
     "MODEL",
     "OPTIMIZER",
+    "OUTPUTS",
     "RESOURCES",
     "STOPPING",
 ]

@@ -1,6 +1,6 @@
 """From the config's `problem` section to a checked `Problem`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import factorial
@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from vpinn_lightning.config.schema import DIMENSIONS, BoundaryEntry, Data, ProblemConfig, Shape
+from vpinn_lightning.config.schema import (
+    DIMENSIONS,
+    BoundaryEntry,
+    Data,
+    OutputConfig,
+    ProblemConfig,
+    Shape,
+)
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
@@ -23,19 +30,24 @@ from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
 from vpinn_lightning.problem.model import Geometry, Problem
+from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.selection import boundary_parts, first_matches, follow_selectors
 
 
-def build_problem(config: ProblemConfig) -> Problem:
+def build_problem(
+    config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
+) -> Problem:
     """Read the mesh, cut it to follow the selectors, give it the data, and check the result."""
     given = build_mesh(config.mesh)
-    cut = follow_selectors(config, given)
-    mesh, regions = cut.regions.mesh, first_matches(config.regions, cut.regions)
+    places = OutputPlaces(outputs or {}, given)
+    cut = follow_selectors(config, given, places.sections)
+    in_cells, on_boundary, *of_outputs = cut.sections
+    mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
     used, cell_materials = np.unique(regions, return_inverse=True)
     materials = tuple(_material(config, region, mesh.dim) for region in used)
 
     entries: Sequence[BoundaryEntry] | None = config.boundary
-    matches = first_matches(entries or [], cut.boundary)
+    matches = first_matches(entries or [], on_boundary)
     # Data that come from `exact` depend on the material beside the facet.
     beside = cell_materials[mesh.facet_sides[0][mesh.boundary]]
     pairs, numbers = np.unique(np.stack([matches, beside], axis=1), axis=0, return_inverse=True)
@@ -62,7 +74,8 @@ def build_problem(config: ProblemConfig) -> Problem:
         singular_vertices=none,
         jump_vertices=none,
         failed_assumptions=(),
-        geometry=Geometry(cut.given_cells, mesh is not given, cut.closeness),
+        geometry=Geometry(cut.given_cells, mesh is not given, max(cut.closeness[:2])),
+        outputs=places.on_cut_mesh(mesh, of_outputs, cut.closeness[2:]),
     )
     problem = checked(problem)
     exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}

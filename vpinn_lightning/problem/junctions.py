@@ -106,9 +106,11 @@ def _unbounded_part(junction: Junction) -> Junction:
     return Junction(junction.vertex, junction.cells, junction.angles, modes)
 
 
-def _junction(problem: Problem, vertex: int) -> Junction:
-    """Order the cells around a vertex, and solve its eigenproblem."""
-    mesh = problem.mesh
+def fan_around(mesh: Mesh, vertex: int) -> tuple[Indices, Array, Indices]:
+    """Return the cells at a vertex, anticlockwise, and the increasing angles of their sides.
+
+    The third array has the fan's first and last facet, and is empty if it closes on itself.
+    """
     cells = np.flatnonzero((mesh.cells == vertex).any(axis=1))
     rim = mesh.cells[cells][mesh.cells[cells] != vertex].reshape(-1, 2)
     spokes = (mesh.points[rim] - mesh.points[vertex]) @ [1, 1j]
@@ -124,12 +126,16 @@ def _junction(problem: Problem, vertex: int) -> Junction:
     cells, rim = cells[order], rim[order]
     start = np.angle((mesh.points[rim[0, 0]] - mesh.points[vertex]) @ [1, 1j])
     angles = start + np.cumsum([0, *np.abs(openings[order])])
+    if not len(first):
+        return cells, angles, first
+    return cells, angles, mesh.find_facets(np.array([[vertex, rim[0, 0]], [vertex, rim[-1, 1]]]))
 
-    is_dirichlet = None
-    if len(first):
-        sides = mesh.find_facets(np.array([[vertex, rim[0, 0]], [vertex, rim[-1, 1]]]))
-        is_dirichlet = np.isin(sides, problem.dirichlet_facets)
-    at_vertex = np.broadcast_to(mesh.points[vertex], (len(cells), 1, 2))
+
+def _junction(problem: Problem, vertex: int) -> Junction:
+    """Solve the eigenproblem on the fan of cells around a vertex."""
+    cells, angles, sides = fan_around(problem.mesh, vertex)
+    is_dirichlet = np.isin(sides, problem.dirichlet_facets) if len(sides) else None
+    at_vertex = np.broadcast_to(problem.mesh.points[vertex], (len(cells), 1, 2))
     mu = problem.diffusion(at_vertex, cells).mean_eigenvalue[:, 0]
     return Junction(vertex, cells, angles, angular_modes(angles, mu, is_dirichlet))
 

@@ -168,6 +168,23 @@ class Law:
         """Return the law of the energy product, made definite where a is not coercive."""
         return Law.symmetric(self.diffusion, np.abs(self.absorption), self.advection.shape[-1])
 
+    def adjoint(self, source: Array) -> "Law":
+        """Return the law of the adjoint equation, with this source."""
+        return AdjointLaw(self.diffusion, self.advection, self.reaction, source, self.absorption)
+
+
+@dataclass(frozen=True)
+class AdjointLaw(Law):
+    """The law of a(v, z) in z. The advection then multiplies grad v, and so joins the flux."""
+
+    def flux(self, u: Jet) -> Array:
+        """Return mu grad z + beta z."""
+        return self.diffusion.flux(u.gradient) + self.advection * u.value[..., None]
+
+    def lower_order_terms(self, u: Jet) -> Array:
+        """Return sigma z."""
+        return self.reaction_term(u)
+
 
 def _sum_or_zero(*terms: Array) -> Array:
     """Return the sum of the terms, and exactly zero where they cancel to rounding."""

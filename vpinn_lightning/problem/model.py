@@ -15,6 +15,7 @@ from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.functions import describe_point, finite_values
 from vpinn_lightning.problem.law import Diffusion, Law, dot
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
+from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.sampling import scattered
 
 T = TypeVar("T")
@@ -60,6 +61,8 @@ class Problem:
     geometry: Geometry
     singular_exponents: Mapping[int, float] = field(default_factory=dict)
     """At a singular vertex where the solution is known to go as r^l, that exponent l."""
+    outputs: tuple[Output, ...] = ()
+    """The numbers that are wanted of the solution."""
 
     @property
     def has_exact(self) -> bool:
@@ -76,6 +79,11 @@ class Problem:
         """The facets that have a Dirichlet condition."""
         kinds = [isinstance(condition, Dirichlet) for condition in self.conditions]
         return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
+
+    @cached_property
+    def free_facets(self) -> Indices:
+        """All the other facets, on which a test function need not vanish."""
+        return np.setdiff1d(np.arange(len(self.mesh.facets)), self.dirichlet_facets)
 
     @cached_property
     def natural_facets(self) -> Indices:
@@ -113,6 +121,7 @@ class Problem:
                 name: np.flatnonzero(np.isin(parents, facets))
                 for name, facets in self.boundary_parts.items()
             },
+            outputs=tuple(output.refined(refinement) for output in self.outputs),
         )
 
     def by_material(

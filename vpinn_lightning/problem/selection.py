@@ -20,26 +20,36 @@ _NAMES = {False: ("regions", "cell"), True: ("boundary", "boundary facet")}
 """The config's key and the word for an item in messages, by whether they are on the boundary."""
 
 
-def follow_selectors(config: ProblemConfig, mesh: Mesh) -> Cut:
-    """Return a config's selectors on a mesh that follows them, unless it asks for the given one."""
-    regions = _selectors(config.regions, mesh, on_boundary=False)
-    boundary = _selectors(config.boundary or (), mesh, on_boundary=True)
+def follow_selectors(config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = ()) -> Cut:
+    """Return a config's selectors on a mesh that follows them, unless it asks for the given one.
+
+    The sections of the result are the regions, the boundary, and then any `more`.
+    """
+    regions, boundary = (
+        read_selectors(
+            {f"problem.{name}[{index}]": entry for index, entry in enumerate(entries)},
+            mesh,
+            on_boundary=name == "boundary",
+        )
+        for name, entries in (("regions", config.regions), ("boundary", config.boundary or ()))
+    )
+    sections = [regions, boundary, *more]
     if config.cut_mesh is False:
-        is_exact = is_followed(regions, boundary)
-        if not is_exact:
+        closeness = [0.0 if is_followed(own) else float(mesh.diameters.max()) for own in sections]
+        if any(closeness):
             warn(
                 "A `where` cuts through cells, and each goes by its centroid, as this work began "
                 "on the uncut mesh. The result and its bound are for that changed problem. To "
                 "solve the one that is written, start afresh with no problem.cut_mesh."
             )
-        closeness = 0.0 if is_exact else float(mesh.diameters.max())
-        return Cut(regions, boundary, np.arange(len(mesh)), closeness, is_complete=is_exact)
+        return Cut(sections, np.arange(len(mesh)), closeness, is_complete=not any(closeness))
     _check_chords(boundary)
-    cut = follow(regions, boundary, config.closeness)
+    cut = follow(sections, config.closeness)
     if not cut.is_complete:
         warn(
-            f"A curved `where` is followed only to within {cut.closeness:.2g}, as it would take "
-            "too many cells. Raise problem.closeness, or mesh the region and select its `group`."
+            f"A curved `where` is followed only to within {max(cut.closeness):.2g}, as it would "
+            "take too many cells. Raise problem.closeness, or mesh the region and select its "
+            "`group`."
         )
     return cut
 
@@ -74,14 +84,13 @@ def _check_chords(boundary: Selectors) -> None:
             warn(message)
 
 
-def _selectors(entries: Sequence[Selector], mesh: Mesh, *, on_boundary: bool) -> Selectors:
-    """Read the entries of `regions` or of `boundary`, and refuse a group that is not there."""
-    section, kind = _NAMES[on_boundary]
+def read_selectors(entries: Mapping[str, Selector], mesh: Mesh, *, on_boundary: bool) -> Selectors:
+    """Read entries, given by their keys in the config, and refuse a group that is not there."""
+    kind = _NAMES[on_boundary][1]
     groups = _boundary_groups(mesh) if on_boundary else mesh.cell_groups
     eligible = np.ones((len(entries), len(mesh.boundary if on_boundary else mesh)), dtype=bool)
     conditions = []
-    for index, entry in enumerate(entries):
-        key = f"problem.{section}[{index}]"
+    for index, (key, entry) in enumerate(entries.items()):
         if entry.group == ():
             raise InputError(f"{key}.group is an empty list. Name a group, or remove the key.")
         eligible[index] = entry.group is None
@@ -137,11 +146,8 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
         if (matches == index).any() or (entry.group is None and entry.where is None):
             continue
         if not selectors.chosen_by(index).any():
-            spans = zip("xyz", *selectors.mesh.bounds, strict=False)
             raise InputError(
-                f"{key} matches no {kind}, nor any part of one. The mesh spans "
-                + ", ".join(f"{axis} from {low:.9g} to {high:.9g}" for axis, low, high in spans)
-                + "."
+                f"{key} matches no {kind}, nor any part of one. {describe_span(selectors.mesh)}"
             )
         warn(
             f"{key} has no effect, since earlier entries take every {kind} of it and the "
@@ -150,17 +156,30 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
     return matches
 
 
+def describe_span(mesh: Mesh) -> str:
+    """Return a sentence that gives the mesh's bounding box, for a message."""
+    spans = zip("xyz", *mesh.bounds, strict=False)
+    ranges = (f"{axis} from {low:.9g} to {high:.9g}" for axis, low, high in spans)
+    return f"The mesh spans {', '.join(ranges)}."
+
+
+def find_group(groups: Groups, name: GroupName) -> GroupName | None:
+    """Return a group's own name, which may differ in letter case if that is unambiguous."""
+    if name in groups:
+        return name
+    alike = [known for known in groups if str(known).lower() == str(name).strip().lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
 def _members(groups: Groups, name: GroupName, kind: str, key: str) -> Indices:
-    """Return the members of a group, whose name may differ in letter case if that is unambiguous.
+    """Return the members of a group.
 
     Interior facets are left out with a warning. An unknown group, or one with nothing left, raises
     `InputError`.
     """
-    if name not in groups:
-        alike = [known for known in groups if str(known).lower() == str(name).strip().lower()]
-        if len(alike) != 1:
-            raise InputError(f"{key}: " + unknown(f"{kind} group", name, groups))
-        name = alike[0]
+    if (found := find_group(groups, name)) is None:
+        raise InputError(f"{key}: " + unknown(f"{kind} group", name, groups))
+    name = found
     members = groups[name][groups[name] >= 0]
     inside = len(groups[name]) - len(members)
     if not len(members):

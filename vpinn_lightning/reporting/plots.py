@@ -106,11 +106,11 @@ def plot_convergence(
 
 @dispensable
 def plot_levels(
-    path: Path, title: str, levels: Sequence[Mapping[str, Any]], tolerance: float
+    path: Path, title: str, levels: Sequence[Mapping[str, Any]], tolerance: float | None
 ) -> None:
     """Plot the relative bounds of the adaptive `levels` against time and against cells.
 
-    A dotted line marks `tolerance`. A level that has no bound is left out.
+    A dotted line marks any `tolerance`. A level that has no bound is left out.
     """
     with panels(path, 2, title) as both:
         for axes, cost, label in zip(
@@ -119,7 +119,8 @@ def plot_levels(
             bounded = [level for level in levels if level["bound"]]
             bounds = [level["bound"]["relative"] for level in bounded]
             axes.semilogy([level[cost] for level in bounded], bounds, "o-", label="bound")
-            axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
+            if tolerance is not None:
+                axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
             axes.set(xlabel=label, ylabel="relative energy error")
             _legend(axes)
 

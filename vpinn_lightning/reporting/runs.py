@@ -3,11 +3,13 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.reporting.intervals import compact_interval
 from vpinn_lightning.tracking.listing import COLUMNS, Cell, Row
 from vpinn_lightning.tracking.query import number
 from vpinn_lightning.tracking.secrets import redact
@@ -27,7 +29,13 @@ _DEFAULT_COLUMNS = (
 """The table shows these columns if some run has a value for them and there is room."""
 
 _DROP_ORDER = ("epochs", "loss", "seconds", "bound", "error", "net")
-"""A table that is too wide drops these columns, in this order."""
+"""A table that is too wide drops these columns, in this order.
+
+All outputs but the first go after the third of them, and the first output goes last.
+"""
+
+_OUTPUT = re.compile(r"metrics\.output/(.+)/value")
+"""An output has a column under its own name, which shows its interval too."""
 
 _SHOWN_AS = {"run_id": "run", "width": "net", "depth": "net"}
 """These keys need no column of their own, because the column named here shows them."""
@@ -48,7 +56,9 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
     Columns are dropped and names shortened until it fits. The columns in `keep` are always shown.
     """
     kept = [_SHOWN_AS.get(key, key) for key in keep]
-    columns = {key: [_table_cell(row, key) for row in rows] for key in (*_DEFAULT_COLUMNS, *kept)}
+    outputs = list(dict.fromkeys(key for row in rows for key in row if _OUTPUT.fullmatch(key)))
+    keys = *_DEFAULT_COLUMNS, *outputs, *kept
+    columns = {key: [_table_cell(row, key) for row in rows] for key in keys}
     columns = {
         key: [_heading(key), *(cell or "-" for cell in cells)]
         for key, cells in columns.items()
@@ -62,7 +72,7 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
     def room_for_name() -> int:
         return width - sum(size + len(_GAP) for key, size in widths.items() if key != "name")
 
-    for key in _DROP_ORDER:
+    for key in (*_DROP_ORDER[:3], *outputs[:0:-1], *_DROP_ORDER[3:], *outputs[:1]):
         if room_for_name() < min(longest_name, _NAME_WIDTH) and key not in kept:
             widths.pop(key, None)
     widths["name"] = min(longest_name, max(room_for_name(), _NAME_WIDTH // 2))
@@ -85,6 +95,8 @@ def runs_csv(rows: list[Row]) -> str:
 
 def _heading(key: str) -> str:
     """Return the heading of the column `key`, without its `params.`, `metrics.` or `tags.`."""
+    if output := _OUTPUT.fullmatch(key):
+        return printable(output[1])
     return printable(key.partition(".")[2] or key)
 
 
@@ -95,6 +107,10 @@ def _table_cell(row: Row, key: str) -> str:
     if key == "net":
         return printable(f"{row['depth']}x{row['width']}") if row["depth"] and row["width"] else ""
     cell = row.get(key)
+    if _OUTPUT.fullmatch(key):
+        lower, upper = (row.get(key.removesuffix("value") + end) for end in ("lower", "upper"))
+        if isinstance(lower, float) and isinstance(upper, float):
+            return compact_interval(lower, upper)
     if isinstance(cell, float):
         return format(cell, _FORMATS.get(key, ".3g"))
     return printable(redact(cell or ""))

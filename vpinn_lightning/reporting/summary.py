@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.reporting.intervals import describe_interval, describe_output
 
 MAX_FLUXES = 12
 """A summary lists at most this many fluxes, to stay short. The rest are in result.json."""
@@ -57,6 +58,10 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
     if (error := result["error"]) is not None:
         norms = [f"{name} {_number(error[name.lower()])}" for name in ("energy", "H1", "L2")]
         lines.append(("true error", ", ".join(norms)))
+    outputs = [f"{name}: {describe_output(own)}" for name, own in result.get("outputs", {}).items()]
+    if any(own["reason"] is None for own in result.get("outputs", {}).values()):
+        outputs.append("(guaranteed, from the solution and the certificate's finite elements)")
+    lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
@@ -128,7 +133,9 @@ def describe_work(work: Mapping[str, Any]) -> str:
 
 
 def describe_flux(result: Mapping[str, Any], name: str) -> str:
-    """Return a part's flux with only the digits that its estimated error leaves, six at most."""
+    """Return a part's interval, or else its flux to the digits that its error leaves."""
+    if interval := result.get("flux_intervals", {}).get(name):
+        return describe_interval(*interval)
     value, error = result["fluxes"][name], result.get("flux_errors", {}).get(name, 0.0)
     if reason := result.get("infinite_fluxes", {}).get(name):
         return f"infinite, as {reason}"

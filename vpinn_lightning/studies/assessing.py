@@ -17,6 +17,7 @@ from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.files import read_json
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
+from vpinn_lightning.studies.verdict import missed_outputs
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.storage import load_solution
 
@@ -54,12 +55,16 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
 def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
     """Return guaranteed bounds of the energy error of any differentiable torch callable.
 
-    Where none can be claimed this warns, and the certificate's `reason` says why.
+    Where none can be claimed this warns, and the certificate's `reason` says why. Its `outputs` has
+    an interval for each of the config's, and the function's `own_value` beside it.
     """
-    problem = build_problem(load_config(config).problem)
+    config = load_config(config)
+    problem = build_problem(config.problem, config.outputs)
     with single_threaded_blas():
         certificate = certify_function(problem, function)
     if certificate.reason is not None:
         warn(f"No error bound: {certificate.reason}.")
+    for miss in missed_outputs(certificate.outputs):
+        warn(f"{miss}.")
     cells = gather_indicators(certificate.cells, problem.geometry.given_cells)
     return replace(certificate, cells=cells)

@@ -54,7 +54,7 @@ def as_it_began(config: Config, stored: Callable[[], Iterable[Mapping[str, str]]
         uncut = without_cutting(config)
         earlier, own = identify(uncut, build_problem(uncut.problem))["problem"], None
         with suppress(InputError):
-            own = identify(config, build_problem(config.problem))["problem"]
+            own = identify(config, build_problem(config.problem, config.outputs))["problem"]
         digests = [each["problem"] for each in stored()] if own != earlier else []
         if next((digest for digest in digests if digest in (own, earlier)), None) == earlier:
             return uncut

@@ -89,9 +89,9 @@ class OpenJob(Job):
         self, report: Report, reason: str | None = None, advice: str | None = None
     ) -> Solution:
         """Publish that training. A caller that stopped it may give its own reason."""
-        done, tolerance = report.fit, self.data.config.training.tolerance
+        done = report.fit
         reason = reason or done.reason
-        ending = Ending(reason, advice or REMEDIES[reason], tolerance, done.history, done.seconds)
+        ending = Ending(reason, advice or REMEDIES[reason], done.history, done.seconds)
         with self._budget.clock.limits(soft=self._seconds_allowed, hard=self._budget.last_second):
             return publish(report, ending, self.folder, self.run)
 

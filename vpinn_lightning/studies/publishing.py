@@ -28,7 +28,6 @@ class Ending:
 
     reason: str
     advice: str
-    tolerance: float | None
     history: list[dict[str, float]]
     seconds: float
     training_gain: float | None = None
@@ -47,22 +46,23 @@ def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> 
     save_solution(solution, path / "solution.npz")
     _write_pictures(report, ending, folder)
 
-    tolerance = ending.tolerance
-    reason, advice = judge(report, ending.reason, ending.advice, tolerance)
+    reason, advice = judge(report, ending.reason, ending.advice)
     finite = {name: flux for name, flux in report.fluxes.items() if flux.reason is None}
     fluxes = {name: flux.value for name, flux in finite.items()}
     result = {
         "run_id": run.id or folder.run_id,
         "stop_reason": reason,
         "advice": advice,
-        "tolerance_met": tolerance and bool(report.certificate.relative <= tolerance),
+        "tolerance_met": report.tolerance_met,
         **report.numbers(),
         "epochs": len(ending.history),
         "train_seconds": ending.seconds,
         "work": describe_work(report, ending.training_gain),
         "design": list(ending.design),
+        "outputs": {name: interval.numbers() for name, interval in report.outputs.items()},
         "fluxes": dict.fromkeys(report.fluxes) | fluxes,
         "flux_errors": {name: flux.error for name, flux in finite.items()},
+        "flux_intervals": report.flux_intervals,
         "infinite_fluxes": {name: own.reason for name, own in report.fluxes.items() if own.reason},
         "unmatched_facets": report.problem.unmatched_facets,
         "seed": report.module.config.training.seed,
@@ -75,6 +75,7 @@ def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> 
     step = len(ending.history)
     log_report(report, run, result, step)
     run.log_metrics({f"flux/{name}": value for name, value in fluxes.items()}, step)
+    run.log_metrics(_output_metrics(result["outputs"]), step)
     run.set_tags({"vpinn.stop_reason": reason, "vpinn.folder": str(path.absolute())})
     run.set_tags({"vpinn.solved_by": result["work"]["by"]})
     for file in folder.files():
@@ -83,6 +84,15 @@ def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> 
     if ending.reason == "diverged":
         run.finish("FAILED")
     return solution
+
+
+def _output_metrics(outputs: dict[str, dict[str, Any]]) -> dict[str, float]:
+    return {
+        f"output/{name}/{key}": numbers[key]
+        for name, numbers in outputs.items()
+        for key in ("value", "lower", "upper", "own_value")
+        if numbers[key] is not None
+    }
 
 
 def log_report(report: Report, run: TrackedRun, numbers: dict[str, Any], step: int) -> None:

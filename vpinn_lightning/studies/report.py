@@ -3,18 +3,21 @@
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.clock import OutOfTimeError, abandonable
+from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import load_config
-from vpinn_lightning.estimators.bounds import Certificate, certify_solution
+from vpinn_lightning.estimators.bounds import Certificate, certify_solution, subject_of
 from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.eta import Estimate, Estimator
 from vpinn_lightning.estimators.fluxes import Flux, part_fluxes
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
+from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs, cheap_fluxes
+from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.estimators.true_error import TrueError, true_error
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.forms import WeakForm
@@ -33,7 +36,8 @@ class Report:
     """The measurements of a module after a fit. Each is computed when it is first needed.
 
     Its `certificate` may be passed, if training ended on one. Bounds that are known to be above
-    `discard_above` are not tightened.
+    `discard_above` are not tightened. With `bounds_fluxes`, the flux through each part of the
+    boundary gets an interval too, if that is cheap.
     """
 
     def __init__(
@@ -42,8 +46,10 @@ class Report:
         fit: Fit,
         certificate: Certificate | None = None,
         discard_above: float = math.inf,
+        *,
+        bounds_fluxes: bool = False,
     ) -> None:
-        self._discard_above = discard_above
+        self._discard_above, self._bounds_fluxes = discard_above, bounds_fluxes
         self.module, self.fit, self._certificate = module, fit, certificate
         self.discretization = module.trial.discretization
         self.solution = module.solution()
@@ -64,7 +70,7 @@ class Report:
         return self._of_corrected(discretize(auto, tests.problem), solution)
 
     def _of_corrected(self, discretization: Discretization, solution: Solution) -> "Report":
-        report = Report(self.module, self.fit)
+        report = Report(self.module, self.fit, bounds_fluxes=self._bounds_fluxes)
         report.discretization, report.solution, report.network = discretization, solution, self
         return report
 
@@ -108,7 +114,7 @@ class Report:
         degree = max(self.discretization.degree, polynomial.space.degree if polynomial else 0)
         with suppress(OutOfTimeError), abandonable():
             return estimate_hierarchically(
-                self.problem, self.solution, degree + DESIGN.estimate_extra_degree[dim]
+                self.problem, self.solution.field, degree + DESIGN.estimate_extra_degree[dim]
             )
         return None
 
@@ -121,9 +127,77 @@ class Report:
     @cached_property
     def fluxes(self) -> dict[str, Flux]:
         """The flux through each part of the boundary."""
+        fluxes = part_fluxes(self.solution.field, self._error_field, self.relative_error)
+        for name, (lower, upper) in self.flux_intervals.items():
+            fluxes[name] = fluxes[name].within(lower, upper)
+        return fluxes
+
+    @property
+    def outputs(self) -> dict[str, Interval]:
+        """Each of the config's outputs, with its interval."""
+        return self._intervals[0] if self.problem.outputs else {}
+
+    @property
+    def flux_intervals(self) -> dict[str, tuple[float, float]]:
+        """The guaranteed intervals of the fluxes that have one."""
+        found = self._intervals[1].items()
+        return {
+            name: (own.lower, own.upper)
+            for name, own in found
+            if own.lower is not None and own.upper is not None
+        }
+
+    @cached_property
+    def _intervals(self) -> tuple[dict[str, Interval], dict[str, Interval]]:
+        """The intervals of the outputs and of the parts' fluxes, which share their rounds."""
+        error = self._error_field
+        outputs, fluxes = error.problem.outputs, []
+        if self._bounds_fluxes and self.certificate.reason is None and not is_time_up():
+            fluxes = cheap_fluxes(error.problem)
+        if not (outputs or fluxes):
+            return {}, {}
+        error = replace(error, problem=replace(error.problem, outputs=(*outputs, *fluxes)))
+        found = certify_outputs(self.problem, subject_of(self.solution, error.lift), error)
+        return (
+            {output.name: own for output, own in zip(outputs, found, strict=False)},
+            {flux.name: own for flux, own in zip(fluxes, found[len(outputs) :], strict=True)},
+        )
+
+    @property
+    def _error_field(self) -> ErrorField:
         source = self.unproved_estimate or self.certificate
-        error = source.error_field or ErrorField.zero(self.problem)
-        return part_fluxes(self.solution.field, error, self.relative_error)
+        return source.error_field or ErrorField.zero(self.problem)
+
+    @property
+    def has_output_tolerance(self) -> bool:
+        """Whether any output has a tolerance."""
+        return any(output.tolerance for output in self.problem.outputs)
+
+    @cached_property
+    def shortfall(self) -> Shortfall:
+        """How far the solution is from its tolerances. An output with no interval is left out."""
+        certificate, tolerance = self.certificate, self.module.config.training.tolerance
+        if certificate.reason is not None:
+            return Shortfall([Target(math.inf, certificate.cells)])
+        targets = (
+            [Target(certificate.relative / tolerance, certificate.cells**2)] if tolerance else []
+        )
+        for interval in self.outputs.values() if self.has_output_tolerance else ():
+            if interval.tolerance and interval.cells is not None:
+                targets.append(Target(interval.excess, interval.cells))
+        return Shortfall(targets)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether there are tolerances, and all are met that more work could meet."""
+        return self.module.config.has_tolerance and self.shortfall.excess <= 1
+
+    @property
+    def tolerance_met(self) -> bool | None:
+        """Whether every tolerance is met, or None if there is none."""
+        if not self.module.config.has_tolerance:
+            return None
+        return self.is_finished and all(own.excess <= 1 for own in self.outputs.values())
 
     @cached_property
     def error(self) -> TrueError | None:

@@ -1,6 +1,8 @@
 """Whether an answer is good enough to pass without comment, and if not, what would mend it."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from vpinn_lightning.errors import PoorAnswerWarning, warn
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
@@ -10,19 +12,21 @@ from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution
 
 
-def judge(report: Report, reason: str, advice: str, tolerance: float | None) -> tuple[str, str]:
+def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     """Return the stop reason and the advice to publish, given those with which the work ended.
 
     An answer that may be poor is `unresolved` and not `converged`. If no budget and no tolerance
     ended its training, the advice is the one change that would mend it.
     """
+    if reason == "tolerance" and not report.tolerance_met:
+        return "unresolved", "Not every output's tolerance could be certified. See its reason."
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
         return reason, advice
     reason = "unresolved" if reason == "converged" else reason
     if report.certificate.reason == OUT_OF_TIME:
         return reason, REMEDIES["max_seconds"]
     has_bound = not report.problem.failed_assumptions
-    return reason, advice if tolerance is not None and has_bound else _remedy(report)
+    return reason, advice if report.module.config.has_tolerance and has_bound else _remedy(report)
 
 
 def _remedy(report: Report) -> str:
@@ -35,6 +39,18 @@ def _remedy(report: Report) -> str:
     if config.fixes_its_mesh:
         return "The mesh that the config fixes is too coarse. Run `vpinn adapt`, which refines it."
     return "The model does not resolve this problem. Give training.tolerance, such as 1e-3."
+
+
+def missed_outputs(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return a clause for each output that misses its tolerance, given as in result.json."""
+    clauses = []
+    for name, output in outputs.items():
+        tolerance, start = output["tolerance"], f"outputs.{name}.tolerance was not reached"
+        if tolerance and output["reason"]:
+            clauses.append(f"{start}: there is no interval, as {output['reason']}")
+        elif tolerance and (half_width := (output["upper"] - output["lower"]) / 2) > tolerance:
+            clauses.append(f"{start}: half the width of its interval is {half_width:.2e}")
+    return clauses
 
 
 def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False) -> None:
@@ -52,6 +68,8 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
 
     if result["stop_reason"] == "diverged":
         warn(f"Training diverged, and the best state before that was kept. {REMEDIES['diverged']}")
+    elif misses := missed_outputs(result["outputs"]):
+        warn(f"{'; '.join(misses)}. {advice}")
     elif result["tolerance_met"] is False:
         warn(f"training.tolerance was not reached: {state}")
     elif is_poor and result["tolerance_met"] is None and not is_coarse_on_purpose:

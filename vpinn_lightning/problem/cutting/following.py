@@ -27,47 +27,50 @@ Plan = list[dict[Level, float]]
 
 @dataclass(frozen=True)
 class Cut:
-    """The selectors on a mesh that follows them."""
+    """Sections of selectors on a mesh that follows them all. The first section is over cells."""
 
-    regions: Selectors
-    boundary: Selectors
+    sections: Sequence[Selectors]
     given_cells: Indices
     """The cell of the given mesh that each cell came from."""
-    closeness: float
-    """The greatest distance that was measured from an interface of the mesh to the true one."""
+    closeness: Sequence[float]
+    """For each section, the greatest distance that was measured from the mesh to an interface."""
     is_complete: bool
     """Whether the curves could be followed as closely as was wanted."""
 
 
-def follow(regions: Selectors, boundary: Selectors, closeness: float | None) -> Cut:
+def follow(sections: Sequence[Selectors], closeness: float | None) -> Cut:
     """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given."""
-    boundary, plan, is_followed = _survey(regions, boundary)
-    levels = [level for section in plan for level in section]
+    sections, plan, is_followed = _survey(sections)
+    levels, mesh = [level for section in plan for level in section], sections[0].mesh
     if is_followed and all(level.normal is not None for level in levels):
-        return Cut(regions, boundary, np.arange(len(regions.mesh)), 0.0, is_complete=True)
-    knife = Knife([regions, boundary], levels)
-    unresolved = 0.0
-    for number, section in enumerate(plan):
-        share = (CUTTING.closeness[regions.mesh.dim], CUTTING.closeness_on_faces)[number]
+        return Cut(sections, np.arange(len(mesh)), [0.0] * len(sections), is_complete=True)
+    knife, unresolved = Knife(sections, levels), []
+    for number, thicknesses in enumerate(plan):
+        on_boundary = sections[number].on_boundary
+        share = CUTTING.closeness_on_faces if on_boundary else CUTTING.closeness[mesh.dim]
         given = closeness and closeness / CUTTING.closeness_margin
-        aims = {level: given or share * thickness for level, thickness in section.items()}
-        unresolved = max(unresolved, _refine_along_curves(knife, number, aims, len(regions.mesh)))
-    for number, section in enumerate(plan):
-        _cut_section(knife, number, section, len(regions.mesh), moves=True)
-    measured = max(unresolved, *map(_measure_closeness, knife.sections))
-    regions, boundary = knife.sections
-    return Cut(regions, boundary, knife.origins[0], measured, is_complete=not unresolved)
+        aims = {level: given or share * thickness for level, thickness in thicknesses.items()}
+        unresolved.append(_refine_along_curves(knife, number, aims, len(mesh)))
+    for number, thicknesses in enumerate(plan):
+        _cut_section(knife, number, thicknesses, len(mesh), moves=True)
+    measured = list(map(max, unresolved, map(_measure_closeness, knife.sections)))
+    return Cut(knife.sections, knife.origins[0], measured, is_complete=not any(unresolved))
 
 
-def is_followed(regions: Selectors, boundary: Selectors) -> bool:
+def is_followed(section: Selectors) -> bool:
     """Return whether no selector cuts through a cell or a facet of their mesh."""
-    return _survey(regions, boundary)[2]
+    return _survey([section])[2]
 
 
-def _survey(regions: Selectors, boundary: Selectors) -> tuple[Selectors, Plan, bool]:
-    """Return the boundary without spills, the levels that matter, and whether all are followed."""
-    plan, is_followed = [], True
-    for section in (regions, boundary):
+def selects_anything(section: Selectors) -> bool:
+    """Return whether the selectors take any of the items, or any part of one."""
+    return bool((section.labels >= 0).any()) or not is_followed(section)
+
+
+def _survey(sections: Sequence[Selectors]) -> tuple[list[Selectors], Plan, bool]:
+    """Return the sections without spills, the levels that matter, and whether all are followed."""
+    surveyed, plan, is_followed = list(sections), [], True
+    for number, section in enumerate(sections):
         tests = [test for condition in section.conditions for test in condition.tests()]
         if not tests or section.simplices.shape[1] == 1:
             plan.append(dict[Level, float]())
@@ -78,11 +81,11 @@ def _survey(regions: Selectors, boundary: Selectors) -> tuple[Selectors, Plan, b
         _cut_section(knife, 0, levels, len(section.mesh), moves=False)
         cut, parents = knife.sections[0], knife.origins[0]
         if section.on_boundary and cut.mesh is not section.mesh:
-            boundary = section = without_spills(section, cut, parents)
+            surveyed[number] = section = without_spills(section, cut, parents)
             cut = section.inherited(cut.mesh, parents)
         is_followed &= np.array_equal(cut.labels, section.labels[parents])
         plan.append(_thicknesses(knife, cut))
-    return boundary, plan, is_followed
+    return surveyed, plan, is_followed
 
 
 def _thicknesses(knife: Knife, cut: Selectors) -> dict[Level, float]:

@@ -45,13 +45,14 @@ def has_stalled(bounds: list[float]) -> bool:
 
 
 def indicators(report: Report) -> Array:
-    """Return the certificate's indicators, or eta's where no bound can be claimed."""
-    return report.certificate.cells if report.certificate.reason is None else report.estimate.cells
+    """Return the indicators of what misses its tolerance, or eta's where no bound is claimed."""
+    return report.estimate.cells if report.certificate.reason else report.shortfall.indicators
 
 
-def merit(report: Report) -> tuple[float, float]:
-    """Return the key by which the least report is the best."""
+def merit(report: Report) -> tuple[float, float, float]:
+    """Return the key by which the least report is the best. An output's tolerance comes first."""
     return (
+        max(report.shortfall.excess, 1) if report.has_output_tolerance else 1,
         report.certificate.upper,
         0 if report.certificate.reason is None else report.estimate.total,
     )

@@ -22,8 +22,13 @@ class Budget:
 
     @property
     def tolerance(self) -> float | None:
-        """The relative bound to reach. Without one there is a single level."""
+        """The relative bound of the energy error to reach, if there is one."""
         return self.config.training.tolerance
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether there is that or an output's tolerance. With neither, there is a single level."""
+        return self.config.has_tolerance
 
     @property
     def aim(self) -> float:
@@ -36,7 +41,7 @@ class Budget:
     def may_refine(self) -> bool:
         """Whether the mesh may change after training. A solve keeps one that the config fixes."""
         is_free = self.is_certifiable and not self.config.fixes_its_mesh
-        return self.tolerance is not None and (is_free or self.command == "adapt")
+        return self.has_tolerance and (is_free or self.command == "adapt")
 
     @property
     def may_add_levels(self) -> bool:
@@ -49,7 +54,7 @@ class Budget:
         """Whether finite elements may finish the job. `auto` never acts without a tolerance."""
         correction = self.config.model.correction
         if correction is None:
-            return self.tolerance is not None and self.is_certifiable
+            return self.has_tolerance and self.is_certifiable
         return correction
 
     @property
@@ -109,9 +114,11 @@ class Budget:
             "model.correction.",
             "rounding": "The correction gains nothing more, as at rounding. Raise the tolerance.",
         }
-        if self.tolerance is not None and not (self.is_certifiable or self.may_refine):
+        if any(output.tolerance for output in self.config.outputs.values()):
+            own["tolerance"] = "Every tolerance is met."
+        if self.has_tolerance and not (self.is_certifiable or self.may_refine):
             own["stalled"] = own["converged"] = "No tolerance can be certified for this problem."
-        elif self.tolerance is not None:  # the loop was not allowed to go on from these
+        elif self.has_tolerance:  # the loop was not allowed to go on from these
             own["stalled"] = "The network improves only slowly now. Raise model.width."
             own["converged"] = (
                 "The mesh is the limit. Refine it, or leave discretization.refine out."

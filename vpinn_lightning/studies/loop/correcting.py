@@ -17,8 +17,10 @@ from vpinn_lightning.estimators.correction import (
     correction_degree,
     without_network,
 )
+from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, with_tolerated_outputs
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
+from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, mark_bulk
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import ADAPTIVITY
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.spaces import TrialSpace
@@ -37,8 +39,15 @@ class Corrected:
 
     @classmethod
     def first(cls, trial: TrialSpace, model: Model) -> "Corrected":
-        """Correct a model on its own mesh, and leave it out unless it helps the finite elements."""
-        degree = correction_degree(trial.discretization.mesh)
+        """Correct a model on its own mesh, and leave it out unless it helps the finite elements.
+
+        That mesh is first fitted to any outputs that have a tolerance.
+        """
+        mesh = trial.discretization.mesh
+        fitted, parents = fitted_to_outputs(with_tolerated_outputs(trial.discretization.problem))
+        if len(fitted.mesh) > len(mesh):
+            trial = _refined(trial, inherit(mesh, fitted.mesh.points, fitted.mesh.cells, parents))
+        degree = correction_degree(mesh)
         whole, alone = cls._of(trial, model, degree), cls._of(trial, without_network(model), degree)
         helps = ADAPTIVITY.network_advantage * whole.correction.error < alone.correction.error
         return whole if helps else alone
@@ -56,43 +65,47 @@ class Corrected:
 
     def refined(self, refinement: Refinement) -> "Corrected":
         """Return the same model with the correction on a finer mesh."""
-        layout = self.trial.layout.refined(refinement.parent_cells)
-        trial = TrialSpace(self.tests.refined(refinement), self.trial.config, layout)
-        return self._of(trial, self.model, self.degree)
+        return self._of(_refined(self.trial, refinement), self.model, self.degree)
+
+
+def _refined(trial: TrialSpace, refinement: Refinement) -> TrialSpace:
+    layout = trial.layout.refined(refinement.parent_cells)
+    return TrialSpace(trial.discretization.refined(refinement), trial.config, layout)
 
 
 def refine_correction(
     latest: Corrected,
+    tolerance: float | None,
     aim: float,
     bulk: float,
     obstacle: Callable[[Corrected, Refinement], str | None],
     indicators: Array | None = None,
 ) -> tuple[Corrected, str | None]:
-    """Refine until the estimated relative error is below the aim, or there is an obstacle.
+    """Refine until every estimate is below `aim` times its tolerance, or there is an obstacle.
 
-    `obstacle` is asked before each round, and names the budget that it would exceed. `indicators`
-    from a certificate that missed force a first round, and mark its cells.
+    `tolerance` is that of the energy error. `obstacle` is asked before each round, and names the
+    budget that it would exceed. `indicators` from a certificate that missed force a first round,
+    and mark its cells.
     """
-    errors = [latest.correction.relative]
-    while indicators is not None or latest.correction.relative > aim:
-        rounds = ADAPTIVITY.correction_patience
-        if len(errors) > rounds and min(errors[-rounds:]) > ADAPTIVITY.correction_progress * min(
-            errors[:-rounds]
-        ):
+    excesses, patience = [], ADAPTIVITY.correction_patience
+    while True:
+        shortfall = latest.correction.shortfall(tolerance)
+        excesses.append(shortfall.excess)
+        if indicators is None and shortfall.excess <= aim:
+            return latest, None
+        earlier = min(excesses[:-patience], default=np.inf)
+        if min(excesses[-patience:]) > ADAPTIVITY.correction_progress * earlier:
             return latest, "rounding"
-        cells = latest.correction.indicators if indicators is None else indicators
-        refinement = _refinement(latest, cells, aim, bulk)
+        cells = shortfall.indicators if indicators is None else indicators
+        refinement = _refinement(latest.tests.mesh, cells, shortfall.excess / aim, bulk)
         if reason := obstacle(latest, refinement):
             return latest, reason
         latest, indicators = latest.refined(refinement), None
-        errors.append(latest.correction.relative)
-    return latest, None
 
 
-def _refinement(latest: Corrected, indicators: Array, aim: float, bulk: float) -> Refinement:
-    """Mark by Doerfler's rule, but in the last round no more than the aim needs."""
-    mesh = latest.tests.mesh
-    excess = 1 - (aim / latest.correction.relative) ** 2
-    if excess > 0:
-        bulk = min(bulk, max(ADAPTIVITY.last_round_margin * excess, ADAPTIVITY.least_bulk))
-    return bisect(mesh, mark_bulk(np.asarray(indicators), bulk), times=min(mesh.dim, 2))
+def _refinement(mesh: Mesh, indicators: Array, excess: float, bulk: float) -> Refinement:
+    """Mark by Doerfler's rule, but in the last round only what this excess over the aim needs."""
+    if excess > 1:
+        surplus = ADAPTIVITY.last_round_margin * (1 - excess**-2)
+        bulk = min(bulk, max(surplus, ADAPTIVITY.least_bulk))
+    return bisect(mesh, mark_bulk(indicators, bulk), times=min(mesh.dim, 2))

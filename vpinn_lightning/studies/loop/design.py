@@ -171,7 +171,7 @@ class Design:
         module, tests = level.module, level.tests
         solution = module.trial.solution(module.model)
         degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
-        estimate = estimate_hierarchically(tests.problem, solution, degree)
+        estimate = estimate_hierarchically(tests.problem, solution.field, degree)
         self.solution_norm = estimate.solution_norm
         sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
         self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})

@@ -1,4 +1,4 @@
-"""The loop's last levels: the correction is refined and certified until it meets the tolerance."""
+"""The loop's last levels: the correction is refined and certified until it meets the tolerances."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -32,7 +32,7 @@ class Finish:
                         log_report(report, run, report.numbers(), 0)
                 self.story.add_level(report, reason)
                 best = self._better(report, best)
-        return best, "tolerance" if self._is_met(best) else reason
+        return best, "tolerance" if best.is_finished else reason
 
     def _better(self, report: Report, best: Report) -> Report:
         """Return the better one. A correction that was asked for stays, unless it has no bound."""
@@ -40,36 +40,35 @@ class Finish:
         has_lost_bound = report.certificate.reason is not None and best.certificate.reason is None
         return report if is_due and not has_lost_bound else min(report, best, key=merit)
 
-    def _is_met(self, report: Report) -> bool:
-        return report.certificate.relative <= (self.budget.tolerance or -1)
-
     def _level_in_place(self, network: Report) -> Iterator[tuple[Report, str]]:
         """Yield the correction on the test mesh, with the reason for which the run ends."""
         with abandonable():
             report = network.corrected_in_place()
-        yield report, "tolerance" if self._is_met(report) else network.fit.reason
+        yield report, "tolerance" if report.is_finished else network.fit.reason
 
     def _adaptive_levels(self, network: Report) -> Iterator[tuple[Report, str]]:
         """Yield each certified level of the adaptive correction, with the action that follows.
 
         A certificate that misses the tolerance lowers the aim by as much, and marks the next cells.
         """
-        tolerance, bulk = self.budget.tolerance or 0.0, self.budget.config.adapt.bulk
+        tolerance, bulk = self.budget.tolerance, self.budget.config.adapt.bulk
         with abandonable():
             latest = Corrected.first(network.module.trial, network.module.model)
-        aim, missed = ADAPTIVITY.correction_aim * tolerance, None
+        aim, missed = ADAPTIVITY.correction_aim, None
         while True:
-            latest, obstacle = refine_correction(latest, aim, bulk, self._obstacle, missed)
+            latest, obstacle = refine_correction(
+                latest, tolerance, aim, bulk, self._obstacle, missed
+            )
             self._tell(latest)
             self.story.line.show("certifying", f"{len(latest.tests.mesh):,} cells")
             report = network.corrected_by(latest.tests, latest.correction.solution)
-            action = "tolerance" if self._is_met(report) else obstacle or self._action(report)
+            action = "tolerance" if report.is_finished else obstacle or self._action(report)
             yield report, action
             if action != "correct":
                 return
-            excess = report.certificate.relative / tolerance
-            aim = ADAPTIVITY.correction_aim * latest.correction.relative / excess
-            missed = report.certificate.cells
+            estimated = latest.correction.shortfall(tolerance).excess
+            aim = ADAPTIVITY.correction_aim * estimated / report.shortfall.excess
+            missed = report.shortfall.indicators
 
     def _action(self, report: Report) -> str:
         """Return what follows a corrected level whose rounds met their aim, but which missed."""

@@ -93,12 +93,10 @@ class _Loop:
             if action == "correct":
                 best, action = Finish(self.budget, self.story)(best)
         story = self.story
-        is_single = len(story.levels) == 1 or self.budget.tolerance is None
+        is_single = len(story.levels) == 1 or not self.budget.has_tolerance
         seconds = best.fit.seconds if is_single else self.clock.seconds + self.overspent
-        advice, tolerance = self.budget.advice(action), self.budget.tolerance
-        ending = Ending(
-            action, advice, tolerance, story.history, seconds, self.best_gain, story.design
-        )
+        advice = self.budget.advice(action)
+        ending = Ending(action, advice, story.history, seconds, self.best_gain, story.design)
         story.plot()
         return publish(best, ending, self.job.folder, self.job.run)
 
@@ -183,7 +181,7 @@ class _Loop:
                 )
             story.line.show("certifying", "")
             known = certifying[0].certificate_of(module) if certifying else None
-            report = Report(module, done, known, budget.discard_above)
+            report = Report(module, done, known, budget.discard_above, bounds_fluxes=True)
             for run in children:
                 log_report(report, run, report.numbers(), len(done.history))
         if 0 < report.certificate.relative < math.inf:
@@ -199,16 +197,17 @@ class _Loop:
     def _action(self, level: Level, report: Report, level_seconds: float) -> str:
         """Return what follows a level: an action on the network, `correct`, or a reason to stop."""
         budget, story, reason = self.budget, self.story, report.fit.reason
-        is_met = report.certificate.relative <= (budget.tolerance or -1)
         is_wanted = self.config.model.correction is True
         if reason == "diverged" or (reason == "requested" and not is_wanted):
             return reason
         if is_wanted:
             return "correct"
-        if is_met:
+        if report.is_finished:
             return "tolerance"
+        if reason == "tolerance":  # the energy error's is met, but an output's is not
+            reason = "converged"
         is_hopeless = report.problem.failed_assumptions and budget.command == "solve"
-        if budget.tolerance is None or is_hopeless:
+        if not budget.has_tolerance or is_hopeless:
             return reason
         if len(story.levels) + 1 >= self.config.adapt.max_levels:
             return "max_levels"
@@ -223,11 +222,17 @@ class _Loop:
         ):
             action = "max_seconds"
         bounds = [(past["bound"] or {}).get("upper", math.inf) for past in story.levels]
+        bounds.append(report.certificate.upper)
+        if report.has_output_tolerance:
+            bounds = [
+                *(past.get("excess", math.inf) for past in story.levels),
+                report.shortfall.excess,
+            ]
         is_worthwhile = (
             action in actions.NETWORK_ACTIONS
             and level.is_cheap
             and len(story.levels) + 2 < self.config.adapt.max_levels
-            and not actions.has_stalled([*bounds, report.certificate.upper])
+            and not actions.has_stalled(bounds)
         )
         return "correct" if self._can_correct(report) and not is_worthwhile else action
 

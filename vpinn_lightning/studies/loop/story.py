@@ -1,5 +1,6 @@
 """What a solve has done so far, as the checkpoint, the progress line and MLflow are told of it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -88,6 +89,8 @@ class Story(Callback):
             "corrected": report.is_corrected,
         }
         level |= {key: numbers[key] for key in ("parameters", "epochs", "loss", "bound", "error")}
+        if report.has_output_tolerance:
+            level["excess"] = min(report.shortfall.excess, sys.float_info.max)
         if report.is_corrected:
             level["epochs"] = 0
         self.levels = [*self.levels, _plain(level)]
@@ -96,7 +99,7 @@ class Story(Callback):
         if self._is_told:
             content = {"run_id": self.job.run.id, "levels": self.levels}
             write_json(self.job.folder.path / "adapt.json", content)
-        if self.budget.tolerance is not None:
+        if self.budget.has_tolerance:
             metrics = {
                 f"level/{key}": level[key] for key in ("cells", "seconds", "parameters", "eta")
             }
@@ -108,9 +111,9 @@ class Story(Callback):
 
     def plot(self) -> None:
         """Plot the bound by level, and the meshes of up to three levels."""
-        if self._is_told and (tolerance := self.budget.tolerance):
+        if self._is_told:
             path, title = self.job.folder.path, self.budget.config.tracking.name
-            plot_levels(path / "adapt.png", title, self.levels, tolerance)
+            plot_levels(path / "adapt.png", title, self.levels, self.budget.tolerance)
             numbers = sorted(self._meshes)
             shown = sorted({numbers[0], numbers[len(numbers) // 2], numbers[-1]})
             plot_meshes(path / "meshes.png", title, {level: self._meshes[level] for level in shown})
@@ -118,7 +121,7 @@ class Story(Callback):
     @property
     def _is_told(self) -> bool:
         """Whether the folder gets the levels' own files. A solve of one level does without."""
-        has_levels = self.budget.tolerance is not None and len(self.levels) > 1
+        has_levels = self.budget.has_tolerance and len(self.levels) > 1
         return self.budget.command == "adapt" or has_levels
 
 

@@ -59,7 +59,7 @@ class Space:
             raise InputError(
                 "search: the interpolated space has no one mesh for several tests. Fix them."
             )
-        self.problem = build_problem(config.problem)
+        self.problem = build_problem(config.problem, config.outputs)
         self.shared_problem = None if is_interpolated else self.problem
         """What each trial discretises. The interpolated space may choose a coarser mesh itself."""
         if search.objective == "bound" and (failures := self.problem.failed_assumptions):

@@ -1,0 +1,1 @@
+"""Guaranteed intervals for the outputs of a solution, from their adjoint problems."""

@@ -1,0 +1,152 @@
+"""The adjoint problem of an output: its load, and the part of its solution that is known.
+
+For an error e that vanishes on the Dirichlet facets, Q(v + e) = Q(v) + l(e). The adjoint z solves
+a(e, z) = l(e) for all such e. A flux through Dirichlet facets has no load. Its adjoint is -1 on
+them instead, since that flux is minus the residual of any function that is 1 there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.estimators.hidden import resolve_weights
+from vpinn_lightning.estimators.outputs.singularities import Jump, Pole, Singularity
+from vpinn_lightning.estimators.outputs.values import weight_on
+from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
+from vpinn_lightning.mesh.refine import bisect
+from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.problem.functions import describe_point
+from vpinn_lightning.problem.law import Law, dot
+from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoint:
+    """An output's adjoint problem on one mesh."""
+
+    output: Output
+    singularities: tuple[Singularity, ...] = ()
+    linear: Polynomial | None = None
+    """A piecewise linear function that makes up its Dirichlet data, beside any jumps."""
+
+    @classmethod
+    def of(cls, problem: Problem, output: Output) -> "Adjoint":
+        """Return the adjoint of an output that has one, on a mesh that was `fitted_to_outputs`."""
+        mesh, dirichlet = problem.mesh, problem.dirichlet_facets
+        if isinstance(output, PointValue):
+            vertex = vertex_at(mesh, output.point)
+            return cls(output, () if vertex in mesh.facets[dirichlet] else (Pole(problem, vertex),))
+        held = np.intersect1d(output.facets, dirichlet)
+        if not isinstance(output, BoundaryFlux) or not len(held):
+            return cls(output)
+        data = -1.0 * np.isin(np.arange(len(mesh.facets)), held)
+        jumps = tuple(Jump(problem, int(vertex), data) for vertex in _meetings(problem, output))
+        nodal = -1.0 * np.isin(np.arange(len(mesh.points)), mesh.facets[held])
+        nodal *= 1 - sum(jump.cutoff.coefficients for jump in jumps)
+        return cls(output, jumps, Polynomial(LagrangeSpace(mesh, 1), nodal))
+
+    def poles(self, block: Block) -> Sample:
+        """Return the known part that vanishes on the Dirichlet facets."""
+        return _sum([own for own in self.singularities if isinstance(own, Pole)], block)
+
+    def boundary_part(self, block: Block) -> Sample:
+        """Return the known part that has the Dirichlet data."""
+        return _sum([] if self.linear is None else [self.linear, *self.singularities], block)
+
+    def densities(self, form: WeakForm) -> Iterator[Density]:
+        """Yield the adjoint residual of the known part, on the form's blocks and on all facets."""
+        problem = form.problem
+        for block, primal in form.terms:
+            law = primal.adjoint(self._load(problem, block, primal))
+            known = self.poles(block) + self.boundary_part(block)
+            scalar, vector = law.residual_density(known)
+            if block.is_on_facets:
+                yield Density(block, law, known, scalar)
+                continue
+            for singularity in self.singularities:
+                flux, divergence = singularity.flux(block.points, block.cells)
+                scalar, vector = scalar + divergence, vector + flux
+            yield Density(block, law, known, scalar, vector)
+
+        is_weighted = isinstance(self.output, Integral) and len(self.output.facets)
+        if self.singularities or is_weighted:
+            for block in form.facet_blocks(problem.free_facets):
+                normals = problem.mesh.normals[block.cells, block.side, None]
+                scalar = weight_on(problem.mesh, self.output, block)
+                for singularity in self.singularities:
+                    scalar -= dot(singularity.flux(block.points, block.cells)[0], normals)
+                yield Density(block, None, _sum([], block), scalar)
+
+    def _load(self, problem: Problem, block: Block, law: Law) -> Array:
+        """Return l's density on a block of the form. A weight on facets is added elsewhere."""
+        if not block.is_on_facets:
+            return weight_on(problem.mesh, self.output, block)
+        is_own = np.isin(problem.mesh.cell_facets[block.cells, block.side], self.output.facets)
+        return -law.reaction * (is_own[:, None] & isinstance(self.output, BoundaryFlux))
+
+
+def why_no_adjoint(problem: Problem, output: Output) -> str | None:
+    """Return why an output's adjoint cannot be written down, or None if it can."""
+    mesh, meetings = problem.mesh, _meetings(problem, output)
+    if mesh.dim == 2:
+        meetings = np.intersect1d(meetings, mesh.pinched_vertices)
+    if not len(meetings):
+        return None
+    return (
+        f"its facets meet other Dirichlet facets at {describe_point(mesh.points[meetings[0]])}, "
+        "where its adjoint has infinite energy. Ask for the flux through both together"
+    )
+
+
+def with_tolerated_outputs(problem: Problem) -> Problem:
+    """Return the problem with only the outputs that have both a tolerance and an adjoint."""
+    kept = [own for own in problem.outputs if own.tolerance and not why_no_adjoint(problem, own)]
+    return replace(problem, outputs=tuple(kept))
+
+
+def fitted_to_outputs(problem: Problem) -> tuple[Problem, Indices]:
+    """Return the problem on a mesh that suits its outputs' adjoints, and each cell's ancestor.
+
+    That mesh follows narrow weights. Each point is a vertex of it, and each cut-off has room.
+    """
+    dim = problem.mesh.dim
+    problem, ancestors = resolve_weights(problem, len(problem.mesh) + CERTIFICATE.spare_cells[dim])
+    for point in [output.point for output in problem.outputs if isinstance(output, PointValue)]:
+        refinement = with_vertex_at(problem.mesh, point)
+        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
+    if cramped := [own.vertex for own in _singularities(problem) if own.is_cramped]:
+        refinement = bisect(problem.mesh, np.isin(problem.mesh.cells, cramped).max(axis=1), dim)
+        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
+    return problem, ancestors
+
+
+def graded_for_outputs(problem: Problem) -> Problem:
+    """Return a problem that has been so fitted, with graded rules where an adjoint is singular."""
+    vertices = np.array([own.vertex for own in _singularities(problem)], dtype=np.int64)
+    return replace(problem, singular_vertices=np.union1d(problem.singular_vertices, vertices))
+
+
+def _singularities(problem: Problem) -> list[Singularity]:
+    """Return those of all the adjoints. On a line, a pole is only a kink at a vertex."""
+    outputs = problem.outputs if problem.mesh.dim > 1 else ()
+    return [own for output in outputs for own in Adjoint.of(problem, output).singularities]
+
+
+def _meetings(problem: Problem, output: Output) -> Indices:
+    """Return the vertices that the Dirichlet facets of a flux share with other Dirichlet facets."""
+    facets, dirichlet = problem.mesh.facets, problem.dirichlet_facets
+    is_own = np.isin(dirichlet, output.facets) & isinstance(output, BoundaryFlux)
+    return np.intersect1d(facets[dirichlet[is_own]], facets[dirichlet[~is_own]])
+
+
+def _sum(fields: list[Field], block: Block) -> Sample:
+    zero = Sample(np.zeros(block.weights.shape), np.zeros(block.points.shape))
+    return sum((field(block.points, block.cells) for field in fields), zero)

@@ -1,0 +1,98 @@
+"""Making a given point a vertex of a mesh, by a refinement that leaves no slivers around it.
+
+The cells that hold the point are bisected until it lies well inside a face of theirs. That face is
+then cut into a star at the point. Last, every cell that is large beside its distance from the point
+is bisected, so that quadrature can follow a function with a pole there.
+"""
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, lattice
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import OUTPUTS
+
+
+def holding_cells(mesh: Mesh, point: Array, tolerance: float) -> Indices:
+    """Return the cells that hold a point, or else the nearest if it is within `tolerance` of them.
+
+    The tolerance is a fraction of the size of the mesh's coordinates. The cell that the point is
+    deepest in comes first.
+    """
+    cells = np.arange(len(mesh))
+    coordinates = mesh.barycentric(np.broadcast_to(point, (len(mesh), 1, mesh.dim)), cells)[:, 0]
+    depths = (coordinates * mesh.heights).min(axis=1)
+    nearest = min(depths.max(), 0.0)
+    if nearest < -tolerance * _size(mesh):
+        return cells[:0]
+    holders = cells[depths >= 2 * (nearest - OUTPUTS.on_facet * _size(mesh))]
+    return holders[np.argsort(-depths[holders], kind="stable")]
+
+
+def vertex_at(mesh: Mesh, point: Array) -> int:
+    """Return the vertex that is nearest to a point, among those of the cell that holds it."""
+    corners = mesh.cells[holding_cells(mesh, point, np.inf)[0]]
+    return int(corners[np.linalg.norm(mesh.points[corners] - point, axis=1).argmin()])
+
+
+def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
+    """Return a refinement that has a vertex at a point of the mesh.
+
+    A point that misses a vertex, an edge or a face by only a rounding of the mesh is moved onto it.
+    """
+    current, parents = mesh, np.arange(len(mesh))
+    least_share = OUTPUTS.least_barycentric
+    while True:
+        face, shares = _face_holding(current, point)
+        around = np.isin(current.cells, face).sum(axis=1) == len(face)
+        if shares.min() >= least_share:
+            break
+        refinement = bisect(current, around)
+        current, parents = refinement.mesh, parents[refinement.parent_cells]
+        least_share *= OUTPUTS.barycentric_relaxation
+
+    vertex = int(face[0])
+    if len(face) > 1:
+        vertex, star = len(current.points), current.cells[around]
+        pieces = [np.where(star == corner, vertex, star) for corner in face]
+        points = np.vstack([current.points, current.place(face[None], shares[None])[0]])
+        current = Mesh(points, np.vstack([current.cells[~around], *pieces]))
+        parents = np.concatenate([parents[~around], np.tile(parents[around], len(face))])
+    for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
+        if not (marked := _is_too_near(current, vertex)).any():
+            break
+        refinement = bisect(current, marked)
+        current, parents = refinement.mesh, parents[refinement.parent_cells]
+    return inherit(mesh, current.points, current.cells, parents)
+
+
+def _face_holding(mesh: Mesh, point: Array) -> tuple[Indices, Array]:
+    """Return the vertices of the smallest face that holds a point, and its coordinates there."""
+    cell = holding_cells(mesh, point, np.inf)[0]
+    shares = mesh.barycentric(point[None, None], np.array([cell]))[0, 0]
+    is_inside = shares * mesh.heights[cell] > OUTPUTS.on_facet * _size(mesh)
+    is_inside[shares.argmax()] = True
+    # The point goes to the face by the shortest way, which in a thin cell is not along an edge.
+    corners = mesh.points[mesh.cells[cell, is_inside]]
+    along = np.linalg.lstsq((corners[1:] - corners[0]).T, point - corners[0])[0]
+    shares = np.append(1 - along.sum(), along).clip(0)
+    return mesh.cells[cell, is_inside][shares > 0], shares[shares > 0] / shares.sum()
+
+
+def _is_too_near(mesh: Mesh, vertex: int) -> Mask:
+    """Return the cells that are seen under a wide angle from a vertex.
+
+    Of a cell at the vertex, that is asked of the opposite facet.
+    """
+    center, is_at = mesh.points[vertex], mesh.cells == vertex
+    near = np.flatnonzero(np.linalg.norm(mesh.centroids - center, axis=1) < 2 * mesh.diameters)
+    others = np.where(is_at[near], np.roll(mesh.cells[near], 1, axis=1), mesh.cells[near])
+    samples = mesh.place(others, lattice(mesh.dim, 2 * OUTPUTS.size_per_distance))
+    distances = np.linalg.norm(samples - center, axis=-1).min(axis=1)
+    corners = mesh.points[others]
+    sizes = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1).max(axis=(1, 2))
+    return np.isin(np.arange(len(mesh)), near[sizes > OUTPUTS.size_per_distance * distances])
+
+
+def _size(mesh: Mesh) -> float:
+    return max(mesh.extent, float(np.abs(mesh.bounds).max()))

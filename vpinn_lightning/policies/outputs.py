@@ -1,0 +1,48 @@
+"""How the intervals of outputs are computed."""
+
+from dataclasses import dataclass
+
+from vpinn_lightning.policies.dimension import ByDimension
+
+
+@dataclass(frozen=True)
+class OutputPolicy:
+    """The effort that makes an output's interval narrow, and the margins that keep it true."""
+
+    same_point: float = 2e-7
+    """A point may be outside the mesh by this fraction of its size, as float32 leaves a mesh."""
+    on_facet: float = 1e-10
+    """A point this near a facet is put on it, since cells that parted the two would be rounding."""
+    least_barycentric: float = 0.12
+    """A point becomes a vertex once it is this far inside its face, so the star has no slivers."""
+    barycentric_relaxation: float = 0.97
+    """Each bisection lowers that demand by this factor, so that no point can go on for ever."""
+    size_per_distance: int = 4
+    """Gauss points follow a pole if a cell is no more than this times its distance from it."""
+    most_grading_rounds: int = 40
+    """So many halvings reach from a cell to the rounding of its coordinates."""
+    greatest_contrast: float = 2
+    """A pole's function is cut off before a material that conducts this much better than at the
+    pole. It is a poor guess of the adjoint there, and its error would weigh the most."""
+    solver_tolerance: float = 1e-8
+    """An adjoint is not small, as the error is. So an iteration for it has to go further."""
+    batch: int = 8
+    """So many outputs share one mesh and one equilibration, whose memory grows with them."""
+    most_rounds: int = 12
+    """This many rounds shrink a cell 2,000 times, as those of a certificate do."""
+    tightening_rounds: int = 2
+    """Only this many go to a margin for quadrature that is wider than the theorem's interval."""
+    negligible_width: float = 1e-8
+    """None does if the interval is within this fraction of the sizes that its value is made of."""
+    safety_factor: float = 4
+    """An interval widens by this times the disagreement of two rules on its value. That covers the
+    finer rule's error whenever it has no more than four fifths of the other's."""
+    rounding: float = 1e-11
+    """An interval widens by this fraction of those sizes, for the rounding in their long sums and
+    in the modes of a junction."""
+    cheap_cells: ByDimension[int] = ByDimension(20_000, 1500, 100)
+    """A round on up to this many cells takes a second or two. Only then is it repeated to tighten
+    an interval, or run unasked for the groups' fluxes."""
+
+
+OUTPUTS = OutputPolicy()

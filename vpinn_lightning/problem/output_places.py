@@ -1,0 +1,148 @@
+"""From the config's `outputs` to the cells, facets and points of a mesh that they are taken at."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from vpinn_lightning.arrays import Indices
+from vpinn_lightning.config.fields import unknown
+from vpinn_lightning.config.schema import OutputConfig, Selector
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.mesh.insertion import holding_cells
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import OUTPUTS
+from vpinn_lightning.problem.cutting.following import selects_anything
+from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures
+from vpinn_lightning.problem.expressions import parse_function
+from vpinn_lightning.problem.functions import describe_point, finite_values
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.sampling import scattered
+from vpinn_lightning.problem.selection import describe_span, find_group, read_selectors
+
+
+class OutputPlaces:
+    """The outputs of a config on the user's mesh, which has yet to be cut for their `sections`."""
+
+    def __init__(self, outputs: Mapping[str, OutputConfig], mesh: Mesh) -> None:
+        self._outputs = outputs
+        self._selectors = {
+            name: section
+            for name, output in outputs.items()
+            if output.point is None and (section := _section(*_place(name, output), mesh))
+        }
+
+    @property
+    def sections(self) -> list[Selectors]:
+        """The selectors that the mesh has to follow, in a section for each output with any."""
+        return list(self._selectors.values())
+
+    def on_cut_mesh(
+        self, mesh: Mesh, sections: Sequence[Selectors], closeness: Sequence[float]
+    ) -> tuple[Output, ...]:
+        """Return the outputs, given those sections on the cut mesh and how closely each is met."""
+        cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
+        return tuple(
+            _point_value(name, output, mesh)
+            if output.point is not None
+            else _over_items(name, output, mesh, *cut.get(name, (None, 0.0)))
+            for name, output in self._outputs.items()
+        )
+
+
+def _place(name: str, output: OutputConfig) -> tuple[str, Selector]:
+    """Return the config key and the selector of an output that is no point value."""
+    kind = next(kind for kind in ("flux", "mean", "integral") if getattr(output, kind) is not None)
+    return f"outputs.{name}.{kind}", getattr(output, kind)
+
+
+def _section(key: str, place: Selector, mesh: Mesh) -> Selectors | None:
+    """Return a place as selectors of cells or of boundary facets, or None for whole facet groups.
+
+    Those need no cutting, and so may also lie inside the domain.
+    """
+    over = getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    if over == "facets" and place.group and place.where is None:
+        return None
+    for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):
+        if selects_anything(section := read_selectors({key: place}, mesh, on_boundary=on_boundary)):
+            return section
+    raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
+
+
+def _kind_of_groups(key: str, place: Selector, mesh: Mesh) -> str | None:
+    """Return whether a place's groups are of `cells` or of `facets`, or None if it names none."""
+    if not place.group:
+        return None
+    groups = {"cells": mesh.cell_groups, "facets": mesh.facet_groups}
+    kinds = set(groups)
+    for name in place.group:
+        own = {kind for kind in groups if find_group(groups[kind], name) is not None}
+        if not own:
+            known = dict.fromkeys([*mesh.cell_groups, *mesh.facet_groups])
+            raise InputError(f"{key}.group: " + unknown("group", name, known))
+        kinds &= own
+    if not kinds:
+        raise InputError(f"{key}.group mixes cells and facets. Give each kind its own output.")
+    if len(kinds) > 1:
+        raise InputError(
+            f"{key}.group names both cells and facets of this mesh. Add `over: cells` or "
+            "`over: facets`."
+        )
+    return kinds.pop()
+
+
+def _over_items(
+    name: str, output: OutputConfig, mesh: Mesh, section: Selectors | None, closeness: float
+) -> Output:
+    """Return a flux, a mean or an integral, over what its section has selected."""
+    (key, place), misplaced = _place(name, output), 0.0
+    cells = facets = np.empty(0, dtype=np.int64)
+    if section is None:
+        facets = _group_facets(key, place, mesh)
+    elif section.on_boundary:
+        facets = mesh.boundary[section.labels >= 0]
+    else:
+        cells = np.flatnonzero(section.labels >= 0)
+    simplices = mesh.cells[cells] if len(cells) else mesh.facets[facets]
+    if not len(simplices):
+        raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
+    if section is not None and closeness:
+        misplaced = closeness * simplex_measures(mesh.points[section.interfaces[0]]).sum()
+    common = Output(
+        name=name, tolerance=output.tolerance, cells=cells, facets=facets, misplaced=misplaced
+    )
+    if output.flux is not None:
+        return BoundaryFlux(**vars(common))
+    measure = float(simplex_measures(mesh.points[simplices]).sum())
+    weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight")
+    finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
+    return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
+
+
+def _group_facets(key: str, place: Selector, mesh: Mesh) -> Indices:
+    facets = []
+    for name in place.group or ():
+        if (found := find_group(mesh.facet_groups, name)) is None:
+            raise InputError(f"{key}.group: " + unknown("facet group", name, mesh.facet_groups))
+        facets.append(mesh.find_facets(mesh.facet_groups[found]))
+    return np.setdiff1d(np.concatenate(facets), [-1])
+
+
+def _point_value(name: str, output: OutputConfig, mesh: Mesh) -> PointValue:
+    """Return a point value, or refuse a point at which the solution has no single value."""
+    key, point = f"outputs.{name}.point", np.array(output.point, dtype=float)
+    if len(point) != mesh.dim:
+        raise InputError(
+            f"{key} has {len(point)} coordinate(s), but the mesh is {mesh.dim}D. Give {mesh.dim}."
+        )
+    holders = holding_cells(mesh, point, OUTPUTS.same_point)
+    if not len(holders):
+        raise InputError(
+            f"{key}: {describe_point(point)} is outside the mesh. {describe_span(mesh)}"
+        )
+    if Mesh(mesh.points, mesh.cells[holders]).components.any():
+        raise InputError(
+            f"{key}: {describe_point(point)} is on a slit or where two parts touch, so the "
+            "solution has two values there. Move it a little to one side."
+        )
+    return PointValue(name=name, tolerance=output.tolerance, point=point)
