@@ -14,6 +14,8 @@ from pydantic import (
     model_validator,
 )
 
+from vpinn_lightning.config.unsupported import refuse_complex, refuse_list, refuse_unknown_key
+
 T = TypeVar("T")
 
 CALLABLE = "<Python callable>"
@@ -61,6 +63,7 @@ class Section(BaseModel):
         for key, value in given.items():
             name = normal_key(key)
             if name not in cls.model_fields:
+                refuse_unknown_key(name, value)
                 if value is None and not name.isidentifier():
                     raise ValueError(
                         f"{str(key)[:80]!r} is not a key. Put a space after each colon and quotes "
@@ -69,6 +72,7 @@ class Section(BaseModel):
                 raise ValueError(unknown("key", key, cls.model_fields))
             if name in matched:
                 raise ValueError(f"the key {name!r} is given twice. Keep one.")
+            refuse_list(name, value)
             matched[name] = value
         return {name: value for name, value in matched.items() if value is not None}
 
@@ -94,6 +98,7 @@ def _formula(value: Any) -> Any:
     """Return a callable or a string as it is, a finite number as a float, or else refuse."""
     if callable(value) or isinstance(value, str):
         return value
+    refuse_complex(value)
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if is_number and abs(value) < MAX_MAGNITUDE:
         return float(value)

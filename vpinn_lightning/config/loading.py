@@ -8,8 +8,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from vpinn_lightning.config.fields import normal_key
-from vpinn_lightning.config.schema import Config
+from vpinn_lightning.config.schema import Config, ProblemConfig
 from vpinn_lightning.config.syntax import parse_yaml
+from vpinn_lightning.config.unsupported import SYSTEMS
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.files import check_format, read_text
 
@@ -30,22 +31,19 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         content = parse_yaml(read_text(path, max_bytes=MAX_BYTES), label)
     elif isinstance(source, Config):
         content = source.model_dump(exclude_unset=True)
+    if isinstance(content, list) and content and all(isinstance(own, dict) for own in content):
+        raise InputError(f"{label} is a list, but {SYSTEMS} It needs `problem:` with a `mesh:`.")
     if not isinstance(content, Mapping):
         raise InputError(f"{label} holds no keys. It needs at least `problem:` with a `mesh:`.")
     content = dict(content)
     check_format(content.pop("format", 1), label)
     for key, value in (overrides or {}).items():
         content = _replace(content, key.split("."), value, key)
-        if normal_key(key) == "problem.mesh":
-            folder = Path()
     config = _validate(content, label)
+    config = config.model_copy(update={"problem": _with_paths(config.problem, folder, overrides)})
 
     tracking = defaults | config.tracking.model_dump(exclude_unset=True)
-    updates: dict[str, Any] = {"tracking": type(config.tracking)(**tracking)}
-    if isinstance(config.problem.mesh, Path):
-        mesh = _mesh_path(config.problem.mesh, folder)
-        updates["problem"] = config.problem.model_copy(update={"mesh": mesh})
-    return config.model_copy(update=updates)
+    return config.model_copy(update={"tracking": type(config.tracking)(**tracking)})
 
 
 def example_names() -> list[str]:
@@ -74,8 +72,28 @@ def _exists(path: Path) -> bool:
         return False
 
 
-def _mesh_path(given: Path, folder: Path) -> Path:
-    """Return the absolute path of a mesh, which may have been typed with backslashes."""
+def _with_paths(
+    problem: ProblemConfig, folder: Path, overrides: Mapping[str, Any] | None
+) -> ProblemConfig:
+    """Return the problem with absolute paths. They start in `folder`, unless overrides gave them."""
+    typed = tuple(f"{normal_key(key)}." for key in overrides or ())
+
+    def absolute(path: Path, key: str) -> Path:
+        return _absolute(path, Path() if f"{normal_key(key)}.".startswith(typed) else folder)
+
+    updates: dict[str, Any] = {}
+    if isinstance(problem.mesh, Path):
+        updates["mesh"] = absolute(problem.mesh, "problem.mesh")
+    for name, entry in (problem.fields or {}).items():
+        if entry.file is not None:
+            file = absolute(entry.file, f"problem.fields.{name}.file")
+            fields = updates.setdefault("fields", dict(problem.fields or {}))
+            fields[name] = entry.model_copy(update={"file": file})
+    return problem.model_copy(update=updates)
+
+
+def _absolute(given: Path, folder: Path) -> Path:
+    """Return the absolute path of a file, which may have been typed with backslashes."""
     if str(given).startswith("~/"):
         given = given.expanduser()
     if not _exists(folder / given):

@@ -15,6 +15,7 @@ from vpinn_lightning.config.fields import (
     Several,
     Word,
 )
+from vpinn_lightning.config.names import Fields, Parameters
 
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
@@ -129,6 +130,8 @@ class ProblemConfig(Data):
     boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool] = None
     closeness: Auto[Positive] = None
+    parameters: Parameters | None = None
+    fields: Fields | None = None
 
 
 class Place(Selector):

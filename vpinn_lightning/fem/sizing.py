@@ -128,6 +128,7 @@ def _coarsened(section: ProblemConfig, times: int) -> ProblemConfig:
     if (
         not isinstance(shape, Shape)
         or section.regions
+        or section.fields
         or any(entry.where for entry in section.boundary or ())
         or shape.cells % 2**times
         or shape.cells ** DIMENSIONS[shape.shape] < POLICY.interpolated_shape_cells

@@ -24,7 +24,12 @@ def box(bounds: Sequence[Sequence[float]], cells: int) -> Mesh:
 
     `bounds` holds a pair (low, high) for each axis. The sides are facet groups, named by `SIDES`.
     """
-    return _with_sides(*_grid(bounds, cells))
+    return rectilinear([np.linspace(low, high, cells + 1) for low, high in bounds])
+
+
+def rectilinear(axes: Sequence[Array]) -> Mesh:
+    """Return such a mesh whose vertices have the given increasing coordinates along each axis."""
+    return _with_sides(*_grid(axes))
 
 
 def lshape(cells: int) -> Mesh:
@@ -32,21 +37,20 @@ def lshape(cells: int) -> Mesh:
 
     It has `cells` divisions per unit length, and the facet groups of the enclosing square.
     """
-    points, triangles = _grid([[-1, 1], [-1, 1]], 2 * cells)
+    points, triangles = _grid([np.linspace(-1, 1, 2 * cells + 1)] * 2)
     points[np.abs(points) < ZERO_TOLERANCE] = 0
     x, y = points[triangles].mean(axis=1).T
     used, triangles = np.unique(triangles[(x < 0) | (y > 0)], return_inverse=True)
     return _with_sides(points[used], triangles.reshape(-1, 3))
 
 
-def _grid(bounds: Sequence[Sequence[float]], cells: int) -> tuple[Array, Indices]:
+def _grid(axes: Sequence[Array]) -> tuple[Array, Indices]:
     """Return the points (v, d) and the simplices (n, d + 1) of the Kuhn triangulation of a box."""
-    dim = len(bounds)
-    axes = [np.linspace(low, high, cells + 1) for low, high in bounds]
+    dim, shape = len(axes), [len(axis) for axis in axes]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
-    numbers = np.arange(len(points)).reshape((cells + 1,) * dim)
-    lower_corners = numbers[(slice(cells),) * dim].ravel()
-    strides = (cells + 1) ** np.arange(dim)
+    numbers = np.arange(len(points)).reshape(shape)
+    lower_corners = numbers[(slice(-1),) * dim].ravel()
+    strides = np.cumprod([1, *shape[:0:-1]])
     paths = np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
     return points, (lower_corners[:, None, None] + paths).reshape(-1, dim + 1)
 

@@ -13,6 +13,7 @@ from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
+from vpinn_lightning.policies.tables import TABLES
 from vpinn_lightning.policies.training import OPTIMIZER, STOPPING
 
 __all__ = [
@@ -29,4 +30,5 @@ __all__ = [
     "OUTPUTS",
     "RESOURCES",
     "STOPPING",
+    "TABLES",
 ]

@@ -25,6 +25,8 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
+from vpinn_lightning.problem.declared import DeclaredTables, check_fields
+from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
@@ -38,13 +40,16 @@ def build_problem(
     config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
 ) -> Problem:
     """Read the mesh, cut it to follow the selectors, give it the data, and check the result."""
-    given = build_mesh(config.mesh)
-    places = OutputPlaces(outputs or {}, given)
-    cut = follow_selectors(config, given, places.sections)
+    names, given = Names.of(config), build_mesh(config.mesh)
+    tables = DeclaredTables(config, outputs, given)
+    followed = tables.followed()
+    places = OutputPlaces(outputs or {}, followed.mesh, names)
+    cut = follow_selectors(config, followed.mesh, places.sections, followed.kept)
     in_cells, on_boundary, *of_outputs = cut.sections
     mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
+    names, given_cells = tables.added_to(names, mesh), followed.given_cells[cut.given_cells]
     used, cell_materials = np.unique(regions, return_inverse=True)
-    materials = tuple(_material(config, region, mesh.dim) for region in used)
+    materials = tuple(_material(config, region, mesh.dim, names) for region in used)
 
     entries: Sequence[BoundaryEntry] | None = config.boundary
     matches = first_matches(entries or [], on_boundary)
@@ -58,7 +63,9 @@ def build_problem(
             entry = BoundaryEntry(dirichlet=0 if material.exact is None else "exact")
         else:
             entry = entries[match] if match >= 0 else BoundaryEntry(neumann=0)
-        conditions.append(_condition(entry, material, f"problem.boundary[{match}]"))
+        behind = np.unique(mesh.facet_sides[0][mesh.boundary[matches == match]])
+        own = names.on_cells(behind, entry.dirichlet)
+        conditions.append(_condition(entry, material, f"problem.boundary[{match}]", own))
     facet_conditions = np.full(len(mesh.facets), -1)
     facet_conditions[mesh.boundary] = numbers.ravel()
 
@@ -74,9 +81,11 @@ def build_problem(
         singular_vertices=none,
         jump_vertices=none,
         failed_assumptions=(),
-        geometry=Geometry(cut.given_cells, mesh is not given, max(cut.closeness[:2])),
-        outputs=places.on_cut_mesh(mesh, of_outputs, cut.closeness[2:]),
+        geometry=Geometry(given_cells, mesh is not given, max(cut.closeness[:2])),
+        outputs=places.on_cut_mesh(mesh, of_outputs, cut.closeness[2:], names),
+        names=names,
     )
+    check_fields(problem)
     problem = checked(problem)
     exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}
     exponents |= {j.vertex: j.modes[0].exponent for j in find_junctions(problem) if j.is_strong}
@@ -104,7 +113,7 @@ def build_mesh(source: Path | Shape) -> Mesh:
     return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
 
 
-def _material(config: ProblemConfig, region: int, dim: int) -> Material:
+def _material(config: ProblemConfig, region: int, dim: int, names: Names) -> Material:
     """Return a region's material, which falls back on the problem's keys. Region -1 is the rest."""
     layers: list[tuple[str, Data]] = [("problem", config)]
     if region >= 0:
@@ -116,17 +125,18 @@ def _material(config: ProblemConfig, region: int, dim: int) -> Material:
 
     def scalar(name: str, default: float | None) -> Any:
         value, key = lookup(name, default)
-        return None if value is None else parse_function(value, dim, key)
+        own = names.without_fields() if name == "exact" else names
+        return None if value is None else parse_function(value, dim, key, own)
 
     mu, sigma, u = scalar("diffusion", 1), scalar("reaction", 0), scalar("exact", None)
-    beta = _vector(*lookup("advection", (0,)), dim)
+    beta = _vector(*lookup("advection", (0,)), dim, names)
     material = Material(mu, beta, sigma, scalar("source", 0), u)
     if u is not None and lookup("source", None)[0] is None:
         return replace(material, source=material.derived_source())
     return material
 
 
-def _vector(given: Sequence[Any], key: str, dim: int) -> tuple[Function, ...]:
+def _vector(given: Sequence[Any], key: str, dim: int, names: Names) -> tuple[Function, ...]:
     """Return d components, from d formulas, a single zero, or one callable that gives them all."""
     if len(given) == 1 and given[0] in (0, "0"):
         given = [0] * dim
@@ -136,14 +146,14 @@ def _vector(given: Sequence[Any], key: str, dim: int) -> tuple[Function, ...]:
         raise InputError(
             f"{key} has length {len(given)}, but the mesh is {dim}D. Give {dim} component(s)."
         )
-    return tuple(parse_function(component, dim, key) for component in given)
+    return tuple(parse_function(component, dim, key, names) for component in given)
 
 
 def _component(vector: TorchCallable, key: str, axis: int, points: Tensor) -> Tensor:
     return evaluate_callable(vector, points, key, points.shape[1])[:, axis]
 
 
-def _condition(entry: BoundaryEntry, material: Material, key: str) -> Dirichlet | Robin:
+def _condition(entry: BoundaryEntry, material: Material, key: str, names: Names) -> Dirichlet | Robin:
     """Return an entry's condition beside a material, from which `exact` data are derived."""
     dim = material.diffusion.dim
     zero = parse_function(0, dim, key)
@@ -152,11 +162,11 @@ def _condition(entry: BoundaryEntry, material: Material, key: str) -> Dirichlet 
     elif entry.robin is None:
         given, alpha, key = entry.neumann, zero, f"{key}.neumann"
     else:
-        alpha = parse_function(entry.robin.coefficient, dim, f"{key}.robin.coefficient")
+        alpha = parse_function(entry.robin.coefficient, dim, f"{key}.robin.coefficient", names)
         given, key = entry.robin.value, f"{key}.robin.value"
 
     if not (isinstance(given, str) and given.strip().lower() == "exact"):
-        value = parse_function(given, dim, key)
+        value = parse_function(given, dim, key, names)
         return Dirichlet(value) if alpha is None else Robin(alpha, value, (zero,) * dim)
     u = material.exact
     if u is None:

@@ -20,6 +20,7 @@ from vpinn_lightning.policies import ENCLOSURE
 from vpinn_lightning.problem import intervals
 from vpinn_lightning.problem.functions import COORDINATES, PRIMITIVES, evaluate, primitive_name
 from vpinn_lightning.problem.intervals import EVERYTHING, Interval, times
+from vpinn_lightning.problem.tables.ranges import TableRange, table_range
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class Encloser:
     """Encloses trees on simplices with corners (n, k, d). A branch that they share is done once."""
 
     def __init__(self, corners: Array) -> None:
-        self._zero = np.zeros(len(corners))
+        self._zero, self._corners = np.zeros(len(corners)), corners
+        self._tables: dict[Any, TableRange] = {}
         self._known = {
             x: Enclosure(Interval(values.min(axis=0), values.max(axis=0)), values, self._zero)
             for x, values in zip(COORDINATES, np.ascontiguousarray(corners.T), strict=False)
@@ -68,6 +70,12 @@ class Encloser:
             with np.errstate(all="ignore"):
                 self._known[tree] = self._enclose(with_constant_exponent(tree))
         return self._known[tree]
+
+    def table(self, node: Any) -> TableRange:
+        """Return what is known of a table's node on the simplices."""
+        if node not in self._tables:
+            self._tables[node] = table_range(node, self._corners)
+        return self._tables[node]
 
     def slopes(self, node: Any) -> list[Interval]:
         """Enclose the derivatives of a power or a primitive with respect to its arguments."""
@@ -94,6 +102,8 @@ class Encloser:
             return reduce(_product, map(self, node.args))
         if primitive_name(node) == "bracket":
             return self(node.args[0])
+        if hasattr(node, "table_field"):
+            return Enclosure.of(*self.table(node)[:3])
         if not (node.is_Pow or primitive_name(node) in intervals.RULES):  # a user's callable
             return Enclosure.of(EVERYTHING, self._zero[None], self._zero + np.inf)
         return self._by_mean_value(node)

@@ -4,9 +4,9 @@ Python's parser gives the syntax tree, and a whitelist of its nodes turns that i
 """
 
 import ast
+import keyword
 import operator
 import re
-import unicodedata
 import warnings
 from collections.abc import Callable
 from functools import reduce
@@ -16,6 +16,7 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.config.fields import CALLABLE, unknown
+from vpinn_lightning.config.unsupported import COMPLEX, IMAGINARY_NAMES, SYSTEMS, TIME, TIME_NAMES
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.problem.conditions import AllOf, Comparison, Condition, Not, Predicate, any_of
 from vpinn_lightning.problem.functions import (
@@ -25,6 +26,7 @@ from vpinn_lightning.problem.functions import (
     Function,
     opaque,
 )
+from vpinn_lightning.problem.names import ALIASES, NO_NAMES, TOKEN, Names, spelled, words_in
 
 MAX_LENGTH = 2000
 """An expression has at most this many characters, which bounds the work of parsing it."""
@@ -42,9 +44,6 @@ MAX_LITERAL = 1e308
 """A literal from this size up counts as infinite, since a larger integer may not fit a float."""
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
-_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
-_SPELLINGS = str.maketrans({"^": "**", "\u2212": "-", "\u03c0": "pi", "\xd7": "*", "\xb7": "*"})
-_SUPERSCRIPT = re.compile("[\xb2\xb3\xb9\u2070\u2074-\u2079\u207b]+")
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -68,25 +67,25 @@ _COMPARISONS: dict[type, tuple[int, ...]] = {
 """Each holds for these signs of its left side minus its right."""
 
 
-def parse_function(given: Any, dim: int, key: str) -> Function:
+def parse_function(given: Any, dim: int, key: str, names: Names = NO_NAMES) -> Function:
     """Return the function of `dim` coordinates that a number, expression or torch callable gives.
 
-    `key` is its place in the config, which an `InputError` names.
+    `key` is its place in the config, which an `InputError` names. It may use the `names`.
     """
     if callable(given):
         return Function(opaque(given, dim, key)(*COORDINATES[:dim]), dim, key)
-    reader = _Reader(str(given), dim, key)
+    reader = _Reader(str(given), dim, key, names)
     return Function(reader.formula(reader.root), dim, key, str(given))
 
 
-def parse_condition(given: Any, dim: int, key: str) -> Condition:
+def parse_condition(given: Any, dim: int, key: str, names: Names = NO_NAMES) -> Condition:
     """Return the condition on `dim` coordinates that an expression or a torch callable gives.
 
-    `key` is its place in the config, which an `InputError` names.
+    `key` is its place in the config, which an `InputError` names. It may use the `names`.
     """
     if callable(given):
         return Predicate(given, key)
-    reader = _Reader(str(given), dim, key)
+    reader = _Reader(str(given), dim, key, names)
     return reader.condition(reader.root)
 
 
@@ -96,7 +95,7 @@ class _Reader:
     A method's `depth` is the nesting of its node. Anything outside the whitelist is refused.
     """
 
-    def __init__(self, text: str, dim: int, key: str) -> None:
+    def __init__(self, text: str, dim: int, key: str, declared: Names) -> None:
         self.text, self.key = text, key
         self.names = dict(zip("xyz", COORDINATES[:dim], strict=False)) | {
             name: np.float64(value) for name, value in _CONSTANTS.items()
@@ -107,15 +106,36 @@ class _Reader:
             raise self.refusal(f"longer than the limit of {MAX_LENGTH} characters.")
         if "#" in text:
             raise self.refusal("a comment belongs outside the quotes.")
-        spelled = _SUPERSCRIPT.sub(r"**(\g<0>)", text)
-        spelled = unicodedata.normalize("NFKC", spelled).lower().translate(_SPELLINGS)
+        self.declare(declared)
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.root = ast.parse(" ".join(spelled.split()), mode="eval").body
+                self.root = ast.parse(TOKEN.sub(self.escaped, spelled(text)), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refusal(
                 "not an expression. Check the brackets, and write 2*x for 2x and == for =."
             ) from None
+
+    def declare(self, declared: Names) -> None:
+        """Add the declared names that the text uses, and refuse the words of what is unsupported."""
+        self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
+        self.names |= {name: field and field.tree for name, field in declared.fields.items()}
+        for word in sorted(words_in(self.text)):
+            if word in self.names:
+                if self.names[word] is None:
+                    raise self.refusal(
+                        f"the table {word!r} cannot be used here. Tables are for coefficients, "
+                        "sources, boundary data and weights."
+                    )
+            elif word in (*TIME_NAMES, *IMAGINARY_NAMES):
+                reason = TIME if word in TIME_NAMES else COMPLEX
+                raise self.refusal(f"{reason} If {word} is a constant, add it to problem.parameters.")
+
+    def escaped(self, token: re.Match[str]) -> str:
+        """Return a token, or a stand-in for a declared name that Python reserves, as `lambda`."""
+        if not (keyword.iskeyword(word := token[0]) and word in self.names):
+            return word
+        self.names[stand_in := word.upper()] = self.names[word]
+        return stand_in
 
     def refusal(self, reason: str) -> InputError:
         """Return the error to raise, which names the key, the expression and the reason."""
@@ -162,6 +182,10 @@ class _Reader:
                 return self.combine(op, self.term(base, depth + 1), self.term(power, depth + 1))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self.call(name, [self.term(item, depth + 1) for item in arguments])
+            case ast.Constant(value=complex()):
+                raise self.refusal("write a product with *, as in 2*j.")
+            case ast.List():
+                raise self.refusal(f"it is a list, but {SYSTEMS}")
             case ast.Tuple():
                 raise self.refusal("a stray comma. Write decimals with a point, as in 1.5.")
             case ast.Compare() | ast.BoolOp():
@@ -182,7 +206,7 @@ class _Reader:
 
     def call(self, name: str, arguments: list[Any]) -> Any:
         """Return a known function of the arguments. Only min and max take more than two."""
-        name = _ALIASES.get(name, name)
+        name = ALIASES.get(name, name)
         if name not in PRIMITIVES:
             raise self.refusal(unknown("function", name, PRIMITIVES))
         function = PRIMITIVES[name]
@@ -198,6 +222,9 @@ class _Reader:
         A result that holds a number which is not finite and real is refused.
         """
         if all(isinstance(operand, float) for operand in operands):
+            is_root = numeric is np.sqrt or (numeric is operator.pow and operands[1] % 1 == 0.5)
+            if is_root and operands[0] < 0:
+                raise self.refusal(f"the root of a negative number is not finite and real: {COMPLEX}")
             with np.errstate(all="ignore"):
                 return self.finite(numeric(*operands))
         try:

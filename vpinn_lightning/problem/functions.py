@@ -23,7 +23,7 @@ LARGEST_VALUE = 1e150
 """A larger value counts as infinite, since its square would overflow."""
 
 
-def _primitive(
+def new_primitive(
     name: str, values: Callable[..., Any], derivatives: Callable[..., Any], recipe: tuple[Any, ...]
 ) -> Any:
     """Return a SymPy function that is never rewritten, so it takes no time and has no surprises.
@@ -81,8 +81,8 @@ _RULES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "max": (np.maximum, _larger_smaller),
     "min": (np.minimum, lambda a, b: _larger_smaller(b, a)),
 }
-PRIMITIVES = {name: _primitive(f"_{name}", *rule, (_call, name)) for name, rule in _RULES.items()}
-BRACKET = _primitive("_bracket", np.asarray, lambda t: [1], (_call_bracket,))
+PRIMITIVES = {name: new_primitive(f"_{name}", *rule, (_call, name)) for name, rule in _RULES.items()}
+BRACKET = new_primitive("_bracket", np.asarray, lambda t: [1], (_call_bracket,))
 """The identity. It stops SymPy from expanding, so that a (x - b) is exactly 0 at b, and
 (x / 1e3)^200 is finite."""
 
@@ -105,7 +105,7 @@ def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()
         return [opaque(function, dim, key, (*axes, axis))(*at) for axis in range(dim)]
 
     recipe = _call_opaque, function, key, axes
-    return _primitive(f"_callable_{id(values)}", values, derivatives, recipe)
+    return new_primitive(f"_callable_{id(values)}", values, derivatives, recipe)
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,11 @@ class Function:
         """Whether the expression shows that the function is continuous wherever it is finite.
 
         A quotient with a kink in it can jump, as abs(x) / x does, and a callable shows nothing.
+        A table counts only if its kinks are on facets.
         """
+        tables = (getattr(call, "table_field", None) for call in self.tree.atoms(sympy.Function))
+        if not all(own.table.is_continuous and own.is_followed for own in tables if own):
+            return False
         divides = any(power.exp.is_negative for power in self.tree.atoms(sympy.Pow))
         risky = ["sign", "atan2", *(["abs", "min", "max", "sqrt"] if divides else [])]
         return self.text is not None and not self.tree.has(*(PRIMITIVES[name] for name in risky))
@@ -188,11 +192,12 @@ def divergence(trees: Sequence[Any]) -> Any:
 
 def evaluate(trees: Sequence[Any], points: Array) -> Array:
     """Return the trees' values at points (..., d) along a last axis, taking each branch once."""
+    inside, points = getattr(points, "inside", None), np.asarray(points)  # see `sides.py`
     known: dict[Any, Any] = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
 
     def value(node: Any) -> Any:
         if node not in known:
-            known[node] = _apply(node, [value(argument) for argument in node.args])
+            known[node] = _apply(node, [value(argument) for argument in node.args], inside)
         return known[node]
 
     result = np.empty((*points.shape[:-1], len(trees)))
@@ -219,13 +224,15 @@ def describe_point(point: Array) -> str:
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
 
 
-def _apply(node: Any, arguments: list[Any]) -> Any:
+def _apply(node: Any, arguments: list[Any], inside: Array | None) -> Any:
     if node.is_Add:
         return reduce(np.add, arguments)
     if node.is_Mul:
         return reduce(np.multiply, arguments)
     if node.is_Pow:
         return arguments[0] ** arguments[1]
+    if hasattr(node, "table_field"):
+        return node.values(*arguments, inside=inside)
     if hasattr(node, "values"):
         return node.values(*arguments)
     return np.float64(node if node.is_Atom and node.is_extended_real else np.nan)

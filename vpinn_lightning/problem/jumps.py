@@ -9,6 +9,7 @@ from vpinn_lightning.mesh.topology import local_entities, unique_rows
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.model import Problem, piecewise
 from vpinn_lightning.problem.sampling import edges_of, find_jumps, scattered
+from vpinn_lightning.problem.tables.fields import fields_in
 
 
 def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
@@ -71,9 +72,7 @@ def jumps_at_border(problem: Problem, facets: Indices) -> Array:
 def advection_jumps(problem: Problem) -> bool:
     """Return whether beta jumps within a material, on some segment from a cell through a facet."""
     mesh = problem.mesh
-    cells, sides = np.nonzero(
-        problem.cell_materials[mesh.neighbours] == problem.cell_materials[:, None]
-    )
+    cells, sides = np.nonzero(~np.isin(mesh.cell_facets, problem.interfaces))
     inner = scattered(mesh.dim)[:1]
     starts = mesh.place(mesh.cells[cells], inner)
     on_facets = mesh.place(mesh.facets[mesh.cell_facets[cells, sides]], scattered(mesh.dim - 1)[:1])
@@ -83,7 +82,9 @@ def advection_jumps(problem: Problem) -> bool:
     for number, material in enumerate(problem.materials):
         own = segments[problem.cell_materials[cells] == number]
         for beta in material.advection:
-            if not beta.is_known_continuous:
+            if not all(f.is_followed or f.table.is_continuous for f in fields_in(beta.tree)):
+                return True
+            if len(own) and not beta.is_known_continuous:
                 slack = CHECKS.negligible_advection_jump * np.abs(beta(own)).max()
                 if find_jumps(beta, own, slack)[0].any():
                     return True

@@ -62,6 +62,7 @@ def find_junctions(problem: Problem) -> list[Junction]:
         return []
     candidates = np.union1d(np.flatnonzero(~has_one_diffusion(problem)), slit_tips(mesh)[0])
     excluded = [_on_straight_interfaces(problem), problem.jump_vertices, mesh.pinched_vertices]
+    excluded.append(_at_jumps_of_tables(problem))
     vertices = np.setdiff1d(candidates, np.concatenate(excluded))
     if len(vertices) > MODEL.most_junction_candidates:
         return []
@@ -99,6 +100,15 @@ def _on_straight_interfaces(problem: Problem) -> Indices:
     is_straight = np.linalg.norm(bends, axis=1) < MODEL.resonance
     is_straight &= np.bincount(ends.ravel(), minlength=len(bends)) == 2
     return np.setdiff1d(np.flatnonzero(is_straight), mesh.facets[mesh.boundary])
+
+
+def _at_jumps_of_tables(problem: Problem) -> Indices:
+    """Return the vertices where a table may make mu jump. No head ends there, as a mode needs."""
+    mesh, names = problem.mesh, problem.names
+    fields = (names.fields[name] for name in names.in_operator)
+    if any(own and not (own.is_followed or own.table.is_continuous) for own in fields):
+        return np.arange(len(mesh.points))
+    return np.unique(mesh.facets[mesh.cell_facets[names.jumps(mesh)]])
 
 
 def _unbounded_part(junction: Junction) -> Junction:

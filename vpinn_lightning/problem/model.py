@@ -15,8 +15,10 @@ from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.functions import describe_point, finite_values
 from vpinn_lightning.problem.law import Diffusion, Law, dot
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
+from vpinn_lightning.problem.names import NO_NAMES, Names
 from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.sampling import scattered
+from vpinn_lightning.problem.sides import seen_from
 
 T = TypeVar("T")
 
@@ -63,6 +65,8 @@ class Problem:
     """At a singular vertex where the solution is known to go as r^l, that exponent l."""
     outputs: tuple[Output, ...] = ()
     """The numbers that are wanted of the solution."""
+    names: Names = NO_NAMES
+    """The parameters and the fields that its expressions may use."""
 
     @property
     def has_exact(self) -> bool:
@@ -92,9 +96,9 @@ class Problem:
 
     @cached_property
     def interfaces(self) -> Indices:
-        """The facets between two materials."""
+        """The facets between two materials, and those on which a table makes mu or beta jump."""
         differs = self.cell_materials[self.mesh.neighbours] != self.cell_materials[:, None]
-        return np.unique(self.mesh.cell_facets[differs])
+        return np.unique(self.mesh.cell_facets[differs | self.names.jumps(self.mesh)])
 
     @cached_property
     def facets_with_terms(self) -> Indices:
@@ -128,7 +132,12 @@ class Problem:
         self, function: Callable[[Material, Array], Array], points: Array, cells: Indices
     ) -> Array:
         """Return function(material, points) for points (n, q, d) in cells (n,) of any materials."""
-        return piecewise(function, self.materials, self.cell_materials[cells], points)
+        numbers = self.cell_materials[cells]
+        return piecewise(function, self.materials, numbers, points, self._inside(cells))
+
+    def _inside(self, cells: Indices) -> Array | None:
+        """Return a point inside each cell, if there are tables that need it to take a limit."""
+        return self.mesh.centroids[cells] if self.names.fields else None
 
     def diffusion(self, points: Array, cells: Indices, *, with_gradient: bool = False) -> Diffusion:
         """Return the principal part of the law at points (n, q, d) of cells (n,)."""
@@ -165,7 +174,8 @@ class Problem:
                 return np.zeros((*at.shape[:-1], 2 + mesh.dim))
             return finite_values([condition.coefficient, condition.value, *condition.flux], at)
 
-        values = piecewise(sample, [*self.conditions, None], self.facet_conditions[facets], points)
+        numbers, inside = self.facet_conditions[facets], self._inside(cells)
+        values = piecewise(sample, [*self.conditions, None], numbers, points, inside)
         alpha, g = values[..., 0], values[..., 1] + dot(values[..., 2:], normal)
         return Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
 
@@ -207,11 +217,18 @@ class Problem:
 
 
 def piecewise(
-    function: Callable[[T, Array], Array], pieces: Sequence[T], numbers: Indices, points: Array
+    function: Callable[[T, Array], Array], pieces: Sequence[T], numbers: Indices, points: Array, inside: Array | None = None
 ) -> Array:
-    """Return function(pieces[numbers[i]], points[i]) for every i, with one call for each piece."""
+    """Return function(pieces[numbers[i]], points[i]) for every i, with one call for each piece.
+
+    Tables are taken as their limits from the points `inside`, if those are given.
+    """
     present = np.unique(numbers)
     if len(present) == 1:
-        return function(pieces[present[0]], points)
-    values = [function(pieces[number], points[numbers == number]) for number in present]
+        return function(pieces[present[0]], seen_from(points, inside))
+    values = []
+    for number in present:
+        own = numbers == number
+        at = seen_from(points[own], None if inside is None else inside[own])
+        values.append(function(pieces[number], at))
     return np.concatenate(values)[np.argsort(np.argsort(numbers, kind="stable"))]

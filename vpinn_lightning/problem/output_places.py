@@ -15,6 +15,7 @@ from vpinn_lightning.problem.cutting.following import selects_anything
 from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import describe_point, finite_values
+from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 from vpinn_lightning.problem.sampling import scattered
 from vpinn_lightning.problem.selection import describe_span, find_group, read_selectors
@@ -23,12 +24,12 @@ from vpinn_lightning.problem.selection import describe_span, find_group, read_se
 class OutputPlaces:
     """The outputs of a config on the user's mesh, which has yet to be cut for their `sections`."""
 
-    def __init__(self, outputs: Mapping[str, OutputConfig], mesh: Mesh) -> None:
+    def __init__(self, outputs: Mapping[str, OutputConfig], mesh: Mesh, names: Names) -> None:
         self._outputs = outputs
         self._selectors = {
             name: section
             for name, output in outputs.items()
-            if output.point is None and (section := _section(*_place(name, output), mesh))
+            if output.point is None and (section := _section(*_place(name, output), mesh, names))
         }
 
     @property
@@ -37,14 +38,14 @@ class OutputPlaces:
         return list(self._selectors.values())
 
     def on_cut_mesh(
-        self, mesh: Mesh, sections: Sequence[Selectors], closeness: Sequence[float]
+        self, mesh: Mesh, sections: Sequence[Selectors], closeness: Sequence[float], names: Names
     ) -> tuple[Output, ...]:
         """Return the outputs, given those sections on the cut mesh and how closely each is met."""
         cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
         return tuple(
             _point_value(name, output, mesh)
             if output.point is not None
-            else _over_items(name, output, mesh, *cut.get(name, (None, 0.0)))
+            else _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
             for name, output in self._outputs.items()
         )
 
@@ -55,7 +56,7 @@ def _place(name: str, output: OutputConfig) -> tuple[str, Selector]:
     return f"outputs.{name}.{kind}", getattr(output, kind)
 
 
-def _section(key: str, place: Selector, mesh: Mesh) -> Selectors | None:
+def _section(key: str, place: Selector, mesh: Mesh, names: Names) -> Selectors | None:
     """Return a place as selectors of cells or of boundary facets, or None for whole facet groups.
 
     Those need no cutting, and so may also lie inside the domain.
@@ -64,7 +65,7 @@ def _section(key: str, place: Selector, mesh: Mesh) -> Selectors | None:
     if over == "facets" and place.group and place.where is None:
         return None
     for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):
-        if selects_anything(section := read_selectors({key: place}, mesh, on_boundary=on_boundary)):
+        if selects_anything(section := read_selectors({key: place}, mesh, names, on_boundary=on_boundary)):
             return section
     raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
 
@@ -92,7 +93,7 @@ def _kind_of_groups(key: str, place: Selector, mesh: Mesh) -> str | None:
 
 
 def _over_items(
-    name: str, output: OutputConfig, mesh: Mesh, section: Selectors | None, closeness: float
+    name: str, output: OutputConfig, mesh: Mesh, names: Names, section: Selectors | None, closeness: float
 ) -> Output:
     """Return a flux, a mean or an integral, over what its section has selected."""
     (key, place), misplaced = _place(name, output), 0.0
@@ -114,7 +115,7 @@ def _over_items(
     if output.flux is not None:
         return BoundaryFlux(**vars(common))
     measure = float(simplex_measures(mesh.points[simplices]).sum())
-    weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight")
+    weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight", names)
     finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
     return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
 

@@ -9,6 +9,9 @@ simplex by no more than the roughness of its root, however narrow or faint the f
 What shows at every scale is left to the audit of the quadrature: an oscillation, a true pole, and a
 single kink or step that runs through the middle of a simplex. A factor with a pole counts with the
 greatest of its samples, so that a narrow feature beside it still shows.
+
+A table is rough on a simplex that several of its pieces share, by its distance from a linear
+function there.
 """
 
 from typing import Any
@@ -54,6 +57,8 @@ def can_be_rough(tree: Any) -> bool:
     while waiting:
         if (node := waiting.pop()) in seen or not node.args:
             continue
+        if hasattr(node, "table_field") and not node.table_field.is_followed:
+            return True
         is_mild = node.is_Pow and node.exp.is_Number and 0 <= node.exp <= ENCLOSURE.sweep / 2
         if (node.is_Pow and not is_mild) or primitive_name(node) in (
             *EXPONENTIAL,
@@ -142,6 +147,10 @@ class _Walk:
         return self._known[node]
 
     def _measure(self, node: Any) -> Array:
+        if hasattr(node, "table_field"):
+            found = self.enclose.table(node)
+            hidden = np.fmin(2 * found.error, self.enclose(node).range.width)
+            return self._smooth + hidden * found.is_broken if found.is_broken.any() else self._smooth
         if not (node.is_Add or node.is_Mul or node.is_Pow or primitive_name(node) in RULES):
             return self._smooth  # a number, a coordinate, or a callable, of which nothing is known
         total = self._own(node) + self._inherited(node)

@@ -14,21 +14,25 @@ from vpinn_lightning.problem.conditions import AllOf
 from vpinn_lightning.problem.cutting.following import Cut, follow, is_followed
 from vpinn_lightning.problem.cutting.selectors import Selectors
 from vpinn_lightning.problem.expressions import parse_condition
+from vpinn_lightning.problem.names import NO_NAMES, Names
+from vpinn_lightning.problem.cutting.levels import Level
 
 Groups = Mapping[GroupName, Indices]
 _NAMES = {False: ("regions", "cell"), True: ("boundary", "boundary facet")}
 """The config's key and the word for an item in messages, by whether they are on the boundary."""
 
 
-def follow_selectors(config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = ()) -> Cut:
+def follow_selectors(config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = (), kept: Sequence[Level] = ()) -> Cut:
     """Return a config's selectors on a mesh that follows them, unless it asks for the given one.
 
-    The sections of the result are the regions, the boundary, and then any `more`.
+    The sections of the result are the regions, the boundary, and then any `more`. Vertices on
+    the levels that are `kept` stay on them.
     """
     regions, boundary = (
         read_selectors(
             {f"problem.{name}[{index}]": entry for index, entry in enumerate(entries)},
             mesh,
+            Names.of(config),
             on_boundary=name == "boundary",
         )
         for name, entries in (("regions", config.regions), ("boundary", config.boundary or ()))
@@ -44,7 +48,7 @@ def follow_selectors(config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors
             )
         return Cut(sections, np.arange(len(mesh)), closeness, is_complete=not any(closeness))
     _check_chords(boundary)
-    cut = follow(sections, config.closeness)
+    cut = follow(sections, config.closeness, kept)
     if not cut.is_complete:
         warn(
             f"A curved `where` is followed only to within {max(cut.closeness):.2g}, as it would "
@@ -84,7 +88,7 @@ def _check_chords(boundary: Selectors) -> None:
             warn(message)
 
 
-def read_selectors(entries: Mapping[str, Selector], mesh: Mesh, *, on_boundary: bool) -> Selectors:
+def read_selectors(entries: Mapping[str, Selector], mesh: Mesh, names: Names = NO_NAMES, *, on_boundary: bool) -> Selectors:
     """Read entries, given by their keys in the config, and refuse a group that is not there."""
     kind = _NAMES[on_boundary][1]
     groups = _boundary_groups(mesh) if on_boundary else mesh.cell_groups
@@ -98,7 +102,7 @@ def read_selectors(entries: Mapping[str, Selector], mesh: Mesh, *, on_boundary: 
             eligible[index, _members(groups, name, kind, f"{key}.group")] = True
         where = entry.where
         conditions.append(
-            AllOf(()) if where is None else parse_condition(where, mesh.dim, f"{key}.where")
+            AllOf(()) if where is None else parse_condition(where, mesh.dim, f"{key}.where", names)
         )
     return Selectors(mesh, on_boundary, tuple(conditions), eligible)
 

@@ -31,6 +31,9 @@ SOLVE_FILES = (
 )
 """A solve writes these files."""
 
+TABLES_FOLDER = "config.tables"
+"""A stored config's CSV files are copied here. It is never emptied, as a new run may read them."""
+
 LEVEL_FILES = ("adapt.json", "adapt.png", "meshes.png")
 """A run of several levels writes these as well."""
 

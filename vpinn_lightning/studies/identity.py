@@ -21,12 +21,13 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
     """Return a digest of each section of `config`, by which continued work is recognised.
 
     The sections are `problem`, `model`, `discretization`, `training` without its `BUDGETS`, and
-    those named in `more`. The mesh counts by its contents, which `problem` holds.
+    those named in `more`. The mesh and the tables count by their contents, which `problem` holds.
     """
     sections: dict[str, Any] = config.plain()
     sections["problem"]["mesh"] = _digest(
         problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
     )
+    sections["problem"] |= problem.names.contents()
     del sections["problem"]["cut_mesh"]  # the mesh shows what it came to
     sections["training"] = {
         key: value for key, value in sections["training"].items() if key not in BUDGETS

@@ -64,7 +64,7 @@ class Job:
                 read_checkpoint(checkpoint)  # a damaged one is refused before anything is touched
             with start_run(config, folder, command, name=name, parent=parent) as run:
                 (folder.path / "result.json").unlink(missing_ok=True)  # it is unfinished again
-                write_config(config, folder, run)
+                write_config(config, self.data.discretization.coarse, folder, run)
                 yield OpenJob(self.data, self.module, self.seconds, folder, run)
 
 

@@ -8,11 +8,13 @@ import yaml
 
 from vpinn_lightning.config import Config
 from vpinn_lightning.files import FORMAT, read_json, write_json, write_text
+from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.names import spelled
 from vpinn_lightning.reporting.display import display
 from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
 from vpinn_lightning.reporting.vtu import write_vtu
 from vpinn_lightning.studies.attribution import describe_work
-from vpinn_lightning.studies.folder import Folder
+from vpinn_lightning.studies.folder import TABLES_FOLDER, Folder
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.verdict import judge
 from vpinn_lightning.tracking.provenance import versions
@@ -109,10 +111,19 @@ def log_report(report: Report, run: TrackedRun, numbers: dict[str, Any], step: i
 
 
 def write_config(
-    config: Config, folder: Folder, run: TrackedRun, name: str = "config.yaml"
+    config: Config, problem: Problem, folder: Folder, run: TrackedRun, name: str = "config.yaml"
 ) -> None:
-    """Write a config with every default spelt out. `vpinn solve` takes the file as it is."""
+    """Write a config with every default spelt out. `vpinn solve` takes the file as it is.
+
+    The CSV files of the problem's fields are copied beside it, and it names those copies.
+    """
     content = {"format": FORMAT, **config.plain()}
+    for field, entry in (content["problem"]["fields"] or {}).items():
+        if (text := problem.names.files.get(spelled(field))) is not None:
+            entry["file"] = f"{TABLES_FOLDER}/{field.strip()}.csv"
+            (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
+            write_text(folder.path / entry["file"], text)
+            run.log_file(folder.path / entry["file"])
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
     write_text(folder.path / name, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 

@@ -150,6 +150,7 @@ class Formulation:
     def fingerprint(self) -> str:
         """A digest of the problem and the test functions. Losses compare only if it is equal."""
         tests, data = self.trial.discretization, self.config.plain()["problem"] | {"mesh": None}
+        data |= tests.problem.names.contents()
         given = {key: value for key, value in data.items() if value is not None}
         text = json.dumps([given, tests.degree, tests.precision], sort_keys=True)
         arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes()

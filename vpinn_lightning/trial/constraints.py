@@ -20,6 +20,7 @@ from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import slit_tips
 from vpinn_lightning.problem.materials import Dirichlet
 from vpinn_lightning.problem.model import Problem, piecewise
+from vpinn_lightning.problem.names import NO_NAMES, Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Constraints:
     facet_data: Indices
     """The place of each facet's function in `data`, which is -1 if it has none."""
     jump_vertices: Indices
+    names: Names = NO_NAMES
+    """The parameters that the data, a distance function and a lift may use."""
 
     @classmethod
     def of(cls, problem: Problem, heads: Indices | None = None) -> Self:
@@ -44,9 +47,8 @@ class Constraints:
         data = tuple(dict.fromkeys(function for function in functions if function is not None))
         numbers = np.array([-1 if own is None else data.index(own) for own in functions] + [-1])
         heads = number_heads(problem) if heads is None else heads
-        return cls(
-            problem.mesh, heads, data, numbers[problem.facet_conditions], problem.jump_vertices
-        )
+        facet_data, names = numbers[problem.facet_conditions], problem.names.without_fields()
+        return cls(problem.mesh, heads, data, facet_data, problem.jump_vertices, names)
 
     @classmethod
     def none(cls, mesh: Mesh) -> Self:

@@ -42,7 +42,7 @@ class Envelope:
         mesh = constraints.mesh
         sides = _box_sides(constraints)
         if given.distance is not None:
-            distance = parse_function(given.distance, mesh.dim, "model.distance")
+            distance = parse_function(given.distance, mesh.dim, "model.distance", constraints.names)
         elif sides is not None:
             factors = [x - end for x, ends in zip(COORDINATES, sides, strict=False) for end in ends]
             distance = Function(
@@ -52,7 +52,7 @@ class Envelope:
             function = approximate_distance(mesh, constraints.dirichlet_facets)
             distance = parse_function(function, mesh.dim, "the distance function")
         if given.lift is not None:
-            lift = parse_function(given.lift, mesh.dim, "model.lift")
+            lift = parse_function(given.lift, mesh.dim, "model.lift", constraints.names)
         else:
             lift = _fitted_lift(constraints) if sides is None else _boolean_sum(sides)
         values = finite_values([distance, lift], mesh.centroids)[:, 0]

@@ -1,7 +1,8 @@
 """A solution as one file of plain arrays. Opening it runs no code, and needs no other file.
 
 Dirichlet data and a user's distance function are stored as their expressions, which go through
-the whitelist again. Data that were a Python callable are stored as polynomials on their facets.
+the whitelist again, with the parameters and the tables that they use. Data that were a Python
+callable are stored as polynomials on their facets.
 """
 
 import json
@@ -23,6 +24,8 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.problem.names import Names, spelled, words_in
+from vpinn_lightning.problem.tables.fields import TableField, fields_in
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.lift import Bubbles, Lift
@@ -40,6 +43,7 @@ def save_solution(solution: Solution, path: Path) -> None:
         "model": solution.config.model_dump(mode="json"),
         "data": [function.text for function in constraints.data],
         "envelope": core is not None and core.envelope is not None,
+        "parameters": dict(constraints.names.constants),
     }
     arrays: dict[str, Any] = {
         "header": json.dumps(header),
@@ -50,6 +54,9 @@ def save_solution(solution: Solution, path: Path) -> None:
         "jump_vertices": constraints.jump_vertices,
     }
     for number, function in enumerate(constraints.data):
+        for field in fields_in(function.tree):
+            prefix = f"field.{number}.{spelled(field.name)}"
+            arrays |= {f"{prefix}.{key}": array for key, array in field.arrays().items()}
         if function.text is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
@@ -96,14 +103,15 @@ def load_solution(path: Path) -> Solution:
 def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     """Rebuild a solution from the parts that its file has."""
     mesh, config = Mesh(arrays["points"], arrays["cells"]), ModelConfig(**header["model"])
+    names = Names(header.get("parameters", {}))
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
-        else parse_function(text, mesh.dim, "the stored Dirichlet data")
+        else parse_function(text, mesh.dim, "the stored Dirichlet data", _names(names, number, text, arrays))
         for number, text in enumerate(header["data"])
     )
     constraints = Constraints(
-        mesh, arrays["heads"], data, arrays["facet_data"], arrays["jump_vertices"]
+        mesh, arrays["heads"], data, arrays["facet_data"], arrays["jump_vertices"], names
     )
     solution = Solution(constraints, config)
     if "terms" in arrays:
@@ -127,6 +135,16 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
             LagrangeSpace(mesh, int(arrays["degree"])), arrays["polynomial"]
         )
     return solution
+
+
+def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) -> Names:
+    """Return the names with the fields that were stored for one of the Dirichlet data."""
+    fields = {}
+    for word in words_in(text):
+        prefix = f"field.{number}.{word}."
+        if own := {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}:
+            fields[word] = TableField.from_arrays(word, own)
+    return Names(names.constants, fields)
 
 
 def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:

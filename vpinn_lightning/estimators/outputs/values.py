@@ -10,6 +10,7 @@ from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.sides import seen_from
 from vpinn_lightning.problem.functions import finite_values
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 
@@ -61,7 +62,8 @@ def weight_on(mesh: Mesh, output: Output, block: Block) -> Array:
     weights = np.zeros(block.weights.shape)
     if isinstance(output, Integral):
         rows, shares = _rows(mesh, output, block)
-        weights[rows] = shares[:, None] * finite_values([output.weight], block.points[rows])[..., 0]
+        points = seen_from(block.points[rows], mesh.centroids[block.cells[rows]])
+        weights[rows] = shares[:, None] * finite_values([output.weight], points)[..., 0]
     return weights
 
 

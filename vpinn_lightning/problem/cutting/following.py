@@ -38,13 +38,16 @@ class Cut:
     """Whether the curves could be followed as closely as was wanted."""
 
 
-def follow(sections: Sequence[Selectors], closeness: float | None) -> Cut:
-    """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given."""
+def follow(sections: Sequence[Selectors], closeness: float | None, kept: Sequence[Level] = ()) -> Cut:
+    """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given.
+
+    A vertex on one of the levels that are `kept` stays on it.
+    """
     sections, plan, is_followed = _survey(sections)
     levels, mesh = [level for section in plan for level in section], sections[0].mesh
     if is_followed and all(level.normal is not None for level in levels):
         return Cut(sections, np.arange(len(mesh)), [0.0] * len(sections), is_complete=True)
-    knife, unresolved = Knife(sections, levels), []
+    knife, unresolved = Knife(sections, [*levels, *kept]), []
     for number, thicknesses in enumerate(plan):
         on_boundary = sections[number].on_boundary
         share = CUTTING.closeness_on_faces if on_boundary else CUTTING.closeness[mesh.dim]

@@ -63,7 +63,7 @@ def conclude(space: Space, study: optuna.Study, folder: Folder, run: TrackedRun)
         "importances": _importances(study) if len(complete) >= _MIN_TRIALS_FOR_IMPORTANCES else {},
     }
     if best := content["best"]:
-        write_config(space.trial_config(best["params"]), folder, run, "best.yaml")
+        write_config(space.trial_config(best["params"]), space.problem, folder, run, "best.yaml")
         plot_search(folder.path, space.config.tracking.name, content)
         chosen = {"trial": best["number"], "run_id": best["run_id"], **best["params"]}
         run.set_tags({"vpinn.best": chosen})

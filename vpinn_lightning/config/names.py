@@ -1,0 +1,79 @@
+"""The entries of `problem.parameters` and `problem.fields`, which give names to expressions."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from vpinn_lightning.config.fields import Number, Section, Word
+from vpinn_lightning.config.unsupported import refuse_complex
+
+
+class ParameterRange(Section):
+    """A parameter with a range stands for a family of problems. `[low, high]` is its short form."""
+
+    range: tuple[Number[float], Number[float]]
+    scale: Word[Literal["linear", "log"]] = "linear"
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        """Refuse a range that is empty, or that has no logarithm where one is asked for."""
+        low, high = self.range
+        if not low < high:
+            raise ValueError(f"a range is [low, high] with low below high, got [{low}, {high}]")
+        if self.scale == "log" and low <= 0:
+            raise ValueError(f"`scale: log` needs a positive range, got [{low}, {high}]")
+        return self
+
+
+def _parameter(value: Any) -> Any:
+    """Return a list as the range that it stands for, and refuse a complex number."""
+    refuse_complex(value)
+    if isinstance(value, list | tuple) and len(value) != 2:
+        raise ValueError(f"expected a number or a range [low, high], got {str(value)[:60]}")
+    return {"range": value} if isinstance(value, list | tuple) else value
+
+
+def _parameter_kind(value: Any) -> str:
+    """Return the tag that tells pydantic whether a parameter is a number or a range."""
+    return "<range>" if isinstance(value, Mapping | ParameterRange) else "<number>"
+
+
+Parameter = Annotated[
+    Annotated[Number[float], Tag("<number>")] | Annotated[ParameterRange, Tag("<range>")],
+    Discriminator(_parameter_kind),
+    BeforeValidator(_parameter),
+]
+
+
+class FieldConfig(Section):
+    """A field is a table of values, from a CSV `file` or from an `array` of the mesh file."""
+
+    model_config = Section.model_config | {"coerce_numbers_to_str": True}
+
+    file: Path | None = None
+    column: str | None = None
+    interpolation: Word[Literal["linear", "nearest"]] | None = None
+    array: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        """Refuse an entry with no source or two, or with a key that its source would ignore."""
+        if (self.file is None) == (self.array is None):
+            raise ValueError("give exactly one of `file` and `array`")
+        if self.array is not None and self.column is not None:
+            raise ValueError("`column` is for a `file`. Remove it")
+        return self
+
+
+def _as_file(value: Any) -> Any:
+    """Return a bare path as the entry of that file."""
+    return {"file": value} if isinstance(value, str | Path) else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=100)]
+Parameters = Annotated[dict[Name, Parameter], Field(max_length=256)]
+Fields = Annotated[
+    dict[Name, Annotated[FieldConfig, BeforeValidator(_as_file)]], Field(max_length=256)
+]

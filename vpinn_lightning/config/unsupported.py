@@ -1,0 +1,57 @@
+"""Kinds of problem that are not supported are refused by their name, and not as bad syntax."""
+
+import re
+from collections.abc import Mapping
+from numbers import Complex, Real
+from typing import Any
+
+TIME = "time-dependent problems are not supported. Solve for the steady state, or for one step."
+SYSTEMS = "systems of equations are not supported. Give one scalar equation for one unknown."
+COMPLEX = "complex numbers are not supported. The data and the solution must be real."
+
+TIME_NAMES = ("t", "time", "dt", "u_t", "ut", "u_tt", "dudt")
+"""In an expression, these names stand for time unless the config declares them."""
+
+IMAGINARY_NAMES = ("i", "j")
+"""Likewise, these stand for the imaginary unit."""
+
+_KEYS = dict.fromkeys(
+    ("equations", "system", "systems", "unknowns", "variables", "components", "species"), SYSTEMS
+) | dict.fromkeys(
+    ("time", "transient", "initial", "initial_condition", "dt", "time_step", "t_end"), TIME
+)
+"""These keys belong to no section, and show what the user is after."""
+
+_SCALARS = ("problem", "source", "reaction", "exact", "dirichlet", "neumann", "robin", "value")
+"""A list under one of these keys has an entry for each equation of a system."""
+
+_IMAGINARY = re.compile(r"[-+*.\d\s()e]*\b[\d.e]*[ij]\b[-+*.\d\s()e]*", re.IGNORECASE)
+"""This matches a complex number as people write it, such as 1 + 2i."""
+
+
+def refuse_unknown_key(name: str, value: Any) -> None:
+    """Raise `ValueError` if a key that its section lacks asks for time or for a system."""
+    if reason := _KEYS.get("equations" if name == "equation" and _is_list(value) else name):
+        raise ValueError(f"`{name}`: {reason}")
+
+
+def refuse_list(name: str, value: Any) -> None:
+    """Raise `ValueError` if a key that takes one equation's datum is given a list of them."""
+    is_by_unknown = isinstance(value, Mapping) and name in ("source", "exact", "dirichlet")
+    if name == "robin" and _is_list(value) and not all(isinstance(v, Mapping) for v in value):
+        return  # more likely the coefficient and the value, without their keys
+    if name in _SCALARS and _is_list(value):
+        raise ValueError(f"`{name}` is a list, but {SYSTEMS}")
+    if is_by_unknown and {"u", "v"} <= set(value):
+        raise ValueError(f"`{name}` names several unknowns, but {SYSTEMS}")
+
+
+def refuse_complex(value: Any) -> None:
+    """Raise `ValueError` if a value that should be a real number is a complex one."""
+    is_written = isinstance(value, str) and len(value) < 100 and _IMAGINARY.fullmatch(value)
+    if is_written or (isinstance(value, Complex) and not isinstance(value, Real)):
+        raise ValueError(COMPLEX)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)

@@ -1,0 +1,114 @@
+"""From a config's `fields` to the tables that its expressions use, on a mesh that follows them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from vpinn_lightning.arrays import Indices
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.errors import InputError, printable, warn
+from vpinn_lightning.files import read_text
+from vpinn_lightning.mesh.spreadsheets import MAX_BYTES
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import TABLES
+from vpinn_lightning.problem.functions import Function, describe_point
+from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.names import Names, spelled, words_in
+from vpinn_lightning.problem.outputs import Integral
+from vpinn_lightning.problem.selection import describe_span
+from vpinn_lightning.problem.tables.fields import TableField, fields_in
+from vpinn_lightning.problem.tables.following import FollowedTables, follow_tables
+from vpinn_lightning.problem.tables.reading import table_of_array, table_of_text
+from vpinn_lightning.problem.tables.table import Table
+
+
+class DeclaredTables:
+    """The tables of a config, which are read for the user's mesh."""
+
+    def __init__(
+        self, config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None, mesh: Mesh
+    ) -> None:
+        self._config, self._mesh = config, mesh
+        self._files: dict[str, str] = {}
+        self._tables = {name: self._read(name) for name in config.fields or ()}
+        words = words_in([config, outputs]) if config.fields else set()
+        self._used = {name: own for name, own in self._tables.items() if spelled(name) in words}
+
+    def _read(self, name: str) -> Table:
+        entry = (self._config.fields or {})[name]
+        try:
+            if entry.file is None:
+                return table_of_array(entry, self._mesh)
+            self._files[spelled(name)] = text = read_text(entry.file, max_bytes=MAX_BYTES)
+            return table_of_text(text, name, entry, self._mesh)
+        except InputError as error:
+            raise InputError(printable(f"problem.fields.{name}: {error}")) from None
+
+    def followed(self) -> FollowedTables:
+        """Return the mesh, cut along the tables that are used unless the config forbids it."""
+        config = self._config
+        tables = [] if config.cut_mesh is False else self._used.values()
+        is_box = not isinstance(config.mesh, Path) and config.mesh.shape != "lshape"
+        return follow_tables(tables, self._mesh, is_box=is_box)
+
+    def added_to(self, names: Names, mesh: Mesh) -> Names:
+        """Return the names with the fields on the problem's final mesh."""
+        fields = {spelled(name): TableField(name, own, mesh) for name, own in self._used.items()}
+        layers = (self._config, *self._config.regions) if fields else ()
+        operator = words_in([(data.diffusion, data.advection) for data in layers])
+        return replace(
+            names,
+            fields={**names.fields, **fields},
+            in_operator=frozenset(operator & set(fields)),
+            files=self._files,
+            digests={spelled(name): table.digest() for name, table in self._tables.items()},
+        )
+
+
+def check_fields(problem: Problem) -> None:
+    """Refuse a table that has no data where it is used, and warn of jumps that cross cells."""
+    mesh = problem.mesh
+    if not problem.names.fields:
+        return
+    uses: list[tuple[object, Indices]] = [
+        *((own, mesh.cells[problem.cell_materials == n]) for n, own in enumerate(problem.materials)),
+        *(
+            (own, mesh.facets[problem.facet_conditions == n])
+            for n, own in enumerate(problem.conditions)
+        ),
+    ]
+    for output in problem.outputs:
+        if isinstance(output, Integral):
+            uses += [(output, mesh.cells[output.cells]), (output, mesh.facets[output.facets])]
+    for owner, simplices in uses:
+        for field in _fields_of(list(vars(owner).values())):
+            _check_cover(field, mesh, np.unique(simplices))
+    for own in problem.names.fields.values():
+        if own and not own.table.is_continuous and not own.is_followed:
+            warn(
+                f"problem.fields.{own.name} jumps inside cells, as the mesh was not cut along it, "
+                "so the error bound will be loose or absent. Use a coarser table on a grid, or "
+                "give it as a cell array of the mesh."
+            )
+
+
+def _fields_of(data: object) -> list[TableField]:
+    """Return the fields in a function, or in nested sequences that hold functions."""
+    if isinstance(data, Function):
+        return fields_in(data.tree)
+    items = data if isinstance(data, list | tuple) else ()
+    return list(dict.fromkeys(field for item in items for field in _fields_of(item)))
+
+
+def _check_cover(field: TableField, mesh: Mesh, vertices: Indices) -> None:
+    points = mesh.points[vertices]
+    outside = points[~field.table.covers(points, TABLES.printed_digits * mesh.extent)]
+    if len(outside):
+        hint = "" if field.table.is_stepped else ", or try `interpolation: nearest`"
+        raise InputError(
+            f"problem.fields.{field.name} does not cover the mesh: it has no data around "
+            f"{describe_point(outside[0])}. {describe_span(mesh)} Check the units, and extend the "
+            f"table{hint}."
+        )

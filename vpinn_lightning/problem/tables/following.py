@@ -1,0 +1,70 @@
+"""From a mesh and its tables to a mesh whose cells each lie in one piece, as far as is affordable."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import TABLES
+from vpinn_lightning.problem.cutting.levels import Level
+from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.problem.tables.fields import pieces_of_cells
+from vpinn_lightning.problem.tables.grids import GridTable
+from vpinn_lightning.problem.tables.lines import cut_along_lines, inner_lines, planes_of
+from vpinn_lightning.problem.tables.segments import cut_along_segments, edges_of_pieces
+from vpinn_lightning.problem.tables.simplices import ScatteredTable
+from vpinn_lightning.problem.tables.sites import SiteTable
+from vpinn_lightning.problem.tables.table import Table
+
+
+@dataclass(frozen=True)
+class FollowedTables:
+    """A mesh that has been cut along tables."""
+
+    mesh: Mesh
+    given_cells: Indices
+    """The cell of the given mesh that each cell came from."""
+    kept: Sequence[Level] = ()
+    """A later cut must not move a vertex off any of these levels."""
+
+
+class _Everywhere(Level):
+    """A level on which every vertex lies and along which none can slide, so that none moves."""
+
+    normal = None
+
+
+def follow_tables(tables: Iterable[Table], mesh: Mesh, *, is_box: bool) -> FollowedTables:
+    """Cut a mesh along each table that is affordable, those that jump first.
+
+    `is_box` says that the mesh is that of a built-in box.
+    """
+    ordered = sorted(tables, key=lambda table: table.is_continuous)
+    grids = [table for table in ordered if isinstance(table, GridTable)]
+    scattered = [table for table in ordered if isinstance(table, ScatteredTable | SiteTable)]
+    has_arrays = len(grids) + len(scattered) < len(ordered)
+    lines: list[Array] = [np.empty(0)] * mesh.dim
+    cut = mesh, np.arange(len(mesh))
+    for grid in grids:
+        more = inner_lines([np.r_[pair] for pair in zip(lines, grid.lines, strict=True)], mesh)
+        most = _most_cells(grid)
+        if found := cut_along_lines(mesh, more, most, is_box=is_box, may_move=not has_arrays):
+            lines, cut = more, found
+    is_pinned = has_arrays
+    for table in scattered:
+        is_followed = bool((pieces_of_cells(table, cut[0]) >= 0).all())
+        if mesh.dim == 2 and not is_followed and len(table.values) < _most_cells(table):
+            segments = edges_of_pieces(table, mesh)
+            if found := cut_along_segments(cut[0], segments, _most_cells(table)):
+                cut, is_followed = (found[0], cut[1][found[1]]), True
+        is_pinned |= is_followed
+    pin = _Everywhere(Function(sympy.S.Zero, mesh.dim))
+    return FollowedTables(*cut, [pin] if is_pinned else planes_of(lines))
+
+
+def _most_cells(table: Table) -> int:
+    limits = TABLES.most_cells_for_jumps if table.is_stepped else TABLES.most_cells_for_kinks
+    return limits[table.dim]
