@@ -1,4 +1,4 @@
-"""Describe a mesh file: its size, its measure and its groups."""
+"""Describe a mesh file: its size, its measure, its groups and its arrays."""
 
 import argparse
 import json
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def describe(mesh: "Mesh") -> dict[str, Any]:
-    """Return the mesh's counts, measure, extent, cell sizes and groups, in JSON's types."""
+    """Return the mesh's counts, measure, extent, cell sizes, groups and arrays, in JSON's types."""
     groups: dict[str, dict[str, int]] = {}
     for kind, members in (("cells", mesh.cell_groups), ("facets", mesh.facet_groups)):
         for name, items in members.items():
@@ -44,7 +44,15 @@ def describe(mesh: "Mesh") -> dict[str, Any]:
         "bounds": mesh.bounds.T.tolist(),
         "diameters": [float(mesh.diameters.min()), float(mesh.diameters.max())],
         "groups": dict(sorted(groups.items(), key=lambda group: _names_then_tags(group[0]))),
+        "arrays": {name: _describe_array(values) for name, values in sorted(mesh.arrays.items())},
     }
+
+
+def _describe_array(values: Any) -> dict[str, Any]:
+    """Return what an array is given on, and the range of its finite values if it has any."""
+    finite = values[abs(values) < float("inf")]
+    ends = [float(finite.min()), float(finite.max())] if len(finite) else None
+    return {"on": "cells" if values.shape[1] == 1 else "points", "range": ends}
 
 
 def tabulate(description: dict[str, Any]) -> str:
@@ -56,6 +64,9 @@ def tabulate(description: dict[str, Any]) -> str:
         facts[axis] = f"{low:.10g} to {high:.10g}"
     facts["cell diameters"] = "{:.3g} to {:.3g}".format(*description["diameters"])
     lines = [f"{label:<17}{value}" for label, value in facts.items()]
+    for name, array in description["arrays"].items():
+        span = "{:.6g} to {:.6g}".format(*array["range"]) if array["range"] else "no values"
+        lines.append(f"{array['on'][:-1] + ' array':<17}{printable(name)}: {span}")
     rows = [
         (printable(name), sizes.get("cells", "-"), sizes.get("facets", "-"))
         for name, sizes in description["groups"].items()

@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from vpinn_lightning.config.fields import normal_key
+from vpinn_lightning.config.fields import normal_key, unknown
 from vpinn_lightning.config.schema import Config, ProblemConfig
 from vpinn_lightning.config.syntax import parse_yaml
 from vpinn_lightning.config.unsupported import SYSTEMS
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.files import check_format, read_text
 
 ConfigSource = str | PathLike[str] | Mapping[str, Any] | Config
@@ -38,6 +38,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     content = dict(content)
     check_format(content.pop("format", 1), label)
     for key, value in (overrides or {}).items():
+        _warn_of_new_parameter(content, key)
         content = _replace(content, key.split("."), value, key)
     config = _validate(content, label)
     config = config.model_copy(update={"problem": _with_paths(config.problem, folder, overrides)})
@@ -72,10 +73,22 @@ def _exists(path: Path) -> bool:
         return False
 
 
+def _warn_of_new_parameter(content: Any, key: str) -> None:
+    """Warn of an override that adds to the declared parameters, as a mistyped name would."""
+    section, _, name = normal_key(key).rpartition(".")
+    if section != "problem.parameters":
+        return
+    for part in section.split("."):
+        items = dict(content).items() if isinstance(content, Mapping | BaseModel) else ()
+        content = next((own for known, own in items if normal_key(known) == part), None)
+    if isinstance(content, Mapping) and content and name not in map(normal_key, content):
+        warn(f"{key}: {unknown('parameter', name, content)} It is added to them.")
+
+
 def _with_paths(
     problem: ProblemConfig, folder: Path, overrides: Mapping[str, Any] | None
 ) -> ProblemConfig:
-    """Return the problem with absolute paths. They start in `folder`, unless overrides gave them."""
+    """Return the problem with absolute paths. They start in `folder`, unless overridden."""
     typed = tuple(f"{normal_key(key)}." for key in overrides or ())
 
     def absolute(path: Path, key: str) -> Path:

@@ -68,6 +68,10 @@ class Block:
     """This maps each group to the rows of `vertices` that are in it."""
     midside_nodes: dict[tuple[int, ...], Indices] = field(default_factory=dict)
     """This maps an edge, as two local corner numbers, to each cell's point (n,) in its middle."""
+    data: dict[str, Array] = field(default_factory=dict)
+    """This maps the name of each of the file's scalar arrays to its value (n,) on each cell."""
+    is_derived: bool = False
+    """This is true of facets that the file only marks on its cells, and does not list."""
 
 
 @dataclass
@@ -90,6 +94,8 @@ class Contents:
     """These are the file's keywords that join or disconnect parts of the mesh, and are not read."""
     axisymmetric_type: str | None = None
     """If the file says that it is a section of a body of revolution, this is its element type."""
+    point_data: dict[str, Array] = field(default_factory=dict)
+    """This maps the name of each of the file's scalar arrays to its value (v,) at each point."""
 
     @property
     def dim(self) -> int:

@@ -2,12 +2,21 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.files import read_text
-from vpinn_lightning.mesh.spreadsheets import MAX_BYTES, MAX_TITLE_LINES, Row, axis_of, is_comment, is_finite, is_number, is_numeric, split_rows, to_floats
+from vpinn_lightning.mesh.spreadsheets import (
+    MAX_BYTES,
+    MAX_TITLE_LINES,
+    Row,
+    axis_of,
+    is_comment,
+    is_finite,
+    is_number,
+    is_numeric,
+    split_rows,
+    to_floats,
+)
 
 
 def read_points(path: Path, dim: int) -> Array:
@@ -48,9 +57,7 @@ def _find_columns(rows: list[Row], dim: int, path: Path) -> tuple[list[int], int
         fields = header[1:] if header[0] == "#" else header
         if all(map(is_number, header)):
             break
-        names = [
-            axis_of(field) for field in fields
-        ]
+        names = [axis_of(field) for field in fields]
         if all(names.count(axis) == 1 for axis in "xyz"[:dim]):
             below = [row for row in rows[index + 1 :] if row[1] != header]
             return [names.index(axis) for axis in "xyz"[:dim]], len(fields), below

@@ -10,6 +10,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError, printable, warn
 from vpinn_lightning.mesh.blocks import MAX_CELLS, Contents, format_names
+from vpinn_lightning.mesh.carrying import simplex_arrays
 from vpinn_lightning.mesh.cleaning import (
     drop_constant_coordinates,
     find_duplicates,
@@ -72,7 +73,7 @@ def _assemble(contents: Contents) -> Mesh:
     """Return the checked simplex mesh of a file's contents, and note the repairs in them.
 
     The steps are to drop constant coordinates, split the cells into simplices, merge duplicated
-    nodes, check that the simplices tile a domain, and carry the groups over.
+    nodes, check that the simplices tile a domain, and carry the groups and the arrays over.
     """
     blocks = contents.of_dim(contents.dim)
     _limit_cells(sum(len(block.vertices) for block in blocks))
@@ -102,7 +103,9 @@ def _assemble(contents: Contents) -> Mesh:
     found = cell_groups | facet_groups
     if lost := [name for name in contents.names if name not in found]:
         contents.notes.append(f"left out groups that hold no cell or facet: {format_names(lost)}.")
-    return Mesh(mesh.points, mesh.cells, cell_groups, facet_groups)
+    corners = np.take_along_axis(unmerged.cells, renumbered[unmerged.cells].argsort(axis=1), axis=1)
+    arrays = simplex_arrays(contents, corners, file_numbers - 1, cell_index)
+    return Mesh(mesh.points, mesh.cells, cell_groups, facet_groups, arrays)
 
 
 def _settle_contested_names(groups: Groups, contents: Contents) -> None:

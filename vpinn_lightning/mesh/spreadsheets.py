@@ -116,5 +116,3 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     while len(fields) > 1 and not fields[-1]:
         fields.pop()
     return fields
-
-

@@ -58,7 +58,7 @@ class Mesh:
     cell_groups: Mapping[GroupName, Indices] = field(default_factory=dict)
     facet_groups: Mapping[GroupName, Indices] = field(default_factory=dict)
     arrays: Mapping[str, Array] = field(default_factory=dict)
-    """A file's data on the cells, (n, 1), or at their vertices, (n, d + 1). No refinement has them."""
+    """A file's data on cells, (n, 1), or at their vertices, (n, d + 1). A refinement has none."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))

@@ -34,6 +34,9 @@ class AdaptivityPolicy:
     """So it does on more cells than this, where its certificate alone takes seconds."""
     network_patience: int = 2
     """A correction takes over once this many levels in a row have not halved the bound."""
+    epochs_with_kinks: int = 1
+    """It does so after this many epochs if a table makes mu jump. On a map of 900 boxes, seven more
+    took 35 s and lowered the residual by 0.4%."""
 
     correction_degree: ByDimension[int] = ByDimension(4, 4, 3)
     """A higher degree would converge faster, but its certificate needs one degree more still."""

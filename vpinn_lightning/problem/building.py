@@ -26,12 +26,12 @@ from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
 from vpinn_lightning.problem.declared import DeclaredTables, check_fields
-from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
 from vpinn_lightning.problem.model import Geometry, Problem
+from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.selection import boundary_parts, first_matches, follow_selectors
 
@@ -153,7 +153,9 @@ def _component(vector: TorchCallable, key: str, axis: int, points: Tensor) -> Te
     return evaluate_callable(vector, points, key, points.shape[1])[:, axis]
 
 
-def _condition(entry: BoundaryEntry, material: Material, key: str, names: Names) -> Dirichlet | Robin:
+def _condition(
+    entry: BoundaryEntry, material: Material, key: str, names: Names
+) -> Dirichlet | Robin:
     """Return an entry's condition beside a material, from which `exact` data are derived."""
     dim = material.diffusion.dim
     zero = parse_function(0, dim, key)

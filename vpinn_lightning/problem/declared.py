@@ -73,7 +73,10 @@ def check_fields(problem: Problem) -> None:
     if not problem.names.fields:
         return
     uses: list[tuple[object, Indices]] = [
-        *((own, mesh.cells[problem.cell_materials == n]) for n, own in enumerate(problem.materials)),
+        *(
+            (own, mesh.cells[problem.cell_materials == n])
+            for n, own in enumerate(problem.materials)
+        ),
         *(
             (own, mesh.facets[problem.facet_conditions == n])
             for n, own in enumerate(problem.conditions)

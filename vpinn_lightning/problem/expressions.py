@@ -116,7 +116,7 @@ class _Reader:
             ) from None
 
     def declare(self, declared: Names) -> None:
-        """Add the declared names that the text uses, and refuse the words of what is unsupported."""
+        """Add the declared names, and refuse any word that stands for what is unsupported."""
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
         for word in sorted(words_in(self.text)):
@@ -128,7 +128,9 @@ class _Reader:
                     )
             elif word in (*TIME_NAMES, *IMAGINARY_NAMES):
                 reason = TIME if word in TIME_NAMES else COMPLEX
-                raise self.refusal(f"{reason} If {word} is a constant, add it to problem.parameters.")
+                raise self.refusal(
+                    f"{reason} If {word} is a constant, add it to problem.parameters."
+                )
 
     def escaped(self, token: re.Match[str]) -> str:
         """Return a token, or a stand-in for a declared name that Python reserves, as `lambda`."""
@@ -224,7 +226,9 @@ class _Reader:
         if all(isinstance(operand, float) for operand in operands):
             is_root = numeric is np.sqrt or (numeric is operator.pow and operands[1] % 1 == 0.5)
             if is_root and operands[0] < 0:
-                raise self.refusal(f"the root of a negative number is not finite and real: {COMPLEX}")
+                raise self.refusal(
+                    f"the root of a negative number is not finite and real: {COMPLEX}"
+                )
             with np.errstate(all="ignore"):
                 return self.finite(numeric(*operands))
         try:

@@ -81,7 +81,9 @@ _RULES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "max": (np.maximum, _larger_smaller),
     "min": (np.minimum, lambda a, b: _larger_smaller(b, a)),
 }
-PRIMITIVES = {name: new_primitive(f"_{name}", *rule, (_call, name)) for name, rule in _RULES.items()}
+PRIMITIVES = {
+    name: new_primitive(f"_{name}", *rule, (_call, name)) for name, rule in _RULES.items()
+}
 BRACKET = new_primitive("_bracket", np.asarray, lambda t: [1], (_call_bracket,))
 """The identity. It stops SymPy from expanding, so that a (x - b) is exactly 0 at b, and
 (x / 1e3)^200 is finite."""

@@ -217,7 +217,11 @@ class Problem:
 
 
 def piecewise(
-    function: Callable[[T, Array], Array], pieces: Sequence[T], numbers: Indices, points: Array, inside: Array | None = None
+    function: Callable[[T, Array], Array],
+    pieces: Sequence[T],
+    numbers: Indices,
+    points: Array,
+    inside: Array | None = None,
 ) -> Array:
     """Return function(pieces[numbers[i]], points[i]) for every i, with one call for each piece.
 

@@ -84,7 +84,7 @@ class Names:
         return cls(constants, dict.fromkeys(map(spelled, config.fields or ())))
 
     def contents(self) -> dict[str, Any]:
-        """Return the keys `parameters` and `fields` by their contents, with None for an empty one."""
+        """Return the keys `parameters` and `fields` by their contents, or as None if empty."""
         return {"parameters": dict(self.constants) or None, "fields": dict(self.digests) or None}
 
     def without_fields(self) -> "Names":
@@ -96,6 +96,12 @@ class Names:
         used = {name: self.fields.get(name) for name in words_in(given)}
         own = {name: whole.on_cells(cells) for name, whole in used.items() if whole}
         return replace(self, fields={**self.fields, **own})
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a field that is not continuous enters the operator."""
+        fields = (self.fields[name] for name in self.in_operator)
+        return any(own and not own.table.is_continuous for own in fields)
 
     def jumps(self, mesh: Mesh) -> Mask:
         """Return across which facets (n, d + 1) of each cell a field makes the operator jump."""

@@ -65,7 +65,9 @@ def _section(key: str, place: Selector, mesh: Mesh, names: Names) -> Selectors |
     if over == "facets" and place.group and place.where is None:
         return None
     for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):
-        if selects_anything(section := read_selectors({key: place}, mesh, names, on_boundary=on_boundary)):
+        if selects_anything(
+            section := read_selectors({key: place}, mesh, names, on_boundary=on_boundary)
+        ):
             return section
     raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
 
@@ -93,7 +95,12 @@ def _kind_of_groups(key: str, place: Selector, mesh: Mesh) -> str | None:
 
 
 def _over_items(
-    name: str, output: OutputConfig, mesh: Mesh, names: Names, section: Selectors | None, closeness: float
+    name: str,
+    output: OutputConfig,
+    mesh: Mesh,
+    names: Names,
+    section: Selectors | None,
+    closeness: float,
 ) -> Output:
     """Return a flux, a mean or an integral, over what its section has selected."""
     (key, place), misplaced = _place(name, output), 0.0

@@ -150,7 +150,9 @@ class _Walk:
         if hasattr(node, "table_field"):
             found = self.enclose.table(node)
             hidden = np.fmin(2 * found.error, self.enclose(node).range.width)
-            return self._smooth + hidden * found.is_broken if found.is_broken.any() else self._smooth
+            return (
+                self._smooth + hidden * found.is_broken if found.is_broken.any() else self._smooth
+            )
         if not (node.is_Add or node.is_Mul or node.is_Pow or primitive_name(node) in RULES):
             return self._smooth  # a number, a coordinate, or a callable, of which nothing is known
         total = self._own(node) + self._inherited(node)

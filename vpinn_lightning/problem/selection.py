@@ -12,17 +12,19 @@ from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies import CUTTING
 from vpinn_lightning.problem.conditions import AllOf
 from vpinn_lightning.problem.cutting.following import Cut, follow, is_followed
+from vpinn_lightning.problem.cutting.levels import Level
 from vpinn_lightning.problem.cutting.selectors import Selectors
 from vpinn_lightning.problem.expressions import parse_condition
 from vpinn_lightning.problem.names import NO_NAMES, Names
-from vpinn_lightning.problem.cutting.levels import Level
 
 Groups = Mapping[GroupName, Indices]
 _NAMES = {False: ("regions", "cell"), True: ("boundary", "boundary facet")}
 """The config's key and the word for an item in messages, by whether they are on the boundary."""
 
 
-def follow_selectors(config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = (), kept: Sequence[Level] = ()) -> Cut:
+def follow_selectors(
+    config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = (), kept: Sequence[Level] = ()
+) -> Cut:
     """Return a config's selectors on a mesh that follows them, unless it asks for the given one.
 
     The sections of the result are the regions, the boundary, and then any `more`. Vertices on
@@ -88,7 +90,9 @@ def _check_chords(boundary: Selectors) -> None:
             warn(message)
 
 
-def read_selectors(entries: Mapping[str, Selector], mesh: Mesh, names: Names = NO_NAMES, *, on_boundary: bool) -> Selectors:
+def read_selectors(
+    entries: Mapping[str, Selector], mesh: Mesh, names: Names = NO_NAMES, *, on_boundary: bool
+) -> Selectors:
     """Read entries, given by their keys in the config, and refuse a group that is not there."""
     kind = _NAMES[on_boundary][1]
     groups = _boundary_groups(mesh) if on_boundary else mesh.cell_groups

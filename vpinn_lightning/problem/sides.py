@@ -6,7 +6,7 @@ from vpinn_lightning.arrays import Array
 
 
 class SidedPoints(np.ndarray):
-    """Points (n, ..., d) with a point `inside` the cell of each row. What derives from it has none."""
+    """Points (n, ..., d) with a point `inside` each row's cell. A derived array has none."""
 
     inside: Array | None = None
 

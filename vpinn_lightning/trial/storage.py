@@ -107,7 +107,9 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
-        else parse_function(text, mesh.dim, "the stored Dirichlet data", _names(names, number, text, arrays))
+        else parse_function(
+            text, mesh.dim, "the stored Dirichlet data", _names(names, number, text, arrays)
+        )
         for number, text in enumerate(header["data"])
     )
     constraints = Constraints(
@@ -142,7 +144,9 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
     fields = {}
     for word in words_in(text):
         prefix = f"field.{number}.{word}."
-        if own := {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}:
+        if own := {
+            key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)
+        }:
             fields[word] = TableField.from_arrays(word, own)
     return Names(names.constants, fields)
 

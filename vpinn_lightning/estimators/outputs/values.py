@@ -10,9 +10,9 @@ from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.problem.sides import seen_from
 from vpinn_lightning.problem.functions import finite_values
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.sides import seen_from
 
 Integrands = Iterator[tuple[Block, Array]]
 """Blocks, each with the values of an integrand at its points."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import Contents
+from vpinn_lightning.mesh.formats.gmsh_data import add_views
 from vpinn_lightning.mesh.formats.gmsh_numbers import Numbers, audit
 from vpinn_lightning.mesh.formats.groups import Names, add_tag, contents_of, limit_groups
 from vpinn_lightning.mesh.formats.isolation import read_isolated
@@ -63,13 +64,15 @@ def read_gmsh(data: bytes, scratch: Path) -> Contents:
             if version == "4.0":
                 raw = read_isolated(copy, "gmsh", len(data), scratch)
             else:
-                audit(bodies["Nodes"], bodies["Elements"], version, binary, width)
+                numbering = audit(bodies["Nodes"], bodies["Elements"], version, binary, width)
                 raw = meshio.gmsh.read(copy)
     except InputError:
         raise
     except Exception as error:
         raise meshio_refusal("Gmsh", f"{type(error).__name__}: {error}") from None
     contents = contents_of(raw, names)
+    if version != "4.0":
+        add_views(contents, sections, numbering, binary)
     if entities:
         _add_entity_groups(contents, raw, entities, names)
     _note_what_gmsh_left_out(contents, entities, "PartitionedEntities" in bodies)

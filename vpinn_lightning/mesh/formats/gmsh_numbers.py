@@ -5,6 +5,7 @@ reads node 0 as the last one. After this audit it can safely run in our own proc
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from meshio._common import num_nodes_per_cell
@@ -59,8 +60,15 @@ class Numbers:
             raise damaged("a section holds more than it declares")
 
 
-def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int) -> None:
-    """Raise `InputError` unless the bodies of $Nodes and $Elements are consistent.
+class Numbering(NamedTuple):
+    """These are the file's own numbers of its nodes and of its elements, in the file's order."""
+
+    nodes: Indices
+    elements: Indices
+
+
+def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int) -> Numbering:
+    """Return the numbers in the bodies of $Nodes and $Elements, or raise `InputError`.
 
     The counts must match the data, the node numbers must be distinct and within their limits, and
     the elements must refer only to those. `version` is "2.2" or "4.1", and `binary` and `width` are
@@ -78,9 +86,12 @@ def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int)
         )
     if len(np.unique(numbers)) < len(numbers):
         raise damaged("two nodes have the same number")
-    used = np.concatenate([numbers[:0], *rows], axis=None)
+    runs = list(rows)
+    used = np.concatenate([numbers[:0], *(vertices for _, vertices in runs)], axis=None)
     if not (known := np.isin(used, numbers)).all():
         raise damaged(f"an element refers to node {used[known.argmin()]:.0f}, which does not exist")
+    own = np.concatenate([numbers[:0], *(tags for tags, _ in runs)], axis=None)
+    return Numbering(numbers.astype(np.int64), own.astype(np.int64))
 
 
 def _node_count(element_type: float) -> int:
@@ -105,17 +116,18 @@ def _nodes_22(body: bytes, binary: bool) -> Indices:
     return tags
 
 
-def _elements_22(body: bytes, binary: bool) -> Iterator[Indices]:
-    """Yield the node numbers (m, k) of each run of elements in a section of version 2.2."""
+def _elements_22(body: bytes, binary: bool) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the numbers (m,) and the nodes (m, k) of each run of elements, in version 2.2."""
     remaining, numbers = _counted(body, binary)
     while remaining > 0:
         if binary:
             kind, count, tags = map(int, numbers.integers(3))
             tags += 1  # the element's own number
         else:
-            count, (_, kind, tags) = 1, map(int, numbers.integers(3))
+            count, (number, kind, tags) = 1, map(int, numbers.integers(3))
         columns = tags + _node_count(kind)
-        yield numbers.integers(count * columns).reshape(count, columns)[:, tags:]
+        rows = numbers.integers(count * columns).reshape(count, columns)
+        yield rows[:, 0] if binary else np.array([number]), rows[:, tags:]
         remaining -= count
     numbers.finish()
 
@@ -137,14 +149,15 @@ def _nodes_41(numbers: Numbers) -> Indices:
     return np.concatenate(tags)
 
 
-def _elements_41(numbers: Numbers) -> Iterator[Indices]:
-    """Yield the node numbers (m, k) of each block of elements in a section of version 4.1."""
+def _elements_41(numbers: Numbers) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the numbers (m,) and the nodes (m, k) of each block of elements, in version 4.1."""
     blocks, total = map(int, numbers.sizes(4)[:2])
     held = 0
     for _ in range(blocks):
         columns = 1 + _node_count(numbers.integers(3)[2])
         count = numbers.count()
-        yield numbers.sizes(count * columns).reshape(count, columns)[:, 1:]
+        rows = numbers.sizes(count * columns).reshape(count, columns)
+        yield rows[:, 0], rows[:, 1:]
         held += count
     numbers.finish()
     if held != total:

@@ -16,6 +16,7 @@ from vpinn_lightning.mesh.blocks import (
     Contents,
     format_names,
 )
+from vpinn_lightning.mesh.formats.data import scalar_arrays
 from vpinn_lightning.mesh.formats.refusals import CELL_REMEDY, damaged, unsupported
 from vpinn_lightning.mesh.topology import GroupName
 
@@ -73,6 +74,7 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
             if number < len(parts) and parts[number] is not None and len(parts[number]):
                 block.groups[name] = _indices(parts[number], len(cells), f"the set {name!r}")
         data = {key: arrays[number] for key, arrays in raw.cell_data.items()}
+        block.data = scalar_arrays(data, len(cells))
         blocks += [block, *_scikit_fem_groups(block, data)]
     if curved:
         notes.append(CORNERS_ONLY)
@@ -86,6 +88,7 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
         point_sets,
         list(dict.fromkeys([*names.values(), *sets, *raw.point_sets])),
         notes,
+        point_data=scalar_arrays(raw.point_data, len(points)),
     )
     if contents.dim == 1 and "medit:ref" in raw.point_data:
         point_sets.update(
@@ -214,5 +217,6 @@ def _scikit_fem_groups(block: Block, data: Mapping[str, Array]) -> list[Block]:
             continue
         for bit, face in enumerate(block.shape.faces):
             if len(marked := block.vertices[flags >> bit & 1 == 1][:, face]):
-                facets.append(Block(FACE_SHAPES[len(face)], marked, {name: np.arange(len(marked))}))
+                groups: dict[GroupName, Indices] = {name: np.arange(len(marked))}
+                facets.append(Block(FACE_SHAPES[len(face)], marked, groups, is_derived=True))
     return facets

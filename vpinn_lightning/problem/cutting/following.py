@@ -38,7 +38,9 @@ class Cut:
     """Whether the curves could be followed as closely as was wanted."""
 
 
-def follow(sections: Sequence[Selectors], closeness: float | None, kept: Sequence[Level] = ()) -> Cut:
+def follow(
+    sections: Sequence[Selectors], closeness: float | None, kept: Sequence[Level] = ()
+) -> Cut:
     """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given.
 
     A vertex on one of the levels that are `kept` stays on it.

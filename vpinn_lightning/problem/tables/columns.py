@@ -81,7 +81,9 @@ def _choose(header: list[str], where: str, name: str, column: str | None) -> tup
     axes = "".join(sorted(axis for axis in found if axis))
     if len(set(axes)) < len(axes):
         raise InputError(f"{where}: the header names a coordinate twice. Keep one column of each.")
-    others = {place: header[place] for place, axis in enumerate(found) if header[place] and not axis}
+    others = {
+        place: header[place] for place, axis in enumerate(found) if header[place] and not axis
+    }
     if not others:
         raise InputError(f"{where}: the header has coordinates only. Add a column of values.")
     places = list(others) if column is None and len(others) == 1 else []

@@ -1,4 +1,4 @@
-"""From a mesh and its tables to a mesh whose cells each lie in one piece, as far as is affordable."""
+"""Cutting a mesh until each cell lies in one piece of every table, as far as is affordable."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

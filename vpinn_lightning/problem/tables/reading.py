@@ -88,8 +88,10 @@ def _distinct(along: Array) -> tuple[Array, Indices]:
     return values[is_new], (np.cumsum(is_new) - 1)[places]
 
 
-def _of_grid(nodes: list[Array], values: Array, path: Path, mesh: Mesh, *, is_linear: bool) -> Table:
-    """Return the table with values at a grid's nodes. The outer ones hold half a spacing further."""
+def _of_grid(
+    nodes: list[Array], values: Array, path: Path, mesh: Mesh, *, is_linear: bool
+) -> Table:
+    """Return the table with values at a grid's nodes. Outer ones hold half a spacing further."""
     lines = []
     for axis, own in enumerate(nodes):
         ends = own[[0, -1]] + (own[[0, -1]] - own[[1, -2]]) / 2
@@ -128,7 +130,7 @@ def _snapped(lines: Array, mesh: Mesh, axis: int) -> Array:
 
 
 def _of_matrix(matrix: Array, path: Path, mesh: Mesh, *, is_linear: bool) -> Table:
-    """Return the table of equal boxes over the mesh's bounding box. The first row has the least y."""
+    """Return the table of equal boxes over the mesh's bounding box, from the least y up."""
     if mesh.dim == 3 or (mesh.dim == 1 and min(matrix.shape) > 1) or _has_coordinates(matrix, mesh):
         raise InputError(
             f"{path} has no header, so it would be a matrix of {len(matrix)} by {matrix.shape[1]} "
@@ -136,10 +138,12 @@ def _of_matrix(matrix: Array, path: Path, mesh: Mesh, *, is_linear: bool) -> Tab
             f"{','.join('xyz'[: mesh.dim])},value above columns of coordinates and values."
         )
     if mesh.dim == 2 and matrix.shape[1] > 2 and np.array_equal(matrix[0], range(matrix.shape[1])):
-        warn(f"{path}: its first row counts from 0, and is taken as values. Remove it if it is not.")
+        warn(
+            f"{path}: its first row counts from 0, and is taken as values. Remove it if it is not."
+        )
     values, lines = matrix.T if mesh.dim == 2 else matrix.ravel(), []
     for axis, ends in enumerate(mesh.bounds.T):
-        own = np.linspace(*ends, values.shape[axis] + 1)
+        own = np.linspace(ends[0], ends[1], values.shape[axis] + 1)
         if is_linear:
             own, values = _continued((own[1:] + own[:-1]) / 2, values, axis, ends)
         lines.append(_snapped(own, mesh, axis))

@@ -57,7 +57,11 @@ def cut_along_segments(mesh: Mesh, segments: Array, most_cells: int) -> tuple[Me
         order = np.argsort(-np.linalg.norm(stops - starts, axis=1), kind="stable")
         points = starts + fractions[taken, None] * (stops - starts)
         refinement = split_edges(mesh, ends[order], points[order])
-        mesh, origins, segments = refinement.mesh, origins[refinement.parent_cells], segments[waiting]
+        mesh, origins, segments = (
+            refinement.mesh,
+            origins[refinement.parent_cells],
+            segments[waiting],
+        )
         if len(mesh) > limit:
             break
     return None
@@ -89,7 +93,9 @@ def _with_vertices(mesh: Mesh, points: Array, slack: float) -> tuple[Mesh, Indic
     return mesh, origins
 
 
-def _crossings(mesh: Mesh, segments: Array, slack: float) -> tuple[Indices, Indices, Indices, Array]:
+def _crossings(
+    mesh: Mesh, segments: Array, slack: float
+) -> tuple[Indices, Indices, Indices, Array]:
     """Return each segment, cell and edge of that cell which cross, and at what fraction of it."""
     found = BoxTree(mesh).candidates(segments, np.full(len(segments), slack))
     pairs = np.vstack([np.empty((0, 2), dtype=np.int64), *map(np.column_stack, found)])

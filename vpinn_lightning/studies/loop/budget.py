@@ -19,6 +19,8 @@ class Budget:
     clock: Clock
     is_certifiable: bool = True
     """Whether the assumptions of the bounds hold. If not, no tolerance can ever be met."""
+    has_kinks: bool = False
+    """Whether a table makes the solution kink inside a head, where no network can follow it."""
 
     @property
     def tolerance(self) -> float | None:
@@ -63,6 +65,11 @@ class Budget:
         return self.may_correct and self.may_refine
 
     @property
+    def is_left_to_correction(self) -> bool:
+        """Whether training would only delay the correction that has to do the work."""
+        return self.has_kinks and self.is_backed
+
+    @property
     def discard_above(self) -> float:
         """The relative error above which a neural model will not be the answer."""
         return (self.tolerance or math.inf) if self.is_backed else math.inf
@@ -97,6 +104,7 @@ class Budget:
         """Return the `training` section by which one level stops."""
         training = self.config.training
         epochs = training.max_epochs if number == 0 else ADAPTIVITY.level_epochs
+        epochs = ADAPTIVITY.epochs_with_kinks if self.is_left_to_correction else epochs
         seconds = self.training_seconds if math.isfinite(self.seconds) else None
         epochs = max(0, int(min(epochs, training.max_epochs, self.epochs_left(epochs_spent))))
         return training.model_copy(update={"max_epochs": epochs, "max_seconds": seconds})

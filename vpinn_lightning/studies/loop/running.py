@@ -59,8 +59,9 @@ def run_loop(
         ) as job,
         ProgressLine(config.tracking.name, shown=progress) as line,
     ):
-        is_certifiable = not job.data.discretization.problem.failed_assumptions
-        budget = Budget(command, config, Clock(job.seconds), is_certifiable)
+        problem = job.data.discretization.problem
+        is_certifiable, has_kinks = not problem.failed_assumptions, problem.names.has_jumps
+        budget = Budget(command, config, Clock(job.seconds), is_certifiable, has_kinks)
         solution = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
     warn_of_shortfall(solution)
     return solution
@@ -231,6 +232,7 @@ class _Loop:
         is_worthwhile = (
             action in actions.NETWORK_ACTIONS
             and level.is_cheap
+            and not budget.is_left_to_correction
             and len(story.levels) + 2 < self.config.adapt.max_levels
             and not actions.has_stalled(bounds)
         )
