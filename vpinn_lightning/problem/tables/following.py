@@ -7,13 +7,14 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.mesh.topology import Mesh, unique_rows
+from vpinn_lightning.mesh.flips import flipped
 from vpinn_lightning.policies import TABLES
 from vpinn_lightning.problem.cutting.levels import Level
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.tables.fields import pieces_of_cells
 from vpinn_lightning.problem.tables.grids import GridTable
-from vpinn_lightning.problem.tables.lines import cut_along_lines, inner_lines, planes_of
+from vpinn_lightning.problem.tables.lines import cut_along_lines, given_cells_of, inner_lines, planes_of
 from vpinn_lightning.problem.tables.segments import cut_along_segments, edges_of_pieces
 from vpinn_lightning.problem.tables.simplices import ScatteredTable
 from vpinn_lightning.problem.tables.sites import SiteTable
@@ -53,16 +54,31 @@ def follow_tables(tables: Iterable[Table], mesh: Mesh, *, is_box: bool) -> Follo
         most = _most_cells(grid)
         if found := cut_along_lines(mesh, more, most, is_box=is_box, may_move=not has_arrays):
             lines, cut = more, found
-    is_pinned = has_arrays
+    fine, is_pinned = cut[0], has_arrays
     for table in scattered:
-        is_followed = bool((pieces_of_cells(table, cut[0]) >= 0).all())
-        if mesh.dim == 2 and not is_followed and len(table.values) < _most_cells(table):
-            segments = edges_of_pieces(table, mesh)
-            if found := cut_along_segments(cut[0], segments, _most_cells(table)):
-                cut, is_followed = (found[0], cut[1][found[1]]), True
-        is_pinned |= is_followed
+        if mesh.dim == 2 and not _is_followed(table, fine):
+            fine = _along_edges(table, fine, ordered)
+        is_pinned |= _is_followed(table, fine)
     pin = _Everywhere(Function(sympy.S.Zero, mesh.dim))
-    return FollowedTables(*cut, [pin] if is_pinned else planes_of(lines))
+    origins = cut[1] if fine is cut[0] else given_cells_of(fine, mesh)
+    return FollowedTables(fine, origins, [pin] if is_pinned else planes_of(lines))
+
+
+def _is_followed(table: Table, mesh: Mesh) -> bool:
+    return bool((pieces_of_cells(table, mesh) >= 0).all())
+
+
+def _along_edges(table: ScatteredTable | SiteTable, mesh: Mesh, tables: Sequence[Table]) -> Mesh:
+    """Return a mesh that follows scattered data, and whichever of the tables it did before."""
+
+    def kinds(own: Mesh) -> Indices:
+        return unique_rows(np.column_stack([pieces_of_cells(each, own) for each in tables]))[1]
+
+    most = _most_cells(table)
+    if len(table.values) > most:
+        return mesh
+    fine = cut_along_segments(mesh, kinds(mesh), edges_of_pieces(table, mesh), most)
+    return mesh if fine is None else flipped(fine, kinds(fine))
 
 
 def _most_cells(table: Table) -> int:

@@ -119,6 +119,11 @@ def _meshed_again(mesh: Mesh, lines: Sequence[Array]) -> tuple[Mesh, Indices]:
         gaps[[0, -1]] = np.inf
         axes.append(np.union1d(given[gaps > TABLES.least_gap * (given[1] - given[0])], own))
     fine = shapes.rectilinear(axes)
-    origins = Locator(mesh)(fine.centroids)
-    origins[Locator(fine)(mesh.centroids[-1:])] = len(mesh) - 1  # it gives their number
-    return fine, origins
+    return fine, given_cells_of(fine, mesh)
+
+
+def given_cells_of(other: Mesh, given: Mesh) -> Indices:
+    """Return the given cell in which each cell of another mesh of the same domain mostly lies."""
+    origins = Locator(given)(other.centroids).clip(0)
+    origins[Locator(other)(given.centroids[-1:])] = len(given) - 1  # the last gives their number
+    return origins

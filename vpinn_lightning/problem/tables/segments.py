@@ -1,8 +1,8 @@
 """Cutting a plane mesh along the edges of scattered data, which are segments that do not cross.
 
-The segments' ends become vertices first. Then the mesh's edges are split where a segment crosses
-them. A new edge lies inside an old cell, so it crosses no segment that is followed already. Each
-sweep takes segments that share no cell, and so finishes with them.
+The segments' ends become vertices first, and flips then make most segments edges. The edges that
+still cross a segment are split there. A new edge lies inside an old cell, so it crosses no segment
+that is followed already. Each sweep takes segments that share no cell, and so finishes with them.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial import Voronoi
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.boxes import BoxTree
 from vpinn_lightning.mesh.edges import split_edges
+from vpinn_lightning.mesh.flips import flipped
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
@@ -32,21 +33,21 @@ def edges_of_pieces(table: ScatteredTable | SiteTable, mesh: Mesh) -> Array:
     return centre + diagram.vertices[np.array(diagram.ridge_vertices)[is_real]]
 
 
-def cut_along_segments(mesh: Mesh, segments: Array, most_cells: int) -> tuple[Mesh, Indices] | None:
-    """Return a refinement that follows the segments, and the given cell of each of its cells.
+def cut_along_segments(mesh: Mesh, kinds: Indices, segments: Array, most_cells: int) -> Mesh | None:
+    """Return a mesh that follows the segments, or None if that would add more than `most_cells`.
 
-    Return None if that would add more than `most_cells`.
+    It still follows the given mesh's groups, and the borders between its cells' `kinds` (n,).
     """
     if len(segments) > most_cells:
         return None
     slack, limit = TABLES.same_coordinate * mesh.extent, len(mesh) + most_cells
-    mesh, origins = _with_vertices(mesh, np.unique(segments.reshape(-1, 2), axis=0), slack)
+    mesh = _with_vertices(mesh, kinds, np.unique(segments.reshape(-1, 2), axis=0), slack)
     segments = segments[np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1) > slack]
     segments = segments[np.random.default_rng(0).permutation(len(segments))]
     for _ in range(TABLES.most_sweeps):
         rows, cells, edges, fractions = _crossings(mesh, segments, slack)
         if not len(rows):
-            return mesh, origins
+            return mesh
         first = np.full(len(mesh), len(segments))
         np.minimum.at(first, cells, rows)
         waiting = np.unique(rows[first[cells] < rows])
@@ -56,24 +57,18 @@ def cut_along_segments(mesh: Mesh, segments: Array, most_cells: int) -> tuple[Me
         starts, stops = mesh.points[ends].swapaxes(0, 1)
         order = np.argsort(-np.linalg.norm(stops - starts, axis=1), kind="stable")
         points = starts + fractions[taken, None] * (stops - starts)
-        refinement = split_edges(mesh, ends[order], points[order])
-        mesh, origins, segments = (
-            refinement.mesh,
-            origins[refinement.parent_cells],
-            segments[waiting],
-        )
+        mesh, segments = split_edges(mesh, ends[order], points[order]).mesh, segments[waiting]
         if len(mesh) > limit:
             break
     return None
 
 
-def _with_vertices(mesh: Mesh, points: Array, slack: float) -> tuple[Mesh, Indices]:
-    """Return a refinement with a vertex at each point in the mesh, and each cell's given one.
+def _with_vertices(mesh: Mesh, kinds: Indices, points: Array, slack: float) -> Mesh:
+    """Return a mesh with a vertex at each point inside it, and with its edges flipped to suit.
 
     A cell takes one point at a time, the most central first. A point on an edge is left out, since
     a segment that ends there crosses that edge.
     """
-    origins = np.arange(len(mesh))
     while len(points):
         cells = Locator(mesh)(points)
         shares = mesh.barycentric(points[:, None], cells)[:, 0]
@@ -89,8 +84,9 @@ def _with_vertices(mesh: Mesh, points: Array, slack: float) -> tuple[Mesh, Indic
         parents = np.concatenate([others, np.tile(holders, 3)])
         vertices = np.vstack([mesh.points, points[order[firsts]]])
         mesh = inherit(mesh, vertices, np.vstack([mesh.cells[others], *stars]), parents).mesh
-        origins, points = origins[parents], points[np.delete(order, firsts)]
-    return mesh, origins
+        kinds, points = kinds[parents], points[np.delete(order, firsts)]
+        mesh = flipped(mesh, kinds)
+    return mesh
 
 
 def _crossings(
