@@ -57,6 +57,7 @@ def test_the_tutorial(store, no_plots):
     page = ROOT / "docs/tutorial.md"
     shutil.copy(EXAMPLES / "plate.msh", ".")
     Path("plate.yaml").write_text(blocks(page, "yaml")[0])
+    Path("flow.yaml").write_text(blocks(page, "yaml")[1])
     Path("points.csv").write_text(blocks(page, "csv")[0])
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line)[1:]
@@ -64,6 +65,8 @@ def test_the_tutorial(store, no_plots):
         assert main(words + shorter) == 0
     result = vp.load("plate").result
     assert result["bound"]["relative"] <= 1e-3 < vp.load("first").result["bound"]["relative"] < 1e-2
+    flow = vp.load("flow").result["outputs"]["heat_flow"]
+    assert flow["lower"] <= 2326.223 <= flow["upper"] <= flow["lower"] + 0.1
     assert result["fluxes"]["hot"] == pytest.approx(-result["fluxes"]["cooled"], rel=1e-4)
 
 

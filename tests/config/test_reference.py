@@ -13,7 +13,9 @@ from vpinn_lightning.problem.functions import PRIMITIVES
 PAGE = (Path(__file__).parents[2] / "docs" / "config.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("section", [name for name in Config.model_fields if name != "problem"])
+@pytest.mark.parametrize(
+    "section", [name for name in Config.model_fields if name not in ("problem", "outputs")]
+)
 def test_every_key_is_listed_with_its_default(section):
     table = PAGE.split(f"## `{section}`")[1].split("\n## ")[0]
     listed = dict(re.findall(r"^\| `(\w+)` \| `(.*?)` \|", table, re.MULTILINE))
@@ -30,4 +32,5 @@ def test_every_function_is_listed():
     "text", re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL), ids=lambda text: len(text)
 )
 def test_the_examples_are_well_posed(text):
-    assert build_problem(load_config(parse_yaml(text, "example")).problem).failed_assumptions == ()
+    config = load_config(parse_yaml(text, "example"))
+    assert build_problem(config.problem, config.outputs).failed_assumptions == ()

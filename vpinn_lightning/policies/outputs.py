@@ -32,7 +32,7 @@ class OutputPolicy:
     """This many rounds shrink a cell 2,000 times, as those of a certificate do."""
     tightening_rounds: int = 2
     """Only this many go to a margin for quadrature that is wider than the theorem's interval."""
-    negligible_width: float = 1e-8
+    negligible_width: float = 1e-10
     """None does if the interval is within this fraction of the sizes that its value is made of."""
     safety_factor: float = 4
     """An interval widens by this times the disagreement of two rules on its value. That covers the

@@ -10,8 +10,8 @@ and since R(e) = |||e|||^2, for any kappa > 0,
     -|R* - kappa R|^2 / (4 kappa)  <=  R*(e)  <=  |R* + kappa R|^2 / (4 kappa),
 
 in the dual energy norm (Pares, Bonet, Huerta and Peraire, 2006). Equilibrated fluxes bound those
-norms. With kappa = eta* / eta, the interval is no wider than the product eta eta* of the bounds of
-R and R*. docs/bounds.md has the proof, and `auditing.py` measures how far the integrals are off.
+norms. With kappa = eta* / eta, the interval is about as wide as the product of the bounds eta of R
+and eta* of R*. docs/bounds.md has the proof. `auditing.py` measures how far the integrals are off.
 """
 
 from collections.abc import Iterator

@@ -110,11 +110,15 @@ def certify_outputs(
 def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     """Return the parts' fluxes as outputs, if their intervals cost little on this mesh.
 
-    Those that have no adjoint are left out, and so are those that Neumann data give.
+    Those that have no adjoint are left out, and so are those that Neumann data give. The
+    others have an infinite tolerance, so that no round is spent on narrowing them.
     """
     if len(problem.mesh) > OUTPUTS.cheap_cells[problem.mesh.dim] and not problem.outputs:
         return []
-    fluxes = [BoundaryFlux(name=name, facets=own) for name, own in problem.boundary_parts.items()]
+    fluxes = [
+        BoundaryFlux(name=name, facets=own, tolerance=np.inf)
+        for name, own in problem.boundary_parts.items()
+    ]
     fluxes = [
         own for own in fluxes if not (is_given(problem, own.facets) or why_no_adjoint(problem, own))
     ]
