@@ -112,7 +112,7 @@ def test_brackets_are_evaluated_as_written():
         ("x/(y - y)", "not finite"),
         ("9^9^9^9", "not finite"),
         ("sqrt(-1)", "not finite"),
-        ("1j", "only numbers"),
+        ("1j", "complex numbers"),
         ("x.real", "only numbers"),
         ("[x][0]", "only numbers"),
         ("(lambda: 1)()", "only numbers"),

@@ -19,6 +19,10 @@ from vpinn_lightning.problem.enclosures import Encloser
 SIDES = [{"where": "x == 0", "dirichlet": 0}, {"where": "x == 1", "dirichlet": 1}]
 
 
+def long_but(kinds, *quick):
+    return [pytest.param(kind, marks=() if kind in quick else pytest.mark.long) for kind in kinds]
+
+
 def zero(x):
     return 0 * x[:, 0]
 
@@ -56,7 +60,7 @@ def test_the_bounds_are_tight_for_a_source(kind, tmp_path):
     assert 0.999 * error <= certificate.upper < 1.02 * error
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", long_but(KINDS, samples.matrix, samples.cloud))
 def test_the_bounds_are_tight_for_a_diffusion(kind, tmp_path):
     mesh, entry, reference = kind(tmp_path)
     problem = {"mesh": mesh, "fields": {"k": entry}, "diffusion": "k", "boundary": SIDES}
@@ -83,9 +87,8 @@ def test_enclosures_hold_on_a_mesh_that_is_not_cut(kind, tmp_path):
     assert (np.abs(samples - weights @ found.linear) <= found.error + 1e-12).all()
 
 
-@pytest.mark.parametrize(
-    "kind", [samples.matrix, *(pytest.param(k, marks=pytest.mark.long) for k in FILES[1:])]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", FILES)
 def test_the_bounds_are_widened_on_a_mesh_that_is_not_cut(kind, tmp_path):
     mesh, entry, reference = kind(tmp_path)
     problem = {"mesh": mesh, "fields": {"k": entry}, "source": "k", "cut_mesh": False}
@@ -106,7 +109,10 @@ def test_a_spike_between_the_quadrature_points_is_seen(interpolation, cut_mesh, 
     assert certificate.lower <= 1.0001 * error and 0.9999 * error <= certificate.upper < 1.3 * error
 
 
-@pytest.mark.parametrize(("shape", "dim"), [("interval", 1), ("square", 2), ("cube", 3)])
+@pytest.mark.parametrize(
+    ("shape", "dim"),
+    [("interval", 1), ("square", 2), pytest.param("cube", 3, marks=pytest.mark.long)],
+)
 def test_layers_in_series_have_their_harmonic_mean(shape, dim, tmp_path):
     k, axes = values(3), [(np.arange(3) + 0.5) / 3, [0, 1], [0, 1]][:dim]
     header = ",".join([*"xyz"[:dim], "k"])

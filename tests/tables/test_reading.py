@@ -56,6 +56,7 @@ def test_values_survive_cutting_refinement_and_pickling(kind, tmp_path):
         ("Survey\n\n# x and y in m\n" + PLAIN.replace("\n1,0", "\n\n# more\n1,0"), "utf-8"),
         ('"K (mD)","Y","X"\n"1.5",0,0\n2.5,0,1\n3.5,1,0\n4.5,1,1\n4.5,1,1\n', "utf-8"),
         (",x,y,z,id,k\n0,0,0,0,a,1.5\n1,1,0,0,b,2.5\n2,0,1,0,c,3.5\n3,1,1,0,d,4.5\n", "utf-8"),
+        (PLAIN.replace("k", "perm,remark").replace("2.5", "2.5,checked"), "utf-8"),
         ("# " + PLAIN.replace(",", " "), "utf-8"),
     ],
 )
@@ -89,6 +90,13 @@ def test_files_are_read_as_people_save_them(text, encoding):
 def test_a_bad_table_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         with_table(text)
+
+
+def test_scattered_points_on_half_of_the_mesh_do_not_cover_it():
+    points = np.random.default_rng(0).random((20, 2)) * [0.5, 1]
+    text = Path(write_csv("k.csv", "x,y,k", points, values(20))).read_text()
+    with pytest.raises(InputError, match="does not cover the mesh"):
+        with_table(text, interpolation="nearest")
 
 
 def test_a_table_need_only_cover_its_region():

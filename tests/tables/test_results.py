@@ -47,6 +47,7 @@ def test_tables_count_by_their_contents():
     assert digest("a.csv", [1, 2]) == digest("b.csv", [1, 2]) != digest("a.csv", [1, 3])
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::vpinn_lightning.errors.PoorAnswerWarning")
 def test_a_moved_folder_solves_again_without_the_original(store, no_plots):
     fields = {"K": write_csv("k.csv", "x,k", [0, 0.3, 1], [1, 3, 2])}

@@ -63,7 +63,8 @@ class Section(BaseModel):
         for key, value in given.items():
             name = normal_key(key)
             if name not in cls.model_fields:
-                refuse_unknown_key(name, value)
+                if cls.model_fields.keys() & {"problem", "diffusion"}:
+                    refuse_unknown_key(name, value)
                 if value is None and not name.isidentifier():
                     raise ValueError(
                         f"{str(key)[:80]!r} is not a key. Put a space after each colon and quotes "

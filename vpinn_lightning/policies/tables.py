@@ -32,8 +32,9 @@ class TablePolicy:
     most_cells_for_jumps: ByDimension[int] = ByDimension(100_000, 100_000, 50_000)
     """A `nearest` table is followed on up to this many cells. Its bound is of little use
     otherwise, so minutes are worth spending."""
-    most_cells_for_kinks: ByDimension[int] = ByDimension(20_000, 25_000, 25_000)
-    """A `linear` table is followed on fewer, since a smooth one hides little in a coarser cell."""
+    most_cells_for_kinks: ByDimension[int] = ByDimension(20_000, 85_000, 25_000)
+    """A `linear` table is followed on fewer, since a smooth one hides little in a coarser cell.
+    A grid of 200 by 200 just fits, and is solved in under two minutes."""
     least_gap: float = 0.3
     """A shape's own line is dropped if one of a table is within this fraction of a cell of it."""
     most_sweeps: int = 400

@@ -1,7 +1,7 @@
 """From a config's `fields` to the tables that its expressions use, on a mesh that follows them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +86,7 @@ def check_fields(problem: Problem) -> None:
         if isinstance(output, Integral):
             uses += [(output, mesh.cells[output.cells]), (output, mesh.facets[output.facets])]
     for owner, simplices in uses:
-        for field in _fields_of(list(vars(owner).values())):
+        for field in _fields_of(owner):
             _check_cover(field, mesh, np.unique(simplices))
     for own in problem.names.fields.values():
         if own and not own.table.is_continuous and not own.is_followed:
@@ -98,9 +98,10 @@ def check_fields(problem: Problem) -> None:
 
 
 def _fields_of(data: object) -> list[TableField]:
-    """Return the fields in a function, or in nested sequences that hold functions."""
+    """Return the fields in a function, or in nested records and sequences that hold functions."""
     if isinstance(data, Function):
         return fields_in(data.tree)
+    data = list(vars(data).values()) if is_dataclass(data) else data
     items = data if isinstance(data, list | tuple) else ()
     return list(dict.fromkeys(field for item in items for field in _fields_of(item)))
 

@@ -47,7 +47,9 @@ def read_columns(text: str, path: Path, name: str, column: str | None) -> Column
         line, header = headers[-1]
         data = [row for row in data if row[1] != header]
         header = header[1:] if header[0] == "#" else header
-        axes, chosen = _choose(header, f"{path}, line {line}", name, column)
+        axes, chosen = _choose(
+            _without_remarks(header, data, column), f"{path}, line {line}", name, column
+        )
         width = len(header)
     else:
         axes, width = "", len(data[0][1])
@@ -73,6 +75,20 @@ def _is_data(fields: list[str]) -> bool:
     numeric = [is_numeric(field) for field in fields]
     is_meant = numeric[0] or 2 * sum(numeric) >= len(fields) > 2
     return is_meant and not is_comment(fields) and not any(map(axis_of, fields))
+
+
+def _without_remarks(header: list[str], data: list[Row], column: str | None) -> list[str]:
+    """Return the header with no heading over a column of mere text, if the values have another."""
+
+    def is_text(place: int) -> bool:
+        cells = [fields[place] for _, fields in data if place < len(fields)]
+        return any(cells) and not any(cell[:1].isdigit() or is_numeric(cell) for cell in cells)
+
+    others = [place for place, heading in enumerate(header) if heading and not axis_of(heading)]
+    remarks = list(filter(is_text, others)) if len(others) > 1 and column is None else []
+    return [
+        "" if place in remarks and remarks != others else own for place, own in enumerate(header)
+    ]
 
 
 def _choose(header: list[str], where: str, name: str, column: str | None) -> tuple[str, list[int]]:

@@ -137,9 +137,14 @@ def _call(field: TableField, axes: Axes, *at: Any) -> Any:
 def pieces_of_cells(table: Table, mesh: Mesh) -> Indices:
     """Return the piece that holds each cell but for the rounding of its vertices, or else -1."""
     slack = TABLES.same_coordinate * mesh.extent + np.spacing(np.abs(mesh.bounds).max()) * 2**4
+    corners = mesh.points[mesh.cells]
+    if isinstance(table, GridTable):  # its box tells, however thin a cell is
+        low = np.minimum(corners.min(axis=1) + 2 * slack, mesh.centroids)
+        high = np.maximum(corners.max(axis=1) - 2 * slack, mesh.centroids)
+        return table.piece_of(np.stack([low, high], axis=1), 0.0)
     size = mesh.dim + 1
     inset = np.minimum(2 * size * slack / mesh.heights.min(axis=1), 1 - TABLES.inset)
-    return table.piece_of(mesh.points[mesh.cells], inset)
+    return table.piece_of(corners, inset)
 
 
 def fields_in(tree: Any) -> list[TableField]:

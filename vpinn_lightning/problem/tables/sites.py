@@ -23,11 +23,13 @@ class SiteTable(Table):
         return np.asarray(self._tree.query(points)[1])
 
     def covers(self, points: Array, margin: float) -> Mask:
-        """Return which points are no further from a site than the sites' spacing explains."""
+        """Return which points are near a site, and within one spacing of the sites' box."""
         others = min(self.dim + 1, len(self.sites) - 1)
         spacings = self._tree.query(self.sites, [others + 1])[0]
-        reach = TABLES.reach_of_sites * np.quantile(spacings, TABLES.wide_spacing)
-        return np.asarray(self._tree.query(points)[0] <= reach + margin)
+        spacing = np.quantile(spacings, TABLES.wide_spacing) + margin
+        beyond = np.abs(points - points.clip(self._tree.mins, self._tree.maxes)).max(axis=1)
+        is_near = self._tree.query(points)[0] <= TABLES.reach_of_sites * spacing
+        return np.asarray(is_near & (beyond <= spacing))
 
     def polynomial(self, pieces: Indices, points: Array, axes: Axes = ()) -> Array:
         return self.values[pieces] * (not axes)
