@@ -60,7 +60,7 @@ def test_the_bounds_are_tight_for_a_source(kind, tmp_path):
     assert 0.999 * error <= certificate.upper < 1.02 * error
 
 
-@pytest.mark.parametrize("kind", long_but(KINDS, samples.matrix, samples.cloud))
+@pytest.mark.parametrize("kind", long_but(KINDS, samples.matrix))
 def test_the_bounds_are_tight_for_a_diffusion(kind, tmp_path):
     mesh, entry, reference = kind(tmp_path)
     problem = {"mesh": mesh, "fields": {"k": entry}, "diffusion": "k", "boundary": SIDES}
@@ -111,7 +111,11 @@ def test_a_spike_between_the_quadrature_points_is_seen(interpolation, cut_mesh, 
 
 @pytest.mark.parametrize(
     ("shape", "dim"),
-    [("interval", 1), ("square", 2), pytest.param("cube", 3, marks=pytest.mark.long)],
+    [
+        ("interval", 1),
+        pytest.param("square", 2, marks=pytest.mark.long),
+        pytest.param("cube", 3, marks=pytest.mark.long),
+    ],
 )
 def test_layers_in_series_have_their_harmonic_mean(shape, dim, tmp_path):
     k, axes = values(3), [(np.arange(3) + 0.5) / 3, [0, 1], [0, 1]][:dim]
@@ -155,6 +159,7 @@ def test_boundary_data_are_limits_from_inside(tmp_path):
         problem_of(problem | {"boundary": {"dirichlet": "g"}})
 
 
+@pytest.mark.long
 def test_integration_by_parts_takes_the_slope_of_a_linear_table(tmp_path):
     mesh, entry, _ = samples.grid(tmp_path)
     problem = {"mesh": mesh, "fields": {"k": entry}, "diffusion": "k", "exact": "sin(x + 2*y)"}

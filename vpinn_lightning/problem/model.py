@@ -30,7 +30,7 @@ class Geometry:
     given_cells: Indices
     """The cell of the user's mesh that each of its cells came from."""
     is_cut: bool
-    """Whether it was changed to follow the selectors."""
+    """Whether it was changed to follow the selectors or a table."""
     closeness: float
     """How far its interfaces are from those that the selectors describe."""
 

@@ -160,7 +160,7 @@ def describe_geometry(geometry: Mapping[str, Any] | None) -> str:
     if not geometry:
         return ""
     sizes = f"from {geometry['given_cells']:,} to {geometry['cells']:,} cells"
-    parts = [f"cut to follow `where`, {sizes}"] if geometry["cut"] else []
+    parts = [f"cut to follow `where` or a table, {sizes}"] if geometry["cut"] else []
     if closeness := geometry["closeness"]:
         distance = _rounded(closeness, ROUND_CEILING)
         parts.append(f"interfaces are followed to within {distance}, which no bound counts")
