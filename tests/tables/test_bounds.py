@@ -177,3 +177,24 @@ def test_the_permeability_map_is_certified(store, no_plots):
     assert solution.result["work"]["by"] == "finite elements"
     assert solution([[0.5, 0.5]])[0] == pytest.approx(0.55767, abs=1e-4)
     assert solution.result["fluxes"]["left"] == pytest.approx(0.911, abs=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [samples.matrix, samples.grid, samples.stepped_cloud])
+def test_the_bounds_hold_for_a_diffusion_that_is_not_followed(kind, tmp_path):
+    mesh, entry, reference = kind(tmp_path)
+    problem = {"mesh": mesh, "fields": {"k": entry}, "diffusion": "k", "boundary": SIDES}
+    error = error_of_ramp(problem_of(problem).mesh, reference)
+    with warnings.catch_warnings(action="ignore"):
+        certificate = vp.certify({"problem": problem | {"cut_mesh": False}}, ramp)
+    assert certificate.reason is None and certificate.lower <= error <= certificate.upper
+
+
+@pytest.mark.long
+def test_scattered_points_in_space_reproduce_a_linear_function(tmp_path):
+    points = np.vstack([nodes(*[[0, 1]] * 3), np.random.default_rng(0).random((30, 3))])
+    file = write_csv(tmp_path / "k.csv", "x,y,z,k", points, 1 + points[:, 0])
+    problem = {"mesh": {"shape": "cube", "cells": 2}, "fields": {"k": file}, "diffusion": "k"}
+    certificate = vp.certify({"problem": problem | {"boundary": ENDS}}, ramp)
+    error = np.sqrt(1.5 - 1 / np.log(2))
+    assert certificate.lower <= error <= certificate.upper < 1.1 * error
