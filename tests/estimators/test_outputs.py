@@ -188,6 +188,7 @@ def test_with_no_interval_there_is_a_value_and_a_reason(problem, output, value, 
         ({"mean": {"group": "rigt"}}, "Did you mean 'right'"),
         ({"mean": {"where": "x > 2"}}, "selects no part"),
         ({"integral": {"weight": "log(x - 2)"}}, "outputs.it.integral.weight is not finite"),
+        ({"integral": {"weight": "(1 - x)^-0.9"}}, "grows too fast"),
         ({"mean": {}, "tolerance": 0}, "tolerance"),
     ],
 )
@@ -218,3 +219,33 @@ def test_any_point_becomes_a_vertex_of_well_shaped_cells(dim):
         star = finer.cells[(finer.cells == vertex).any(axis=1)]
         edges = (finer.points[star[star != vertex]] - point).reshape(-1, dim, dim)
         assert cone_angles(edges).sum() == pytest.approx([2, 2 * np.pi, 4 * np.pi][dim - 1])
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-9])
+def test_a_spike_of_the_function_at_the_point_does_not_move_the_interval(radius):
+    def spiked(x):
+        return sines(x) + 0.1 * ((x - torch.tensor([0.25, 0.5])).norm(dim=1) < radius)
+
+    with warnings.catch_warnings(action="ignore"):
+        found = output_of(SINES, {"point": [0.25, 0.5]}, spiked)
+    assert_holds(found, 0.5**0.5, 1e-5)
+    assert found["own_value"] == pytest.approx(0.5**0.5 + 0.1)
+
+
+def test_a_point_that_is_moved_onto_a_corner_keeps_its_own_value():
+    problem = {
+        "mesh": {"shape": "lshape", "cells": 1},
+        "exact": "(x^2 + y^2)^(1/3) * cos(2/3 * atan2(-x - y, y - x))",
+    }
+    assert_holds(output_of(problem, {"point": [-1e-10, 1e-10]}), 2e-20 ** (1 / 3), 1e-4)
+
+
+def test_a_curved_region_widens_the_interval_too():
+    disc = {"where": "(x - 0.5)^2 + (y - 0.5)^2 < 0.09", "source": 1}
+    problem = {"mesh": SQUARE, "regions": [disc], "closeness": 5e-3}
+    assert_holds(output_of(problem, {"flux": {}}), -np.pi * 0.09, 0.1)
+
+
+def test_an_output_that_is_zero_has_zero_in_its_interval():
+    found = output_of(SINES, {"mean": "left"}, lambda x: 300 + torch.sin(x[:, 1]))
+    assert_holds(found, 0, 1e-7)

@@ -37,7 +37,6 @@ def test_outputs_reach_the_summary_the_result_mlflow_and_the_table(store, capsys
     assert solution.result["tolerance_met"] is None
     lower, upper = solution.result["flux_intervals"]["left"]
     assert lower <= -5 <= upper
-    assert lower <= solution.result["fluxes"]["left"] <= upper
     logged = history(store.connect(), solution.result["run_id"], "output/Hot spot/upper")
     assert [value for _, value in logged] == [found["upper"]]
     assert main(["runs"]) == 0

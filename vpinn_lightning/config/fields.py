@@ -100,6 +100,22 @@ def _formula(value: Any) -> Any:
     raise ValueError(f"expected a finite number or an expression, got {str(value)[:60]}")
 
 
+def _formulas(value: Any, depth: int = 2) -> Any:
+    """Return a formula, or nested tuples of formulas for a list, a list of lists or an array."""
+    if getattr(value, "ndim", 0) > 0 and not callable(value):
+        value = value.tolist()
+    if depth and isinstance(value, list | tuple):
+        return tuple(_formulas(item, depth - 1) for item in value)
+    return _formula(value)
+
+
+def _stored_formulas(value: Any) -> Any:
+    """Return formulas as JSON holds them, with a fixed text in place of each callable."""
+    if isinstance(value, tuple):
+        return [_stored_formulas(item) for item in value]
+    return CALLABLE if callable(value) else value
+
+
 def _group(value: Any) -> Any:
     """Return a group's name or integer tag, and refuse anything else."""
     if isinstance(value, bool) or not isinstance(value, str | Integral):
@@ -150,6 +166,11 @@ Group = Annotated[str | int, BeforeValidator(_group)]
 Formula = Annotated[
     Any,
     BeforeValidator(_formula),
-    PlainSerializer(lambda value: CALLABLE if callable(value) else value, when_used="json"),
+    PlainSerializer(_stored_formulas, when_used="json"),
 ]
 """A formula is a number, an expression, or a torch callable."""
+
+FormulaArray = Annotated[
+    Any, BeforeValidator(_formulas), PlainSerializer(_stored_formulas, when_used="json")
+]
+"""This is a formula, a list of formulas, or a list of such lists."""

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from vpinn_lightning.config.fields import (
     Auto,
     Formula,
+    FormulaArray,
     Group,
     Number,
     Range,
@@ -70,7 +71,7 @@ class Data(Section):
     and the exact solution u, in that order.
     """
 
-    diffusion: Formula | None = None
+    diffusion: FormulaArray | None = None
     advection: Several[Formula] | None = None
     reaction: Formula | None = None
     source: Formula | None = None
@@ -104,13 +105,27 @@ class BoundaryEntry(Selector):
     dirichlet: Formula | None = None
     neumann: Formula | None = None
     robin: Robin | None = None
+    periodic: Several[Group] | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
         """Refuse an entry that has no condition, or several."""
-        if sum(given is not None for given in (self.dirichlet, self.neumann, self.robin)) != 1:
-            raise ValueError("give exactly one of `dirichlet`, `neumann` and `robin`")
+        conditions = self.dirichlet, self.neumann, self.robin, self.periodic
+        if sum(given is not None for given in conditions) != 1:
+            raise ValueError("give exactly one of `dirichlet`, `neumann`, `robin` and `periodic`")
+        has_selector = self.group is not None or self.where is not None
+        if self.periodic is not None and (len(self.periodic) != 2 or has_selector):
+            raise ValueError(
+                "`periodic` names two groups, as in [left, right], and has no selector"
+            )
         return self
+
+
+class PointSourceConfig(Section):
+    """A point source puts in `strength` at `point`."""
+
+    point: Several[Number[float]]
+    strength: Formula = 1.0
 
 
 def _mesh_kind(value: Any) -> str:
@@ -127,6 +142,8 @@ class ProblemConfig(Data):
     ]
     regions: Annotated[Several[Region], Field(max_length=256)] = ()
     boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
+    coordinates: Word[Literal["cartesian", "axisymmetric"]] | None = None
+    point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool] = None
     closeness: Auto[Positive] = None
 
@@ -169,6 +186,12 @@ class OutputConfig(Section):
                 "The mean over the whole domain is `mean: {}`"
             )
         return self
+
+
+def _without_empty(entries: Any) -> Any:
+    """Return a mapping without the entries that are `null`, by which an override removes one."""
+    is_mapping = isinstance(entries, dict)
+    return {key: own for key, own in entries.items() if own is not None} if is_mapping else entries
 
 
 OutputName = Annotated[
@@ -270,9 +293,9 @@ class Config(Section):
     """A config describes a problem and how to solve it."""
 
     problem: ProblemConfig
-    outputs: Annotated[dict[OutputName, OutputConfig], Field(max_length=256)] = Field(
-        default_factory=dict
-    )
+    outputs: Annotated[
+        dict[OutputName, OutputConfig], BeforeValidator(_without_empty), Field(max_length=256)
+    ] = Field(default_factory=dict)
     model: ModelConfig = ModelConfig()
     discretization: DiscretizationConfig = DiscretizationConfig()
     training: TrainingConfig = TrainingConfig()

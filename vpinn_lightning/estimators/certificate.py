@@ -75,6 +75,10 @@ class Subject:
         """The function that has its Dirichlet data."""
         return self.field if self.lift is None else Sum((self.field, self.lift))
 
+    def size_without_lift(self, mesh: Mesh) -> float:
+        """Return the greatest |u| at the centroids, whose rounding the lift does not take away."""
+        return float(np.abs(self.field(mesh.centroids[:, None], np.arange(len(mesh))).value).max())
+
     def on_finer_mesh(self, parents: Indices) -> "Subject":
         """Return the same function on a refined mesh, whose cells have these parents."""
         lift = None if self.lift is None else OnFinerMesh(self.lift, parents)

@@ -34,13 +34,6 @@ class Flux:
     reason: str | None = None
     """Why it is infinite, if it is. The value and the error then mean nothing."""
 
-    def within(self, lower: float, upper: float) -> "Flux":
-        """Return the flux, given a guaranteed interval for it."""
-        value = min(max(self.value, lower), upper)
-        return Flux(
-            value, min(self.error + abs(value - self.value), max(upper - value, value - lower))
-        )
-
 
 def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[str, Flux]:
     """Return the flux through each of the problem's boundary parts, by name.

@@ -16,7 +16,11 @@ from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import certify_outputs
-from vpinn_lightning.estimators.regularity import continuity_gaps, single_precision_gap
+from vpinn_lightning.estimators.regularity import (
+    continuity_gaps,
+    has_spike_at,
+    single_precision_gap,
+)
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field
@@ -28,6 +32,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.outputs import PointValue
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.lift import Blending
 from vpinn_lightning.trial.solution import Solution
@@ -123,7 +128,10 @@ def _outputs(
     if not problem.outputs:
         return {}
     function, mesh = subject.field, problem.mesh
-    if error is None:
+    points = [output.point for output in problem.outputs if isinstance(output, PointValue)]
+    if error is None or (
+        subject.is_foreign and any(has_spike_at(mesh, at, function) for at in points)
+    ):
         zero = Polynomial(LagrangeSpace(mesh, 1), np.zeros(len(mesh.points)))
         subject, doubt = Subject(zero, _lift(problem, zero)), 0.0
         degree, _ = affordable_degree(mesh.dim, len(mesh))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Field, Sample
@@ -167,7 +168,7 @@ class ErrorField:
         return cls(problem, np.arange(len(problem.mesh)), Polynomial(space, np.zeros(space.size)))
 
 
-def _finite_sample(field: Field, block: Block, *, curvature: bool) -> Sample:
+def _finite_sample(field: Field, block: Block, *, curvature: Curvature) -> Sample:
     u = field(block.points, block.cells, curvature=curvature)
     is_bad = ~np.isfinite(u.value + u.gradient.sum(axis=-1) + u.laplacian)
     if is_bad.any():

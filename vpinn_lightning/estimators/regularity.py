@@ -6,10 +6,13 @@ import numpy as np
 import torch
 
 from vpinn_lightning.estimators.torch_field import TorchField
-from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks, gauss_rule
-from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.policies import AUDIT, OUTPUTS
+from vpinn_lightning.mesh.insertion import holding_cells
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.problem.callables import gradient_of
 from vpinn_lightning.problem.law import dot
 from vpinn_lightning.problem.model import Problem
@@ -61,6 +64,22 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
         inside_cells=float(np.sqrt(energies[:, :-1].sum())),
         kinks=float(np.sqrt(energies[:, -1] @ mesh.heights.min(axis=1) ** 2)),
     )
+
+
+def has_spike_at(mesh: Mesh, point: Array, field: Field) -> bool:
+    """Return whether a function's value at a point is at odds with its gradient around it.
+
+    That is integrated along a ray from the point to the far end of its cell, by a graded rule. So a
+    spike at the point shows however narrow it is, which no rule on the cells could promise.
+    """
+    cell = holding_cells(mesh, point, np.inf)[:1]
+    corners = (mesh.points[mesh.cells[cell[0]]] + mesh.centroids[cell]) / 2
+    ray = corners[np.linalg.norm(corners - point, axis=1).argmax()] - point
+    rule = cell_rule(1, OUTPUTS.ray_precision // 2, 1, ((0, None),))
+    steps = np.concatenate([[0, 1], rule.barycentric[:, 1]])
+    u = field((point + steps[:, None] * ray)[None], cell)
+    gap = u.value[0, 1] - u.value[0, 0] - rule.weights @ (u.gradient[0, 2:] @ ray)
+    return not abs(gap) <= OUTPUTS.rounding * np.abs(u.value).max()
 
 
 def single_precision_gap(problem: Problem, field: TorchField) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Sample
@@ -21,7 +22,7 @@ class TorchField:
     function: TorchCallable
     mesh: Mesh
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         # Derivatives are taken a hair inside the cell, in case the function kinks on its facets.
         inward = AUDIT.derivative_inset * (self.mesh.centroids[cells, None] - points)
         flat = torch.tensor((points + inward).reshape(-1, self.mesh.dim))
@@ -34,7 +35,7 @@ class TorchField:
             return Sample(value, gradient, smooth_gradient=gradient, laplacian=jet[..., -1])
         return Sample(value, gradient)
 
-    def _jet(self, points: torch.Tensor, curvature: bool) -> Array:
+    def _jet(self, points: torch.Tensor, curvature: Curvature) -> Array:
         """Return the value, the gradient and perhaps the Laplacian at points (n, d), as columns."""
         with torch.inference_mode(False), torch.enable_grad():
             points = points.clone().requires_grad_()

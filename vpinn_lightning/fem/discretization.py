@@ -7,6 +7,7 @@ from math import log2
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.refine import Refinement
@@ -47,9 +48,14 @@ class Discretization:
         return LagrangeSpace(self.mesh, self.degree)
 
     @cached_property
+    def constrained(self) -> ConstrainedSpace:
+        """The space of the test functions."""
+        return ConstrainedSpace(self.problem, self.space)
+
+    @property
     def free(self) -> Mask:
-        """Which basis functions vanish on the Dirichlet facets, and so are test functions."""
-        return self.space.off_facets(self.problem.dirichlet_facets)
+        """Which basis functions stand for a test function."""
+        return self.constrained.free
 
     @property
     def test_count(self) -> int:

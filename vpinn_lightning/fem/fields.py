@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.problem.law import Jet
+from vpinn_lightning.problem.law import Curvature, Jet
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,11 @@ class Sample(Jet):
     smooth_gradient: Array | float = 0.0
     """The gradient of the part that is twice differentiable in each cell, the harmonic included."""
     laplacian: Array | float = 0.0
-    """That part's Laplacian. The last two are given only if `curvature` is asked for."""
+    """That part's Laplacian. It and `smooth_gradient` are given only if `curvature` is asked for."""
+    hessian: Array | float = 0.0
+    """That part's second derivatives (n, q, d, d), if the curvature `hessian` is asked for."""
+    singular_hessian: Array | float = 0.0
+    """Those of the singular part. They come with its gradient if mu is a tensor."""
 
     def __add__(self, other: "Sample") -> "Sample":
         return Sample(*map(add, vars(self).values(), vars(other).values()))
@@ -41,7 +45,7 @@ class Sample(Jet):
 class Field(Protocol):
     """A function that can be sampled in given cells of a mesh."""
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         """Sample it at points (n, q, d) in cells (n,). On a facet, take the limit from the cell."""
 
 
@@ -51,7 +55,7 @@ class Sum:
 
     parts: tuple[Field, ...]
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         first, *rest = (part(points, cells, curvature=curvature) for part in self.parts)
         return sum(rest, first)
 
@@ -63,7 +67,7 @@ class OnFinerMesh:
     field: Field
     parents: Indices
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         return self.field(points, self.parents[cells], curvature=curvature)
 
 
@@ -72,11 +76,11 @@ class Remembered:
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        self._samples: dict[int, tuple[Array, bool, Sample]] = {}
+        self._samples: dict[int, tuple[Array, Curvature, Sample]] = {}
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         known = self._samples.get(id(points))  # the points are kept, so that their id stays theirs
-        if known is None or (curvature and not known[1]):
+        if known is None or (curvature and curvature != known[1]):
             known = points, curvature, self.field(points, cells, curvature=curvature)
             self._samples[id(points)] = known
         return known[2]

@@ -11,7 +11,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
-from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.model import Problem
@@ -78,11 +78,42 @@ class WeakForm:
 
     def load(self, space: LagrangeSpace) -> Array:
         """Return F(v) for every basis function v."""
-        return np.sum([space.test(block, law.source) for block, law in self.terms], axis=0)
+        return sum(
+            (space.test(block, law.source) for block, law in self.terms), self.point_load(space)
+        )
+
+    def point_load(self, space: LagrangeSpace) -> Array:
+        """Return the part of F(v) that the point sources give. Each of them is at a vertex."""
+        load = np.zeros(space.size)
+        for source in self.problem.point_sources:
+            load[source.vertex] += source.strength
+        return load
+
+    def means(self, values: Iterable[Array]) -> Array:
+        """Return by cell the mean over its floating part, of values on the blocks of `cell_terms`.
+
+        It is zero on the parts that a condition holds in place.
+        """
+        mesh = self.problem.mesh
+        integrals, means = np.zeros((2, len(mesh)))
+        for (block, _), own in zip(self.cell_terms, values, strict=True):
+            integrals[block.cells] = block.integrate(own)
+        for cells in self.problem.floating_parts:
+            means[cells] = integrals[cells].sum() / mesh.measures[cells].sum()
+        return means
+
+    def with_mean_zero(self, function: Polynomial) -> Polynomial:
+        """Return a polynomial less its mean on each floating part."""
+        if not self.problem.floating_parts:
+            return function
+        space, shifts = function.space, np.zeros(function.space.size)
+        values = (space.sample(function.coefficients, block).value for block, _ in self.cell_terms)
+        shifts[space.dofs] = self.means(values)[:, None]
+        return Polynomial(space, function.coefficients - shifts)
 
     def residual(self, space: LagrangeSpace, field: Field) -> Array:
         """Return F(v) - a(field, v) for every basis function v."""
-        total = np.zeros(space.size)
+        total = self.point_load(space)
         for block, law in self.terms:
             total += space.test(block, *law.residual_density(field(block.points, block.cells)))
         return total

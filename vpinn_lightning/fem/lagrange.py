@@ -10,9 +10,11 @@ import basix
 import numpy as np
 from scipy import sparse
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, chunks
+from vpinn_lightning.mesh.seams import orbits, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 
 SAME_POINT = 1e-13
@@ -116,11 +118,22 @@ class LagrangeSpace:
         local = np.array([np.flatnonzero(column == 0) for column in self.nodes.T])
         return self.dofs[cells[:, None], local[sides]]
 
+    @cached_property
+    def orbits(self) -> Indices:
+        """The least degree of freedom among the images of each, across the mesh's seams."""
+        mesh, pairs = self.mesh, [np.empty((0, 2), dtype=np.int64)]
+        for seam in mesh.seams:
+            first, second = (self.facet_dofs(mesh.find_facets(seam[:, side])) for side in (0, 1))
+            gaps = self.points[first, None] + translation(mesh, seam) - self.points[second][:, None]
+            twins = np.take_along_axis(second, np.linalg.norm(gaps, axis=-1).argmin(axis=2), axis=1)
+            pairs.append(np.column_stack([first.ravel(), twins.ravel()]))
+        return orbits(self.size, np.vstack(pairs))
+
     def off_facets(self, facets: Indices) -> Mask:
-        """Return which basis functions vanish on all of these facets."""
+        """Return which basis functions vanish on all of these facets, and so do their images."""
         free = np.ones(self.size, dtype=bool)
-        free[self.facet_dofs(facets)] = False
-        return free
+        free[self.orbits[self.facet_dofs(facets)]] = False
+        return free[self.orbits]
 
     def basis(self, block: Block) -> Array:
         """Return the jets of each cell's basis functions on a block, (n, q, nodes, 1 + d)."""
@@ -184,7 +197,7 @@ class Polynomial:
     space: LagrangeSpace
     coefficients: Array
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         mesh = self.space.mesh
         barycentric = mesh.barycentric(points, cells)
         local = self.coefficients[self.space.dofs[cells]]

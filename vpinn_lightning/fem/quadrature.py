@@ -93,7 +93,9 @@ class Block:
     points: Array
     """Their images (n, q, d) on the mesh."""
     weights: Array
-    """The weights (n, q), which add up to the measure of each cell or facet."""
+    """The weights (n, q), which add up to the measure of each cell or facet, revolved or not."""
+    reference_weights: Array
+    """The rule's own weights (q,), which add up to 1."""
     side: int | None = None
     tips: Tips = ()
 
@@ -106,7 +108,7 @@ class Block:
     def rule(self) -> Rule:
         """The rule in its own coordinates: those of the cell, or of the facet."""
         own = self.barycentric if self.side is None else np.delete(self.barycentric, self.side, 1)
-        return Rule(own, self.weights[0] / self.weights[0].sum())
+        return Rule(own, self.reference_weights)
 
     def rows(self, chosen: Indices) -> "Block":
         """Return the block on some of its cells, chosen by their places in it."""
@@ -150,9 +152,14 @@ def cell_blocks(
 def place_rule(mesh: Mesh, cells: Indices, rule: Rule, tips: Tips = ()) -> Block:
     """Return the block of a rule on some cells. `tips` are the vertices that it is graded to."""
     points = mesh.place(mesh.cells[cells], rule.barycentric)
-    return Block(
-        cells, rule.barycentric, points, np.outer(mesh.volumes[cells], rule.weights), None, tips
-    )
+    weights = np.outer(mesh.volumes[cells], rule.weights) * mesh.density(points)
+    return Block(cells, rule.barycentric, points, weights, rule.weights, None, tips)
+
+
+def facet_weights(mesh: Mesh, rule: Rule) -> Array:
+    """Return the weights (facets, q) of a rule on every facet."""
+    densities = mesh.density(mesh.points)[mesh.facets] @ rule.barycentric.T
+    return np.outer(mesh.facet_areas[mesh.facet_sides], rule.weights) * densities
 
 
 def facet_blocks(mesh: Mesh, facets: Indices, rule: Rule) -> Iterator[Block]:
@@ -162,8 +169,8 @@ def facet_blocks(mesh: Mesh, facets: Indices, rule: Rule) -> Iterator[Block]:
         barycentric = np.insert(rule.barycentric, side, 0, axis=1)
         for cells in chunks(np.flatnonzero(chosen[:, side]), len(rule.weights)):
             points = mesh.place(mesh.facets[mesh.cell_facets[cells, side]], rule.barycentric)
-            weights = np.outer(mesh.facet_areas[cells, side], rule.weights)
-            yield Block(cells, barycentric, points, weights, side)
+            weights = np.outer(mesh.facet_areas[cells, side], rule.weights) * mesh.density(points)
+            yield Block(cells, barycentric, points, weights, rule.weights, side)
 
 
 def chunks(items: Indices, points_each: int) -> Iterator[Indices]:

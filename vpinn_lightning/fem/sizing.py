@@ -5,6 +5,7 @@ wrong. So `auto` refines the mesh until it has enough of them at a high degree, 
 is fine already it lowers the degree instead.
 """
 
+from dataclasses import replace
 from math import ceil, log2
 
 import numpy as np
@@ -13,7 +14,9 @@ from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.config.schema import DIMENSIONS, ProblemConfig, Shape
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.problem.functions import describe_point
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
 from vpinn_lightning.mesh.blocks import MAX_CELLS
@@ -53,7 +56,7 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     if config.model.trial == "interpolated":
         return _for_interpolation(config, problem)
     given = config.discretization
-    coarse = problem or build_problem(config.problem, config.outputs)
+    coarse = _as_the_model_allows(config, problem or build_problem(config.problem, config.outputs))
     dim = coarse.mesh.dim
     needed, has_waves = _needed_tests(config, dim), count_waves(config, dim) > 0
     highest = POLICY.test_degree_with_waves[dim] if has_waves else POLICY.test_degree
@@ -64,7 +67,7 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
             return count_dofs(candidate.mesh, degree) < needed
         # A degree that the user chose is taken on the user's mesh, as in the paper.
         space = LagrangeSpace(candidate.mesh, degree)
-        return not space.off_facets(candidate.dirichlet_facets).any()
+        return not ConstrainedSpace(candidate, space).free.any()
 
     fine, parents = _refined(coarse, given.refine or 0)
     while given.refine is None and is_too_coarse(fine):
@@ -74,6 +77,25 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
         degree -= 1
     precision = given.quadrature or 2 * degree + POLICY.extra_precision[dim]
     return _checked(Discretization(fine, degree, precision, coarse, parents))
+
+
+def _as_the_model_allows(config: Config, problem: Problem) -> Problem:
+    """Return the problem, which has no bound if the model leaves its infinite energy out."""
+    model = config.model
+    if problem.point_sources and model.trial == "interpolated":
+        raise InputError(
+            "model.trial: no interpolant has the pole of a point source. Use `blended` or `distance`."
+        )
+    if problem.carried_jumps and (model.trial, model.singular_functions) != ("blended", True):
+        where = describe_point(problem.mesh.points[problem.carried_jumps[0].vertex])
+        failure = (
+            f"the Dirichlet data jump at {where}, and only the `blended` space with all its "
+            "singular functions carries such a jump"
+        )
+        warn(f"{failure}: there will be no error bound.")
+        failures = (*problem.failed_assumptions, failure)
+        return replace(problem, carried_jumps=(), failed_assumptions=failures)
+    return problem
 
 
 def for_network_alone(config: Config, discretization: Discretization) -> Discretization:
@@ -117,7 +139,7 @@ def _for_interpolation(config: Config, problem: Problem | None) -> Discretizatio
     if times is None:
         times = max(1, ceil(log2(max(precision + 2 - degree, 1) / degree)))
         section = section if config.outputs else _coarsened(section, times)
-    coarse = problem or build_problem(section, config.outputs)
+    coarse = _as_the_model_allows(config, problem or build_problem(section, config.outputs))
     fine, parents = _refined(coarse, times)
     return _checked(Discretization(fine, degree, precision, coarse, parents))
 

@@ -1,4 +1,4 @@
-"""Sparse solves in a Lagrange space, for functions that vanish on the Dirichlet facets."""
+"""Sparse solves in a constrained Lagrange space."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,22 +10,29 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg, splu
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.policies import RESOURCES
 
 Solve = Callable[[Array], Array]
 
 
-def factorize(matrix: sparse.csr_array, free: Mask) -> Solve:
-    """Return a function that solves with the `free` rows and columns, by a sparse LU factorisation.
+def factorize(matrix: sparse.csr_array, space: ConstrainedSpace) -> Solve:
+    """Return a function that solves in a constrained space, by a sparse LU factorisation.
 
-    Vectors keep their full length, and the solution is zero where it is not free.
+    The matrix, the right-hand side and the solution are all in the whole Lagrange basis.
     """
-    if not free.any():
+    solve = factorize_reduced(space.restrict(matrix))
+    return lambda rhs: space.expand(solve(space.gather(rhs)))
+
+
+def factorize_reduced(matrix: sparse.csr_array) -> Solve:
+    """Return a function that solves with a matrix that has only the unknowns."""
+    if not matrix.shape[0]:
         return np.zeros_like
     try:
         factors = splu(
-            matrix[free][:, free].tocsc(),
+            matrix.tocsc(),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=RESOURCES.pivot_threshold,
             options={"SymmetricMode": True},
@@ -35,13 +42,7 @@ def factorize(matrix: sparse.csr_array, free: Mask) -> Solve:
             "The problem has no unique solution: its finite-element matrix is singular. "
             "Check problem.reaction and the boundary conditions."
         ) from None
-
-    def solve(rhs: Array) -> Array:
-        solution = np.zeros_like(rhs)
-        solution[free] = factors.solve(rhs[free])
-        return solution
-
-    return solve
+    return factors.solve
 
 
 class Solver:
@@ -52,41 +53,43 @@ class Solver:
     gets, the residual that it leaves is orthogonal to P1, which is all that the bounds need.
     """
 
-    def __init__(self, space: LagrangeSpace, local: Array, free: Mask, *, symmetric: bool) -> None:
-        self.matrix, self.free, self.symmetric = space.assemble(local), free, symmetric
-        self.embedding = space.embedding()
+    def __init__(self, space: ConstrainedSpace, local: Array, *, symmetric: bool) -> None:
+        self.space, self.symmetric, lagrange = space, symmetric, space.space
+        self.linear = ConstrainedSpace(space.problem, LagrangeSpace(lagrange.mesh, 1))
+        self.matrix = space.restrict(lagrange.assemble(local))
+        self.embedding = sparse.csr_array(lagrange.embedding()[space.free] @ self.linear.basis)
         limits = RESOURCES.direct_unknowns if symmetric else RESOURCES.advective_direct_unknowns
-        self.is_direct = free.sum() <= limits[space.mesh.dim]
-        coarse = self.embedding.T @ self.matrix @ self.embedding
-        self._solve_coarse = factorize(coarse.tocsr(), free[: len(space.mesh.points)])
+        self.is_direct = space.free.sum() <= limits[lagrange.mesh.dim]
+        self._solve_coarse = factorize_reduced(self.embedding.T @ self.matrix @ self.embedding)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Return the solution. `tolerance` is the relative residual at which an iteration ends."""
+        rhs = self.space.gather(rhs)
         solution = self._solve_directly(rhs) if self.is_direct else self._iterate(rhs, tolerance)
-        return solution + self.solve_in_p1(rhs - self.matrix @ solution)
-
-    def solve_in_p1(self, rhs: Array) -> Array:
-        """Return the Galerkin solution among the piecewise linear functions, in the full basis."""
-        return self.embedding @ self._solve_coarse(self.embedding.T @ rhs)
+        return self.space.expand(solution + self._solve_in_p1(rhs - self.matrix @ solution))
 
     def p1_dual_norm(self, functional: Array) -> float:
         """Return the dual energy norm on P1 of a functional that is given on the hat functions."""
+        functional = self.linear.gather(functional)
         return float(abs(functional @ self._solve_coarse(functional)) ** 0.5)
+
+    def _solve_in_p1(self, rhs: Array) -> Array:
+        """Return the Galerkin solution among the piecewise linear functions."""
+        return self.embedding @ self._solve_coarse(self.embedding.T @ rhs)
 
     @cached_property
     def _solve_directly(self) -> Solve:
-        return factorize(self.matrix, self.free)
+        return factorize_reduced(self.matrix)
 
     def _iterate(self, rhs: Array, tolerance: float) -> Array:
         """Iterate on the system scaled to a unit diagonal, where no material outweighs another."""
-        scale = self.free / np.sqrt(np.abs(self.matrix.diagonal()))
+        scale = 1 / np.sqrt(np.abs(self.matrix.diagonal()))
         size = np.linalg.norm(scale * rhs)
         if size == 0:
             return np.zeros_like(rhs)
-        unscale = np.divide(1, scale, out=np.zeros_like(scale), where=self.free)
         scaled = LinearOperator(self.matrix.shape, lambda x: scale * (self.matrix @ (scale * x)))
         two_level = LinearOperator(
-            self.matrix.shape, lambda r: r + unscale * self.solve_in_p1(unscale * r)
+            self.matrix.shape, lambda r: r + self._solve_in_p1(r / scale) / scale
         )
         method, limit = cg if self.symmetric else bicgstab, RESOURCES.most_iterations
         solution, _ = method(

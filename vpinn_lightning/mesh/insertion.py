@@ -8,7 +8,9 @@ is bisected, so that quadrature can follow a function with a pole there.
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, lattice
+from vpinn_lightning.mesh.locate import rounding_error
+from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, lattice, split_faces
+from vpinn_lightning.mesh.seams import face_orbits, vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import OUTPUTS
 
@@ -23,9 +25,10 @@ def holding_cells(mesh: Mesh, point: Array, tolerance: float) -> Indices:
     coordinates = mesh.barycentric(np.broadcast_to(point, (len(mesh), 1, mesh.dim)), cells)[:, 0]
     depths = (coordinates * mesh.heights).min(axis=1)
     nearest = min(depths.max(), 0.0)
-    if nearest < -tolerance * _size(mesh):
+    size, height = max(mesh.extent, np.abs(mesh.bounds).max()), mesh.heights[depths.argmax()].min()
+    if np.isfinite(tolerance) and -nearest > min(tolerance * size, OUTPUTS.outside_share * height):
         return cells[:0]
-    holders = cells[depths >= 2 * (nearest - OUTPUTS.on_facet * _size(mesh))]
+    holders = cells[depths >= 2 * (nearest - _facet_reach(mesh))]
     return holders[np.argsort(-depths[holders], kind="stable")]
 
 
@@ -39,6 +42,7 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
     """Return a refinement that has a vertex at a point of the mesh.
 
     A point that misses a vertex, an edge or a face by only a rounding of the mesh is moved onto it.
+    One on a seam is inserted with its images.
     """
     current, parents = mesh, np.arange(len(mesh))
     least_share = OUTPUTS.least_barycentric
@@ -51,26 +55,34 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         current, parents = refinement.mesh, parents[refinement.parent_cells]
         least_share *= OUTPUTS.barycentric_relaxation
 
-    vertex = int(face[0])
+    vertices = np.flatnonzero((orbit := vertex_orbits(current)) == orbit[face[0]])
     if len(face) > 1:
-        vertex, star = len(current.points), current.cells[around]
-        pieces = [np.where(star == corner, vertex, star) for corner in face]
-        points = np.vstack([current.points, current.place(face[None], shares[None])[0]])
-        current = Mesh(points, np.vstack([current.cells[~around], *pieces]))
-        parents = np.concatenate([parents[~around], np.tile(parents[around], len(face))])
+        faces = _images(current, face)
+        vertices = len(current.points) + np.arange(len(faces))
+        refinement = split_faces(current, faces, shares)
+        current, parents = refinement.mesh, parents[refinement.parent_cells]
     for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
-        if not (marked := _is_too_near(current, vertex)).any():
+        if not (marked := np.max([_is_too_near(current, own) for own in vertices], axis=0)).any():
             break
         refinement = bisect(current, marked)
         current, parents = refinement.mesh, parents[refinement.parent_cells]
     return inherit(mesh, current.points, current.cells, parents)
 
 
+def _images(mesh: Mesh, face: Indices) -> Indices:
+    """Return a face and its images across the seams, with their vertices in corresponding order."""
+    faces, vertex_orbit = mesh.entities(len(face))[0], vertex_orbits(mesh)
+    orbit = face_orbits(mesh, len(face))
+    twins = faces[orbit == orbit[(faces == face).all(axis=1)]]
+    order = (vertex_orbit[twins][:, None] == vertex_orbit[face][:, None]).argmax(axis=2)
+    return np.take_along_axis(twins, order, axis=1)
+
+
 def _face_holding(mesh: Mesh, point: Array) -> tuple[Indices, Array]:
     """Return the vertices of the smallest face that holds a point, and its coordinates there."""
     cell = holding_cells(mesh, point, np.inf)[0]
     shares = mesh.barycentric(point[None, None], np.array([cell]))[0, 0]
-    is_inside = shares * mesh.heights[cell] > OUTPUTS.on_facet * _size(mesh)
+    is_inside = shares * mesh.heights[cell] > _facet_reach(mesh)
     is_inside[shares.argmax()] = True
     # The point goes to the face by the shortest way, which in a thin cell is not along an edge.
     corners = mesh.points[mesh.cells[cell, is_inside]]
@@ -94,5 +106,6 @@ def _is_too_near(mesh: Mesh, vertex: int) -> Mask:
     return np.isin(np.arange(len(mesh)), near[sizes > OUTPUTS.size_per_distance * distances])
 
 
-def _size(mesh: Mesh) -> float:
-    return max(mesh.extent, float(np.abs(mesh.bounds).max()))
+def _facet_reach(mesh: Mesh) -> float:
+    """Return the distance within which a point counts as on a facet."""
+    return OUTPUTS.on_facet * mesh.extent + OUTPUTS.on_facet_roundings * rounding_error(mesh.bounds)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,27 +29,17 @@ def read_mesh(path: Path) -> Mesh:
     """Return the mesh in a file of Abaqus, or of any format that meshio reads.
 
     What had to be repaired or assumed gives a warning, and what cannot be raises `InputError`.
+    The mesh is revolved if its elements are axisymmetric.
     """
     try:
         contents = open_mesh(Path(path))
-        _refuse_axisymmetric(contents)
         with _naming_ignored_connections(contents):
             mesh = _assemble(contents)
     except InputError as error:
         raise InputError(printable(f"{path}: {error}")) from None
     for note in contents.notes:
         warn(printable(f"{path}: {note}"))
-    return mesh
-
-
-def _refuse_axisymmetric(contents: Contents) -> None:
-    """Refuse a section of a body of revolution, which is not to be solved as a plane domain."""
-    if contents.axisymmetric_type:
-        raise InputError(
-            f"its {contents.axisymmetric_type} elements are axisymmetric, which is not supported."
-            " Revolve the mesh into 3D. Or give it a plane element type, and multiply the"
-            " coefficients, the source and the boundary fluxes by the radius."
-        )
+    return replace(mesh, is_revolved=bool(contents.axisymmetric_type))
 
 
 @contextmanager

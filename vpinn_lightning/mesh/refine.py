@@ -10,6 +10,7 @@ from itertools import combinations_with_replacement, permutations, product
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.mesh.seams import TwinEdges, paired, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 
 ON_FACET_TOLERANCE = 1e-3
@@ -101,16 +102,17 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     cells are cut as conformity needs. An edge is cut in all its cells at once, and only when it is
     the longest in each. Until then it waits for the longer edges around it, so the mesh conforms
     after every sweep. Ties in length go to the edge of the higher index, so all cells agree on
-    them.
+    them. On a periodic mesh, an edge and its images count as one.
     """
-    current, parents = mesh, np.arange(len(mesh))
+    current, parents, twins = mesh, np.arange(len(mesh)), TwinEdges(mesh)
     waiting = np.empty((0, 2), dtype=np.int64)
     local_ends = np.array(local_entities(mesh.dim, 2))
     cuts_left = times * np.asarray(marked, dtype=np.int64)
     while cuts_left.any() or len(waiting):
         edges, cell_edges = current.entities(2)
         lengths = np.linalg.norm(np.diff(current.points[edges], axis=1)[:, 0], axis=1)
-        rank = np.argsort(np.argsort(lengths, kind="stable"))
+        orbit = twins.orbits(edges)
+        rank = np.argsort(np.argsort(lengths, kind="stable"))[orbit]
         local_longest = rank[cell_edges].argmax(axis=1)
         longest = cell_edges[np.arange(len(current)), local_longest]
 
@@ -119,15 +121,19 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
         wanted = np.isin(edges @ key, waiting @ key)
         wanted[longest[cuts_left > 0]] = True
         # A cell with a wanted edge must be cut across its longest edge first.
+        wanted = _in_orbit(orbit, wanted)
         while not wanted[needed := longest[wanted[cell_edges].any(axis=1)]].all():
             wanted[needed] = True
+            wanted = _in_orbit(orbit, wanted)
         longest_in_count = np.bincount(longest, minlength=len(edges))
-        cut = wanted & (longest_in_count == np.bincount(cell_edges.ravel()))
+        cut = wanted & ~_in_orbit(orbit, longest_in_count < np.bincount(cell_edges.ravel()))
         waiting = edges[wanted & ~cut]
 
         # Each half of a cell has the midpoint in place of one end of the cut edge.
         split = cut[longest]
-        midpoints = len(current.points) - 1 + np.cumsum(cut)[longest[split]]
+        on_edges = np.where(cut, len(current.points) - 1 + np.cumsum(cut), -1)
+        twins.add_midpoints(on_edges)
+        midpoints = on_edges[longest[split]]
         halves = [current.cells[split], current.cells[split]]
         for half, end in zip(halves, local_ends[local_longest[split]].T, strict=True):
             half[np.arange(len(half)), end] = midpoints
@@ -136,6 +142,26 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
         parents = np.concatenate([parents[~split], parents[split], parents[split]])
         cuts_left = np.concatenate([cuts_left[~split], np.tile((cuts_left[split] - 1).clip(0), 2)])
     return inherit(mesh, current.points, current.cells, parents)
+
+
+def _in_orbit(orbit: Indices, chosen: Mask) -> Mask:
+    """Return the items that have a chosen one in their orbit."""
+    return (np.bincount(orbit, chosen) > 0)[orbit]
+
+
+def split_faces(mesh: Mesh, faces: Indices, shares: Array) -> Refinement:
+    """Return the refinement that cuts each of some faces (m, k) into a star, one after another.
+
+    Its centre has the barycentric coordinates `shares` (k,) in the face.
+    """
+    cells, parents = mesh.cells, np.arange(len(mesh))
+    for vertex, face in enumerate(faces, len(mesh.points)):
+        around = np.isin(cells, face).sum(axis=1) == len(face)
+        pieces = [np.where(cells[around] == corner, vertex, cells[around]) for corner in face]
+        cells = np.vstack([cells[~around], *pieces])
+        parents = np.concatenate([parents[~around], np.tile(parents[around], len(face))])
+    points = np.vstack([mesh.points, mesh.place(faces, shares[None])[:, 0]])
+    return inherit(mesh, points, cells, parents)
 
 
 def mark_bulk(indicators: Array, fraction: float) -> Mask:
@@ -172,7 +198,7 @@ def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Re
 
 
 def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
-    """Return a refinement whose cells and facets have the groups of those that they lie in."""
+    """Return a refinement that has the coarse mesh's groups and seams, and is revolved if it is."""
     fine, parents, parent_facets = (
         refinement.mesh,
         refinement.parent_cells,
@@ -188,6 +214,14 @@ def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
         ]
         for name, vertices in coarse.facet_groups.items()
     }
-    return Refinement(
-        replace(fine, cell_groups=cell_groups, facet_groups=facet_groups), parents, parent_facets
+    seams = []
+    for seam in coarse.seams:
+        sides = (
+            np.flatnonzero(np.isin(parent_facets, coarse.find_facets(seam[:, side])))
+            for side in (0, 1)
+        )
+        seams.append(paired(fine, next(sides), next(sides), translation(coarse, seam)))
+    fine = Mesh(
+        fine.points, fine.cells, cell_groups, facet_groups, coarse.is_revolved, tuple(seams)
     )
+    return Refinement(fine, parents, parent_facets)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 
 GroupName = str | int
 """A group has a name or an integer tag."""
@@ -57,6 +57,10 @@ class Mesh:
     cells: Indices
     cell_groups: Mapping[GroupName, Indices] = field(default_factory=dict)
     facet_groups: Mapping[GroupName, Indices] = field(default_factory=dict)
+    is_revolved: bool = False
+    """Whether it is the section of a body of revolution about x = 0, as all integrals then are."""
+    seams: tuple[Indices, ...] = ()
+    """For each periodic direction, the vertices (m, 2, d) of its facets and of their translates."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
@@ -134,34 +138,38 @@ class Mesh:
         """Return the connected component (n,) of each cell, where cells are joined by facets."""
         return self.pieces(np.zeros(len(self), dtype=np.int64))
 
-    def pieces(self, labels: Indices) -> Indices:
+    def pieces(self, labels: Indices, barriers: Indices | None = None) -> Indices:
         """Return the connected component (n,) of each cell among the cells with its label.
 
-        This is as `components`, but a facet joins two cells only if their `labels` (n,) are equal.
+        This is as `components`, but a facet joins two cells only if their `labels` (n,) are equal,
+        and if it is not among the `barriers`.
         """
-        cells, sides = np.nonzero(labels[self.neighbours] == labels[:, None])
+        is_open = True if barriers is None else ~np.isin(self.cell_facets, barriers)
+        cells, sides = np.nonzero((labels[self.neighbours] == labels[:, None]) & is_open)
         links = np.ones(len(cells)), (cells, self.neighbours[cells, sides])
         return connected_components(coo_array(links, shape=(len(self),) * 2), directed=False)[1]
 
-    @cached_property
-    def pinched_vertices(self) -> Indices:
-        """Return the indices of the vertices whose cells fall into fans that share no facet.
+    def fans(self, barriers: Indices | None = None) -> tuple[Indices, Indices]:
+        """Return the fan (n, d + 1) of each corner of each cell, and the vertex of each fan.
 
-        The corners of two cells at one vertex are linked if the cells share a facet there. A fan is
-        a connected component of these links.
+        The corners of two cells at one vertex are linked if the cells share a facet there that is
+        not among the `barriers`. A fan is a connected component of these links.
         """
         size = self.dim + 1
-        cells, sides, corners = np.nonzero(
-            np.broadcast_to(~np.eye(size, dtype=bool), (len(self), size, size))
-        )
+        is_open = ~np.isin(self.cell_facets, [] if barriers is None else barriers)
+        cells, sides, corners = np.nonzero(is_open[..., None] & ~np.eye(size, dtype=bool))
         across = self.neighbours[cells, sides]
         corners_across = (self.cells[across] == self.cells[cells, corners, None]).argmax(axis=1)
         links = np.ones(len(cells)), (cells * size + corners, across * size + corners_across)
         _, fans = connected_components(
             coo_array(links, shape=(self.cells.size,) * 2), directed=False
         )
-        vertex_of_fan = self.cells.ravel()[np.unique(fans, return_index=True)[1]]
-        return np.flatnonzero(np.bincount(vertex_of_fan) > 1)
+        return fans.reshape(-1, size), self.cells.ravel()[np.unique(fans, return_index=True)[1]]
+
+    @cached_property
+    def pinched_vertices(self) -> Indices:
+        """Return the indices of the vertices whose cells fall into fans that share no facet."""
+        return np.flatnonzero(np.bincount(self.fans()[1]) > 1)
 
     @cached_property
     def jacobians(self) -> Array:
@@ -176,6 +184,42 @@ class Mesh:
     def volumes(self) -> Array:
         """Return the length, area or volume of each cell, with shape (n,)."""
         return np.abs(np.linalg.det(self.jacobians)) / factorial(self.dim)
+
+    def density(self, points: Array) -> Array:
+        """Return the weight of the measure at points (..., d): 2 pi x if revolved, and else 1."""
+        return 2 * np.pi * points[..., 0] if self.is_revolved else np.ones(points.shape[:-1])
+
+    @cached_property
+    def measures(self) -> Array:
+        """Return the integral of that weight over each cell, with shape (n,)."""
+        return self.volumes * self.density(self.centroids)
+
+    @cached_property
+    def greatest_density(self) -> Array:
+        """Return the greatest value of that weight on each cell, with shape (n,)."""
+        return self.density(self.points)[self.cells].max(axis=1)
+
+    @cached_property
+    def is_on_axis(self) -> Mask:
+        """Return which vertices (v,) are on the axis of revolution, if there is one."""
+        return (self.points[:, 0] == 0) & self.is_revolved
+
+    @cached_property
+    def axis_facets(self) -> Indices:
+        """Return the facets on that axis, which are no part of the body's surface."""
+        return np.flatnonzero(self.is_on_axis[self.facets].all(axis=1))
+
+    @cached_property
+    def twin_facets(self) -> Indices:
+        """Return the indices (m, 2) of the facets of all the seams, each beside its translate."""
+        if not self.seams:
+            return np.empty((0, 2), dtype=np.int64)
+        return self.find_facets(np.concatenate(self.seams)).reshape(-1, 2)
+
+    @cached_property
+    def is_on_seam(self) -> Mask:
+        """Return which vertices (v,) are on a seam."""
+        return np.isin(np.arange(len(self.points)), self.facets[self.twin_facets])
 
     @cached_property
     def barycentric_gradients(self) -> Array:

@@ -11,8 +11,16 @@ class OutputPolicy:
 
     same_point: float = 2e-7
     """A point may be outside the mesh by this fraction of its size, as float32 leaves a mesh."""
+    outside_share: float = 1e-3
+    """But it may never be outside by more than this fraction of the nearest cell."""
     on_facet: float = 1e-10
     """A point this near a facet is put on it, since cells that parted the two would be rounding."""
+    on_facet_roundings: float = 100
+    """So is one within this many roundings of its coordinates, on a mesh far from the origin."""
+    edge_exponent: float = 0.5
+    """In 3D, u may change as this power of that move, as it does at the edge of a slit."""
+    ray_precision: int = 80
+    """A foreign function is integrated along rays from a point with so precise a graded rule."""
     least_barycentric: float = 0.12
     """A point becomes a vertex once it is this far inside its face, so the star has no slivers."""
     barycentric_relaxation: float = 0.97

@@ -2,7 +2,7 @@
 
     -div(flux(u)) = net_source(u),    flux = mu grad u,    net_source = f - beta . grad u - sigma u.
 
-On a Neumann or Robin facet the same law holds with mu and beta zero, alpha for sigma and g for f:
+mu is a scalar, or a symmetric tensor. On a Neumann or Robin facet the same law holds with mu and beta zero, alpha for sigma and g for f:
 its net source is then what the conormal flux must equal. So the residual of a function u is
 
     R(v) = F(v) - a(u, v) = integral of  net_source(u) v - flux(u) . grad v
@@ -13,12 +13,16 @@ hold SymPy trees derives a problem's data from its exact solution in the same wa
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.policies import CHECKS
+
+Curvature = bool | Literal["hessian"]
+"""Which second derivatives are asked of a function: none, its Laplacian, or all of them too."""
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -43,11 +47,11 @@ class Diffusion:
 
     mu: Array
     mu_gradient: Array | None = None
-    """Only `flux_divergence` needs it."""
+    """Only `flux_divergence` needs it. In a body of revolution it includes mu / x along x."""
 
     def __getitem__(self, index: Any) -> "Diffusion":
         slope = self.mu_gradient
-        return Diffusion(self.mu[index], None if slope is None else slope[index])
+        return type(self)(self.mu[index], None if slope is None else slope[index])
 
     def flux(self, gradient: Array) -> Array:
         """Return mu grad u."""
@@ -57,8 +61,10 @@ class Diffusion:
         """Return the gradient that has this flux."""
         return flux / self.mu[..., None]
 
-    def flux_divergence(self, gradient: Array, laplacian: Array | float) -> Array:
-        """Return div(mu grad u) by the product rule."""
+    def flux_divergence(
+        self, gradient: Array, laplacian: Array | float, hessian: Array | float = 0.0
+    ) -> Array:
+        """Return div(mu grad u) by the product rule. Only a tensor needs the `hessian`."""
         assert self.mu_gradient is not None
         return self.mu * laplacian + dot(self.mu_gradient, gradient)
 
@@ -71,6 +77,22 @@ class Diffusion:
     def mean_eigenvalue(self) -> Array:
         """The typical size of mu, for weights and scales on which no guarantee depends."""
         return self.mu
+
+    @property
+    def greatest_eigenvalue(self) -> Array:
+        """The greatest ratio of a flux to its gradient."""
+        return self.mu
+
+    def matrix(self, dim: int) -> Array:
+        """Return mu as matrices (..., d, d)."""
+        return self.mu[..., None, None] * np.eye(dim)
+
+    def isotropic_form(self, dim: int) -> tuple[Array, Array]:
+        """Return the map A (..., d, d) with determinant 1 that makes mu a scalar, and that scalar.
+
+        In the coordinates A x, the equation with mu frozen is Laplace's.
+        """
+        return np.broadcast_to(np.eye(dim), (*self.mu.shape, dim, dim)), self.mu
 
     def conormal_flux(self, gradient: Array, normal: Array) -> Array:
         """Return mu du/dn, which is what flows in through a facet with this outward normal."""
@@ -86,6 +108,51 @@ class Diffusion:
 
 
 @dataclass(frozen=True)
+class TensorDiffusion(Diffusion):
+    """A diffusion whose mu is a symmetric matrix (..., d, d). `mu_gradient` is its divergence."""
+
+    def flux(self, gradient: Array) -> Array:
+        return dot(self.mu, gradient[..., None, :])
+
+    def inverse(self, flux: Array) -> Array:
+        return dot(self._resistivity, flux[..., None, :])
+
+    def flux_divergence(
+        self, gradient: Array, laplacian: Array | float, hessian: Array | float = 0.0
+    ) -> Array:
+        assert self.mu_gradient is not None
+        return (self.mu * hessian).sum(axis=(-2, -1)) + dot(self.mu_gradient, gradient)
+
+    @property
+    def least_eigenvalue(self) -> Array:
+        return self._eigenvalues[..., 0]
+
+    @property
+    def mean_eigenvalue(self) -> Array:
+        return np.einsum("...ii->...", self.mu) / self.mu.shape[-1]
+
+    @property
+    def greatest_eigenvalue(self) -> Array:
+        return self._eigenvalues[..., -1]
+
+    def matrix(self, dim: int) -> Array:
+        return self.mu
+
+    def isotropic_form(self, dim: int) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self.mu)
+        scalar = values.prod(axis=-1) ** (1 / dim)
+        return vectors * np.sqrt(scalar[..., None] / values)[..., None, :] @ vectors.mT, scalar
+
+    @cached_property
+    def _resistivity(self) -> Array:
+        return np.linalg.inv(self.mu)
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        return np.linalg.eigvalsh(self.mu)
+
+
+@dataclass(frozen=True)
 class Law:
     """The whole equation at some points. Indexing it selects among those points."""
 
@@ -97,10 +164,10 @@ class Law:
     """The weight of v^2 in a(v, v): sigma - div(beta) / 2, or alpha + beta . n / 2 on a facet."""
 
     @classmethod
-    def in_cells(cls, mu: Array, beta: Array, sigma: Array, f: Array, div_beta: Array) -> "Law":
+    def in_cells(cls, mu: Diffusion, beta: Array, sigma: Array, f: Array, div_beta: Array) -> "Law":
         """Return the law inside the domain. `div_beta` has its d terms along the last axis."""
         absorption = _sum_or_zero(sigma, *np.moveaxis(-div_beta / 2, -1, 0))
-        return cls(Diffusion(mu), beta, sigma, f, absorption)
+        return cls(mu, beta, sigma, f, absorption)
 
     @classmethod
     def on_facets(cls, alpha: Array, g: Array, outflow: Array, dim: int) -> "Law":

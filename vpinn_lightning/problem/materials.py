@@ -3,12 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.problem.functions import Function, divergence, finite_values
-from vpinn_lightning.problem.law import Diffusion, Jet, Law
+from vpinn_lightning.problem.functions import (
+    COORDINATES,
+    Function,
+    divergence,
+    evaluate,
+    finite_values,
+)
+from vpinn_lightning.problem.law import Diffusion, Jet, Law, TensorDiffusion
 
 
 @dataclass(frozen=True)
@@ -16,18 +23,45 @@ class Material:
     """The coefficients and the source on one region, and its exact solution if one was given."""
 
     diffusion: Function
+    """The scalar mu. Beside a `tensor`, it bounds the eigenvalues below, within a factor d."""
     advection: tuple[Function, ...]
     reaction: Function
     source: Function
     exact: Function | None
+    tensor: tuple[Function, ...] = ()
+    """The d^2 entries of mu, row by row, if it is no scalar."""
+    is_revolved: bool = False
+    """Whether x is a radius, so that a divergence has the term of cylindrical coordinates."""
+
+    @property
+    def diffusion_entries(self) -> tuple[Function, ...]:
+        """The functions that mu is made of."""
+        return self.tensor or (self.diffusion,)
+
+    def diffusion_matrix(self, points: Array) -> Array:
+        """Return mu as matrices (..., d, d), whether it is a tensor or not."""
+        dim, values = self.diffusion.dim, finite_values(self.diffusion_entries, points)
+        return (
+            values.reshape(*points.shape, dim) if self.tensor else values[..., None] * np.eye(dim)
+        )
+
+    def diffusion_divergence(self, points: Array) -> Array:
+        """Return the Cartesian divergence (..., d) of those matrices."""
+        if not self.tensor:
+            return self.diffusion.gradient(points)
+        rows = _trees(self.tensor).reshape(self.diffusion.dim, -1)
+        return evaluate([divergence(list(row)) for row in rows], points)
 
     @cached_property
     def advection_divergence(self) -> list[Function]:
         """The d terms of div(beta). They are kept apart, to tell when they cancel to rounding."""
-        return [
-            Function(beta.partials[axis], beta.dim, f"the divergence of {beta.key}")
-            for axis, beta in enumerate(self.advection)
-        ]
+        trees = [beta.partials[axis] for axis, beta in enumerate(self.advection)]
+        trees[0] += self._radial_term(self.advection[0].tree)
+        key = f"the divergence of {self.advection[0].key}"
+        return [Function(tree, len(trees), key) for tree in trees]
+
+    def _radial_term(self, radial_component: Any) -> Any:
+        return radial_component / COORDINATES[0] if self.is_revolved else 0
 
     def exact_jet(self, points: Array) -> Array:
         """Return the exact solution and its gradient side by side, (..., 1 + d)."""
@@ -44,7 +78,8 @@ class Material:
     def derived_source(self) -> Function:
         """Return the source for which the exact solution solves the equation."""
         law, u = self._symbolic_law, self._symbolic_exact
-        tree = -divergence(list(law.flux(u))) + law.lower_order_terms(u)
+        flux = list(law.flux(u))
+        tree = -divergence(flux) - self._radial_term(flux[0]) + law.lower_order_terms(u)
         key = f"the source derived from {self._given_exact.key}"
         return Function(tree, self.diffusion.dim, key)
 
@@ -61,6 +96,8 @@ class Material:
     def _symbolic_law(self) -> Law:
         """The law with SymPy trees in place of numbers. Its energy is never asked for."""
         diffusion = Diffusion(np.array(self.diffusion.tree, dtype=object))
+        if self.tensor:
+            diffusion = TensorDiffusion(_trees(self.tensor).reshape(self.diffusion.dim, -1))
         sigma, f = self.reaction.tree, self.source.tree
         return Law(diffusion, _trees(self.advection), sigma, f, absorption=np.array(np.nan))
 
@@ -82,6 +119,21 @@ class Robin:
     coefficient: Function
     value: Function
     flux: tuple[Function, ...]
+
+
+class PointSource(NamedTuple):
+    """A source of this total strength at a vertex. In a body of revolution it is a ring."""
+
+    vertex: int
+    strength: float
+
+
+class DirichletJump(NamedTuple):
+    """A vertex of a plane domain at which the Dirichlet data jump, within one material."""
+
+    vertex: int
+    rise: float
+    """By how much they rise, from the first side of the fan of cells there to the last."""
 
 
 def _trees(functions: Sequence[Function]) -> Array:

@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
+from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial.distance import pdist
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
@@ -13,8 +15,8 @@ from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.functions import describe_point, finite_values
-from vpinn_lightning.problem.law import Diffusion, Law, dot
-from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
+from vpinn_lightning.problem.law import Curvature, Diffusion, Law, TensorDiffusion, dot
+from vpinn_lightning.problem.materials import Dirichlet, DirichletJump, Material, PointSource, Robin
 from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.sampling import scattered
 
@@ -47,7 +49,7 @@ class Problem:
     cell_materials: Indices
     conditions: tuple[Dirichlet | Robin, ...]
     facet_conditions: Indices
-    """Each facet's place in `conditions`, which is -1 for a facet inside the domain."""
+    """Each facet's place in `conditions`, which is -1 if it has none, as on a seam."""
     boundary_parts: dict[str, Indices]
     """The facets of each boundary group, and of each config entry that names no group."""
     unmatched_facets: int
@@ -63,6 +65,11 @@ class Problem:
     """At a singular vertex where the solution is known to go as r^l, that exponent l."""
     outputs: tuple[Output, ...] = ()
     """The numbers that are wanted of the solution."""
+    point_sources: tuple[PointSource, ...] = ()
+    carried_jumps: tuple[DirichletJump, ...] = ()
+    """The jumps in the Dirichlet data whose part of the solution is known in closed form."""
+    floating_parts: tuple[Indices, ...] = ()
+    """The cells of each connected part where only fluxes are given, and u has mean zero."""
 
     @property
     def has_exact(self) -> bool:
@@ -88,7 +95,42 @@ class Problem:
     @cached_property
     def natural_facets(self) -> Indices:
         """The facets that have a Neumann or Robin condition."""
-        return np.setdiff1d(self.mesh.boundary, self.dirichlet_facets)
+        return np.setdiff1d(np.flatnonzero(self.facet_conditions >= 0), self.dirichlet_facets)
+
+    @cached_property
+    def sheets(self) -> Indices:
+        """Those of them that lie inside the domain."""
+        return np.setdiff1d(self.natural_facets, self.mesh.boundary)
+
+    @property
+    def has_tensor(self) -> bool:
+        """Whether mu is a tensor in any material."""
+        return any(material.tensor for material in self.materials)
+
+    @property
+    def curvature(self) -> Curvature:
+        """The second derivatives of u that the divergence of its flux needs."""
+        return "hessian" if self.has_tensor else True
+
+    def counts_in_norm(self, points: Array) -> Array | float:
+        """Return 0 within a small ball about each point of infinite energy, and 1 elsewhere."""
+        sources = [
+            source.vertex
+            for source in self.point_sources
+            if self.mesh.dim > 1 or self.mesh.is_on_axis[source.vertex]
+        ]
+        centers = self.mesh.points[[*sources, *self.jump_vertices]]
+        if not len(centers):
+            return 1.0
+        return 1.0 * (KDTree(centers).query(points)[0] > CHECKS.jump_ball * self._diameter)
+
+    @cached_property
+    def _diameter(self) -> float:
+        mesh = self.mesh
+        outline = mesh.points[np.unique(mesh.facets[mesh.boundary])]
+        return float(
+            pdist(outline[ConvexHull(outline).vertices] if mesh.dim > 1 else outline).max()
+        )
 
     @cached_property
     def interfaces(self) -> Indices:
@@ -122,6 +164,10 @@ class Problem:
                 for name, facets in self.boundary_parts.items()
             },
             outputs=tuple(output.refined(refinement) for output in self.outputs),
+            floating_parts=tuple(
+                np.flatnonzero(np.isin(refinement.parent_cells, cells))
+                for cells in self.floating_parts
+            ),
         )
 
     def by_material(
@@ -132,11 +178,19 @@ class Problem:
 
     def diffusion(self, points: Array, cells: Indices, *, with_gradient: bool = False) -> Diffusion:
         """Return the principal part of the law at points (n, q, d) of cells (n,)."""
-        mu = self.by_material(lambda material, at: material.diffusion(at), points, cells)
+        diffusion: Diffusion
+        if self.has_tensor:
+            diffusion = TensorDiffusion(self.by_material(Material.diffusion_matrix, points, cells))
+        else:
+            diffusion = Diffusion(
+                self.by_material(lambda own, at: own.diffusion(at), points, cells)
+            )
         if not with_gradient:
-            return Diffusion(mu)
-        slope = self.by_material(lambda own, at: own.diffusion.gradient(at), points, cells)
-        return Diffusion(mu, slope)
+            return diffusion
+        slope = self.by_material(Material.diffusion_divergence, points, cells)
+        if self.mesh.is_revolved:
+            slope += diffusion.matrix(self.mesh.dim)[..., 0, :] / points[..., :1]
+        return replace(diffusion, mu_gradient=slope)
 
     def law(self, points: Array, cells: Indices) -> Law:
         """Return the law at points (n, q, d) of cells (n,), or refuse data that are unusable."""
@@ -150,12 +204,14 @@ class Problem:
         mu, sigma, f = np.moveaxis(values[..., :3], -1, 0)
         beta, divergence_terms = np.split(values[..., 3:], 2, axis=-1)
         self.check_diffusion(mu, points, cells)
-        return Law.in_cells(mu, beta, sigma, f, divergence_terms)
+        diffusion = self.diffusion(points, cells) if self.has_tensor else Diffusion(mu)
+        return Law.in_cells(diffusion, beta, sigma, f, divergence_terms)
 
     def facet_law(self, points: Array, cells: Indices, side: int) -> Law:
         """Return the law at points (n, q, d) on the facets opposite vertex `side` of cells (n,).
 
-        The facets must be among `facets_with_terms`. An interface has an absorption only.
+        The facets must be among `facets_with_terms`. An interface has an absorption only. Each side
+        of a sheet has half of its condition.
         """
         mesh = self.mesh
         facets, normal = mesh.cell_facets[cells, side], mesh.normals[cells, side, None]
@@ -166,6 +222,7 @@ class Problem:
             return finite_values([condition.coefficient, condition.value, *condition.flux], at)
 
         values = piecewise(sample, [*self.conditions, None], self.facet_conditions[facets], points)
+        values[mesh.neighbours[cells, side] != cells] /= 2
         alpha, g = values[..., 0], values[..., 1] + dot(values[..., 2:], normal)
         return Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
 
@@ -176,7 +233,7 @@ class Problem:
             return self.by_material(lambda own, x: finite_values(own.advection, x), at, holders)
 
         mesh = self.mesh
-        is_interface = self.facet_conditions[mesh.cell_facets[cells, side]] < 0
+        is_interface = mesh.neighbours[cells, side] != cells
         own, other = advection(points, cells), advection(points, mesh.neighbours[cells, side])
         velocity = np.where(is_interface[:, None, None], (own - other) / 2, own)
         outflow = dot(velocity, mesh.normals[cells, side, None])
@@ -199,7 +256,15 @@ class Problem:
         """Refuse the problem unless mu (n, q) is positive at points (n, q, d) of cells (n,)."""
         if not (mu > 0).all():
             row, column = np.argwhere(~(mu > 0))[0]
-            key = self.materials[self.cell_materials[cells[row]]].diffusion.key
+            material = self.materials[self.cell_materials[cells[row]]]
+            if material.tensor:
+                matrix = material.diffusion_matrix(points[row, column])
+                raise InputError(
+                    f"{material.diffusion.key}: the tensor mu must be positive definite everywhere, "
+                    f"but at {describe_point(points[row, column])} it has the eigenvalue "
+                    f"{np.linalg.eigvalsh(matrix)[0]:.3g}."
+                )
+            key = material.diffusion.key
             raise InputError(
                 f"{key}: the diffusion mu must be positive everywhere, but it is "
                 f"{mu[row, column]:.3g} at {describe_point(points[row, column])}."

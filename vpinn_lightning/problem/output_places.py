@@ -16,6 +16,7 @@ from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measure
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import describe_point, finite_values
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.poles import refuse_strong_poles
 from vpinn_lightning.problem.sampling import scattered
 from vpinn_lightning.problem.selection import describe_span, find_group, read_selectors
 
@@ -116,6 +117,7 @@ def _over_items(
     measure = float(simplex_measures(mesh.points[simplices]).sum())
     weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight")
     finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
+    refuse_strong_poles(weight, mesh.points[simplices])
     return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
 
 

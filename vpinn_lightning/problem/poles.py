@@ -16,22 +16,26 @@ def unbounded_vertices(problem: Problem) -> Indices:
     unbounded = np.zeros(len(mesh.points), dtype=bool)
     for number, material in enumerate(problem.materials):
         cells = mesh.cells[problem.cell_materials == number]
-        corners, inside = mesh.points[cells], mesh.place(cells, scattered(mesh.dim))
         scalars = material.source, material.reaction, material.diffusion
         for function in (*scalars, *material.advection):
-            if function.tree.is_Number:
-                continue
-            poles = ~np.isfinite(function(corners))
-            unbounded[cells[poles]] = True
-            # A source that is derived from a singular `exact` is as rough as that makes it.
-            if function.text is not None:
-                suspects = np.argsort(-np.abs(function(inside))[:, 0])
-                touches = poles[suspects].any(axis=1)
-                for cell in suspects[touches][: CHECKS.pole_suspects]:
-                    _check_at_vertices(function, corners[cell], poles[cell])
-                others = suspects[~touches][: CHECKS.pole_suspects]
-                _check_between_vertices(function, corners[others])
+            unbounded[cells[refuse_strong_poles(function, mesh.points[cells])]] = True
     return np.flatnonzero(unbounded)
+
+
+def refuse_strong_poles(function: Function, corners: Array) -> Mask:
+    """Check a datum on simplices (n, k, d), and return at which corners it is not finite."""
+    if function.tree.is_Number or corners.shape[1] == 1:
+        return np.zeros(corners.shape[:2], dtype=bool)
+    poles = ~np.isfinite(function(corners))
+    # A source that is derived from a singular `exact` is as rough as that makes it.
+    if function.text is not None:
+        inside = scattered(corners.shape[1] - 1)[0] @ corners
+        suspects = np.argsort(-np.abs(function(inside)))
+        touches = poles[suspects].any(axis=1)
+        for cell in suspects[touches][: CHECKS.pole_suspects]:
+            _check_at_vertices(function, corners[cell], poles[cell])
+        _check_between_vertices(function, corners[suspects[~touches][: CHECKS.pole_suspects]])
+    return poles
 
 
 def _check_at_vertices(function: Function, corners: Array, poles: Mask) -> None:

@@ -33,6 +33,18 @@ def describe_output(output: Mapping[str, Any]) -> str:
     return f"{text} (the solution itself gives {shown})"
 
 
+def missed_outputs(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return a clause for each output that misses its tolerance, given as in result.json."""
+    clauses = []
+    for name, output in outputs.items():
+        tolerance, start = output["tolerance"], f"outputs.{name}.tolerance was not reached"
+        if tolerance and output["reason"]:
+            clauses.append(f"{start}: there is no interval, as {output['reason']}")
+        elif tolerance and (half_width := (output["upper"] - output["lower"]) / 2) > tolerance:
+            clauses.append(f"{start}: half the width of its interval is {half_width:.2e}")
+    return clauses
+
+
 def compact_interval(lower: float, upper: float) -> str:
     """Return an interval as its middle and a radius of one digit, for a table."""
     place = _last_place(lower, upper) + 1

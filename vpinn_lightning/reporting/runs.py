@@ -111,6 +111,7 @@ def _table_cell(row: Row, key: str) -> str:
         lower, upper = (row.get(key.removesuffix("value") + end) for end in ("lower", "upper"))
         if isinstance(lower, float) and isinstance(upper, float):
             return compact_interval(lower, upper)
+        return f"about {cell:.4g}" if isinstance(cell, float) else ""
     if isinstance(cell, float):
         return format(cell, _FORMATS.get(key, ".3g"))
     return printable(redact(cell or ""))

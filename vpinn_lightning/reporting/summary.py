@@ -63,6 +63,9 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         outputs.append("(guaranteed, from the solution and the certificate's finite elements)")
     lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
+    for index, name in enumerate(result["fluxes"]):
+        if interval := result.get("flux_intervals", {}).get(name):
+            fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
     lines += [("flux mu du/dn" if index == 0 else "", flux) for index, flux in enumerate(fluxes)]
@@ -133,9 +136,7 @@ def describe_work(work: Mapping[str, Any]) -> str:
 
 
 def describe_flux(result: Mapping[str, Any], name: str) -> str:
-    """Return a part's interval, or else its flux to the digits that its error leaves."""
-    if interval := result.get("flux_intervals", {}).get(name):
-        return describe_interval(*interval)
+    """Return a part's flux with only the digits that its estimated error leaves, six at most."""
     value, error = result["fluxes"][name], result.get("flux_errors", {}).get(name, 0.0)
     if reason := result.get("infinite_fluxes", {}).get(name):
         return f"infinite, as {reason}"

@@ -17,7 +17,7 @@ from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.files import read_json
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
-from vpinn_lightning.studies.verdict import missed_outputs
+from vpinn_lightning.reporting.intervals import missed_outputs
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.storage import load_solution
 

@@ -16,6 +16,7 @@ from vpinn_lightning.studies.folder import Folder
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.verdict import judge
 from vpinn_lightning.tracking.provenance import versions
+from vpinn_lightning.tracking.records import safe_key
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.logs import bound_metrics
 from vpinn_lightning.trial.solution import Solution
@@ -88,7 +89,7 @@ def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> 
 
 def _output_metrics(outputs: dict[str, dict[str, Any]]) -> dict[str, float]:
     return {
-        f"output/{name}/{key}": numbers[key]
+        f"output/{safe_key(name)}/{key}": numbers[key]
         for name, numbers in outputs.items()
         for key in ("value", "lower", "upper", "own_value")
         if numbers[key] is not None

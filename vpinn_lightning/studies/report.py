@@ -127,10 +127,7 @@ class Report:
     @cached_property
     def fluxes(self) -> dict[str, Flux]:
         """The flux through each part of the boundary."""
-        fluxes = part_fluxes(self.solution.field, self._error_field, self.relative_error)
-        for name, (lower, upper) in self.flux_intervals.items():
-            fluxes[name] = fluxes[name].within(lower, upper)
-        return fluxes
+        return part_fluxes(self.solution.field, self._error_field, self.relative_error)
 
     @property
     def outputs(self) -> dict[str, Interval]:
@@ -175,7 +172,7 @@ class Report:
 
     @cached_property
     def shortfall(self) -> Shortfall:
-        """How far the solution is from its tolerances. An output with no interval is left out."""
+        """How far the solution is from its tolerances. Those that no work could meet are left out."""
         certificate, tolerance = self.certificate, self.module.config.training.tolerance
         if certificate.reason is not None:
             return Shortfall([Target(math.inf, certificate.cells)])
@@ -183,7 +180,7 @@ class Report:
             [Target(certificate.relative / tolerance, certificate.cells**2)] if tolerance else []
         )
         for interval in self.outputs.values() if self.has_output_tolerance else ():
-            if interval.tolerance and interval.cells is not None:
+            if interval.cells is not None and interval.floor < (interval.tolerance or 0):
                 targets.append(Target(interval.excess, interval.cells))
         return Shortfall(targets)
 

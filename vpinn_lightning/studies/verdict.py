@@ -7,9 +7,15 @@ from typing import Any
 from vpinn_lightning.errors import PoorAnswerWarning, warn
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.reporting.intervals import missed_outputs
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution
+
+UNREACHABLE = (
+    "More work would not help. An output has no interval, or its tolerance is below its margin for "
+    "rounding or for a curved `where`. Raise that tolerance, or lower problem.closeness."
+)
 
 
 def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
@@ -19,7 +25,7 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     ended its training, the advice is the one change that would mend it.
     """
     if reason == "tolerance" and not report.tolerance_met:
-        return "unresolved", "Not every output's tolerance could be certified. See its reason."
+        return "unresolved", UNREACHABLE
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
         return reason, advice
     reason = "unresolved" if reason == "converged" else reason
@@ -39,18 +45,6 @@ def _remedy(report: Report) -> str:
     if config.fixes_its_mesh:
         return "The mesh that the config fixes is too coarse. Run `vpinn adapt`, which refines it."
     return "The model does not resolve this problem. Give training.tolerance, such as 1e-3."
-
-
-def missed_outputs(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """Return a clause for each output that misses its tolerance, given as in result.json."""
-    clauses = []
-    for name, output in outputs.items():
-        tolerance, start = output["tolerance"], f"outputs.{name}.tolerance was not reached"
-        if tolerance and output["reason"]:
-            clauses.append(f"{start}: there is no interval, as {output['reason']}")
-        elif tolerance and (half_width := (output["upper"] - output["lower"]) / 2) > tolerance:
-            clauses.append(f"{start}: half the width of its interval is {half_width:.2e}")
-    return clauses
 
 
 def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False) -> None:

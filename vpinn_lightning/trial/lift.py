@@ -18,6 +18,7 @@ from itertools import combinations
 
 import numpy as np
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
@@ -111,7 +112,7 @@ class Lift:
     nodal: Array
     """The linear part at each cell's vertices, (cells, d + 1)."""
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         mesh = self.bubbles.constraints.mesh
         barycentric = mesh.barycentric(points, cells)
         nodal = self.nodal[cells, None]

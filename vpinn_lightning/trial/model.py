@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Sample
@@ -123,7 +124,7 @@ class Core:
     envelope: Envelope | None
     singular: SingularFunctions
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         model, dim = self.model, points.shape[-1]
         curvature = curvature and self.envelope is None and isinstance(model.network, MLP)
         jet = piecewise(

@@ -24,6 +24,11 @@ from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs
 from vpinn_lightning.estimators.outputs.duality import Dual, solve_duals
+from vpinn_lightning.estimators.outputs.geometry import (
+    misplaced_interfaces,
+    misplaced_selection,
+    moved_point,
+)
 from vpinn_lightning.estimators.outputs.values import output_integrands, value_at
 from vpinn_lightning.fem.fields import Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
@@ -46,6 +51,8 @@ class Enclosure:
     """Each cell's part of the half-width that the theorem gives."""
     margins: Array
     """Each cell's part of the margins that refining can lower."""
+    floor: float
+    """The part of the half-width that it cannot, which is for rounding and for the geometry."""
     gross: float
     """The sum of the absolute values of all the terms of its value."""
     is_resolved: bool
@@ -78,6 +85,7 @@ class OutputRound:
         self.size, self.mu = FunctionSize.of(mesh, residual), majorant.diffusion.mean
         self.rounding = rounding_errors(mesh, equation.densities, self.mu)
         self.rounding += rounding_errors(mesh, residual, self.mu)
+        self.greatest_value = max(self.size.value.max(), subject.size_without_lift(mesh))
         self.hidden = HiddenResidual.of(problem, self.size)
         error = float(abs(equation.load @ self.phi.coefficients)) ** 0.5
         self.comparison, self.margin, self.is_resolved = self._audit(
@@ -132,13 +140,13 @@ class OutputRound:
         lowest, highest = dual.remainder_range(margin, self.margin + self.doubt)
 
         (rough, _), (parts, gross) = (self._first_order(dual, *own) for own in self.samplings)
-        value, fixed = float(parts.sum()), self._misplacement(output) + self.doubt * energy
+        value, fixed = float(parts.sum()), self.doubt * energy
+        fixed += misplaced_selection(problem, output, self.size)
+        fixed += misplaced_interfaces(problem, self.size, size)
         if isinstance(output, PointValue):
-            at_vertex = value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
-            value, gross = value + at_vertex, gross + self.size.value.max()
-            fixed += AUDIT.safety_factor * abs(
-                value_at(mesh, output.point, self.improved) - at_vertex
-            )
+            value += value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
+            fixed += moved_point(problem, output.point, self.improved)
+        gross += self.greatest_value * _total_weight(self.form, output)
         fixed += OUTPUTS.rounding * gross + float(self.rounding @ energies)
 
         # The data on a flux's own facets count as if the adjoint were 1 there.
@@ -156,6 +164,7 @@ class OutputRound:
             value + highest + widening,
             theorem,
             margins,
+            fixed,
             gross,
             is_resolved and self.is_resolved,
             comparison.spikes | self.comparison.spikes,
@@ -189,16 +198,6 @@ class OutputRound:
             gross += float(block.integrate(np.abs(values)).sum())
         return parts, gross
 
-    def _misplacement(self, output: Output) -> float:
-        """Return how much it can matter that the mesh follows a curved `where` only closely."""
-        if not output.misplaced:
-            return 0.0
-        integrands = [values for _, values in output_integrands(self.form, output, self.improved)]
-        greatest = max(np.abs(values).max() for values in integrands)
-        if isinstance(output, Integral) and output.is_mean:  # the measure moves with the integral
-            greatest = np.ptp(np.concatenate([values[values != 0] for values in integrands]))
-        return AUDIT.safety_factor * output.misplaced * float(greatest)
-
 
 def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
     """Return the size of an adjoint. At singular vertices, mean absolute values stand for it."""
@@ -209,6 +208,16 @@ def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
             size.value[block.cells] = block.integrate(np.abs(z.value)) / volumes
             size.slope[block.cells] = block.integrate(np.linalg.norm(z.gradient, axis=-1)) / volumes
     return size
+
+
+def _total_weight(form: WeakForm, output: Output) -> float:
+    """Return the output of the function 1, with the absolute value of any weight."""
+    if not isinstance(output, Integral):
+        return float(isinstance(output, PointValue))
+    mesh = form.problem.mesh
+    one = Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
+    integrands = output_integrands(form, output, one)
+    return float(sum(block.integrate(np.abs(values)).sum() for block, values in integrands))
 
 
 def _shares(indicators: Array) -> Array:

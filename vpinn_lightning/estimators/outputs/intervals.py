@@ -40,6 +40,8 @@ class Interval:
     tolerance: float | None = None
     cells: Array | None = field(default=None, repr=False)
     """Each cell's part of the half-width, as far as refining can lower that."""
+    floor: float = 0.0
+    """The part that refining cannot lower."""
 
     @property
     def half_width(self) -> float:
@@ -113,8 +115,8 @@ def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     Those that have no adjoint are left out, and so are those that Neumann data give. The
     others have an infinite tolerance, so that no round is spent on narrowing them.
     """
-    if len(problem.mesh) > OUTPUTS.cheap_cells[problem.mesh.dim] and not problem.outputs:
-        return []
+    is_small = len(problem.mesh) <= OUTPUTS.cheap_cells[problem.mesh.dim]
+    places_left = -len(problem.outputs) % OUTPUTS.batch
     fluxes = [
         BoundaryFlux(name=name, facets=own, tolerance=np.inf)
         for name, own in problem.boundary_parts.items()
@@ -122,7 +124,7 @@ def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     fluxes = [
         own for own in fluxes if not (is_given(problem, own.facets) or why_no_adjoint(problem, own))
     ]
-    return fluxes if len(fluxes) <= OUTPUTS.batch - len(problem.outputs) % OUTPUTS.batch else []
+    return fluxes if len(fluxes) <= (OUTPUTS.batch if is_small else places_left) else []
 
 
 def _without_interval(
@@ -184,13 +186,13 @@ class _Rounds:
         self.tightenings += 1
         for output, own in zip(self.problem.outputs, enclosures, strict=True):
             half_width, margin = (own.upper - own.lower) / 2, own.margins.sum()
-            wanted = max(output.tolerance or 0, OUTPUTS.negligible_width * own.gross)
+            wanted = max(output.tolerance or 0, OUTPUTS.negligible_width * own.gross, own.floor)
             is_loose = may_tighten and margin > max(own.theorem.sum(), wanted)
             is_missed = meets_tolerances and half_width > (output.tolerance or np.inf)
             marked |= own.spikes
             if is_loose or not own.is_resolved:
                 marked |= mark_bulk(np.sqrt(own.margins), CERTIFICATE.bulk)
-            if is_missed and margin + own.theorem.sum() > half_width / 2:
+            if is_missed and own.floor < (output.tolerance or 0):
                 marked |= mark_bulk(np.sqrt(own.margins + own.theorem), CERTIFICATE.bulk)
         return marked
 
@@ -199,7 +201,7 @@ class _Rounds:
         if not enclosure.is_resolved or not np.isfinite(upper - lower):
             return Interval(None, reason=unresolved_reason(self.problem.mesh, enclosure.margins))
         cells = np.bincount(self.ancestors, enclosure.theorem + enclosure.margins)
-        return Interval((lower + upper) / 2, lower, upper, cells=cells)
+        return Interval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
 
 
 def _is_within(earlier: Interval, later: Interval) -> bool:

@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -66,7 +67,7 @@ class Singularity:
         """Whether the cut-off begins to fall on the very cells at the vertex."""
         return not self.cutoff.coefficients[self.problem.mesh.cells[self.patch]].all()
 
-    def __call__(self, points: Array, cells: Indices, *, curvature: bool = False) -> Sample:
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         chi, h = self._factors(points, cells)
         gradient = chi.value[..., None] * h.gradient + h.value[..., None] * chi.gradient
         return Sample(chi.value * h.value, gradient)
