@@ -13,8 +13,8 @@ from vpinn_lightning.problem.model import Problem
 class ConstrainedSpace:
     """The members of a Lagrange space that vanish on the Dirichlet facets, and are periodic.
 
-    On a part of the domain where only fluxes are given, a constant is in the null space of the
-    problem. One vertex there is held at zero, which leaves one function of each class.
+    If only fluxes are given, a constant is in the null space of the problem. The first vertex
+    is then held at zero, which leaves one function of each class.
     """
 
     def __init__(self, problem: Problem, space: LagrangeSpace) -> None:
@@ -22,8 +22,7 @@ class ConstrainedSpace:
         self.free = space.off_facets(problem.dirichlet_facets)
         """Which degrees of freedom are its unknowns. Of a periodic orbit, only the first is."""
         self.free &= space.orbits == np.arange(space.size)
-        for cells in problem.floating_parts:
-            self.free[space.orbits[space.mesh.cells[cells].min()]] = False
+        self.free[0] &= not problem.is_floating
 
     @cached_property
     def unknowns(self) -> Indices:

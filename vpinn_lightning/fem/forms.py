@@ -89,27 +89,17 @@ class WeakForm:
             load[source.vertex] += source.strength
         return load
 
-    def means(self, values: Iterable[Array]) -> Array:
-        """Return by cell the mean over its floating part, of values on the blocks of `cell_terms`.
+    def mean(self, field: Field) -> float:
+        """Return a field's mean over the domain."""
+        blocks = (block for block, _ in self.cell_terms)
+        total = sum(block.integrate(field(block.points, block.cells).value).sum() for block in blocks)
+        return float(total / self.problem.mesh.measures.sum())
 
-        It is zero on the parts that a condition holds in place.
-        """
-        mesh = self.problem.mesh
-        integrals, means = np.zeros((2, len(mesh)))
-        for (block, _), own in zip(self.cell_terms, values, strict=True):
-            integrals[block.cells] = block.integrate(own)
-        for cells in self.problem.floating_parts:
-            means[cells] = integrals[cells].sum() / mesh.measures[cells].sum()
-        return means
-
-    def with_mean_zero(self, function: Polynomial) -> Polynomial:
-        """Return a polynomial less its mean on each floating part."""
-        if not self.problem.floating_parts:
+    def normalized(self, function: Polynomial) -> Polynomial:
+        """Return a polynomial as it is, or less its mean if the problem is floating."""
+        if not self.problem.is_floating:
             return function
-        space, shifts = function.space, np.zeros(function.space.size)
-        values = (space.sample(function.coefficients, block).value for block, _ in self.cell_terms)
-        shifts[space.dofs] = self.means(values)[:, None]
-        return Polynomial(space, function.coefficients - shifts)
+        return Polynomial(function.space, function.coefficients - self.mean(function))
 
     def residual(self, space: LagrangeSpace, field: Field) -> Array:
         """Return F(v) - a(field, v) for every basis function v."""

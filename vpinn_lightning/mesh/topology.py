@@ -61,6 +61,8 @@ class Mesh:
     """Whether it is the section of a body of revolution about x = 0, as all integrals then are."""
     seams: tuple[Indices, ...] = ()
     """For each periodic direction, the vertices (m, 2, d) of its facets and of their translates."""
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    """A file's data on cells, (n, 1), or at their vertices, (n, d + 1). A refinement has none."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))

@@ -46,6 +46,11 @@ class ModelPolicy:
     """A polygon with more corners than this stands for a curve, and each corner is very weak."""
     resonance: float = 1e-3
     """An exponent this near an integer counts as one, since r^l is then almost a polynomial."""
+    greatest_singular_stretch: float = 12
+    """A tensor stretches angles by about this at a ratio of 140. Beyond it a singular function has
+    a layer that no rule on an isotropic cell resolves, and none is used."""
+    exponent_samples: int = 600
+    """Where tensors meet, exponents are bracketed on a grid of so many points."""
     corner_contrast: float = 1.01
     """If mu varies by more than this factor at a corner, Laplace's exponents are wrong there."""
     branch_cut_candidates: int = 49

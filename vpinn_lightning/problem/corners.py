@@ -6,6 +6,7 @@ and a Neumann or Robin condition (Grisvard, Elliptic Problems in Nonsmooth Domai
 l = 1 the gradient is unbounded, and such a corner is called strong.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,8 @@ class Corner:
     is_dirichlet: tuple[bool, bool]
     """Whether the side clockwise from the bisector has Dirichlet data, and then the other."""
     has_jump: bool
+    frame: tuple[complex, complex] = (1, 1j)
+    """The images of the two unit vectors in the plane where mu is a scalar, and the angles are."""
 
     def exponent(self, k: int) -> float:
         """Return the k-th exponent l, for k from 1."""
@@ -49,14 +52,20 @@ def find_corners(problem: Problem) -> list[Corner]:
         return []
     vertices, facets, openings, bisectors = boundary_sectors(mesh)
     kinds = np.isin(facets, problem.dirichlet_facets)
+    # The tip of a slit is left to `junctions.py`, since a point on the slit does not tell its side.
+    is_sector = np.abs(openings - np.pi) < np.pi - ANGLE_ROUNDING
+    frames = isotropic_frames(problem, vertices, mesh.facet_sides[0][facets[:, 0]])
+    if problem.has_tensor:
+        first, last = (in_frame(frames, bisectors + sign * openings / 2) for sign in (-1, 1))
+        openings = np.angle(last / first) % (2 * np.pi)
+        bisectors = np.angle(first) + openings / 2
     jumps = np.isin(vertices, problem.jump_vertices)
     turns = np.abs(np.pi / np.maximum(openings, ANGLE_ROUNDING) - 1) > MODEL.resonance
     changes = np.ptp(problem.facet_conditions[facets], axis=1) != 0
-    # The tip of a slit is left to `junctions.py`, since a point on the slit does not tell its side.
-    is_sector = np.abs(openings - np.pi) < np.pi - ANGLE_ROUNDING
-    usable = is_sector & has_one_diffusion(problem)[vertices]
+    usable = is_sector & (has_one_diffusion(problem) & ~mesh.is_on_axis & ~mesh.is_on_seam)[vertices]
+    usable &= jumps | is_mild(frames)
     corners = [
-        Corner(int(vertices[i]), bisectors[i], openings[i], (kinds[i, 0], kinds[i, 1]), jumps[i])
+        Corner(int(vertices[i]), bisectors[i], openings[i], (kinds[i, 0], kinds[i, 1]), jumps[i], tuple(frames[i]))
         for i in np.flatnonzero(usable & (turns | changes | jumps))
     ]
     corners.sort(key=lambda corner: (not corner.has_jump, corner.exponent(1)))
@@ -65,6 +74,25 @@ def find_corners(problem: Problem) -> list[Corner]:
     if len(corners) > MODEL.most_corners_with_weak:
         corners = [corner for corner in corners if corner.is_strong]
     return corners[: MODEL.most_strong_corners]
+
+
+def isotropic_frames(problem: Problem, vertices: Indices, cells: Indices) -> Array:
+    """Return the complex images (n, 2) of the unit vectors, under the maps that make mu a scalar.
+
+    mu is taken at each of the vertices, from its cell.
+    """
+    diffusion = problem.diffusion(problem.mesh.points[vertices, None], cells)[:, 0]
+    return np.array([1, 1j]) @ diffusion.isotropic_form(2)[0]
+
+
+def in_frame(frames: Array, angles: Array | float) -> Array:
+    """Return the images of the unit vectors that have these angles."""
+    return frames[..., 0] * np.cos(angles) + frames[..., 1] * np.sin(angles)
+
+
+def is_mild(frames: Array) -> Mask:
+    """Return which frames are so near isotropy that quadrature can follow a function in them."""
+    return (np.abs(frames) ** 2).sum(axis=-1) <= MODEL.greatest_singular_stretch
 
 
 def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
@@ -89,15 +117,16 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     return vertices, mesh.boundary[np.stack([leaving, arriving], axis=1)], openings, bisectors
 
 
-def cut_length(mesh: Mesh, outline: Indices, vertex: int, bisector: float) -> float:
+def cut_length(mesh: Mesh, outline: Indices, vertex: int, bisector: float, frame: Sequence[complex] = (1, 1j)) -> float:
     """Return how far a branch cut may run from a vertex of a region, away from its bisector there.
 
     `outline` are the region's bounding facets. The cut has no end if its ray never meets the region
     again. If the ray does, as in a hole, it stops at the point that is furthest from the outline.
+    The angle and the length are those in the `frame`.
     """
     edges: Indices = mesh.facets[outline]
-    starts = mesh.points[edges[:, 0]] - mesh.points[vertex]
-    spans = mesh.points[edges[:, 1]] - mesh.points[edges[:, 0]]
+    points = mesh.points @ np.column_stack([np.real(frame), np.imag(frame)])
+    starts, spans = points[edges[:, 0]] - points[vertex], points[edges[:, 1]] - points[edges[:, 0]]
     ray = -np.array([np.cos(bisector), np.sin(bisector)])
     with np.errstate(divide="ignore", invalid="ignore"):
         along_ray = _cross(starts, spans) / _cross(ray, spans)
@@ -117,11 +146,16 @@ def cut_length(mesh: Mesh, outline: Indices, vertex: int, bisector: float) -> fl
 def has_one_diffusion(problem: Problem) -> Mask:
     """Return at which vertices mu is continuous. Elsewhere the exponents above are wrong."""
     mesh = problem.mesh
-    mu = problem.diffusion(mesh.points[mesh.cells], np.arange(len(mesh))).mean_eigenvalue
-    high, low = np.zeros(len(mesh.points)), np.full(len(mesh.points), np.inf)
-    np.maximum.at(high, mesh.cells, mu)
-    np.minimum.at(low, mesh.cells, mu)
-    return high <= MODEL.corner_contrast * low
+    diffusion = problem.diffusion(mesh.points[mesh.cells], np.arange(len(mesh)))
+    is_one = np.ones(len(mesh.points), dtype=bool)
+    # A plane tensor is known by its conductivities along three directions.
+    for direction in [[1, 0], [0, 1], [1, 1]] if problem.has_tensor else [np.eye(mesh.dim)[0]]:
+        mu = diffusion.energy_density(np.resize(direction, mesh.dim))
+        high, low = np.zeros(len(mesh.points)), np.full(len(mesh.points), np.inf)
+        np.maximum.at(high, mesh.cells, mu)
+        np.minimum.at(low, mesh.cells, mu)
+        is_one &= high <= MODEL.corner_contrast * low
+    return is_one
 
 
 def _cross(a: Array, b: Array) -> Array:

@@ -8,19 +8,24 @@ on the fan of cells around it (Kellogg, 1975). Inside the domain g is periodic. 
 vanishes at a Dirichlet side, and has no flux through any other. As mu is constant on a cell, g is
 a cosine there. The eigenvalues are found with one spectral element for each cell, which treats
 double ones like any others, and leaves an error near rounding.
+
+A tensor is a scalar in a plane of its own. The cells' planes are joined along their sides, and r and
+theta are taken there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import eigh
+from scipy.optimize import brentq
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import MODEL
-from vpinn_lightning.problem.corners import ANGLE_ROUNDING, boundary_sectors, has_one_diffusion
+from vpinn_lightning.policies import CHECKS, MODEL
+from vpinn_lightning.problem.corners import ANGLE_ROUNDING, boundary_sectors, has_one_diffusion, in_frame, is_mild, isotropic_frames
 from vpinn_lightning.problem.model import Problem
 
 
@@ -44,6 +49,8 @@ class Junction:
     """The increasing angles theta of their sides, of which there is one more."""
     modes: tuple[Mode, ...]
     """In the order of their exponents."""
+    frames: Array
+    """Each cell's images of the unit vectors, in the plane where r and theta are taken."""
 
     @property
     def is_strong(self) -> bool:
@@ -62,6 +69,8 @@ def find_junctions(problem: Problem) -> list[Junction]:
         return []
     candidates = np.union1d(np.flatnonzero(~has_one_diffusion(problem)), slit_tips(mesh)[0])
     excluded = [_on_straight_interfaces(problem), problem.jump_vertices, mesh.pinched_vertices]
+    excluded.append(np.flatnonzero(mesh.is_on_axis | mesh.is_on_seam))
+    excluded.append(_at_jumps_of_tables(problem))
     vertices = np.setdiff1d(candidates, np.concatenate(excluded))
     if len(vertices) > MODEL.most_junction_candidates:
         return []
@@ -101,9 +110,18 @@ def _on_straight_interfaces(problem: Problem) -> Indices:
     return np.setdiff1d(np.flatnonzero(is_straight), mesh.facets[mesh.boundary])
 
 
+def _at_jumps_of_tables(problem: Problem) -> Indices:
+    """Return the vertices where a table may make mu jump. No head ends there, as a mode needs."""
+    mesh, names = problem.mesh, problem.names
+    fields = (names.fields[name] for name in names.in_operator)
+    if any(own and not (own.is_followed or own.table.is_continuous) for own in fields):
+        return np.arange(len(mesh.points))
+    return np.unique(mesh.facets[mesh.cell_facets[names.jumps(mesh)]])
+
+
 def _unbounded_part(junction: Junction) -> Junction:
     modes = tuple(mode for mode in junction.modes if mode.exponent < 1)
-    return Junction(junction.vertex, junction.cells, junction.angles, modes)
+    return replace(junction, modes=modes)
 
 
 def fan_around(mesh: Mesh, vertex: int) -> tuple[Indices, Array, Indices]:
@@ -136,8 +154,57 @@ def _junction(problem: Problem, vertex: int) -> Junction:
     cells, angles, sides = fan_around(problem.mesh, vertex)
     is_dirichlet = np.isin(sides, problem.dirichlet_facets) if len(sides) else None
     at_vertex = np.broadcast_to(problem.mesh.points[vertex], (len(cells), 1, 2))
-    mu = problem.diffusion(at_vertex, cells).mean_eigenvalue[:, 0]
-    return Junction(vertex, cells, angles, angular_modes(angles, mu, is_dirichlet))
+    mu = problem.diffusion(at_vertex, cells).isotropic_form(2)[1][:, 0]
+    frames = isotropic_frames(problem, np.full(len(cells), vertex), cells)
+    if not is_mild(frames).all():
+        return Junction(vertex, cells, angles, (), frames)
+    mismatch = 1.0
+    if problem.has_tensor:
+        frames, angles, mismatch = _joined_frames(frames, angles)
+    if is_dirichlet is None and abs(np.log(mismatch)) > CHECKS.same_shape:
+        return Junction(vertex, cells, angles, _spiral_modes(angles, mu, mismatch), frames)
+    return Junction(vertex, cells, angles, angular_modes(angles, mu, is_dirichlet), frames)
+
+
+def _joined_frames(frames: Array, angles: Array) -> tuple[Array, Array, float]:
+    """Turn and scale each cell's frame so that it agrees with the last on their common side.
+
+    Return those frames, the angles of the sides in them, and the length of the last side's image.
+    That of the first is 1.
+    """
+    first, last = in_frame(frames, angles[:-1]), in_frame(frames, angles[1:])
+    images = np.exp(1j * angles[0]) * np.cumprod(np.append(1, last / first))
+    turned = angles[0] + np.cumsum(np.append(0, np.angle(last / first)))
+    return frames * (images[:-1] / first)[:, None], turned, float(np.abs(images[-1]))
+
+
+def _spiral_modes(angles: Array, mu: Array, mismatch: float) -> tuple[Mode, ...]:
+    """Return the real modes of a closed fan whose frames scale r by `mismatch` in one turn.
+
+    Each cell turns (g, mu g' / l) by a transfer matrix. Their product must have the eigenvalue
+    mismatch^-l, and as its determinant is 1, that fixes its trace.
+    """
+
+    def transfers(exponent: float) -> list[Array]:
+        cos, sin = np.cos(exponent * np.diff(angles)), np.sin(exponent * np.diff(angles))
+        steps = np.moveaxis([[cos, sin / mu], [-mu * sin, cos]], -1, 0)
+        return list(accumulate(steps, lambda total, step: step @ total, initial=np.eye(2)))
+
+    def gap(exponent: float) -> float:
+        return float(np.trace(transfers(exponent)[-1]) - 2 * np.cosh(exponent * np.log(mismatch)))
+
+    grid = np.linspace(0, MODEL.highest_singular_exponent, MODEL.exponent_samples)[1:-1]
+    modes = []
+    for place in np.flatnonzero(np.diff(np.sign([gap(exponent) for exponent in grid]))):
+        exponent = brentq(gap, grid[place], grid[place + 1], xtol=1e-14)
+        if abs(exponent - round(exponent)) > MODEL.resonance:
+            *partial, whole = transfers(exponent)
+            scale = np.array([1, mu.mean()])
+            system = (whole - mismatch**-exponent * np.eye(2)) * scale / scale[:, None]
+            g, flux = (np.array(partial) @ (scale * np.linalg.svd(system)[2][-1])).T
+            coefficients = (g - 1j * flux / mu) * np.exp(-1j * exponent * angles[:-1])
+            modes.append(Mode(exponent, coefficients / _leading(coefficients)))
+    return tuple(modes)
 
 
 def angular_modes(angles: Array, mu: Array, is_dirichlet: Array | None) -> tuple[Mode, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.schema import OutputConfig, Selector
 from vpinn_lightning.errors import InputError
@@ -15,21 +15,22 @@ from vpinn_lightning.problem.cutting.following import selects_anything
 from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import describe_point, finite_values
+from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 from vpinn_lightning.problem.poles import refuse_strong_poles
 from vpinn_lightning.problem.sampling import scattered
-from vpinn_lightning.problem.selection import describe_span, find_group, read_selectors
+from vpinn_lightning.problem.selection import describe_span, find_group, interior_facets, read_selectors
 
 
 class OutputPlaces:
     """The outputs of a config on the user's mesh, which has yet to be cut for their `sections`."""
 
-    def __init__(self, outputs: Mapping[str, OutputConfig], mesh: Mesh) -> None:
+    def __init__(self, outputs: Mapping[str, OutputConfig], mesh: Mesh, names: Names) -> None:
         self._outputs = outputs
         self._selectors = {
             name: section
             for name, output in outputs.items()
-            if output.point is None and (section := _section(*_place(name, output), mesh))
+            if output.point is None and (section := _section(*_place(name, output), mesh, names))
         }
 
     @property
@@ -38,14 +39,14 @@ class OutputPlaces:
         return list(self._selectors.values())
 
     def on_cut_mesh(
-        self, mesh: Mesh, sections: Sequence[Selectors], closeness: Sequence[float]
+        self, mesh: Mesh, sections: Sequence[Selectors], closeness: Sequence[float], names: Names
     ) -> tuple[Output, ...]:
         """Return the outputs, given those sections on the cut mesh and how closely each is met."""
         cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
         return tuple(
-            _point_value(name, output, mesh)
+            PointValue(name=name, tolerance=output.tolerance, point=checked_point(f"outputs.{name}.point", output.point, mesh))
             if output.point is not None
-            else _over_items(name, output, mesh, *cut.get(name, (None, 0.0)))
+            else _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
             for name, output in self._outputs.items()
         )
 
@@ -56,16 +57,19 @@ def _place(name: str, output: OutputConfig) -> tuple[str, Selector]:
     return f"outputs.{name}.{kind}", getattr(output, kind)
 
 
-def _section(key: str, place: Selector, mesh: Mesh) -> Selectors | None:
+def _section(key: str, place: Selector, mesh: Mesh, names: Names) -> Selectors | None:
     """Return a place as selectors of cells or of boundary facets, or None for whole facet groups.
 
     Those need no cutting, and so may also lie inside the domain.
     """
-    over = getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    is_inside = not hasattr(place, "over") and len(interior_facets(place, mesh))
+    over = "facets" if is_inside else getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
     if over == "facets" and place.group and place.where is None:
         return None
     for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):
-        if selects_anything(section := read_selectors({key: place}, mesh, on_boundary=on_boundary)):
+        if selects_anything(
+            section := read_selectors({key: place}, mesh, names, on_boundary=on_boundary)
+        ):
             return section
     raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
 
@@ -93,7 +97,12 @@ def _kind_of_groups(key: str, place: Selector, mesh: Mesh) -> str | None:
 
 
 def _over_items(
-    name: str, output: OutputConfig, mesh: Mesh, section: Selectors | None, closeness: float
+    name: str,
+    output: OutputConfig,
+    mesh: Mesh,
+    names: Names,
+    section: Selectors | None,
+    closeness: float,
 ) -> Output:
     """Return a flux, a mean or an integral, over what its section has selected."""
     (key, place), misplaced = _place(name, output), 0.0
@@ -109,13 +118,17 @@ def _over_items(
         raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
     if section is not None and closeness:
         misplaced = closeness * simplex_measures(mesh.points[section.interfaces[0]]).sum()
+        misplaced *= mesh.greatest_density.max()
     common = Output(
         name=name, tolerance=output.tolerance, cells=cells, facets=facets, misplaced=misplaced
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))
-    measure = float(simplex_measures(mesh.points[simplices]).sum())
-    weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight")
+    corners = mesh.points[simplices]
+    measure = float(simplex_measures(corners) @ mesh.density(corners.mean(axis=1)))
+    if not measure:
+        raise InputError(f"{key} lies on the axis, which has no area. Ask for a `point` there.")
+    weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight", names)
     finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
     refuse_strong_poles(weight, mesh.points[simplices])
     return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
@@ -130,9 +143,9 @@ def _group_facets(key: str, place: Selector, mesh: Mesh) -> Indices:
     return np.setdiff1d(np.concatenate(facets), [-1])
 
 
-def _point_value(name: str, output: OutputConfig, mesh: Mesh) -> PointValue:
-    """Return a point value, or refuse a point at which the solution has no single value."""
-    key, point = f"outputs.{name}.point", np.array(output.point, dtype=float)
+def checked_point(key: str, given: Sequence[float], mesh: Mesh) -> Array:
+    """Return the point under a config key, or refuse one where u would have no single value."""
+    point = np.array(given, dtype=float)
     if len(point) != mesh.dim:
         raise InputError(
             f"{key} has {len(point)} coordinate(s), but the mesh is {mesh.dim}D. Give {mesh.dim}."
@@ -147,4 +160,4 @@ def _point_value(name: str, output: OutputConfig, mesh: Mesh) -> PointValue:
             f"{key}: {describe_point(point)} is on a slit or where two parts touch, so the "
             "solution has two values there. Move it a little to one side."
         )
-    return PointValue(name=name, tolerance=output.tolerance, point=point)
+    return point

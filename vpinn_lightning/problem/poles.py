@@ -19,7 +19,7 @@ def unbounded_vertices(problem: Problem) -> Indices:
         scalars = material.source, material.reaction, material.diffusion
         for function in (*scalars, *material.advection):
             unbounded[cells[refuse_strong_poles(function, mesh.points[cells])]] = True
-    return np.flatnonzero(unbounded)
+    return np.flatnonzero(unbounded & ~mesh.is_on_axis)  # there, a derived source is 0 / 0
 
 
 def refuse_strong_poles(function: Function, corners: Array) -> Mask:

@@ -10,15 +10,17 @@ import sympy
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.problem.expressions import parse_function
+from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.functions import BRACKET, PRIMITIVES, Function, describe_point
 
 
 def read_diffusion(
-    given: Any, key: str, dim: int, parse: Callable[[Any, str], Function]
+    given: Any, key: str, dim: int, names: Names
 ) -> tuple[Function, tuple[Function, ...]]:
-    """Return a `Material`'s `diffusion` and its `tensor`, from a formula, a diagonal or a matrix."""
+    """Return a material's `diffusion` and `tensor`, from a formula, a diagonal or a matrix."""
     if not isinstance(given, list | tuple):
-        return parse(given, key), ()
+        return parse_function(given, dim, key, names), ()
     rows = [list(row) if isinstance(row, list | tuple) else None for row in given]
     if len(given) == dim and all(row is None for row in rows):
         rows = [[entry if i == j else 0 for j in range(dim)] for i, entry in enumerate(given)]
@@ -27,7 +29,7 @@ def read_diffusion(
             f"{key}: on this {dim}D mesh, give a scalar, the {dim} entries of the diagonal, or "
             f"{dim} rows of {dim} entries."
         )
-    entries = [[parse(entry, key) for entry in row or ()] for row in rows]
+    entries = [[parse_function(entry, dim, key, names) for entry in row or ()] for row in rows]
     matrix = sympy.Matrix([[entry.tree for entry in row] for row in entries])
     if matrix == matrix[0, 0] * sympy.eye(dim):
         return entries[0][0], ()
