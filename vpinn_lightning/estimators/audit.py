@@ -135,8 +135,8 @@ def rounding_errors(mesh: Mesh, densities: Iterable[Density], mean_diffusion: Ar
             distances = np.outer(heights[cells], 1 - block.barycentric[:, vertex])
             shifts = np.finfo(float).eps * np.abs(block.points).max(axis=-1) / distances
             changes = shifts[..., None] * density.u.singular_gradient
-            slopes[cells] += np.sqrt(block.square(changes) / mesh.volumes[cells])
-    return slopes * np.sqrt(mean_diffusion * mesh.volumes)
+            slopes[cells] += np.sqrt(block.square(changes) / mesh.measures[cells])
+    return slopes * np.sqrt(mean_diffusion * mesh.measures)
 
 
 @dataclass(frozen=True)
@@ -169,10 +169,12 @@ class Moments:
             else:
                 values = np.concatenate([density.scalar[:, None], density.vector.mT], axis=1)
                 cells[block.cells] = _moments_and_oscillation(degree, block.rule, values)
-        cells *= np.sqrt(mesh.volumes)[:, None, None]
+        jumps[mesh.axis_facets] = 0
+        weight = mesh.greatest_density[:, None]
+        cells *= np.sqrt(mesh.volumes[:, None] * weight)[..., None]
         cells[:, 0] *= poincare_constants(mesh)[:, None]
         facets = _moments_and_oscillation(degree, rule, jumps)[mesh.cell_facets]
-        facets *= (trace_constants(mesh) * np.sqrt(mesh.facet_areas))[..., None]
+        facets *= (trace_constants(mesh) * np.sqrt(mesh.facet_areas * weight))[..., None]
         return cls(cells, facets, on_hats)
 
     def distance(self, other: "Moments") -> Array:

@@ -15,6 +15,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.functional import ResidualEquation
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs, with_tolerated_outputs
 from vpinn_lightning.estimators.outputs.duality import solve_duals
+from vpinn_lightning.estimators.outputs.values import value_at
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -69,8 +70,9 @@ def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
     for density in equation.densities:
         if density.law is not None:
             gradient = density.u.gradient + space.sample(phi, density.block).gradient
-            energy += density.block.integrate(density.law.diffusion.energy_density(gradient)).sum()
-    polynomial = Polynomial(space, phi)
+            own = problem.counts_in_norm(density.block.points) * density.law.diffusion.energy_density(gradient)
+            energy += density.block.integrate(own).sum()
+    polynomial = form.normalized(Polynomial(space, phi))
     remainder, duals = solve_duals(equation, polynomial)
     outputs = [dual.target for dual in duals]
     return Correction(
@@ -124,7 +126,8 @@ def _with_finite_elements(
 ) -> tuple[Solution, Solver]:
     """Add the solution of the residual equation, and return its solver too, to be used again."""
     equation = ResidualEquation(form, space, solution.field, solver=solver)
-    coefficients = equation.solve(ADAPTIVITY.correction_tolerance)
+    phi = Polynomial(space, equation.solve(ADAPTIVITY.correction_tolerance))
+    coefficients = form.normalized(phi).coefficients
     if solution.polynomial is not None:
         coefficients += space.interpolate(solution.polynomial).coefficients
     return replace(solution, polynomial=Polynomial(space, coefficients)), equation.solver
@@ -151,6 +154,10 @@ def _galerkin_weight(whole: Solution, without: Solution, form: WeakForm) -> floa
         residual += block.integrate(scalar * d.value + dot(vector, d.gradient)).sum()
         energy += block.integrate(law.energy_density(d)).sum()
         solution_energy += block.integrate(law.diffusion.energy_density(u.gradient)).sum()
+    for vertex, strength in form.problem.point_sources:
+        mesh = form.problem.mesh
+        first, second = (value_at(mesh, mesh.points[vertex], own.field) for own in (whole, without))
+        residual += strength * (first - second)
     if not energy > ADAPTIVITY.indistinct_energy * solution_energy:
         return 1.0  # the quotient would be quadrature error, and either solution will do
     return float(np.clip(1 + residual / energy, 0, 1))

@@ -9,6 +9,9 @@ with no condition on Dirichlet facets. It exists because the residual vanishes o
 
 Each cell is condensed to its facets first: with multipliers lambda there, its outflow is
 t0 - S lambda. A patch is then a small dense system for the facets that meet at its vertex.
+
+In a body of revolution, the divergence and the projections Pi are those of its own measure, and no
+flux crosses the axis.
 """
 
 import atexit
@@ -24,7 +27,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import CellResidual, Functional
 from vpinn_lightning.estimators.patches import Patches, in_parallel, matrix_batches
 from vpinn_lightning.fem.lagrange import orthonormal_basis
-from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, gauss_rule
+from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, facet_weights, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 
 
@@ -72,7 +75,9 @@ class RaviartThomas:
         values, divergence = _tabulate(self.element, block.barycentric)
         own = flux[block.cells] / mesh.volumes[block.cells, None]
         reference_values = np.tensordot(own, values, (1, 1))
-        return reference_values @ mesh.jacobians[block.cells].mT, own @ divergence.T
+        tau = reference_values @ mesh.jacobians[block.cells].mT
+        radial_term = tau[..., 0] / block.points[..., 0] if mesh.is_revolved else 0
+        return tau, own @ divergence.T + radial_term
 
 
 atexit.register(RaviartThomas.of.cache_clear)
@@ -89,17 +94,17 @@ def equilibrate(
     functionals: Sequence[Functional],
     facet_rule: Rule,
     dirichlet: Indices,
-    mu: Array,
+    resistivity: Array,
 ) -> Array:
     """Return the coefficients (functionals, cells, basis) of each equilibrated flux tau.
 
     The functionals are sampled on the same blocks, and at the points of `facet_rule`. They share
-    all the matrices, so a further one costs little. The distance to -psi G is weighted by one over
-    `mu`, which is given by cell.
+    all the matrices, so a further one costs little. The distance to -psi G is weighted by the
+    `resistivity`, which is the inverse (d, d) of mu on each cell.
     """
     count, corners, size = len(functionals), mesh.dim + 1, len(reference.outflow)
     unconstrained = np.empty((len(mesh), count, reference.mass.shape[-1]))
-    response = np.empty((len(mesh), reference.solenoidal.shape[1], size))
+    response = np.empty((len(mesh), reference.mass.shape[-1], size))
     outflow = np.empty((len(mesh), corners, size, count))
 
     def condense(parts: Sequence[CellResidual]) -> None:
@@ -108,20 +113,43 @@ def equilibrate(
             cells = block.cells[rows]
             r = np.stack([part.scalar[rows] for part in parts], axis=1)
             vector = np.stack([part.vector[rows] for part in parts], axis=1)
-            fields, response[cells] = _condense(mesh, reference, block.rule, cells, r, vector, mu)
+            fields, response[cells] = _condense(mesh, reference, block.rule, cells, r, vector, resistivity[cells])
             unconstrained[cells] = fields.sum(axis=2)
             outflow[cells] = np.moveaxis(fields @ reference.outflow.T, 1, -1)
 
     in_parallel(condense, zip(*(functional.cells for functional in functionals), strict=True))
-    areas = mesh.facet_areas[mesh.facet_sides]
-    tests = (
-        orthonormal_basis(reference.degree, facet_rule.barycentric) * facet_rule.weights[:, None]
-    )
-    jumps = np.stack([areas[:, None] * functional.facets for functional in functionals], axis=-1)
-    demand = (facet_rule.barycentric.T[:, None] * tests.T) @ jumps[:, None]
-    compliance = reference.outflow @ reference.solenoidal @ response
-    multipliers = Patches(mesh, compliance, outflow, demand, dirichlet).solve()
-    return (unconstrained - (response @ multipliers).mT @ reference.solenoidal.T).swapaxes(0, 1)
+    demand = _demand(mesh, reference.degree, facet_rule, [own.facets for own in functionals])
+    multipliers = Patches(mesh, reference.outflow @ response, outflow, demand, dirichlet).solve()
+    return np.moveaxis(unconstrained - (response @ multipliers).mT, 1, 0)
+
+
+def _demand(mesh: Mesh, degree: int, rule: Rule, jumps: list[Array]) -> Array:
+    """Return the moments of Pi(psi j), as (facets, vertices of each, modes, functionals)."""
+    basis, weights = orthonormal_basis(degree, rule.barycentric), facet_weights(mesh, rule)
+    loads = np.stack(jumps, axis=-1) * weights[..., None]
+    moments = (rule.barycentric.T[:, None] * basis.T) @ loads[:, None]
+    if not mesh.is_revolved:
+        return moments
+    grams = basis.T * weights[:, None] @ basis / mesh.facet_areas[mesh.facet_sides][:, None, None]
+    grams[mesh.axis_facets] = np.eye(basis.shape[1])
+    return np.linalg.solve(grams[:, None], moments)
+
+
+def _revolved_divergence(
+    mesh: Mesh, reference: RaviartThomas, rule: Rule, cells: Indices
+) -> tuple[Array, Array]:
+    """Return `source` and `solenoidal` of the reference element, for each cell of a revolved mesh.
+
+    The divergence is then that of x tau, and its moments are over x at the centroid.
+    """
+    values, divergence = _tabulate(reference.element, rule.barycentric)
+    radii = mesh.points[mesh.cells[cells], 0] @ rule.barycentric.T
+    radial = np.moveaxis(values @ mesh.jacobians[cells, 0].T, -1, 0)
+    tests = orthonormal_basis(reference.degree, rule.barycentric).T * rule.weights
+    moments = -tests @ (radii[..., None] * divergence + radial) / mesh.centroids[cells, :1, None]
+    q, r = np.linalg.qr(moments.mT, mode="complete")
+    count = len(tests)
+    return np.linalg.solve(r[:, :count], q[..., :count].mT).mT, q[..., count:]
 
 
 def _condense(
@@ -131,32 +159,35 @@ def _condense(
     cells: Indices,
     r: Array,
     vector: Array,
-    mu: Array,
+    resistivity: Array,
 ) -> tuple[Array, Array]:
     """Solve each cell's part of the patch problems, with the facets' multipliers left open.
 
     `r` is (n, functionals, q), and `vector` has one more axis. Return each vertex's best field for
-    lambda = 0, as (n, functionals, d + 1, basis), and the matrix by which lambda changes the
-    solenoidal part. A field with the right divergence is known, so only that part is unknown.
+    lambda = 0, as (n, functionals, d + 1, basis), and the matrix by which lambda changes it.
+    A field with the right divergence is known, so only its solenoidal part is unknown.
     """
     jacobians, volumes = mesh.jacobians[cells], mesh.volumes[cells, None, None]
     hats, count = rule.barycentric.T, r.shape[1] * (mesh.dim + 1)
-    weight = 1 / mu[cells, None, None]
-    mass = np.tensordot(weight * jacobians.mT @ jacobians / volumes, reference.mass, 2)
+    pull_back = resistivity @ jacobians * mesh.density(mesh.centroids[cells])[:, None, None]
+    mass = np.tensordot(jacobians.mT @ pull_back / volumes, reference.mass, 2)
     sources = hats * r[:, :, None] + mesh.barycentric_gradients[cells, None] @ vector.mT
     sources = volumes * sources.reshape(len(cells), count, -1) * rule.weights
-    fields = sources @ orthonormal_basis(reference.degree, rule.barycentric) @ reference.source.T
+    source, basis = reference.source, reference.solenoidal
+    if mesh.is_revolved:
+        source, basis = _revolved_divergence(mesh, reference, rule, cells)
+        sources *= (mesh.points[mesh.cells[cells], 0] @ hats / mesh.centroids[cells, :1])[:, None]
+    fields = sources @ orthonormal_basis(reference.degree, rule.barycentric) @ source.mT
 
     values, _ = _tabulate(reference.element, rule.barycentric)
-    pulled = vector @ (weight * jacobians)[:, None] * rule.weights[:, None]
+    pulled = vector @ pull_back[:, None] * rule.weights[:, None]
     forces = np.tensordot(hats[..., None] * pulled[:, :, None], values, ([3, 4], [0, 2]))
     forces = forces.reshape(fields.shape) + fields @ mass
-    basis = reference.solenoidal
     outflow = np.broadcast_to(
-        (reference.outflow @ basis).T, (len(cells), basis.shape[1], len(reference.outflow))
+        (reference.outflow @ basis).mT, (len(cells), basis.shape[-1], len(reference.outflow))
     )
-    solved = np.linalg.solve(
-        basis.T @ mass @ basis, np.concatenate([(forces @ basis).mT, outflow], axis=2)
+    solved = basis @ np.linalg.solve(
+        basis.mT @ mass @ basis, np.concatenate([(forces @ basis).mT, outflow], axis=2)
     )
-    fields -= solved[..., :count].mT @ basis.T
+    fields -= solved[..., :count].mT
     return fields.reshape(*r.shape[:2], mesh.dim + 1, -1), solved[..., count:]

@@ -21,8 +21,9 @@ from vpinn_lightning.estimators.projection import project
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import Term, WeakForm, cell_matrices, conormal_flux
-from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks
-from vpinn_lightning.fem.solvers import factorize
+from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
+from vpinn_lightning.estimators.seams import across_seams
+from vpinn_lightning.fem.solvers import factorize_reduced
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
 from vpinn_lightning.problem.junctions import slit_tips
 from vpinn_lightning.problem.law import Diffusion, Law
@@ -128,6 +129,8 @@ class Estimator:
             for block, density in self._singular_outflow(field):
                 outflow[block.cells, block.side] += density
                 residuals -= space.test(block, density)
+        else:  # integrating a pole by parts would have taken up its source
+            residuals += discretization.form.point_load(space)
 
         # On a Neumann or Robin facet the jump is the condition's residual, and its data oscillate.
         on_facets = zip(self.fine.facet_terms, samples[len(self._cell_terms) :], strict=True)
@@ -138,8 +141,9 @@ class Estimator:
                 terms[name][block.cells] += oscillation
         terms["res"] += self._jump_terms(outflow)
 
-        residuals[~discretization.free] = 0
-        terms["loss"] = self.c_h * np.linalg.norm(residuals[space.dofs], axis=1)
+        residuals = discretization.constrained.gather(residuals)
+        by_node = discretization.constrained.expand(residuals)
+        terms["loss"] = self.c_h * np.linalg.norm(by_node[space.dofs], axis=1)
         return Estimate(terms, self.c_h * float(np.linalg.norm(residuals)))
 
     def data_oscillation(self) -> Array:
@@ -163,13 +167,17 @@ class Estimator:
         problem, mesh = self.discretization.problem, self.discretization.mesh
         jumps = scatter_sum(mesh.cell_facets, outflow, len(mesh.facets))
         jumps[problem.dirichlet_facets] = 0
-        mean_squares = (jumps**2 @ self.facet_rule.weights)[mesh.cell_facets]
-        return np.sqrt(mesh.diameters) * np.sqrt(mesh.facet_areas * mean_squares).sum(axis=1)
+        if mesh.seams:
+            twins = mesh.twin_facets
+            jumps[twins] += across_seams(mesh, self.degree, self.facet_rule, jumps[twins])
+        squares = (facet_weights(mesh, self.facet_rule) * jumps**2).sum(axis=1)
+        return np.sqrt(mesh.diameters) * np.sqrt(squares[mesh.cell_facets]).sum(axis=1)
 
     def _singular_outflow(self, field: Field) -> Iterator[tuple[Block, Array]]:
         """Yield mu ds/dn on the facets where it does not cancel against the neighbour's."""
         problem = self.discretization.problem
         facets = np.union1d(problem.natural_facets, problem.interfaces)
+        facets = np.union1d(facets, problem.mesh.twin_facets)
         if len(slit_tips(problem.mesh)[0]):  # the heads then also meet inside a material
             facets = np.setdiff1d(np.arange(len(problem.mesh.facets)), problem.dirichlet_facets)
         for block in facet_blocks(problem.mesh, facets, self.facet_rule):
@@ -183,7 +191,7 @@ def norm_equivalence_constant(discretization: Discretization) -> float:
     It is one over the root of the least eigenvalue of their Laplace matrix. On a part of the mesh
     with no Dirichlet facet |v|_1 is no norm, and |v|_0 over the diameter joins it.
     """
-    mesh, space, free = discretization.mesh, discretization.space, discretization.free
+    mesh, space = discretization.mesh, discretization.space
     held = mesh.components[mesh.facet_sides[0][discretization.problem.dirichlet_facets]]
     mass = ~np.isin(mesh.components, held) / mesh.extent**2
 
@@ -192,9 +200,9 @@ def norm_equivalence_constant(discretization: Discretization) -> float:
         return block, Law.symmetric(Diffusion(one), one * mass[block.cells, None], mesh.dim)
 
     terms = (laplace_term(block) for block, _ in discretization.form.cell_terms)
-    stiffness = space.assemble(cell_matrices(space, terms))
-    if free.sum() <= RESOURCES.dense_eigenvalue_size:
-        return float(np.linalg.eigvalsh(stiffness[free][:, free].toarray())[0] ** -0.5)
-    inverse = LinearOperator(stiffness.shape, factorize(stiffness, free), dtype=float)
-    tolerance, start = RESOURCES.eigenvalue_tolerance, free.astype(float)
+    stiffness = discretization.constrained.restrict(space.assemble(cell_matrices(space, terms)))
+    if discretization.test_count <= RESOURCES.dense_eigenvalue_size:
+        return float(np.linalg.eigvalsh(stiffness.toarray())[0] ** -0.5)
+    inverse = LinearOperator(stiffness.shape, factorize_reduced(stiffness), dtype=float)
+    tolerance, start = RESOURCES.eigenvalue_tolerance, np.ones(discretization.test_count)
     return float(eigsh(inverse, k=1, v0=start, tol=tolerance, return_eigenvectors=False)[0] ** 0.5)

@@ -12,6 +12,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import ErrorField
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -81,23 +82,30 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
 
     A linear function is added that makes the residual vanish on the free hats in this very form. A
     Neumann or Robin facet then has the flux that its condition gives. A Dirichlet facet has its
-    pointwise flux, and a share by area of what that misses of the residual at its vertices.
+    pointwise flux, and a share by area of what that misses of the residual at its vertices. The two
+    sides of a seam have the mean of their pointwise fluxes.
     """
     problem, mesh = form.problem, form.problem.mesh
     p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
     matrix, residual = p1.assemble(form.operator(p1)), form.residual(p1, field)
-    linear = factorize(matrix, p1.off_facets(facets))(residual)
+    linear = factorize(matrix, ConstrainedSpace(problem, p1))(residual)
     field, missing = Sum((field, Polynomial(p1, linear))), matrix @ linear - residual
 
     fluxes = np.zeros(len(mesh.facets))
     for block, law in form.facet_terms:
         density = law.net_source(field(block.points, block.cells))
-        fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
-    for block in facet_blocks(mesh, facets, gauss_rule(mesh.dim - 1, form.precision)):
+        fluxes[mesh.cell_facets[block.cells, block.side]] += block.integrate(density)
+    for block in facet_blocks(mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)):
         density = conormal_flux(problem, block, field(block.points, block.cells).gradient)
         fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
-        missing -= p1.test(block, density)
-    vertices, areas = mesh.facets[facets], mesh.facet_areas[mesh.facet_sides][facets]
+        is_held = problem.facet_conditions[mesh.cell_facets[block.cells, block.side], None] >= 0
+        missing -= p1.test(block, is_held * density)
+    if mesh.seams:
+        first, second = mesh.twin_facets.T
+        fluxes[first] = (fluxes[first] - fluxes[second]) / 2
+        fluxes[second] = -fluxes[first]
+    missing = np.bincount(p1.orbits, missing, p1.size)
+    vertices, areas = p1.orbits[mesh.facets[facets]], mesh.facet_areas[mesh.facet_sides][facets]
     around = np.bincount(vertices.ravel(), areas.repeat(mesh.dim), p1.size)
     fluxes[facets] += areas * (missing[vertices] / around[vertices]).sum(axis=1)
     return fluxes, missing * (around > 0)
@@ -109,13 +117,14 @@ def _given_fluxes(problem: Problem, precision: int) -> Array:
     for block in facet_blocks(mesh, problem.natural_facets, cell_rule(mesh.dim - 1, precision, 2)):
         assert block.side is not None
         source = problem.facet_law(block.points, block.cells, block.side).source
-        fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(source)
+        fluxes[mesh.cell_facets[block.cells, block.side]] += block.integrate(source)
     return fluxes
 
 
 def is_given(problem: Problem, facets: Indices) -> bool:
     """Return whether all the facets have Neumann data, so that their flux is only an integral."""
-    conditions = [problem.conditions[number] for number in set(problem.facet_conditions[facets])]
+    numbers = set(problem.facet_conditions[facets])
+    conditions = [problem.conditions[number] if number >= 0 else None for number in numbers]
     return all(isinstance(own, Robin) and own.coefficient.tree == 0 for own in conditions)
 
 
@@ -124,6 +133,7 @@ def _why_infinite(problem: Problem, facets: Indices) -> str | None:
 
     The flux then grows as 1 / r towards the jump. Within one part, its two sides cancel.
     """
-    if not problem.failed_assumptions or not len(jumps := jumps_at_border(problem, facets)):
+    may_jump = problem.failed_assumptions or problem.carried_jumps
+    if not may_jump or not len(jumps := jumps_at_border(problem, facets)):
         return None
     return f"the Dirichlet data jump at {describe_point(jumps[0])}"

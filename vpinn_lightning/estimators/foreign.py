@@ -18,7 +18,7 @@ from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import certify_outputs
 from vpinn_lightning.estimators.regularity import (
     continuity_gaps,
-    has_spike_at,
+    has_spike_at, missing_singular_part,
     single_precision_gap,
 )
 from vpinn_lightning.estimators.torch_field import TorchField
@@ -33,6 +33,8 @@ from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import PointValue
+from vpinn_lightning.estimators.balance import check_balance
+from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.lift import Blending
 from vpinn_lightning.trial.solution import Solution
@@ -66,6 +68,7 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
     problem's outputs too.
     """
     mesh = problem.mesh
+    check_balance(problem)
     if isinstance(function, Solution) and (refinement := _nested(mesh, function.mesh)):
         fine, parents = problem.refined(refinement), refinement.parent_cells
         certificate = _certify_on_own_mesh(fine, function)
@@ -79,9 +82,13 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
 
 def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certificate:
     mesh = problem.mesh
-    field = as_field(function, mesh)
+    field, is_singular = as_field(function, mesh), bool(problem.point_sources or problem.carried_jumps)
+    if is_singular and isinstance(field, TorchField):
+        field = replace(field, has_poles=True)
+    if reason := missing_singular_part(problem, field):
+        return replace(Certificate.declined(mesh, reason), outputs=_outputs(problem, Subject(field), None))
     subject = Subject(field, _lift(problem, field), is_foreign=True)
-    for by_parts in (True, False):
+    for by_parts in (False,) if is_singular else (True, False):
         certificate, fine = certify_subject(problem, replace(subject, by_parts=by_parts))
         if certificate.reason is not None:
             continue
@@ -111,6 +118,8 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
     It may have been trained on other Dirichlet data, so it is lifted like any other function.
     """
     subject = Subject(solution.field, _lift(problem, solution.field))
+    if reason := missing_singular_part(problem, solution.field):
+        return replace(Certificate.declined(problem.mesh, reason), outputs=_outputs(problem, subject, None))
     degree = 1 if solution.polynomial is None else solution.polynomial.space.degree + 1
     certificate, _ = certify_subject(problem, subject, degree)
     error = None if certificate.reason else certificate.error_field
@@ -132,8 +141,8 @@ def _outputs(
     if error is None or (
         subject.is_foreign and any(has_spike_at(mesh, at, function) for at in points)
     ):
-        zero = Polynomial(LagrangeSpace(mesh, 1), np.zeros(len(mesh.points)))
-        subject, doubt = Subject(zero, _lift(problem, zero)), 0.0
+        bare = CarriedPart.of(problem) or Polynomial(LagrangeSpace(mesh, 1), np.zeros(len(mesh.points)))
+        subject, doubt = Subject(bare, _lift(problem, bare)), 0.0
         degree, _ = affordable_degree(mesh.dim, len(mesh))
         error = estimate_hierarchically(problem, subject.with_lift, degree).error_field
     intervals = certify_outputs(
@@ -146,8 +155,8 @@ def _outputs(
 
 
 def _lift(problem: Problem, field: Field) -> Field | None:
-    """Return the lift that gives a continuous field its Dirichlet data, if there are any."""
-    if not len(problem.dirichlet_facets):
+    """Return the lift that gives a continuous field its Dirichlet data, and makes it periodic."""
+    if not (len(problem.dirichlet_facets) or problem.mesh.seams):
         return None
     form = WeakForm(problem, AUDIT.foreign_form_precision)
     return Blending(Constraints.of(problem).with_one_head(), form)(field)

@@ -16,6 +16,8 @@ import numpy as np
 from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.singularities import singular_loads
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -78,30 +80,50 @@ class Functional(NamedTuple):
                 on_cells.append(CellResidual(block, density.scalar, vector, law.diffusion))
             else:
                 np.add.at(on_facets, mesh.cell_facets[block.cells, block.side], density.scalar)
+        on_facets[mesh.axis_facets] = 0
         return cls(on_cells, on_facets)
 
 
 def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Iterator[Density]:
-    """Yield the residual on the form's own blocks, and then on the facets that w's flux crosses."""
-    problem = form.problem
-    by_parts = by_parts and all(own.diffusion.is_known_continuous for own in problem.materials)
+    """Yield the residual on the form's own blocks, and then on the facets that a flux crosses.
+
+    That is the flux of w, and that of the fields which stand for the point sources.
+    """
+    problem, loads = form.problem, singular_loads(form.problem)
+    entries = (entry for material in problem.materials for entry in material.diffusion_entries)
+    curvature = by_parts and all(own.is_known_continuous for own in entries) and problem.curvature
     for block, law in form.stream():
-        u = _finite_sample(field, block, curvature=by_parts and not block.is_on_facets)
+        u = _finite_sample(field, block, curvature=not block.is_on_facets and curvature)
         if block.is_on_facets:
             yield Density(block, law, u, law.net_source(u))
-        elif by_parts and u.has_smooth_part:
-            diffusion = problem.diffusion(block.points, block.cells, with_gradient=True)
-            divergence = diffusion.flux_divergence(np.asarray(u.smooth_gradient), u.laplacian)
-            rough_flux = diffusion.flux(u.gradient - u.smooth_gradient)
-            yield Density(block, law, u, law.net_source(u) + divergence, -rough_flux)
-        else:
-            by_parts = False
-            yield Density(block, law, u, *law.residual_density(u))
+            continue
+        curvature = u.has_smooth_part and curvature
+        scalar, vector = _by_parts(problem, block, law, u) if curvature else law.residual_density(u)
+        for load in loads:
+            scalar, vector = map(np.add, (scalar, vector), load.densities(block))
+        yield Density(block, law, u, scalar, vector)
 
-    if by_parts:
-        for block in form.facet_blocks(problem.free_facets):
-            u = _finite_sample(field, block, curvature=True)
-            yield Density(block, None, u, -conormal_flux(problem, block, u.smooth_gradient))
+    for block in form.facet_blocks(problem.free_facets) if curvature or loads else ():
+        u = Sample(np.zeros(block.weights.shape), np.zeros(block.points.shape))
+        scalar = sum((load.densities(block)[0] for load in loads), u.value)
+        if curvature:
+            u = _finite_sample(field, block, curvature=curvature)
+            scalar = scalar - _is_smooth(problem, block) * conormal_flux(problem, block, u.smooth_gradient)
+        yield Density(block, None, u, scalar)
+
+
+def _by_parts(problem: Problem, block: Block, law: Law, u: Sample) -> tuple[Array, Array]:
+    """Return r and G on a block of cells, with the smooth part of u integrated by parts."""
+    diffusion = problem.diffusion(block.points, block.cells, with_gradient=True)
+    share = _is_smooth(problem, block)
+    divergence = diffusion.flux_divergence(np.asarray(u.smooth_gradient), u.laplacian, u.hessian)
+    rough_flux = diffusion.flux(u.gradient - share[..., None] * u.smooth_gradient)
+    return law.net_source(u) + share * divergence, -rough_flux
+
+
+def _is_smooth(problem: Problem, block: Block) -> Array:
+    """Return 1 for each of a block's cells, but 0 at an axis, where a divergence has 1 / x."""
+    return 1.0 - problem.mesh.is_on_axis[problem.mesh.cells[block.cells]].max(axis=1, keepdims=True)
 
 
 class ResidualEquation:
@@ -146,8 +168,7 @@ def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
 def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
     """Return the solver for the bilinear form of the densities' own laws."""
     terms = ((part.block, part.law) for part in densities if part.law is not None)
-    free = space.off_facets(problem.dirichlet_facets)
-    return Solver(space, cell_matrices(space, terms), free, symmetric=problem.is_symmetric)
+    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms), symmetric=problem.is_symmetric)
 
 
 @dataclass(frozen=True)

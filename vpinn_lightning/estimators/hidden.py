@@ -6,7 +6,7 @@ certificate refines until this is small, and widens its bounds by what is left.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from vpinn_lightning.estimators.majorant import least_diffusion
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL
 from vpinn_lightning.problem.materials import Dirichlet, Robin
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import Integral, Output
@@ -39,7 +39,7 @@ class FunctionSize(NamedTuple):
         for density in densities:
             if not (block := density.block).is_on_facets:
                 values[block.cells] = np.abs(density.u.value).max(axis=1)
-                slopes[block.cells] = block.square(density.u.gradient) / mesh.volumes[block.cells]
+                slopes[block.cells] = block.square(density.u.gradient) / mesh.measures[block.cells]
         return cls(values, np.sqrt(slopes))
 
     def on_cells(self, parents: Indices) -> "FunctionSize":
@@ -68,7 +68,7 @@ class HiddenResidual:
             cells = np.flatnonzero(problem.cell_materials == number)
             rough = _Roughness(problem, mesh.cells[cells])
             scalar[cells] = rough(material.reaction) * size.value[cells]
-            vector[cells] = rough(material.diffusion) * size.slope[cells]
+            vector[cells] = rough(*material.diffusion_entries) * size.slope[cells]
             if adjoint:
                 vector[cells] += rough(*material.advection) * size.value[cells]
             else:
@@ -106,6 +106,7 @@ class HiddenResidual:
         areas, density = mesh.facet_areas[cells, sides], on_facets[facets]
         np.add.at(norms, cells, trace_constants(mesh)[cells, sides] * density * np.sqrt(areas))
         np.add.at(masses, cells, density * areas)
+        norms, masses = norms * np.sqrt(mesh.greatest_density), masses * mesh.greatest_density
         if norms.any():
             norms /= np.sqrt(least_diffusion(problem))
         return cls(norms, masses)
@@ -124,7 +125,8 @@ def hidden_lift(problem: Problem) -> Array:
     """Return the energy norm on each cell that its Dirichlet data can hide in their lift.
 
     The lift is linear along the rays from the vertex opposite a facet. Its gradient is made of the
-    data's gradient along the facet, and of the data over the cell's height.
+    data's gradient along the facet, and of the data over the cell's height. At a jump, the lift
+    takes the data's limits a little way off, and what that can miss counts here too.
     """
     mesh = problem.mesh
     slopes = np.zeros(len(mesh))
@@ -136,8 +138,12 @@ def hidden_lift(problem: Problem) -> Array:
             np.add.at(
                 slopes, cells, (along * mesh.diameters[cells] + values) / mesh.heights[cells, sides]
             )
-    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
-    return slopes * np.sqrt(mu * mesh.volumes)
+    for vertex, rise in problem.carried_jumps:
+        cells = np.flatnonzero((mesh.cells == vertex).any(axis=1))
+        slack = MODEL.jump_inset + problem.rounding[cells] / MODEL.jump_inset
+        slopes[cells] += abs(rise) * slack / mesh.heights[cells].min(axis=1)
+    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).greatest_eigenvalue
+    return slopes * np.sqrt(mu * mesh.volumes * mesh.greatest_density)
 
 
 def resolve_features(
@@ -151,7 +157,7 @@ def resolve_features(
 
     def hidden(finer: Problem, ancestors: Indices) -> HiddenResidual:
         if size is None:
-            return HiddenResidual(hidden_lift(finer), np.zeros(1))
+            return HiddenResidual(hidden_lift(replace(finer, carried_jumps=())), np.zeros(1))
         return HiddenResidual.of(finer, size.on_cells(ancestors))
 
     return _resolve(problem, hidden, reduction, most_cells)

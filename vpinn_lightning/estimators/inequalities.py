@@ -9,7 +9,8 @@ from vpinn_lightning.mesh.topology import Mesh
 def poincare_constants(mesh: Mesh) -> Array:
     """Return each cell's C in  |v - mean of v| <= C |grad v|.
 
-    On a convex cell it is the diameter over pi (Payne and Weinberger, 1960; Bebendorf, 2003).
+    On a convex cell it is the diameter over pi (Payne and Weinberger, 1960; Bebendorf, 2003). The
+    same holds with a concave weight, such as that of a body of revolution (Chua and Wheeden, 2006).
     """
     return mesh.diameters / np.pi
 
@@ -18,7 +19,8 @@ def trace_constants(mesh: Mesh) -> Array:
     """Return the constants (cells, d + 1) of that inequality with a facet's norm on the left.
 
     With w = v - mean of v, the divergence theorem for w^2 (x - the opposite vertex) gives
-    |w|_F^2 <= |F| / |K| (|w|^2 + 2 h / d |w| |grad w|), and Poincare's inequality bounds |w|.
+    |w|_F^2 <= |F| / |K| (|w|^2 + 2 h / d |w| |grad w|), and Poincare's inequality bounds |w|. With
+    the radius as a weight, the term |w|^2 gains the factor (d + 1) / d.
     """
-    factor = 1 / np.pi**2 + 2 / (mesh.dim * np.pi)
+    factor = (1 + mesh.is_revolved / mesh.dim) / np.pi**2 + 2 / (mesh.dim * np.pi)
     return mesh.diameters[:, None] * np.sqrt(factor * mesh.facet_areas / mesh.volumes[:, None])

@@ -18,9 +18,10 @@ from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.estimators.equilibration import RaviartThomas, equilibrate
 from vpinn_lightning.estimators.functional import CellResidual, Functional
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.seams import balanced_across_seams
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import orthonormal_basis
-from vpinn_lightning.fem.quadrature import Rule
+from vpinn_lightning.fem.quadrature import Rule, facet_weights
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, ENCLOSURE
 from vpinn_lightning.problem.enclosures import minimize
@@ -35,16 +36,20 @@ class CellDiffusion:
     least: Array
     """A lower bound of its least eigenvalue. For a callable, it is the least among the samples."""
     mean: Array
+    resistivity: Array
+    """The inverse (d, d) of its mean."""
 
     @classmethod
     def of(cls, problem: Problem, residuals: list[CellResidual]) -> "CellDiffusion":
         """Gather it from the blocks of a residual, which cover every cell once."""
         least, mean = least_diffusion(problem), np.zeros(len(problem.mesh))
+        matrices = np.zeros((len(mean), dim := problem.mesh.dim, dim))
         for part in residuals:
             cells = part.block.cells
             least[cells] = np.minimum(least[cells], part.diffusion.least_eigenvalue.min(axis=1))
             mean[cells] = part.diffusion.mean_eigenvalue.mean(axis=1)
-        return cls(least, mean)
+            matrices[cells] = part.diffusion.matrix(dim).mean(axis=1) if problem.has_tensor else Diffusion(mean[cells]).matrix(dim)
+        return cls(least, mean, np.linalg.inv(matrices))
 
 
 def least_diffusion(problem: Problem) -> Array:
@@ -111,7 +116,9 @@ def bound_dual_norms(
     mesh, dirichlet = form.problem.mesh, form.problem.dirichlet_facets
     diffusion = CellDiffusion.of(form.problem, functionals[0].cells)
     element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
-    taus = equilibrate(mesh, element, functionals, rule, dirichlet, diffusion.mean)
+    if mesh.seams:
+        functionals = [balanced_across_seams(form, degree, own, diffusion.mean) for own in functionals]
+    taus = equilibrate(mesh, element, functionals, rule, dirichlet, diffusion.resistivity)
 
     energies, overlaps, oscillations = np.zeros((3, len(functionals), len(mesh)))
     for parts in zip(*(functional.cells for functional in functionals), strict=True):
@@ -125,14 +132,14 @@ def bound_dual_norms(
             oscillations[place] = np.sqrt(block.square(scalar + divergence))
     oscillations *= poincare_constants(mesh)
 
-    areas, majorants = mesh.facet_areas[mesh.facet_sides], []
+    weights, majorants = facet_weights(mesh, rule), []
     facet_constants = _facet_shares(mesh, diffusion) * trace_constants(mesh)
     for number, functional in enumerate(functionals):
         on_facets = functional.facets - _normal_jumps(mesh, element, taus[number], rule)
         on_facets[dirichlet] = 0
-        facet_norms = np.sqrt(areas * (on_facets**2 @ rule.weights))[mesh.cell_facets]
+        facet_norms = np.sqrt((weights * on_facets**2).sum(axis=1))[mesh.cell_facets]
         total = oscillations[number] + (facet_constants * facet_norms).sum(axis=1)
-        means = areas * (on_facets @ rule.weights)
+        means = (weights * on_facets).sum(axis=1)
         imbalance = np.bincount(mesh.facets.ravel(), (means / mesh.dim).repeat(mesh.dim))
         total /= np.sqrt(diffusion.least)
         majorants.append(Majorant(energies[number], total, overlaps[number], imbalance, diffusion))

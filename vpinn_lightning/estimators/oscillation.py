@@ -80,7 +80,12 @@ class CellTerms:
         )
         # A singular function is harmonic, so the divergence of its flux needs no projection.
         singular_gradient = (u.gradient - regular.gradient)[:, self.at_rules]
-        singular_divergence = self.diffusion.flux_divergence(singular_gradient, laplacian=0.0)
+        hessian: Array | float = 0.0
+        laplacian: Array | float = 0.0
+        if not np.isscalar(on_fine.singular_hessian):  # but only in its own material's plane
+            hessian = np.hstack([np.asarray(part.singular_hessian) for part in samples])[:, self.at_rules]
+            laplacian = np.einsum("...ii->...", hessian)
+        singular_divergence = self.diffusion.flux_divergence(singular_gradient, laplacian, hessian)
 
         terms = dict(zip(("rhs_1", "rhs_2"), self.source_oscillations, strict=True))
         flux = self.law.flux(regular)
@@ -109,6 +114,9 @@ class CellTerms:
         reference_flux = np.einsum("nad,dni->ani", inverse_jacobians, pi_flux)
         divergence = reference_flux @ self.tables[self.high.degree][1:, :, self.at_fine]
         net_source = pi_net_source @ self.tables[self.low.degree][0, :, self.at_fine]
+        if self.space.mesh.is_revolved:
+            radial_flux = pi_flux[0] @ self.tables[self.high.degree][0, :, self.at_fine]
+            net_source += radial_flux / self.fine.points[..., 0]
         return divergence.sum(axis=0) + net_source
 
     def _project_lower_order(self, values: Array) -> tuple[Array, Array, Array]:

@@ -59,8 +59,13 @@ class Patches:
         self.counts = np.bincount(slots[:, 0])
         self.starts = np.cumsum(self.counts) - self.counts
         self.fixed = np.isin(slots[:, 1], dirichlet)[:, None].repeat(modes, axis=1)
+        # With no Dirichlet facet, lambda is known only up to a multiple of the measure's weight.
         floating = np.bincount(slots[:, 0], self.fixed[:, 0]) == 0
-        self.fixed[self.starts[floating], 0] = True  # lambda is then known up to a constant only
+        densities = mesh.density(mesh.points)[mesh.facets[slots[:, 1]]].sum(axis=1)
+        anchors = np.lexsort((-densities, slots[:, 0]))[self.starts[floating]]
+        self.fixed[anchors[densities[anchors] > 0], 0] = True
+        if dim == 1 and mesh.is_revolved:  # at the axis, that multiple lives on the rim alone
+            self.compliance = compliance + SHIFT * np.einsum("nii->n", compliance)[:, None, None] * np.eye(2)
 
         # For vertex i of a cell: its own facet i, which is the patch's rim, and then the others.
         corners = np.arange(dim + 1)

@@ -1,5 +1,6 @@
 """What the bounds assume of a function from outside, measured in the units of the energy norm."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks, gauss_rule
-from vpinn_lightning.policies import AUDIT, OUTPUTS
+from vpinn_lightning.policies import AUDIT, MODEL, OUTPUTS
+from vpinn_lightning.problem.cones import Cone
+from vpinn_lightning.problem.functions import describe_point
+from vpinn_lightning.problem.singular_points import beside_jump
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.arrays import Array
@@ -35,7 +39,7 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
     For a smooth u, the integral of grad u equals that of u n over the boundary, and the integral of
     its Laplacian equals that of du/dn.
     """
-    mesh, precision = problem.mesh, AUDIT.regularity_precision
+    mesh, precision = replace(problem.mesh, is_revolved=False), AUDIT.regularity_precision
     count = len(mesh) * len(gauss_rule(mesh.dim, precision).weights)
     wanted_parts = (AUDIT.regularity_points / count) ** (1 / mesh.dim)
     parts = int(np.clip(wanted_parts, 1, AUDIT.most_regularity_parts))
@@ -56,7 +60,8 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
     # Facets that end at a singular vertex are beyond these rules.
     gaps[np.isin(mesh.cells, problem.singular_vertices).any(axis=1)] = 0
 
-    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
+    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).greatest_eigenvalue
+    mu = mu * problem.mesh.greatest_density
     energies = gaps**2 * (mu / mesh.volumes)[:, None]
     across = (jumps**2 @ rule.weights)[mesh.cell_facets] * mesh.facet_areas / mesh.heights
     return Gaps(
@@ -64,6 +69,33 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
         inside_cells=float(np.sqrt(energies[:, :-1].sum())),
         kinks=float(np.sqrt(energies[:, -1] @ mesh.heights.min(axis=1) ** 2)),
     )
+
+
+def missing_singular_part(problem: Problem, field: Field) -> str | None:
+    """Return why a function's error has infinite energy, or None if it has the singular part.
+
+    Close to a source its gradient must be Green's, and at a jump its own must be that of the data.
+    """
+    mesh = problem.mesh
+    for vertex, strength in problem.point_sources:
+        cone = Cone(problem, vertex)
+        near = cone.center + MODEL.jump_inset * (mesh.centroids[cone.patch, None] - cone.center)
+        wanted, own = cone.green(strength)(near).gradient, field(near, cone.patch).gradient
+        is_right = np.abs(own - wanted).max() <= AUDIT.singular_part_gap * np.abs(wanted).max()
+        if vertex in problem.infinite_vertices and not is_right:
+            return (
+                f"the function lacks the pole of the point source at {describe_point(cone.center)},"
+                " so its error has infinite energy. Add Green's function to it"
+            )
+    for vertex, rise in problem.carried_jumps:
+        sides, center, steps = beside_jump(problem, vertex)
+        first, last = field(center + steps, mesh.facet_sides[0][sides]).value[:, 0]
+        if not abs(last - first - rise) <= AUDIT.singular_part_gap * abs(rise):
+            return (
+                f"the function lacks the jump of the Dirichlet data at {describe_point(center)}, so "
+                "its error has infinite energy. Add that multiple of the angle to it"
+            )
+    return None
 
 
 def has_spike_at(mesh: Mesh, point: Array, field: Field) -> bool:

@@ -21,22 +21,29 @@ class TorchField:
 
     function: TorchCallable
     mesh: Mesh
+    has_poles: bool = False
+    """Whether its gradient may be unbounded at a vertex, as at a point source."""
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         # Derivatives are taken a hair inside the cell, in case the function kinks on its facets.
         inward = AUDIT.derivative_inset * (self.mesh.centroids[cells, None] - points)
+        if self.has_poles:  # the hair then has to be short beside the distance from a vertex too
+            nearness = 1 - self.mesh.barycentric(points, cells).max(axis=-1, keepdims=True)
+            inward *= np.where(nearness > AUDIT.derivative_inset, nearness, 1)
         flat = torch.tensor((points + inward).reshape(-1, self.mesh.dim))
         parts = flat.split(RESOURCES.network_points)
         jet = np.concatenate([self._jet(part, curvature) for part in parts])
         jet = jet.reshape(*points.shape[:-1], -1)
         gradient = jet[..., 1 : 1 + self.mesh.dim]
         value = jet[..., 0] - dot(gradient, inward)
-        if curvature:
-            return Sample(value, gradient, smooth_gradient=gradient, laplacian=jet[..., -1])
-        return Sample(value, gradient)
+        if not curvature:
+            return Sample(value, gradient)
+        hessian = jet[..., 1 + self.mesh.dim :].reshape(*points.shape, self.mesh.dim)
+        smooth = {"laplacian": np.einsum("...ii->...", hessian), "smooth_gradient": gradient}
+        return Sample(value, gradient, hessian=hessian if curvature == "hessian" else 0.0, **smooth)
 
     def _jet(self, points: torch.Tensor, curvature: Curvature) -> Array:
-        """Return the value, the gradient and perhaps the Laplacian at points (n, d), as columns."""
+        """Return the value, the gradient and perhaps the Hessian at points (n, d), as columns."""
         with torch.inference_mode(False), torch.enable_grad():
             points = points.clone().requires_grad_()
             value = evaluate_callable(self.function, points, "The function")
@@ -45,12 +52,8 @@ class TorchField:
                     "The function has no gradient in torch. Do not detach its input or output, "
                     "or call it under no_grad."
                 )
-            gradient = gradient_of(value, points, keep_graph=curvature)
+            gradient = gradient_of(value, points, keep_graph=bool(curvature))
             columns = [value, gradient]
             if curvature:
-                second_derivatives = [
-                    gradient_of(slope, points, keep_graph=False)[:, axis]
-                    for axis, slope in enumerate(gradient.T)
-                ]
-                columns.append(torch.stack(second_derivatives).sum(dim=0))
+                columns += [gradient_of(slope, points, keep_graph=False) for slope in gradient.T]
         return torch.column_stack(columns).detach().numpy()

@@ -104,6 +104,8 @@ class AuditPolicy:
     """Gaps below this fraction of the function's norm are rounding in autograd's derivatives."""
     foreign_rounding: float = 0.1
     """A foreign function's bounds widen by this fraction of that noise, as its sums are unknown."""
+    singular_part_gap: float = 1e-4
+    """A function has a singular part if it is this near it, a ten-millionth of a cell away."""
     nesting_tolerance: float = 1e-6
     """A cell lies in another if its barycentric coordinates there are no further below zero."""
     derivative_inset: float = 1e-12

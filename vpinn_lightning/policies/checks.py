@@ -42,6 +42,8 @@ class CheckPolicy:
     """Fluxes and sources balance if their sum is below this fraction of their absolute values."""
     balance_precision: int = 10
     """They are integrated with this precision, and again with a finer rule."""
+    balance_safety: float = 10
+    """An imbalance is real once it is this many times what the two disagree by."""
     balance_rounds: int = 12
     """Cells where the two rules disagree are bisected so often, before the doubt is allowed for."""
     same_shape: float = 1e-9

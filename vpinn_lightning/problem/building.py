@@ -82,7 +82,7 @@ def build_problem(
     check_fields(problem)
     _check_fluxes(problem)
     problem = _with_electrodes_opened(with_seams(problem, config.boundary or ()))
-    if config.cut_mesh is not False and config.boundary is not None:
+    if config.cut_mesh is not False:
         problem = with_jumps_at_vertices(problem)
     problem = checked(with_point_sources(problem, config.point_sources or ()))
     exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}

@@ -116,14 +116,15 @@ class Problem:
         """The second derivatives of u that the divergence of its flux needs."""
         return "hessian" if self.has_tensor else True
 
+    @cached_property
+    def infinite_vertices(self) -> Indices:
+        """The vertices at which the solution has infinite energy. A source on a line has not."""
+        sources = np.array([source.vertex for source in self.point_sources], dtype=np.int64)
+        return np.union1d(self.jump_vertices, sources[self.mesh.is_on_axis[sources] | (self.mesh.dim > 1)])
+
     def counts_in_norm(self, points: Array) -> Array | float:
-        """Return 0 within a small ball about each point of infinite energy, and 1 elsewhere."""
-        sources = [
-            source.vertex
-            for source in self.point_sources
-            if self.mesh.dim > 1 or self.mesh.is_on_axis[source.vertex]
-        ]
-        centers = self.mesh.points[[*sources, *self.jump_vertices]]
+        """Return 0 within a small ball about each of those, and 1 elsewhere."""
+        centers = self.mesh.points[self.infinite_vertices]
         if not len(centers):
             return 1.0
         return 1.0 * (KDTree(centers).query(points)[0] > CHECKS.jump_ball * self._diameter)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from lightning.pytorch import LightningDataModule
 
 from vpinn_lightning.config import Config, ConfigSource, load_config
+from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.quadrature import Block, Rule, gauss_rule
@@ -59,6 +60,8 @@ class MeshDataModule(LightningDataModule):
         super().__init__()
         self.config = load_config(config)
         self.discretization = discretization or discretize(self.config)
+        if not self.discretization.is_adapted:  # else it was checked before it was adapted
+            check_balance(self.discretization.coarse)
 
     @property
     def mesh(self) -> Mesh:

@@ -1,19 +1,21 @@
-"""What a solution must match: its Dirichlet data, and itself across material interfaces.
+"""What a solution must match: its Dirichlet data, and itself across interfaces and seams.
 
 The network has a head for each connected piece of a material. Heads are numbered by increasing
 diffusion, and the Dirichlet data functions follow them in the same numbering. On any vertex, edge
 or face, the highest number present is the *target* that the others must meet. So data beat heads,
-and a jump is closed on the side where that costs less energy.
+and a jump is closed on the side where that costs less energy. On a seam, the target is the highest
+on any of the face's images, and is taken there.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.mesh.seams import face_orbits
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.functions import Function
@@ -21,6 +23,16 @@ from vpinn_lightning.problem.junctions import slit_tips
 from vpinn_lightning.problem.materials import Dirichlet
 from vpinn_lightning.problem.model import Problem, piecewise
 from vpinn_lightning.problem.names import NO_NAMES, Names
+
+
+class Targets(NamedTuple):
+    """What each cell has to meet on its faces of one size. All three are by cell and local face."""
+
+    numbers: Indices
+    shifts: Array
+    """The translation to the image where the target is taken, which is zero off the seams."""
+    holders: Indices
+    """A cell that holds that image, and has the target's head if it is one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,23 +82,34 @@ class Constraints:
         """The facets that have Dirichlet data."""
         return np.flatnonzero(self.facet_data >= 0)
 
-    def targets(self, size: int) -> Indices:
-        """Return the target on each cell's faces with `size` vertices, (cells, local faces)."""
-        entities, numbers = self.mesh.entities(size)
+    def targets(self, size: int) -> Targets:
+        """Return the target on each cell's faces with `size` vertices."""
+        mesh = self.mesh
+        entities, numbers = mesh.entities(size)
         offered = np.broadcast_to(self.heads[:, None], numbers.shape).copy()
         facet_targets = np.where(self.facet_data >= 0, self.head_count + self.facet_data, -1)
-        for place, entity in enumerate(local_entities(self.mesh.dim, size)):
-            around = np.delete(self.mesh.cell_facets, entity, axis=1)
+        for place, entity in enumerate(local_entities(mesh.dim, size)):
+            around = np.delete(mesh.cell_facets, entity, axis=1)
             offered[:, place] = np.maximum(offered[:, place], facet_targets[around].max(axis=1))
-        highest = np.zeros(len(entities), dtype=np.int64)
-        np.maximum.at(highest, numbers, offered)
-        return highest[numbers]
+        best = _highest(numbers.ravel(), offered.ravel())
+        highest, holders = offered.ravel()[best], best // numbers.shape[1]
+        orbit = face_orbits(mesh, size)
+        sources = np.where(highest < self.head_count, _highest(orbit, highest)[orbit], np.arange(len(orbit)))
+        corners = mesh.points[entities].min(axis=1)
+        return Targets(highest[sources][numbers], (corners[sources] - corners)[numbers], holders[sources][numbers])
+
+    def holders(self, space: LagrangeSpace) -> Indices:
+        """Return a cell that has the highest head at each node of a space."""
+        heads = self.heads.repeat(space.dofs.shape[1])
+        return _highest(space.dofs.ravel(), heads) // space.dofs.shape[1]
 
     def owners(self, space: LagrangeSpace) -> Indices:
         """Return the highest head at each node of a space."""
-        owners = np.zeros(space.size, dtype=np.int64)
-        np.maximum.at(owners, space.dofs, self.heads[:, None])
-        return owners
+        return self.heads[self.holders(space)]
+
+    def sources(self, space: LagrangeSpace) -> Indices:
+        """Return the node whose value each node has to take: itself, or an image across a seam."""
+        return _highest(space.orbits, self.owners(space))[space.orbits]
 
     def dirichlet_nodes(self, space: LagrangeSpace) -> tuple[Mask, Array]:
         """Return which nodes have Dirichlet data, and those data, as their mean where they jump."""
@@ -97,8 +120,18 @@ class Constraints:
         values = piecewise(
             Function.__call__, self.data, self.facet_data[facets], space.points[dofs]
         )
-        counts = np.bincount(dofs.ravel(), minlength=space.size)
-        return counts > 0, np.bincount(dofs.ravel(), values.ravel(), space.size) / counts.clip(1)
+        orbits = space.orbits[dofs].ravel()
+        counts = np.bincount(orbits, minlength=space.size)[space.orbits]
+        return counts > 0, np.bincount(orbits, values.ravel(), space.size)[space.orbits] / counts.clip(1)
+
+
+def _highest(groups: Indices, ranks: Indices) -> Indices:
+    """Return for each group the first of its members that has its highest rank."""
+    order = np.lexsort((-ranks, groups))
+    present, first = np.unique(groups[order], return_index=True)
+    members = np.zeros(groups.max() + 1, dtype=np.int64)
+    members[present] = order[first]
+    return members
 
 
 def number_heads(problem: Problem, *, split_at_slits: bool = False) -> Indices:
@@ -108,7 +141,7 @@ def number_heads(problem: Problem, *, split_at_slits: bool = False) -> Indices:
     also ends where the line of a slit runs on beyond its tip, if that does not make too many.
     """
     mesh = problem.mesh
-    pieces = mesh.pieces(problem.cell_materials)
+    pieces = mesh.pieces(problem.cell_materials, problem.sheets)
     tips, angles = slit_tips(mesh)
     if split_at_slits and len(tips):
         offsets = (mesh.centroids[:, None] - mesh.points[tips]) @ [1, 1j]

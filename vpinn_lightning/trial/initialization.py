@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.trial.constraints import Constraints
@@ -84,9 +85,10 @@ def count_outputs(network: nn.Module, dim: int) -> int:
 
 def galerkin_solution(form: WeakForm, space: LagrangeSpace, constraints: Constraints) -> Array:
     """Return the coefficients of the finite-element solution, which only ever gives a scale."""
-    is_dirichlet, data = constraints.dirichlet_nodes(space)
+    _, data = constraints.dirichlet_nodes(space)
     matrix = space.assemble(form.operator(space))
-    return data + factorize(matrix, ~is_dirichlet)(form.load(space) - matrix @ data)
+    rest = factorize(matrix, ConstrainedSpace(form.problem, space))(form.load(space) - matrix @ data)
+    return data + form.normalized(Polynomial(space, rest)).coefficients
 
 
 def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The lift z, which makes a function w continuous and gives it its Dirichlet data, on any mesh.
+"""The lift z, which makes a function w continuous and periodic, and gives it its Dirichlet data.
 
 Let m = target - w be the mismatch on a constrained vertex, edge or face S. The lift is a piecewise
 linear function that has the mismatch at the vertices and the least energy, plus bubbles. With
@@ -15,12 +15,15 @@ This is transfinite interpolation on a simplex, in the manner of Gordon and Hall
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.constrained import ConstrainedSpace
+from vpinn_lightning.problem.singular_points import beside_jump
+from vpinn_lightning.fem.fields import Field, Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.solvers import factorize
@@ -29,6 +32,20 @@ from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.law import dot
 from vpinn_lightning.trial.constraints import Constraints
 
+SHIFT_DIGITS = 9
+"""Translations that agree to so many digits of the mesh's extent are one, but for rounding."""
+
+
+class _Term(NamedTuple):
+    """The bubbles on one local face of the cells, towards one target."""
+
+    face: list[int]
+    target: int
+    shift: Array
+    counts: Indices
+    """The multiplicity on each cell."""
+    holders: Indices
+
 
 class Bubbles:
     """The terms T_S of the lift that do not cancel, each with a multiplicity by cell."""
@@ -36,34 +53,37 @@ class Bubbles:
     def __init__(self, constraints: Constraints) -> None:
         self.constraints = constraints
         mesh, heads = constraints.mesh, constraints.heads
-        counts: dict[tuple[tuple[int, ...], int], Indices] = defaultdict(
-            lambda: np.zeros(len(mesh), dtype=np.int8)
-        )
+        terms: dict[tuple[tuple[int, ...], int, tuple[float, ...]], _Term] = {}
         for size in range(2, mesh.dim + 1):
-            entities = local_entities(mesh.dim, size)
-            for entity, targets in zip(entities, constraints.targets(size).T, strict=True):
-                for target in np.unique(targets[targets != heads]):
-                    active = (targets == target) & (heads != target)
-                    counts[entity, target] += active
-                    for edge in combinations(entity, 2) if size == 3 else ():
-                        counts[edge, target] -= active
-        self.terms = [(*key, count) for key, count in counts.items() if count.any()]
-        self.cell_of_head = np.unique(heads, return_index=True)[1]
+            numbers, shifts, holders = constraints.targets(size)
+            directions = np.round(shifts / mesh.extent, SHIFT_DIGITS)
+            for place, entity in enumerate(local_entities(mesh.dim, size)):
+                kinds = np.column_stack([numbers[:, place], directions[:, place]])
+                is_unmet = (numbers[:, place] != heads) | shifts[:, place].any(axis=1)
+                edges = list(combinations(entity, 2)) if size == 3 else []
+                for target, *direction in np.unique(kinds[is_unmet], axis=0):
+                    active = is_unmet & (kinds == [target, *direction]).all(axis=1)
+                    shift = shifts[active.argmax(), place]
+                    for face in (entity, *edges):
+                        empty = _Term(list(face), int(target), shift, 0 * heads, 0 * heads)
+                        term = terms.setdefault((face, int(target), tuple(direction)), empty)
+                        term.counts[active] += 1 if face is entity else -1
+                        term.holders[active] = holders[active, place]
+        self.terms = [term for term in terms.values() if term.counts.any()]
 
     def add(
         self, total: Sample, w: Field, points: Array, cells: Indices, barycentric: Array
     ) -> None:
         """Add the bubbles of w's mismatch to `total`, at points (n, q, d) in cells (n,)."""
-        for entity, target, count in self.terms:
-            if len(rows := np.flatnonzero(count[cells])):
-                term = self._term(w, list(entity), target, cells[rows], barycentric[rows])
-                total.value[rows] += count[cells[rows], None] * term.value
-                total.gradient[rows] += count[cells[rows], None, None] * term.gradient
+        for term in self.terms:
+            if len(rows := np.flatnonzero(term.counts[cells])):
+                bubble, counts = self._term(w, term, cells[rows], barycentric[rows]), term.counts[cells[rows]]
+                total.value[rows] += counts[:, None] * bubble.value
+                total.gradient[rows] += counts[:, None, None] * bubble.gradient
 
-    def _term(
-        self, w: Field, entity: list[int], target: int, cells: Indices, barycentric: Array
-    ) -> Sample:
-        """Return T_S for the face S with these local vertices, towards one target."""
+    def _term(self, w: Field, term: _Term, cells: Indices, barycentric: Array) -> Sample:
+        """Return T_S for one face S of some cells, towards one target."""
+        entity, target = term.face, term.target
         mesh, size = self.constraints.mesh, len(entity)
         vertices = mesh.cells[cells][:, entity]
         at_jump = np.asarray(np.isin(vertices, self.constraints.jump_vertices).any(axis=1))
@@ -81,7 +101,7 @@ class Bubbles:
         on_entity = np.concatenate([sampled, corners], axis=1) * (1 - inset) + inset / size
         places = mesh.place(vertices, on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
-        goal, own = self._target(w, target, places), w(places, cells)
+        goal, own = self._target(w, target, places + term.shift, term.holders[cells]), w(places, cells)
         mismatch = goal.value - own.value
         at_vertices = mismatch[:, None, -size:]
         left = mismatch[:, :-size] - dot(sampled, at_vertices)
@@ -94,10 +114,10 @@ class Bubbles:
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
         return Sample(s[..., 0] ** 3 * left, gradient)
 
-    def _target(self, w: Field, target: int, points: Array) -> Sample:
+    def _target(self, w: Field, target: int, points: Array, holders: Indices) -> Sample:
         """Return a target at points: one of w's heads, or one of the Dirichlet data."""
         if target < self.constraints.head_count:
-            return w(points, np.full(len(points), self.cell_of_head[target]))
+            return w(points, holders)
         data = self.constraints.data[target - self.constraints.head_count]
         # Only the tangential part counts, and the normal one may be infinite, as for sqrt(y).
         return Sample(data(points), np.nan_to_num(data.gradient(points), posinf=0, neginf=0))
@@ -131,20 +151,37 @@ class Blending:
         space = LagrangeSpace(mesh, 1)
         self.energy = form.energy(space)
         self.is_dirichlet, self.data = constraints.dirichlet_nodes(space)
-        self.owners = constraints.owners(space)
-        self.mismatched = np.nonzero(
-            self.is_dirichlet[mesh.cells] | (self.owners[mesh.cells] != constraints.heads[:, None])
-        )
-        self._solve = factorize(space.assemble(self.energy), ~self.is_dirichlet)
+        self.form, self.sources = form, constraints.sources(space)
+        self.holders = constraints.holders(space)[self.sources]
+        is_foreign = self.is_dirichlet | (self.sources != np.arange(space.size))
+        owners = constraints.heads[self.holders[mesh.cells]]
+        self.mismatched = np.nonzero(is_foreign[mesh.cells] | (owners != constraints.heads[:, None]))
+        self._solve = factorize(space.assemble(self.energy), ConstrainedSpace(form.problem, space))
 
     def __call__(self, w: Field) -> Lift:
-        """Return the lift of w, whose linear part extends the mismatch with the least energy."""
+        """Return the lift of w, whose linear part extends the mismatch with the least energy.
+
+        If only fluxes are given, it also brings the mean to zero.
+        """
         mesh = self.bubbles.constraints.mesh
         nodal = np.zeros(mesh.cells.shape)
         if len(vertices := mesh.cells[self.mismatched]):
-            points = mesh.points[vertices, None]
-            owned = w(points, self.bubbles.cell_of_head[self.owners[vertices]]).value[:, 0]
+            owned = w(mesh.points[self.sources[vertices], None], self.holders[vertices]).value[:, 0]
             goal = np.where(self.is_dirichlet[vertices], self.data[vertices], owned)
-            nodal[self.mismatched] = goal - w(points, self.mismatched[0]).value[:, 0]
+            nodal[self.mismatched] = goal - w(mesh.points[vertices, None], self.mismatched[0]).value[:, 0]
+        for jump in self.form.problem.carried_jumps:
+            self._take_limit(nodal, w, jump.vertex)
         forces = np.bincount(mesh.cells.ravel(), (self.energy @ nodal[..., None]).ravel())
-        return Lift(self.bubbles, w, nodal - self._solve(forces)[mesh.cells])
+        lift = Lift(self.bubbles, w, nodal - self._solve(forces)[mesh.cells])
+        if self.form.problem.is_floating:
+            return Lift(self.bubbles, w, lift.nodal - self.form.mean(Sum((w, lift))))
+        return lift
+
+    def _take_limit(self, nodal: Array, w: Field, vertex: int) -> None:
+        """Set the mismatch at a jump, where it has a limit though the data and w have none."""
+        problem, heads = self.form.problem, self.bubbles.constraints.heads
+        (side, _), center, steps = beside_jump(problem, vertex)
+        near, holder = center + steps[:1], problem.mesh.facet_sides[0][side]
+        cells, corners = np.nonzero(problem.mesh.cells == vertex)
+        own = w(near.repeat(len(cells), axis=0), np.where(heads[cells] == heads[holder], holder, cells))
+        nodal[cells, corners] = problem.dirichlet_values(np.array([side]), near)[0] - own.value[:, 0]

@@ -8,6 +8,7 @@ as wide as those cells. The older, wider ones stay, so together they are a multi
 """
 
 from itertools import combinations_with_replacement
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -132,7 +133,12 @@ def _sum(jet: Tensor, centers: Tensor, metrics: Tensor, coefficients: Tensor) ->
         stretch = jet[:, 1 : 1 + dim, 0].diagonal()  # of the scaled coordinates
         weighted = [slope * values for slope in slopes]
         parts += [-2 * stretch[axis] * (coefficients @ weighted[axis]) for axis in range(dim)]
-    if channels > dim + 1:
+    if channels > dim + 2:
+        for a, b in product(range(dim), repeat=2):
+            second = 4 * coefficients @ (weighted[a] * slopes[b])
+            second -= 2 * (coefficients * metrics[:, a, b]) @ values
+            parts.append(stretch[a] * stretch[b] * second)
+    elif channels > dim + 1:
         laplacian = -2 * (coefficients * (metrics.diagonal(dim1=1, dim2=2) @ stretch**2)) @ values
         for axis in range(dim):
             laplacian += 4 * stretch[axis] ** 2 * (coefficients @ (weighted[axis] * slopes[axis]))
@@ -161,10 +167,12 @@ def _sum_by_moments(jet: Tensor, centers: Tensor, metrics: Tensor, coefficients:
         slopes = 2 * stretch[:, None] * torch.cat([b[..., None], -metrics], dim=2)
         factors[:, 1 : 1 + dim, : 1 + dim] = slopes
     if channels > dim + 1:
-        squares = (slopes[..., None] * slopes[..., None, :]).sum(dim=1)
-        constant = squares[:, 0, :1] - 2 * metrics.diagonal(dim1=1, dim2=2) @ stretch[:, None] ** 2
-        factors[:, -1] = torch.cat(
-            [constant, 2 * squares[:, 0, 1:], squares[:, 1:, 1:].flatten(1)], 1
-        )
+        # The product of two slopes is a quadratic polynomial, for each pair of axes.
+        pairs = slopes[:, :, None, :, None] * slopes[:, None, :, None, :]
+        constant = pairs[..., 0, :1] - 2 * (metrics * stretch * stretch[:, None])[..., None]
+        linear, quadratic = pairs[..., 0, 1:] + pairs[..., 1:, 0], pairs[..., 1:, 1:].flatten(-2)
+        second = torch.cat([constant, linear, quadratic], dim=-1).flatten(1, 2)
+        is_laplacian = channels == dim + 2
+        factors[:, 1 + dim :] = second[:, :: dim + 1].sum(1, keepdim=True) if is_laplacian else second
     moments = (coefficients[:, None] * factors.flatten(1)).T @ values
     return (moments.unflatten(0, (channels, -1)) * monomials).sum(dim=1)

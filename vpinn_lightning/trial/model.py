@@ -14,6 +14,7 @@ from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.callables import gradient_of
 from vpinn_lightning.problem.model import piecewise
+from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.features import FixedFeatures
 from vpinn_lightning.trial.local_neurons import LocalNeurons
@@ -88,9 +89,12 @@ class Model(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def input_jet(self, points: Tensor, order: int) -> Tensor:
-        """Return the jet of the scaled coordinates at points (n, d), up to this order."""
+        """Return the jet of the scaled coordinates at points (n, d), up to this order.
+
+        Order 2 has the Laplacian, and order 3 stands for the whole Hessian.
+        """
         count, dim = points.shape
-        jet = points.new_zeros(dim, (1, 1 + dim, 2 + dim)[order], count)
+        jet = points.new_zeros(dim, (1, 1 + dim, 2 + dim, 1 + dim + dim**2)[order], count)
         jet[:, 0] = ((points - self.center) / self.radius).T
         if order:
             jet[:, 1 : 1 + dim] = torch.diag(1 / self.radius)[..., None]
@@ -123,12 +127,15 @@ class Core:
     heads: Indices
     envelope: Envelope | None
     singular: SingularFunctions
+    carried: CarriedPart | None = None
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         model, dim = self.model, points.shape[-1]
-        curvature = curvature and self.envelope is None and isinstance(model.network, MLP)
+        if self.envelope is not None or not isinstance(model.network, MLP):
+            curvature = False
+        order = 3 if curvature == "hessian" else 1 + bool(curvature)
         jet = piecewise(
-            lambda head, at: self._head_jet(head, at, 1 + curvature),
+            lambda head, at: self._head_jet(head, at, order),
             range(len(model.scale)),
             self.heads[cells],
             points,
@@ -136,20 +143,23 @@ class Core:
         sample = Sample(jet[..., 0], jet[..., 1 : 1 + dim])
         if len(self.singular) and model.scale.any():
             amplitudes = (model.amplitudes * model.scale.max()).detach().cpu().numpy()
-            part = self.singular.jets(points, self.heads[cells, None], amplitudes)
-            sample += Sample(part[..., 0], part[..., 1:], singular_gradient=part[..., 1:])
+            sample += self.singular.sample(points, self.heads[cells, None], amplitudes, order == 3)
         if self.envelope is not None:
-            return self.envelope.apply(sample, points)
-        if curvature:
-            return replace(sample, smooth_gradient=sample.gradient, laplacian=jet[..., -1])
-        return sample
+            sample = self.envelope.apply(sample, points)
+        elif order == 2:
+            sample = replace(sample, smooth_gradient=sample.gradient, laplacian=jet[..., -1])
+        elif order == 3:
+            hessian = jet[..., 1 + dim :].reshape(*points.shape, dim) + sample.singular_hessian
+            laplacian = np.einsum("...ii->...", hessian)
+            sample = replace(sample, smooth_gradient=sample.gradient, laplacian=laplacian, hessian=hessian)
+        return sample if self.carried is None else sample + self.carried(points, cells)
 
     @torch.no_grad()
     def _head_jet(self, head: int, points: Array, order: int) -> Array:
         """Return one head's jets (..., c) in the problem's units, at points (..., d)."""
         model = self.model
         if model.scale[head] == 0:  # as the correction can leave it
-            jet = np.zeros((*points.shape[:-1], points.shape[-1] + order))
+            jet = np.zeros((*points.shape[:-1], model.input_jet(model.center[None], order).shape[1]))
             jet[..., 0] = model.offset[head].item()
             return jet
         flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)

@@ -1,8 +1,8 @@
 """A multilayer perceptron that carries derivatives forward along with values.
 
 A jet (width, c, points) holds a value, then optionally the d first derivatives, then optionally
-the Laplacian. Points come last, which gives every elementwise operation a long inner loop.
-With z = W a + b, a layer maps it by the chain rule:
+the Laplacian or all d^2 second derivatives. Points come last, which gives every elementwise
+operation a long inner loop. With z = W a + b, a layer maps it by the chain rule:
 
     a' = s(z),    grad a' = s'(z) grad z,    lap a' = s'(z) lap z + s''(z) |grad z|^2.
 """
@@ -125,8 +125,12 @@ class MLP(nn.Module):
                 slope = next(derivatives)
                 parts.append(slope * z[:, 1 : dim + 1])
             if channels > dim + 1:
-                steepness = z[:, 1:-1].square().sum(dim=1, keepdim=True)
-                parts.append(slope * z[:, -1:] + next(derivatives) * steepness)
+                gradient = z[:, 1 : dim + 1]
+                if channels == dim + 2:
+                    steepness = gradient.square().sum(dim=1, keepdim=True)
+                else:
+                    steepness = (gradient[:, None] * gradient[:, :, None]).flatten(1, 2)
+                parts.append(slope * z[:, dim + 1 :] + next(derivatives) * steepness)
             if tape is not None:
                 tape.append(Layer(jet, z[:, 1:], slope, next(derivatives)))
             jet = torch.cat(parts, dim=1)

@@ -4,12 +4,15 @@ A *probe* is such a functional: a weighted sum of the model's values and gradien
 The residual's rows are the weak residuals F_h(v) - a_h(u, v) of the test functions, and then, if
 the model needs a lift, its mismatch at the nodes of the constrained facets. A mismatch is weighted
 by the energy of a basis function at its node, so the sum of squares stands for the lift's energy.
+The part of the solution that is carried exactly is taken out of the data.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.fem.discretization import Discretization
@@ -55,21 +58,32 @@ class Rows:
         space, form = trial.discretization.space, trial.discretization.form
         self.singular_tests = SingularTests(trial.discretization, trial.layout)
         energy = self.singular_tests.extend(space.assemble(form.energy(space)))
+        orbits = np.append(space.orbits, np.arange(space.size, energy.shape[0]))
+        if space.mesh.seams:  # the basis functions of an orbit add up to one test function
+            glue = sparse.csr_array((np.ones(len(orbits)), (orbits, np.arange(len(orbits)))), energy.shape)
+            energy = sparse.csr_array(glue @ energy @ glue.T)
         free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular_tests.used]))
         free = free[banded_order(energy[free][:, free])]
         self.energy = energy[free][:, free]
         """The test functions' energy matrix K, in the order of the rows."""
         self.test_count = len(free)
         self.mismatch, targets = self._mismatch() if trial.is_blended else ([], np.empty(0))
+        self.anchor = self._anchor(self.test_count + len(targets))
+        targets = np.append(targets, np.zeros(len(self.anchor)))
         self.size = self.test_count + len(targets) + 1
         self.row_of_dof = np.full(energy.shape[0], self.size - 1)
         self.row_of_dof[free] = np.arange(self.test_count)
+        self.row_of_dof = self.row_of_dof[orbits]
         if trial.interpolation is None:
             load = form.load(space)
         else:
             load = form.residual(space, trial.interpolation.of_values(0.0))
-        load = np.concatenate([load, self.singular_tests.load()])
+        load = np.bincount(orbits, np.concatenate([load, self.singular_tests.load()]))
         self.data = np.concatenate([load[free], targets, [0]])
+        for probe in self._graded_probes() if trial.carried else ():
+            assert trial.carried is not None
+            known = trial.carried(probe.points, probe.rows[:, 0])
+            self.data -= probe.apply(np.dstack([known.value, known.gradient])[..., None], self.size)[:, 0]
 
     def probes(self) -> list[Probe]:
         """Return the probes of the network. It is smooth at corners, so no rule is graded."""
@@ -78,24 +92,37 @@ class Rows:
         smooth = replace(problem, singular_vertices=problem.singular_vertices[:0])
         weak = [self._weak(*term) for term in WeakForm(smooth, discretization.precision).stream()]
         if interpolation is not None:
-            return [_at_nodes(interpolation, probe) for probe in weak]
+            return [_at_nodes(interpolation, probe) for probe in weak + self.anchor]
         singular = [
             _condensed(discretization, self._weak(block, law, tests), block)
             for block, law, tests in self.singular_tests.terms
         ]
-        return weak + singular + self.mismatch
+        return weak + singular + self.mismatch + self.anchor
 
     def singular_columns(self) -> Array:
         """Return the rows' probes of each singular function, by a rule graded at every corner."""
-        singular, tests = self.trial.singular, self.singular_tests
+        singular = self.trial.singular
         columns = np.zeros((self.size, len(singular)))
-        if len(singular):
-            polynomial = (self._weak(*term) for term in tests.form.stream(graded_facets=True))
-            for probe in chain(
-                polynomial, (self._weak(*term) for term in tests.terms), self.mismatch
-            ):
-                columns += probe.apply(singular.jets(probe.points, probe.heads), self.size)
+        for probe in self._graded_probes() if len(singular) else ():
+            columns += probe.apply(singular.jets(probe.points, probe.heads), self.size)
         return columns
+
+    def _graded_probes(self) -> Iterator[Probe]:
+        tests = self.singular_tests
+        yield from (self._weak(*term) for term in tests.form.stream(graded_facets=True))
+        yield from (self._weak(*term) for term in tests.terms)
+        yield from self.mismatch
+
+    def _anchor(self, row: int) -> list[Probe]:
+        """Return a probe of the model's rough mean, if no other row would hold its constant."""
+        problem = self.trial.discretization.problem
+        if not problem.is_floating:
+            return []
+        mesh, cells = problem.mesh, np.arange(len(problem.mesh))
+        energy = problem.diffusion(mesh.centroids, cells).mean_eigenvalue @ mesh.measures
+        weights = mesh.measures / mesh.measures.sum() * energy**0.5 / mesh.extent
+        heads, rows = self.trial.constraints.heads[:, None], np.full((len(mesh), 1), row)
+        return [Probe(mesh.centroids[:, None], heads, weights[:, None, None, None], rows, cells)]
 
     def _weak(self, block: Block, law: Law, tests: LocalTests | None = None) -> Probe:
         """Return the probe of a(u, v) on a block, for the Lagrange basis or for other `tests`."""
@@ -116,22 +143,27 @@ class Rows:
         degree = DISCRETIZATION.mismatch_degree_factor[dim] * degree + 1
         space = LagrangeSpace(constraints.mesh, degree)
         is_dirichlet, data = constraints.dirichlet_nodes(space)
-        owners, dofs = constraints.owners(space), space.dofs
-        cells, nodes = np.nonzero(is_dirichlet[dofs] | (owners[dofs] != constraints.heads[:, None]))
+        sources, dofs = constraints.sources(space), space.dofs
+        owners, is_foreign = constraints.owners(space)[sources], is_dirichlet | (sources != np.arange(space.size))
+        is_unmet = is_foreign[dofs] | (owners[dofs] != constraints.heads[:, None])
+        jumps = [jump.vertex for jump in self.trial.discretization.problem.carried_jumps]
+        cells, nodes = np.nonzero(is_unmet & ~np.isin(dofs, jumps))
+        if not len(cells):
+            return [], np.empty(0)
         pairs, row = unique_rows(np.column_stack([dofs[cells, nodes], constraints.heads[cells]]))
         dof, head = pairs.T
         p1_energy = np.einsum("nii->n", self.trial.blending.energy) / (dim + 1)
         weight = np.sqrt(np.bincount(row, p1_energy[cells]) * space.degree ** (2.0 - dim))
 
-        def values(chosen: Mask, heads: Indices, sign: int) -> Probe:
+        def values(chosen: Mask, nodes: Indices, heads: Indices, sign: int) -> Probe:
             return Probe(
-                space.points[dof[chosen], None],
+                space.points[nodes[chosen], None],
                 heads[chosen, None],
                 sign * weight[chosen, None, None, None],
                 self.test_count + np.flatnonzero(chosen)[:, None],
             )
 
-        probes = [values(dof >= 0, head, 1), values(~is_dirichlet[dof], owners[dof], -1)]
+        probes = [values(dof >= 0, dof, head, 1), values(~is_dirichlet[dof], sources[dof], owners[dof], -1)]
         return [probe for probe in probes if len(probe.rows)], weight * data[dof]
 
 
@@ -164,4 +196,4 @@ def _at_nodes(interpolation: Interpolation, probe: Probe) -> Probe:
     weights = np.einsum("nqic,nqcj->nji", probe.weights, jets[:, :, : probe.weights.shape[-1]])
     dofs = space.dofs[parents]
     weights[interpolation.is_dirichlet[dofs]] = 0
-    return Probe(space.points[dofs], interpolation.owners[dofs], weights[..., None], probe.rows)
+    return Probe(interpolation.points[dofs], interpolation.owners[dofs], weights[..., None], probe.rows)

@@ -42,11 +42,13 @@ class SingularTests:
         self.used = np.append(singular.exponents > 0, False)
         """Which of them are test functions. One for a jump in the data has infinite energy."""
         vertices = np.unique(singular.vertices)
+        problem = discretization.problem
+        sources = np.array([own.vertex for own in (*problem.point_sources, *problem.carried_jumps)], dtype=np.int64)
         self.form = WeakForm(
-            replace(discretization.problem, singular_vertices=vertices),
+            replace(problem, singular_vertices=np.union1d(vertices, sources)),
             discretization.precision + DISCRETIZATION.singular_extra_precision,
         )
-        """A form with a finer rule, which is graded at every corner."""
+        """A form with a finer rule, which is graded at every corner and point source."""
         self.terms: list[tuple[Block, Law, LocalTests]] = []
         """That form's terms on the cells at the corners, with the test functions there."""
         for block, law in self.form.stream(graded_facets=True) if len(singular) else ():

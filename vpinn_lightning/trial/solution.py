@@ -32,7 +32,7 @@ class Solution:
     """A function on a mesh, which is called on points (n, d) for its values (n,).
 
     The points are an array or a tensor, and the values are of the same kind.
-    A point outside the mesh gives NaN, with a warning.
+    A point outside the mesh gives NaN, with a warning. At a point source the value is infinite.
     """
 
     constraints: Constraints
@@ -81,6 +81,9 @@ class Solution:
         for rows in chunks(np.flatnonzero(cells >= 0), 1):
             sample = self.field(at[rows, None], cells[rows])
             jet[rows] = np.column_stack([sample.value, sample.gradient[:, 0]])
+        for pole in self.core.carried.poles if self.core and self.core.carried else ():
+            if pole.dimension > 1:
+                jet[(at == pole.center).all(axis=1)] = [pole.amplitude * np.inf, *[np.nan] * self.mesh.dim]
         if outside := int((cells < 0).sum()):
             warn(f"{outside} of {len(at)} points are outside the mesh, and give NaN.")
         return jet

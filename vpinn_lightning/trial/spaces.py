@@ -16,6 +16,7 @@ from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import OnFinerMesh
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints, number_heads
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.lift import Blending
@@ -72,6 +73,8 @@ class TrialSpace:
         conforms = self.constraints.head_count == 1 and (
             self.envelope.meets(self.constraints) if self.envelope else not self.constraints.data
         )
+        self.carried = CarriedPart.of(problem)
+        conforms = conforms and not (self.carried or problem.mesh.seams or problem.is_floating)
         self.is_blended = self.interpolation is None and not conforms
         """Whether the function needs the lift z."""
 
@@ -86,14 +89,15 @@ class TrialSpace:
 
     def core(self, model: Model) -> Core:
         """Return the model as a field, before it is lifted or interpolated."""
-        return Core(model, self.constraints.heads, self.envelope, self.singular)
+        return Core(model, self.constraints.heads, self.envelope, self.singular, self.carried)
 
     def solution(self, model: Model) -> Solution:
         """Return the function that the model stands for, valid until its weights next change."""
         model.check_float64()
         core = self.core(model)
         if self.interpolation is not None:
-            return Solution(self.constraints, self.config, polynomial=self.interpolation(core))
+            interpolant = self.discretization.form.normalized(self.interpolation(core))
+            return Solution(self.constraints, self.config, polynomial=interpolant)
         lift = self.blending(core) if self.is_blended else None
         return Solution(self.constraints, self.config, core, lift)
 
@@ -113,12 +117,15 @@ class Interpolation:
         first_children = np.unique(self.parents, return_index=True)[1]
         constraints = Constraints.of(discretization.coarse, trial.constraints.heads[first_children])
         self.is_dirichlet, self.data = constraints.dirichlet_nodes(self.space)
-        self.owners: Indices = constraints.owners(self.space)
+        sources = constraints.sources(self.space)
+        self.owners: Indices = constraints.owners(self.space)[sources]
+        self.points: Array = self.space.points[sources]
+        """Where each node's value is taken, which across a seam is at one of its images."""
 
     def __call__(self, core: Core) -> Polynomial:
         """Return the interpolant of a model."""
         cells = np.unique(core.heads, return_index=True)[1][self.owners]
-        return self.of_values(core(self.space.points[:, None], cells).value[:, 0])
+        return self.of_values(core(self.points[:, None], cells).value[:, 0])
 
     def of_values(self, values: Array | float) -> Polynomial:
         """Return the interpolant of values at the nodes, as a polynomial on the test mesh."""

@@ -26,6 +26,7 @@ from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.names import Names, spelled, words_in
 from vpinn_lightning.problem.tables.fields import TableField, fields_in
+from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.lift import Bubbles, Lift
@@ -53,6 +54,7 @@ def save_solution(solution: Solution, path: Path) -> None:
         "facet_data": constraints.facet_data,
         "jump_vertices": constraints.jump_vertices,
     }
+    arrays |= {f"seam.{number}": seam for number, seam in enumerate(constraints.mesh.seams)}
     for number, function in enumerate(constraints.data):
         for field in fields_in(function.tree):
             prefix = f"field.{number}.{spelled(field.name)}"
@@ -68,7 +70,7 @@ def save_solution(solution: Solution, path: Path) -> None:
         arrays |= {
             f"model.{key}": value.cpu().numpy() for key, value in core.model.state_dict().items()
         }
-        arrays |= core.singular.tables()
+        arrays |= core.singular.tables() | (core.carried.arrays() if core.carried else {})
     if solution.lift is not None:
         arrays["lift"] = solution.lift.nodal
     if (polynomial := solution.polynomial) is not None:
@@ -102,7 +104,8 @@ def load_solution(path: Path) -> Solution:
 
 def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     """Rebuild a solution from the parts that its file has."""
-    mesh, config = Mesh(arrays["points"], arrays["cells"]), ModelConfig(**header["model"])
+    seams = tuple(array for name, array in arrays.items() if name.startswith("seam."))
+    mesh, config = Mesh(arrays["points"], arrays["cells"], seams=seams), ModelConfig(**header["model"])
     names = Names(header.get("parameters", {}))
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
@@ -129,7 +132,7 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
             }
         )
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
-        solution.core = Core(model, constraints.heads, envelope, singular)
+        solution.core = Core(model, constraints.heads, envelope, singular, CarriedPart.from_arrays(arrays))
         if "lift" in arrays:
             solution.lift = Lift(Bubbles(constraints), solution.core, arrays["lift"])
     if "polynomial" in arrays:

@@ -79,17 +79,19 @@ class Waves(FixedFeatures):
         series[tuple(self.orders[own].T)] = self.coefficients[own]
         last = [series @ table for table in tables[-1]]
 
-        def derivative(along: int, order: int) -> Tensor:
-            total = last[order * (along == len(tables) - 1)]
+        def derivative(*along: int) -> Tensor:
+            total = last[along.count(len(tables) - 1)]
             for axis in reversed(range(len(tables) - 1)):
-                total = (total * tables[axis][order * (along == axis)]).sum(dim=-2)
+                total = (total * tables[axis][along.count(axis)]).sum(dim=-2)
             return total
 
-        axes, parts = range(len(tables)), [derivative(0, 0)]
+        axes, parts = range(len(tables)), [derivative()]
         if len(last) > 1:
-            parts += [derivative(axis, 1) for axis in axes]
-        if len(last) > 2:
-            parts.append(torch.stack([derivative(axis, 2) for axis in axes]).sum(dim=0))
+            parts += [derivative(axis) for axis in axes]
+        if jet.shape[1] == len(axes) + 2:
+            parts.append(torch.stack([derivative(axis, axis) for axis in axes]).sum(dim=0))
+        elif len(last) > 2:
+            parts += [derivative(first, second) for first in axes for second in axes]
         return torch.stack(parts)
 
     def _tables(self, jet: Tensor, head: int) -> list[Tensor]:

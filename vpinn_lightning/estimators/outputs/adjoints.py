@@ -13,15 +13,18 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.hidden import resolve_weights
-from vpinn_lightning.estimators.outputs.singularities import Jump, Pole, Singularity
-from vpinn_lightning.estimators.outputs.values import weight_on
+from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_poles
+from vpinn_lightning.estimators.singularities import Pole, Singularity
+from vpinn_lightning.mesh.seams import vertex_orbits
+from vpinn_lightning.problem.cones import Cone
+from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
-from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
+from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refine import bisect
-from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import Law, dot
 from vpinn_lightning.problem.model import Problem
@@ -42,15 +45,15 @@ class Adjoint:
         """Return the adjoint of an output that has one, on a mesh that was `fitted_to_outputs`."""
         mesh, dirichlet = problem.mesh, problem.dirichlet_facets
         if isinstance(output, PointValue):
-            vertex = vertex_at(mesh, output.point)
-            return cls(output, () if vertex in mesh.facets[dirichlet] else (Pole(problem, vertex),))
+            return cls(output, adjoint_poles(problem, vertex_at(mesh, output.point)))
         held = np.intersect1d(output.facets, dirichlet)
         if not isinstance(output, BoundaryFlux) or not len(held):
             return cls(output)
         data = -1.0 * np.isin(np.arange(len(mesh.facets)), held)
-        jumps = tuple(Jump(problem, int(vertex), data) for vertex in _meetings(problem, output))
-        nodal = -1.0 * np.isin(np.arange(len(mesh.points)), mesh.facets[held])
-        nodal *= 1 - sum(jump.cutoff.coefficients for jump in jumps)
+        jumps = tuple(adjoint_jump(problem, int(vertex), data) for vertex in _meetings(problem, output))
+        orbit = vertex_orbits(mesh)
+        nodal = -1.0 * np.isin(orbit, orbit[mesh.facets[held]])
+        nodal *= 1 - sum(jump.cutoff for jump in jumps)
         return cls(output, jumps, Polynomial(LagrangeSpace(mesh, 1), nodal))
 
     def poles(self, block: Block) -> Sample:
@@ -61,28 +64,35 @@ class Adjoint:
         """Return the known part that has the Dirichlet data."""
         return _sum([] if self.linear is None else [self.linear, *self.singularities], block)
 
+    def sink(self, form: WeakForm) -> float:
+        """Return the uniform sink that balances its load if only fluxes are given, and else 0.
+
+        The solution has mean zero, so taking that multiple of its integral from Q changes nothing.
+        """
+        if not form.problem.is_floating:
+            return 0.0
+        return total_weight(form, self.output) / float(form.problem.mesh.measures.sum())
+
     def densities(self, form: WeakForm) -> Iterator[Density]:
         """Yield the adjoint residual of the known part, on the form's blocks and on all facets."""
-        problem = form.problem
+        problem, sink = form.problem, self.sink(form)
         for block, primal in form.terms:
-            law = primal.adjoint(self._load(problem, block, primal))
+            law = primal.adjoint(self._load(problem, block, primal) - sink * (not block.is_on_facets))
             known = self.poles(block) + self.boundary_part(block)
             scalar, vector = law.residual_density(known)
             if block.is_on_facets:
                 yield Density(block, law, known, scalar)
                 continue
             for singularity in self.singularities:
-                flux, divergence = singularity.flux(block.points, block.cells)
-                scalar, vector = scalar + divergence, vector + flux
+                scalar, vector = map(np.add, (scalar, vector), singularity.densities(block))
             yield Density(block, law, known, scalar, vector)
 
         is_weighted = isinstance(self.output, Integral) and len(self.output.facets)
         if self.singularities or is_weighted:
             for block in form.facet_blocks(problem.free_facets):
-                normals = problem.mesh.normals[block.cells, block.side, None]
                 scalar = weight_on(problem.mesh, self.output, block)
                 for singularity in self.singularities:
-                    scalar -= dot(singularity.flux(block.points, block.cells)[0], normals)
+                    scalar += singularity.densities(block)[0]
                 yield Density(block, None, _sum([], block), scalar)
 
     def _load(self, problem: Problem, block: Block, law: Law) -> Array:
@@ -95,15 +105,38 @@ class Adjoint:
 
 def why_no_adjoint(problem: Problem, output: Output) -> str | None:
     """Return why an output's adjoint cannot be written down, or None if it can."""
-    mesh, meetings = problem.mesh, _meetings(problem, output)
-    if mesh.dim == 2:
-        meetings = np.intersect1d(meetings, mesh.pinched_vertices)
-    if not len(meetings):
-        return None
-    return (
-        f"its facets meet other Dirichlet facets at {describe_point(mesh.points[meetings[0]])}, "
-        "where its adjoint has infinite energy. Ask for the flux through both together"
-    )
+    mesh = problem.mesh
+    if isinstance(output, PointValue):
+        return _why_no_pole(problem, output.point)
+    if isinstance(output, BoundaryFlux) and np.isin(output.facets, mesh.twin_facets).any():
+        return "it crosses a periodic side, where its adjoint would have to jump"
+    for vertex in _meetings(problem, output):
+        is_odd = vertex in mesh.pinched_vertices or mesh.is_on_seam[vertex] or mesh.is_on_axis[vertex]
+        if mesh.dim > 2 or is_odd or vertex in problem.jump_vertices or not Cone(problem, vertex).has_one_shape:
+            return (
+                f"its facets meet other Dirichlet facets at {describe_point(mesh.points[vertex])}, "
+                "where its adjoint has infinite energy. Ask for the flux through both together"
+            )
+    return None
+
+
+def _why_no_pole(problem: Problem, point: Array) -> str | None:
+    mesh = problem.mesh
+    if is_infinite_at(problem, point):
+        return "the solution has no finite value at a point source, or at a jump of its data"
+    if problem.has_tensor:
+        holders = holding_cells(mesh, point, np.inf)
+        frames = problem.diffusion(np.tile(point, (len(holders), 1, 1)), holders).isotropic_form(mesh.dim)[0]
+        is_sheared = mesh.is_revolved and point[0] == 0 and frames[..., 0, 1].any()
+        if is_sheared or np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
+            return "tensors of different shapes meet there, so Green's function is not known"
+    return None
+
+
+def is_infinite_at(problem: Problem, point: Array) -> bool:
+    """Return whether a point is one of those where the solution has infinite energy."""
+    centers = problem.mesh.points[problem.infinite_vertices]
+    return bool((np.linalg.norm(centers - point, axis=1) <= OUTPUTS.on_facet * problem.mesh.extent).any())
 
 
 def with_tolerated_outputs(problem: Problem) -> Problem:
@@ -122,7 +155,7 @@ def fitted_to_outputs(problem: Problem) -> tuple[Problem, Indices]:
     for point in [output.point for output in problem.outputs if isinstance(output, PointValue)]:
         refinement = with_vertex_at(problem.mesh, point)
         problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
-    if cramped := [own.vertex for own in _singularities(problem) if own.is_cramped]:
+    if cramped := [own.cone.vertex for own in _singularities(problem) if own.is_cramped]:
         refinement = bisect(problem.mesh, np.isin(problem.mesh.cells, cramped).max(axis=1), dim)
         problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
     return problem, ancestors
@@ -130,13 +163,13 @@ def fitted_to_outputs(problem: Problem) -> tuple[Problem, Indices]:
 
 def graded_for_outputs(problem: Problem) -> Problem:
     """Return a problem that has been so fitted, with graded rules where an adjoint is singular."""
-    vertices = np.array([own.vertex for own in _singularities(problem)], dtype=np.int64)
+    vertices = np.array([own.cone.vertex for own in _singularities(problem)], dtype=np.int64)
     return replace(problem, singular_vertices=np.union1d(problem.singular_vertices, vertices))
 
 
 def _singularities(problem: Problem) -> list[Singularity]:
-    """Return those of all the adjoints. On a line, a pole is only a kink at a vertex."""
-    outputs = problem.outputs if problem.mesh.dim > 1 else ()
+    """Return those of all the adjoints. On a straight line, a pole is only a kink at a vertex."""
+    outputs = problem.outputs if problem.mesh.dim > 1 or problem.mesh.is_revolved else ()
     return [own for output in outputs for own in Adjoint.of(problem, output).singularities]
 
 
@@ -144,7 +177,8 @@ def _meetings(problem: Problem, output: Output) -> Indices:
     """Return the vertices that the Dirichlet facets of a flux share with other Dirichlet facets."""
     facets, dirichlet = problem.mesh.facets, problem.dirichlet_facets
     is_own = np.isin(dirichlet, output.facets) & isinstance(output, BoundaryFlux)
-    return np.intersect1d(facets[dirichlet[is_own]], facets[dirichlet[~is_own]])
+    orbit = vertex_orbits(problem.mesh)
+    return np.intersect1d(orbit[facets[dirichlet[is_own]]], orbit[facets[dirichlet[~is_own]]])
 
 
 def _sum(fields: list[Field], block: Block) -> Sample:

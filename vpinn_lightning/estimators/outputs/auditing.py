@@ -29,10 +29,11 @@ from vpinn_lightning.estimators.outputs.geometry import (
     misplaced_selection,
     moved_point,
 )
-from vpinn_lightning.estimators.outputs.values import output_integrands, value_at
+from vpinn_lightning.estimators.outputs.values import output_integrands, total_weight, value_at
 from vpinn_lightning.fem.fields import Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.quadrature import Rule, place_rule
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, OUTPUTS
@@ -127,12 +128,12 @@ class OutputRound:
     def _enclosure(self, dual: Dual) -> Enclosure:
         problem, mesh, output = self.problem, self.problem.mesh, dual.adjoint.output
         size = _adjoint_size(mesh, dual.residual)
-        energies = size.slope * np.sqrt(self.mu * mesh.volumes)
+        energies = size.slope * np.sqrt(self.mu * mesh.measures)
         energy = float(np.linalg.norm(energies))
         of_weight = HiddenResidual.of_weights(problem, [output])
         hidden = HiddenResidual.of(problem, size, adjoint=True) + of_weight
         rounding = (
-            AUDIT.rounding * size.value * np.sqrt(self.mu * mesh.volumes) / mesh.heights.min(1)
+            AUDIT.rounding * size.value * np.sqrt(self.mu * mesh.measures) / mesh.heights.min(1)
         )
         comparison, margin, is_resolved = self._audit(
             dual.residual, dual.residual_under(self.finer), dual.majorant, hidden, energy, rounding
@@ -146,7 +147,7 @@ class OutputRound:
         if isinstance(output, PointValue):
             value += value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
             fixed += moved_point(problem, output.point, self.improved)
-        gross += self.greatest_value * _total_weight(self.form, output)
+        gross += self.greatest_value * total_weight(self.form, output, absolute=True)
         fixed += OUTPUTS.rounding * gross + float(self.rounding @ energies)
 
         # The data on a flux's own facets count as if the adjoint were 1 there.
@@ -180,8 +181,11 @@ class OutputRound:
         """
         adjoint, w = dual.adjoint, dual.regular_part
         integrands = list(output_integrands(form, adjoint.output, self.improved))
+        sink = adjoint.sink(form)
         for density in residual:
             block = density.block
+            if sink and not block.is_on_facets:
+                integrands.append((block, -sink * density.u.value))
             free_part = w.space.sample(w.coefficients, block) + adjoint.poles(block)
             integrands.append((block, density.times(free_part)))
             if density.law is not None and adjoint.linear is not None:
@@ -196,6 +200,11 @@ class OutputRound:
                 cells = mesh.facet_sides[0][mesh.cell_facets[cells, block.side]]
             np.add.at(parts, cells, block.integrate(values))
             gross += float(block.integrate(np.abs(values)).sum())
+        for vertex, strength in self.problem.point_sources if adjoint.linear else ():
+            cell = np.flatnonzero((mesh.cells == vertex).any(axis=1))[:1]
+            point = place_rule(mesh, cell, Rule(1.0 * (mesh.cells[cell] == vertex), np.ones(1)))
+            parts[cell] += strength * adjoint.boundary_part(point).value[0]
+            gross += abs(strength)
         return parts, gross
 
 
@@ -204,20 +213,10 @@ def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
     size = FunctionSize.of(mesh, residual)
     for density in residual:
         if (block := density.block).tips:
-            volumes, z = mesh.volumes[block.cells], density.u
+            volumes, z = mesh.measures[block.cells], density.u
             size.value[block.cells] = block.integrate(np.abs(z.value)) / volumes
             size.slope[block.cells] = block.integrate(np.linalg.norm(z.gradient, axis=-1)) / volumes
     return size
-
-
-def _total_weight(form: WeakForm, output: Output) -> float:
-    """Return the output of the function 1, with the absolute value of any weight."""
-    if not isinstance(output, Integral):
-        return float(isinstance(output, PointValue))
-    mesh = form.problem.mesh
-    one = Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
-    integrands = output_integrands(form, output, one)
-    return float(sum(block.integrate(np.abs(values)).sum() for block, values in integrands))
 
 
 def _shares(indicators: Array) -> Array:

@@ -14,16 +14,16 @@ from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
-from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, why_no_adjoint
+from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, is_infinite_at, why_no_adjoint
 from vpinn_lightning.estimators.outputs.auditing import Enclosure, OutputRound
-from vpinn_lightning.estimators.outputs.values import own_value
+from vpinn_lightning.estimators.outputs.values import own_value, total_weight
 from vpinn_lightning.estimators.rounds import unresolved_reason
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, OUTPUTS
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.outputs import BoundaryFlux, Output
+from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,12 @@ def _without_interval(
     form: KeptForm, output: Output, improved: Field, declined: Interval
 ) -> Interval:
     """Give an output that has no interval its best value, which for a flux is the variational."""
+    if isinstance(output, PointValue) and is_infinite_at(form.problem, output.point):
+        return declined
     if not isinstance(output, BoundaryFlux):
-        return replace(declined, value=own_value(form, output, improved))
+        mean = form.mean(improved) if form.problem.is_floating else 0.0
+        value = own_value(form, output, improved) - mean * total_weight(form, output)
+        return replace(declined, value=value)
     flux = flux_through(form, improved, output.facets)
     if flux.reason is not None:
         return Interval(None, reason=f"it is infinite, as {flux.reason}")

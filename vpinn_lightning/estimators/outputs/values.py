@@ -7,6 +7,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
@@ -52,6 +53,19 @@ def output_integrands(form: WeakForm, output: Output, field: Field) -> Integrand
         for block, law in form.facet_terms:
             is_own = np.isin(mesh.cell_facets[block.cells, block.side], output.facets)
             yield block, is_own[:, None] * law.net_source(field(block.points, block.cells))
+
+
+def total_weight(form: WeakForm, output: Output, *, absolute: bool = False) -> float:
+    """Return an integral or a point value of the function 1, and 0 for a flux.
+
+    With `absolute`, the weight of an integral is taken without its sign.
+    """
+    if not isinstance(output, Integral):
+        return float(isinstance(output, PointValue))
+    mesh = form.problem.mesh
+    one = Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
+    integrands = output_integrands(form, output, one)
+    return float(sum(block.integrate(abs(own) if absolute else own).sum() for block, own in integrands))
 
 
 def weight_on(mesh: Mesh, output: Output, block: Block) -> Array:
