@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from vpinn_lightning.estimators.outputs.singularities import cone_angles
 
 import vpinn_lightning as vp
 from experiments.bounds import PROBLEMS
@@ -13,7 +14,6 @@ from tests.support import SHAPES, problem_of
 from vpinn_lightning.estimators.bracket import bracket
 from vpinn_lightning.estimators.functional import ResidualEquation
 from vpinn_lightning.estimators.outputs.duality import solve_duals
-from vpinn_lightning.estimators.outputs.singularities import cone_angles
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at

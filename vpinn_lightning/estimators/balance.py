@@ -14,7 +14,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
-from vpinn_lightning.policies import AUDIT, CERTIFICATE, CHECKS
+from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.model import Problem
 
 
@@ -24,7 +24,9 @@ def check_balance(problem: Problem) -> None:
         return
     dim = problem.mesh.dim
     most_cells = len(problem.mesh) + CERTIFICATE.spare_cells[dim]
-    problem, _ = resolve_features(problem, FunctionSize(*np.zeros((2, len(problem.mesh)))), 0, most_cells)
+    problem, _ = resolve_features(
+        problem, FunctionSize(*np.zeros((2, len(problem.mesh)))), 0, most_cells
+    )
     for _ in range(CHECKS.balance_rounds):
         rough, _ = _inflows(WeakForm(problem, CHECKS.balance_precision), 2)
         inflows, gross = _inflows(WeakForm(problem, CHECKS.balance_precision, parts=2), 3)

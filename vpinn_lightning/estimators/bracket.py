@@ -74,5 +74,7 @@ def _energies(equation: ResidualEquation, phi: Array, lift: Field | None) -> tup
             error, gradient = error + z, gradient - z.gradient
         cell_energies[block.cells] += block.integrate(law.energy_density(error))
         counts = equation.form.problem.counts_in_norm(block.points)
-        function_energy += float(block.integrate(counts * law.diffusion.energy_density(gradient)).sum())
+        function_energy += float(
+            block.integrate(counts * law.diffusion.energy_density(gradient)).sum()
+        )
     return cell_energies, function_energy

@@ -70,7 +70,9 @@ def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
     for density in equation.densities:
         if density.law is not None:
             gradient = density.u.gradient + space.sample(phi, density.block).gradient
-            own = problem.counts_in_norm(density.block.points) * density.law.diffusion.energy_density(gradient)
+            own = problem.counts_in_norm(
+                density.block.points
+            ) * density.law.diffusion.energy_density(gradient)
             energy += density.block.integrate(own).sum()
     polynomial = form.normalized(Polynomial(space, phi))
     remainder, duals = solve_duals(equation, polynomial)

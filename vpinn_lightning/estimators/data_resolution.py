@@ -54,9 +54,13 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).least_eigenvalue
     seen = np.array(oscillations) / np.sqrt(mu)
     # A solution may be constant, or zero but for what this mesh misses.
-    floor = DESIGN.faintest_oscillation * np.abs(u).max() * (mu @ mesh.measures) ** 0.5 / mesh.extent
+    floor = (
+        DESIGN.faintest_oscillation * np.abs(u).max() * (mu @ mesh.measures) ** 0.5 / mesh.extent
+    )
     size = FunctionSize(np.abs(u[space.dofs]).max(axis=1), np.sqrt(energies / mu / mesh.measures))
-    hidden = np.hypot(HiddenResidual.of(problem, size).cells, hidden_lift(replace(problem, carried_jumps=())))
+    hidden = np.hypot(
+        HiddenResidual.of(problem, size).cells, hidden_lift(replace(problem, carried_jumps=()))
+    )
     largest = max(np.linalg.norm(seen[-1]), np.linalg.norm(hidden))
     scale = max(energies.sum() ** 0.5, floor, largest * DESIGN.faintest_oscillation) or 1.0
     seen, hidden = seen / scale, hidden / scale

@@ -113,7 +113,9 @@ def equilibrate(
             cells = block.cells[rows]
             r = np.stack([part.scalar[rows] for part in parts], axis=1)
             vector = np.stack([part.vector[rows] for part in parts], axis=1)
-            fields, response[cells] = _condense(mesh, reference, block.rule, cells, r, vector, resistivity[cells])
+            fields, response[cells] = _condense(
+                mesh, reference, block.rule, cells, r, vector, resistivity[cells]
+            )
             unconstrained[cells] = fields.sum(axis=2)
             outflow[cells] = np.moveaxis(fields @ reference.outflow.T, 1, -1)
 

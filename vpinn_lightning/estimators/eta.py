@@ -18,11 +18,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from vpinn_lightning.arrays import Array, scatter_sum
 from vpinn_lightning.estimators.oscillation import CellTerms
 from vpinn_lightning.estimators.projection import project
+from vpinn_lightning.estimators.seams import across_seams
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import Term, WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
-from vpinn_lightning.estimators.seams import across_seams
 from vpinn_lightning.fem.solvers import factorize_reduced
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
 from vpinn_lightning.problem.junctions import slit_tips

@@ -95,7 +95,9 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     for block, law in form.facet_terms:
         density = law.net_source(field(block.points, block.cells))
         fluxes[mesh.cell_facets[block.cells, block.side]] += block.integrate(density)
-    for block in facet_blocks(mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)):
+    for block in facet_blocks(
+        mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)
+    ):
         density = conormal_flux(problem, block, field(block.points, block.cells).gradient)
         fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
         is_held = problem.facet_conditions[mesh.cell_facets[block.cells, block.side], None] >= 0

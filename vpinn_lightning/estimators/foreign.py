@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds import (
     Certificate,
     Subject,
@@ -18,7 +19,8 @@ from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import certify_outputs
 from vpinn_lightning.estimators.regularity import (
     continuity_gaps,
-    has_spike_at, missing_singular_part,
+    has_spike_at,
+    missing_singular_part,
     single_precision_gap,
 )
 from vpinn_lightning.estimators.torch_field import TorchField
@@ -33,7 +35,6 @@ from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import PointValue
-from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.lift import Blending
@@ -82,11 +83,16 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
 
 def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certificate:
     mesh = problem.mesh
-    field, is_singular = as_field(function, mesh), bool(problem.point_sources or problem.carried_jumps)
+    field, is_singular = (
+        as_field(function, mesh),
+        bool(problem.point_sources or problem.carried_jumps),
+    )
     if is_singular and isinstance(field, TorchField):
         field = replace(field, has_poles=True)
     if reason := missing_singular_part(problem, field):
-        return replace(Certificate.declined(mesh, reason), outputs=_outputs(problem, Subject(field), None))
+        return replace(
+            Certificate.declined(mesh, reason), outputs=_outputs(problem, Subject(field), None)
+        )
     subject = Subject(field, _lift(problem, field), is_foreign=True)
     for by_parts in (False,) if is_singular else (True, False):
         certificate, fine = certify_subject(problem, replace(subject, by_parts=by_parts))
@@ -119,7 +125,9 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
     """
     subject = Subject(solution.field, _lift(problem, solution.field))
     if reason := missing_singular_part(problem, solution.field):
-        return replace(Certificate.declined(problem.mesh, reason), outputs=_outputs(problem, subject, None))
+        return replace(
+            Certificate.declined(problem.mesh, reason), outputs=_outputs(problem, subject, None)
+        )
     degree = 1 if solution.polynomial is None else solution.polynomial.space.degree + 1
     certificate, _ = certify_subject(problem, subject, degree)
     error = None if certificate.reason else certificate.error_field
@@ -141,7 +149,9 @@ def _outputs(
     if error is None or (
         subject.is_foreign and any(has_spike_at(mesh, at, function) for at in points)
     ):
-        bare = CarriedPart.of(problem) or Polynomial(LagrangeSpace(mesh, 1), np.zeros(len(mesh.points)))
+        bare = CarriedPart.of(problem) or Polynomial(
+            LagrangeSpace(mesh, 1), np.zeros(len(mesh.points))
+        )
         subject, doubt = Subject(bare, _lift(problem, bare)), 0.0
         degree, _ = affordable_degree(mesh.dim, len(mesh))
         error = estimate_hierarchically(problem, subject.with_lift, degree).error_field

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.singularities import singular_loads
@@ -24,7 +23,7 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.problem.functions import describe_point
-from vpinn_lightning.problem.law import Diffusion, Jet, Law, dot
+from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
 
 
@@ -108,7 +107,9 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
         scalar = sum((load.densities(block)[0] for load in loads), u.value)
         if curvature:
             u = _finite_sample(field, block, curvature=curvature)
-            scalar = scalar - _is_smooth(problem, block) * conormal_flux(problem, block, u.smooth_gradient)
+            scalar = scalar - _is_smooth(problem, block) * conormal_flux(
+                problem, block, u.smooth_gradient
+            )
         yield Density(block, None, u, scalar)
 
 
@@ -168,7 +169,11 @@ def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
 def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
     """Return the solver for the bilinear form of the densities' own laws."""
     terms = ((part.block, part.law) for part in densities if part.law is not None)
-    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms), symmetric=problem.is_symmetric)
+    return Solver(
+        ConstrainedSpace(problem, space),
+        cell_matrices(space, terms),
+        symmetric=problem.is_symmetric,
+    )
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,11 @@ class CellDiffusion:
             cells = part.block.cells
             least[cells] = np.minimum(least[cells], part.diffusion.least_eigenvalue.min(axis=1))
             mean[cells] = part.diffusion.mean_eigenvalue.mean(axis=1)
-            matrices[cells] = part.diffusion.matrix(dim).mean(axis=1) if problem.has_tensor else Diffusion(mean[cells]).matrix(dim)
+            matrices[cells] = (
+                part.diffusion.matrix(dim).mean(axis=1)
+                if problem.has_tensor
+                else Diffusion(mean[cells]).matrix(dim)
+            )
         return cls(least, mean, np.linalg.inv(matrices))
 
 
@@ -117,7 +121,9 @@ def bound_dual_norms(
     diffusion = CellDiffusion.of(form.problem, functionals[0].cells)
     element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
     if mesh.seams:
-        functionals = [balanced_across_seams(form, degree, own, diffusion.mean) for own in functionals]
+        functionals = [
+            balanced_across_seams(form, degree, own, diffusion.mean) for own in functionals
+        ]
     taus = equilibrate(mesh, element, functionals, rule, dirichlet, diffusion.resistivity)
 
     energies, overlaps, oscillations = np.zeros((3, len(functionals), len(mesh)))

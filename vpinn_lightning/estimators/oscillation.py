@@ -83,7 +83,9 @@ class CellTerms:
         hessian: Array | float = 0.0
         laplacian: Array | float = 0.0
         if not np.isscalar(on_fine.singular_hessian):  # but only in its own material's plane
-            hessian = np.hstack([np.asarray(part.singular_hessian) for part in samples])[:, self.at_rules]
+            hessian = np.hstack([np.asarray(part.singular_hessian) for part in samples])[
+                :, self.at_rules
+            ]
             laplacian = np.einsum("...ii->...", hessian)
         singular_divergence = self.diffusion.flux_divergence(singular_gradient, laplacian, hessian)
 

@@ -65,7 +65,9 @@ class Patches:
         anchors = np.lexsort((-densities, slots[:, 0]))[self.starts[floating]]
         self.fixed[anchors[densities[anchors] > 0], 0] = True
         if dim == 1 and mesh.is_revolved:  # at the axis, that multiple lives on the rim alone
-            self.compliance = compliance + SHIFT * np.einsum("nii->n", compliance)[:, None, None] * np.eye(2)
+            self.compliance = compliance + SHIFT * np.einsum("nii->n", compliance)[
+                :, None, None
+            ] * np.eye(2)
 
         # For vertex i of a cell: its own facet i, which is the patch's rim, and then the others.
         corners = np.arange(dim + 1)

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks, gauss_rule
-from vpinn_lightning.policies import AUDIT, MODEL, OUTPUTS
-from vpinn_lightning.problem.cones import Cone
-from vpinn_lightning.problem.functions import describe_point
-from vpinn_lightning.problem.singular_points import beside_jump
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.policies import AUDIT, MODEL, OUTPUTS
 from vpinn_lightning.problem.callables import gradient_of
+from vpinn_lightning.problem.cones import Cone
+from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import dot
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.singular_points import beside_jump
 
 
 class Gaps(NamedTuple):

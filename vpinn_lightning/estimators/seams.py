@@ -25,7 +25,9 @@ def across_seams(mesh: Mesh, degree: int, rule: Rule, values: Array) -> Array:
     coefficients = project(degree, rule, values)[0]
     vertices, swapped = np.concatenate(mesh.seams), np.empty_like(values)
     for side in (0, 1):
-        by_own_order = np.take_along_axis(vertices[:, 1 - side], vertices[:, side].argsort(axis=1), 1)
+        by_own_order = np.take_along_axis(
+            vertices[:, 1 - side], vertices[:, side].argsort(axis=1), 1
+        )
         orders = by_own_order.argsort(axis=1)
         for order in np.unique(orders, axis=0):
             rows = (orders == order).all(axis=1)
@@ -34,7 +36,9 @@ def across_seams(mesh: Mesh, degree: int, rule: Rule, values: Array) -> Array:
     return swapped
 
 
-def balanced_across_seams(form: WeakForm, degree: int, residual: Functional, mu: Array) -> Functional:
+def balanced_across_seams(
+    form: WeakForm, degree: int, residual: Functional, mu: Array
+) -> Functional:
     """Return a residual that vanishes on the periodic P1 functions as one that does on all.
 
     `mu` is the size of the diffusion on each cell.
@@ -51,7 +55,9 @@ def balanced_across_seams(form: WeakForm, degree: int, residual: Functional, mu:
     on_hats = np.bincount(mesh.facets.ravel(), ((weights * jumps) @ rule.barycentric).ravel())
     for block, scalar, vector, _ in residual.cells:
         on_hats += p1.test(block, scalar, vector)
-    conductances = beside.prod(axis=1) / beside.sum(axis=1) / mesh.heights[mesh.facet_sides][twins[:, 0]]
+    conductances = (
+        beside.prod(axis=1) / beside.sum(axis=1) / mesh.heights[mesh.facet_sides][twins[:, 0]]
+    )
     nodal = _least_linear_flux(form, conductances, weights[twins[:, 0]], on_hats)
     linear = np.stack([nodal @ rule.barycentric.T, np.zeros(weights[twins[:, 0]].shape)], axis=1)
     jumps[twins] += linear - across_seams(mesh, 1, rule, linear)
@@ -67,13 +73,17 @@ def _normal_traces(mesh: Mesh, degree: int, rule: Rule, residual: Functional) ->
         rows[:], rows[block.cells] = -1, np.arange(len(block.cells))
         for side in range(mesh.dim + 1):
             if (chosen := (rows[cells] >= 0) & (sides == side)).any():
-                normal = (vector[rows[cells[chosen]]] @ mesh.normals[cells[chosen], side, :, None])[..., 0]
+                normal = (vector[rows[cells[chosen]]] @ mesh.normals[cells[chosen], side, :, None])[
+                    ..., 0
+                ]
                 basis = orthonormal_basis(degree, np.insert(rule.barycentric, side, 0, axis=1))
                 traces[chosen] = project(degree, block.rule, normal)[0] @ basis.T
     return traces
 
 
-def _least_linear_flux(form: WeakForm, conductances: Array, weights: Array, on_hats: Array) -> Array:
+def _least_linear_flux(
+    form: WeakForm, conductances: Array, weights: Array, on_hats: Array
+) -> Array:
     """Return the flux at each vertex of each seam's first side that cancels `on_hats` there.
 
     The least one is a conductance times the difference of a potential across the seam.
@@ -89,5 +99,7 @@ def _least_linear_flux(form: WeakForm, conductances: Array, weights: Array, on_h
     is_free = mesh.is_on_seam & ((orbit != np.arange(len(orbit))) | np.isin(orbit, orbit[held]))
     is_free[held] = False
     difference = difference[:, is_free]
-    potential = factorize_reduced(sparse.csr_array(difference.T @ masses @ difference))(-on_hats[is_free])
+    potential = factorize_reduced(sparse.csr_array(difference.T @ masses @ difference))(
+        -on_hats[is_free]
+    )
     return np.asarray(conductances[:, None] * (difference @ potential).reshape(first.shape))

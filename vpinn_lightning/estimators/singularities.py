@@ -79,8 +79,14 @@ class Singularity:
         """
         mesh, cone = self.cone.problem.mesh, self.cone
         rows, offsets = np.searchsorted(cone.patch, cells), points - cone.center
-        h, b, beta = self.harmonic(points, cells), self._robin_vectors[rows, None], self._advection[rows, None]
-        radial = dot(b @ np.linalg.inv(self._shape), offsets)[..., None] * (h.gradient @ self._shape)
+        h, b, beta = (
+            self.harmonic(points, cells),
+            self._robin_vectors[rows, None],
+            self._advection[rows, None],
+        )
+        radial = dot(b @ np.linalg.inv(self._shape), offsets)[..., None] * (
+            h.gradient @ self._shape
+        )
         field = (b + beta) * h.value[..., None] - radial
         outward = -mesh.barycentric_gradients[cells][mesh.cells[cells] == cone.vertex][:, None]
         reach = dot(offsets, outward)  # 0 at the vertex, and 1 on the opposite facet
@@ -109,7 +115,9 @@ class Singularity:
         natural = np.setdiff1d(problem.natural_facets, mesh.axis_facets)
         for side in range(mesh.dim + 1):
             facets = mesh.cell_facets[cone.patch, side]
-            rows = np.flatnonzero(np.isin(facets, natural) & (mesh.cells[cone.patch, side] != cone.vertex))
+            rows = np.flatnonzero(
+                np.isin(facets, natural) & (mesh.cells[cone.patch, side] != cone.vertex)
+            )
             if not len(cells := cone.patch[rows]):
                 continue
             middles = mesh.points[mesh.facets[facets[rows]]].mean(axis=1, keepdims=True)
@@ -158,7 +166,9 @@ class Jump(Singularity):
         slopes = (np.diff(values) / np.diff(angles))[sector]
         turned = np.stack([-z.imag, z.real], axis=-1) @ self.cone.frame
         gradient = turned * (slopes / np.where(z == 0, 1, np.abs(z) ** 2))[..., None]
-        return Jet(values[sector] + slopes * (self.angles(points, cells) - angles[sector]), gradient)
+        return Jet(
+            values[sector] + slopes * (self.angles(points, cells) - angles[sector]), gradient
+        )
 
     def angles(self, points: Array, cells: Indices) -> Array:
         """Return the angles of points, on the branch that is smooth in each one's cell."""
@@ -181,7 +191,9 @@ class Jump(Singularity):
     def _central_angles(self) -> Array:
         """The angle of each cell's centroid, within half a turn of the middle of the fan."""
         middle = self.profile[0][[0, -1]].mean()
-        return middle + np.angle(self._complex(self.cone.problem.mesh.centroids) * np.exp(-1j * middle))
+        return middle + np.angle(
+            self._complex(self.cone.problem.mesh.centroids) * np.exp(-1j * middle)
+        )
 
     @cached_property
     def _sectors(self) -> Indices:

@@ -92,7 +92,9 @@ class WeakForm:
     def mean(self, field: Field) -> float:
         """Return a field's mean over the domain."""
         blocks = (block for block, _ in self.cell_terms)
-        total = sum(block.integrate(field(block.points, block.cells).value).sum() for block in blocks)
+        total = sum(
+            block.integrate(field(block.points, block.cells).value).sum() for block in blocks
+        )
         return float(total / self.problem.mesh.measures.sum())
 
     def normalized(self, function: Polynomial) -> Polynomial:

@@ -15,7 +15,6 @@ from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.config.schema import DIMENSIONS, ProblemConfig, Shape
 from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
@@ -24,6 +23,7 @@ from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import DISCRETIZATION as POLICY
 from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.model import Problem
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, splu
 
-from vpinn_lightning.arrays import Array, Mask
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.constrained import ConstrainedSpace

@@ -1,8 +1,6 @@
 """Opening a mesh along facets inside it, so that they become the two faces of a slit."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.mesh.refine import Refinement, split_faces, with_groups

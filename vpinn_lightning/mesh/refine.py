@@ -3,7 +3,7 @@
 Old vertices keep their numbers, and groups are inherited.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, permutations, product
 

@@ -14,7 +14,12 @@ from vpinn_lightning.problem.cutting.selectors import Selectors
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
 from vpinn_lightning.problem.names import Names
-from vpinn_lightning.problem.selection import boundary_parts, first_matches, interior_facets, selector_of
+from vpinn_lightning.problem.selection import (
+    boundary_parts,
+    first_matches,
+    interior_facets,
+    selector_of,
+)
 
 NO_ENTRY, INSIDE, ON_AXIS = -1, -2, -3
 """These stand for the entry of a facet that has none: on the boundary, inside, or on the axis."""
@@ -29,7 +34,9 @@ class FacetEntries:
     matches: Indices
 
     @classmethod
-    def of(cls, entries: Sequence[BoundaryEntry] | None, selectors: Selectors, mesh: Mesh) -> "FacetEntries":
+    def of(
+        cls, entries: Sequence[BoundaryEntry] | None, selectors: Selectors, mesh: Mesh
+    ) -> "FacetEntries":
         """Match the entries, given their selectors on the boundary of this mesh."""
         matches = np.full(len(mesh.facets), INSIDE)
         matches[mesh.boundary] = first_matches(list(map(selector_of, entries or ())), selectors)
@@ -38,7 +45,12 @@ class FacetEntries:
             matches[facets[matches[facets] == INSIDE]] = index
             is_on_axis = np.isin(np.flatnonzero(matches == index), mesh.axis_facets)
             has_selector = entry.group is not None or entry.where is not None
-            if entry.dirichlet is not None and has_selector and is_on_axis.all() and is_on_axis.any():
+            if (
+                entry.dirichlet is not None
+                and has_selector
+                and is_on_axis.all()
+                and is_on_axis.any()
+            ):
                 raise InputError(
                     f"problem.boundary[{index}] sets a value on the axis, which has no area to hold "
                     "it. The axis needs no condition: remove the entry, or give the core a radius."

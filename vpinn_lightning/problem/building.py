@@ -12,7 +12,6 @@ from torch import Tensor
 
 from vpinn_lightning.config.schema import (
     DIMENSIONS,
-    BoundaryEntry,
     Data,
     OutputConfig,
     ProblemConfig,
@@ -21,14 +20,10 @@ from vpinn_lightning.config.schema import (
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
-from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.mesh.opening import opened
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.boundary import FacetEntries
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
-from vpinn_lightning.problem.periodic import with_seams
-from vpinn_lightning.problem.singular_points import with_jumps_at_vertices, with_point_sources
-from vpinn_lightning.problem.tensors import read_diffusion
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
@@ -36,11 +31,15 @@ from vpinn_lightning.problem.declared import DeclaredTables, check_fields
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
-from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
+from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.model import Geometry, Problem
 from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.output_places import OutputPlaces
-from vpinn_lightning.problem.selection import boundary_parts, first_matches, follow_selectors
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
+from vpinn_lightning.problem.periodic import with_seams
+from vpinn_lightning.problem.selection import first_matches, follow_selectors
+from vpinn_lightning.problem.singular_points import with_jumps_at_vertices, with_point_sources
+from vpinn_lightning.problem.tensors import read_diffusion
 
 
 def build_problem(
@@ -54,7 +53,9 @@ def build_problem(
     cut = follow_selectors(config, followed.mesh, places.sections, followed.kept)
     in_cells, on_boundary, *of_outputs = cut.sections
     mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
-    geometry = Geometry(followed.given_cells[cut.given_cells], mesh is not given, max(cut.closeness[:2]))
+    geometry = Geometry(
+        followed.given_cells[cut.given_cells], mesh is not given, max(cut.closeness[:2])
+    )
     if mesh.is_revolved != given.is_revolved:
         mesh = replace(mesh, is_revolved=given.is_revolved)
     names = tables.added_to(names, mesh)

@@ -10,8 +10,6 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.seams import glued_components
-from vpinn_lightning.problem.singular_points import carried_jumps
-from vpinn_lightning.problem.tensors import check_symmetry
 from vpinn_lightning.problem.consistency import unmet_requirement
 from vpinn_lightning.problem.enclosures import minimize
 from vpinn_lightning.problem.functions import LARGEST_VALUE, Function, describe_point, finite_values
@@ -21,6 +19,8 @@ from vpinn_lightning.problem.materials import Robin
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.poles import unbounded_vertices
 from vpinn_lightning.problem.sampling import by_side, scattered
+from vpinn_lightning.problem.singular_points import carried_jumps
+from vpinn_lightning.problem.tensors import check_symmetry
 
 NOT_COERCIVE = (
     "sigma - div(beta)/2 is negative somewhere, so the problem is not known to be coercive"
@@ -79,7 +79,9 @@ def checked(problem: Problem) -> Problem:
     sources = [source.vertex for source in problem.point_sources]
     return replace(
         problem,
-        singular_vertices=np.unique(np.concatenate([poles, jump_vertices, sources])).astype(np.int64),
+        singular_vertices=np.unique(np.concatenate([poles, jump_vertices, sources])).astype(
+            np.int64
+        ),
         carried_jumps=carried,
         failed_assumptions=tuple(failures),
     )

@@ -70,7 +70,10 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     conormal_flux = diffusion.conormal_flux(u.gradient, mesh.normals)
     on_facets = u.value[mesh.facet_sides]
     net_flux, gross_flux = (
-        np.delete(np.bincount(mesh.cell_facets.ravel(), values.ravel()), np.union1d(mesh.boundary, problem.sheets))
+        np.delete(
+            np.bincount(mesh.cell_facets.ravel(), values.ravel()),
+            np.union1d(mesh.boundary, problem.sheets),
+        )
         for values in (conormal_flux, np.abs(conormal_flux))
     )
     # A thin layer can lie between the samples that gave the scales.
@@ -84,11 +87,19 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
         gaps["the Dirichlet condition"] = given[:, 0] - on_facets[facets], u_scale
     if mesh.seams:
         first, second = (
-            problem.by_material(_exact_values, mesh.place(vertices, spot), mesh.facet_sides[0][twins])
-            for vertices, twins in zip(np.concatenate(mesh.seams).swapaxes(0, 1), mesh.twin_facets.T, strict=True)
+            problem.by_material(
+                _exact_values, mesh.place(vertices, spot), mesh.facet_sides[0][twins]
+            )
+            for vertices, twins in zip(
+                np.concatenate(mesh.seams).swapaxes(0, 1), mesh.twin_facets.T, strict=True
+            )
         )
         gaps["periodicity"] = first - second, u_scale
-    if len(natural := np.setdiff1d(problem.natural_facets, np.union1d(problem.sheets, mesh.axis_facets))):
+    if len(
+        natural := np.setdiff1d(
+            problem.natural_facets, np.union1d(problem.sheets, mesh.axis_facets)
+        )
+    ):
         gap, scale = np.zeros((2, *u.value.shape))
         for side, cells in by_side(mesh, natural):
             at = cells, side

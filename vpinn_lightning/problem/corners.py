@@ -62,10 +62,19 @@ def find_corners(problem: Problem) -> list[Corner]:
     jumps = np.isin(vertices, problem.jump_vertices)
     turns = np.abs(np.pi / np.maximum(openings, ANGLE_ROUNDING) - 1) > MODEL.resonance
     changes = np.ptp(problem.facet_conditions[facets], axis=1) != 0
-    usable = is_sector & (has_one_diffusion(problem) & ~mesh.is_on_axis & ~mesh.is_on_seam)[vertices]
+    usable = (
+        is_sector & (has_one_diffusion(problem) & ~mesh.is_on_axis & ~mesh.is_on_seam)[vertices]
+    )
     usable &= jumps | is_mild(frames)
     corners = [
-        Corner(int(vertices[i]), bisectors[i], openings[i], (kinds[i, 0], kinds[i, 1]), jumps[i], tuple(frames[i]))
+        Corner(
+            int(vertices[i]),
+            bisectors[i],
+            openings[i],
+            (kinds[i, 0], kinds[i, 1]),
+            jumps[i],
+            tuple(frames[i]),
+        )
         for i in np.flatnonzero(usable & (turns | changes | jumps))
     ]
     corners.sort(key=lambda corner: (not corner.has_jump, corner.exponent(1)))
@@ -117,7 +126,9 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     return vertices, mesh.boundary[np.stack([leaving, arriving], axis=1)], openings, bisectors
 
 
-def cut_length(mesh: Mesh, outline: Indices, vertex: int, bisector: float, frame: Sequence[complex] = (1, 1j)) -> float:
+def cut_length(
+    mesh: Mesh, outline: Indices, vertex: int, bisector: float, frame: Sequence[complex] = (1, 1j)
+) -> float:
     """Return how far a branch cut may run from a vertex of a region, away from its bisector there.
 
     `outline` are the region's bounding facets. The cut has no end if its ray never meets the region

@@ -110,11 +110,18 @@ def advection_is_periodic(problem: Problem) -> bool:
         return True
     vertices, outflows = np.concatenate(mesh.seams), []
     for side, facets in enumerate(mesh.twin_facets.T):
-        cells, at = mesh.facet_sides[0][facets], mesh.place(vertices[:, side], scattered(mesh.dim - 1))
+        cells, at = (
+            mesh.facet_sides[0][facets],
+            mesh.place(vertices[:, side], scattered(mesh.dim - 1)),
+        )
         beta = problem.by_material(lambda own, x: finite_values(own.advection, x), at, cells)
         outflows.append(dot(beta, mesh.normals[mesh.facet_sides][facets, None]))
-    speed = np.abs(problem.law(mesh.place(mesh.cells, scattered(mesh.dim)), np.arange(len(mesh))).advection)
-    return bool(np.abs(outflows[0] + outflows[1]).max() <= CHECKS.negligible_advection_jump * speed.max())
+    speed = np.abs(
+        problem.law(mesh.place(mesh.cells, scattered(mesh.dim)), np.arange(len(mesh))).advection
+    )
+    return bool(
+        np.abs(outflows[0] + outflows[1]).max() <= CHECKS.negligible_advection_jump * speed.max()
+    )
 
 
 def _data(problem: Problem, facets: Indices, points: Array) -> Array:

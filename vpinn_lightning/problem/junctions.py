@@ -25,7 +25,14 @@ from scipy.optimize import brentq
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS, MODEL
-from vpinn_lightning.problem.corners import ANGLE_ROUNDING, boundary_sectors, has_one_diffusion, in_frame, is_mild, isotropic_frames
+from vpinn_lightning.problem.corners import (
+    ANGLE_ROUNDING,
+    boundary_sectors,
+    has_one_diffusion,
+    in_frame,
+    is_mild,
+    isotropic_frames,
+)
 from vpinn_lightning.problem.model import Problem
 
 

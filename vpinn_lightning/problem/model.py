@@ -120,7 +120,9 @@ class Problem:
     def infinite_vertices(self) -> Indices:
         """The vertices at which the solution has infinite energy. A source on a line has not."""
         sources = np.array([source.vertex for source in self.point_sources], dtype=np.int64)
-        return np.union1d(self.jump_vertices, sources[self.mesh.is_on_axis[sources] | (self.mesh.dim > 1)])
+        return np.union1d(
+            self.jump_vertices, sources[self.mesh.is_on_axis[sources] | (self.mesh.dim > 1)]
+        )
 
     def counts_in_norm(self, points: Array) -> Array | float:
         """Return 0 within a small ball about each of those, and 1 elsewhere."""
@@ -174,7 +176,9 @@ class Problem:
     def rebuilt(self, refinement: Refinement) -> Self:
         """Return the problem as if it had been built on a finer mesh."""
         given_cells = self.geometry.given_cells[refinement.parent_cells]
-        return replace(self.refined(refinement), geometry=replace(self.geometry, given_cells=given_cells))
+        return replace(
+            self.refined(refinement), geometry=replace(self.geometry, given_cells=given_cells)
+        )
 
     def by_material(
         self, function: Callable[[Material, Array], Array], points: Array, cells: Indices

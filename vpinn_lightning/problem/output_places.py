@@ -19,7 +19,12 @@ from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 from vpinn_lightning.problem.poles import refuse_strong_poles
 from vpinn_lightning.problem.sampling import scattered
-from vpinn_lightning.problem.selection import describe_span, find_group, interior_facets, read_selectors
+from vpinn_lightning.problem.selection import (
+    describe_span,
+    find_group,
+    interior_facets,
+    read_selectors,
+)
 
 
 class OutputPlaces:
@@ -44,7 +49,11 @@ class OutputPlaces:
         """Return the outputs, given those sections on the cut mesh and how closely each is met."""
         cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
         return tuple(
-            PointValue(name=name, tolerance=output.tolerance, point=checked_point(f"outputs.{name}.point", output.point, mesh))
+            PointValue(
+                name=name,
+                tolerance=output.tolerance,
+                point=checked_point(f"outputs.{name}.point", output.point, mesh),
+            )
             if output.point is not None
             else _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
             for name, output in self._outputs.items()
@@ -63,7 +72,11 @@ def _section(key: str, place: Selector, mesh: Mesh, names: Names) -> Selectors |
     Those need no cutting, and so may also lie inside the domain.
     """
     is_inside = not hasattr(place, "over") and len(interior_facets(place, mesh))
-    over = "facets" if is_inside else getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    over = (
+        "facets"
+        if is_inside
+        else getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    )
     if over == "facets" and place.group and place.where is None:
         return None
     for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):

@@ -24,7 +24,9 @@ def with_seams(problem: Problem, entries: Sequence[BoundaryEntry]) -> Problem:
 
     In the plane, sides that only the cutting has made different are cut alike again.
     """
-    periodic = {f"problem.boundary[{n}].periodic": own for n, own in enumerate(entries) if own.periodic}
+    periodic = {
+        f"problem.boundary[{n}].periodic": own for n, own in enumerate(entries) if own.periodic
+    }
     if not periodic:
         return problem
     for key, entry in periodic.items() if problem.geometry.is_cut and problem.mesh.dim == 2 else ():
@@ -115,13 +117,18 @@ def _cut_alike(problem: Problem, key: str, entry: BoundaryEntry) -> Problem:
             if not len(rows):
                 break
             edges, first = np.unique(edges, return_index=True)
-            problem = problem.rebuilt(split_edges(mesh, mesh.facets[other[edges]], images[rows[first]]))
+            problem = problem.rebuilt(
+                split_edges(mesh, mesh.facets[other[edges]], images[rows[first]])
+            )
     return problem
 
 
 def _is_spanned(mesh: Mesh) -> bool:
     """Return whether a cell touches both sides of a seam, so that an edge could be its own twin."""
     return any(
-        (np.isin(mesh.cells, seam[:, 0]).any(axis=1) & np.isin(mesh.cells, seam[:, 1]).any(axis=1)).any()
+        (
+            np.isin(mesh.cells, seam[:, 0]).any(axis=1)
+            & np.isin(mesh.cells, seam[:, 1]).any(axis=1)
+        ).any()
         for seam in mesh.seams
     )

@@ -37,7 +37,10 @@ def follow_selectors(
             Names.of(config),
             on_boundary=name == "boundary",
         )
-        for name, entries in (("regions", config.regions), ("boundary", list(map(selector_of, config.boundary or ()))))
+        for name, entries in (
+            ("regions", config.regions),
+            ("boundary", list(map(selector_of, config.boundary or ()))),
+        )
     )
     sections = [regions, boundary, *more]
     if config.cut_mesh is False:

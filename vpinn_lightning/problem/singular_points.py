@@ -15,7 +15,7 @@ from vpinn_lightning.policies import CHECKS, MODEL
 from vpinn_lightning.problem.cones import Cone
 from vpinn_lightning.problem.corners import ANGLE_ROUNDING, has_one_diffusion
 from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.functions import describe_point, finite_values
+from vpinn_lightning.problem.functions import finite_values
 from vpinn_lightning.problem.jumps import dirichlet_jumps
 from vpinn_lightning.problem.junctions import fan_around
 from vpinn_lightning.problem.materials import DirichletJump, PointSource
@@ -46,7 +46,9 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
             problem = problem.rebuilt(bisect(mesh, np.isin(np.arange(len(mesh)), cone.patch), dim))
         strength = finite_values([function], point[None]).item()
         strengths[cone.vertex] = strengths.get(cone.vertex, 0.0) + strength
-    kept = tuple(PointSource(vertex, strength) for vertex, strength in strengths.items() if strength)
+    kept = tuple(
+        PointSource(vertex, strength) for vertex, strength in strengths.items() if strength
+    )
     return replace(problem, point_sources=kept)
 
 
@@ -73,8 +75,15 @@ def carried_jumps(problem: Problem) -> tuple[DirichletJump, ...]:
         _, angles, sides = fan_around(mesh, vertex)
         cone, is_sector = Cone(problem, vertex), np.ptp(angles) < 2 * np.pi - ANGLE_ROUNDING
         is_uniform = np.ptp(cone.mu[cone.patch]) <= CHECKS.same_shape * cone.mu[cone.patch].max()
-        if is_sector and is_uniform and cone.has_one_shape and np.isin(sides, problem.dirichlet_facets).all():
-            first, last = _limits(partial(problem.dirichlet_values, sides), *beside_jump(problem, vertex)[1:])
+        if (
+            is_sector
+            and is_uniform
+            and cone.has_one_shape
+            and np.isin(sides, problem.dirichlet_facets).all()
+        ):
+            first, last = _limits(
+                partial(problem.dirichlet_values, sides), *beside_jump(problem, vertex)[1:]
+            )
             jumps.append(DirichletJump(vertex, float(last - first)))
     return tuple(jumps)
 
@@ -83,7 +92,11 @@ def beside_jump(problem: Problem, vertex: int) -> tuple[Array, Array, Array]:
     """Return the two facets at a jump, the vertex as a point, and a step (2, 1, d) along each."""
     mesh, sides = problem.mesh, fan_around(problem.mesh, vertex)[2]
     ends = mesh.facets[sides][mesh.facets[sides] != vertex]
-    return sides, mesh.points[vertex], MODEL.jump_inset * (mesh.points[ends, None] - mesh.points[vertex])
+    return (
+        sides,
+        mesh.points[vertex],
+        MODEL.jump_inset * (mesh.points[ends, None] - mesh.points[vertex]),
+    )
 
 
 def _limits(data: partial[Array], center: Array, steps: Array) -> Array:

@@ -1,6 +1,6 @@
 """From the config's `diffusion` to a scalar or to the entries of a symmetric tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -11,8 +11,8 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.functions import BRACKET, PRIMITIVES, Function, describe_point
+from vpinn_lightning.problem.names import Names
 
 
 def read_diffusion(

@@ -1,8 +1,6 @@
 """Whether an answer is good enough to pass without comment, and if not, what would mend it."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 from vpinn_lightning.errors import PoorAnswerWarning, warn
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME

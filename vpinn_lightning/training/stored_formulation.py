@@ -46,7 +46,9 @@ def restore_formulation(
     if "singular" in state:
         tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
         stored, own = SingularFunctions.from_tables(tables), layout.singular
-        is_same = all(np.array_equal(tables.get(name, ()), table) for name, table in own.tables().items())
+        is_same = all(
+            np.array_equal(tables.get(name, ()), table) for name, table in own.tables().items()
+        )
         if not is_same and _span_alike(stored, own):
             layout = replace(layout, singular=stored)
     if layout is not trial.layout:

@@ -31,7 +31,9 @@ class CarriedPart:
         """Return a problem's part, or None if it has none."""
         if not (problem.point_sources or problem.carried_jumps):
             return None
-        poles = tuple(Cone(problem, vertex).green(strength) for vertex, strength in problem.point_sources)
+        poles = tuple(
+            Cone(problem, vertex).green(strength) for vertex, strength in problem.point_sources
+        )
         angles, amplitudes = SingularFunctions.none(), []
         for vertex, rise in problem.carried_jumps:
             angle, opening = SingularFunctions.of_jump(problem, vertex)
@@ -42,15 +44,23 @@ class CarriedPart:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "CarriedPart | None":
         """Return the part among the arrays of a stored solution, or None if it has none."""
-        own = {name.removeprefix("carried."): arrays[name] for name in arrays if name.startswith("carried.")}
+        own = {
+            name.removeprefix("carried."): arrays[name]
+            for name in arrays
+            if name.startswith("carried.")
+        }
         if not own:
             return None
-        poles = tuple(Green(*row) for row in zip(*(own[name] for name in Green._fields), strict=True))
+        poles = tuple(
+            Green(*row) for row in zip(*(own[name] for name in Green._fields), strict=True)
+        )
         return cls(poles, SingularFunctions.from_tables(own), own["amplitudes"])
 
     def arrays(self) -> dict[str, Array]:
         """Return it as plain arrays by name, to be stored."""
-        own = {name: np.array([getattr(pole, name) for pole in self.poles]) for name in Green._fields}
+        own = {
+            name: np.array([getattr(pole, name) for pole in self.poles]) for name in Green._fields
+        }
         own |= {**self.angles.tables(), "amplitudes": self.amplitudes}
         return {f"carried.{name}": array for name, array in own.items()}
 
@@ -58,7 +68,9 @@ class CarriedPart:
         total = Sample(np.zeros(points.shape[:-1]), np.zeros(points.shape))
         for pole in self.poles:
             jet = pole(points)
-            total += Sample(jet.value, jet.gradient, jet.gradient, singular_hessian=pole.hessian(points))
+            total += Sample(
+                jet.value, jet.gradient, jet.gradient, singular_hessian=pole.hessian(points)
+            )
         if len(self.angles):
             total += self.angles.sample(points, 0, self.amplitudes, hessian=False)
         return total

@@ -94,9 +94,15 @@ class Constraints:
         best = _highest(numbers.ravel(), offered.ravel())
         highest, holders = offered.ravel()[best], best // numbers.shape[1]
         orbit = face_orbits(mesh, size)
-        sources = np.where(highest < self.head_count, _highest(orbit, highest)[orbit], np.arange(len(orbit)))
+        sources = np.where(
+            highest < self.head_count, _highest(orbit, highest)[orbit], np.arange(len(orbit))
+        )
         corners = mesh.points[entities].min(axis=1)
-        return Targets(highest[sources][numbers], (corners[sources] - corners)[numbers], holders[sources][numbers])
+        return Targets(
+            highest[sources][numbers],
+            (corners[sources] - corners)[numbers],
+            holders[sources][numbers],
+        )
 
     def holders(self, space: LagrangeSpace) -> Indices:
         """Return a cell that has the highest head at each node of a space."""
@@ -122,7 +128,9 @@ class Constraints:
         )
         orbits = space.orbits[dofs].ravel()
         counts = np.bincount(orbits, minlength=space.size)[space.orbits]
-        return counts > 0, np.bincount(orbits, values.ravel(), space.size)[space.orbits] / counts.clip(1)
+        return counts > 0, np.bincount(orbits, values.ravel(), space.size)[
+            space.orbits
+        ] / counts.clip(1)
 
 
 def _highest(groups: Indices, ranks: Indices) -> Indices:

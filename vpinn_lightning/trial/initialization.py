@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.trial.constraints import Constraints
@@ -87,7 +87,9 @@ def galerkin_solution(form: WeakForm, space: LagrangeSpace, constraints: Constra
     """Return the coefficients of the finite-element solution, which only ever gives a scale."""
     _, data = constraints.dirichlet_nodes(space)
     matrix = space.assemble(form.operator(space))
-    rest = factorize(matrix, ConstrainedSpace(form.problem, space))(form.load(space) - matrix @ data)
+    rest = factorize(matrix, ConstrainedSpace(form.problem, space))(
+        form.load(space) - matrix @ data
+    )
     return data + form.normalized(Polynomial(space, rest)).coefficients
 
 

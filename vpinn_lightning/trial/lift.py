@@ -12,24 +12,22 @@ The cube makes T_S a polynomial for any cubic m, so that quadrature and finite e
 This is transfinite interpolation on a simplex, in the manner of Gordon and Hall (1973).
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.problem.singular_points import beside_jump
 from vpinn_lightning.fem.fields import Field, Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.mesh.topology import local_entities
 from vpinn_lightning.policies import MODEL
-from vpinn_lightning.problem.law import dot
+from vpinn_lightning.problem.law import Curvature, dot
+from vpinn_lightning.problem.singular_points import beside_jump
 from vpinn_lightning.trial.constraints import Constraints
 
 SHIFT_DIGITS = 9
@@ -77,7 +75,10 @@ class Bubbles:
         """Add the bubbles of w's mismatch to `total`, at points (n, q, d) in cells (n,)."""
         for term in self.terms:
             if len(rows := np.flatnonzero(term.counts[cells])):
-                bubble, counts = self._term(w, term, cells[rows], barycentric[rows]), term.counts[cells[rows]]
+                bubble, counts = (
+                    self._term(w, term, cells[rows], barycentric[rows]),
+                    term.counts[cells[rows]],
+                )
                 total.value[rows] += counts[:, None] * bubble.value
                 total.gradient[rows] += counts[:, None, None] * bubble.gradient
 
@@ -101,7 +102,10 @@ class Bubbles:
         on_entity = np.concatenate([sampled, corners], axis=1) * (1 - inset) + inset / size
         places = mesh.place(vertices, on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
-        goal, own = self._target(w, target, places + term.shift, term.holders[cells]), w(places, cells)
+        goal, own = (
+            self._target(w, target, places + term.shift, term.holders[cells]),
+            w(places, cells),
+        )
         mismatch = goal.value - own.value
         at_vertices = mismatch[:, None, -size:]
         left = mismatch[:, :-size] - dot(sampled, at_vertices)
@@ -155,7 +159,9 @@ class Blending:
         self.holders = constraints.holders(space)[self.sources]
         is_foreign = self.is_dirichlet | (self.sources != np.arange(space.size))
         owners = constraints.heads[self.holders[mesh.cells]]
-        self.mismatched = np.nonzero(is_foreign[mesh.cells] | (owners != constraints.heads[:, None]))
+        self.mismatched = np.nonzero(
+            is_foreign[mesh.cells] | (owners != constraints.heads[:, None])
+        )
         self._solve = factorize(space.assemble(self.energy), ConstrainedSpace(form.problem, space))
 
     def __call__(self, w: Field) -> Lift:
@@ -168,7 +174,9 @@ class Blending:
         if len(vertices := mesh.cells[self.mismatched]):
             owned = w(mesh.points[self.sources[vertices], None], self.holders[vertices]).value[:, 0]
             goal = np.where(self.is_dirichlet[vertices], self.data[vertices], owned)
-            nodal[self.mismatched] = goal - w(mesh.points[vertices, None], self.mismatched[0]).value[:, 0]
+            nodal[self.mismatched] = (
+                goal - w(mesh.points[vertices, None], self.mismatched[0]).value[:, 0]
+            )
         for jump in self.form.problem.carried_jumps:
             self._take_limit(nodal, w, jump.vertex)
         forces = np.bincount(mesh.cells.ravel(), (self.energy @ nodal[..., None]).ravel())
@@ -183,5 +191,9 @@ class Blending:
         (side, _), center, steps = beside_jump(problem, vertex)
         near, holder = center + steps[:1], problem.mesh.facet_sides[0][side]
         cells, corners = np.nonzero(problem.mesh.cells == vertex)
-        own = w(near.repeat(len(cells), axis=0), np.where(heads[cells] == heads[holder], holder, cells))
-        nodal[cells, corners] = problem.dirichlet_values(np.array([side]), near)[0] - own.value[:, 0]
+        own = w(
+            near.repeat(len(cells), axis=0), np.where(heads[cells] == heads[holder], holder, cells)
+        )
+        nodal[cells, corners] = (
+            problem.dirichlet_values(np.array([side]), near)[0] - own.value[:, 0]
+        )

@@ -7,8 +7,7 @@ as wide as those cells. The older, wider ones stay, so together they are a multi
 (Floater and Iske, 1996), which follows a peak or a corner through many scales.
 """
 
-from itertools import combinations_with_replacement
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import Self
 
 import numpy as np
@@ -173,6 +172,8 @@ def _sum_by_moments(jet: Tensor, centers: Tensor, metrics: Tensor, coefficients:
         linear, quadratic = pairs[..., 0, 1:] + pairs[..., 1:, 0], pairs[..., 1:, 1:].flatten(-2)
         second = torch.cat([constant, linear, quadratic], dim=-1).flatten(1, 2)
         is_laplacian = channels == dim + 2
-        factors[:, 1 + dim :] = second[:, :: dim + 1].sum(1, keepdim=True) if is_laplacian else second
+        factors[:, 1 + dim :] = (
+            second[:, :: dim + 1].sum(1, keepdim=True) if is_laplacian else second
+        )
     moments = (coefficients[:, None] * factors.flatten(1)).T @ values
     return (moments.unflatten(0, (channels, -1)) * monomials).sum(dim=1)

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.callables import gradient_of
+from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.problem.model import piecewise
 from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.envelope import Envelope
@@ -151,7 +151,9 @@ class Core:
         elif order == 3:
             hessian = jet[..., 1 + dim :].reshape(*points.shape, dim) + sample.singular_hessian
             laplacian = np.einsum("...ii->...", hessian)
-            sample = replace(sample, smooth_gradient=sample.gradient, laplacian=laplacian, hessian=hessian)
+            sample = replace(
+                sample, smooth_gradient=sample.gradient, laplacian=laplacian, hessian=hessian
+            )
         return sample if self.carried is None else sample + self.carried(points, cells)
 
     @torch.no_grad()
@@ -159,7 +161,9 @@ class Core:
         """Return one head's jets (..., c) in the problem's units, at points (..., d)."""
         model = self.model
         if model.scale[head] == 0:  # as the correction can leave it
-            jet = np.zeros((*points.shape[:-1], model.input_jet(model.center[None], order).shape[1]))
+            jet = np.zeros(
+                (*points.shape[:-1], model.input_jet(model.center[None], order).shape[1])
+            )
             jet[..., 0] = model.offset[head].item()
             return jet
         flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)

@@ -9,7 +9,6 @@ The part of the solution that is carried exactly is taken out of the data.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +59,9 @@ class Rows:
         energy = self.singular_tests.extend(space.assemble(form.energy(space)))
         orbits = np.append(space.orbits, np.arange(space.size, energy.shape[0]))
         if space.mesh.seams:  # the basis functions of an orbit add up to one test function
-            glue = sparse.csr_array((np.ones(len(orbits)), (orbits, np.arange(len(orbits)))), energy.shape)
+            glue = sparse.csr_array(
+                (np.ones(len(orbits)), (orbits, np.arange(len(orbits)))), energy.shape
+            )
             energy = sparse.csr_array(glue @ energy @ glue.T)
         free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular_tests.used]))
         free = free[banded_order(energy[free][:, free])]
@@ -83,7 +84,9 @@ class Rows:
         for probe in self._graded_probes() if trial.carried else ():
             assert trial.carried is not None
             known = trial.carried(probe.points, probe.rows[:, 0])
-            self.data -= probe.apply(np.dstack([known.value, known.gradient])[..., None], self.size)[:, 0]
+            self.data -= probe.apply(
+                np.dstack([known.value, known.gradient])[..., None], self.size
+            )[:, 0]
 
     def probes(self) -> list[Probe]:
         """Return the probes of the network. It is smooth at corners, so no rule is graded."""
@@ -144,7 +147,10 @@ class Rows:
         space = LagrangeSpace(constraints.mesh, degree)
         is_dirichlet, data = constraints.dirichlet_nodes(space)
         sources, dofs = constraints.sources(space), space.dofs
-        owners, is_foreign = constraints.owners(space)[sources], is_dirichlet | (sources != np.arange(space.size))
+        owners, is_foreign = (
+            constraints.owners(space)[sources],
+            is_dirichlet | (sources != np.arange(space.size)),
+        )
         is_unmet = is_foreign[dofs] | (owners[dofs] != constraints.heads[:, None])
         jumps = [jump.vertex for jump in self.trial.discretization.problem.carried_jumps]
         cells, nodes = np.nonzero(is_unmet & ~np.isin(dofs, jumps))
@@ -163,7 +169,10 @@ class Rows:
                 self.test_count + np.flatnonzero(chosen)[:, None],
             )
 
-        probes = [values(dof >= 0, dof, head, 1), values(~is_dirichlet[dof], sources[dof], owners[dof], -1)]
+        probes = [
+            values(dof >= 0, dof, head, 1),
+            values(~is_dirichlet[dof], sources[dof], owners[dof], -1),
+        ]
         return [probe for probe in probes if len(probe.rows)], weight * data[dof]
 
 
@@ -196,4 +205,6 @@ def _at_nodes(interpolation: Interpolation, probe: Probe) -> Probe:
     weights = np.einsum("nqic,nqcj->nji", probe.weights, jets[:, :, : probe.weights.shape[-1]])
     dofs = space.dofs[parents]
     weights[interpolation.is_dirichlet[dofs]] = 0
-    return Probe(interpolation.points[dofs], interpolation.owners[dofs], weights[..., None], probe.rows)
+    return Probe(
+        interpolation.points[dofs], interpolation.owners[dofs], weights[..., None], probe.rows
+    )

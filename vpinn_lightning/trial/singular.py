@@ -27,7 +27,14 @@ import torch
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.policies import MODEL, RESOURCES
-from vpinn_lightning.problem.corners import Corner, cut_length, find_corners, in_frame, is_mild, isotropic_frames
+from vpinn_lightning.problem.corners import (
+    Corner,
+    cut_length,
+    find_corners,
+    in_frame,
+    is_mild,
+    isotropic_frames,
+)
 from vpinn_lightning.problem.junctions import Junction, fan_around, find_junctions
 from vpinn_lightning.problem.model import Problem
 
@@ -73,7 +80,9 @@ class SingularFunctions:
     def of_jump(cls, problem: Problem, vertex: int) -> tuple["SingularFunctions", float]:
         """Return the angle at a jump in the Dirichlet data, and its rise from side to side."""
         _, angles, sides = fan_around(problem.mesh, vertex)
-        (frame,) = isotropic_frames(problem, np.array([vertex]), problem.mesh.facet_sides[0][sides[:1]])
+        (frame,) = isotropic_frames(
+            problem, np.array([vertex]), problem.mesh.facet_sides[0][sides[:1]]
+        )
         images = in_frame(frame, angles)
         opening = float(np.angle(images[1:] / images[:-1]).sum())
         bisector = float(np.angle(images[0])) + opening / 2
@@ -135,7 +144,9 @@ class SingularFunctions:
         jets[..., logarithmic] = product
         return jets
 
-    def sample(self, points: Array, heads: Indices | int, amplitudes: Array, hessian: bool) -> Sample:
+    def sample(
+        self, points: Array, heads: Indices | int, amplitudes: Array, hessian: bool
+    ) -> Sample:
         """Return their sum with these amplitudes. Under a tensor it always has its `hessian`."""
         hessian |= self.frames is not None
         jets = self.jets(points, heads, amplitudes, hessian=hessian)
@@ -143,7 +154,12 @@ class SingularFunctions:
         return Sample(jets[..., 0], jets[..., 1:3], jets[..., 1:3], singular_hessian=second)
 
     def jets(
-        self, points: Array, heads: Indices | int = 0, amplitudes: Array | None = None, *, hessian: bool = False
+        self,
+        points: Array,
+        heads: Indices | int = 0,
+        amplitudes: Array | None = None,
+        *,
+        hessian: bool = False,
     ) -> Array:
         """Return every function's jet (..., 3, functions) at points (..., 2) of given heads (...).
 
@@ -157,7 +173,9 @@ class SingularFunctions:
             own = np.isin(self.uses[:, 2], (head, EVERY_HEAD))
             if own.any():
                 weights = combination[self.uses[own, 0].astype(int)] * self.uses[own, 1, None]
-                jets[heads == head] = self._combined(flat[heads == head], self.terms[own], weights, hessian)
+                jets[heads == head] = self._combined(
+                    flat[heads == head], self.terms[own], weights, hessian
+                )
         jets = jets.reshape(*points.shape[:-1], *jets.shape[1:])
         return jets if amplitudes is None else jets[..., 0]
 
@@ -175,7 +193,9 @@ class SingularFunctions:
         jets = np.empty((len(points), 7 if hessian else 3, weights.shape[1]))
         for start in range(0, len(points), size):
             rows = slice(start, start + size)
-            branches = _branches(points[rows], self.corners[used], frames, sector, terms[:, 1:], hessian)
+            branches = _branches(
+                points[rows], self.corners[used], frames, sector, terms[:, 1:], hessian
+            )
             parts = [(own.T @ factor).real for own, factor in zip(branches, factors, strict=True)]
             jets[rows] = np.concatenate(parts).swapaxes(0, 1)
         return jets
@@ -251,14 +271,19 @@ def _at_corner(problem: Problem, corner: Corner, *, fits_jump: bool) -> Singular
     return _in_sector(problem, corner, terms)
 
 
-def _in_sector(problem: Problem, corner: Corner, terms: list[tuple[int, float, int, float]]) -> SingularFunctions:
+def _in_sector(
+    problem: Problem, corner: Corner, terms: list[tuple[int, float, int, float]]
+) -> SingularFunctions:
     """Return a function for each of some branches in a corner's sector."""
     mesh = problem.mesh
     rho = cut_length(mesh, mesh.boundary, corner.vertex, corner.bisector, corner.frame)
     sector = [*mesh.points[corner.vertex], corner.bisector, 1 / rho, min(rho, mesh.extent / 2)]
     uses = [(number, 1, EVERY_HEAD, corner.vertex) for number in range(len(terms))]
     return SingularFunctions(
-        np.array([sector]), np.reshape(terms, (-1, 4)), np.reshape(uses, (-1, 4)), _matrices(problem, [corner.frame])
+        np.array([sector]),
+        np.reshape(terms, (-1, 4)),
+        np.reshape(uses, (-1, 4)),
+        _matrices(problem, [corner.frame]),
     )
 
 
@@ -281,7 +306,9 @@ def _at_junction(problem: Problem, junction: Junction, heads: Indices) -> Singul
     for first in firsts:
         bisector = junction.angles[first] + np.diff(junction.angles)[fan == fan[first]].sum() / 2
         outline = np.flatnonzero(np.bincount(mesh.cell_facets[heads == fan[first]].ravel()) == 1)
-        sectors.append((bisector, cut_length(mesh, outline, vertex, bisector, junction.frames[first])))
+        sectors.append(
+            (bisector, cut_length(mesh, outline, vertex, bisector, junction.frames[first]))
+        )
     length = min(mesh.extent / 2, *(rho for _, rho in sectors))
     corners = [(*mesh.points[vertex], bisector, 1 / rho, length) for bisector, rho in sectors]
     terms, uses = [], []
@@ -290,4 +317,9 @@ def _at_junction(problem: Problem, junction: Junction, heads: Indices) -> Singul
             coefficient = mode.coefficients[first] * np.exp(1j * mode.exponent * bisector)
             terms.append((sector, mode.exponent, 0, np.angle(coefficient)))
             uses.append((number, abs(coefficient), fan[first], vertex))
-    return SingularFunctions(np.array(corners), np.array(terms), np.array(uses), _matrices(problem, junction.frames[firsts]))
+    return SingularFunctions(
+        np.array(corners),
+        np.array(terms),
+        np.array(uses),
+        _matrices(problem, junction.frames[firsts]),
+    )

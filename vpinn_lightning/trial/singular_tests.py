@@ -43,7 +43,9 @@ class SingularTests:
         """Which of them are test functions. One for a jump in the data has infinite energy."""
         vertices = np.unique(singular.vertices)
         problem = discretization.problem
-        sources = np.array([own.vertex for own in (*problem.point_sources, *problem.carried_jumps)], dtype=np.int64)
+        sources = np.array(
+            [own.vertex for own in (*problem.point_sources, *problem.carried_jumps)], dtype=np.int64
+        )
         self.form = WeakForm(
             replace(problem, singular_vertices=np.union1d(vertices, sources)),
             discretization.precision + DISCRETIZATION.singular_extra_precision,

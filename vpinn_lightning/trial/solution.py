@@ -83,7 +83,10 @@ class Solution:
             jet[rows] = np.column_stack([sample.value, sample.gradient[:, 0]])
         for pole in self.core.carried.poles if self.core and self.core.carried else ():
             if pole.dimension > 1:
-                jet[(at == pole.center).all(axis=1)] = [pole.amplitude * np.inf, *[np.nan] * self.mesh.dim]
+                jet[(at == pole.center).all(axis=1)] = [
+                    pole.amplitude * np.inf,
+                    *[np.nan] * self.mesh.dim,
+                ]
         if outside := int((cells < 0).sum()):
             warn(f"{outside} of {len(at)} points are outside the mesh, and give NaN.")
         return jet

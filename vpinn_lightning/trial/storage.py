@@ -105,7 +105,10 @@ def load_solution(path: Path) -> Solution:
 def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     """Rebuild a solution from the parts that its file has."""
     seams = tuple(array for name, array in arrays.items() if name.startswith("seam."))
-    mesh, config = Mesh(arrays["points"], arrays["cells"], seams=seams), ModelConfig(**header["model"])
+    mesh, config = (
+        Mesh(arrays["points"], arrays["cells"], seams=seams),
+        ModelConfig(**header["model"]),
+    )
     names = Names(header.get("parameters", {}))
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
@@ -132,7 +135,9 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
             }
         )
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
-        solution.core = Core(model, constraints.heads, envelope, singular, CarriedPart.from_arrays(arrays))
+        solution.core = Core(
+            model, constraints.heads, envelope, singular, CarriedPart.from_arrays(arrays)
+        )
         if "lift" in arrays:
             solution.lift = Lift(Bubbles(constraints), solution.core, arrays["lift"])
     if "polynomial" in arrays:

@@ -14,19 +14,19 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.hidden import resolve_weights
 from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_poles
-from vpinn_lightning.estimators.singularities import Pole, Singularity
-from vpinn_lightning.mesh.seams import vertex_orbits
-from vpinn_lightning.problem.cones import Cone
 from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
+from vpinn_lightning.estimators.singularities import Pole, Singularity
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refine import bisect
+from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
+from vpinn_lightning.problem.cones import Cone
 from vpinn_lightning.problem.functions import describe_point
-from vpinn_lightning.problem.law import Law, dot
+from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 
@@ -50,7 +50,9 @@ class Adjoint:
         if not isinstance(output, BoundaryFlux) or not len(held):
             return cls(output)
         data = -1.0 * np.isin(np.arange(len(mesh.facets)), held)
-        jumps = tuple(adjoint_jump(problem, int(vertex), data) for vertex in _meetings(problem, output))
+        jumps = tuple(
+            adjoint_jump(problem, int(vertex), data) for vertex in _meetings(problem, output)
+        )
         orbit = vertex_orbits(mesh)
         nodal = -1.0 * np.isin(orbit, orbit[mesh.facets[held]])
         nodal *= 1 - sum(jump.cutoff for jump in jumps)
@@ -77,7 +79,9 @@ class Adjoint:
         """Yield the adjoint residual of the known part, on the form's blocks and on all facets."""
         problem, sink = form.problem, self.sink(form)
         for block, primal in form.terms:
-            law = primal.adjoint(self._load(problem, block, primal) - sink * (not block.is_on_facets))
+            law = primal.adjoint(
+                self._load(problem, block, primal) - sink * (not block.is_on_facets)
+            )
             known = self.poles(block) + self.boundary_part(block)
             scalar, vector = law.residual_density(known)
             if block.is_on_facets:
@@ -111,8 +115,15 @@ def why_no_adjoint(problem: Problem, output: Output) -> str | None:
     if isinstance(output, BoundaryFlux) and np.isin(output.facets, mesh.twin_facets).any():
         return "it crosses a periodic side, where its adjoint would have to jump"
     for vertex in _meetings(problem, output):
-        is_odd = vertex in mesh.pinched_vertices or mesh.is_on_seam[vertex] or mesh.is_on_axis[vertex]
-        if mesh.dim > 2 or is_odd or vertex in problem.jump_vertices or not Cone(problem, vertex).has_one_shape:
+        is_odd = (
+            vertex in mesh.pinched_vertices or mesh.is_on_seam[vertex] or mesh.is_on_axis[vertex]
+        )
+        if (
+            mesh.dim > 2
+            or is_odd
+            or vertex in problem.jump_vertices
+            or not Cone(problem, vertex).has_one_shape
+        ):
             return (
                 f"its facets meet other Dirichlet facets at {describe_point(mesh.points[vertex])}, "
                 "where its adjoint has infinite energy. Ask for the flux through both together"
@@ -126,7 +137,9 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
         return "the solution has no finite value at a point source, or at a jump of its data"
     if problem.has_tensor:
         holders = holding_cells(mesh, point, np.inf)
-        frames = problem.diffusion(np.tile(point, (len(holders), 1, 1)), holders).isotropic_form(mesh.dim)[0]
+        frames = problem.diffusion(np.tile(point, (len(holders), 1, 1)), holders).isotropic_form(
+            mesh.dim
+        )[0]
         is_sheared = mesh.is_revolved and point[0] == 0 and frames[..., 0, 1].any()
         if is_sheared or np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
             return "tensors of different shapes meet there, so Green's function is not known"
@@ -136,7 +149,9 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
 def is_infinite_at(problem: Problem, point: Array) -> bool:
     """Return whether a point is one of those where the solution has infinite energy."""
     centers = problem.mesh.points[problem.infinite_vertices]
-    return bool((np.linalg.norm(centers - point, axis=1) <= OUTPUTS.on_facet * problem.mesh.extent).any())
+    return bool(
+        (np.linalg.norm(centers - point, axis=1) <= OUTPUTS.on_facet * problem.mesh.extent).any()
+    )
 
 
 def with_tolerated_outputs(problem: Problem) -> Problem:

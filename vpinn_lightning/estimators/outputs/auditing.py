@@ -39,7 +39,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, OUTPUTS
 from vpinn_lightning.problem.law import dot
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.outputs import BoundaryFlux, PointValue
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,10 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array) -> Jump:
     first, last = data[fan_around(mesh, vertex)[2]]
     jump = Jump(cone, widest_cutoff(cone), True, (first, last))
     corners, cells = mesh.points[mesh.cells], np.arange(len(mesh))
-    by_cell, distances = jump.harmonic(corners, cells).value, np.linalg.norm(mesh.points - cone.center, axis=1)
+    by_cell, distances = (
+        jump.harmonic(corners, cells).value,
+        np.linalg.norm(mesh.points - cone.center, axis=1),
+    )
 
     def differs(some: Array, others: Array, vertices: Indices) -> Mask:
         gaps = np.max(np.abs(some - others) * distances[vertices], axis=1)
@@ -73,7 +76,9 @@ def _cutoff(cone: Cone, is_barred: Mask) -> Array:
     """Return a cut-off that vanishes at some vertices, and in the much better conductors."""
     mesh, cutoff = cone.problem.mesh, widest_cutoff(cone)
     diffusion = cone.problem.diffusion(mesh.centroids[:, None], np.arange(len(mesh)))[:, 0]
-    in_frame = np.einsum("ij,njk,ik->n", cone.frame, diffusion.matrix(mesh.dim), cone.frame) / mesh.dim
+    in_frame = (
+        np.einsum("ij,njk,ik->n", cone.frame, diffusion.matrix(mesh.dim), cone.frame) / mesh.dim
+    )
     cutoff[mesh.cells[in_frame > OUTPUTS.greatest_contrast * in_frame[cone.patch].max()]] = 0
     cutoff[is_barred], cutoff[cone.vertex] = 0, 1
     return cutoff

@@ -14,7 +14,11 @@ from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
-from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, is_infinite_at, why_no_adjoint
+from vpinn_lightning.estimators.outputs.adjoints import (
+    fitted_to_outputs,
+    is_infinite_at,
+    why_no_adjoint,
+)
 from vpinn_lightning.estimators.outputs.auditing import Enclosure, OutputRound
 from vpinn_lightning.estimators.outputs.values import own_value, total_weight
 from vpinn_lightning.estimators.rounds import unresolved_reason

@@ -65,7 +65,9 @@ def total_weight(form: WeakForm, output: Output, *, absolute: bool = False) -> f
     mesh = form.problem.mesh
     one = Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
     integrands = output_integrands(form, output, one)
-    return float(sum(block.integrate(abs(own) if absolute else own).sum() for block, own in integrands))
+    return float(
+        sum(block.integrate(abs(own) if absolute else own).sum() for block, own in integrands)
+    )
 
 
 def weight_on(mesh: Mesh, output: Output, block: Block) -> Array:

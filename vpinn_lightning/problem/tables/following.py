@@ -7,14 +7,19 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.mesh.flips import flipped
+from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import TABLES
 from vpinn_lightning.problem.cutting.levels import Level
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.tables.fields import pieces_of_cells
 from vpinn_lightning.problem.tables.grids import GridTable
-from vpinn_lightning.problem.tables.lines import cut_along_lines, given_cells_of, inner_lines, planes_of
+from vpinn_lightning.problem.tables.lines import (
+    cut_along_lines,
+    given_cells_of,
+    inner_lines,
+    planes_of,
+)
 from vpinn_lightning.problem.tables.segments import cut_along_segments, edges_of_pieces
 from vpinn_lightning.problem.tables.simplices import ScatteredTable
 from vpinn_lightning.problem.tables.sites import SiteTable
