@@ -23,6 +23,7 @@ from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,13 @@ def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Densi
     """Return the solver for the bilinear form of the densities' own laws."""
     terms = ((part.block, part.law) for part in densities if part.law is not None)
     free = space.off_facets(problem.dirichlet_facets)
-    return Solver(space, cell_matrices(space, terms), free, symmetric=problem.is_symmetric)
+    return Solver(
+        space,
+        cell_matrices(space, terms),
+        free,
+        symmetric=problem.is_symmetric,
+        indefinite=is_helmholtz(problem),
+    )
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,27 @@ from math import ceil, log2
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.config.schema import DIMENSIONS, ProblemConfig, Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.helmholtz_sizing import for_wavelength
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
+from vpinn_lightning.fem.wavelength import (
+    affordable_waves,
+    count_orders,
+    material_pieces,
+    wave_orders,
+)
 from vpinn_lightning.mesh.blocks import MAX_CELLS
 from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import DISCRETIZATION as POLICY
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 
 
 def count_parameters(config: Config, dim: int) -> int:
@@ -46,6 +54,31 @@ def count_waves(config: Config, dim: int, tests: int | None = None) -> int:
     if tests < POLICY.fewest_tests_for_waves[dim]:
         return 0
     return min(wanted, POLICY.most_waves * POLICY.tests_for_most_waves // tests)
+
+
+def choose_waves(
+    config: Config, tests: Discretization, heads: Indices, enrichment: float = 1.0
+) -> tuple[int, Array | None]:
+    """Return the most waves that a model gets on these tests, and any semi-axes for their orders.
+
+    Only a Helmholtz problem has semi-axes of its own, which `enrichment` multiplies.
+    """
+    most = count_waves(config, tests.mesh.dim, tests.test_count)
+    if not (most and is_helmholtz(tests.problem)):
+        return most, None
+    usual = min(most, POLICY.most_waves)
+    axes = wave_orders(tests, heads, usual, enrichment)
+    if config.model.waves is None:
+        return max(most, min(ceil(count_orders(axes)), affordable_waves(tests.test_count))), axes
+    growth = max(most / count_orders(axes), 1) ** (1 / tests.mesh.dim)
+    return most, wave_orders(tests, heads, usual, enrichment * growth)
+
+
+def most_waves(config: Config, tests: Discretization) -> int:
+    """Return the most waves that a model gets on these tests, before its heads are known."""
+    if not is_helmholtz(tests.problem):
+        return count_waves(config, tests.mesh.dim, tests.test_count)
+    return choose_waves(config, tests, material_pieces(tests.problem))[0]
 
 
 def discretize(config: Config, problem: Problem | None = None) -> Discretization:
@@ -73,7 +106,8 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     while given.test_degree is None and _can_lower(fine.mesh, degree, needed, has_waves):
         degree -= 1
     precision = given.quadrature or 2 * degree + POLICY.extra_precision[dim]
-    return _checked(Discretization(fine, degree, precision, coarse, parents))
+    tests = Discretization(fine, degree, precision, coarse, parents)
+    return _checked(for_wavelength(config, tests) if is_helmholtz(fine) else tests)
 
 
 def for_network_alone(config: Config, discretization: Discretization) -> Discretization:

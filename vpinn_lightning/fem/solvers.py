@@ -11,7 +11,7 @@ from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.policies import HELMHOLTZ, RESOURCES
 
 Solve = Callable[[Array], Array]
 
@@ -52,10 +52,20 @@ class Solver:
     gets, the residual that it leaves is orthogonal to P1, which is all that the bounds need.
     """
 
-    def __init__(self, space: LagrangeSpace, local: Array, free: Mask, *, symmetric: bool) -> None:
+    def __init__(
+        self,
+        space: LagrangeSpace,
+        local: Array,
+        free: Mask,
+        *,
+        symmetric: bool,
+        indefinite: bool = False,
+    ) -> None:
         self.matrix, self.free, self.symmetric = space.assemble(local), free, symmetric
+        self.symmetric &= not indefinite  # which conjugate gradients cannot solve
         self.embedding = space.embedding()
         limits = RESOURCES.direct_unknowns if symmetric else RESOURCES.advective_direct_unknowns
+        limits = HELMHOLTZ.direct_unknowns if indefinite else limits
         self.is_direct = free.sum() <= limits[space.mesh.dim]
         coarse = self.embedding.T @ self.matrix @ self.embedding
         self._solve_coarse = factorize(coarse.tocsr(), free[: len(space.mesh.points)])

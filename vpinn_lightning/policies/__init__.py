@@ -10,6 +10,7 @@ from vpinn_lightning.policies.checks import CHECKS
 from vpinn_lightning.policies.design import DESIGN
 from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
+from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
@@ -24,6 +25,7 @@ __all__ = [
     "DESIGN",
     "DISCRETIZATION",
     "ENCLOSURE",
+    "HELMHOLTZ",
     "MODEL",
     "OPTIMIZER",
     "OUTPUTS",

@@ -31,7 +31,12 @@ CURVES = {
 }
 """Each metric in the plot of a training has this label, colour and line style."""
 
-INDICATORS = {"eta": "η(E)", "error_h1": "true H¹ error", "bound": "guaranteed bound"}
+INDICATORS = {
+    "eta": "η(E)",
+    "error_h1": "true H¹ error",
+    "bound": "guaranteed bound",
+    "estimate": "estimated error",
+}
 """These indicators are plotted by cell, in this order and with these labels."""
 
 _DIVERGED = 1e100
@@ -110,7 +115,7 @@ def plot_levels(
 ) -> None:
     """Plot the relative bounds of the adaptive `levels` against time and against cells.
 
-    A dotted line marks any `tolerance`. A level that has no bound is left out.
+    A dotted line marks any `tolerance`. A level that has neither a bound nor an estimate is left out.
     """
     with panels(path, 2, title) as both:
         for axes, cost, label in zip(
@@ -118,7 +123,11 @@ def plot_levels(
         ):
             bounded = [level for level in levels if level["bound"]]
             bounds = [level["bound"]["relative"] for level in bounded]
-            axes.semilogy([level[cost] for level in bounded], bounds, "o-", label="bound")
+            if estimated := [level for level in levels if level.get("estimate")]:
+                errors = [level["estimate"]["relative"] for level in estimated]
+                axes.semilogy([level[cost] for level in estimated], errors, "o--", label="estimate")
+            else:
+                axes.semilogy([level[cost] for level in bounded], bounds, "o-", label="bound")
             if tolerance is not None:
                 axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
             axes.set(xlabel=label, ylabel="relative energy error")

@@ -53,6 +53,8 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             lines.append(("estimate", f"about {error} (relative: {relative}), NOT guaranteed"))
     else:
         lines.append(("energy error", describe_bound(result["bound"])))
+    if waves := result.get("helmholtz"):
+        lines.append(("wavelengths", describe_wavelengths(waves)))
     if result["network_bound"] is not None:
         lines.append(("network alone", describe_bound(result["network_bound"])))
     if (error := result["error"]) is not None:
@@ -153,6 +155,16 @@ def describe_flux(result: Mapping[str, Any], name: str) -> str:
 
 def _one_digit(error: float) -> str:
     return f"{float(Context(1, ROUND_CEILING).create_decimal(error)):.1g}"
+
+
+def describe_wavelengths(found: Mapping[str, Any]) -> str:
+    """Return the `helmholtz` entry of result.json in words."""
+    text = f"up to {found['wavelengths']:.3g} across the domain"
+    if found["reason"]:
+        return f"{text}; the error is unknown, as {found['reason']}"
+    if found["detuning"] is None:
+        return text
+    return f"{text}; a relative change of {found['detuning']:.1e} in the reaction would resonate"
 
 
 def describe_geometry(geometry: Mapping[str, Any] | None) -> str:

@@ -15,6 +15,7 @@ from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.eta import Estimate, Estimator
 from vpinn_lightning.estimators.fluxes import Flux, part_fluxes
 from vpinn_lightning.estimators.functional import ErrorField
+from vpinn_lightning.estimators.helmholtz import HelmholtzEstimate, estimate_helmholtz
 from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs, cheap_fluxes
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
@@ -24,6 +25,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.policies import DESIGN, DISCRETIZATION
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 from vpinn_lightning.studies.fitting import Fit
 from vpinn_lightning.training.gauss_newton import GaussNewton
 from vpinn_lightning.training.module import VPINN
@@ -35,9 +37,9 @@ from vpinn_lightning.trial.solution import Solution
 class Report:
     """The measurements of a module after a fit. Each is computed when it is first needed.
 
-    Its `certificate` may be passed, if training ended on one. Bounds that are known to be above
-    `discard_above` are not tightened. With `bounds_fluxes`, the flux through each part of the
-    boundary gets an interval too, if that is cheap.
+    Its `certificate` or its `known_estimate` may be passed, if training ended on one. Bounds that
+    are known to be above `discard_above` are not tightened. With `bounds_fluxes`, the flux through
+    each part of the boundary gets an interval too, if that is cheap.
     """
 
     def __init__(
@@ -48,7 +50,9 @@ class Report:
         discard_above: float = math.inf,
         *,
         bounds_fluxes: bool = False,
+        known_estimate: HierarchicalEstimate | None = None,
     ) -> None:
+        self._known_estimate = known_estimate
         self._discard_above, self._bounds_fluxes = discard_above, bounds_fluxes
         self.module, self.fit, self._certificate = module, fit, certificate
         self.discretization = module.trial.discretization
@@ -108,15 +112,23 @@ class Report:
     @cached_property
     def unproved_estimate(self) -> HierarchicalEstimate | None:
         """The estimate that stands in where there is no bound, unless time ran out for it too."""
-        if self.certificate.reason is None:
-            return None
+        if self.certificate.reason is None or self._known_estimate is not None:
+            return self._known_estimate
         polynomial, dim = self.solution.polynomial, self.problem.mesh.dim
         degree = max(self.discretization.degree, polynomial.space.degree if polynomial else 0)
         with suppress(OutOfTimeError), abandonable():
+            if is_helmholtz(self.problem):
+                return estimate_helmholtz(self.problem, self.solution, degree)
             return estimate_hierarchically(
                 self.problem, self.solution.field, degree + DESIGN.estimate_extra_degree[dim]
             )
         return None
+
+    @property
+    def helmholtz_estimate(self) -> HelmholtzEstimate | None:
+        """That estimate if the problem is a Helmholtz problem, whose loop it steers."""
+        estimate = self.unproved_estimate if is_helmholtz(self.problem) else None
+        return estimate if isinstance(estimate, HelmholtzEstimate) else None
 
     @property
     def relative_error(self) -> float:
@@ -177,6 +189,8 @@ class Report:
     def shortfall(self) -> Shortfall:
         """How far the solution is from its tolerances. An output with no interval is left out."""
         certificate, tolerance = self.certificate, self.module.config.training.tolerance
+        if tolerance and (estimate := self.helmholtz_estimate):
+            return Shortfall([Target(estimate.relative / tolerance, estimate.cells**2)])
         if certificate.reason is not None:
             return Shortfall([Target(math.inf, certificate.cells)])
         targets = (
@@ -197,7 +211,8 @@ class Report:
         """Whether every tolerance is met, or None if there is none."""
         if not self.module.config.has_tolerance:
             return None
-        return self.is_finished and all(own.excess <= 1 for own in self.outputs.values())
+        is_certified = self.is_finished and self.certificate.reason is None
+        return is_certified and all(own.excess <= 1 for own in self.outputs.values())
 
     @cached_property
     def error(self) -> TrueError | None:
@@ -237,6 +252,7 @@ class Report:
             "bound": self.certificate.numbers(),
             "no_bound_reason": self.certificate.reason,
             "estimate": self.unproved_estimate and self.unproved_estimate.numbers(),
+            **({"helmholtz": waves.findings()} if (waves := self.helmholtz_estimate) else {}),
             "network_bound": self.network and self.network.certificate.numbers(),
             "parameters": self.module.model.count_weights(),
             "discretization": self.discretization.numbers() | {"singular_functions": singular},
@@ -249,6 +265,8 @@ class Report:
         indicators = {"eta": self.estimate.cells, **terms}
         if self.certificate.reason is None:
             indicators["bound"] = self.certificate.cells
+        if self.helmholtz_estimate is not None:
+            indicators["estimate"] = self.helmholtz_estimate.cells
         if self.error is not None:
             indicators["error_h1"] = self.error.cells
         return indicators

@@ -7,6 +7,7 @@ from typing import Any
 from vpinn_lightning.errors import PoorAnswerWarning, warn
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.studies.helmholtz_verdict import judge_helmholtz, warn_of_resonance
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution
@@ -18,6 +19,8 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     An answer that may be poor is `unresolved` and not `converged`. If no budget and no tolerance
     ended its training, the advice is the one change that would mend it.
     """
+    if verdict := judge_helmholtz(report, reason, advice):
+        return verdict
     if reason == "tolerance" and not report.tolerance_met:
         return "unresolved", "Not every output's tolerance could be certified. See its reason."
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
@@ -63,13 +66,16 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
     state = f"the relative bound is {relative:.2e}. {advice}"
     if bound is None:
         state = f"there is no bound, as {result['no_bound_reason']}."
-        if is_poor and estimate:
+        if estimate and (is_poor or "helmholtz" in result):
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
+    warn_of_resonance(result)
     if result["stop_reason"] == "diverged":
         warn(f"Training diverged, and the best state before that was kept. {REMEDIES['diverged']}")
     elif misses := missed_outputs(result["outputs"]):
         warn(f"{'; '.join(misses)}. {advice}")
+    elif result["stop_reason"] == "estimate":
+        warn(advice)
     elif result["tolerance_met"] is False:
         warn(f"training.tolerance was not reached: {state}")
     elif is_poor and result["tolerance_met"] is None and not is_coarse_on_purpose:

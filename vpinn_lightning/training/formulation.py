@@ -18,7 +18,7 @@ from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.config.loading import without_cutting, without_waves
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.sizing import count_waves, for_network_alone
+from vpinn_lightning.fem.sizing import choose_waves, for_network_alone
 from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.problem.building import build_mesh
 from vpinn_lightning.training.data import Batch, MeshDataModule
@@ -171,9 +171,8 @@ class Formulation:
         return self._residuals[model, degree]
 
     def _choose_waves(self, model: Model) -> None:
-        tests = self.trial.discretization
-        most = count_waves(self.config, tests.mesh.dim, tests.test_count)
-        model.waves = new_waves(self.trial, model, most)
+        tests, heads = self.trial.discretization, self.trial.constraints.heads
+        model.waves = new_waves(self.trial, model, *choose_waves(self.config, tests, heads))
 
 
 def _weights(model: Model) -> Tensor:

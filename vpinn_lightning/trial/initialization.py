@@ -40,14 +40,16 @@ def set_scaling(trial: TrialSpace, model: Model) -> None:
     )
 
 
-def new_waves(trial: TrialSpace, model: Model, most: int) -> Waves | None:
+def new_waves(
+    trial: TrialSpace, model: Model, most: int, axes: Array | None = None
+) -> Waves | None:
     """Return up to `most` waves in the model's coordinates: all that the test functions resolve."""
     if not most:
         return None
     mesh = trial.discretization.mesh
     corners = model.scaled(mesh.points[mesh.cells])
     heads, degree = trial.constraints.heads, trial.discretization.degree
-    waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most)
+    waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most, axes)
     return None if waves is None else waves.to(model.center.device)
 
 

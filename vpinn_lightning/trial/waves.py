@@ -16,11 +16,10 @@ import torch
 from torch import Tensor
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.policies import DISCRETIZATION, MODEL
+from vpinn_lightning.fem.wavelength import resolved_orders
+from vpinn_lightning.policies import MODEL
 from vpinn_lightning.trial.features import FixedFeatures
 
-ORTHANT = {1: 1, 2: np.pi / 4, 3: np.pi / 6}
-"""The volume of the unit ball where no coordinate is negative."""
 SAME_RADIUS = 1e-9
 """Radii that differ by less than this fraction are equal but for rounding."""
 
@@ -37,16 +36,21 @@ class Waves(FixedFeatures):
 
     @classmethod
     def on_cells(
-        cls, corners: Array, volumes: Array, heads: Indices, degree: int, most: int
+        cls,
+        corners: Array,
+        volumes: Array,
+        heads: Indices,
+        degree: int,
+        most: int,
+        axes: Array | None = None,
     ) -> Self | None:
         """Return the lowest waves that test functions of this degree resolve, or None if none.
 
         The cells have `corners` (n, d + 1, d) in scaled coordinates, and `volumes` in any unit.
+        `axes` (heads, d) replace the semi-axes of the ellipsoids that hold the waves' orders.
         """
-        members = [heads == head for head in range(heads.max() + 1)]
-        pieces, dim = [corners[cells] for cells in members], corners.shape[-1]
-        cells_across = np.array([_cells_across(corners[own], volumes[own]) for own in members])
-        limits = degree * cells_across / (DISCRETIZATION.tests_per_wave * ORTHANT[dim]) ** (1 / dim)
+        pieces = [corners[heads == head] for head in range(heads.max() + 1)]
+        limits = resolved_orders(corners, volumes, heads, degree) if axes is None else axes
         head, orders = _lowest(limits, most)
         if not len(head):
             return None
@@ -107,12 +111,6 @@ class Waves(FixedFeatures):
                 table.append(-(rates**2) * table[0])
             tables.append(torch.stack(table))
         return tables
-
-
-def _cells_across(corners: Array, volumes: Array) -> Array:
-    """Return how many cells would span each axis, if all were like those that fill the most."""
-    typical = np.average(np.ptp(corners, axis=1), axis=0, weights=volumes)
-    return np.ptp(corners, axis=(0, 1)) / typical
 
 
 def _lowest(limits: Array, most: int) -> tuple[Indices, Indices]:

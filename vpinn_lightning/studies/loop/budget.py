@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.schema import TrainingConfig
-from vpinn_lightning.policies import ADAPTIVITY, DESIGN
+from vpinn_lightning.policies import ADAPTIVITY, DESIGN, HELMHOLTZ
 from vpinn_lightning.training.stopping import REMEDIES
 
 
@@ -19,6 +19,13 @@ class Budget:
     clock: Clock
     is_certifiable: bool = True
     """Whether the assumptions of the bounds hold. If not, no tolerance can ever be met."""
+    is_helmholtz: bool = False
+    """Whether the problem has a negative reaction, and an estimate that can stand for the bound."""
+
+    @property
+    def has_measure(self) -> bool:
+        """Whether a bound or an estimate can tell the loop how far it is from its tolerance."""
+        return self.is_certifiable or (self.is_helmholtz and self.tolerance is not None)
 
     @property
     def tolerance(self) -> float | None:
@@ -34,13 +41,14 @@ class Budget:
     def aim(self) -> float:
         """The estimated relative error at which the choice of a model ends."""
         if self.tolerance is None:
-            return DESIGN.aim
-        return max(DESIGN.aim_per_tolerance * self.tolerance, DESIGN.least_aim)
+            return HELMHOLTZ.aim if self.is_helmholtz else DESIGN.aim
+        least = HELMHOLTZ.least_aim if self.is_helmholtz else DESIGN.least_aim
+        return max(DESIGN.aim_per_tolerance * self.tolerance, least)
 
     @property
     def may_refine(self) -> bool:
         """Whether the mesh may change after training. A solve keeps one that the config fixes."""
-        is_free = self.is_certifiable and not self.config.fixes_its_mesh
+        is_free = self.has_measure and not self.config.fixes_its_mesh
         return self.has_tolerance and (is_free or self.command == "adapt")
 
     @property
@@ -54,7 +62,7 @@ class Budget:
         """Whether finite elements may finish the job. `auto` never acts without a tolerance."""
         correction = self.config.model.correction
         if correction is None:
-            return self.has_tolerance and self.is_certifiable
+            return self.has_tolerance and self.has_measure
         return correction
 
     @property
@@ -116,7 +124,7 @@ class Budget:
         }
         if any(output.tolerance for output in self.config.outputs.values()):
             own["tolerance"] = "Every tolerance is met."
-        if self.has_tolerance and not (self.is_certifiable or self.may_refine):
+        if self.has_tolerance and not (self.has_measure or self.may_refine):
             own["stalled"] = own["converged"] = "No tolerance can be certified for this problem."
         elif self.has_tolerance:  # the loop was not allowed to go on from these
             own["stalled"] = "The network improves only slowly now. Raise model.width."

@@ -6,7 +6,8 @@
 3. If that falls short on data that had to be resolved, a plain deep network is tried on the mesh of
    step 1, and the better is kept. That suits fronts, along which local neurons would be too many.
 
-A smooth problem leaves after the first solve of step 2, with the level that it came with.
+A smooth problem leaves after the first solve of step 2, with the level that it came with. A
+Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain.
 """
 
 import copy
@@ -24,10 +25,14 @@ from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estima
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.fem.sizing import for_network_alone
+from vpinn_lightning.fem.wavelength import coarse_cells
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
-from vpinn_lightning.policies import DESIGN, ENCLOSURE, OPTIMIZER
+from vpinn_lightning.policies import DESIGN, ENCLOSURE, HELMHOLTZ, OPTIMIZER
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 from vpinn_lightning.studies.loop.level import Level, count_local_neurons, with_local_neurons
+from vpinn_lightning.studies.loop.more_waves import with_more_waves
 from vpinn_lightning.training.gauss_newton import GaussNewton
+from vpinn_lightning.training.helmholtz import Estimated
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Candidate:
 
     level: Level
     estimate: HierarchicalEstimate
+    kept: Estimated | None = None
+    """A Helmholtz problem's estimate with its state, so that training need not take it again."""
 
 
 def is_left_to_design(config: Config) -> bool:
@@ -59,16 +66,18 @@ class Design:
     watch: Callable[[dict[str, Any]], None]
     solution_norm: float | None = None
     """The energy norm of the solution, once a round has estimated it."""
+    estimated: Estimated | None = None
+    """The estimate of the level that was chosen for a Helmholtz problem, after its linear solve."""
 
     def choose(self, first: Level) -> Level:
         """Return the level to train, which is `first` itself if that will do."""
+        if is_helmholtz(first.tests.problem) and first.module.model.waves is not None:
+            return self._for_helmholtz(first)
         if first.tests.test_count > DESIGN.most_tests:
             return first
         if not first.module.model.fixed_features:
             return self._plain_level(first)
-        most_neurons = count_local_neurons(first.config)
-        if self.is_backed and first.config.model.local_neurons is None:
-            most_neurons = min(most_neurons, DESIGN.most_backed_neurons)
+        most_neurons = self._most_neurons(first.config)
         start = self._on_resolved_data(first, most_neurons)
         if start is None:
             return self._plain_level(first)
@@ -86,6 +95,50 @@ class Design:
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
             start.module.model.load_state_dict(untrained)
         return chosen
+
+    def _most_neurons(self, config: Config) -> int:
+        """Return the most local neurons that the chosen level may have."""
+        is_limited = self.is_backed and config.model.local_neurons is None
+        most = count_local_neurons(config)
+        return min(most, DESIGN.most_backed_neurons) if is_limited else most
+
+    def _for_helmholtz(self, first: Level) -> Level:
+        """Return a level with the waves that the estimate asks for, and then with local neurons.
+
+        A plain network is not tried, since it cannot follow many wavelengths.
+        """
+        most_neurons = self._most_neurons(first.config)
+        if coarse_cells(first.tests.problem, first.tests.degree).any():
+            first = with_more_waves(first, 1.0, self.most_cells) or first
+        best, untrained = None, {}
+        for enrichment in (1.0, *HELMHOLTZ.enrichments):
+            level = first if best is None else with_more_waves(first, enrichment, self.most_cells)
+            if level is None or is_time_up():
+                break
+            level = self._with_narrow_data_resolved(level, most_neurons)
+            state = copy.deepcopy(level.module.model.state_dict())
+            _solve_linearly(level)
+            latest = self._estimated(level, "linear solve")
+            error, before = latest.estimate.relative, best.estimate.relative if best else np.inf
+            if HELMHOLTZ.enrichment_gain * error > before:
+                break
+            best, untrained = latest, state
+            if error <= self.aim:
+                break
+        if best is None:
+            return first
+        is_unresolved = best.kept is not None and best.kept.estimate.unresolved
+        chosen = best if is_unresolved else self._add_neurons(best, most_neurons)
+        if chosen is best:  # its first epoch repeats the solve, with the same factorisation
+            best.level.module.model.load_state_dict(untrained)
+        self.estimated = chosen.kept
+        return chosen.level
+
+    def _with_narrow_data_resolved(self, level: Level, most_neurons: int) -> Level:
+        """Return the level with local neurons where its data need them, and with its own waves."""
+        resolved = self._on_resolved_data(level, most_neurons) or level
+        resolved.module.model.waves = level.module.model.waves
+        return resolved
 
     def _resolve_data(
         self, tests: Discretization, aim: float, most_tests: int
@@ -169,13 +222,17 @@ class Design:
     def _estimated(self, level: Level, method: str) -> Candidate:
         """Estimate the error of a level's model as it is, and tell `watch` of it."""
         module, tests = level.module, level.tests
-        solution = module.trial.solution(module.model)
-        degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
-        estimate = estimate_hierarchically(tests.problem, solution.field, degree)
+        kept = Estimated.of(module) if is_helmholtz(tests.problem) else None
+        if kept is None:
+            solution = module.trial.solution(module.model)
+            degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
+            estimate = estimate_hierarchically(tests.problem, solution.field, degree)
+        else:
+            estimate = kept.estimate
         self.solution_norm = estimate.solution_norm
         sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
         self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})
-        return Candidate(level, estimate)
+        return Candidate(level, estimate, kept)
 
     def _plain_level(self, first: Level) -> Level:
         """Return a network with no waves but those asked for, on a mesh that resolves the data.

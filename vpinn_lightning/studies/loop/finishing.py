@@ -77,6 +77,8 @@ class Finish:
             return "max_levels"
         if budget.clock.seconds > budget.seconds:
             return "max_seconds"
+        if (estimate := report.helmholtz_estimate) is not None:
+            return "converged" if estimate.unresolved else "correct"
         return "correct" if report.certificate.reason is None else "converged"
 
     def _obstacle(self, latest: Corrected, refinement: Refinement) -> str | None:

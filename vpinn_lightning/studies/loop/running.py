@@ -6,6 +6,7 @@ finer mesh or a wider network. After that the correction takes over, if it is al
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.fitting import computing, fit
 from vpinn_lightning.studies.folder import Out, stored_identities
@@ -32,6 +34,7 @@ from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.verdict import warn_of_shortfall
 from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.training.checkpoints import read_checkpoint
+from vpinn_lightning.training.helmholtz import Estimated, EstimateStopping
 from vpinn_lightning.training.stopping import Stopping
 from vpinn_lightning.training.tolerance import ToleranceCallback
 from vpinn_lightning.trial.solution import Solution
@@ -59,8 +62,9 @@ def run_loop(
         ) as job,
         ProgressLine(config.tracking.name, shown=progress) as line,
     ):
-        is_certifiable = not job.data.discretization.problem.failed_assumptions
-        budget = Budget(command, config, Clock(job.seconds), is_certifiable)
+        problem = job.data.discretization.problem
+        is_certifiable = not problem.failed_assumptions
+        budget = Budget(command, config, Clock(job.seconds), is_certifiable, is_helmholtz(problem))
         solution = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
     warn_of_shortfall(solution)
     return solution
@@ -77,6 +81,8 @@ class _Loop:
         self.checkpoint = job.folder.path / "checkpoint.ckpt"
         self.solution_norm: float | None = None
         """The latest estimate of the solution's energy norm, by which a bound is predicted."""
+        self.estimated: Estimated | None = None
+        """The estimate of a Helmholtz problem's first level, if choosing that level took one."""
         self.best_gain = 1.0
         """What training had gained beyond the linear solves, at the best level."""
         self.earlier_seconds = 0.0
@@ -110,7 +116,7 @@ class _Loop:
             design = Design(budget.aim, most_cells, budget.is_backed, self.story.add_design_round)
             with self.clock.limits(soft=ADAPTIVITY.design_share * budget.seconds):
                 level = design.choose(level)
-            self.solution_norm = design.solution_norm
+            self.solution_norm, self.estimated = design.solution_norm, design.estimated
         return level
 
     def _stored_level(self) -> Level:
@@ -140,7 +146,7 @@ class _Loop:
             action = self._action(level, report, self.clock.seconds - started)
             refinement = self._refinement(report) if action == "refine" else None
             if refinement is not None and len(refinement.mesh) > self.config.adapt.max_cells:
-                action = "correct" if self._can_correct(report) else "max_cells"
+                action = "correct" if self._can_correct else "max_cells"
             story.history = [*story.history, *report.fit.history]
             story.training_gain *= report.training_gain or 1.0
             self.best_gain = story.training_gain if best is report else self.best_gain
@@ -152,7 +158,7 @@ class _Loop:
                 level, resume = self._next_level(level, report, action, refinement), False
             except InputError as error:  # such as a level that would not fit in memory
                 warn(f"The next level cannot be trained. {error}")
-                return best, "correct" if self._can_correct(report) else "max_cells"
+                return best, "correct" if self._can_correct else "max_cells"
 
     def _train(self, level: Level, *, resume: bool) -> Report:
         """Train one level within what is left of the budgets."""
@@ -166,7 +172,8 @@ class _Loop:
             hands_over=budget.may_add_levels,
         )
         certifying = [] if budget.tolerance is None else [self._certifying(budget.tolerance)]
-        callbacks = [*certifying, *self.callbacks, story, story.line]
+        estimating = self._estimating(level) if budget.is_helmholtz else []
+        callbacks = [*certifying, *estimating, *self.callbacks, story, story.line]
         with story.child_runs() as children:
             loggers = [RunLogger(self.job.run, len(story.history)), *map(RunLogger, children)]
             with self.clock.limits(soft=budget.training_seconds):
@@ -181,7 +188,17 @@ class _Loop:
                 )
             story.line.show("certifying", "")
             known = certifying[0].certificate_of(module) if certifying else None
-            report = Report(module, done, known, budget.discard_above, bounds_fluxes=True)
+            estimate = estimating[0].estimate_of(module) if estimating else None
+            if estimating and done.reason == "requested":
+                done = replace(done, reason=estimating[0].reason or done.reason)
+            report = Report(
+                module,
+                done,
+                known,
+                budget.discard_above,
+                bounds_fluxes=True,
+                known_estimate=estimate,
+            )
             for run in children:
                 log_report(report, run, report.numbers(), len(done.history))
         if 0 < report.certificate.relative < math.inf:
@@ -193,6 +210,14 @@ class _Loop:
         norm = self.solution_norm if self.config.training.loss == "dual" else None
         limit = self.budget.discard_above
         return ToleranceCallback(tolerance, solution_norm=norm, corrects=False, discard_above=limit)
+
+    def _estimating(self, level: Level) -> list[EstimateStopping]:
+        """Return the callback that ends a Helmholtz problem's training, unless that is cheap."""
+        is_dear = not level.is_cheap and self.config.training.optimizer == "gauss-newton"
+        if not (is_dear or self.budget.tolerance):
+            return []
+        aim = self.budget.tolerance or self.budget.aim
+        return [EstimateStopping(aim, is_dear=is_dear, latest=self.estimated)]
 
     def _action(self, level: Level, report: Report, level_seconds: float) -> str:
         """Return what follows a level: an action on the network, `correct`, or a reason to stop."""
@@ -206,7 +231,9 @@ class _Loop:
             return "tolerance"
         if reason == "tolerance":  # the energy error's is met, but an output's is not
             reason = "converged"
-        is_hopeless = report.problem.failed_assumptions and budget.command == "solve"
+        is_hopeless = not budget.has_measure and budget.command == "solve"
+        if report.helmholtz_estimate and report.helmholtz_estimate.unresolved:
+            is_hopeless = True
         if not budget.has_tolerance or is_hopeless:
             return reason
         if len(story.levels) + 1 >= self.config.adapt.max_levels:
@@ -223,7 +250,10 @@ class _Loop:
             action = "max_seconds"
         bounds = [(past["bound"] or {}).get("upper", math.inf) for past in story.levels]
         bounds.append(report.certificate.upper)
-        if report.has_output_tolerance:
+        if budget.is_helmholtz:
+            bounds = [past.get("estimate", {}).get("relative", math.inf) for past in story.levels]
+            bounds.append(report.relative_error)
+        elif report.has_output_tolerance:
             bounds = [
                 *(past.get("excess", math.inf) for past in story.levels),
                 report.shortfall.excess,
@@ -234,11 +264,12 @@ class _Loop:
             and len(story.levels) + 2 < self.config.adapt.max_levels
             and not actions.has_stalled(bounds)
         )
-        return "correct" if self._can_correct(report) and not is_worthwhile else action
+        return "correct" if self._can_correct and not is_worthwhile else action
 
-    def _can_correct(self, report: Report) -> bool:
-        """Return whether the correction may act, and could ever be certified."""
-        return self.budget.may_correct and not report.problem.failed_assumptions
+    @property
+    def _can_correct(self) -> bool:
+        """Whether the correction may act, and could ever be judged."""
+        return self.budget.may_correct and self.budget.has_measure
 
     def _refinement(self, report: Report) -> Refinement:
         mesh = report.problem.mesh

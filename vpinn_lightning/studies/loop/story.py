@@ -91,11 +91,15 @@ class Story(Callback):
         level |= {key: numbers[key] for key in ("parameters", "epochs", "loss", "bound", "error")}
         if report.has_output_tolerance:
             level["excess"] = min(report.shortfall.excess, sys.float_info.max)
+        if report.helmholtz_estimate is not None:
+            level["estimate"] = numbers["estimate"]
         if report.is_corrected:
             level["epochs"] = 0
         self.levels = [*self.levels, _plain(level)]
         self._meshes[number] = report.problem.mesh
-        relative = report.certificate.relative
+        measure, relative = "bound", report.certificate.relative
+        if "estimate" in level:
+            measure, relative = "estimate", report.relative_error
         if self._is_told:
             content = {"run_id": self.job.run.id, "levels": self.levels}
             write_json(self.job.folder.path / "adapt.json", content)
@@ -103,9 +107,9 @@ class Story(Callback):
             metrics = {
                 f"level/{key}": level[key] for key in ("cells", "seconds", "parameters", "eta")
             }
-            self.job.run.log_metrics(metrics | {"level/bound": relative}, number)
+            self.job.run.log_metrics(metrics | {f"level/{measure}": relative}, number)
         if self._is_told:
-            self.line.show(f"level {number}", f"{level['cells']:,} cells  bound {relative:.1e}")
+            self.line.show(f"level {number}", f"{level['cells']:,} cells  {measure} {relative:.1e}")
         else:
             self.line.show_training()
 

@@ -18,7 +18,7 @@ from vpinn_lightning.config.schema import HIGHEST_PRECISION
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.sizing import count_waves, discretize
+from vpinn_lightning.fem.sizing import discretize, most_waves
 from vpinn_lightning.files import FORMAT
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.training.data import Batch
@@ -143,5 +143,4 @@ class Space:
 
 
 def _wave_limit(batch: Batch) -> int:
-    tests = batch.discretization
-    return count_waves(batch.config, tests.mesh.dim, tests.test_count)
+    return most_waves(batch.config, batch.discretization)

@@ -1,0 +1,83 @@
+"""How a problem with a negative reaction is sized, estimated and stopped."""
+
+from dataclasses import dataclass
+
+from vpinn_lightning.policies.dimension import ByDimension
+
+
+@dataclass(frozen=True)
+class HelmholtzPolicy:
+    """The resolution of a wavelength, and the budgets for it. No other problem reads these.
+
+    A checkpoint stores `auto`, so the fields down to `most_tests` decide its test functions.
+    """
+
+    orders: tuple[float, float, float] = (5.0, 2.6, 1.1)
+    """Across m half wavelengths, a + b sqrt(m) + c m waves fit a sine of any phase to 1e-6 in H1.
+    These are a, b and c, fitted to least-squares approximations on a line for m from 0.1 to 100."""
+    volume_quantile: float = 0.98
+    """A head's waves suit this fraction of its volume, so a pole of the reaction sets no size."""
+    thinnest_piece: float = 1.0
+    """Across fewer half wavelengths than this, a thin layer is not worth refining the mesh for."""
+    most_phase_per_degree: float = 2.2
+    """A cell's k h is at most this times the test degree, which is 3 nodes in a wavelength."""
+    highest_test_degree: ByDimension[int] = ByDimension(6, 6, 5)
+    """A higher degree resolves a wavelength with fewer tests, and 6 is the most a config takes."""
+    quadrature_error: float = 1e-5
+    """The training rule integrates a wave times a test function this well along a cell's longest
+    edge, and so a digit or two better on average."""
+    highest_precision: ByDimension[int] = ByDimension(30, 24, 15)
+    """Only a mesh that cannot resolve the wavelength would ask for a more precise rule."""
+    most_tests: ByDimension[int] = ByDimension(8000, 40_000, 36_000)
+    """The mesh and the degree are raised for the wavelength up to this many test functions."""
+    most_waves: int = 5000
+    """The linear solve takes a minute at this many, which span a square of 25 wavelengths."""
+    most_entries: float = 1.2e8
+    """The waves' columns are dense and held four times over, so these take 4 GB."""
+
+    aim: float = 2e-5
+    """With no tolerance, the waves are chosen for this estimate, which leaves room for 1e-4."""
+    least_aim: float = 1e-8
+    """Below this the waves gain nothing, since they are dependent to that accuracy."""
+    enrichments: tuple[float, ...] = (1.2, 1.45, 1.75)
+    """While the estimate is above its aim, the waves' orders are raised by these factors."""
+    enrichment_gain: float = 2.0
+    """If one gains less than this, the error is local, and is left to the local neurons."""
+    epoch_gain: float = 2.0
+    """On a dear level, training ends at an epoch that lowers the residual by less than this."""
+    dearest_step: float = 1e11
+    """With more multiplications than this in a step, an epoch would take minutes, and a solve
+    ends at its linear solve."""
+
+    estimate_phase_error: float = 3e-3
+    """The estimate begins on elements whose relative error in k^2 is below this in theory."""
+    least_estimate_degree: ByDimension[int] = ByDimension(7, 3, 2)
+    """It has this degree or more, so that it has a lower one to be compared with."""
+    highest_estimate_degree: ByDimension[int] = ByDimension(10, 9, 7)
+    """Its degree is raised up to this before its mesh is refined, since that gains more."""
+    most_estimate_unknowns: ByDimension[int] = ByDimension(200_000, 400_000, 45_000)
+    """It is enriched up to this many unknowns, whose factorisation takes up to half a minute."""
+    most_estimate_rounds: int = 6
+    """A resonance that this many enrichments cannot place is as good as exact."""
+    detuning_agreement: float = 0.15
+    """Two spaces must agree this well on the distance to the nearest resonance. At a corner, one
+    more degree shows a third of that distance's error, which is then still below a half."""
+    saturation: float = 1.5
+    """If the richer space sees this many times the error, a richer one still may see more."""
+    cheap_estimate_unknowns: ByDimension[int] = ByDimension(50_000, 60_000, 8000)
+    """That alone is a reason to enrich only up to this many unknowns, which take a second."""
+    eigenvalue_tolerance: float = 1e-2
+    """Arnoldi's method finds the distance to this accuracy, well within that agreement."""
+    arnoldi_vectors: int = 10
+    """With this many vectors it seldom restarts, and each costs a solve."""
+    solve_residual: float = 1e-4
+    """A solve that leaves more than this fraction of its load has failed, and shows nothing."""
+    exact_resonance: float = 1e-10
+    """A detuning below this is rounding, and the problem has no unique solution."""
+    near_resonance: float = 1e-3
+    """Below this detuning the user is warned, since data are seldom known to three digits."""
+    direct_unknowns: ByDimension[int] = ByDimension(10**7, 600_000, 45_000)
+    """An indefinite system is factorised up to this many unknowns, since iterating may fail."""
+
+
+HELMHOLTZ = HelmholtzPolicy()
