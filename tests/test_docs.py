@@ -34,6 +34,7 @@ def test_configs_are_valid(page):
         assert len(vp.MeshDataModule("example.yaml").mesh) > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*not known to be coercive")
 @pytest.mark.parametrize("name", example_names())
 def test_examples_have_a_finite_loss(name):
     assert vp.VPINN(name).loss().isfinite()

@@ -16,15 +16,16 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from vpinn_lightning.arrays import Indices, Mask
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
 from vpinn_lightning.estimators.hierarchical import (
     HierarchicalEstimate,
     estimate_from,
-    residual_equation,
+    estimate_hierarchically,
 )
 from vpinn_lightning.fem.fields import Field, OnFinerMesh
-from vpinn_lightning.fem.forms import cell_matrices
-from vpinn_lightning.fem.lagrange import count_dofs
+from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
+from vpinn_lightning.fem.wavelength import precision_for
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.policies import CERTIFICATE, DESIGN, HELMHOLTZ
 from vpinn_lightning.problem.law import Law
@@ -81,9 +82,9 @@ class _Elements:
 
         With degree p, the relative error of k^2 is (p! / (2p)!)^2 (k h)^(2p) / (2p + 1).
         """
-        p = self.degree - 1
+        p, allowed = self.degree - 1, HELMHOLTZ.estimate_phase_error[self.problem.mesh.dim]
         constant = 2 * (lgamma(p + 1) - lgamma(2 * p + 1)) - log(2 * p + 1)
-        most = exp((log(HELMHOLTZ.estimate_phase_error) - constant) / (2 * p))
+        most = exp((log(allowed) - constant) / (2 * p))
         return wavenumbers(self.problem) * self.problem.mesh.diameters > most
 
     def enriched(self, marked: Mask | None = None) -> "_Elements":
@@ -101,8 +102,12 @@ class _Elements:
 
     def estimate(self, field: Field) -> HelmholtzEstimate:
         """Return what these elements make of a field's error, by the cells of the field's mesh."""
-        finer = OnFinerMesh(field, self.ancestors)
-        equation = residual_equation(self.problem, finer, self.degree)
+        problem, degree, finer = self.problem, self.degree, OnFinerMesh(field, self.ancestors)
+        needed = precision_for(problem, degree, HELMHOLTZ.estimate_quadrature_error)
+        form = WeakForm(problem, max(2 * degree + 2, needed))
+        equation = ResidualEquation(
+            form, LagrangeSpace(problem.mesh, degree), finer, by_parts=False
+        )
         found = estimate_from(equation)
         cells = np.sqrt(np.bincount(self.ancestors, found.cells**2))
         error_field, solver = replace(found.error_field, ancestors=self.ancestors), equation.solver
@@ -119,12 +124,14 @@ def estimate_helmholtz(problem: Problem, solution: Solution, test_degree: int) -
     dim, field, polynomial = problem.mesh.dim, solution.field, solution.polynomial
     degree = max(test_degree, polynomial.space.degree if polynomial else 0)
     degree = max(degree + DESIGN.estimate_extra_degree[dim], HELMHOLTZ.least_estimate_degree[dim])
-    elements = first = _Elements(problem, np.arange(len(problem.mesh)), degree)
-    most = max(HELMHOLTZ.most_estimate_unknowns[dim], first.size)
+    elements = _Elements(problem, np.arange(len(problem.mesh)), degree)
+    most = max(HELMHOLTZ.most_estimate_unknowns[dim], elements.size)
     while (polluted := elements.polluted_cells()).any():
         elements = elements.enriched(polluted)
         if elements.size > most:
-            return replace(first.estimate(field), detuning=None, unresolved=TOO_SHORT)
+            found = estimate_hierarchically(problem, field, 2)  # for the solution's norm alone
+            zero = ErrorField.zero(problem)
+            return HelmholtzEstimate(found.cells, found.solution_norm, zero, None, TOO_SHORT)
 
     poorer = replace(elements, degree=elements.degree - 1).estimate(field)
     for _ in range(HELMHOLTZ.most_estimate_rounds):

@@ -48,17 +48,12 @@ def estimate_hierarchically(problem: Problem, field: Field, degree: int) -> Hier
     Where a(e, e) may be negative, the norm is that of the diffusion alone. Where the Dirichlet data
     jump, the energy is infinite, and a small ball about each such vertex is left out of both norms.
     """
-    return estimate_from(residual_equation(problem, field, degree))
-
-
-def residual_equation(problem: Problem, field: Field, degree: int) -> ResidualEquation:
-    """Return the equation whose solution in polynomials of this degree stands for the error."""
-    space = LagrangeSpace(problem.mesh, degree)
-    return ResidualEquation(WeakForm(problem, 2 * degree + 2), space, field, by_parts=False)
+    form, space = WeakForm(problem, 2 * degree + 2), LagrangeSpace(problem.mesh, degree)
+    return estimate_from(ResidualEquation(form, space, field, by_parts=False))
 
 
 def estimate_from(equation: ResidualEquation) -> HierarchicalEstimate:
-    """Solve that equation, and return the norms of its solution and of the function."""
+    """Solve a residual equation, and return the norms of its solution and of the function."""
     problem, space, mesh = equation.form.problem, equation.space, equation.space.mesh
     phi = equation.solve(CERTIFICATE.solver_tolerance)
     laws = [density.law for density in equation.densities if density.law is not None]

@@ -29,7 +29,8 @@ def for_wavelength(config: Config, usual: Discretization) -> Discretization:
 def with_precise_rule(tests: Discretization) -> Discretization:
     """Return the same test functions, with a rule that also integrates the solution's waves."""
     usual = 2 * tests.degree + DISCRETIZATION.extra_precision[tests.mesh.dim]
-    return replace(tests, precision=max(usual, precision_for(tests.problem, tests.degree)))
+    needed = precision_for(tests.problem, tests.degree, HELMHOLTZ.quadrature_error)
+    return replace(tests, precision=max(usual, needed))
 
 
 def _candidates(config: Config, usual: Discretization) -> Iterator[Discretization]:

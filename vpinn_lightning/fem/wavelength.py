@@ -4,7 +4,7 @@ A head's waves fill an ellipsoid of orders (`trial/waves.py`). Its semi-axes mus
 follow the solution's oscillation, and short enough for the test functions to resolve them.
 """
 
-from math import lgamma, log
+from math import factorial
 
 import numpy as np
 
@@ -77,15 +77,16 @@ def coarse_cells(problem: Problem, degree: int, enrichment: float = 1.0) -> Mask
     return is_coarse
 
 
-def precision_for(problem: Problem, degree: int) -> int:
+def precision_for(problem: Problem, degree: int, error: float) -> int:
     """Return the precision of a rule that integrates a wave times a polynomial of this degree.
 
-    The part of degree r of a wave on a cell has the size (k h / 4)^r / r!.
+    The part of degree r of a wave on a cell has the size (k h / 4)^r / r!, and the first part
+    that the rule misses is below `error`.
     """
     quarter = float((wavenumbers(problem) * problem.mesh.diameters).max()) / 4
     highest = HELMHOLTZ.highest_precision[problem.mesh.dim]
     for order in range(1, highest - degree + 1):
-        if order * log(quarter) - lgamma(order + 1) < log(HELMHOLTZ.quadrature_error):
+        if quarter**order / factorial(order) < error:
             return degree + order - 1
     return highest
 

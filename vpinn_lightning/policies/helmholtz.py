@@ -26,7 +26,7 @@ class HelmholtzPolicy:
     quadrature_error: float = 1e-5
     """The training rule integrates a wave times a test function this well along a cell's longest
     edge, and so a digit or two better on average."""
-    highest_precision: ByDimension[int] = ByDimension(30, 24, 15)
+    highest_precision: ByDimension[int] = ByDimension(30, 30, 15)
     """Only a mesh that cannot resolve the wavelength would ask for a more precise rule."""
     most_tests: ByDimension[int] = ByDimension(8000, 40_000, 36_000)
     """The mesh and the degree are raised for the wavelength up to this many test functions."""
@@ -49,14 +49,17 @@ class HelmholtzPolicy:
     """With more multiplications than this in a step, an epoch would take minutes, and a solve
     ends at its linear solve."""
 
-    estimate_phase_error: float = 3e-3
-    """The estimate begins on elements whose relative error in k^2 is below this in theory."""
+    estimate_phase_error: ByDimension[float] = ByDimension(3e-3, 3e-3, 4e-2)
+    """The estimate begins on elements whose relative error in k^2 is below this along their longest
+    edge. That edge overstates a tetrahedron's error the most."""
+    estimate_quadrature_error: float = 1e-9
+    """Its rule is this precise, or it would take its own quadrature error for the solution's."""
     least_estimate_degree: ByDimension[int] = ByDimension(7, 3, 2)
     """It has this degree or more, so that it has a lower one to be compared with."""
     highest_estimate_degree: ByDimension[int] = ByDimension(10, 9, 7)
     """Its degree is raised up to this before its mesh is refined, since that gains more."""
-    most_estimate_unknowns: ByDimension[int] = ByDimension(200_000, 400_000, 45_000)
-    """It is enriched up to this many unknowns, whose factorisation takes up to half a minute."""
+    most_estimate_unknowns: ByDimension[int] = ByDimension(200_000, 400_000, 72_000)
+    """It is enriched up to this many unknowns, whose factorisation takes up to a minute."""
     most_estimate_rounds: int = 6
     """A resonance that this many enrichments cannot place is as good as exact."""
     detuning_agreement: float = 0.15
@@ -76,7 +79,7 @@ class HelmholtzPolicy:
     """A detuning below this is rounding, and the problem has no unique solution."""
     near_resonance: float = 1e-3
     """Below this detuning the user is warned, since data are seldom known to three digits."""
-    direct_unknowns: ByDimension[int] = ByDimension(10**7, 600_000, 45_000)
+    direct_unknowns: ByDimension[int] = ByDimension(10**7, 600_000, 72_000)
     """An indefinite system is factorised up to this many unknowns, since iterating may fail."""
 
 

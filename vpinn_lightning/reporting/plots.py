@@ -115,7 +115,7 @@ def plot_levels(
 ) -> None:
     """Plot the relative bounds of the adaptive `levels` against time and against cells.
 
-    A dotted line marks any `tolerance`. A level that has neither a bound nor an estimate is left out.
+    A dotted line marks any `tolerance`. A level with neither a bound nor an estimate is left out.
     """
     with panels(path, 2, title) as both:
         for axes, cost, label in zip(

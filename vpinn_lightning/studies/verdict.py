@@ -66,7 +66,9 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
     state = f"the relative bound is {relative:.2e}. {advice}"
     if bound is None:
         state = f"there is no bound, as {result['no_bound_reason']}."
-        if estimate and (is_poor or "helmholtz" in result):
+        if result.get("helmholtz", {}).get("reason"):
+            state += f" {advice}"
+        elif estimate and (is_poor or "helmholtz" in result):
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
     warn_of_resonance(result)

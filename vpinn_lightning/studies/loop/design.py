@@ -44,6 +44,11 @@ class Candidate:
     kept: Estimated | None = None
     """A Helmholtz problem's estimate with its state, so that training need not take it again."""
 
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether the estimate knows nothing of the error, and so cannot guide a choice."""
+        return self.kept is not None and self.kept.estimate.unresolved is not None
+
 
 def is_left_to_design(config: Config) -> bool:
     """Return whether a config leaves its test functions to `auto`, with the default method."""
@@ -123,12 +128,11 @@ class Design:
             if HELMHOLTZ.enrichment_gain * error > before:
                 break
             best, untrained = latest, state
-            if error <= self.aim:
+            if error <= self.aim or latest.is_unresolved:
                 break
         if best is None:
             return first
-        is_unresolved = best.kept is not None and best.kept.estimate.unresolved
-        chosen = best if is_unresolved else self._add_neurons(best, most_neurons)
+        chosen = best if best.is_unresolved else self._add_neurons(best, most_neurons)
         if chosen is best:  # its first epoch repeats the solve, with the same factorisation
             best.level.module.model.load_state_dict(untrained)
         self.estimated = chosen.kept
