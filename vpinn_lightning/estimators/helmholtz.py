@@ -16,6 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from vpinn_lightning.arrays import Indices, Mask
+from vpinn_lightning.clock import check_time
 from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
 from vpinn_lightning.estimators.hierarchical import (
     HierarchicalEstimate,
@@ -102,6 +103,7 @@ class _Elements:
 
     def estimate(self, field: Field) -> HelmholtzEstimate:
         """Return what these elements make of a field's error, by the cells of the field's mesh."""
+        check_time()
         problem, degree, finer = self.problem, self.degree, OnFinerMesh(field, self.ancestors)
         needed = precision_for(problem, degree, HELMHOLTZ.estimate_quadrature_error)
         form = WeakForm(problem, max(2 * degree + 2, needed))
@@ -147,7 +149,10 @@ def estimate_helmholtz(problem: Problem, solution: Solution, test_degree: int) -
         if is_placed and latest.error <= HELMHOLTZ.saturation * poorer.error:
             return latest
         elements, poorer = elements.enriched(), latest
-        if elements.size > (HELMHOLTZ.cheap_estimate_unknowns[dim] if is_placed else most):
+        is_dear = elements.size > HELMHOLTZ.cheap_estimate_unknowns[dim]
+        if is_dear and not is_placed and latest.relative > HELMHOLTZ.lost_error:
+            return replace(latest, detuning=None)
+        if elements.size > most or (is_dear and is_placed):
             break
     return latest if is_placed else replace(latest, unresolved=AT_RESONANCE)
 

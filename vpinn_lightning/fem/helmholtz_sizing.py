@@ -6,7 +6,7 @@ from dataclasses import replace
 from vpinn_lightning.config import Config
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
-from vpinn_lightning.fem.wavelength import coarse_cells, precision_for
+from vpinn_lightning.fem.wavelength import coarse_cells, has_room_for_waves, precision_for
 from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.policies import DISCRETIZATION, HELMHOLTZ
 
@@ -23,6 +23,8 @@ def for_wavelength(config: Config, usual: Discretization) -> Discretization:
         if not coarse_cells(tests.problem, tests.degree).any()
     )
     tests = next(resolving, usual)
+    if tests is not usual and not has_room_for_waves(tests, config.model.waves):
+        tests = usual
     return tests if config.discretization.quadrature else with_precise_rule(tests)
 
 

@@ -57,6 +57,20 @@ def affordable_waves(tests: int) -> int:
     return int(min(HELMHOLTZ.most_waves, HELMHOLTZ.most_entries / tests))
 
 
+def has_room_for_waves(tests: Discretization, given: int | None) -> bool:
+    """Return whether the budget, or a number that is `given`, holds the waves that are needed."""
+    problem, pieces = tests.problem, material_pieces(tests.problem)
+    halves = _half_wavelengths(problem, pieces)
+    # Small pieces need no more waves than their few cells resolve.
+    corners = tests.mesh.points[tests.mesh.cells]
+    limits = resolved_orders(corners, tests.mesh.volumes, pieces, tests.degree)
+    wanted = count_orders(np.minimum(_orders_for(halves), limits))
+    return (
+        max(affordable_waves(tests.test_count), given or 0)
+        >= HELMHOLTZ.fewest_wanted_waves * wanted
+    )
+
+
 def material_pieces(problem: Problem) -> Indices:
     """Return the connected piece of a material that holds each cell, which is usually its head."""
     return problem.mesh.pieces(problem.cell_materials)

@@ -9,7 +9,7 @@ from vpinn_lightning.policies.dimension import ByDimension
 class HelmholtzPolicy:
     """The resolution of a wavelength, and the budgets for it. No other problem reads these.
 
-    A checkpoint stores `auto`, so the fields down to `most_tests` decide its test functions.
+    A checkpoint stores `auto`, so the fields down to `most_entries` decide its test functions.
     """
 
     orders: tuple[float, float, float] = (5.0, 2.6, 1.1)
@@ -28,6 +28,8 @@ class HelmholtzPolicy:
     edge, and so a digit or two better on average."""
     highest_precision: ByDimension[int] = ByDimension(30, 30, 15)
     """Only a mesh that cannot resolve the wavelength would ask for a more precise rule."""
+    fewest_wanted_waves: float = 0.7
+    """With less than this fraction of those waves the solution is lost, and no test is added."""
     most_tests: ByDimension[int] = ByDimension(8000, 40_000, 36_000)
     """The mesh and the degree are raised for the wavelength up to this many test functions."""
     most_waves: int = 5000
@@ -67,8 +69,11 @@ class HelmholtzPolicy:
     more degree shows a third of that distance's error, which is then still below a half."""
     saturation: float = 1.5
     """If the richer space sees this many times the error, a richer one still may see more."""
+    lost_error: float = 0.5
+    """An answer whose relative estimate is above this is lost, whatever dearer elements say."""
     cheap_estimate_unknowns: ByDimension[int] = ByDimension(50_000, 60_000, 8000)
-    """That alone is a reason to enrich only up to this many unknowns, which take a second."""
+    """Saturation and a lost answer are worth enriching up to this many unknowns, which take a
+    second."""
     eigenvalue_tolerance: float = 1e-2
     """Arnoldi's method finds the distance to this accuracy, well within that agreement."""
     arnoldi_vectors: int = 10

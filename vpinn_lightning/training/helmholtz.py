@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.helmholtz import HelmholtzEstimate, estimate_helmholtz
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.policies import HELMHOLTZ
@@ -53,7 +54,7 @@ class EstimateStopping(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Estimate the new weights if they may have reached the aim, and stop if that is due."""
         residual, before = pl_module.metrics["loss"] ** 0.5, self._residual
-        if not 0 < residual < math.inf:
+        if not 0 < residual < math.inf or is_time_up():
             return
         self._residual = residual
         if self._error_per_residual * residual <= self.aim:

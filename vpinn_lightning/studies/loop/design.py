@@ -114,7 +114,9 @@ class Design:
         """
         most_neurons = self._most_neurons(first.config)
         if coarse_cells(first.tests.problem, first.tests.degree).any():
-            first = with_more_waves(first, 1.0, self.most_cells) or first
+            if (finer := with_more_waves(first, 1.0, self.most_cells)) is None:
+                return first  # the wavelength is beyond the budgets, and neurons cannot mend that
+            first = finer
         best, untrained = None, {}
         for enrichment in (1.0, *HELMHOLTZ.enrichments):
             level = first if best is None else with_more_waves(first, enrichment, self.most_cells)

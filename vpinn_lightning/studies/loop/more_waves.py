@@ -3,7 +3,7 @@
 from vpinn_lightning.fem.helmholtz_sizing import with_precise_rule
 from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.fem.sizing import choose_waves
-from vpinn_lightning.fem.wavelength import coarse_cells
+from vpinn_lightning.fem.wavelength import coarse_cells, has_room_for_waves
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.policies import HELMHOLTZ
 from vpinn_lightning.studies.loop.level import Level
@@ -22,6 +22,8 @@ def with_more_waves(level: Level, enrichment: float, most_cells: int) -> Level |
         if is_large or len(refinement.mesh) > most_cells:
             return None
         tests = tests.refined(refinement)
+    if not has_room_for_waves(tests, config.model.waves):
+        return None
     if tests is not level.tests and config.discretization.quadrature is None:
         tests = with_precise_rule(tests)
     richer = Level.of(config, tests)
