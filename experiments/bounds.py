@@ -10,6 +10,7 @@ import numpy as np
 import vpinn_lightning as vp
 from experiments.common import print_table
 from experiments.hard.cases import load
+from experiments.physics import CUBE, LINE, MIXED, PHYSICS, SMOOTH, SQUARE
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.estimators.bounds import certify_solution
 from vpinn_lightning.estimators.correction import corrected
@@ -26,14 +27,6 @@ STEPS = (0, 3, 22)
 """Gauss-Newton steps between the states: untrained, half-trained, converged."""
 VARIANTS = [("blended", 0), ("blended", 1), ("distance", 0), ("interpolated", 0)]
 
-LINE, SQUARE = {"shape": "interval", "cells": 8}, {"shape": "square", "cells": 4}
-CUBE = {"shape": "cube", "cells": 2}
-SMOOTH = "exp(x) * sin(3*y) + x*y"
-MIXED = [
-    {"group": "right", "robin": {"coefficient": 3, "value": "exact"}},
-    {"group": "top", "neumann": "exact"},
-    {"dirichlet": "exact"},
-]
 OPERATOR = {"diffusion": "2 + sin(x + 2*y)", "advection": ["3 + y", "2 - x"], "reaction": "1 + x^2"}
 
 
@@ -108,6 +101,7 @@ PROBLEMS: dict[str, dict[str, dict[str, Any]]] = {
         },
         "halves": jump(CUBE, "1 + sin(2*y + z)", 1e4),
     },
+    **PHYSICS,
 }
 
 
@@ -174,12 +168,18 @@ def states(*arguments: Any, **options: Any) -> Iterator[State]:
         yield State(found.lower / error.energy, found.upper / error.energy, eta / error.h1)
 
 
+def variants_for(problem: dict[str, Any], variants: list[Any] = VARIANTS) -> list[Any]:
+    """Return the trial spaces and seeds for a problem. Only `blended` carries a jump or a pole."""
+    is_singular = problem in PHYSICS["point sources and jumps"].values()
+    return [variant for variant in variants if variant[0] == "blended" or not is_singular]
+
+
 def rows() -> Iterator[list[object]]:
     for kind, problems in PROBLEMS.items():
         found = [
             state
             for problem in problems.values()
-            for variant in VARIANTS
+            for variant in variants_for(problem)
             for state in states(problem, *variant, neurons=kind == WITH_NEURONS)
         ]
         claimed = [state for state in found if np.isfinite(state.upper)]

@@ -36,10 +36,10 @@ def check_balance(problem: Problem) -> None:
         if abs(imbalance) > CHECKS.balance_safety * doubts.sum():
             weighted = "" if problem.is_symmetric else ", weighted by the adjoint's null vector,"
             raise InputError(
-                f"The problem has no solution: only fluxes are given, and they do not balance. The "
-                f"sources and the Neumann data{weighted} add up to {imbalance:.6g} and not 0, which "
-                f"is {abs(imbalance) / gross:.1e} of their size. Mend them, or give a Dirichlet or "
-                "Robin condition."
+                f"The problem has no solution: only fluxes are given, and they do not balance. "
+                f"The sources and the Neumann data{weighted} add up to {imbalance:.6g} and not 0, "
+                f"which is {abs(imbalance) / gross:.1e} of their size. Mend them, or give a "
+                "Dirichlet or Robin condition."
             )
         refinement = bisect(problem.mesh, mark_bulk(np.sqrt(doubts), CERTIFICATE.bulk), dim)
         if len(refinement.mesh) > most_cells:

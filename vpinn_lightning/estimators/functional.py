@@ -169,11 +169,7 @@ def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
 def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
     """Return the solver for the bilinear form of the densities' own laws."""
     terms = ((part.block, part.law) for part in densities if part.law is not None)
-    return Solver(
-        ConstrainedSpace(problem, space),
-        cell_matrices(space, terms),
-        symmetric=problem.is_symmetric,
-    )
+    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms))
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,13 @@ degree than the test functions, and that solution's energy stands for the error 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.policies import CERTIFICATE, CHECKS
+from vpinn_lightning.policies import CERTIFICATE
 from vpinn_lightning.problem.model import Problem
 
 
@@ -45,19 +44,23 @@ class HierarchicalEstimate:
 def estimate_hierarchically(problem: Problem, field: Field, degree: int) -> HierarchicalEstimate:
     """Estimate the error of a function that has its Dirichlet data, with this degree.
 
-    Where a(e, e) may be negative, the norm is that of the diffusion alone. Where the Dirichlet data
-    jump, the energy is infinite, and a small ball about each such vertex is left out of both norms.
+    Where a(e, e) may be negative, the norm is that of the diffusion alone. A small ball about each
+    point of infinite energy is left out of both norms.
     """
-    mesh, space = problem.mesh, LagrangeSpace(problem.mesh, degree)
-    equation = ResidualEquation(WeakForm(problem, 2 * degree + 2), space, field, by_parts=False)
+    form, space = WeakForm(problem, 2 * degree + 2), LagrangeSpace(problem.mesh, degree)
+    return estimate_from(ResidualEquation(form, space, field, by_parts=False))
+
+
+def estimate_from(equation: ResidualEquation) -> HierarchicalEstimate:
+    """Solve a residual equation, and return the norms of its solution and of the function."""
+    problem, space, mesh = equation.form.problem, equation.space, equation.space.mesh
     phi = equation.solve(CERTIFICATE.solver_tolerance)
-    laws = [density.law for density in equation.densities if density.law is not None]
-    is_coercive = all((law.absorption >= 0).all() for law in laws)
-    jumps = KDTree(mesh.points[problem.jump_vertices]) if len(problem.jump_vertices) else None
+    terms = [(density, density.law) for density in equation.densities if density.law is not None]
+    is_coercive = all((law.absorption >= 0).all() for _, law in terms)
     energies, solution_energy = np.zeros(len(mesh)), 0.0
-    for density, law in zip(equation.densities, laws, strict=True):
+    for density, law in terms:
         block, error = density.block, space.sample(phi, density.block)
-        counts = jumps is None or jumps.query(block.points)[0] > CHECKS.jump_ball * mesh.extent
+        counts = problem.counts_in_norm(block.points)
         own = (
             law.energy_density(error)
             if is_coercive

@@ -92,8 +92,8 @@ def missing_singular_part(problem: Problem, field: Field) -> str | None:
         first, last = field(center + steps, mesh.facet_sides[0][sides]).value[:, 0]
         if not abs(last - first - rise) <= AUDIT.singular_part_gap * abs(rise):
             return (
-                f"the function lacks the jump of the Dirichlet data at {describe_point(center)}, so "
-                "its error has infinite energy. Add that multiple of the angle to it"
+                f"the function lacks the jump of the Dirichlet data at {describe_point(center)}, "
+                "so its error has infinite energy. Add that multiple of the angle to it"
             )
     return None
 

@@ -19,7 +19,7 @@ class Sample(Jet):
     smooth_gradient: Array | float = 0.0
     """The gradient of the part that is twice differentiable in each cell, the harmonic included."""
     laplacian: Array | float = 0.0
-    """That part's Laplacian. It and `smooth_gradient` are given only if `curvature` is asked for."""
+    """That part's Laplacian. Both are given only if `curvature` is asked for."""
     hessian: Array | float = 0.0
     """That part's second derivatives (n, q, d, d), if the curvature `hessian` is asked for."""
     singular_hessian: Array | float = 0.0

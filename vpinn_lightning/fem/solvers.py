@@ -12,7 +12,8 @@ from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.policies import HELMHOLTZ, RESOURCES
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 
 Solve = Callable[[Array], Array]
 
@@ -53,12 +54,16 @@ class Solver:
     gets, the residual that it leaves is orthogonal to P1, which is all that the bounds need.
     """
 
-    def __init__(self, space: ConstrainedSpace, local: Array, *, symmetric: bool) -> None:
-        self.space, self.symmetric, lagrange = space, symmetric, space.space
-        self.linear = ConstrainedSpace(space.problem, LagrangeSpace(lagrange.mesh, 1))
+    def __init__(self, space: ConstrainedSpace, local: Array) -> None:
+        self.space, problem, lagrange = space, space.problem, space.space
+        self.is_definite = problem.is_symmetric and not is_helmholtz(problem)
+        self.linear = ConstrainedSpace(problem, LagrangeSpace(lagrange.mesh, 1))
         self.matrix = space.restrict(lagrange.assemble(local))
         self.embedding = sparse.csr_array(lagrange.embedding()[space.free] @ self.linear.basis)
-        limits = RESOURCES.direct_unknowns if symmetric else RESOURCES.advective_direct_unknowns
+        limits = (
+            RESOURCES.direct_unknowns if self.is_definite else RESOURCES.advective_direct_unknowns
+        )
+        limits = HELMHOLTZ.direct_unknowns if is_helmholtz(problem) else limits
         self.is_direct = space.free.sum() <= limits[lagrange.mesh.dim]
         self._solve_coarse = factorize_reduced(self.embedding.T @ self.matrix @ self.embedding)
 
@@ -67,6 +72,12 @@ class Solver:
         rhs = self.space.gather(rhs)
         solution = self._solve_directly(rhs) if self.is_direct else self._iterate(rhs, tolerance)
         return self.space.expand(solution + self._solve_in_p1(rhs - self.matrix @ solution))
+
+    def relative_residual(self, solution: Array, rhs: Array) -> float:
+        """Return the fraction of a right-hand side that a solution leaves."""
+        rhs = self.space.gather(rhs)
+        left = rhs - self.matrix @ solution[self.space.free]
+        return float(np.linalg.norm(left) / (np.linalg.norm(rhs) or 1))
 
     def p1_dual_norm(self, functional: Array) -> float:
         """Return the dual energy norm on P1 of a functional that is given on the hat functions."""
@@ -91,7 +102,7 @@ class Solver:
         two_level = LinearOperator(
             self.matrix.shape, lambda r: r + self._solve_in_p1(r / scale) / scale
         )
-        method, limit = cg if self.symmetric else bicgstab, RESOURCES.most_iterations
+        method, limit = cg if self.is_definite else bicgstab, RESOURCES.most_iterations
         solution, _ = method(
             scaled,
             scale * rhs / size,

@@ -62,7 +62,9 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         refinement = split_faces(current, faces, shares)
         current, parents = refinement.mesh, parents[refinement.parent_cells]
     for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
-        if not (marked := np.max([_is_too_near(current, own) for own in vertices], axis=0)).any():
+        if not (
+            marked := np.max([_is_too_near(current, int(own)) for own in vertices], axis=0)
+        ).any():
             break
         refinement = bisect(current, marked)
         current, parents = refinement.mesh, parents[refinement.parent_cells]

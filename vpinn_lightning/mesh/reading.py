@@ -96,7 +96,7 @@ def _assemble(contents: Contents) -> Mesh:
         contents.notes.append(f"left out groups that hold no cell or facet: {format_names(lost)}.")
     corners = np.take_along_axis(unmerged.cells, renumbered[unmerged.cells].argsort(axis=1), axis=1)
     arrays = simplex_arrays(contents, corners, file_numbers - 1, cell_index)
-    return Mesh(mesh.points, mesh.cells, cell_groups, facet_groups, arrays)
+    return Mesh(mesh.points, mesh.cells, cell_groups, facet_groups, arrays=arrays)
 
 
 def _settle_contested_names(groups: Groups, contents: Contents) -> None:

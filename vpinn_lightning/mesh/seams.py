@@ -43,7 +43,7 @@ def vertex_images(mesh: Mesh) -> list[Indices]:
 
 
 def twin_faces(faces: Indices, image: Indices) -> Indices:
-    """Return the pairs (m, 2) among faces, given by sorted vertices, that a map of vertices joins."""
+    """Return the pairs (m, 2) of faces, given by sorted vertices, that a map of vertices joins."""
     sources = np.flatnonzero((image[faces] >= 0).all(axis=1))
     distinct, numbers = unique_rows(np.vstack([faces, np.sort(image[faces[sources]], axis=1)]))
     place = np.full(len(distinct), -1)
@@ -53,7 +53,7 @@ def twin_faces(faces: Indices, image: Indices) -> Indices:
 
 
 def face_orbits(mesh: Mesh, size: int) -> Indices:
-    """Return the orbits of the mesh's faces that have `size` vertices, numbered as `entities` is."""
+    """Return the orbits of the faces that have `size` vertices, in the order of `entities`."""
     faces = mesh.entities(size)[0]
     pairs = [twin_faces(faces, image) for image in vertex_images(mesh)]
     return orbits(len(faces), np.vstack([np.empty((0, 2), dtype=np.int64), *pairs]))
@@ -74,7 +74,7 @@ def glued_components(mesh: Mesh) -> Indices:
 
 
 class TwinEdges:
-    """Keeps the two sides of every seam alike while a mesh is bisected, by cutting twins together."""
+    """Keeps the two sides of every seam alike during bisection, by cutting twins together."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._images = vertex_images(mesh)

@@ -52,8 +52,8 @@ class FacetEntries:
                 and is_on_axis.any()
             ):
                 raise InputError(
-                    f"problem.boundary[{index}] sets a value on the axis, which has no area to hold "
-                    "it. The axis needs no condition: remove the entry, or give the core a radius."
+                    f"problem.boundary[{index}] sets a value on the axis, which has no area to "
+                    "hold it. The axis needs no condition: remove the entry."
                 )
         matches[mesh.axis_facets] = ON_AXIS
         return cls(mesh, entries, matches)

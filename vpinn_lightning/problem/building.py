@@ -107,8 +107,8 @@ def _in_coordinates(config: ProblemConfig, mesh: Mesh) -> Mesh:
     points[np.abs(points[:, 0]) <= CHECKS.axis_gap * min(mesh.extent, np.ptp(points[:, 0])), 0] = 0
     if points[:, 0].min() < 0:
         raise InputError(
-            f"problem.coordinates: x is the radius, but the mesh reaches x = {points[:, 0].min():.6g}."
-            " Mesh only the half with x >= 0."
+            f"problem.coordinates: x is the radius, but the mesh reaches "
+            f"x = {points[:, 0].min():.6g}. Mesh only the half with x >= 0."
         )
     return replace(mesh, points=points, is_revolved=True)
 
@@ -120,8 +120,8 @@ def _check_fluxes(problem: Problem) -> None:
     for output in problem.outputs:
         if isinstance(output, BoundaryFlux) and is_plain[output.facets].any():
             raise InputError(
-                f"outputs.{output.name}.flux: its group lies inside the domain and has no condition,"
-                " so nothing enters there. Take the flux through a part of the boundary."
+                f"outputs.{output.name}.flux: its group lies inside the domain and has no "
+                "condition, so nothing enters there. Name a part of the boundary."
             )
 
 

@@ -9,8 +9,8 @@ vanishes at a Dirichlet side, and has no flux through any other. As mu is consta
 a cosine there. The eigenvalues are found with one spectral element for each cell, which treats
 double ones like any others, and leaves an error near rounding.
 
-A tensor is a scalar in a plane of its own. The cells' planes are joined along their sides, and r and
-theta are taken there.
+A tensor is a scalar in a plane of its own. The cells' planes are joined along their sides, and
+r and theta are taken there.
 """
 
 from dataclasses import dataclass, replace
@@ -194,7 +194,7 @@ def _spiral_modes(angles: Array, mu: Array, mismatch: float) -> tuple[Mode, ...]
 
     def transfers(exponent: float) -> list[Array]:
         cos, sin = np.cos(exponent * np.diff(angles)), np.sin(exponent * np.diff(angles))
-        steps = np.moveaxis([[cos, sin / mu], [-mu * sin, cos]], -1, 0)
+        steps = np.moveaxis(np.array([[cos, sin / mu], [-mu * sin, cos]]), -1, 0)
         return list(accumulate(steps, lambda total, step: step @ total, initial=np.eye(2)))
 
     def gap(exponent: float) -> float:

@@ -2,7 +2,9 @@
 
     -div(flux(u)) = net_source(u),    flux = mu grad u,    net_source = f - beta . grad u - sigma u.
 
-mu is a scalar, or a symmetric tensor. On a Neumann or Robin facet the same law holds with mu and beta zero, alpha for sigma and g for f:
+Here mu is a scalar, or a symmetric tensor.
+
+On a Neumann or Robin facet the same law holds with mu and beta zero, alpha for sigma and g for f:
 its net source is then what the conormal flux must equal. So the residual of a function u is
 
     R(v) = F(v) - a(u, v) = integral of  net_source(u) v - flux(u) . grad v

@@ -276,7 +276,7 @@ class Problem:
             if material.tensor:
                 matrix = material.diffusion_matrix(points[row, column])
                 raise InputError(
-                    f"{material.diffusion.key}: the tensor mu must be positive definite everywhere, "
+                    f"{material.diffusion.key}: the tensor mu must be positive definite, "
                     f"but at {describe_point(points[row, column])} it has the eigenvalue "
                     f"{np.linalg.eigvalsh(matrix)[0]:.3g}."
                 )

@@ -96,8 +96,9 @@ def _seam(problem: Problem, key: str, entry: BoundaryEntry) -> Indices:
     if is_lonely.any() or len(first) != len(second):
         center = mesh.points[seam[is_lonely.argmax(), 0]].mean(axis=0)
         raise InputError(
-            f"{key}: the meshes do not match. {names[0]!r} has a facet at {describe_point(center)}, "
-            f"but {names[1]!r} has none that faces it at {describe_point(center + shift)}. {remedy}"
+            f"{key}: the meshes do not match. {names[0]!r} has a facet at "
+            f"{describe_point(center)}, but {names[1]!r} has none that faces it at "
+            f"{describe_point(center + shift)}. {remedy}"
         )
     return seam
 

@@ -73,6 +73,7 @@ def check_symmetry(matrices: Array, points: Array, keys: Sequence[str]) -> None:
     if (is_skew := gaps > CHECKS.negligible_datum * np.abs(matrices).max(axis=(-2, -1))).any():
         row, column = np.argwhere(is_skew)[0]
         raise InputError(
-            f"{keys[row]}: the tensor must be symmetric, but at {describe_point(points[row, column])}"
-            f" it is {np.round(matrices[row, column], 6).tolist()}. A skew part acts as an advection."
+            f"{keys[row]}: the tensor must be symmetric, but at "
+            f"{describe_point(points[row, column])} it is "
+            f"{np.round(matrices[row, column], 6).tolist()}. A skew part acts as an advection."
         )

@@ -44,7 +44,7 @@ class SingularTests:
         vertices = np.unique(singular.vertices)
         problem = discretization.problem
         sources = np.array(
-            [own.vertex for own in (*problem.point_sources, *problem.carried_jumps)], dtype=np.int64
+            [vertex for vertex, _ in problem.point_sources + problem.carried_jumps], dtype=np.int64
         )
         self.form = WeakForm(
             replace(problem, singular_vertices=np.union1d(vertices, sources)),
