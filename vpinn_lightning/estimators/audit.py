@@ -27,6 +27,7 @@ from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.model import Problem
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def audit_bracket(equation: ResidualEquation, bounds: Bracket, points: int) -> A
     form, degree, diffusion = equation.form, equation.space.degree, bounds.remainder.diffusion
     finer = WeakForm(form.problem, *finer_rule(form, points))
     second = residual_densities(finer, equation.field, by_parts=equation.by_parts)
-    rounding = rounding_errors(form.problem.mesh, equation.densities, diffusion.mean)
+    rounding = rounding_errors(form.problem, equation.densities, diffusion.mean)
     comparison = compare_rules(
         Moments.of(equation.densities, form, degree),
         Moments.of(second, finer, degree),
@@ -119,12 +120,14 @@ def finer_rule(form: WeakForm, points: int) -> tuple[int, int]:
     return form.precision + extra, parts
 
 
-def rounding_errors(mesh: Mesh, densities: Iterable[Density], mean_diffusion: Array) -> Array:
+def rounding_errors(problem: Problem, densities: Iterable[Density], mean_diffusion: Array) -> Array:
     """Return the energy norm on each cell of a change in u, by its rounding, across the cell.
 
     At a distance r from a singular vertex, the rounding of a point itself changes the gradient by
-    that rounding over r. A graded rule comes close enough for this to count.
+    that rounding over r. A graded rule comes close enough for this to count. The pole of a point
+    source is spared, since it cancels against its load at the very same points.
     """
+    mesh, sources = problem.mesh, [source.vertex for source in problem.point_sources]
     heights, slopes = mesh.heights.min(axis=1), np.zeros(len(mesh))
     for density in densities:
         block, cells = density.block, density.block.cells
@@ -134,6 +137,7 @@ def rounding_errors(mesh: Mesh, densities: Iterable[Density], mean_diffusion: Ar
         for vertex, _ in block.tips:
             distances = np.outer(heights[cells], 1 - block.barycentric[:, vertex])
             shifts = np.finfo(float).eps * np.abs(block.points).max(axis=-1) / distances
+            shifts[np.isin(mesh.cells[cells, vertex], sources)] = 0
             changes = shifts[..., None] * density.u.singular_gradient
             slopes[cells] += np.sqrt(block.square(changes) / mesh.measures[cells])
     return slopes * np.sqrt(mean_diffusion * mesh.measures)

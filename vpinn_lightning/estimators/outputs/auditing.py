@@ -84,8 +84,8 @@ class OutputRound:
 
         residual = [density.after_adding(self.phi) for density in equation.densities]
         self.size, self.mu = FunctionSize.of(mesh, residual), majorant.diffusion.mean
-        self.rounding = rounding_errors(mesh, equation.densities, self.mu)
-        self.rounding += rounding_errors(mesh, residual, self.mu)
+        self.rounding = rounding_errors(problem, equation.densities, self.mu)
+        self.rounding += rounding_errors(problem, residual, self.mu)
         self.greatest_value = max(self.size.value.max(), subject.size_without_lift(mesh))
         self.hidden = HiddenResidual.of(problem, self.size)
         error = float(abs(equation.load @ self.phi.coefficients)) ** 0.5
