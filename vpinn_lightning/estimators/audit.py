@@ -25,7 +25,6 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
-from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.model import Problem
 

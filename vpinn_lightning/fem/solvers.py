@@ -60,9 +60,8 @@ class Solver:
         self.linear = ConstrainedSpace(problem, LagrangeSpace(lagrange.mesh, 1))
         self.matrix = space.restrict(lagrange.assemble(local))
         self.embedding = sparse.csr_array(lagrange.embedding()[space.free] @ self.linear.basis)
-        limits = (
-            RESOURCES.direct_unknowns if self.is_definite else RESOURCES.advective_direct_unknowns
-        )
+        is_easy = self.is_definite and lagrange.mesh.frames is None
+        limits = RESOURCES.direct_unknowns if is_easy else RESOURCES.advective_direct_unknowns
         limits = HELMHOLTZ.direct_unknowns if is_helmholtz(problem) else limits
         self.is_direct = space.free.sum() <= limits[lagrange.mesh.dim]
         self._solve_coarse = factorize_reduced(self.embedding.T @ self.matrix @ self.embedding)

@@ -110,7 +110,7 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     cuts_left = times * np.asarray(marked, dtype=np.int64)
     while cuts_left.any() or len(waiting):
         edges, cell_edges = current.entities(2)
-        lengths = np.linalg.norm(np.diff(current.points[edges], axis=1)[:, 0], axis=1)
+        lengths = _edge_lengths(current, None if mesh.frames is None else mesh.frames[parents])
         orbit = twins.orbits(edges)
         rank = np.argsort(np.argsort(lengths, kind="stable"))[orbit]
         local_longest = rank[cell_edges].argmax(axis=1)
@@ -142,6 +142,17 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
         parents = np.concatenate([parents[~split], parents[split], parents[split]])
         cuts_left = np.concatenate([cuts_left[~split], np.tile((cuts_left[split] - 1).clip(0), 2)])
     return inherit(mesh, current.points, current.cells, parents)
+
+
+def _edge_lengths(mesh: Mesh, frames: Array | None) -> Array:
+    """Return the length of each edge, which with `frames` is the greatest that a cell gives it."""
+    edges, cell_edges = mesh.entities(2)
+    spans = np.diff(mesh.points[edges], axis=1)[:, 0]
+    if frames is None:
+        return np.linalg.norm(spans, axis=1)
+    lengths = np.zeros(len(edges))
+    np.maximum.at(lengths, cell_edges, np.linalg.norm(spans[cell_edges] @ frames.mT, axis=2))
+    return lengths
 
 
 def _in_orbit(orbit: Indices, chosen: Mask) -> Mask:
@@ -214,7 +225,7 @@ def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
         ]
         for name, vertices in coarse.facet_groups.items()
     }
-    seams = []
+    seams, frames = [], None if coarse.frames is None else coarse.frames[parents]
     for seam in coarse.seams:
         sides = (
             np.flatnonzero(np.isin(parent_facets, coarse.find_facets(seam[:, side])))
@@ -222,6 +233,6 @@ def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
         )
         seams.append(paired(fine, next(sides), next(sides), translation(coarse, seam)))
     fine = Mesh(
-        fine.points, fine.cells, cell_groups, facet_groups, coarse.is_revolved, tuple(seams)
+        fine.points, fine.cells, cell_groups, facet_groups, coarse.is_revolved, tuple(seams), frames
     )
     return Refinement(fine, parents, parent_facets)

@@ -61,6 +61,8 @@ class Mesh:
     """Whether it is the section of a body of revolution about x = 0, as all integrals then are."""
     seams: tuple[Indices, ...] = ()
     """For each periodic direction, the vertices (m, 2, d) of its facets and of their translates."""
+    frames: Array | None = None
+    """A linear map (n, d, d) on each cell, under which bisection is to keep it in shape."""
     arrays: Mapping[str, Array] = field(default_factory=dict)
     """A file's data on cells, (n, 1), or at their vertices, (n, d + 1). A refinement has none."""
 

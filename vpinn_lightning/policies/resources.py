@@ -34,7 +34,7 @@ class ResourcePolicy:
     direct_unknowns: ByDimension[int] = ByDimension(10**7, 30_000, 8000)
     """Past this many unknowns, the fill-in of a sparse factorisation costs more than iterating."""
     advective_direct_unknowns: ByDimension[int] = ByDimension(10**7, 600_000, 8000)
-    """With strong advection the iteration fails, so in 2D it is put off as long as possible."""
+    """With strong advection or anisotropy the iteration fails, so in 2D it is long put off."""
     most_iterations: int = 300
     """The Krylov iteration then stops. An inexact solve costs accuracy, but never the guarantee."""
     dense_eigenvalue_size: int = 50

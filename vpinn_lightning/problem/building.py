@@ -22,7 +22,7 @@ from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
 from vpinn_lightning.mesh.opening import opened
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.policies import CHECKS, MODEL
 from vpinn_lightning.problem.boundary import FacetEntries
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
@@ -89,7 +89,24 @@ def build_problem(
     exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}
     exponents |= {j.vertex: j.modes[0].exponent for j in find_junctions(problem) if j.is_strong}
     singular = np.union1d(problem.singular_vertices, np.array(list(exponents), dtype=np.int64))
-    return replace(problem, singular_vertices=singular, singular_exponents=exponents)
+    return _with_frames(replace(problem, singular_vertices=singular, singular_exponents=exponents))
+
+
+def _with_frames(problem: Problem) -> Problem:
+    """Return the problem on a mesh that is refined in the metric of mu, if mu is very anisotropic.
+
+    Its layers are as thin as the root of its ratio, and so the cells in them come to be.
+    """
+    mesh = problem.mesh
+    if not problem.has_tensor:
+        return problem
+    diffusion = problem.diffusion(mesh.centroids, np.arange(len(mesh)))
+    if (
+        diffusion.greatest_eigenvalue
+        <= MODEL.greatest_singular_stretch**2 * diffusion.least_eigenvalue
+    ).all():
+        return problem
+    return replace(problem, mesh=replace(mesh, frames=diffusion.isotropic_form(mesh.dim)[0]))
 
 
 def _in_coordinates(config: ProblemConfig, mesh: Mesh) -> Mesh:

@@ -19,8 +19,8 @@ class Budget:
     clock: Clock
     is_certifiable: bool = True
     """Whether the assumptions of the bounds hold. If not, no tolerance can ever be met."""
-    has_kinks: bool = False
-    """Whether a table makes the solution kink inside a head, where no network can follow it."""
+    is_beyond_networks: bool = False
+    """Whether a table makes the solution kink inside a head, or a tensor gives it thin layers."""
     is_helmholtz: bool = False
     """Whether the problem has a negative reaction, and an estimate that can stand for the bound."""
 
@@ -75,7 +75,7 @@ class Budget:
     @property
     def is_left_to_correction(self) -> bool:
         """Whether training would only delay the correction that has to do the work."""
-        return self.has_kinks and self.is_backed
+        return self.is_beyond_networks and self.is_backed
 
     @property
     def discard_above(self) -> float:

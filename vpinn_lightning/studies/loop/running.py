@@ -63,10 +63,9 @@ def run_loop(
         ProgressLine(config.tracking.name, shown=progress) as line,
     ):
         problem = job.data.discretization.problem
-        is_certifiable, has_kinks = not problem.failed_assumptions, problem.names.has_jumps
-        budget = Budget(
-            command, config, Clock(job.seconds), is_certifiable, has_kinks, is_helmholtz(problem)
-        )
+        is_beyond_networks = problem.names.has_jumps or problem.mesh.frames is not None
+        traits = not problem.failed_assumptions, is_beyond_networks, is_helmholtz(problem)
+        budget = Budget(command, config, Clock(job.seconds), *traits)
         solution = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
     warn_of_shortfall(solution)
     return solution
