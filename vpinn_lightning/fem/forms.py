@@ -11,7 +11,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
-from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.model import Problem
@@ -78,11 +78,34 @@ class WeakForm:
 
     def load(self, space: LagrangeSpace) -> Array:
         """Return F(v) for every basis function v."""
-        return np.sum([space.test(block, law.source) for block, law in self.terms], axis=0)
+        return sum(
+            (space.test(block, law.source) for block, law in self.terms), self.point_load(space)
+        )
+
+    def point_load(self, space: LagrangeSpace) -> Array:
+        """Return the part of F(v) that the point sources give. Each of them is at a vertex."""
+        load = np.zeros(space.size)
+        for source in self.problem.point_sources:
+            load[source.vertex] += source.strength
+        return load
+
+    def mean(self, field: Field) -> float:
+        """Return a field's mean over the domain."""
+        blocks = (block for block, _ in self.cell_terms)
+        total = sum(
+            block.integrate(field(block.points, block.cells).value).sum() for block in blocks
+        )
+        return float(total / self.problem.mesh.measures.sum())
+
+    def normalized(self, function: Polynomial) -> Polynomial:
+        """Return a polynomial as it is, or less its mean if the problem is floating."""
+        if not self.problem.is_floating:
+            return function
+        return Polynomial(function.space, function.coefficients - self.mean(function))
 
     def residual(self, space: LagrangeSpace, field: Field) -> Array:
         """Return F(v) - a(field, v) for every basis function v."""
-        total = np.zeros(space.size)
+        total = self.point_load(space)
         for block, law in self.terms:
             total += space.test(block, *law.residual_density(field(block.points, block.cells)))
         return total

@@ -32,6 +32,24 @@ class CheckPolicy:
     """A segment goes this fraction past a facet, so that a jump on the facet is crossed."""
     vertex_closeness: float = 1e-6
     """A jump within this fraction of a facet's size from a vertex is at that vertex."""
+    periodic_gap: float = 1e-6
+    """A vertex may miss its periodic image by this fraction of the mesh, as a file's digits do."""
+    periodic_gap_per_cell: float = 1e-2
+    """But it may never miss it by more than this fraction of a cell there."""
+    axis_gap: float = 2e-7
+    """A vertex within this fraction of the mesh of the axis is on it, as float32 leaves one."""
+    imbalance: float = 1e-8
+    """Fluxes and sources balance if their sum is below this fraction of their absolute values."""
+    balance_precision: int = 10
+    """They are integrated with this precision, and again with a finer rule."""
+    balance_safety: float = 10
+    """An imbalance is real once it is this many times what the two disagree by."""
+    balance_rounds: int = 12
+    """Cells where the two rules disagree are bisected so often, before the doubt is allowed for."""
+    same_shape: float = 1e-9
+    """Tensors whose isotropic maps differ by less than this are multiples of each other."""
+    most_inner_jumps: int = 16
+    """So many jumps of the Dirichlet data inside facets are made vertices."""
     jump_ball: float = 0.01
     """Norms leave out a ball of this fraction of the domain about a jump, where they diverge."""
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from vpinn_lightning.config.schema import (
     DIMENSIONS,
-    BoundaryEntry,
     Data,
     OutputConfig,
     ProblemConfig,
@@ -21,7 +20,10 @@ from vpinn_lightning.config.schema import (
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
+from vpinn_lightning.mesh.opening import opened
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import CHECKS, MODEL
+from vpinn_lightning.problem.boundary import FacetEntries
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
@@ -29,68 +31,132 @@ from vpinn_lightning.problem.declared import DeclaredTables, check_fields
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
-from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
+from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.model import Geometry, Problem
 from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.output_places import OutputPlaces
-from vpinn_lightning.problem.selection import boundary_parts, first_matches, follow_selectors
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
+from vpinn_lightning.problem.periodic import with_seams
+from vpinn_lightning.problem.selection import first_matches, follow_selectors
+from vpinn_lightning.problem.singular_points import with_jumps_at_vertices, with_point_sources
+from vpinn_lightning.problem.tensors import read_diffusion
 
 
 def build_problem(
     config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
 ) -> Problem:
     """Read the mesh, cut it to follow the selectors, give it the data, and check the result."""
-    names, given = Names.of(config), build_mesh(config.mesh)
+    names, given = Names.of(config), _in_coordinates(config, build_mesh(config.mesh))
     tables = DeclaredTables(config, outputs, given)
     followed = tables.followed()
     places = OutputPlaces(outputs or {}, followed.mesh, names)
     cut = follow_selectors(config, followed.mesh, places.sections, followed.kept)
     in_cells, on_boundary, *of_outputs = cut.sections
     mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
-    names, given_cells = tables.added_to(names, mesh), followed.given_cells[cut.given_cells]
+    geometry = Geometry(
+        followed.given_cells[cut.given_cells], mesh is not given, max(cut.closeness[:2])
+    )
+    if mesh.is_revolved != given.is_revolved:
+        mesh = replace(mesh, is_revolved=given.is_revolved)
+    names = tables.added_to(names, mesh)
     used, cell_materials = np.unique(regions, return_inverse=True)
-    materials = tuple(_material(config, region, mesh.dim, names) for region in used)
-
-    entries: Sequence[BoundaryEntry] | None = config.boundary
-    matches = first_matches(entries or [], on_boundary)
-    # Data that come from `exact` depend on the material beside the facet.
-    beside = cell_materials[mesh.facet_sides[0][mesh.boundary]]
-    pairs, numbers = np.unique(np.stack([matches, beside], axis=1), axis=0, return_inverse=True)
-    conditions = []
-    for match, number in pairs:
-        material = materials[number]
-        if entries is None:
-            entry = BoundaryEntry(dirichlet=0 if material.exact is None else "exact")
-        else:
-            entry = entries[match] if match >= 0 else BoundaryEntry(neumann=0)
-        behind = np.unique(mesh.facet_sides[0][mesh.boundary[matches == match]])
-        own = names.on_cells(behind, entry.dirichlet)
-        conditions.append(_condition(entry, material, f"problem.boundary[{match}]", own))
-    facet_conditions = np.full(len(mesh.facets), -1)
-    facet_conditions[mesh.boundary] = numbers.ravel()
+    materials = tuple(_material(config, region, mesh, names) for region in used)
+    entries = FacetEntries.of(config.boundary, on_boundary, mesh)
+    conditions, facet_conditions = entries.conditions(materials, cell_materials, names)
 
     none = np.empty(0, dtype=np.int64)
     problem = Problem(
         mesh=mesh,
         materials=materials,
         cell_materials=cell_materials,
-        conditions=tuple(conditions),
+        conditions=conditions,
         facet_conditions=facet_conditions,
-        boundary_parts=boundary_parts(entries or [], matches, mesh),
-        unmatched_facets=0 if entries is None else int((matches < 0).sum()),
+        boundary_parts=entries.parts(),
+        unmatched_facets=entries.unmatched,
         singular_vertices=none,
         jump_vertices=none,
         failed_assumptions=(),
-        geometry=Geometry(given_cells, mesh is not given, max(cut.closeness[:2])),
+        geometry=geometry,
         outputs=places.on_cut_mesh(mesh, of_outputs, cut.closeness[2:], names),
         names=names,
     )
     check_fields(problem)
-    problem = checked(problem)
+    _check_fluxes(problem)
+    problem = _with_electrodes_opened(with_seams(problem, config.boundary or ()))
+    if config.cut_mesh is not False:
+        problem = with_jumps_at_vertices(problem)
+    problem = checked(with_point_sources(problem, config.point_sources or ()))
     exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}
     exponents |= {j.vertex: j.modes[0].exponent for j in find_junctions(problem) if j.is_strong}
     singular = np.union1d(problem.singular_vertices, np.array(list(exponents), dtype=np.int64))
-    return replace(problem, singular_vertices=singular, singular_exponents=exponents)
+    return _with_frames(replace(problem, singular_vertices=singular, singular_exponents=exponents))
+
+
+def _with_frames(problem: Problem) -> Problem:
+    """Return the problem on a mesh that is refined in the metric of mu, if mu is very anisotropic.
+
+    Its layers are as thin as the root of its ratio, and so the cells in them come to be.
+    """
+    mesh = problem.mesh
+    if not problem.has_tensor:
+        return problem
+    diffusion = problem.diffusion(mesh.centroids, np.arange(len(mesh)))
+    if (
+        diffusion.greatest_eigenvalue
+        <= MODEL.greatest_singular_stretch**2 * diffusion.least_eigenvalue
+    ).all():
+        return problem
+    return replace(problem, mesh=replace(mesh, frames=diffusion.isotropic_form(mesh.dim)[0]))
+
+
+def _in_coordinates(config: ProblemConfig, mesh: Mesh) -> Mesh:
+    """Return the mesh, revolved if the config says so, with its axis exactly at x = 0."""
+    if config.coordinates != "axisymmetric":
+        if mesh.is_revolved:
+            raise InputError(
+                f"{config.mesh}: its elements are axisymmetric, so it is no plane domain. "
+                "Add `coordinates: axisymmetric` to the problem."
+            )
+        return mesh
+    if mesh.dim == 3:
+        raise InputError("problem.coordinates: an axisymmetric mesh is a 1D or 2D section, not 3D.")
+    points = mesh.points.copy()
+    points[np.abs(points[:, 0]) <= CHECKS.axis_gap * min(mesh.extent, np.ptp(points[:, 0])), 0] = 0
+    if points[:, 0].min() < 0:
+        raise InputError(
+            f"problem.coordinates: x is the radius, but the mesh reaches "
+            f"x = {points[:, 0].min():.6g}. Mesh only the half with x >= 0."
+        )
+    return replace(mesh, points=points, is_revolved=True)
+
+
+def _check_fluxes(problem: Problem) -> None:
+    """Refuse the flux through facets inside the domain that have no condition, and so no side."""
+    is_plain = problem.facet_conditions < 0
+    is_plain[problem.mesh.boundary] = False
+    for output in problem.outputs:
+        if isinstance(output, BoundaryFlux) and is_plain[output.facets].any():
+            raise InputError(
+                f"outputs.{output.name}.flux: its group lies inside the domain and has no "
+                "condition, so nothing enters there. Name a part of the boundary."
+            )
+
+
+def _with_electrodes_opened(problem: Problem) -> Problem:
+    """Return the problem with a slit along its interior Dirichlet facets.
+
+    Their two faces have nothing but the data in common, and the tip is singular as a slit's is.
+    """
+    electrodes = np.setdiff1d(problem.dirichlet_facets, problem.mesh.boundary)
+    for step in opened(problem.mesh, electrodes) if len(electrodes) else ():
+        is_opening, problem = len(step.mesh) == len(problem.mesh), problem.rebuilt(step)
+        outputs = list(problem.outputs)
+        for number, output in enumerate(outputs):
+            if is_opening and isinstance(output, Integral):  # which takes one face, and not both
+                one_face = np.unique(step.parent_facets[output.facets], return_index=True)[1]
+                outputs[number] = replace(output, facets=np.sort(output.facets[one_face]))
+        problem = replace(problem, outputs=tuple(outputs))
+    return problem
 
 
 def build_mesh(source: Path | Shape) -> Mesh:
@@ -113,8 +179,9 @@ def build_mesh(source: Path | Shape) -> Mesh:
     return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
 
 
-def _material(config: ProblemConfig, region: int, dim: int, names: Names) -> Material:
+def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> Material:
     """Return a region's material, which falls back on the problem's keys. Region -1 is the rest."""
+    dim = mesh.dim
     layers: list[tuple[str, Data]] = [("problem", config)]
     if region >= 0:
         layers.insert(0, (f"problem.regions[{region}]", config.regions[region]))
@@ -128,9 +195,10 @@ def _material(config: ProblemConfig, region: int, dim: int, names: Names) -> Mat
         own = names.without_fields() if name == "exact" else names
         return None if value is None else parse_function(value, dim, key, own)
 
-    mu, sigma, u = scalar("diffusion", 1), scalar("reaction", 0), scalar("exact", None)
+    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names)
+    sigma, u = scalar("reaction", 0), scalar("exact", None)
     beta = _vector(*lookup("advection", (0,)), dim, names)
-    material = Material(mu, beta, sigma, scalar("source", 0), u)
+    material = Material(mu, beta, sigma, scalar("source", 0), u, tensor, mesh.is_revolved)
     if u is not None and lookup("source", None)[0] is None:
         return replace(material, source=material.derived_source())
     return material
@@ -151,28 +219,3 @@ def _vector(given: Sequence[Any], key: str, dim: int, names: Names) -> tuple[Fun
 
 def _component(vector: TorchCallable, key: str, axis: int, points: Tensor) -> Tensor:
     return evaluate_callable(vector, points, key, points.shape[1])[:, axis]
-
-
-def _condition(
-    entry: BoundaryEntry, material: Material, key: str, names: Names
-) -> Dirichlet | Robin:
-    """Return an entry's condition beside a material, from which `exact` data are derived."""
-    dim = material.diffusion.dim
-    zero = parse_function(0, dim, key)
-    if entry.dirichlet is not None:
-        given, alpha, key = entry.dirichlet, None, f"{key}.dirichlet"
-    elif entry.robin is None:
-        given, alpha, key = entry.neumann, zero, f"{key}.neumann"
-    else:
-        alpha = parse_function(entry.robin.coefficient, dim, f"{key}.robin.coefficient", names)
-        given, key = entry.robin.value, f"{key}.robin.value"
-
-    if not (isinstance(given, str) and given.strip().lower() == "exact"):
-        value = parse_function(given, dim, key, names)
-        return Dirichlet(value) if alpha is None else Robin(alpha, value, (zero,) * dim)
-    u = material.exact
-    if u is None:
-        raise InputError(f"{key} is `exact`, but problem.exact is not given. Give it, or a value.")
-    if alpha is None:
-        return Dirichlet(u)
-    return material.derived_robin(alpha, key)

@@ -9,15 +9,18 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.consistency import unmet_requirement
 from vpinn_lightning.problem.enclosures import minimize
 from vpinn_lightning.problem.functions import LARGEST_VALUE, Function, describe_point, finite_values
-from vpinn_lightning.problem.jumps import advection_jumps, dirichlet_jumps
+from vpinn_lightning.problem.jumps import advection_is_periodic, advection_jumps, dirichlet_jumps
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.materials import Robin
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.poles import unbounded_vertices
 from vpinn_lightning.problem.sampling import by_side, scattered
+from vpinn_lightning.problem.singular_points import carried_jumps
+from vpinn_lightning.problem.tensors import check_symmetry
 
 NOT_COERCIVE = (
     "sigma - div(beta)/2 is negative somewhere, so the problem is not known to be coercive"
@@ -27,6 +30,7 @@ INFLOW = (
     "Robin coefficient), so the problem is not known to be coercive"
 )
 JUMPING_ADVECTION = "beta may jump inside a region, where div(beta) is then unknown (use `regions`)"
+APERIODIC_ADVECTION = "beta.n differs between the two sides of a periodic pair"
 
 FacetLaws = list[tuple[Indices, Law]]
 """The law on the facets that have terms, in groups, each with the cells that hold its facets."""
@@ -42,10 +46,13 @@ def checked(problem: Problem) -> Problem:
     mu = problem.by_material(lambda own, at: finite_values([own.diffusion], at), corners, cells)
     problem.check_diffusion(mu[..., 0], corners, cells)
     points = mesh.place(mesh.cells, scattered(mesh.dim, len(mesh)))
+    if problem.has_tensor:
+        keys = [problem.materials[number].diffusion.key for number in problem.cell_materials]
+        check_symmetry(problem.diffusion(points, cells).mu, points, keys)
     cell_law = problem.law(np.hstack([points, _critical_points(problem, points[:, 0])]), cells)
     poles = unbounded_vertices(problem)
     facet_laws = _sample_facet_laws(problem)
-    _check_uniqueness(problem, cell_law, facet_laws)
+    is_floating = _is_floating(problem, cell_law, facet_laws)
 
     failures = _coercivity_failures(problem, cell_law, facet_laws)
     for failure in failures:
@@ -56,19 +63,26 @@ def checked(problem: Problem) -> Problem:
             f"{failures[-1]}, where the solution is made continuous though nothing flows there: "
             "there will be no error bound. Separate the parts, or join them along a facet."
         )
-    jump_vertices, jump_points = dirichlet_jumps(problem)
-    if len(jump_points):
-        where = describe_point(jump_points[0])
+    jump_vertices, inner_jumps = dirichlet_jumps(problem)
+    problem = replace(problem, jump_vertices=jump_vertices, is_floating=is_floating)
+    carried = carried_jumps(problem)
+    others = np.setdiff1d(jump_vertices, [jump.vertex for jump in carried])
+    if len(jump_points := np.vstack([mesh.points[others], inner_jumps])):
+        where, carried = describe_point(jump_points[0]), ()
         failures.append(f"the Dirichlet data jump at {where}, so the solution has infinite energy")
         warn(
             f"{failures[-1]}: there will be no error bound, and the data are not met exactly next "
-            "to the jump. Make them continuous to get both back."
+            "to the jump. Only a jump at a corner of one material in the plane is known in closed "
+            "form. Make the data continuous to get both back."
         )
     _check_exact(problem, points)
+    sources = [source.vertex for source in problem.point_sources]
     return replace(
         problem,
-        singular_vertices=np.union1d(poles, jump_vertices),
-        jump_vertices=jump_vertices,
+        singular_vertices=np.unique(np.concatenate([poles, jump_vertices, sources])).astype(
+            np.int64
+        ),
+        carried_jumps=carried,
         failed_assumptions=tuple(failures),
     )
 
@@ -116,24 +130,26 @@ def _sample_facet_laws(problem: Problem) -> FacetLaws:
     return laws
 
 
-def _check_uniqueness(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> None:
-    """Refuse a connected part with no reaction, Dirichlet condition or Robin condition."""
-    mesh = problem.mesh
+def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool:
+    """Return whether there is no reaction, Dirichlet condition or Robin condition.
+
+    Such a part of a mesh that has several is refused, since it is most often a fault of the mesh.
+    """
+    mesh, components = problem.mesh, glued_components(problem.mesh)
     is_anchored = np.count_nonzero(cell_law.reaction, axis=1) > 0
     is_anchored[mesh.facet_sides[0][problem.dirichlet_facets]] = True
     for cells, law in facet_laws:
         is_anchored[cells] |= law.reaction.any(axis=1)
-    is_floating = np.bincount(mesh.components, weights=is_anchored) == 0
-    if is_floating.any():
-        cell = np.flatnonzero(is_floating[mesh.components])[0]
-        part = "The problem"
-        if len(is_floating) > 1:
-            where = describe_point(mesh.centroids[cell])
-            part = f"The disconnected part of the mesh with cell {cell}, near {where},"
+    is_floating = np.bincount(components, weights=is_anchored) == 0
+    if is_floating.any() and len(is_floating) > 1:
+        cell = np.flatnonzero(is_floating[components])[0]
         raise InputError(
-            f"{part} has no unique solution: any constant can be added to it. Give it a Dirichlet "
-            "or Robin condition in problem.boundary, or a positive problem.reaction."
+            f"The disconnected part of the mesh with cell {cell}, near "
+            f"{describe_point(mesh.centroids[cell])}, has no unique solution: any constant can be "
+            "added to it. Give it a Dirichlet or Robin condition in problem.boundary, or a "
+            "positive problem.reaction."
         )
+    return bool(is_floating.any())
 
 
 def _coercivity_failures(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> list[str]:
@@ -142,6 +158,7 @@ def _coercivity_failures(problem: Problem, cell_law: Law, facet_laws: FacetLaws)
         NOT_COERCIVE: (cell_law.absorption < 0).any(),
         INFLOW: any((law.absorption < 0).any() for _, law in facet_laws),
         JUMPING_ADVECTION: advection_jumps(problem),
+        APERIODIC_ADVECTION: not advection_is_periodic(problem),
     }
     return [reason for reason, is_found in fails.items() if is_found]
 

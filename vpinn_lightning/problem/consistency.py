@@ -54,6 +54,11 @@ def _exact_jet(problem: Problem, points: Array) -> Jet:
     return Jet(jets[..., 0], jets[..., 1:])
 
 
+def _exact_values(material: Material, points: Array) -> Array:
+    assert material.exact is not None
+    return material.exact(points)
+
+
 def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: float) -> Gaps:
     """Test the traces at one point by each facet of each cell, a fraction `inset` inside it."""
     mesh = problem.mesh
@@ -65,7 +70,10 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     conormal_flux = diffusion.conormal_flux(u.gradient, mesh.normals)
     on_facets = u.value[mesh.facet_sides]
     net_flux, gross_flux = (
-        np.delete(np.bincount(mesh.cell_facets.ravel(), values.ravel()), mesh.boundary)
+        np.delete(
+            np.bincount(mesh.cell_facets.ravel(), values.ravel()),
+            np.union1d(mesh.boundary, problem.sheets),
+        )
         for values in (conormal_flux, np.abs(conormal_flux))
     )
     # A thin layer can lie between the samples that gave the scales.
@@ -77,9 +85,23 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     if len(facets := problem.dirichlet_facets):
         given = problem.dirichlet_values(facets, mesh.place(mesh.facets[facets], spot))
         gaps["the Dirichlet condition"] = given[:, 0] - on_facets[facets], u_scale
-    if len(problem.natural_facets):
+    if mesh.seams:
+        first, second = (
+            problem.by_material(
+                _exact_values, mesh.place(vertices, spot), mesh.facet_sides[0][twins]
+            )
+            for vertices, twins in zip(
+                np.concatenate(mesh.seams).swapaxes(0, 1), mesh.twin_facets.T, strict=True
+            )
+        )
+        gaps["periodicity"] = first - second, u_scale
+    if len(
+        natural := np.setdiff1d(
+            problem.natural_facets, np.union1d(problem.sheets, mesh.axis_facets)
+        )
+    ):
         gap, scale = np.zeros((2, *u.value.shape))
-        for side, cells in by_side(mesh, problem.natural_facets):
+        for side, cells in by_side(mesh, natural):
             at = cells, side
             law = problem.facet_law(points[cells, side, None], cells, side)[:, 0]
             gap[at] = law.net_source(Jet(u.value[at], u.gradient[at])) - conormal_flux[at]
@@ -101,7 +123,7 @@ def _kinks_inside_cells(problem: Problem) -> bool:
         centres = mesh.centroids[cells, None]
         ends = edges_of(centres + CHECKS.kink_reach * (mesh.points[mesh.cells[cells]] - centres))
         for slope in (Function(tree, mesh.dim) for tree in material.exact.partials):
-            if slope.has_steps and not material.diffusion.has_steps:
+            if slope.has_steps and not any(own.has_steps for own in material.diffusion_entries):
                 slack = CHECKS.exact_tolerance * np.abs(slope(ends)).max()
                 if find_jumps(slope, ends, slack)[0].any():
                     return True

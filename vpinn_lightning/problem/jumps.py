@@ -5,24 +5,31 @@ from functools import partial
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import local_entities, unique_rows
 from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.problem.functions import finite_values
+from vpinn_lightning.problem.law import dot
 from vpinn_lightning.problem.model import Problem, piecewise
 from vpinn_lightning.problem.sampling import edges_of, find_jumps, scattered
 from vpinn_lightning.problem.tables.fields import fields_in
 
 
 def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
-    """Return the vertices where the data jump, and the points (n, d) of these and other jumps."""
+    """Return the vertices where the data jump, and the points (n, d) of any other jumps.
+
+    Data that differ at the two ends of a periodic pair jump there too.
+    """
     mesh, facets = problem.mesh, problem.dirichlet_facets
     if not len(facets):
         return facets, mesh.points[:0]
     vertices, slack = mesh.facets[facets], _slack(problem)
     values = problem.dirichlet_values(facets, mesh.points[vertices])
     high, low = np.full(len(mesh.points), -np.inf), np.full(len(mesh.points), np.inf)
-    np.maximum.at(high, vertices, values)
-    np.minimum.at(low, vertices, values)
-    jumping = high - low > slack
+    orbit = vertex_orbits(mesh)
+    np.maximum.at(high, orbit[vertices], values)
+    np.minimum.at(low, orbit[vertices], values)
+    jumping = (high - low > slack)[orbit]
     between = mesh.points[:0]
 
     if mesh.dim > 1:  # one expression can jump too, as sign(x) does
@@ -33,7 +40,12 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
         distances = np.linalg.norm(mesh.points[corners] - at[found, None], axis=-1)
         closeness = CHECKS.vertex_closeness * distances.max(axis=1, keepdims=True)
         jumping[corners[distances < closeness]] = True
-        between = at[found]
+        # Those that are inside a facet are searched again, which places them to rounding.
+        is_inner = np.flatnonzero(found)[(distances >= closeness).all(axis=1)]
+        if len(is_inner):
+            reach = CHECKS.vertex_closeness * np.diff(ends[is_inner], axis=1) * [[-1], [1]]
+            data = partial(_data, problem, owners[is_inner])
+            between = find_jumps(data, at[is_inner, None] + reach, slack)[1]
     if mesh.dim == 3:  # two faces can agree at the ends of their edge, and not along it
         edges = vertices[:, local_entities(2, 2)]
         points = mesh.place(edges.reshape(-1, 2), scattered(1)).reshape(len(facets), -1, 3)
@@ -42,7 +54,7 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
         first = np.unique(numbers, return_index=True)[1][numbers]
         differs = np.abs(along - along[first]) > slack
         between = np.concatenate([between, points.reshape(-1, 3)[differs.ravel()]])
-    return np.flatnonzero(jumping), np.concatenate([mesh.points[jumping], between])
+    return np.flatnonzero(jumping), between
 
 
 def jumps_at_border(problem: Problem, facets: Indices) -> Array:
@@ -89,6 +101,27 @@ def advection_jumps(problem: Problem) -> bool:
                 if find_jumps(beta, own, slack)[0].any():
                     return True
     return False
+
+
+def advection_is_periodic(problem: Problem) -> bool:
+    """Return whether all that beta carries out through one side of a seam enters at the other."""
+    mesh = problem.mesh
+    if not mesh.seams or problem.is_symmetric:
+        return True
+    vertices, outflows = np.concatenate(mesh.seams), []
+    for side, facets in enumerate(mesh.twin_facets.T):
+        cells, at = (
+            mesh.facet_sides[0][facets],
+            mesh.place(vertices[:, side], scattered(mesh.dim - 1)),
+        )
+        beta = problem.by_material(lambda own, x: finite_values(own.advection, x), at, cells)
+        outflows.append(dot(beta, mesh.normals[mesh.facet_sides][facets, None]))
+    speed = np.abs(
+        problem.law(mesh.place(mesh.cells, scattered(mesh.dim)), np.arange(len(mesh))).advection
+    )
+    return bool(
+        np.abs(outflows[0] + outflows[1]).max() <= CHECKS.negligible_advection_jump * speed.max()
+    )
 
 
 def _data(problem: Problem, facets: Indices, points: Array) -> Array:

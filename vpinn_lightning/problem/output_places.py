@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.schema import OutputConfig, Selector
 from vpinn_lightning.errors import InputError
@@ -17,8 +17,14 @@ from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import describe_point, finite_values
 from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.poles import refuse_strong_poles
 from vpinn_lightning.problem.sampling import scattered
-from vpinn_lightning.problem.selection import describe_span, find_group, read_selectors
+from vpinn_lightning.problem.selection import (
+    describe_span,
+    find_group,
+    interior_facets,
+    read_selectors,
+)
 
 
 class OutputPlaces:
@@ -43,7 +49,11 @@ class OutputPlaces:
         """Return the outputs, given those sections on the cut mesh and how closely each is met."""
         cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
         return tuple(
-            _point_value(name, output, mesh)
+            PointValue(
+                name=name,
+                tolerance=output.tolerance,
+                point=checked_point(f"outputs.{name}.point", output.point, mesh),
+            )
             if output.point is not None
             else _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
             for name, output in self._outputs.items()
@@ -61,7 +71,12 @@ def _section(key: str, place: Selector, mesh: Mesh, names: Names) -> Selectors |
 
     Those need no cutting, and so may also lie inside the domain.
     """
-    over = getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    is_inside = not hasattr(place, "over") and len(interior_facets(place, mesh))
+    over = (
+        "facets"
+        if is_inside
+        else getattr(place, "over", "boundary") or _kind_of_groups(key, place, mesh)
+    )
     if over == "facets" and place.group and place.where is None:
         return None
     for on_boundary in {"cells": [False], None: [False, True]}.get(over, [True]):
@@ -116,14 +131,19 @@ def _over_items(
         raise InputError(f"{key} selects no part of the mesh. {describe_span(mesh)}")
     if section is not None and closeness:
         misplaced = closeness * simplex_measures(mesh.points[section.interfaces[0]]).sum()
+        misplaced *= mesh.greatest_density.max()
     common = Output(
         name=name, tolerance=output.tolerance, cells=cells, facets=facets, misplaced=misplaced
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))
-    measure = float(simplex_measures(mesh.points[simplices]).sum())
+    corners = mesh.points[simplices]
+    measure = float(simplex_measures(corners) @ mesh.density(corners.mean(axis=1)))
+    if not measure:
+        raise InputError(f"{key} lies on the axis, which has no area. Ask for a `point` there.")
     weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight", names)
     finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
+    refuse_strong_poles(weight, mesh.points[simplices])
     return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
 
 
@@ -136,9 +156,9 @@ def _group_facets(key: str, place: Selector, mesh: Mesh) -> Indices:
     return np.setdiff1d(np.concatenate(facets), [-1])
 
 
-def _point_value(name: str, output: OutputConfig, mesh: Mesh) -> PointValue:
-    """Return a point value, or refuse a point at which the solution has no single value."""
-    key, point = f"outputs.{name}.point", np.array(output.point, dtype=float)
+def checked_point(key: str, given: Sequence[float], mesh: Mesh) -> Array:
+    """Return the point under a config key, or refuse one where u would have no single value."""
+    point = np.array(given, dtype=float)
     if len(point) != mesh.dim:
         raise InputError(
             f"{key} has {len(point)} coordinate(s), but the mesh is {mesh.dim}D. Give {mesh.dim}."
@@ -153,4 +173,4 @@ def _point_value(name: str, output: OutputConfig, mesh: Mesh) -> PointValue:
             f"{key}: {describe_point(point)} is on a slit or where two parts touch, so the "
             "solution has two values there. Move it a little to one side."
         )
-    return PointValue(name=name, tolerance=output.tolerance, point=point)
+    return point

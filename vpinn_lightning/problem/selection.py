@@ -6,7 +6,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config.fields import unknown
-from vpinn_lightning.config.schema import ProblemConfig, Selector
+from vpinn_lightning.config.schema import BoundaryEntry, ProblemConfig, Selector
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies import CUTTING
@@ -37,7 +37,10 @@ def follow_selectors(
             Names.of(config),
             on_boundary=name == "boundary",
         )
-        for name, entries in (("regions", config.regions), ("boundary", config.boundary or ()))
+        for name, entries in (
+            ("regions", config.regions),
+            ("boundary", list(map(selector_of, config.boundary or ()))),
+        )
     )
     sections = [regions, boundary, *more]
     if config.cut_mesh is False:
@@ -58,6 +61,19 @@ def follow_selectors(
             "`group`."
         )
     return cut
+
+
+def selector_of(entry: BoundaryEntry) -> Selector:
+    """Return what an entry of `boundary` selects. A periodic one takes both of its groups."""
+    return entry if entry.periodic is None else Selector(group=entry.periodic)
+
+
+def interior_facets(entry: Selector, mesh: Mesh) -> Indices:
+    """Return the facets of those of an entry's groups that lie wholly inside the domain."""
+    names = (find_group(mesh.facet_groups, name) for name in entry.group or ())
+    groups = [mesh.find_facets(mesh.facet_groups[name]) for name in names if name is not None]
+    inside = [facets for facets in groups if not np.isin(facets, mesh.boundary).any()]
+    return np.setdiff1d(np.concatenate([[-1], *inside]), [-1])
 
 
 def _check_chords(boundary: Selectors) -> None:
@@ -116,7 +132,7 @@ def boundary_parts(entries: Sequence[Selector], matches: Indices, mesh: Mesh) ->
 
     There is a part for each group, under its name or else its tag, and for each entry without a
     group. `matches` is as `first_matches` returns it. Empty parts are left out, and if none
-    remains, the whole boundary is one part.
+    remains, the whole boundary is one part. An interior group is a part if it has a condition.
     """
     groups = {
         name: np.unique(members[members >= 0]) for name, members in _boundary_groups(mesh).items()
@@ -131,7 +147,11 @@ def boundary_parts(entries: Sequence[Selector], matches: Indices, mesh: Mesh) ->
         if entry.group is None:
             parts[f"boundary[{index}]"] = np.flatnonzero(matches == index)
     facets = {name: mesh.boundary[members] for name, members in parts.items() if len(members)}
-    return facets or {"boundary": mesh.boundary}
+    facets = facets or {"boundary": mesh.boundary}
+    for name in (name for entry in entries for name in entry.group or ()):
+        if len(inside := interior_facets(Selector(group=(name,)), mesh)):
+            facets[str(find_group(mesh.facet_groups, name))] = inside
+    return facets
 
 
 def _boundary_groups(mesh: Mesh) -> Groups:
@@ -152,6 +172,8 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
     for index, entry in enumerate(entries):
         key = f"problem.{section}[{index}]"
         if (matches == index).any() or (entry.group is None and entry.where is None):
+            continue
+        if selectors.on_boundary and len(interior_facets(entry, selectors.mesh)):
             continue
         if not selectors.chosen_by(index).any():
             raise InputError(
@@ -182,20 +204,17 @@ def find_group(groups: Groups, name: GroupName) -> GroupName | None:
 def _members(groups: Groups, name: GroupName, kind: str, key: str) -> Indices:
     """Return the members of a group.
 
-    Interior facets are left out with a warning. An unknown group, or one with nothing left, raises
-    `InputError`.
+    Interior facets are left out, with a warning if the group is partly on the boundary. An unknown
+    or an empty group raises `InputError`.
     """
     if (found := find_group(groups, name)) is None:
         raise InputError(f"{key}: " + unknown(f"{kind} group", name, groups))
     name = found
     members = groups[name][groups[name] >= 0]
     inside = len(groups[name]) - len(members)
-    if not len(members):
-        reason = ": it lies inside the domain, where no condition can be set" if inside else ""
-        raise InputError(
-            f"{key}: the group {name!r} holds no {kind}{reason}. See `vpinn mesh FILE`."
-        )
-    if inside:
+    if not len(groups[name]):
+        raise InputError(f"{key}: the group {name!r} holds no {kind}. See `vpinn mesh FILE`.")
+    if inside and len(members):
         warn(
             f"{key}: {inside} of the {len(groups[name])} facets of {name!r} lie inside the domain "
             "and get no condition. It holds on the boundary only."

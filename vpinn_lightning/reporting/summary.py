@@ -53,6 +53,8 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             lines.append(("estimate", f"about {error} (relative: {relative}), NOT guaranteed"))
     else:
         lines.append(("energy error", describe_bound(result["bound"])))
+    if waves := result.get("helmholtz"):
+        lines.append(("wavelengths", describe_wavelengths(waves)))
     if result["network_bound"] is not None:
         lines.append(("network alone", describe_bound(result["network_bound"])))
     if (error := result["error"]) is not None:
@@ -63,6 +65,9 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         outputs.append("(guaranteed, from the solution and the certificate's finite elements)")
     lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
+    for index, name in enumerate(result["fluxes"]):
+        if interval := result.get("flux_intervals", {}).get(name):
+            fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
     lines += [("flux mu du/dn" if index == 0 else "", flux) for index, flux in enumerate(fluxes)]
@@ -133,9 +138,7 @@ def describe_work(work: Mapping[str, Any]) -> str:
 
 
 def describe_flux(result: Mapping[str, Any], name: str) -> str:
-    """Return a part's interval, or else its flux to the digits that its error leaves."""
-    if interval := result.get("flux_intervals", {}).get(name):
-        return describe_interval(*interval)
+    """Return a part's flux with only the digits that its estimated error leaves, six at most."""
     value, error = result["fluxes"][name], result.get("flux_errors", {}).get(name, 0.0)
     if reason := result.get("infinite_fluxes", {}).get(name):
         return f"infinite, as {reason}"
@@ -153,6 +156,16 @@ def describe_flux(result: Mapping[str, Any], name: str) -> str:
 
 def _one_digit(error: float) -> str:
     return f"{float(Context(1, ROUND_CEILING).create_decimal(error)):.1g}"
+
+
+def describe_wavelengths(found: Mapping[str, Any]) -> str:
+    """Return the `helmholtz` entry of result.json in words."""
+    text = f"up to {found['wavelengths']:.3g} across the domain"
+    if found["reason"]:
+        return f"{text}; the error is unknown, as {found['reason']}"
+    if found["detuning"] is None:
+        return text
+    return f"{text}; a relative change of {found['detuning']:.1e} in the reaction would resonate"
 
 
 def describe_geometry(geometry: Mapping[str, Any] | None) -> str:

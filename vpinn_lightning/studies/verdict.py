@@ -1,15 +1,20 @@
 """Whether an answer is good enough to pass without comment, and if not, what would mend it."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 from vpinn_lightning.errors import PoorAnswerWarning, warn
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.reporting.intervals import missed_outputs
+from vpinn_lightning.studies.helmholtz_verdict import judge_helmholtz, warn_of_resonance
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution
+
+UNREACHABLE = (
+    "More work would not help. An output has no interval, or its tolerance is below its margin for "
+    "rounding or for a curved `where`. Raise that tolerance, or lower problem.closeness."
+)
 
 
 def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
@@ -18,8 +23,10 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     An answer that may be poor is `unresolved` and not `converged`. If no budget and no tolerance
     ended its training, the advice is the one change that would mend it.
     """
+    if verdict := judge_helmholtz(report, reason, advice):
+        return verdict
     if reason == "tolerance" and not report.tolerance_met:
-        return "unresolved", "Not every output's tolerance could be certified. See its reason."
+        return "unresolved", UNREACHABLE
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
         return reason, advice
     reason = "unresolved" if reason == "converged" else reason
@@ -41,18 +48,6 @@ def _remedy(report: Report) -> str:
     return "The model does not resolve this problem. Give training.tolerance, such as 1e-3."
 
 
-def missed_outputs(outputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """Return a clause for each output that misses its tolerance, given as in result.json."""
-    clauses = []
-    for name, output in outputs.items():
-        tolerance, start = output["tolerance"], f"outputs.{name}.tolerance was not reached"
-        if tolerance and output["reason"]:
-            clauses.append(f"{start}: there is no interval, as {output['reason']}")
-        elif tolerance and (half_width := (output["upper"] - output["lower"]) / 2) > tolerance:
-            clauses.append(f"{start}: half the width of its interval is {half_width:.2e}")
-    return clauses
-
-
 def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False) -> None:
     """Warn if a published solution diverged, missed its tolerance, or may be poor without one."""
     result = solution.result or {}
@@ -63,13 +58,18 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
     state = f"the relative bound is {relative:.2e}. {advice}"
     if bound is None:
         state = f"there is no bound, as {result['no_bound_reason']}."
-        if is_poor and estimate:
+        if result.get("helmholtz", {}).get("reason"):
+            state += f" {advice}"
+        elif estimate and (is_poor or "helmholtz" in result):
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
+    warn_of_resonance(result)
     if result["stop_reason"] == "diverged":
         warn(f"Training diverged, and the best state before that was kept. {REMEDIES['diverged']}")
     elif misses := missed_outputs(result["outputs"]):
         warn(f"{'; '.join(misses)}. {advice}")
+    elif result["stop_reason"] == "estimate":
+        warn(advice)
     elif result["tolerance_met"] is False:
         warn(f"training.tolerance was not reached: {state}")
     elif is_poor and result["tolerance_met"] is None and not is_coarse_on_purpose:

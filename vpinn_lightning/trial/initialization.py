@@ -6,8 +6,9 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.trial.constraints import Constraints
@@ -40,14 +41,16 @@ def set_scaling(trial: TrialSpace, model: Model) -> None:
     )
 
 
-def new_waves(trial: TrialSpace, model: Model, most: int) -> Waves | None:
+def new_waves(
+    trial: TrialSpace, model: Model, most: int, axes: Array | None = None
+) -> Waves | None:
     """Return up to `most` waves in the model's coordinates: all that the test functions resolve."""
     if not most:
         return None
     mesh = trial.discretization.mesh
     corners = model.scaled(mesh.points[mesh.cells])
     heads, degree = trial.constraints.heads, trial.discretization.degree
-    waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most)
+    waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most, axes)
     return None if waves is None else waves.to(model.center.device)
 
 
@@ -84,9 +87,12 @@ def count_outputs(network: nn.Module, dim: int) -> int:
 
 def galerkin_solution(form: WeakForm, space: LagrangeSpace, constraints: Constraints) -> Array:
     """Return the coefficients of the finite-element solution, which only ever gives a scale."""
-    is_dirichlet, data = constraints.dirichlet_nodes(space)
+    _, data = constraints.dirichlet_nodes(space)
     matrix = space.assemble(form.operator(space))
-    return data + factorize(matrix, ~is_dirichlet)(form.load(space) - matrix @ data)
+    rest = factorize(matrix, ConstrainedSpace(form.problem, space))(
+        form.load(space) - matrix @ data
+    )
+    return data + form.normalized(Polynomial(space, rest)).coefficients
 
 
 def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:

@@ -24,16 +24,22 @@ from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs
 from vpinn_lightning.estimators.outputs.duality import Dual, solve_duals
-from vpinn_lightning.estimators.outputs.values import output_integrands, value_at
+from vpinn_lightning.estimators.outputs.geometry import (
+    misplaced_interfaces,
+    misplaced_selection,
+    moved_point,
+)
+from vpinn_lightning.estimators.outputs.values import output_integrands, total_weight, value_at
 from vpinn_lightning.fem.fields import Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.quadrature import Rule, place_rule
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, OUTPUTS
 from vpinn_lightning.problem.law import dot
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.outputs import BoundaryFlux, PointValue
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Enclosure:
     """Each cell's part of the half-width that the theorem gives."""
     margins: Array
     """Each cell's part of the margins that refining can lower."""
+    floor: float
+    """The part of the half-width that it cannot, which is for rounding and for the geometry."""
     gross: float
     """The sum of the absolute values of all the terms of its value."""
     is_resolved: bool
@@ -76,8 +84,9 @@ class OutputRound:
 
         residual = [density.after_adding(self.phi) for density in equation.densities]
         self.size, self.mu = FunctionSize.of(mesh, residual), majorant.diffusion.mean
-        self.rounding = rounding_errors(mesh, equation.densities, self.mu)
-        self.rounding += rounding_errors(mesh, residual, self.mu)
+        self.rounding = rounding_errors(problem, equation.densities, self.mu)
+        self.rounding += rounding_errors(problem, residual, self.mu)
+        self.greatest_value = max(self.size.value.max(), subject.size_without_lift(mesh))
         self.hidden = HiddenResidual.of(problem, self.size)
         error = float(abs(equation.load @ self.phi.coefficients)) ** 0.5
         self.comparison, self.margin, self.is_resolved = self._audit(
@@ -119,12 +128,12 @@ class OutputRound:
     def _enclosure(self, dual: Dual) -> Enclosure:
         problem, mesh, output = self.problem, self.problem.mesh, dual.adjoint.output
         size = _adjoint_size(mesh, dual.residual)
-        energies = size.slope * np.sqrt(self.mu * mesh.volumes)
+        energies = size.slope * np.sqrt(self.mu * mesh.measures)
         energy = float(np.linalg.norm(energies))
         of_weight = HiddenResidual.of_weights(problem, [output])
         hidden = HiddenResidual.of(problem, size, adjoint=True) + of_weight
         rounding = (
-            AUDIT.rounding * size.value * np.sqrt(self.mu * mesh.volumes) / mesh.heights.min(1)
+            AUDIT.rounding * size.value * np.sqrt(self.mu * mesh.measures) / mesh.heights.min(1)
         )
         comparison, margin, is_resolved = self._audit(
             dual.residual, dual.residual_under(self.finer), dual.majorant, hidden, energy, rounding
@@ -132,13 +141,13 @@ class OutputRound:
         lowest, highest = dual.remainder_range(margin, self.margin + self.doubt)
 
         (rough, _), (parts, gross) = (self._first_order(dual, *own) for own in self.samplings)
-        value, fixed = float(parts.sum()), self._misplacement(output) + self.doubt * energy
+        value, fixed = float(parts.sum()), self.doubt * energy
+        fixed += misplaced_selection(problem, output, self.size)
+        fixed += misplaced_interfaces(problem, self.size, size)
         if isinstance(output, PointValue):
-            at_vertex = value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
-            value, gross = value + at_vertex, gross + self.size.value.max()
-            fixed += AUDIT.safety_factor * abs(
-                value_at(mesh, output.point, self.improved) - at_vertex
-            )
+            value += value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
+            fixed += moved_point(problem, output.point, self.improved)
+        gross += self.greatest_value * total_weight(self.form, output, absolute=True)
         fixed += OUTPUTS.rounding * gross + float(self.rounding @ energies)
 
         # The data on a flux's own facets count as if the adjoint were 1 there.
@@ -156,6 +165,7 @@ class OutputRound:
             value + highest + widening,
             theorem,
             margins,
+            fixed,
             gross,
             is_resolved and self.is_resolved,
             comparison.spikes | self.comparison.spikes,
@@ -171,8 +181,11 @@ class OutputRound:
         """
         adjoint, w = dual.adjoint, dual.regular_part
         integrands = list(output_integrands(form, adjoint.output, self.improved))
+        sink = adjoint.sink(form)
         for density in residual:
             block = density.block
+            if sink and not block.is_on_facets:
+                integrands.append((block, -sink * density.u.value))
             free_part = w.space.sample(w.coefficients, block) + adjoint.poles(block)
             integrands.append((block, density.times(free_part)))
             if density.law is not None and adjoint.linear is not None:
@@ -187,17 +200,12 @@ class OutputRound:
                 cells = mesh.facet_sides[0][mesh.cell_facets[cells, block.side]]
             np.add.at(parts, cells, block.integrate(values))
             gross += float(block.integrate(np.abs(values)).sum())
+        for vertex, strength in self.problem.point_sources if adjoint.linear else ():
+            cell = np.flatnonzero((mesh.cells == vertex).any(axis=1))[:1]
+            point = place_rule(mesh, cell, Rule(1.0 * (mesh.cells[cell] == vertex), np.ones(1)))
+            parts[cell] += strength * adjoint.boundary_part(point).value[0]
+            gross += abs(strength)
         return parts, gross
-
-    def _misplacement(self, output: Output) -> float:
-        """Return how much it can matter that the mesh follows a curved `where` only closely."""
-        if not output.misplaced:
-            return 0.0
-        integrands = [values for _, values in output_integrands(self.form, output, self.improved)]
-        greatest = max(np.abs(values).max() for values in integrands)
-        if isinstance(output, Integral) and output.is_mean:  # the measure moves with the integral
-            greatest = np.ptp(np.concatenate([values[values != 0] for values in integrands]))
-        return AUDIT.safety_factor * output.misplaced * float(greatest)
 
 
 def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
@@ -205,7 +213,7 @@ def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
     size = FunctionSize.of(mesh, residual)
     for density in residual:
         if (block := density.block).tips:
-            volumes, z = mesh.volumes[block.cells], density.u
+            volumes, z = mesh.measures[block.cells], density.u
             size.value[block.cells] = block.integrate(np.abs(z.value)) / volumes
             size.slope[block.cells] = block.integrate(np.linalg.norm(z.gradient, axis=-1)) / volumes
     return size

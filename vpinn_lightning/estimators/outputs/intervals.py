@@ -14,16 +14,20 @@ from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
-from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, why_no_adjoint
+from vpinn_lightning.estimators.outputs.adjoints import (
+    fitted_to_outputs,
+    is_infinite_at,
+    why_no_adjoint,
+)
 from vpinn_lightning.estimators.outputs.auditing import Enclosure, OutputRound
-from vpinn_lightning.estimators.outputs.values import own_value
+from vpinn_lightning.estimators.outputs.values import own_value, total_weight
 from vpinn_lightning.estimators.rounds import unresolved_reason
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, OUTPUTS
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.outputs import BoundaryFlux, Output
+from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Interval:
     tolerance: float | None = None
     cells: Array | None = field(default=None, repr=False)
     """Each cell's part of the half-width, as far as refining can lower that."""
+    floor: float = 0.0
+    """The part that refining cannot lower."""
 
     @property
     def half_width(self) -> float:
@@ -113,8 +119,8 @@ def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     Those that have no adjoint are left out, and so are those that Neumann data give. The
     others have an infinite tolerance, so that no round is spent on narrowing them.
     """
-    if len(problem.mesh) > OUTPUTS.cheap_cells[problem.mesh.dim] and not problem.outputs:
-        return []
+    is_small = len(problem.mesh) <= OUTPUTS.cheap_cells[problem.mesh.dim]
+    places_left = -len(problem.outputs) % OUTPUTS.batch
     fluxes = [
         BoundaryFlux(name=name, facets=own, tolerance=np.inf)
         for name, own in problem.boundary_parts.items()
@@ -122,15 +128,19 @@ def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     fluxes = [
         own for own in fluxes if not (is_given(problem, own.facets) or why_no_adjoint(problem, own))
     ]
-    return fluxes if len(fluxes) <= OUTPUTS.batch - len(problem.outputs) % OUTPUTS.batch else []
+    return fluxes if len(fluxes) <= (OUTPUTS.batch if is_small else places_left) else []
 
 
 def _without_interval(
     form: KeptForm, output: Output, improved: Field, declined: Interval
 ) -> Interval:
     """Give an output that has no interval its best value, which for a flux is the variational."""
+    if isinstance(output, PointValue) and is_infinite_at(form.problem, output.point):
+        return declined
     if not isinstance(output, BoundaryFlux):
-        return replace(declined, value=own_value(form, output, improved))
+        mean = form.mean(improved) if form.problem.is_floating else 0.0
+        value = own_value(form, output, improved) - mean * total_weight(form, output)
+        return replace(declined, value=value)
     flux = flux_through(form, improved, output.facets)
     if flux.reason is not None:
         return Interval(None, reason=f"it is infinite, as {flux.reason}")
@@ -184,13 +194,13 @@ class _Rounds:
         self.tightenings += 1
         for output, own in zip(self.problem.outputs, enclosures, strict=True):
             half_width, margin = (own.upper - own.lower) / 2, own.margins.sum()
-            wanted = max(output.tolerance or 0, OUTPUTS.negligible_width * own.gross)
+            wanted = max(output.tolerance or 0, OUTPUTS.negligible_width * own.gross, own.floor)
             is_loose = may_tighten and margin > max(own.theorem.sum(), wanted)
             is_missed = meets_tolerances and half_width > (output.tolerance or np.inf)
             marked |= own.spikes
             if is_loose or not own.is_resolved:
                 marked |= mark_bulk(np.sqrt(own.margins), CERTIFICATE.bulk)
-            if is_missed and margin + own.theorem.sum() > half_width / 2:
+            if is_missed and own.floor < (output.tolerance or 0):
                 marked |= mark_bulk(np.sqrt(own.margins + own.theorem), CERTIFICATE.bulk)
         return marked
 
@@ -199,7 +209,7 @@ class _Rounds:
         if not enclosure.is_resolved or not np.isfinite(upper - lower):
             return Interval(None, reason=unresolved_reason(self.problem.mesh, enclosure.margins))
         cells = np.bincount(self.ancestors, enclosure.theorem + enclosure.margins)
-        return Interval((lower + upper) / 2, lower, upper, cells=cells)
+        return Interval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
 
 
 def _is_within(earlier: Interval, later: Interval) -> bool:
