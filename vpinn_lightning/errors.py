@@ -11,6 +11,10 @@ class InputError(VpinnError, ValueError):
     """The config, a mesh, a file or an argument cannot be used."""
 
 
+class UnsolvedError(InputError):
+    """A nonlinear problem has no solution that could be found, or none at which its law holds."""
+
+
 class VpinnWarning(UserWarning):
     """The work goes on, but something is lost or was assumed."""
 

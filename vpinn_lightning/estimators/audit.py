@@ -16,17 +16,21 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.bracket import Bracket
+from vpinn_lightning.estimators.flux_norm import distance_disagreement, hidden_in_law
 from vpinn_lightning.estimators.functional import Density, ResidualEquation, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.projection import project
-from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.constrained import ConstrainedSpace
+from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
 
 
 @dataclass(frozen=True)
@@ -56,23 +60,45 @@ class Comparison(NamedTuple):
     spikes: Mask
 
 
-def audit_bracket(equation: ResidualEquation, bounds: Bracket, points: int) -> Audit:
-    """Audit the bracket of an equation, with a second rule that has about so many points in all."""
+def audit_bracket(
+    equation: ResidualEquation, bounds: Bracket, points: int, phi: Polynomial, lift: Field | None
+) -> Audit:
+    """Audit the bracket of an equation, with a second rule that has about so many points in all.
+
+    A linear law gives phi a polynomial residual. A nonlinear one does not, so there the residual
+    that is audited is what phi leaves.
+    """
     form, degree, diffusion = equation.form, equation.space.degree, bounds.remainder.diffusion
-    finer = WeakForm(form.problem, *finer_rule(form, points))
-    second = residual_densities(finer, equation.field, by_parts=equation.by_parts)
-    rounding = rounding_errors(form.problem, equation.densities, diffusion.mean)
-    comparison = compare_rules(
-        Moments.of(equation.densities, form, degree),
+    problem, finer = form.problem, WeakForm(form.problem, *finer_rule(form, points))
+    first = equation.densities
+    second: Iterable[Density] = residual_densities(
+        finer, equation.field, by_parts=equation.by_parts
+    )
+    rounding, in_norm = rounding_errors(problem, first, diffusion.mean), np.zeros(len(problem.mesh))
+    if problem.has_nonlinear_diffusion:
+        second = list(second)
+        in_norm = distance_disagreement(problem, (first, second), phi, lift) + hidden_in_law(
+            problem, first
+        )
+    if problem.nonlinear:
+        first, second = (
+            equation.after_adding(phi.coefficients),
+            (own.after_adding(phi) for own in second),
+        )
+        in_norm += hidden_in_law(problem, first)
+    solver = norm_solver(problem, first) if problem.nonlinear else equation.solver
+    error, disagreement, spikes = compare_rules(
+        Moments.of(first, form, degree),
         Moments.of(second, finer, degree),
         bounds.remainder,
-        equation.solver,
+        solver,
         bounds.upper,
         rounding,
     )
-    size = FunctionSize.of(form.problem.mesh, equation.densities)
-    hidden = HiddenResidual.of(form.problem, size)
-    hidden_error = hidden.dual_norm(form.problem, equation.solver)
+    comparison = error + float(np.linalg.norm(in_norm)), disagreement + in_norm, spikes
+    size = FunctionSize.of(problem.mesh, first)
+    hidden = HiddenResidual.of(problem, size)
+    hidden_error = hidden.dual_norm(problem, solver)
     return Audit(
         *comparison,
         rounding_error=float(np.linalg.norm(rounding)),
@@ -80,6 +106,17 @@ def audit_bracket(equation: ResidualEquation, bounds: Bracket, points: int) -> A
         hidden=hidden.cells * (hidden_error / (np.linalg.norm(hidden.cells) or 1)),
         function_size=size,
     )
+
+
+def norm_solver(problem: Problem, densities: Iterable[Density]) -> Solver:
+    """Return the solver in P1 that gives the effect of a small residual on a nonlinear problem."""
+    space = LagrangeSpace(problem.mesh, 1)
+    terms = (
+        (own.block, own.law.norm_law(own.u))
+        for own in densities
+        if isinstance(own.law, NonlinearLaw)
+    )
+    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms))
 
 
 def compare_rules(
@@ -133,6 +170,8 @@ def rounding_errors(problem: Problem, densities: Iterable[Density], mean_diffusi
         if block.is_on_facets:
             continue
         slopes[cells] = AUDIT.rounding * np.abs(density.u.value).max(axis=1) / heights[cells]
+        if density.law is not None and problem.has_nonlinear_diffusion:
+            slopes[cells] *= np.max(density.law.flux_ratio(density.u) + 0 * block.weights, axis=1)
         for vertex, _ in block.tips:
             distances = np.outer(heights[cells], 1 - block.barycentric[:, vertex])
             shifts = np.finfo(float).eps * np.abs(block.points).max(axis=-1) / distances

@@ -10,18 +10,22 @@ and for a symmetric problem with no lift, by Pythagoras,
 
     0  <=  |||e|||^2 - (2 R(phi) - |||phi|||^2)  <=  eta'^2.
 
+The first holds for a monotone law too, with phi from Newton's method.
 docs/bounds.md has the proof. `audit.py` measures how far the integrals are from exact.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.functional import Density, ResidualEquation
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.problem.model import Problem
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,12 @@ def bracket(
     problem = equation.form.problem
     phi = equation.solve(CERTIFICATE.solver_tolerance) if phi is None else phi
     (remainder,) = bound_dual_norms(equation.form, equation.space.degree, [equation.remainder(phi)])
-    cell_energies, function_energy = _energies(equation, phi, lift)
+    cell_energies, function_energy = energies(
+        problem, equation.densities, Polynomial(equation.space, phi), lift
+    )
 
     eta, energy = float(np.linalg.norm(remainder.indicators)), max(float(cell_energies.sum()), 0.0)
-    if problem.is_symmetric and lift is None:
+    if problem.is_symmetric and lift is None and not problem.nonlinear:
         least_square = 2 * float(equation.load @ phi) - energy
         lower, upper = max(least_square, 0.0) ** 0.5, max(least_square + eta**2, 0.0) ** 0.5
     else:
@@ -61,20 +67,20 @@ def bracket(
     return Bracket(lower, upper, function_energy**0.5, indicators, remainder)
 
 
-def _energies(equation: ResidualEquation, phi: Array, lift: Field | None) -> tuple[Array, float]:
+def energies(
+    problem: Problem, densities: Iterable[Density], phi: Polynomial, lift: Field | None
+) -> tuple[Array, float]:
     """Return |||phi + z|||^2 by cell, and the diffusion energy of the function without z."""
-    cell_energies, function_energy = np.zeros(len(equation.space.mesh)), 0.0
-    for density in equation.densities:
+    cell_energies, function_energy = np.zeros(len(problem.mesh)), 0.0
+    for density in densities:
         block, law = density.block, density.law
         if law is None:
             continue
-        error, gradient = equation.space.sample(phi, block), density.u.gradient
+        error, u = phi.space.sample(phi.coefficients, block), density.u
         if lift is not None:
             z = lift(block.points, block.cells)
-            error, gradient = error + z, gradient - z.gradient
-        cell_energies[block.cells] += block.integrate(law.energy_density(error))
-        counts = equation.form.problem.counts_in_norm(block.points)
-        function_energy += float(
-            block.integrate(counts * law.diffusion.energy_density(gradient)).sum()
-        )
+            error, u = error + z, u - z
+        cell_energies[block.cells] += block.integrate(law.distance_density(u, error))
+        counts = problem.counts_in_norm(block.points)
+        function_energy += float(block.integrate(counts * law.flux_energy_density(u)).sum())
     return cell_energies, function_energy

@@ -69,10 +69,8 @@ def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
     energy = 0.0
     for density in equation.densities:
         if density.law is not None:
-            gradient = density.u.gradient + space.sample(phi, density.block).gradient
-            own = problem.counts_in_norm(
-                density.block.points
-            ) * density.law.diffusion.energy_density(gradient)
+            u = density.u + space.sample(phi, density.block)
+            own = problem.counts_in_norm(density.block.points) * density.law.flux_energy_density(u)
             energy += density.block.integrate(own).sum()
     polynomial = form.normalized(Polynomial(space, phi))
     remainder, duals = solve_duals(equation, polynomial)
@@ -118,6 +116,8 @@ def corrected(problem: Problem, solution: Solution) -> Solution:
     weight = _galerkin_weight(whole, without, form)
     if weight > ADAPTIVITY.useful_weight:
         return whole
+    if problem.nonlinear:
+        return _with_finite_elements(_scaled(solution, weight, form), space, form)[0]
     assert whole.polynomial is not None and without.polynomial is not None
     mixed = weight * whole.polynomial.coefficients + (1 - weight) * without.polynomial.coefficients
     return replace(_scaled(solution, weight, form), polynomial=Polynomial(space, mixed))
@@ -154,7 +154,7 @@ def _galerkin_weight(whole: Solution, without: Solution, form: WeakForm) -> floa
         d = u - without.field(block.points, block.cells)
         scalar, vector = law.residual_density(u)
         residual += block.integrate(scalar * d.value + dot(vector, d.gradient)).sum()
-        energy += block.integrate(law.energy_density(d)).sum()
+        energy += block.integrate(law.linearized(u).energy_density(d)).sum()
         solution_energy += block.integrate(law.diffusion.energy_density(u.gradient)).sum()
     for vertex, strength in form.problem.point_sources:
         mesh = form.problem.mesh

@@ -14,10 +14,10 @@ from vpinn_lightning.estimators.audit import subdivisions
 from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.galerkin import galerkin_solution
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.policies import AUDIT, DESIGN
+from vpinn_lightning.policies import AUDIT, DESIGN, NONLINEAR
 from vpinn_lightning.trial.constraints import Constraints
-from vpinn_lightning.trial.initialization import galerkin_solution
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,21 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
         oscillations.append(estimator.data_oscillation())
 
     space = LagrangeSpace(mesh, min(tests.degree, 2))
-    u = galerkin_solution(estimator.fine, space, Constraints.of(problem))
+    u = galerkin_solution(estimator.fine, space, Constraints.of(problem).dirichlet_nodes(space)[1])
     energies = np.zeros(len(mesh))
     for block, law in estimator.fine.cell_terms:
-        gradient = space.sample(u, block).gradient
-        energies[block.cells] = block.integrate(law.diffusion.energy_density(gradient))
+        energies[block.cells] = block.integrate(law.flux_energy_density(space.sample(u, block)))
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).least_eigenvalue
     seen = np.array(oscillations) / np.sqrt(mu)
     # A solution may be constant, or zero but for what this mesh misses.
     floor = (
         DESIGN.faintest_oscillation * np.abs(u).max() * (mu @ mesh.measures) ** 0.5 / mesh.extent
     )
-    size = FunctionSize(np.abs(u[space.dofs]).max(axis=1), np.sqrt(energies / mu / mesh.measures))
+    size = FunctionSize(
+        np.abs(u[space.dofs]).max(axis=1),
+        np.sqrt(energies / mu / mesh.measures),
+        np.linspace(u.min(), u.max(), NONLINEAR.levels),
+    )
     hidden = np.hypot(
         HiddenResidual.of(problem, size).cells, hidden_lift(replace(problem, carried_jumps=()))
     )

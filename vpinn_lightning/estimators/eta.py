@@ -181,8 +181,8 @@ class Estimator:
         if len(slit_tips(problem.mesh)[0]):  # the heads then also meet inside a material
             facets = np.setdiff1d(np.arange(len(problem.mesh.facets)), problem.dirichlet_facets)
         for block in facet_blocks(problem.mesh, facets, self.facet_rule):
-            gradient = field(block.points, block.cells).singular_gradient
-            yield block, conormal_flux(problem, block, gradient)
+            u = field(block.points, block.cells)
+            yield block, conormal_flux(problem, block, u, u.singular_gradient)
 
 
 def norm_equivalence_constant(discretization: Discretization) -> float:

@@ -87,6 +87,7 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     """
     problem, mesh = form.problem, form.problem.mesh
     p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
+    form = form.linearized(field)
     matrix, residual = p1.assemble(form.operator(p1)), form.residual(p1, field)
     linear = factorize(matrix, ConstrainedSpace(problem, p1))(residual)
     field, missing = Sum((field, Polynomial(p1, linear))), matrix @ linear - residual
@@ -98,7 +99,7 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     for block in facet_blocks(
         mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)
     ):
-        density = conormal_flux(problem, block, field(block.points, block.cells).gradient)
+        density = conormal_flux(problem, block, field(block.points, block.cells))
         fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
         is_held = problem.facet_conditions[mesh.cell_facets[block.cells, block.side], None] >= 0
         missing -= p1.test(block, is_held * density)
@@ -127,7 +128,10 @@ def is_given(problem: Problem, facets: Indices) -> bool:
     """Return whether all the facets have Neumann data, so that their flux is only an integral."""
     numbers = set(problem.facet_conditions[facets])
     conditions = [problem.conditions[number] if number >= 0 else None for number in numbers]
-    return all(isinstance(own, Robin) and own.coefficient.tree == 0 for own in conditions)
+    return all(
+        isinstance(own, Robin) and own.coefficient.tree == 0 and not own.nonlinearity
+        for own in conditions
+    )
 
 
 def _why_infinite(problem: Problem, facets: Indices) -> str | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, UnsolvedError
 from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds import (
     Certificate,
@@ -16,7 +16,7 @@ from vpinn_lightning.estimators.bounds import (
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
-from vpinn_lightning.estimators.outputs.intervals import certify_outputs
+from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs
 from vpinn_lightning.estimators.regularity import (
     continuity_gaps,
     has_spike_at,
@@ -68,8 +68,17 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
     or that gives no bound, it is certified again in the weak form alone. The certificate has the
     problem's outputs too.
     """
-    mesh = problem.mesh
     check_balance(problem)
+    try:
+        return _certify(problem, function)
+    except UnsolvedError as error:
+        reason = str(error)[0].lower() + str(error)[1:].rstrip(".")
+        outputs = {own.name: Interval(None, reason=reason).numbers() for own in problem.outputs}
+        return replace(Certificate.declined(problem.mesh, reason), outputs=outputs)
+
+
+def _certify(problem: Problem, function: TorchCallable) -> Certificate:
+    mesh = problem.mesh
     if isinstance(function, Solution) and (refinement := _nested(mesh, function.mesh)):
         fine, parents = problem.refined(refinement), refinement.parent_cells
         certificate = _certify_on_own_mesh(fine, function)

@@ -8,7 +8,9 @@ flux of the rest of u stays in G. Any such split is exact, so w = 0 serves where
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +21,17 @@ from vpinn_lightning.estimators.singularities import singular_loads
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices, conormal_flux
+from vpinn_lightning.fem.galerkin import galerkin_solution, why_unsolved
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.quadrature import Block
-from vpinn_lightning.fem.solvers import Solver
+from vpinn_lightning.fem.solvers import Solve, Solver
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.nonlinear.limits import check_limits
+from vpinn_lightning.trial.constraints import Constraints
 
 
 @dataclass(frozen=True)
@@ -39,13 +46,15 @@ class Density:
     vector: Array | None = None
 
     def after_adding(self, phi: Polynomial) -> "Density":
-        """Return the residual of u + phi, which is this one less a(phi, .)."""
+        """Return the residual of u + phi, which for a linear law is this one less a(phi, .)."""
         if self.law is None:
             return self
         sample = phi.space.sample(phi.coefficients, self.block)
-        scalar = self.scalar - self.law.lower_order_terms(sample)
-        vector = None if self.vector is None else self.vector - self.law.flux(sample)
-        return replace(self, u=self.u + sample, scalar=scalar, vector=vector)
+        lower_order_terms, flux = self.law.increments(self.u, sample)
+        vector = None if self.vector is None else self.vector - flux
+        return replace(
+            self, u=self.u + sample, scalar=self.scalar - lower_order_terms, vector=vector
+        )
 
     def times(self, v: Jet) -> Array:
         """Return the integrand of R(v)."""
@@ -90,6 +99,7 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
     """
     problem, loads = form.problem, singular_loads(form.problem)
     entries = (entry for material in problem.materials for entry in material.diffusion_entries)
+    by_parts = by_parts and not (problem.has_nonlinear_diffusion and problem.failed_assumptions)
     curvature = by_parts and all(own.is_known_continuous for own in entries) and problem.curvature
     for block, law in form.stream():
         u = _finite_sample(field, block, curvature=not block.is_on_facets and curvature)
@@ -108,14 +118,14 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
         if curvature:
             u = _finite_sample(field, block, curvature=curvature)
             scalar = scalar - _is_smooth(problem, block) * conormal_flux(
-                problem, block, u.smooth_gradient
+                problem, block, u, u.smooth_gradient
             )
         yield Density(block, None, u, scalar)
 
 
 def _by_parts(problem: Problem, block: Block, law: Law, u: Sample) -> tuple[Array, Array]:
     """Return r and G on a block of cells, with the smooth part of u integrated by parts."""
-    diffusion = problem.diffusion(block.points, block.cells, with_gradient=True)
+    diffusion = problem.diffusion(block.points, block.cells, with_gradient=True, u=u)
     share = _is_smooth(problem, block)
     divergence = diffusion.flux_divergence(np.asarray(u.smooth_gradient), u.laplacian, u.hessian)
     rough_flux = diffusion.flux(u.gradient - share[..., None] * u.smooth_gradient)
@@ -132,6 +142,9 @@ class ResidualEquation:
 
     `load` holds R(v) for every basis function. The matrix does not depend on the function, so the
     `solver` of another equation with this form and space may be passed in.
+
+    For a nonlinear law the equation says that the residual of the function plus phi vanishes, and
+    the matrix is that of its linearisation at the function.
     """
 
     def __init__(
@@ -146,16 +159,69 @@ class ResidualEquation:
         self.form, self.space, self.field, self.by_parts = form, space, field, by_parts
         self.densities = list(residual_densities(form, field, by_parts=by_parts))
         self.load = load_vector(space, self.densities)
-        self.solver = solver or new_solver(form.problem, space, self.densities)
+        self._solver = None if form.problem.nonlinear else solver
+
+    @property
+    def solver(self) -> Solver:
+        """The solver of the linear or linearised equation."""
+        self._solver = self._solver or new_solver(self.form.problem, self.space, self.densities)
+        return self._solver
 
     def solve(self, tolerance: float) -> Array:
         """Return the coefficients of phi, to this relative residual if the solve is iterative."""
-        return self.solver.solve(self.load, tolerance)
+        if not self.form.problem.nonlinear:
+            return self.solver.solve(self.load, tolerance)
+        with suppress(NotConvergedError):
+            return self._solve_by_newton(np.zeros(self.space.size), tolerance)
+        try:
+            return self._solve_by_newton(self._towards_rough_solution(), tolerance)
+        except NotConvergedError as error:
+            raise why_unsolved(self._values(np.nan_to_num(error.target))) from None
+
+    def after_adding(self, phi: Array) -> list[Density]:
+        """Return the residual of the function plus the polynomial with these coefficients."""
+        return [own.after_adding(Polynomial(self.space, phi)) for own in self.densities]
+
+    def check_limits(self, phi: Array, relative_error: float) -> None:
+        """Refuse the problem if the function plus phi is clearly beyond a limit of its law."""
+        if self.form.problem.nonlinear:
+            check_limits(self._values(phi), relative_error)
 
     def remainder(self, phi: Array) -> Functional:
         """Return R' = R - a(phi, .), which is what these coefficients leave of the residual."""
         polynomial = Polynomial(self.space, phi)
         return Functional.of(self.form, (own.after_adding(polynomial) for own in self.densities))
+
+    def _solve_by_newton(self, guess: Array, tolerance: float) -> Array:
+        problem, space = self.form.problem, self.space
+
+        def tangent(phi: Array) -> Solve:
+            solver = (
+                new_solver(problem, space, self.after_adding(phi)) if phi.any() else self.solver
+            )
+            return partial(solver.solve, tolerance=tolerance)
+
+        scale = max(float(np.abs(own.u.value).mean()) for own in self.densities)
+        return newton(
+            lambda phi: load_vector(space, self.after_adding(phi)), tangent, guess, tolerance, scale
+        )
+
+    def _towards_rough_solution(self) -> Array:
+        """Return the phi that takes the function near the low-order finite-element solution."""
+        problem, space = self.form.problem, self.space
+        low = LagrangeSpace(space.mesh, min(space.degree, 2))
+        _, data = Constraints.of(problem).dirichlet_nodes(low)
+        rough = Polynomial(low, galerkin_solution(self.form, low, data))
+        change = space.interpolate(rough).coefficients - space.interpolate(self.field).coefficients
+        constrained = ConstrainedSpace(problem, space)
+        return constrained.expand(np.where(np.isfinite(change), change, 0)[constrained.free])
+
+    def _values(self, phi: Array) -> list[tuple[Sites, Array]]:
+        return [
+            (own.law.sites, own.u.value + self.space.sample(phi, own.block).value)
+            for own in self.densities
+            if isinstance(own.law, NonlinearLaw)
+        ]
 
 
 def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
@@ -167,8 +233,10 @@ def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
 
 
 def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
-    """Return the solver for the bilinear form of the densities' own laws."""
-    terms = ((part.block, part.law) for part in densities if part.law is not None)
+    """Return the solver for the bilinear form of the densities' own laws, linearised if need be."""
+    terms = (
+        (part.block, part.law.linearized(part.u)) for part in densities if part.law is not None
+    )
     return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms))
 
 

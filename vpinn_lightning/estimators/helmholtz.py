@@ -45,12 +45,10 @@ class HelmholtzEstimate(HierarchicalEstimate):
 
     detuning: float | None = None
     """It is None where the finite elements cannot resolve the modes at all."""
-    unresolved: str | None = None
-    """Why the error is unknown, if it is. It is then given as the size of the solution or more."""
 
     @property
     def error(self) -> float:
-        """The whole error."""
+        """The whole error. If that is unknown, it is given as the size of the solution or more."""
         found = super().error
         return max(found, self.solution_norm) if self.unresolved else found
 
@@ -117,7 +115,7 @@ class _Elements:
         is_solved = solver.is_direct or left <= HELMHOLTZ.solve_residual
         detuning = _detuning(equation) if is_solved else None
         reason = NOT_SOLVED if detuning is None else None
-        return HelmholtzEstimate(cells, found.solution_norm, error_field, detuning, reason)
+        return HelmholtzEstimate(cells, found.solution_norm, error_field, reason, detuning)
 
 
 def estimate_helmholtz(problem: Problem, solution: Solution, test_degree: int) -> HelmholtzEstimate:
@@ -132,7 +130,7 @@ def estimate_helmholtz(problem: Problem, solution: Solution, test_degree: int) -
         if elements.size > most:
             found = estimate_hierarchically(problem, field, 2)  # for the solution's norm alone
             zero = ErrorField.zero(problem)
-            return HelmholtzEstimate(found.cells, found.solution_norm, zero, None, TOO_SHORT)
+            return HelmholtzEstimate(found.cells, found.solution_norm, zero, TOO_SHORT)
 
     poorer = replace(elements, degree=elements.degree - 1).estimate(field)
     for _ in range(HELMHOLTZ.most_estimate_rounds):

@@ -19,9 +19,11 @@ from vpinn_lightning.estimators.majorant import least_diffusion
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
+from vpinn_lightning.problem.functions import COORDINATES
 from vpinn_lightning.problem.materials import Dirichlet, Robin
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.terms import at_value
 from vpinn_lightning.problem.outputs import Integral, Output
 from vpinn_lightning.problem.roughness import can_be_rough, roughness
 
@@ -31,20 +33,23 @@ class FunctionSize(NamedTuple):
 
     value: Array
     slope: Array
+    levels: Array | None = None
+    """Some values across the whole range of u, if that is known."""
 
     @classmethod
     def of(cls, mesh: Mesh, densities: Iterable[Density]) -> "FunctionSize":
         """Return the size of the function whose residual this is."""
-        values, slopes = np.zeros((2, len(mesh)))
+        (values, slopes), low, high = np.zeros((2, len(mesh))), np.inf, -np.inf
         for density in densities:
             if not (block := density.block).is_on_facets:
                 values[block.cells] = np.abs(density.u.value).max(axis=1)
                 slopes[block.cells] = block.square(density.u.gradient) / mesh.measures[block.cells]
-        return cls(values, np.sqrt(slopes))
+                low, high = min(low, density.u.value.min()), max(high, density.u.value.max())
+        return cls(values, np.sqrt(slopes), np.linspace(low, high, NONLINEAR.levels))
 
     def on_cells(self, parents: Indices) -> "FunctionSize":
         """Return the sizes for the cells of a finer mesh, which have these parents."""
-        return FunctionSize(self.value[parents], self.slope[parents])
+        return FunctionSize(self.value[parents], self.slope[parents], self.levels)
 
 
 @dataclass(frozen=True)
@@ -74,12 +79,17 @@ class HiddenResidual:
             else:
                 scalar[cells] += rough(*material.advection) * size.slope[cells]
                 scalar[cells] += rough(material.source)
+            if (term := material.nonlinearity) and not adjoint:
+                scalar[cells] += rough.at_levels(size, term.source)
+                vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
         for facets, condition in _conditions(problem, Robin):
             rough = _Roughness(problem, mesh.facets[facets])
             on_facets[facets] = (
                 rough(condition.coefficient) * size.value[mesh.facet_sides[0][facets]]
             )
             on_facets[facets] += 0 if adjoint else rough(condition.value, *condition.flux)
+            if condition.nonlinearity and not adjoint:
+                on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
         return cls._of_densities(problem, scalar, vector, on_facets)
 
     @classmethod
@@ -211,6 +221,12 @@ class _Roughness:
     problem: Problem
     simplices: Indices
     sweep: float = ENCLOSURE.sweep
+
+    def at_levels(self, size: FunctionSize, *trees: Any) -> Array:
+        """Return the greatest roughness of trees in x and u, over the values that u may have."""
+        trees = tuple(tree for tree in trees if tree.has(*COORDINATES))
+        levels = size.levels if size.levels is not None else [-size.value.max(), size.value.max()]
+        return np.max([self(*(at_value(tree, float(u)) for tree in trees)) for u in levels], axis=0)
 
     def __call__(self, *data: Any) -> Array:
         total = np.zeros(len(self.simplices))

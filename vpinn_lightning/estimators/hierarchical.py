@@ -25,6 +25,8 @@ class HierarchicalEstimate:
     cells: Array
     solution_norm: float
     error_field: ErrorField
+    unresolved: str | None = None
+    """Why the error is unknown, if it is."""
 
     @property
     def error(self) -> float:
@@ -62,12 +64,14 @@ def estimate_from(equation: ResidualEquation) -> HierarchicalEstimate:
         block, error = density.block, space.sample(phi, density.block)
         counts = problem.counts_in_norm(block.points)
         own = (
-            law.energy_density(error)
-            if is_coercive
+            law.distance_density(density.u, error)
+            if is_coercive or problem.has_nonlinear_diffusion
             else law.diffusion.energy_density(error.gradient)
         )
         energies[block.cells] += block.integrate(counts * own)
-        solution_density = law.diffusion.energy_density(density.u.gradient)
+        solution_density = law.flux_energy_density(density.u)
         solution_energy += block.integrate(counts * solution_density).sum()
     error_field = ErrorField(problem, np.arange(len(mesh)), Polynomial(space, phi))
-    return HierarchicalEstimate(np.sqrt(energies), solution_energy**0.5, error_field)
+    estimate = HierarchicalEstimate(np.sqrt(energies.clip(0)), solution_energy**0.5, error_field)
+    equation.check_limits(phi, estimate.relative)
+    return estimate

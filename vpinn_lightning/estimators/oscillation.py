@@ -68,7 +68,8 @@ class CellTerms:
         end = at_low.stop if self.has_lower_order_terms else at_low.start
         self.law = law[:, :end]
         self.other_points = points[:, self.at_training.start : end].copy()
-        self.diffusion = problem.diffusion(points[:, self.at_rules], self.cells, with_gradient=True)
+        self.problem, self.rule_points = problem, points[:, self.at_rules]
+        self.diffusion = problem.diffusion(self.rule_points, self.cells, with_gradient=True)
 
     def evaluate(self, field: Field, on_fine: Sample) -> CellEstimate:
         """Return these cells' part of a field's estimate, given its sample on the fine rule."""
@@ -87,7 +88,13 @@ class CellTerms:
                 :, self.at_rules
             ]
             laplacian = np.einsum("...ii->...", hessian)
-        singular_divergence = self.diffusion.flux_divergence(singular_gradient, laplacian, hessian)
+        diffusion = self.diffusion
+        if self.problem.has_nonlinear_diffusion and on_fine.has_singular_part:
+            on_rules = Jet(u.value[:, self.at_rules], u.gradient[:, self.at_rules])
+            diffusion = self.problem.diffusion(
+                self.rule_points, self.cells, with_gradient=True, u=on_rules
+            )
+        singular_divergence = diffusion.flux_divergence(singular_gradient, laplacian, hessian)
 
         terms = dict(zip(("rhs_1", "rhs_2"), self.source_oscillations, strict=True))
         flux = self.law.flux(regular)

@@ -6,7 +6,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.audit import Audit, audit_bracket
-from vpinn_lightning.estimators.bracket import Bracket, bracket
+from vpinn_lightning.estimators.bracket import Bracket, bracket, energies
 from vpinn_lightning.estimators.certificate import Certificate, Subject
 from vpinn_lightning.estimators.functional import ResidualEquation
 from vpinn_lightning.estimators.hidden import resolve_features
@@ -44,7 +44,16 @@ class Round:
         phi = Polynomial(equation.space, equation.solve(CERTIFICATE.solver_tolerance))
         bounds = bracket(equation, subject.lift, phi.coefficients)
         points = AUDIT.foreign_check_points if subject.is_foreign else AUDIT.check_points
-        return cls(problem.mesh, bounds, audit_bracket(equation, bounds, points), phi)
+        audit = audit_bracket(equation, bounds, points, phi, subject.lift)
+        if problem.nonlinear:
+            left = (
+                np.linalg.norm(bounds.remainder.indicators)
+                + audit.quadrature_error
+                + audit.hidden_error
+            )
+            _, energy = energies(problem, equation.after_adding(phi.coefficients), phi, None)
+            equation.check_limits(phi.coefficients, float(left / (energy**0.5 or np.inf)))
+        return cls(problem.mesh, bounds, audit, phi)
 
     @classmethod
     def precise_enough(cls, problem: Problem, subject: Subject, degree: int) -> "Round":

@@ -37,7 +37,7 @@ class ErrorMeter:
         l2 = energy = 0.0
         for (block, law), exact, u in zip(self.form.terms, self._exact, samples, strict=True):
             error = exact - u
-            energy += block.integrate(law.energy_density(error)).sum()
+            energy += block.integrate(law.distance_density(u, error)).sum()
             if not block.is_on_facets:
                 cells[block.cells] = block.square(error.gradient)
                 l2 += block.square(error.value).sum()

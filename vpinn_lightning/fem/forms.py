@@ -13,7 +13,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
-from vpinn_lightning.problem.law import Law
+from vpinn_lightning.problem.law import Jet, Law
 from vpinn_lightning.problem.model import Problem
 
 Term = tuple[Block, Law]
@@ -110,6 +110,10 @@ class WeakForm:
             total += space.test(block, *law.residual_density(field(block.points, block.cells)))
         return total
 
+    def linearized(self, field: Field | None) -> "WeakForm":
+        """Return the form whose law is linearised at a field. A linear problem's is this one."""
+        return LinearizedForm(self, field) if self.problem.nonlinear and field else self
+
     def operator(self, space: LagrangeSpace) -> Array:
         """Return the cell matrices of a, (cells, test function, trial function)."""
         return cell_matrices(space, self.terms)
@@ -117,6 +121,24 @@ class WeakForm:
     def energy(self, space: LagrangeSpace) -> Array:
         """Return the cell matrices of the energy product, made definite where a is not coercive."""
         return cell_matrices(space, ((block, law.energy_law()) for block, law in self.terms))
+
+
+class LinearizedForm(WeakForm):
+    """The affine form that agrees with a nonlinear one to first order at a field."""
+
+    def __init__(self, form: WeakForm, field: Field) -> None:
+        super().__init__(form.problem, form.precision, form.parts)
+        self._form, self._field = form, field
+
+    def stream(self, *, graded_facets: bool = False) -> Iterator[Term]:
+        """Yield the other form's terms, with their laws linearised."""
+        terms = self._form.stream(graded_facets=True) if graded_facets else self._form.terms
+        for block, law in terms:
+            yield block, law.linearized(self._field(block.points, block.cells))
+
+    def load(self, space: LagrangeSpace) -> Array:
+        """Return the residual of zero on every basis function, which has a flux too."""
+        return self.residual(space, Polynomial(space, np.zeros(space.size)))
 
 
 class KeptForm(WeakForm):
@@ -154,10 +176,13 @@ class KeptForm(WeakForm):
         return self._kept_cells
 
 
-def conormal_flux(problem: Problem, block: Block, gradient: Array | float) -> Array:
-    """Return mu du/dn on a block of facets, for gradients (n, q, d) in the block's own cells."""
+def conormal_flux(
+    problem: Problem, block: Block, u: Jet, gradient: Array | float | None = None
+) -> Array:
+    """Return mu du/dn on a block of facets, or the part of it that a part of u's `gradient` gives."""
     normal = problem.mesh.normals[block.cells, block.side, None]
-    return problem.diffusion(block.points, block.cells).conormal_flux(np.asarray(gradient), normal)
+    gradient = u.gradient if gradient is None else np.asarray(gradient)
+    return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, normal)
 
 
 def cell_matrices(space: LagrangeSpace, terms: Iterable[Term]) -> Array:

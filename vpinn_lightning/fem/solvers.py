@@ -57,6 +57,8 @@ class Solver:
     def __init__(self, space: ConstrainedSpace, local: Array) -> None:
         self.space, problem, lagrange = space, space.problem, space.space
         self.is_definite = problem.is_symmetric and not is_helmholtz(problem)
+        if problem.nonlinear:
+            self.is_definite &= not (problem.has_nonlinear_diffusion or problem.failed_assumptions)
         self.linear = ConstrainedSpace(problem, LagrangeSpace(lagrange.mesh, 1))
         self.matrix = space.restrict(lagrange.assemble(local))
         self.embedding = sparse.csr_array(lagrange.embedding()[space.free] @ self.linear.basis)

@@ -12,6 +12,7 @@ from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.model import MODEL
+from vpinn_lightning.policies.nonlinear import NONLINEAR
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
 from vpinn_lightning.policies.tables import TABLES
@@ -28,6 +29,7 @@ __all__ = [
     "ENCLOSURE",
     "HELMHOLTZ",
     "MODEL",
+    "NONLINEAR",
     "OPTIMIZER",
     "OUTPUTS",
     "RESOURCES",

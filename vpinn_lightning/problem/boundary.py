@@ -124,6 +124,7 @@ def _condition(
     """Return an entry's condition beside a material, from which `exact` data are derived."""
     dim = material.diffusion.dim
     zero = parse_function(0, dim, key)
+    names = names.with_solution() if entry.dirichlet is None else names
     if entry.dirichlet is not None:
         given, alpha, key = entry.dirichlet, None, f"{key}.dirichlet"
     elif entry.robin is None:

@@ -34,6 +34,7 @@ from vpinn_lightning.problem.junctions import find_junctions
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.model import Geometry, Problem
 from vpinn_lightning.problem.names import Names
+from vpinn_lightning.problem.nonlinear.separating import with_nonlinearities_separated
 from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
 from vpinn_lightning.problem.periodic import with_seams
@@ -82,6 +83,7 @@ def build_problem(
     )
     check_fields(problem)
     _check_fluxes(problem)
+    problem = with_nonlinearities_separated(problem)
     problem = _with_electrodes_opened(with_seams(problem, config.boundary or ()))
     if config.cut_mesh is not False:
         problem = with_jumps_at_vertices(problem)
@@ -192,10 +194,10 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
 
     def scalar(name: str, default: float | None) -> Any:
         value, key = lookup(name, default)
-        own = names.without_fields() if name == "exact" else names
+        own = names.without_fields() if name == "exact" else names.with_solution()
         return None if value is None else parse_function(value, dim, key, own)
 
-    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names)
+    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_solution())
     sigma, u = scalar("reaction", 0), scalar("exact", None)
     beta = _vector(*lookup("advection", (0,)), dim, names)
     material = Material(mu, beta, sigma, scalar("source", 0), u, tensor, mesh.is_revolved)

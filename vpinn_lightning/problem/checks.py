@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.consistency import unmet_requirement
@@ -17,6 +17,7 @@ from vpinn_lightning.problem.jumps import advection_is_periodic, advection_jumps
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.materials import Robin
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
 from vpinn_lightning.problem.poles import unbounded_vertices
 from vpinn_lightning.problem.sampling import by_side, scattered
 from vpinn_lightning.problem.singular_points import carried_jumps
@@ -57,6 +58,7 @@ def checked(problem: Problem) -> Problem:
     failures = _coercivity_failures(problem, cell_law, facet_laws)
     for failure in failures:
         warn(f"{failure}: there will be no error bound, and eta may miss the error.")
+    failures = [*problem.failed_assumptions, *failures]
     if len(pinches := _free_pinches(problem)):
         failures.append(f"the mesh touches itself in the single point {describe_point(pinches[0])}")
         warn(
@@ -72,8 +74,8 @@ def checked(problem: Problem) -> Problem:
         failures.append(f"the Dirichlet data jump at {where}, so the solution has infinite energy")
         warn(
             f"{failures[-1]}: there will be no error bound, and the data are not met exactly next "
-            "to the jump. Only a jump at a corner of one material in the plane is known in closed "
-            "form. Make the data continuous to get both back."
+            "to the jump. Only a jump at a corner of one material in the plane, whose mu does not "
+            "depend on u, is known in closed form. Make the data continuous to get both back."
         )
     _check_exact(problem, points)
     sources = [source.vertex for source in problem.point_sources]
@@ -136,20 +138,29 @@ def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool
     Such a part of a mesh that has several is refused, since it is most often a fault of the mesh.
     """
     mesh, components = problem.mesh, glued_components(problem.mesh)
-    is_anchored = np.count_nonzero(cell_law.reaction, axis=1) > 0
+    is_anchored = _depends_on_level(cell_law)
     is_anchored[mesh.facet_sides[0][problem.dirichlet_facets]] = True
     for cells, law in facet_laws:
-        is_anchored[cells] |= law.reaction.any(axis=1)
+        is_anchored[cells] |= _depends_on_level(law)
     is_floating = np.bincount(components, weights=is_anchored) == 0
-    if is_floating.any() and len(is_floating) > 1:
+    if is_floating.any() and (len(is_floating) > 1 or problem.nonlinear):
         cell = np.flatnonzero(is_floating[components])[0]
+        part = f"The disconnected part of the mesh with cell {cell}, near {describe_point(mesh.centroids[cell])},"
         raise InputError(
-            f"The disconnected part of the mesh with cell {cell}, near "
-            f"{describe_point(mesh.centroids[cell])}, has no unique solution: any constant can be "
-            "added to it. Give it a Dirichlet or Robin condition in problem.boundary, or a "
+            f"{part if len(is_floating) > 1 else 'The problem'} has no unique solution: nothing holds its "
+            "level. Give it a Dirichlet or Robin condition in problem.boundary, or a "
             "positive problem.reaction."
         )
     return bool(is_floating.any())
+
+
+def _depends_on_level(law: Law) -> Mask:
+    """Return in which rows of its points the net source depends on the value of u."""
+    depends = law.reaction != 0
+    if isinstance(law, NonlinearLaw):
+        terms = enumerate(law.sites.terms)
+        depends |= np.isin(law.sites.numbers, [n for n, term in terms if term and term.source != 0])
+    return depends.any(axis=1)
 
 
 def _coercivity_failures(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> list[str]:

@@ -29,7 +29,7 @@ def unmet_requirement(problem: Problem, points: Array) -> str | None:
     gaps: Gaps = {
         "the equation with the given source": (
             law.source - derived,
-            np.abs(law.source).max() + flux_scale / mesh.extent,
+            np.abs([law.source, law.reaction_term(u)]).max() + flux_scale / mesh.extent,
         )
     }
     # On a facet itself, abs or atan2 could take the other cell's branch. So extrapolate to it.
@@ -66,7 +66,7 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     barycentric = [np.insert(spot[0] * (1 - inset), i, inset) for i in range(mesh.dim + 1)]
     points = mesh.place(mesh.cells, np.array(barycentric))
     u = _exact_jet(problem, points)
-    diffusion = problem.diffusion(points, np.arange(len(mesh)))
+    diffusion = problem.diffusion(points, np.arange(len(mesh)), u=u)
     conormal_flux = diffusion.conormal_flux(u.gradient, mesh.normals)
     on_facets = u.value[mesh.facet_sides]
     net_flux, gross_flux = (
@@ -104,8 +104,9 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
         for side, cells in by_side(mesh, natural):
             at = cells, side
             law = problem.facet_law(points[cells, side, None], cells, side)[:, 0]
-            gap[at] = law.net_source(Jet(u.value[at], u.gradient[at])) - conormal_flux[at]
-            scale[at] = np.abs(conormal_flux[at]) + np.abs(law.reaction) * u_scale
+            trace = Jet(u.value[at], u.gradient[at])
+            gap[at] = law.net_source(trace) - conormal_flux[at]
+            scale[at] = np.abs(conormal_flux[at]) + np.abs(law.linearized(trace).reaction) * u_scale
         gaps["a Neumann or Robin condition"] = gap, flux_scale + scale
     return gaps
 

@@ -86,7 +86,7 @@ class Encloser:
             return [intervals.multiply(factor, intervals.power(ranges[0], exponent - 1))]
         symbols, trees = _derivative_trees(node.func, len(ranges))
         known = dict(zip(symbols, ranges, strict=True))
-        slopes = [_natural_range(tree, known, self._zero) for tree in trees]
+        slopes = [natural_range(tree, known, self._zero) for tree in trees]
         if primitive_name(node) in ("sign", "atan2"):  # these jump, which no slope describes
             jumps = (ranges[0].low <= 0) & (ranges[0].high >= 0) & (ranges[-1].low <= 0)
             return [Interval(*np.where(jumps, [[-np.inf], [np.inf]], slope)) for slope in slopes]
@@ -150,13 +150,13 @@ def _derivative_trees(primitive: Any, count: int) -> tuple[Sequence[Any], list[A
     return symbols, [sympy.sympify(tree) for tree in primitive.derivatives(*symbols)]
 
 
-def _natural_range(node: Any, known: dict[Any, Interval], zero: Array) -> Interval:
+def natural_range(node: Any, known: dict[Any, Interval], zero: Array) -> Interval:
     """Enclose a small tree by interval arithmetic alone, given the ranges of its symbols."""
     if node in known:
         return known[node]
     if node.is_Number:
         return Interval(zero + float(node), zero + float(node))
-    ranges = [_natural_range(argument, known, zero) for argument in node.args]
+    ranges = [natural_range(argument, known, zero) for argument in node.args]
     if node.is_Pow:
         return intervals.power(ranges[0], float(node.exp))
     if node.is_Add or node.is_Mul:

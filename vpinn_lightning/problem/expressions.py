@@ -23,6 +23,7 @@ from vpinn_lightning.problem.functions import (
     BRACKET,
     COORDINATES,
     PRIMITIVES,
+    SOLUTION,
     Function,
     opaque,
 )
@@ -119,7 +120,13 @@ class _Reader:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
+        self.names |= {"u": SOLUTION} if declared.has_solution else {}
         for word in sorted(words_in(self.text)):
+            if word == "u" and not declared.has_solution:
+                raise self.refusal(
+                    "the solution u cannot be used here. It may stand in the diffusion, the "
+                    "reaction, the source, and the Neumann and Robin data."
+                )
             if word in self.names:
                 if self.names[word] is None:
                     raise self.refusal(

@@ -19,6 +19,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_traced, partial_derivative
 
 COORDINATES = sympy.symbols("x y z")
+SOLUTION = sympy.Symbol("u")
 LARGEST_VALUE = 1e150
 """A larger value counts as infinite, since its square would overflow."""
 
@@ -192,10 +193,14 @@ def divergence(trees: Sequence[Any]) -> Any:
     return sympy.Add(*(derivative(tree, x) for tree, x in zip(trees, COORDINATES, strict=False)))
 
 
-def evaluate(trees: Sequence[Any], points: Array) -> Array:
-    """Return the trees' values at points (..., d) along a last axis, taking each branch once."""
+def evaluate(trees: Sequence[Any], points: Array, u: Array | float = np.nan) -> Array:
+    """Return the trees' values at points (..., d) along a last axis, taking each branch once.
+
+    The trees of a nonlinear law need the solution's values `u` too.
+    """
     inside, points = getattr(points, "inside", None), np.asarray(points)  # see `sides.py`
     known: dict[Any, Any] = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
+    known[SOLUTION] = u
 
     def value(node: Any) -> Any:
         if node not in known:

@@ -1,4 +1,4 @@
-"""The equation, at points. This is the only file that spells it out.
+"""The equation, at points. `nonlinear/law.py` adds the terms that depend on u.
 
     -div(flux(u)) = net_source(u),    flux = mu grad u,    net_source = f - beta . grad u - sigma u.
 
@@ -215,6 +215,14 @@ class Law:
         """Return what multiplies v, and what multiplies grad v, in the residual of u."""
         return self.net_source(u), -self.flux(u)
 
+    def increments(self, u: Jet, change: Jet) -> tuple[Array, Array]:
+        """Return by how much the lower-order terms and the flux rise when u changes."""
+        return self.lower_order_terms(change), self.flux(change)
+
+    def linearized(self, u: Jet) -> "Law":
+        """Return the affine law that has this one's value and derivative at u, which is itself."""
+        return self
+
     def tangent(self) -> Array:
         """Return the matrices T (..., 1 + d, 1 + d) with a(u, v) = (v, grad v) . T (u, grad u).
 
@@ -232,6 +240,18 @@ class Law:
     def energy_density(self, u: Jet) -> Array:
         """Return the integrand of a(u, u), with its advection integrated by parts."""
         return self.diffusion.energy_density(u.gradient) + self.absorption * u.value**2
+
+    def distance_density(self, u: Jet, change: Jet) -> Array:
+        """Return the integrand of the squared distance from u to u + change, as the bounds take it."""
+        return self.energy_density(change)
+
+    def flux_energy_density(self, u: Jet) -> Array:
+        """Return the integrand of the squared norm of u that a relative error is taken against."""
+        return self.diffusion.energy_density(u.gradient)
+
+    def flux_ratio(self, u: Jet) -> Array | float:
+        """Return the size of mu at u over that of `diffusion`, which is 1 unless it depends on u."""
+        return 1.0
 
     def energy_law(self) -> "Law":
         """Return the law of the energy product, made definite where a is not coercive."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.problem.functions import (
+    BRACKET,
     COORDINATES,
     Function,
     divergence,
@@ -16,6 +17,7 @@ from vpinn_lightning.problem.functions import (
     finite_values,
 )
 from vpinn_lightning.problem.law import Diffusion, Jet, Law, TensorDiffusion
+from vpinn_lightning.problem.nonlinear.terms import Nonlinearity, at_value
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Material:
     """The d^2 entries of mu, row by row, if it is no scalar."""
     is_revolved: bool = False
     """Whether x is a radius, so that a divergence has the term of cylindrical coordinates."""
+    nonlinearity: Nonlinearity | None = None
+    """What depends on u. The fields above are then the linear part."""
 
     @property
     def diffusion_entries(self) -> tuple[Function, ...]:
@@ -71,7 +75,10 @@ class Material:
 
     def derived_robin(self, alpha: Function, key: str) -> "Robin":
         """Return the Robin condition that the exact solution meets. Messages will call it `key`."""
-        law, u = replace(self._symbolic_law, reaction=alpha.tree), self._symbolic_exact
+        law, u = (
+            replace(self._symbolic_law, reaction=self._at_exact(alpha.tree)),
+            self._symbolic_exact,
+        )
         flux = tuple(Function(tree, alpha.dim, key) for tree in law.flux(u))
         return Robin(alpha, Function(law.reaction_term(u), alpha.dim, key), flux)
 
@@ -80,6 +87,7 @@ class Material:
         law, u = self._symbolic_law, self._symbolic_exact
         flux = list(law.flux(u))
         tree = -divergence(flux) - self._radial_term(flux[0]) + law.lower_order_terms(u)
+        tree -= self._at_exact(self.nonlinearity.source) if self.nonlinearity else 0
         key = f"the source derived from {self._given_exact.key}"
         return Function(tree, self.diffusion.dim, key)
 
@@ -92,13 +100,21 @@ class Material:
     def _symbolic_exact(self) -> Jet:
         return Jet(self._given_exact.tree, np.array(self._given_exact.partials, dtype=object))
 
+    def _at_exact(self, tree: Any) -> Any:
+        return at_value(tree, BRACKET(self._given_exact.tree))
+
     @property
     def _symbolic_law(self) -> Law:
-        """The law with SymPy trees in place of numbers. Its energy is never asked for."""
-        diffusion = Diffusion(np.array(self.diffusion.tree, dtype=object))
-        if self.tensor:
-            diffusion = TensorDiffusion(_trees(self.tensor).reshape(self.diffusion.dim, -1))
-        sigma, f = self.reaction.tree, self.source.tree
+        """The law at the exact solution, with SymPy trees in place of numbers. It has no energy."""
+        entries = self.nonlinearity.diffusion if self.nonlinearity else ()
+        entries = entries or tuple(own.tree for own in self.diffusion_entries)
+        mu = np.array([self._at_exact(tree) for tree in entries], dtype=object)
+        diffusion = (
+            Diffusion(mu.reshape(()))
+            if len(mu) == 1
+            else TensorDiffusion(mu.reshape(self.diffusion.dim, -1))
+        )
+        sigma, f = self._at_exact(self.reaction.tree), self.source.tree
         return Law(diffusion, _trees(self.advection), sigma, f, absorption=np.array(np.nan))
 
 
@@ -119,6 +135,8 @@ class Robin:
     coefficient: Function
     value: Function
     flux: tuple[Function, ...]
+    nonlinearity: Nonlinearity | None = None
+    """What depends on u, and joins the right-hand side."""
 
 
 class PointSource(NamedTuple):

@@ -13,11 +13,13 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.policies import CHECKS, NONLINEAR
 from vpinn_lightning.problem.functions import describe_point, finite_values
-from vpinn_lightning.problem.law import Curvature, Diffusion, Law, TensorDiffusion, dot
+from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, TensorDiffusion, dot
 from vpinn_lightning.problem.materials import Dirichlet, DirichletJump, Material, PointSource, Robin
 from vpinn_lightning.problem.names import NO_NAMES, Names
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.nonlinear.terms import NonlinearTraits
 from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.sampling import scattered
 from vpinn_lightning.problem.sides import seen_from
@@ -74,6 +76,8 @@ class Problem:
     """Whether only fluxes are given, so that the solution is the one with mean zero."""
     names: Names = NO_NAMES
     """The parameters and the fields that its expressions may use."""
+    nonlinear: NonlinearTraits | None = None
+    """What is known of its nonlinear terms, if it has any."""
 
     @property
     def has_exact(self) -> bool:
@@ -105,6 +109,11 @@ class Problem:
     def sheets(self) -> Indices:
         """Those of them that lie inside the domain."""
         return np.setdiff1d(self.natural_facets, self.mesh.boundary)
+
+    @property
+    def has_nonlinear_diffusion(self) -> bool:
+        """Whether mu depends on u in any material."""
+        return self.nonlinear is not None and self.nonlinear.has_diffusion
 
     @property
     def has_tensor(self) -> bool:
@@ -191,8 +200,18 @@ class Problem:
         """Return a point inside each cell, if there are tables that need it to take a limit."""
         return self.mesh.centroids[cells] if self.names.fields else None
 
-    def diffusion(self, points: Array, cells: Indices, *, with_gradient: bool = False) -> Diffusion:
-        """Return the principal part of the law at points (n, q, d) of cells (n,)."""
+    def sites(self, points: Array, cells: Indices) -> Sites:
+        """Return points (n, q, d) of cells (n,), with the nonlinear terms of their materials."""
+        terms = [material.nonlinearity for material in self.materials]
+        return Sites.of(terms, self.cell_materials[cells], points, self.mesh.centroids[cells])
+
+    def diffusion(
+        self, points: Array, cells: Indices, *, with_gradient: bool = False, u: Jet | None = None
+    ) -> Diffusion:
+        """Return the principal part of the law at points (n, q, d) of cells (n,).
+
+        If mu depends on the solution, it is taken at the function u, or else at the reference value.
+        """
         diffusion: Diffusion
         if self.has_tensor:
             diffusion = TensorDiffusion(self.by_material(Material.diffusion_matrix, points, cells))
@@ -200,9 +219,17 @@ class Problem:
             diffusion = Diffusion(
                 self.by_material(lambda own, at: own.diffusion(at), points, cells)
             )
-        if not with_gradient:
+        slope = (
+            self.by_material(Material.diffusion_divergence, points, cells)
+            if with_gradient
+            else None
+        )
+        if u is not None and self.has_nonlinear_diffusion:
+            sites = self.sites(points, cells)
+            slope = None if slope is None else sites.diffusion_divergence(diffusion, u, slope)
+            diffusion = sites.diffusion(diffusion, u.value)
+        if slope is None:
             return diffusion
-        slope = self.by_material(Material.diffusion_divergence, points, cells)
         if self.mesh.is_revolved:
             slope += diffusion.matrix(self.mesh.dim)[..., 0, :] / points[..., :1]
         return replace(diffusion, mu_gradient=slope)
@@ -220,7 +247,11 @@ class Problem:
         beta, divergence_terms = np.split(values[..., 3:], 2, axis=-1)
         self.check_diffusion(mu, points, cells)
         diffusion = self.diffusion(points, cells) if self.has_tensor else Diffusion(mu)
-        return Law.in_cells(diffusion, beta, sigma, f, divergence_terms)
+        law = Law.in_cells(diffusion, beta, sigma, f, divergence_terms)
+        if not self.nonlinear:
+            return law
+        slight = NONLINEAR.regularization * diffusion.least_eigenvalue / self.mesh.extent**2
+        return NonlinearLaw(**vars(law), sites=self.sites(points, cells), regularization=slight)
 
     def facet_law(self, points: Array, cells: Indices, side: int) -> Law:
         """Return the law at points (n, q, d) on the facets opposite vertex `side` of cells (n,).
@@ -238,9 +269,15 @@ class Problem:
 
         numbers, inside = self.facet_conditions[facets], self._inside(cells)
         values = piecewise(sample, [*self.conditions, None], numbers, points, inside)
-        values[mesh.neighbours[cells, side] != cells] /= 2
+        shares = np.where(mesh.neighbours[cells, side] != cells, 0.5, 1.0)
+        values *= shares[:, None, None]
         alpha, g = values[..., 0], values[..., 1] + dot(values[..., 2:], normal)
-        return Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
+        law = Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
+        if not self.nonlinear:
+            return law
+        terms = [own.nonlinearity if isinstance(own, Robin) else None for own in self.conditions]
+        sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
+        return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
 
     def _outflow(self, points: Array, cells: Indices, side: int) -> Array:
         """Return beta . n on boundary facets, and this side's half of its jump on interfaces."""

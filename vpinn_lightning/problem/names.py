@@ -66,6 +66,8 @@ class Names:
     """The text of each field's CSV file, as it was read."""
     digests: Mapping[str, str] = field(default_factory=dict)
     """A hash of each field's contents."""
+    has_solution: bool = False
+    """Whether the expression may use u."""
 
     @classmethod
     def of(cls, config: ProblemConfig) -> "Names":
@@ -90,6 +92,10 @@ class Names:
     def without_fields(self) -> "Names":
         """Return the names for an expression that has to be smooth, or that shapes the mesh."""
         return Names(self.constants, dict.fromkeys(self.fields))
+
+    def with_solution(self) -> "Names":
+        """Return the names for an expression that may depend on u."""
+        return replace(self, has_solution=True)
 
     def on_cells(self, cells: Indices, given: Any) -> "Names":
         """Return the names with the fields of the expression `given` confined to some cells."""

@@ -1,5 +1,7 @@
 """Where the data are unbounded. A square-integrable pole at a vertex is allowed, and no other."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
@@ -7,6 +9,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.functions import Function, describe_point
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.terms import at_value
 from vpinn_lightning.problem.sampling import edges_of, find_poles, scattered
 
 
@@ -16,7 +19,10 @@ def unbounded_vertices(problem: Problem) -> Indices:
     unbounded = np.zeros(len(mesh.points), dtype=bool)
     for number, material in enumerate(problem.materials):
         cells = mesh.cells[problem.cell_materials == number]
-        scalars = material.source, material.reaction, material.diffusion
+        scalars: tuple[Function, ...] = material.source, material.reaction, material.diffusion
+        if problem.nonlinear and material.nonlinearity:
+            tree = at_value(material.nonlinearity.source, problem.nonlinear.reference)
+            scalars += (replace(material.source, tree=tree),)
         for function in (*scalars, *material.advection):
             unbounded[cells[refuse_strong_poles(function, mesh.points[cells])]] = True
     return np.flatnonzero(unbounded & ~mesh.is_on_axis)  # there, a derived source is 0 / 0

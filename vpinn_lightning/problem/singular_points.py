@@ -42,6 +42,12 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
                 f"{key} lies where tensors of different shapes meet, and its singularity is not "
                 "known there. Move it into one material."
             )
+        materials = [problem.materials[number] for number in problem.cell_materials[cone.patch]]
+        if (dim > 1 or cone.is_on_axis) and any(own.nonlinearity for own in materials):
+            raise InputError(
+                f"{key} makes u infinite in a material whose law depends on u. Spread it over a "
+                "small region, as a `source`."
+            )
         if not cone.is_on_axis and mesh.is_on_axis[mesh.cells[cone.patch]].any():
             problem = problem.rebuilt(bisect(mesh, np.isin(np.arange(len(mesh)), cone.patch), dim))
         strength = finite_values([function], point[None]).item()
@@ -67,7 +73,7 @@ def carried_jumps(problem: Problem) -> tuple[DirichletJump, ...]:
     It does at a corner of a plane domain that has one material, and two Dirichlet sides.
     """
     mesh, jumps = problem.mesh, []
-    if mesh.dim != 2 or not len(problem.jump_vertices):
+    if mesh.dim != 2 or not len(problem.jump_vertices) or problem.has_nonlinear_diffusion:
         return ()
     is_plain = has_one_diffusion(problem) & ~mesh.is_on_seam & ~mesh.is_on_axis
     is_plain[mesh.pinched_vertices] = False

@@ -14,10 +14,11 @@ _KNOWN: WeakKeyDictionary[Problem, Array] = WeakKeyDictionary()
 def wavenumbers(problem: Problem) -> Array:
     """Return the greatest wavenumber that is found in each cell, in whatever direction.
 
-    It is 0 where the reaction is not negative, and everywhere in a problem that has error bounds.
+    It is 0 where the reaction is not negative, and everywhere in a problem that has error bounds
+    or is nonlinear.
     """
     mesh = problem.mesh
-    if not problem.failed_assumptions:
+    if problem.nonlinear or not problem.failed_assumptions:
         return np.zeros(len(mesh))
     if problem not in _KNOWN:
         points = mesh.place(mesh.cells, scattered(mesh.dim, len(mesh)))
@@ -30,6 +31,11 @@ def wavenumbers(problem: Problem) -> Array:
 def is_helmholtz(problem: Problem) -> bool:
     """Return whether the problem has a negative reaction, and with it no error bound."""
     return bool(problem.failed_assumptions) and bool(wavenumbers(problem).any())
+
+
+def is_steered_by_estimate(problem: Problem) -> bool:
+    """Return whether the problem has no bound by its nature, so that an estimate stands for one."""
+    return is_helmholtz(problem) or bool(problem.nonlinear and problem.failed_assumptions)
 
 
 def count_wavelengths(problem: Problem) -> float:

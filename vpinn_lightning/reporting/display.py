@@ -9,6 +9,7 @@ from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import unique_rows
+from vpinn_lightning.problem.law import Jet
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.model import Problem
 
@@ -57,7 +58,9 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
     samples = [field(points[rows], owners[rows]) for rows in chunks(np.arange(len(points)), 1)]
     values = np.concatenate([sample.value[:, 0] for sample in samples])
     gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
-    flux = -problem.diffusion(points, owners)[:, 0].flux(gradient)
+    flux = -problem.diffusion(points, owners, u=Jet(values[:, None], gradient[:, None]))[:, 0].flux(
+        gradient
+    )
     exact = problem.by_material(_exact, points, owners)[:, 0] if problem.has_exact else None
     parents = np.arange(len(mesh)).repeat(parts**dim)
     return Display(points[:, 0], cells, parents, values, gradient, flux, exact)

@@ -53,6 +53,8 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             lines.append(("estimate", f"about {error} (relative: {relative}), NOT guaranteed"))
     else:
         lines.append(("energy error", describe_bound(result["bound"])))
+    if nonlinear := result.get("nonlinear"):
+        lines += [("", remark) for remark in describe_nonlinear(nonlinear)]
     if waves := result.get("helmholtz"):
         lines.append(("wavelengths", describe_wavelengths(waves)))
     if result["network_bound"] is not None:
@@ -156,6 +158,18 @@ def describe_flux(result: Mapping[str, Any], name: str) -> str:
 
 def _one_digit(error: float) -> str:
     return f"{float(Context(1, ROUND_CEILING).create_decimal(error)):.1g}"
+
+
+def describe_nonlinear(found: Mapping[str, Any]) -> list[str]:
+    """Return what the error's figures mean for a nonlinear problem, from that entry of result.json."""
+    remarks = [
+        f"in {key}, u^4 is taken as u^3 |u|, its physical branch"
+        for key in found["physical_branch"]
+    ]
+    if found["norm"] == "flux":
+        weight = f"mu at u = {found['reference_value']:.6g}"
+        remarks.append(f"this is the error of the flux mu(u) grad u, over the root of {weight}")
+    return remarks
 
 
 def describe_wavelengths(found: Mapping[str, Any]) -> str:

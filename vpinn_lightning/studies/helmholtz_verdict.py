@@ -23,11 +23,7 @@ def judge_helmholtz(report: Report, reason: str, advice: str) -> tuple[str, str]
             remedy = "It may have no unique solution. Check problem.reaction."
         return "unresolved", f"The error is unknown, as {estimate.unresolved}. {remedy}"
     if reason == "tolerance":
-        return "estimate", (
-            f"The estimated relative error, {estimate.relative:.1e}, is below training.tolerance. "
-            "Nothing is certified, since a negative reaction leaves no guaranteed bound, so the "
-            "tolerance does not count as met."
-        )
+        return None
     if estimate.relative <= ADAPTIVITY.poor_error:
         return reason, advice
     if reason in OWN_ENDINGS and config.fixes_its_mesh:

@@ -25,7 +25,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.policies import DESIGN, DISCRETIZATION
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.wavenumbers import is_helmholtz, is_steered_by_estimate
 from vpinn_lightning.studies.fitting import Fit
 from vpinn_lightning.training.gauss_newton import GaussNewton
 from vpinn_lightning.training.module import VPINN
@@ -125,8 +125,13 @@ class Report:
         return None
 
     @property
+    def steering_estimate(self) -> HierarchicalEstimate | None:
+        """That estimate if the problem is of a kind whose loop it steers."""
+        return self.unproved_estimate if is_steered_by_estimate(self.problem) else None
+
+    @property
     def helmholtz_estimate(self) -> HelmholtzEstimate | None:
-        """That estimate if the problem is a Helmholtz problem, whose loop it steers."""
+        """That estimate if the problem is a Helmholtz problem."""
         estimate = self.unproved_estimate if is_helmholtz(self.problem) else None
         return estimate if isinstance(estimate, HelmholtzEstimate) else None
 
@@ -186,7 +191,7 @@ class Report:
     def shortfall(self) -> Shortfall:
         """How far the solution is from its tolerances, but for those that no work could meet."""
         certificate, tolerance = self.certificate, self.module.config.training.tolerance
-        if tolerance and (estimate := self.helmholtz_estimate):
+        if tolerance and (estimate := self.steering_estimate):
             return Shortfall([Target(estimate.relative / tolerance, estimate.cells**2)])
         if certificate.reason is not None:
             return Shortfall([Target(math.inf, certificate.cells)])
@@ -250,6 +255,7 @@ class Report:
             "no_bound_reason": self.certificate.reason,
             "estimate": self.unproved_estimate and self.unproved_estimate.numbers(),
             **({"helmholtz": waves.findings()} if (waves := self.helmholtz_estimate) else {}),
+            **({"nonlinear": traits.findings()} if (traits := self.problem.nonlinear) else {}),
             "network_bound": self.network and self.network.certificate.numbers(),
             "parameters": self.module.model.count_weights(),
             "discretization": self.discretization.numbers() | {"singular_functions": singular},
@@ -262,8 +268,8 @@ class Report:
         indicators = {"eta": self.estimate.cells, **terms}
         if self.certificate.reason is None:
             indicators["bound"] = self.certificate.cells
-        if self.helmholtz_estimate is not None:
-            indicators["estimate"] = self.helmholtz_estimate.cells
+        if self.steering_estimate is not None:
+            indicators["estimate"] = self.steering_estimate.cells
         if self.error is not None:
             indicators["error_h1"] = self.error.cells
         return indicators

@@ -25,6 +25,12 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     """
     if verdict := judge_helmholtz(report, reason, advice):
         return verdict
+    if reason == "tolerance" and (estimate := report.steering_estimate):
+        return "estimate", (
+            f"The estimated relative error, {estimate.relative:.1e}, is below training.tolerance. "
+            "Nothing is certified, since this problem has no guaranteed bound, so the tolerance "
+            "does not count as met."
+        )
     if reason == "tolerance" and not report.tolerance_met:
         return "unresolved", UNREACHABLE
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
@@ -32,8 +38,8 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     reason = "unresolved" if reason == "converged" else reason
     if report.certificate.reason == OUT_OF_TIME:
         return reason, REMEDIES["max_seconds"]
-    has_bound = not report.problem.failed_assumptions
-    return reason, advice if report.module.config.has_tolerance and has_bound else _remedy(report)
+    has_measure = report.steering_estimate or not report.problem.failed_assumptions
+    return reason, advice if report.module.config.has_tolerance and has_measure else _remedy(report)
 
 
 def _remedy(report: Report) -> str:
@@ -41,7 +47,7 @@ def _remedy(report: Report) -> str:
     config = report.module.config
     if config.model.trial == "interpolated":
         return "The mesh is too coarse for the interpolated space. Give problem.mesh more cells."
-    if report.problem.failed_assumptions:
+    if report.problem.failed_assumptions and not report.steering_estimate:
         return "The model does not resolve this problem. Run `vpinn adapt`, which refines for it."
     if config.fixes_its_mesh:
         return "The mesh that the config fixes is too coarse. Run `vpinn adapt`, which refines it."

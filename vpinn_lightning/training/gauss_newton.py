@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vpinn_lightning.clock import is_time_up
-from vpinn_lightning.policies import OPTIMIZER
+from vpinn_lightning.policies import NONLINEAR, OPTIMIZER
 from vpinn_lightning.training.epochs import EpochOptimizer
 from vpinn_lightning.training.levenberg_marquardt import solve_linear_parameters, take_step
 from vpinn_lightning.trial.objective import Objective
@@ -77,7 +77,7 @@ class GaussNewton(EpochOptimizer):
             group["damping"] = damping = OPTIMIZER.first_damping * float(rho @ rho)
             rho = solve_linear_parameters(objective, damping)
             if self.linear_start:
-                return objective
+                return _repeat_linear_solves(objective, damping)
 
         for number in range(self.steps):
             if number and is_time_up():
@@ -99,3 +99,15 @@ class GaussNewton(EpochOptimizer):
         if self._is_coarse and objective is first and is_slow:
             group["level"] += 1
         return objective
+
+
+def _repeat_linear_solves(objective: Objective, damping: float) -> Objective:
+    """Go on with Newton's method in the linear parameters, while linearising is what limits them."""
+    ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
+    for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
+        before, loss = loss, objective.settle()
+        if not ratio * objective.predicted_loss < loss < before / ratio or is_time_up():
+            break
+        objective = Objective(objective.residual)
+        solve_linear_parameters(objective, damping)
+    return objective

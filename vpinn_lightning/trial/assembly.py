@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.whitening import Whitening
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.trial.elimination import Elimination
@@ -23,15 +23,17 @@ class Assembly:
     """A trial space's probes and data, in the scaled units of one model.
 
     They depend on the model's constants, but on none of its weights. `is_current` says whether
-    those constants are still what they were.
+    those constants are still what they were. A nonlinear law is linearised `about` a field.
     """
 
     @torch.inference_mode(False)
-    def __init__(self, trial: TrialSpace, model: Model, loss: str) -> None:
+    def __init__(
+        self, trial: TrialSpace, model: Model, loss: str, about: Field | None = None
+    ) -> None:
         model.check_float64()
         self.trial, self.model, self.device = trial, model, model.center.device
         self._constants = [constant.clone() for constant in model.constants()]
-        rows = Rows(trial)
+        rows = Rows(trial, about)
         data, alike = rows.data, defaultdict(list)
         for probe in rows.probes():
             fixed, parts = self._in_network_units(probe)

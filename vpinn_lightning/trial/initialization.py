@@ -6,12 +6,7 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.policies import MODEL
-from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.networks import MLP
 from vpinn_lightning.trial.spaces import TrialSpace
@@ -85,27 +80,13 @@ def count_outputs(network: nn.Module, dim: int) -> int:
     return shape[1] if len(shape) == 2 else 1
 
 
-def galerkin_solution(form: WeakForm, space: LagrangeSpace, constraints: Constraints) -> Array:
-    """Return the coefficients of the finite-element solution, which only ever gives a scale."""
-    _, data = constraints.dirichlet_nodes(space)
-    matrix = space.assemble(form.operator(space))
-    rest = factorize(matrix, ConstrainedSpace(form.problem, space))(
-        form.load(space) - matrix @ data
-    )
-    return data + form.normalized(Polynomial(space, rest)).coefficients
-
-
 def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:
     """Return each head's middle and half range, as low-order finite elements predict them.
 
-    This makes training independent of units. Nothing else of that solve is used.
+    This makes training independent of units.
     """
-    constraints, form = trial.constraints, trial.discretization.form
-    for degree in range(1, trial.discretization.degree + 1):
-        space = LagrangeSpace(constraints.mesh, degree)
-        if space.off_facets(constraints.dirichlet_facets).sum() >= MODEL.scaling_unknowns:
-            break
-    values = galerkin_solution(form, space, constraints)
+    constraints, rough = trial.constraints, trial.rough_solution
+    space, values = rough.space, rough.coefficients
     heads = range(constraints.head_count)
     pieces = [values[space.dofs[constraints.heads == head]] for head in heads]
     middle = np.array([(piece.max() + piece.min()) / 2 for piece in pieces])

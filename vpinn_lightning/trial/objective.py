@@ -10,11 +10,13 @@ class Objective:
     """A residual with the features' coefficients eliminated, as a function of the other parameters.
 
     Making one fixes their ridge for an epoch, and `settle` ends that epoch. An optimiser then
-    need not know of them. For a model that has none, it is the residual itself.
+    need not know of them. For a model that has none, it is the residual itself. A nonlinear law
+    stays linearised for the epoch, which is thus one step of Newton's method.
     """
 
     def __init__(self, residual: Residual) -> None:
         self.residual, self._layers = residual, residual.model.fixed_features
+        self._linear = residual = residual.linearized()
         self.parameters, self.linear_count = residual.parameters, residual.linear_count
         self._elimination = residual.assembly.elimination if self._layers else None
         with torch.no_grad():
@@ -23,31 +25,34 @@ class Objective:
                 self._elimination.choose_ridge(rho_0, residual.model.feature_coefficients())
             self.initial = self._reduced(rho_0)
             """Its value at the parameters with which the epoch began."""
+        self.predicted_loss = self.initial.square().sum()
+        """The loss of the linearised law, as it was when the epoch began or was settled."""
 
     def __call__(self) -> Tensor:
         """Return its value at the present parameters, which is differentiable."""
-        return self._reduced(self.residual.without_features())
+        return self._reduced(self._linear.without_features())
 
     @torch.no_grad()
     def jacobian(self) -> Tensor:
         """Return the Jacobian of its negative, with a column for each entry of `parameters`."""
-        return self._reduced_matrix(self.residual.jacobian())
+        return self._reduced_matrix(self._linear.jacobian())
 
     @torch.no_grad()
     def linear_system(self) -> tuple[Tensor, Tensor]:
         """Return A and b such that its value is b - A c, where c are the linear parameters."""
-        system = self._reduced_matrix(self.residual.linear_system())
+        system = self._reduced_matrix(self._linear.linear_system())
         return system[:, :-1], system[:, -1]
 
     @torch.no_grad()
     def settle(self) -> Tensor:
         """Give the features the coefficients that were assumed, and return the model's loss."""
-        rho_0 = self.residual.without_features()
+        rho_0 = self._linear.without_features()
         if self._elimination is not None:
             parts = self._elimination.coefficients(rho_0).split([len(own) for own in self._layers])
             for layer, part in zip(self._layers, parts, strict=True):
                 layer.coefficients.copy_(part)
-        return self.residual.less_features(rho_0).square().sum()
+        self.predicted_loss = self._linear.less_features(rho_0).square().sum()
+        return self.residual().square().sum() if self.residual.is_nonlinear else self.predicted_loss
 
     def _reduced(self, rho_0: Tensor) -> Tensor:
         return rho_0 if self._elimination is None else self._elimination.reduce(rho_0)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.fields import Field, Remembered
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis, orthonormal_basis
 from vpinn_lightning.fem.quadrature import Block, gauss_rule
@@ -49,14 +50,19 @@ class Probe:
 class Rows:
     """The rows of a trial space's residual, which is  data - probes(model).
 
-    A last row collects what belongs to no test function, and is dropped in the end.
+    A last row collects what belongs to no test function, and is dropped in the end. A nonlinear law
+    is linearised `about` a field. The test functions' energy is then that at the rough solution, so
+    that the loss stays one function of the model.
     """
 
-    def __init__(self, trial: TrialSpace) -> None:
-        self.trial = trial
+    def __init__(self, trial: TrialSpace, about: Field | None = None) -> None:
+        self.trial, self.about = trial, None if about is None else Remembered(about)
         space, form = trial.discretization.space, trial.discretization.form
         self.singular_tests = SingularTests(trial.discretization, trial.layout)
-        energy = self.singular_tests.extend(space.assemble(form.energy(space)))
+        rough = None if about is None else trial.rough_solution
+        energy = space.assemble(form.linearized(rough).energy(space))
+        energy = self.singular_tests.extend(energy, rough)
+        form = self.form = form.linearized(self.about)
         orbits = np.append(space.orbits, np.arange(space.size, energy.shape[0]))
         if space.mesh.seams:  # the basis functions of an orbit add up to one test function
             glue = sparse.csr_array(
@@ -79,7 +85,7 @@ class Rows:
             load = form.load(space)
         else:
             load = form.residual(space, trial.interpolation.of_values(0.0))
-        load = np.bincount(orbits, np.concatenate([load, self.singular_tests.load()]))
+        load = np.bincount(orbits, np.concatenate([load, self.singular_tests.load(self.about)]))
         self.data = np.concatenate([load[free], targets, [0]])
         for probe in self._graded_probes() if trial.carried else ():
             assert trial.carried is not None
@@ -89,18 +95,33 @@ class Rows:
             )[:, 0]
 
     def probes(self) -> list[Probe]:
-        """Return the probes of the network. It is smooth at corners, so no rule is graded."""
+        """Return the probes of the network."""
         discretization, interpolation = self.trial.discretization, self.trial.interpolation
-        problem = discretization.problem
-        smooth = replace(problem, singular_vertices=problem.singular_vertices[:0])
-        weak = [self._weak(*term) for term in WeakForm(smooth, discretization.precision).stream()]
+        weak = list(self._network_probes())
         if interpolation is not None:
             return [_at_nodes(interpolation, probe) for probe in weak + self.anchor]
         singular = [
             _condensed(discretization, self._weak(block, law, tests), block)
-            for block, law, tests in self.singular_tests.terms
+            for block, law, tests in self.singular_tests.terms_at(self.about)
         ]
         return weak + singular + self.mismatch + self.anchor
+
+    def _network_probes(self) -> Iterator[Probe]:
+        """Yield those of the Lagrange basis. The network is smooth at corners, so no rule is graded.
+
+        But a linearised law is as singular as its field, and needs the rule that its load had.
+        """
+        discretization = self.trial.discretization
+        if self.about is None:
+            problem = discretization.problem
+            smooth = replace(problem, singular_vertices=problem.singular_vertices[:0])
+            yield from (
+                self._weak(*term) for term in WeakForm(smooth, discretization.precision).stream()
+            )
+            return
+        for block, law in self.form.terms:
+            probe, is_graded = self._weak(block, law), block.tips and not self.trial.interpolation
+            yield _condensed(discretization, probe, block) if is_graded else probe
 
     def singular_columns(self) -> Array:
         """Return the rows' probes of each singular function, by a rule graded at every corner."""
@@ -112,8 +133,9 @@ class Rows:
 
     def _graded_probes(self) -> Iterator[Probe]:
         tests = self.singular_tests
-        yield from (self._weak(*term) for term in tests.form.stream(graded_facets=True))
-        yield from (self._weak(*term) for term in tests.terms)
+        form = tests.form.linearized(self.about)
+        yield from (self._weak(*term) for term in form.stream(graded_facets=True))
+        yield from (self._weak(*term) for term in tests.terms_at(self.about))
         yield from self.mismatch
 
     def _anchor(self, row: int) -> list[Probe]:

@@ -25,11 +25,16 @@ class Residual:
 
     Nothing is assembled until it is first evaluated. It is assembled again if the model has since
     been moved, or been given another scaling or other fixed features.
+
+    A nonlinear law is linearised about the model itself, anew whenever a weight has changed. So
+    rho and its first derivatives are exact. An optimiser steps on `linearized`, which is cheaper.
     """
 
     def __init__(self, trial: TrialSpace, model: Model, loss: str) -> None:
         self.trial, self.model, self.loss = trial, model, loss
         self._assembly: Assembly | None = None
+        self._weights: Tensor | None = None
+        self._about_rough_solution: Assembly | None = None
 
     def __reduce__(self) -> tuple[type, tuple[TrialSpace, Model, str]]:
         return Residual, (self.trial, self.model, self.loss)
@@ -41,9 +46,41 @@ class Residual:
     @property
     def assembly(self) -> Assembly:
         """The probes and the data, for the model as it is now."""
-        if self._assembly is None or not self._assembly.is_current():
-            self._assembly = Assembly(self.trial, self.model, self.loss)
+        weights = None
+        if self.is_nonlinear:
+            weights = torch.cat([own.detach().flatten() for own in self.model.parameters()])
+        if (
+            self._assembly is None
+            or not self._assembly.is_current()
+            or not (
+                weights is None
+                or (self._weights is not None and torch.equal(weights, self._weights))
+            )
+        ):
+            about = self.trial.trained_part(self.model) if self.is_nonlinear else None
+            self._assembly = Assembly(self.trial, self.model, self.loss, about)
+            self._weights = weights
         return self._assembly
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the problem's law depends on u."""
+        return self.trial.discretization.problem.nonlinear is not None
+
+    def linearized(self) -> "Residual":
+        """Return the residual of one step of Newton's method, whose law no weight changes.
+
+        That law is linearised about the model as it is now. While the model is far from any
+        solution, as an untrained one is, the rough finite-element solution takes its place.
+        """
+        if not self.is_nonlinear:
+            return self
+        if self.trial.is_near_rough_solution(self.model):
+            return _Linearized(self.assembly)
+        if self._about_rough_solution is None or not self._about_rough_solution.is_current():
+            about = self.trial.rough_solution
+            self._about_rough_solution = Assembly(self.trial, self.model, self.loss, about)
+        return _Linearized(self._about_rough_solution)
 
     @property
     def parameters(self) -> list[nn.Parameter]:
@@ -105,3 +142,18 @@ class Residual:
         system = assembly.weighted(system)
         system[:, -1] = self.without_features() + system[:, :-1] @ amplitudes
         return system
+
+
+class _Linearized(Residual):
+    """A residual that keeps one assembly, whatever becomes of the weights."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        super().__init__(
+            assembly.trial, assembly.model, "dual" if assembly.whitening else "euclidean"
+        )
+        self._kept = assembly
+
+    @property
+    def assembly(self) -> Assembly:
+        """The probes and the data of the linearised law."""
+        return self._kept

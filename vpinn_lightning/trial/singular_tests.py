@@ -13,10 +13,11 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.policies import DISCRETIZATION
-from vpinn_lightning.problem.law import Law
+from vpinn_lightning.problem.law import Jet, Law
 from vpinn_lightning.trial.spaces import Layout
 
 
@@ -75,19 +76,30 @@ class SingularTests:
             products, self.space.size + np.where(present[rows, chosen], chosen, padding)
         )
 
-    def load(self) -> Array:
-        """Return F(v) for each of these test functions."""
+    def terms_at(self, field: Field | None) -> list[tuple[Block, Law, LocalTests]]:
+        """Return those terms, with a nonlinear law linearised at a field."""
+        if field is None:
+            return self.terms
+        return [
+            (block, law.linearized(field(block.points, block.cells)), tests)
+            for block, law, tests in self.terms
+        ]
+
+    def load(self, about: Field | None) -> Array:
+        """Return F(v) for each of these test functions, of the law linearised `about` a field."""
         total = np.zeros(len(self.used))
-        for block, law, (jets, dofs) in self.terms:
-            local = np.einsum("nq,nqi->ni", block.weights * law.source, jets[..., 0])
+        for block, law, (jets, dofs) in self.terms_at(about):
+            zero = Jet(np.zeros(block.weights.shape), np.zeros(block.points.shape))
+            density = np.dstack(law.residual_density(zero))
+            local = np.einsum("nq,nqc,nqic->ni", block.weights, density, jets)
             np.add.at(total, dofs - self.space.size, local)
         return total
 
-    def extend(self, energy: sparse.csr_array) -> sparse.csr_array:
+    def extend(self, energy: sparse.csr_array, about: Field | None) -> sparse.csr_array:
         """Return the Lagrange space's energy matrix, with rows and columns for these added."""
         size, count = self.space.size + len(self.used), len(self.space.nodes)
         total = sparse.block_diag([energy, sparse.csr_array((len(self.used),) * 2)], format="csr")
-        for block, law, (jets, dofs) in self.terms:
+        for block, law, (jets, dofs) in self.terms_at(about):
             both = np.concatenate([self.space.basis(block), jets], axis=2)
             numbers = np.hstack([self.space.dofs[block.cells], dofs])
             tangent = law.energy_law().tangent() * block.weights[..., None, None]

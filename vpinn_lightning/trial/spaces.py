@@ -14,8 +14,10 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.fields import OnFinerMesh
+from vpinn_lightning.fem.fields import Field, OnFinerMesh
+from vpinn_lightning.fem.galerkin import galerkin_solution
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.policies import MODEL, NONLINEAR
 from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints, number_heads
 from vpinn_lightning.trial.envelope import Envelope
@@ -86,6 +88,31 @@ class TrialSpace:
     def blending(self) -> Blending:
         """The maker of the lift z."""
         return Blending(self.constraints, self.discretization.form)
+
+    @cached_property
+    def rough_solution(self) -> Polynomial:
+        """The finite-element solution of the least degree that shows the solution's range."""
+        tests, constraints = self.discretization, self.constraints
+        least = min(2 if tests.problem.nonlinear else 1, tests.degree)
+        for degree in range(least, tests.degree + 1):
+            space = LagrangeSpace(constraints.mesh, degree)
+            if space.off_facets(constraints.dirichlet_facets).sum() >= MODEL.scaling_unknowns:
+                break
+        _, data = constraints.dirichlet_nodes(space)
+        return Polynomial(space, galerkin_solution(tests.form, space, data))
+
+    def trained_part(self, model: Model) -> Field:
+        """Return the function that the loss sees, which lacks the lift."""
+        core = self.core(model)
+        return core if self.interpolation is None else self.interpolation(core)
+
+    def is_near_rough_solution(self, model: Model) -> bool:
+        """Return whether a model is close enough to a solution for Newton's method to go on."""
+        mesh, rough = self.discretization.mesh, self.rough_solution
+        at = mesh.centroids[:, None], np.arange(len(mesh))
+        gaps = (self.trained_part(model)(*at).value - rough(*at).value)[:, 0]
+        distance = np.sqrt(np.average(gaps**2, weights=mesh.measures))
+        return bool(distance <= NONLINEAR.trust_radius * np.ptp(rough.coefficients))
 
     def core(self, model: Model) -> Core:
         """Return the model as a field, before it is lifted or interpolated."""

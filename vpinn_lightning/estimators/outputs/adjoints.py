@@ -2,7 +2,8 @@
 
 For an error e that vanishes on the Dirichlet facets, Q(v + e) = Q(v) + l(e). The adjoint z solves
 a(e, z) = l(e) for all such e. A flux through Dirichlet facets has no load. Its adjoint is -1 on
-them instead, since that flux is minus the residual of any function that is 1 there.
+them instead, since that flux is minus the residual of any function that is 1 there. So it
+is on facets with a nonlinear condition. For a nonlinear problem, a is the form of the linear part.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.hidden import resolve_weights
 from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_poles
+from vpinn_lightning.estimators.outputs.nonlinear import nonlinear_facets, why_no_interval
 from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
 from vpinn_lightning.estimators.singularities import Pole, Singularity
 from vpinn_lightning.fem.fields import Field, Sample
@@ -46,7 +48,7 @@ class Adjoint:
         mesh, dirichlet = problem.mesh, problem.dirichlet_facets
         if isinstance(output, PointValue):
             return cls(output, adjoint_poles(problem, vertex_at(mesh, output.point)))
-        held = np.intersect1d(output.facets, dirichlet)
+        held = np.intersect1d(output.facets, np.union1d(dirichlet, nonlinear_facets(problem)))
         if not isinstance(output, BoundaryFlux) or not len(held):
             return cls(output)
         data = -1.0 * np.isin(np.arange(len(mesh.facets)), held)
@@ -110,6 +112,8 @@ class Adjoint:
 def why_no_adjoint(problem: Problem, output: Output) -> str | None:
     """Return why an output's adjoint cannot be written down, or None if it can."""
     mesh = problem.mesh
+    if reason := why_no_interval(problem, output):
+        return reason
     if isinstance(output, PointValue):
         return _why_no_pole(problem, output.point)
     if isinstance(output, BoundaryFlux) and np.isin(output.facets, mesh.twin_facets).any():

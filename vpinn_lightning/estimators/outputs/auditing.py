@@ -16,9 +16,11 @@ from vpinn_lightning.estimators.audit import (
     Moments,
     compare_rules,
     finer_rule,
+    norm_solver,
     rounding_errors,
 )
 from vpinn_lightning.estimators.certificate import Subject
+from vpinn_lightning.estimators.flux_norm import hidden_in_law
 from vpinn_lightning.estimators.functional import Density, ResidualEquation, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.majorant import Majorant
@@ -29,6 +31,7 @@ from vpinn_lightning.estimators.outputs.geometry import (
     misplaced_selection,
     moved_point,
 )
+from vpinn_lightning.estimators.outputs.nonlinear import solution_range
 from vpinn_lightning.estimators.outputs.values import output_integrands, total_weight, value_at
 from vpinn_lightning.fem.fields import Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
@@ -76,13 +79,13 @@ class OutputRound:
         self.finer = KeptForm(problem, *finer_rule(self.form, points))
         space = LagrangeSpace(mesh, degree)
         equation = ResidualEquation(self.form, space, self.field, by_parts=self.by_parts)
-        self.solver = equation.solver
         self.phi = Polynomial(space, equation.solve(OUTPUTS.solver_tolerance))
         self.improved = Sum((self.field, Remembered(self.phi)))
         """The function v of the theorem."""
         majorant, duals = solve_duals(equation, self.phi)
 
         residual = [density.after_adding(self.phi) for density in equation.densities]
+        self.solver = norm_solver(problem, residual) if problem.nonlinear else equation.solver
         self.size, self.mu = FunctionSize.of(mesh, residual), majorant.diffusion.mean
         self.rounding = rounding_errors(problem, equation.densities, self.mu)
         self.rounding += rounding_errors(problem, residual, self.mu)
@@ -92,6 +95,7 @@ class OutputRound:
         self.comparison, self.margin, self.is_resolved = self._audit(
             residual, self._residual(self.finer), majorant, self.hidden, error, self.rounding
         )
+        self.doubt += float(np.linalg.norm(hidden_in_law(problem, residual)))
         graded = self.form.with_graded_facets(), self.finer.with_graded_facets()
         self.samplings = [(form, self._residual(form)) for form in graded]
         self.enclosures = [self._enclosure(dual) for dual in duals]
@@ -145,7 +149,8 @@ class OutputRound:
         fixed += misplaced_selection(problem, output, self.size)
         fixed += misplaced_interfaces(problem, self.size, size)
         if isinstance(output, PointValue):
-            value += value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
+            at_point = value_at(mesh, mesh.points[vertex_at(mesh, output.point)], self.improved)
+            value += at_point
             fixed += moved_point(problem, output.point, self.improved)
         gross += self.greatest_value * total_weight(self.form, output, absolute=True)
         fixed += OUTPUTS.rounding * gross + float(self.rounding @ energies)
@@ -160,9 +165,11 @@ class OutputRound:
         # What the audit adds to the two norms is shared out as their disagreements are.
         doubts = sum(_shares(own.disagreement) for own in (comparison, self.comparison))
         margins += doubts * max((highest - lowest) / 2 - theorem.sum(), 0) / 2
+        ends = value + lowest - widening, value + highest + widening
+        if problem.has_nonlinear_diffusion and isinstance(output, PointValue):
+            ends = solution_range(problem, at_point, *ends)
         return Enclosure(
-            value + lowest - widening,
-            value + highest + widening,
+            *ends,
             theorem,
             margins,
             fixed,

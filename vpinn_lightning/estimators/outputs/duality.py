@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.estimators.bracket import energies
 from vpinn_lightning.estimators.functional import (
     Density,
     Functional,
@@ -29,6 +30,7 @@ from vpinn_lightning.estimators.functional import (
 )
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
+from vpinn_lightning.estimators.outputs.nonlinear import is_first_order
 from vpinn_lightning.estimators.shortfall import Target
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import Polynomial
@@ -45,6 +47,8 @@ class Dual:
     residual: list[Density]
     majorant: Majorant
     primal: Majorant
+    regular_energy: float | None = None
+    """The energy norm of the regular part, if a nonlinear term leaves only a first-order bound."""
 
     def residual_under(self, form: WeakForm) -> Iterator[Density]:
         """Yield the adjoint residual R* as another form samples it."""
@@ -56,6 +60,9 @@ class Dual:
         """Return the least and the greatest R*(e), if the two dual norms have these margins."""
         eta = np.linalg.norm(self.primal.indicators) + primal_margin
         adjoint_eta = np.linalg.norm(self.majorant.indicators) + margin
+        if self.regular_energy is not None:  # both R(w) and a(e, w) are at most eta |||w|||
+            reach = float(eta * (2 * self.regular_energy + adjoint_eta))
+            return -reach, reach
         if not eta * adjoint_eta > 0:
             return 0.0, 0.0
         kappa = float(adjoint_eta / eta)
@@ -71,7 +78,7 @@ class Dual:
         lowest, highest = self.remainder_range()
         shares = sum(
             own.indicators**2 / (np.sum(own.indicators**2) or 1)
-            for own in (self.majorant, self.primal)
+            for own in (self.majorant if self.regular_energy is None else self.primal, self.primal)
         )
         return np.asarray(shares) * (highest - lowest) / 4
 
@@ -88,17 +95,19 @@ def solve_duals(equation: ResidualEquation, phi: Polynomial) -> tuple[Majorant, 
     Return the bound of what phi leaves of that equation's residual too.
     """
     form, space, problem = equation.form, equation.space, equation.form.problem
-    solver = equation.solver if problem.is_symmetric else None
-    solved = []
+    solver = equation.solver if problem.is_symmetric and not problem.nonlinear else None
+    solved, norms = [], []
     for output in problem.outputs:
         adjoint = Adjoint.of(problem, output)
         densities = list(adjoint.densities(form))
         solver = solver or new_solver(problem, space, densities)
         w = Polynomial(space, solver.solve(load_vector(space, densities), OUTPUTS.solver_tolerance))
         solved.append((adjoint, w, [density.after_adding(w) for density in densities]))
+        energy = energies(problem, densities, w, None)[0].sum() if is_first_order(problem) else None
+        norms.append(None if energy is None else float(energy) ** 0.5)
     functionals = [Functional.of(form, residual) for *_, residual in solved]
     primal, *majorants = bound_dual_norms(
         form, space.degree, [equation.remainder(phi.coefficients), *functionals]
     )
-    pairs = zip(solved, majorants, strict=True)
-    return primal, [Dual(*own, majorant, primal) for own, majorant in pairs]
+    pairs = zip(solved, majorants, norms, strict=True)
+    return primal, [Dual(*own, majorant, primal, norm) for own, majorant, norm in pairs]

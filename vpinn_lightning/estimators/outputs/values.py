@@ -26,7 +26,7 @@ def own_value(form: WeakForm, output: Output, field: Field) -> float:
         return value_at(problem.mesh, output.point, field)
     if isinstance(output, BoundaryFlux):
         integrands: Integrands = (
-            (block, conormal_flux(problem, block, field(block.points, block.cells).gradient))
+            (block, conormal_flux(problem, block, field(block.points, block.cells)))
             for block in form.facet_blocks(output.facets)
         )
     else:

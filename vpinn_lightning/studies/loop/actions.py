@@ -11,7 +11,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
 from vpinn_lightning.fem.sizing import count_parameters
 from vpinn_lightning.policies import ADAPTIVITY
-from vpinn_lightning.problem.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.wavenumbers import is_steered_by_estimate
 from vpinn_lightning.studies.loop.level import wider
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.training.module import VPINN
@@ -28,8 +28,8 @@ def network_action(report: Report, seen_before: float) -> str:
     config, certificate, estimate = report.module.config, report.certificate, report.estimate
     seen = seen_error(report.module)
     is_seen = seen > ADAPTIVITY.seen_fraction * certificate.upper
-    if report.helmholtz_estimate is not None:
-        is_seen = seen > ADAPTIVITY.seen_fraction * report.helmholtz_estimate.error
+    if report.steering_estimate is not None:
+        is_seen = seen > ADAPTIVITY.seen_fraction * report.steering_estimate.error
     elif certificate.reason is not None:  # eta_loss then has to stand for the error that is seen
         is_seen = estimate.loss > ADAPTIVITY.seen_fraction * estimate.res + estimate.rhs
     if not is_seen:
@@ -49,14 +49,14 @@ def has_stalled(bounds: list[float]) -> bool:
 
 def indicators(report: Report) -> Array:
     """Return the indicators of what misses its tolerance, or eta's where no bound is claimed."""
-    if report.helmholtz_estimate is not None:
-        return report.helmholtz_estimate.cells
+    if report.steering_estimate is not None:
+        return report.steering_estimate.cells
     return report.estimate.cells if report.certificate.reason else report.shortfall.indicators
 
 
 def merit(report: Report) -> tuple[float, float, float]:
     """Return the key by which the least report is the best. An output's tolerance comes first."""
-    if is_helmholtz(report.problem):
+    if is_steered_by_estimate(report.problem):
         return 1, report.relative_error, report.estimate.total
     return (
         max(report.shortfall.excess, 1) if report.has_output_tolerance else 1,

@@ -22,12 +22,14 @@ class Budget:
     is_beyond_networks: bool = False
     """Whether a table makes the solution kink inside a head, or a tensor gives it thin layers."""
     is_helmholtz: bool = False
-    """Whether the problem has a negative reaction, and an estimate that can stand for the bound."""
+    """Whether the problem has a negative reaction."""
+    is_estimated: bool = False
+    """Whether an estimate stands for the bound, as it does then, and if a law is not monotone."""
 
     @property
     def has_measure(self) -> bool:
         """Whether a bound or an estimate can tell the loop how far it is from its tolerance."""
-        return self.is_certifiable or (self.is_helmholtz and self.tolerance is not None)
+        return self.is_certifiable or (self.is_estimated and self.tolerance is not None)
 
     @property
     def tolerance(self) -> float | None:

@@ -31,8 +31,8 @@ from vpinn_lightning.policies import DESIGN, ENCLOSURE, HELMHOLTZ, OPTIMIZER
 from vpinn_lightning.problem.wavenumbers import is_helmholtz
 from vpinn_lightning.studies.loop.level import Level, count_local_neurons, with_local_neurons
 from vpinn_lightning.studies.loop.more_waves import with_more_waves
+from vpinn_lightning.training.estimate_stopping import Estimated
 from vpinn_lightning.training.gauss_newton import GaussNewton
-from vpinn_lightning.training.helmholtz import Estimated
 
 
 @dataclass(frozen=True)

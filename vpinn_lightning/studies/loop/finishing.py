@@ -77,7 +77,7 @@ class Finish:
             return "max_levels"
         if budget.clock.seconds > budget.seconds:
             return "max_seconds"
-        if (estimate := report.helmholtz_estimate) is not None:
+        if (estimate := report.steering_estimate) is not None:
             return "converged" if estimate.unresolved else "correct"
         return "correct" if report.certificate.reason is None else "converged"
 

@@ -17,7 +17,7 @@ from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.policies import ADAPTIVITY
-from vpinn_lightning.problem.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.wavenumbers import is_helmholtz, is_steered_by_estimate
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.fitting import computing, fit
 from vpinn_lightning.studies.folder import Out, stored_identities
@@ -34,7 +34,7 @@ from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.verdict import warn_of_shortfall
 from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.training.checkpoints import read_checkpoint
-from vpinn_lightning.training.helmholtz import Estimated, EstimateStopping
+from vpinn_lightning.training.estimate_stopping import Estimated, EstimateStopping
 from vpinn_lightning.training.stopping import Stopping
 from vpinn_lightning.training.tolerance import ToleranceCallback
 from vpinn_lightning.trial.solution import Solution
@@ -64,7 +64,12 @@ def run_loop(
     ):
         problem = job.data.discretization.problem
         is_beyond_networks = problem.names.has_jumps or problem.mesh.frames is not None
-        traits = not problem.failed_assumptions, is_beyond_networks, is_helmholtz(problem)
+        traits = (
+            not problem.failed_assumptions,
+            is_beyond_networks,
+            is_helmholtz(problem),
+            is_steered_by_estimate(problem),
+        )
         budget = Budget(command, config, Clock(job.seconds), *traits)
         solution = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
     warn_of_shortfall(solution)
@@ -173,7 +178,7 @@ class _Loop:
             hands_over=budget.may_add_levels,
         )
         certifying = [] if budget.tolerance is None else [self._certifying(budget.tolerance)]
-        estimating = self._estimating(level) if budget.is_helmholtz else []
+        estimating = self._estimating(level) if budget.is_estimated else []
         callbacks = [*certifying, *estimating, *self.callbacks, story, story.line]
         with story.child_runs() as children:
             loggers = [RunLogger(self.job.run, len(story.history)), *map(RunLogger, children)]
@@ -213,8 +218,9 @@ class _Loop:
         return ToleranceCallback(tolerance, solution_norm=norm, corrects=False, discard_above=limit)
 
     def _estimating(self, level: Level) -> list[EstimateStopping]:
-        """Return the callback that ends a Helmholtz problem's training, unless that is cheap."""
+        """Return the callback that ends training by an estimate, if that is worth its cost."""
         is_dear = not level.is_cheap and self.config.training.optimizer == "gauss-newton"
+        is_dear &= self.budget.is_helmholtz
         if not (is_dear or self.budget.tolerance):
             return []
         aim = self.budget.tolerance or self.budget.aim
@@ -233,7 +239,7 @@ class _Loop:
         if reason == "tolerance":  # the energy error's is met, but an output's is not
             reason = "converged"
         is_hopeless = not budget.has_measure and budget.command == "solve"
-        if report.helmholtz_estimate and report.helmholtz_estimate.unresolved:
+        if report.steering_estimate and report.steering_estimate.unresolved:
             is_hopeless = True
         if not budget.has_tolerance or is_hopeless:
             return reason
@@ -251,7 +257,7 @@ class _Loop:
             action = "max_seconds"
         bounds = [(past["bound"] or {}).get("upper", math.inf) for past in story.levels]
         bounds.append(report.certificate.upper)
-        if budget.is_helmholtz:
+        if budget.is_estimated:
             bounds = [past.get("estimate", {}).get("relative", math.inf) for past in story.levels]
             bounds.append(report.relative_error)
         elif report.has_output_tolerance:

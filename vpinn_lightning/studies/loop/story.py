@@ -91,7 +91,7 @@ class Story(Callback):
         level |= {key: numbers[key] for key in ("parameters", "epochs", "loss", "bound", "error")}
         if report.has_output_tolerance:
             level["excess"] = min(report.shortfall.excess, sys.float_info.max)
-        if report.helmholtz_estimate is not None:
+        if report.steering_estimate is not None:
             level["estimate"] = numbers["estimate"]
         if report.is_corrected:
             level["epochs"] = 0

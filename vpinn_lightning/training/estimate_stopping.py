@@ -1,4 +1,4 @@
-"""Ending the training of a Helmholtz problem by its estimate, since it has no bound."""
+"""Ending the training of a problem that has no bound, as a Helmholtz problem, by its estimate."""
 
 import math
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.clock import is_time_up
-from vpinn_lightning.estimators.helmholtz import HelmholtzEstimate, estimate_helmholtz
+from vpinn_lightning.estimators.helmholtz import estimate_helmholtz
+from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.policies import HELMHOLTZ
+from vpinn_lightning.policies import DESIGN, HELMHOLTZ
 from vpinn_lightning.training.logs import PREDICTED
 from vpinn_lightning.training.module import VPINN
 
@@ -21,7 +22,7 @@ from vpinn_lightning.training.module import VPINN
 class Estimated:
     """The estimate of a module in one state, which is dear enough to be kept."""
 
-    estimate: HelmholtzEstimate
+    estimate: HierarchicalEstimate
     tests: Discretization
     weights: Tensor
 
@@ -29,7 +30,12 @@ class Estimated:
     def of(cls, module: VPINN) -> "Estimated":
         """Estimate the error of a module's neural model as it is."""
         tests, solution = module.trial.discretization, module.trial.solution(module.model)
-        estimate = estimate_helmholtz(tests.problem, solution, tests.degree)
+        estimate: HierarchicalEstimate
+        if tests.problem.nonlinear:
+            degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
+            estimate = estimate_hierarchically(tests.problem, solution.field, degree)
+        else:
+            estimate = estimate_helmholtz(tests.problem, solution, tests.degree)
         return cls(estimate, tests, _weights(module))
 
     def holds_for(self, module: VPINN) -> bool:
@@ -69,7 +75,7 @@ class EstimateStopping(Callback):
             self.reason = "stalled"
         trainer.should_stop |= self.reason is not None
 
-    def estimate_of(self, module: VPINN) -> HelmholtzEstimate | None:
+    def estimate_of(self, module: VPINN) -> HierarchicalEstimate | None:
         """Return the latest estimate, if it is for the weights that the module now has."""
         return self.latest.estimate if self.latest and self.latest.holds_for(module) else None
 

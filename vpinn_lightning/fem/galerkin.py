@@ -1,0 +1,128 @@
+"""A problem's low-order finite-element solution.
+
+It gives a model its scale, and the training of a nonlinear problem its first point of linearisation.
+It is never part of an answer.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.errors import UnsolvedError
+from vpinn_lightning.fem.constrained import ConstrainedSpace
+from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.newton import NotConvergedError, newton
+from vpinn_lightning.fem.solvers import Solve, factorize
+from vpinn_lightning.policies import NONLINEAR
+from vpinn_lightning.problem.law import Diffusion, Law
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.nonlinear.limits import first_breach
+
+NO_SOLUTION = (
+    "The problem is unsolved: neither Newton's method nor continuation found a solution, and it may "
+    "have none. A source that rises with u can run away, and a body may be unable to shed what it "
+    "is given. Check the data, or weaken that term."
+)
+
+
+def galerkin_solution(form: WeakForm, space: LagrangeSpace, data: Array) -> Array:
+    """Return the coefficients of the solution, given those of its Dirichlet data."""
+    if form.problem.nonlinear:
+        return _SteadyState(form, space).solve(data)
+    matrix = space.assemble(form.operator(space))
+    solve = factorize(matrix, ConstrainedSpace(form.problem, space))
+    rest = solve(form.load(space) - matrix @ data)
+    return data + form.normalized(Polynomial(space, rest)).coefficients
+
+
+class _SteadyState:
+    """The nonlinear Galerkin equations, solved from no guess.
+
+    If Newton's method fails, the heat equation is followed towards its steady state by ever longer
+    implicit steps. That is pseudo-transient continuation (Kelley and Keyes, 1998). Of several
+    solutions, it finds a stable one.
+    """
+
+    def __init__(self, form: WeakForm, space: LagrangeSpace) -> None:
+        self.form, self.space = form, space
+        self.constrained, mesh = ConstrainedSpace(form.problem, space), space.mesh
+        capacities = (
+            (
+                block,
+                Law.symmetric(
+                    Diffusion(0 * block.weights), law.diffusion.mean_eigenvalue, mesh.dim
+                ),
+            )
+            for block, law in form.cell_terms
+        )
+        self.mass: sparse.csr_array = (
+            space.assemble(cell_matrices(space, capacities)) / mesh.extent**2
+        )
+        """The mass matrix, weighted so that diffusion crosses the domain in a time of 1."""
+
+    def solve(self, data: Array) -> Array:
+        """Return the coefficients of a solution with these Dirichlet data, or say why not."""
+        u = self._first_guess(data)
+        try:
+            return self._step(u, np.inf)
+        except NotConvergedError as error:
+            target = error.target
+        duration, failures = NONLINEAR.first_time_step, 0
+        for _ in range(NONLINEAR.most_time_steps):
+            try:
+                u = self._step(u, duration)
+            except NotConvergedError as error:
+                target, failures = error.target, failures + 1
+                duration /= NONLINEAR.time_step_factor
+                if failures == NONLINEAR.most_failed_time_steps:
+                    break
+                continue
+            duration *= NONLINEAR.time_step_factor
+            with suppress(NotConvergedError):
+                if duration > 1:
+                    return self._step(u, np.inf)
+        raise why_unsolved(
+            [
+                (law.sites, self.space.sample(np.nan_to_num(target), block).value)
+                for block, law in self.form.terms
+                if isinstance(law, NonlinearLaw)
+            ]
+        )
+
+    def _first_guess(self, data: Array) -> Array:
+        """Return the smoothest function with the Dirichlet data, or else the reference value."""
+        problem, space = self.form.problem, self.space
+        assert problem.nonlinear is not None
+        is_free = space.off_facets(problem.dirichlet_facets)
+        u = np.where(is_free, problem.nonlinear.reference, data)
+        energy = space.assemble(self.form.energy(space))
+        return u - factorize(energy, self.constrained)(energy @ (u - problem.nonlinear.reference))
+
+    def _step(self, before: Array, duration: float) -> Array:
+        """Return the state after a backward Euler step. An infinite one ends in a steady state."""
+        space, terms = self.space, self.form.terms
+
+        def residual(u: Array) -> Array:
+            total = self.form.point_load(space) - self.mass @ (u - before) / duration
+            for block, law in terms:
+                total += space.test(block, *law.residual_density(space.sample(u, block)))
+            return total
+
+        def tangent(u: Array) -> Solve:
+            laws = ((block, law.linearized(space.sample(u, block))) for block, law in terms)
+            matrix = space.assemble(cell_matrices(space, laws))
+            return factorize(matrix + self.mass / duration, self.constrained)
+
+        return newton(residual, tangent, before, NONLINEAR.rough_tolerance)
+
+
+def why_unsolved(samples: list[tuple[Sites, Array]]) -> UnsolvedError:
+    """Return the error for an iteration that failed on its way to a function with these values."""
+    if breach := first_breach(samples, 0.0):
+        return UnsolvedError(
+            f"The problem is unsolved, as u leaves the domain of its law. {breach}"
+        )
+    return UnsolvedError(NO_SOLUTION)

@@ -1,0 +1,78 @@
+"""Establishing that a net source n(x, u) never rises with u, by interval arithmetic.
+
+Its slope dn/du is enclosed for all x at once, on intervals of u that are cut until its sign is known
+on each. They are cut by the order of the floating-point numbers, which reaches every scale alike.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.policies import NONLINEAR
+from vpinn_lightning.problem.enclosures import Encloser, natural_range, with_constant_exponent
+from vpinn_lightning.problem.functions import PRIMITIVES, SOLUTION, derivative
+from vpinn_lightning.problem.intervals import Interval
+from vpinn_lightning.problem.nonlinear.algebra import factored
+from vpinn_lightning.problem.nonlinear.terms import Limit
+
+
+def is_continuous_in_solution(tree: Any) -> bool:
+    """Return whether no function that jumps has u in its argument."""
+    calls = tree.atoms(*(PRIMITIVES[name] for name in ("sign", "atan2", "tan")))
+    return not any(call.has(SOLUTION) for call in calls)
+
+
+def never_rises(extended: Any, written: Any, limits: Sequence[Limit], corners: Array) -> bool:
+    """Return whether an extended law is shown not to rise with u, on simplices (n, k, d).
+
+    Within its `limits` it equals the law as it was `written`, whose slope is the simpler one.
+    """
+    if not is_continuous_in_solution(extended):
+        return False
+    enclose, slope = _Ranges(corners), derivative(extended, SOLUTION)
+    written = written.replace(lambda node: node.is_Pow, with_constant_exponent)
+    simple_slope = factored(derivative(written, SOLUTION))
+
+    def is_settled(u: Interval) -> Mask:
+        is_within = np.ones(len(u.low), dtype=bool)
+        for limit in limits:
+            is_within &= enclose(limit.margin, u).low > 0
+        return (enclose(slope, u).high <= 0) | (is_within & (enclose(simple_slope, u).high <= 0))
+
+    for sign in (1, -1):
+        ends = np.array([[0.0, NONLINEAR.largest_solution]]).view(np.int64)
+        while len(ends):
+            u = Interval(*np.sort(sign * ends.view(np.float64), axis=1).T)
+            is_wide = ends[:, 1] - ends[:, 0] > NONLINEAR.narrowest_interval
+            ends = _cut(ends[is_wide & ~is_settled(u)])
+            if len(ends) > NONLINEAR.most_intervals:
+                return False
+    return True
+
+
+def _cut(ends: Indices) -> Indices:
+    """Cut intervals (n, 2) of whole numbers into nearly equal parts."""
+    parts = NONLINEAR.interval_parts
+    breaks = ends[:, :1] + np.diff(ends) // parts * np.arange(parts + 1)
+    breaks[:, -1] = ends[:, 1]
+    return np.stack([breaks[:, :-1].ravel(), breaks[:, 1:].ravel()], axis=1)
+
+
+class _Ranges:
+    """Encloses trees in x and u, for all x in some simplices and for each of some intervals of u."""
+
+    def __init__(self, corners: Array) -> None:
+        self._in_space = Encloser(corners)
+
+    def __call__(self, tree: Any, u: Interval) -> Interval:
+        known, waiting, zero = {SOLUTION: u}, [tree], np.zeros(len(u.low))
+        while waiting:
+            if (node := waiting.pop()).has(SOLUTION):
+                waiting += node.args
+            elif not node.is_Number:
+                low, high = self._in_space(node).range
+                known[node] = Interval(zero + low.min(), zero + high.max())
+        with np.errstate(all="ignore"):
+            return natural_range(tree, known, zero)
