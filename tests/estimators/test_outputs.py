@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from vpinn_lightning.estimators.outputs.singularities import cone_angles
 
 import vpinn_lightning as vp
 from experiments.bounds import PROBLEMS
@@ -18,6 +17,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
 from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.cones import cone_angles
 
 ALL = {name: problem for kind in PROBLEMS.values() for name, problem in kind.items()}
 SQUARE = {"shape": "square", "cells": 3}

@@ -9,6 +9,7 @@ import pytest
 
 from tests.mesh.decks import GRID, QUADS, SQUARE, assembly, element, nodes, read, span, write
 from tests.mesh.samples import mutate, refuse, refuse_as_unsupported, sizes
+from tests.support import problem_of
 from vpinn_lightning.errors import InputError, VpinnWarning
 from vpinn_lightning.mesh.reading import read_mesh
 
@@ -130,8 +131,16 @@ def test_the_quadrilaterals_that_meshio_writes_are_plane():
     assert read_mesh(Path("a.inp")).volumes.sum() == pytest.approx(2)
 
 
-@pytest.mark.parametrize("kind", ["DCAX4", "CAX4R", "CAX4P", "CGAX4", "DCCAX4", "CAXA41", "SAX1"])
-def test_axisymmetric_elements_are_refused(kind):
+@pytest.mark.parametrize("kind", ["DCAX4", "CAX4R", "CAX4P", "CGAX4", "DCCAX4"])
+def test_axisymmetric_elements_need_axisymmetric_coordinates(kind):
+    problem = {"mesh": str(write(SQUARE.replace("DC2D4", kind)))}
+    with pytest.raises(InputError, match="Add `coordinates: axisymmetric`"):
+        problem_of(problem)
+    assert problem_of(problem | {"coordinates": "axisymmetric"}).mesh.is_revolved
+
+
+@pytest.mark.parametrize("kind", ["CAXA41", "SAX1"])
+def test_axisymmetric_shells_and_fourier_elements_are_refused(kind):
     refuse_as_unsupported(write(SQUARE.replace("DC2D4", kind)), "axisymmetric")
 
 

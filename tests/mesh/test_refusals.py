@@ -18,6 +18,7 @@ from tests.mesh.samples import (
     unit,
     write_simplices,
 )
+from tests.support import problem_of
 from vpinn_lightning.errors import InputError, VpinnWarning
 from vpinn_lightning.mesh import reading
 from vpinn_lightning.mesh.formats import isolation, text
@@ -136,7 +137,6 @@ def test_cells_that_meshio_skips_are_not_lost_silently(tmp_path):
         ("a.mesh", "MeshVersionFormatted 2\nDimension 2\nTrianglesP2\n0\nEnd\n", "TrianglesP2"),
         ("a.off", "OFF\n4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n", "triangular faces"),
         ("a.xdmf", '<Xdmf Version="3.0"><Domain><Grid/><Grid/></Domain></Xdmf>', "one grid"),
-        ("a.bdf", NASTRAN.format(0, "CTRIAX6,1,1,1,2,3,1,2,3"), "CTRIAX6 .* axisymmetric"),
         ("a.bdf", NASTRAN.format(7, "CORD2C,7\nCTRIA3,1,1,1,2,3"), "local coordinate system"),
     ],
 )
@@ -193,3 +193,10 @@ def test_any_damage_gives_a_mesh_or_a_refusal(tmp_path, capfd, name, options, ro
                 assert str(error).isprintable()
         assert time.process_time() - start < 3
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("ignore:.*only the corners")
+def test_an_axisymmetric_nastran_mesh_is_no_plane_domain(tmp_path):
+    (path := tmp_path / "a.bdf").write_text(NASTRAN.format(0, "CTRIAX6,1,1,1,2,3,1,2,3"))
+    with pytest.raises(InputError, match="Add `coordinates: axisymmetric`"):
+        problem_of({"mesh": str(path)})

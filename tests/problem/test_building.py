@@ -118,8 +118,9 @@ def test_a_group_is_selected_by_name_or_tag_and_listed_once(grouped):
 
 
 def test_interior_facets_are_not_ignored_silently(grouped):
-    with pytest.raises(InputError, match=r"'seam'.*inside the domain"):
-        build(mesh=grouped, boundary=[{"group": ["base", "seam"], "dirichlet": 0}])
+    problem = build(mesh=grouped, boundary=[{"group": "seam", "dirichlet": 0}])
+    inside = midpoints(problem, problem.dirichlet_facets)
+    assert len(inside) and ((inside > 0) & (inside < 1)).all()
     with pytest.warns(VpinnWarning, match="1 of the 2 facets of 'both' lie inside"):
         problem = build(mesh=grouped, boundary=[{"group": "both", "dirichlet": 0}])
     assert midpoints(problem, problem.dirichlet_facets).tolist() == [[0.5, 1]]

@@ -1,4 +1,5 @@
 import meshio
+import numpy as np
 import pytest
 
 from tests.problem.cases import LSHAPE, box, build
@@ -89,8 +90,6 @@ def test_a_sound_problem_gets_no_warning(name):
         ({"exact": "log(x - 0.5)"}, "problem.exact is not finite"),
         ({"boundary": everywhere("log(x)")}, r"boundary\[0\].dirichlet is not finite"),
         ({"boundary": [*TOP_ONLY, {"neumann": "1/x"}]}, r"boundary\[1\].neumann is not finite"),
-        ({"boundary": {"neumann": 1}}, "no unique solution"),
-        ({"boundary": {"robin": {"coefficient": 0}}}, "no unique solution"),
     ],
 )
 def test_refusals(keys, message):
@@ -128,23 +127,35 @@ def test_lost_coercivity_is_a_warning(keys, message):
         assert len(build(**keys).failed_assumptions) == 1
 
 
+@pytest.mark.parametrize("condition", [{"neumann": 1}, {"robin": {"coefficient": 0}}])
+def test_a_problem_with_only_fluxes_is_floating(condition):
+    assert build(boundary=condition).is_floating
+
+
 @pytest.mark.parametrize(
-    ("keys", "place", "vertices"),
+    ("keys", "vertices", "rise"),
     [
-        ({"boundary": lid(1)}, "0, 1", [[0, 1], [1, 1]]),
-        ({"boundary": lid(293.001, 293)}, "0, 1", [[0, 1], [1, 1]]),
-        ({"boundary": lid("1e-20 * x")}, "1, 1", [[1, 1]]),
-        ({"boundary": lid("x - 1e6"), "mesh": FAR}, ".*", [[1e6 + 1, 1e6 + 1]]),
-        ({"boundary": everywhere("sign(x - 0.5)")}, "0.5, 0", [[0.5, 0], [0.5, 1]]),
-        ({"boundary": everywhere("atan2(y, x)")}, "0, 0", [[0, 0]]),
-        ({"boundary": everywhere("sign(x - 0.3) - 1000*x")}, "0.3, 0", []),
-        ({"boundary": everywhere("sign(z - 0.3)"), "mesh": CUBE}, ".*, 0.3", []),
+        ({"boundary": lid(1)}, [[0, 1], [1, 1]], 1),
+        ({"boundary": lid(293.001, 293)}, [[0, 1], [1, 1]], 1e-3),
+        ({"boundary": lid("1e-20 * x")}, [[1, 1]], 1e-20),
+        ({"boundary": lid("x - 1e6"), "mesh": FAR}, [[1e6 + 1, 1e6 + 1]], 1),
+        ({"boundary": everywhere("sign(x - 0.5)")}, [[0.5, 0], [0.5, 1]], 2),
+        ({"boundary": everywhere("atan2(y, x)")}, [[0, 0]], np.pi / 2),
+        ({"boundary": everywhere("sign(x - 0.3) - 1000*x")}, [[0.3, 0], [0.3, 1]], 2),
     ],
 )
-def test_jumping_dirichlet_data_are_a_warning(keys, place, vertices):
-    with pytest.warns(VpinnWarning, match=rf"data jump at \({place}\).*no error bound"):
-        problem = build(**keys)
-    assert problem.mesh.points[problem.jump_vertices].tolist() == vertices
+def test_jumps_of_dirichlet_data_in_the_plane_are_found_and_carried(keys, vertices, rise):
+    problem = build(**keys)
+    found = sorted(problem.mesh.points[problem.jump_vertices].tolist())
+    np.testing.assert_allclose(found, vertices, rtol=0, atol=1e-9)
+    rises = [abs(jump.rise) for jump in problem.carried_jumps]
+    assert rises == pytest.approx([rise] * len(vertices), rel=1e-6, abs=0)
+    assert not problem.failed_assumptions
+
+
+def test_a_jump_along_an_edge_is_a_warning():
+    with pytest.warns(VpinnWarning, match=r"data jump at \(.*, 0.3\).*no error bound"):
+        problem = build(boundary=everywhere("sign(z - 0.3)"), mesh=CUBE)
     assert len(problem.failed_assumptions) == 1
 
 

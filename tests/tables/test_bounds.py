@@ -155,8 +155,8 @@ def test_boundary_data_are_limits_from_inside(tmp_path):
     part = {"group": "bottom", "where": "x < 0.5", "dirichlet": "g"}
     problem = {"mesh": {"shape": "square", "cells": 2}, "fields": fields, "boundary": part}
     assert vp.certify({"problem": problem}, lambda x: 2 + zero(x)).upper < 1e-9
-    with pytest.warns(VpinnWarning, match="Dirichlet data jump"):
-        problem_of(problem | {"boundary": {"dirichlet": "g"}})
+    jumps = problem_of(problem | {"boundary": {"dirichlet": "g"}}).carried_jumps
+    assert [abs(jump.rise) for jump in jumps] == pytest.approx([97, 97])
 
 
 @pytest.mark.long

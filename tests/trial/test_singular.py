@@ -83,14 +83,13 @@ def test_a_smooth_solution_leaves_the_amplitudes_near_zero():
 
 def test_dirichlet_data_that_jump_give_the_fourier_series():
     lid = [{"group": "top", "dirichlet": 1}, {"dirichlet": 0}]
-    with pytest.warns(vp.VpinnWarning, match="jump"):
-        module = trained(
-            config({"mesh": {"shape": "square", "cells": 4}, "boundary": lid}, 10, 2, 4), 20
-        )
+    module = trained(
+        config({"mesh": {"shape": "square", "cells": 4}, "boundary": lid}, 10, 2, 4), 20
+    )
     x, y = np.random.default_rng(0).uniform(0, [1, 0.98], (200, 2)).T
     k = np.pi * np.arange(1, 2000, 2)[:, None]
     series = (
         4 / k * np.sin(k * x) * (np.exp(k * (y - 1)) - np.exp(-k * (y + 1))) / (1 - np.exp(-2 * k))
     ).sum(axis=0)
     np.testing.assert_allclose(module.solution()(np.column_stack([x, y])), series, atol=1e-3)
-    assert "jump" in certify_solution(module.trial.discretization.problem, module.solution()).reason
+    assert certify_solution(module.trial.discretization.problem, module.solution()).relative < 1e-2
