@@ -109,8 +109,11 @@ def _scientific(value: float, position: int | None) -> str:
     return text.replace("+", "").replace(".e", "e").removesuffix("e0")
 
 
-def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
-    """Draw `values`, one for each point of `mesh`, as a curve, a colour map or a cut solid."""
+def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str, top: float | None = None) -> None:
+    """Draw `values`, one for each point of `mesh`, as a curve, a colour map or a cut solid.
+
+    A colour scale ends at `top`, if that is given.
+    """
     axes.set_title(title)
     if mesh.dim == 1:
         x, y = mesh.points[mesh.cells, 0], values[mesh.cells]
@@ -118,9 +121,10 @@ def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
         axes.plot(np.hstack([x, gap]).ravel(), np.hstack([y, gap]).ravel())
         axes.set_xlabel("x")
     elif mesh.dim == 2:
-        _finish_plane(axes, mesh, axes.tripcolor(_triangles(mesh), values, shading="gouraud"))
+        colours = axes.tripcolor(_triangles(mesh), values, shading="gouraud", vmax=top)
+        _finish_plane(axes, mesh, colours)
     else:
-        _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(), "viridis")
+        _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(vmax=top), "viridis")
 
 
 def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
@@ -171,7 +175,8 @@ def _finish_plane(axes: Any, mesh: Mesh, mappable: Any) -> None:
     axes.set_aspect("equal" if _is_to_scale(mesh) else "auto")
     axes.locator_params(nbins=5)
     if mappable is not None:
-        axes.figure.colorbar(mappable, cax=axes.inset_axes((1.04, 0, 0.04, 1)))
+        bar = axes.inset_axes((1.04, 0, 0.04, 1))
+        axes.figure.colorbar(mappable, cax=bar, extend=_overflow(mappable))
 
 
 def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colormap: str) -> None:
@@ -201,4 +206,9 @@ def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colormap
     axes.locator_params(nbins=3)
     axes.locator_params("y", prune="upper")  # it would run into the last label of x
     axes.grid(False)
-    axes.figure.colorbar(surface, ax=axes, shrink=0.7)
+    axes.figure.colorbar(surface, ax=axes, shrink=0.7, extend=_overflow(surface))
+
+
+def _overflow(mappable: Any) -> str:
+    """Return which end of a colour bar gets an arrow, to show that values lie beyond it."""
+    return "max" if mappable.get_array().max() > mappable.norm.vmax else "neither"

@@ -16,13 +16,15 @@ WANTED_CELLS = {1: 500, 2: 2000, 3: 10_000}
 """A picture has about this many cells or more, so that it looks smooth."""
 MAX_CELLS = 200_000
 """It has no more than this, unless the mesh itself does, so that drawing it takes seconds."""
+SINGULAR_INSET = 0.5
+"""What is unbounded at a vertex is taken this far towards a centroid, as a fraction of a piece."""
 
 
 @dataclass(frozen=True)
 class Display:
     """A subdivided mesh with the solution at its points.
 
-    Points are shared within a material only, so the flux keeps its jump at an interface.
+    Points are not shared across an interface or a sheet, so the flux keeps its jump there.
     """
 
     points: Array
@@ -33,6 +35,8 @@ class Display:
     flux: Array
     """The physical flux, -mu grad u."""
     exact: Array | None
+    has_infinite_energy: bool
+    """Whether the flux has a pole that would take up the whole of a colour scale."""
 
 
 def display(problem: Problem, field: Field, degree: int) -> Display:
@@ -44,10 +48,10 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
         np.rint(subdivision(dim, parts) * parts).astype(int).reshape(-1, dim + 1)
     )
 
-    # A lattice point is named by its material, and by the vertices that it is a mean of.
+    # A lattice point is named by its cell's zone, and by the vertices that it is a mean of.
     corners = np.array([np.repeat(np.arange(dim + 1), counts) for counts in lattice])
-    materials = np.broadcast_to(problem.cell_materials[:, None, None], (len(mesh), len(lattice), 1))
-    _, numbers = unique_rows(np.dstack([materials, mesh.cells[:, corners]]).reshape(-1, parts + 1))
+    zones = np.broadcast_to(_zones(problem)[:, None, None], (len(mesh), len(lattice), 1))
+    _, numbers = unique_rows(np.dstack([zones, mesh.cells[:, corners]]).reshape(-1, parts + 1))
     owners, nodes = np.divmod(np.unique(numbers, return_index=True)[1], len(lattice))
     points = mesh.place(mesh.cells[owners], lattice[nodes, None] / parts)
     cells = numbers.reshape(len(mesh), -1)[:, pieces].reshape(-1, dim + 1)
@@ -57,10 +61,31 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
     samples = [field(points[rows], owners[rows]) for rows in chunks(np.arange(len(points)), 1)]
     values = np.concatenate([sample.value[:, 0] for sample in samples])
     gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
+    vertices = np.where(
+        lattice[nodes].max(axis=1) == parts, mesh.cells[owners, corners[nodes, 0]], -1
+    )
+    if len(rows := np.flatnonzero(np.isin(vertices, problem.singular_vertices))):
+        inwards = mesh.centroids[owners[rows], None] - points[rows]
+        beside = field(points[rows] + SINGULAR_INSET / parts * inwards, owners[rows])
+        is_infinite = np.isin(vertices[rows], problem.infinite_vertices)
+        is_pole = is_infinite & ~np.isin(vertices[rows], problem.jump_vertices)
+        gradient[rows], values[rows[is_pole]] = beside.gradient[:, 0], beside.value[is_pole, 0]
     flux = -problem.diffusion(points, owners)[:, 0].flux(gradient)
     exact = problem.by_material(_exact, points, owners)[:, 0] if problem.has_exact else None
     parents = np.arange(len(mesh)).repeat(parts**dim)
-    return Display(points[:, 0], cells, parents, values, gradient, flux, exact)
+    has_poles = bool(len(problem.infinite_vertices))
+    return Display(points[:, 0], cells, parents, values, gradient, flux, exact, has_poles)
+
+
+def _zones(problem: Problem) -> Indices:
+    """Return a label for each cell, such that the flux is continuous among cells of one label.
+
+    A sheet need not part the mesh, so each cell that touches one has a label of its own.
+    """
+    mesh = problem.mesh
+    zones = mesh.pieces(problem.cell_materials, problem.interfaces)
+    is_at_sheet = np.isin(mesh.cells, mesh.facets[problem.sheets]).any(axis=1)
+    return np.where(is_at_sheet, len(mesh) + np.arange(len(mesh)), zones)
 
 
 def _exact(material: Material, points: Array) -> Array:

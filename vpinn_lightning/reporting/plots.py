@@ -45,6 +45,9 @@ _DIVERGED = 1e100
 _NEGLIGIBLE = 1e-9
 """A curve that never exceeds this fraction of the least eta counts as zero to rounding."""
 
+_SHARE_IN_SCALE = 0.99
+"""Where the flux has a pole, its colour scale covers this fraction of the domain."""
+
 
 @dispensable
 def plot_solution(path: Path, title: str, display: Display) -> None:
@@ -55,7 +58,17 @@ def plot_solution(path: Path, title: str, display: Display) -> None:
         if mesh.dim == 1:
             draw_nodal(right, mesh, display.flux[:, 0], "flux -μ du/dx")
         else:
-            draw_nodal(right, mesh, np.linalg.norm(display.flux, axis=1), "flux |μ ∇u|")
+            flux = np.linalg.norm(display.flux, axis=1)
+            top = _top_of_scale(mesh, flux) if display.has_infinite_energy else None
+            draw_nodal(right, mesh, flux, "flux |μ ∇u|", top)
+
+
+def _top_of_scale(mesh: Mesh, values: Array) -> float:
+    """Return the least number that nodal `values` stay below on `_SHARE_IN_SCALE` of the mesh."""
+    by_cell = values[mesh.cells].max(axis=1)
+    order = by_cell.argsort()
+    shares = mesh.volumes[order].cumsum() / mesh.volumes.sum()
+    return float(by_cell[order[np.searchsorted(shares, _SHARE_IN_SCALE)]])
 
 
 @dispensable
