@@ -19,27 +19,35 @@ from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.estimators.bounds import certify_solution, subject_of
 from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs
 
-VARIANTS = [("blended", 0), ("interpolated", 1)]
+VARIANTS = [("blended", 0)]
 AXES = sympy.symbols("x y z")
 WEIGHT = "1 + x^2 * sin(3*x)"
 POINTS = {
     "lshape": [(0, 0), (-0.3, 0.45), (-1e-3, 2e-3)],
     "kellogg": [(0, 0), (0.3, 0), (-0.21, 0.37)],
     "slit": [(0, 0), (0.4, 1e-4), (-0.3, 0.2)],
+    "stretched corner": [(0, 0), (-0.3, 0.45)],
+    "load": [(0.31, 0.4), (1, 1), (0.7, 0.2)],
+    "load on the axis": [(0, 0.7), (1, 0.4), (0.1, 0.4)],
+    "step": [(0.3, 0.01), (1, 0.5), (0.6, 0.7)],
 }
-"""The problems that are not on a plain box have only point values: at and near the singularity."""
+"""The problems with a singular solution have only point values: at and near the singularity."""
 
 
 class Exact:
-    """The exact solution of a problem on a box, whose material may change at x = 1/2."""
+    """The exact solution of a problem on a box, whose material may change at x = 1/2.
+
+    If only fluxes are given, it must have mean zero.
+    """
 
     def __init__(self, problem: dict[str, Any]) -> None:
-        mesh = problem["mesh"]
+        mesh = problem["mesh"] if isinstance(problem["mesh"], dict) else {"shape": "square"}
+        self.density = 2 * sympy.pi * AXES[0] if problem.get("coordinates") else sympy.S.One
         self.dim = {"interval": 1, "square": 2, "cube": 3}[mesh["shape"]]
         self.box = np.array(mesh.get("bounds", [[0, 1]] * self.dim), dtype=float)
         halves = problem, problem | (problem.get("regions") or [{}])[0]
         self.u = [_parsed(half["exact"]) for half in halves]
-        self.mu = [_parsed(half.get("diffusion", 1)) for half in halves]
+        self.mu = [_matrix(half.get("diffusion", 1), self.dim) for half in halves]
 
     def at(self, point: Any) -> float:
         return float(self.u[int(point[0] > 0.5)].subs(zip(AXES, point, strict=False)))
@@ -48,20 +56,36 @@ class Exact:
         """Integrate weight * u over the box, with some axes given a range or a single value."""
         return self._integrate([_parsed(weight) * u for u in self.u], fixed)
 
+    def mean(self, **fixed: Any) -> float:
+        return self.integral(**fixed) / self._integrate([sympy.S.One] * 2, fixed)
+
     def flux(self, axis: int, end: int) -> float:
-        slopes = [mu * u.diff(AXES[axis]) for mu, u in zip(self.mu, self.u, strict=True)]
+        slopes = [
+            sum(mu[axis, other] * u.diff(AXES[other]) for other in range(self.dim)).subs("u", u)
+            for mu, u in zip(self.mu, self.u, strict=True)
+        ]
         return (2 * end - 1) * self._integrate(slopes, {"xyz"[axis]: self.box[axis, end]})
 
     def _integrate(self, halves: list[Any], fixed: dict[str, Any]) -> float:
         rules = [_rule(fixed.get(name, span)) for name, span in zip("xyz", self.box, strict=False)]
         points = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
         weights = np.prod(np.meshgrid(*(own for _, own in rules), indexing="ij"), axis=0)
-        left, right = (sympy.lambdify(AXES[: self.dim], half)(*points) for half in halves)
+        left, right = (
+            sympy.lambdify(AXES[: self.dim], self.density * half)(*points) for half in halves
+        )
         return float((weights * np.where(points[0] > 0.5, right, left)).sum())
 
 
 def _parsed(text: Any) -> Any:
     return sympy.sympify(str(text).replace("^", "**"))
+
+
+def _matrix(given: Any, dim: int) -> Any:
+    if not isinstance(given, list):
+        return _parsed(given) * sympy.eye(dim)
+    if not isinstance(given[0], list):
+        return sympy.diag(*map(_parsed, given))
+    return sympy.Matrix([list(map(_parsed, row)) for row in given])
 
 
 def _rule(span: Any) -> tuple[Any, Any]:
@@ -83,7 +107,6 @@ def cases(name: str, problem: dict[str, Any]) -> dict[str, tuple[dict[str, Any],
         }
     exact = Exact(problem)
     high = exact.box[:, 1]
-    volume, face = np.prod(high), np.prod(high[1:])
     points = {
         "point inside": high * [0.31, 0.47, 0.58][: exact.dim],
         "point on a side": high * [1, 0.37, 0.61][: exact.dim],
@@ -91,17 +114,16 @@ def cases(name: str, problem: dict[str, Any]) -> dict[str, tuple[dict[str, Any],
         "point on x = 1/2": high * [0.5, 0.3, 0.5][: exact.dim],
     }
     found = {key: ({"point": at.tolist()}, exact.at(at)) for key, at in points.items()}
-    found["mean of a part"] = (
-        {"mean": {"where": "x < 0.3"}},
-        exact.integral(x=(0, 0.3)) / (0.3 * volume),
-    )
-    found["mean on a side"] = {"mean": {"group": "right"}}, exact.integral(x=1.0) / face
+    found["mean of a part"] = {"mean": {"where": "x < 0.3"}}, exact.mean(x=(0, 0.3))
+    found["mean on a side"] = {"mean": {"where": "x == 1"}}, exact.mean(x=1.0)
     found["integral"] = {"integral": {"weight": WEIGHT}}, exact.integral(WEIGHT)
-    found["flux on the right"] = {"flux": {"group": "right"}}, exact.flux(0, 1)
+    found["flux on the right"] = {"flux": {"where": "x == 1"}}, exact.flux(0, 1)
     if exact.dim == 3:
         every = sum(exact.flux(axis, end) for axis in range(3) for end in range(2))
         return found | {"flux through all": ({"flux": {}}, every)}
-    return found | {"flux on the left": ({"flux": {"group": "left"}}, exact.flux(0, 0))}
+    if problem.get("coordinates"):  # the left side is the axis
+        return found
+    return found | {"flux on the left": ({"flux": {"where": "x == 0"}}, exact.flux(0, 0))}
 
 
 def _at_singular(problem: dict[str, Any], point: Any) -> float:

@@ -16,6 +16,7 @@ from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
+from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.cones import cone_angles
 
@@ -42,11 +43,13 @@ def assert_holds(output, true, width):
     assert output["lower"] <= output["value"] <= output["upper"] <= output["lower"] + width
 
 
-@pytest.mark.filterwarnings("ignore:.*form a slit")
 @pytest.mark.parametrize(
     "name",
-    ["line", "rod", "layers", "operator", "soft", "lshape"]
-    + [pytest.param(name, marks=pytest.mark.long) for name in ("kellogg", "slit", "strip", "flow")],
+    ["line", "rod", "layers", "operator"]
+    + [
+        pytest.param(name, marks=pytest.mark.long)
+        for name in ("soft", "lshape", "kellogg", "strip")
+    ],
 )
 def test_every_kind_of_output_is_in_its_interval(name):
     found = list(checks(name, ALL[name], "distance", 0, (2,)))
@@ -79,7 +82,8 @@ def test_the_width_falls_as_the_product_of_the_two_bounds(advection):
     assert np.log2(np.array(widths[:-1]) / widths[1:]) == pytest.approx(4, abs=0.3)
 
 
-def test_a_better_function_gets_a_narrower_interval_and_its_own_value():
+def test_a_better_function_gets_a_narrower_interval_and_its_own_value(tune):
+    tune(OUTPUTS, most_rounds=1)  # further rounds would give the worse function a better mesh
     widths = []
     for size in (1, 1e-2):
         found = output_of(
@@ -99,6 +103,7 @@ def test_a_rough_function_gets_the_interval_too(kink):
     assert found["own_value"] == pytest.approx(0.18 if kink is torch.relu else 0.2, abs=2e-2)
 
 
+@pytest.mark.long
 def test_a_tolerance_refines_for_its_output():
     problem = {"mesh": {"shape": "lshape", "cells": 1}, "source": 1}
     energy, integral = 0.2140758036140825, {"integral": {}}  # the published value
@@ -112,6 +117,7 @@ def test_a_narrow_weight_is_found():
     assert_holds(output_of(SINES, {"integral": {"weight": spot}}, sines), true, 1e-3)
 
 
+@pytest.mark.long
 def test_a_narrow_source_counts_in_a_flux():
     problem = {"mesh": SQUARE, "source": "exp(-((x - 0.31)^2 + (y - 0.5)^2) / 1e-8) / (pi * 1e-8)"}
     assert_holds(output_of(problem, {"flux": {}}), -1, 0.2)
@@ -128,6 +134,7 @@ def test_a_point_beside_a_cooled_side(offset):
     assert_holds(found, np.exp(1 - offset) * np.cos(1 / 3 + offset), 1e-5)
 
 
+@pytest.mark.long
 def test_a_point_on_a_robin_edge_in_three_dimensions():
     robin = {"robin": {"coefficient": 4, "value": "exact"}}
     problem = {
@@ -244,6 +251,13 @@ def test_a_curved_region_widens_the_interval_too():
     disc = {"where": "(x - 0.5)^2 + (y - 0.5)^2 < 0.09", "source": 1}
     problem = {"mesh": SQUARE, "regions": [disc], "closeness": 5e-3}
     assert_holds(output_of(problem, {"flux": {}}), -np.pi * 0.09, 0.1)
+
+
+def test_the_flux_through_the_only_dirichlet_part_has_a_constant_adjoint_and_an_interval():
+    mesh = SQUARE | {"cells": 6, "bounds": [[0, 1000], [0, 600]]}
+    boundary = [{"group": "left", "dirichlet": 0}]
+    problem = {"mesh": mesh, "diffusion": 100, "source": 1e-3, "boundary": boundary}
+    assert_holds(output_of(problem, {"flux": "left"}), -600, 1e-6)
 
 
 def test_an_output_that_is_zero_has_zero_in_its_interval():

@@ -34,6 +34,9 @@ class OutputPolicy:
     pole. It is a poor guess of the adjoint there, and its error would weigh the most."""
     solver_tolerance: float = 1e-8
     """An adjoint is not small, as the error is. So an iteration for it has to go further."""
+    flat_adjoint: float = 1e-6
+    """An adjoint may be a constant, whose finite elements cancel its known part. Its integrals are
+    then judged against this fraction of what cancelled, which is far above the solve's rounding."""
     batch: int = 8
     """So many outputs share one mesh and one equilibration, whose memory grows with them."""
     most_rounds: int = 12

@@ -62,7 +62,9 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         lines.append(("true error", ", ".join(norms)))
     outputs = [f"{name}: {describe_output(own)}" for name, own in result.get("outputs", {}).items()]
     if any(own["reason"] is None for own in result.get("outputs", {}).values()):
-        outputs.append("(guaranteed, from the solution and the certificate's finite elements)")
+        outputs.append(
+            "(an interval is guaranteed, and rests on the certificate's finite elements)"
+        )
     lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
     for index, name in enumerate(result["fluxes"]):

@@ -135,8 +135,9 @@ class OutputRound:
         rounding = (
             AUDIT.rounding * size.value * np.sqrt(self.mu * mesh.measures) / mesh.heights.min(1)
         )
+        scale = energy + OUTPUTS.flat_adjoint * self._diffusion_norm(dual.regular_part)
         comparison, margin, is_resolved = self._audit(
-            dual.residual, dual.residual_under(self.finer), dual.majorant, hidden, energy, rounding
+            dual.residual, dual.residual_under(self.finer), dual.majorant, hidden, scale, rounding
         )
         lowest, highest = dual.remainder_range(margin, self.margin + self.doubt)
 
@@ -170,6 +171,13 @@ class OutputRound:
             is_resolved and self.is_resolved,
             comparison.spikes | self.comparison.spikes,
         )
+
+    def _diffusion_norm(self, w: Polynomial) -> float:
+        total = 0.0
+        for block, law in self.form.cell_terms:
+            gradient = w.space.sample(w.coefficients, block).gradient
+            total += block.integrate(law.diffusion.energy_density(gradient)).sum()
+        return float(total**0.5)
 
     def _first_order(
         self, dual: Dual, form: WeakForm, residual: list[Density]
