@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.mesh.topology import Mesh, unique_rows
+from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 
 
 def translation(mesh: Mesh, seam: Indices) -> Array:
@@ -19,10 +19,14 @@ def translation(mesh: Mesh, seam: Indices) -> Array:
 
 
 def paired(mesh: Mesh, first: Indices, second: Indices, shift: Array) -> Indices:
-    """Return the seam of some facets, each vertex with the one of `second` nearest to its image."""
-    candidates = np.unique(mesh.facets[second])
-    nearest = KDTree(mesh.points[candidates]).query(mesh.points[mesh.facets[first]] + shift)[1]
-    return np.stack([mesh.facets[first], candidates[nearest]], axis=1)
+    """Return the seam of some facets, each with the one of `second` that is nearest to its image.
+
+    Vertices are matched within those pairs, since the two faces of a slit have some at one place.
+    """
+    images, candidates = mesh.points[mesh.facets[first]] + shift, mesh.facets[second]
+    twins = candidates[KDTree(mesh.points[candidates].mean(axis=1)).query(images.mean(axis=1))[1]]
+    gaps = np.linalg.norm(images[:, :, None] - mesh.points[twins][:, None], axis=-1)
+    return np.stack([mesh.facets[first], np.take_along_axis(twins, gaps.argmin(axis=2), 1)], axis=1)
 
 
 def orbits(count: int, pairs: Indices) -> Indices:
@@ -34,35 +38,34 @@ def orbits(count: int, pairs: Indices) -> Indices:
     return np.unique(labels, return_index=True)[1][labels]
 
 
-def vertex_images(mesh: Mesh) -> list[Indices]:
-    """Return for each seam the image of every vertex, which is -1 off its first side."""
-    images = [np.full(len(mesh.points), -1) for _ in mesh.seams]
-    for image, seam in zip(images, mesh.seams, strict=True):
-        image[seam[:, 0]] = seam[:, 1]
-    return images
+def twin_faces(faces: Indices, seams: Indices) -> Indices:
+    """Return the places (m, k, 2) among `faces` of the k faces of each seam facet, and of its twin.
 
-
-def twin_faces(faces: Indices, image: Indices) -> Indices:
-    """Return the pairs (m, 2) of faces, given by sorted vertices, that a map of vertices joins."""
-    sources = np.flatnonzero((image[faces] >= 0).all(axis=1))
-    distinct, numbers = unique_rows(np.vstack([faces, np.sort(image[faces[sources]], axis=1)]))
+    The faces are given by their sorted vertices, and the k are in the order of `local_entities`.
+    """
+    size = faces.shape[1]
+    if not len(seams) or size > seams.shape[2]:
+        return np.empty((len(seams), 0, 2), dtype=np.int64)
+    rows = np.sort(seams[:, :, local_entities(seams.shape[2] - 1, size)].swapaxes(1, 2))
+    distinct, numbers = unique_rows(np.vstack([faces, rows.reshape(-1, size)]))
     place = np.full(len(distinct), -1)
     place[numbers[: len(faces)]] = np.arange(len(faces))
-    pairs = np.column_stack([sources, place[numbers[len(faces) :]]])
-    return pairs[pairs[:, 1] >= 0]
+    return place[numbers[len(faces) :]].reshape(rows.shape[:3])
 
 
 def face_orbits(mesh: Mesh, size: int) -> Indices:
     """Return the orbits of the faces that have `size` vertices, in the order of `entities`."""
     faces = mesh.entities(size)[0]
-    pairs = [twin_faces(faces, image) for image in vertex_images(mesh)]
-    return orbits(len(faces), np.vstack([np.empty((0, 2), dtype=np.int64), *pairs]))
+    return orbits(len(faces), twin_faces(faces, _all_seams(mesh)).reshape(-1, 2))
+
+
+def _all_seams(mesh: Mesh) -> Indices:
+    return np.concatenate([np.empty((0, 2, mesh.dim), dtype=np.int64), *mesh.seams])
 
 
 def vertex_orbits(mesh: Mesh) -> Indices:
     """Return the least vertex in the orbit of each."""
-    pairs = [seam.swapaxes(1, 2).reshape(-1, 2) for seam in mesh.seams]
-    return orbits(len(mesh.points), np.vstack([np.empty((0, 2), dtype=np.int64), *pairs]))
+    return orbits(len(mesh.points), _all_seams(mesh).swapaxes(1, 2).reshape(-1, 2))
 
 
 def glued_components(mesh: Mesh) -> Indices:
@@ -77,18 +80,21 @@ class TwinEdges:
     """Keeps the two sides of every seam alike during bisection, by cutting twins together."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._images = vertex_images(mesh)
-        self._pairs: list[Indices] = []
+        self._seams = _all_seams(mesh)
+        self._pairs = np.empty((0, 0, 2), dtype=np.int64)
 
     def orbits(self, edges: Indices) -> Indices:
         """Return the orbit of each of the present edges (m, 2)."""
-        self._pairs = [twin_faces(edges, image) for image in self._images]
-        return orbits(len(edges), np.vstack([np.empty((0, 2), dtype=np.int64), *self._pairs]))
+        self._pairs = twin_faces(edges, self._seams)
+        return orbits(len(edges), self._pairs.reshape(-1, 2))
 
     def add_midpoints(self, midpoints: Indices) -> None:
-        """Take note of the new vertex on each of those edges, which is -1 if it was not cut."""
-        for number, pairs in enumerate(self._pairs):
-            image = np.append(self._images[number], np.full((midpoints >= 0).sum(), -1))
-            first, second = midpoints[pairs[midpoints[pairs[:, 0]] >= 0]].T
-            image[first] = second
-            self._images[number] = image
+        """Halve the facets, given the new vertex on each of those edges, which is -1 if uncut."""
+        rows, cut = np.nonzero(midpoints[self._pairs[..., 0]] >= 0)
+        if not len(rows):
+            return
+        ends = np.array(local_entities(self._seams.shape[2] - 1, 2))[cut]
+        halves = [self._seams[rows], self._seams[rows]]
+        for half, end in zip(halves, ends.T, strict=True):
+            half[np.arange(len(rows)), :, end] = midpoints[self._pairs[rows, cut]]
+        self._seams = np.concatenate([np.delete(self._seams, rows, axis=0), *halves])

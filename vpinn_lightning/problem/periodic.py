@@ -92,7 +92,9 @@ def _seam(problem: Problem, key: str, entry: BoundaryEntry) -> Indices:
     seam = paired(mesh, first, second, shift)
     twins = mesh.find_facets(seam[:, 1])
     normals = mesh.normals[mesh.facet_sides]
-    is_lonely = ~np.isin(twins, second) | ((normals[first] * normals[twins]).sum(axis=1) > 0)
+    gaps = np.linalg.norm(mesh.points[seam[:, 0]] + shift - mesh.points[seam[:, 1]], axis=-1)
+    is_lonely = gaps.max(axis=1) > _reach(mesh, first)
+    is_lonely |= (normals[first] * normals[twins]).sum(axis=1) > 0
     if is_lonely.any() or len(first) != len(second):
         center = mesh.points[seam[is_lonely.argmax(), 0]].mean(axis=0)
         raise InputError(
