@@ -5,6 +5,8 @@ then cut into a star at the point. Last, every cell that is large beside its dis
 is bisected, so that quadrature can follow a function with a pole there.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
@@ -44,7 +46,8 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
     A point that misses a vertex, an edge or a face by only a rounding of the mesh is moved onto it.
     One on a seam is inserted with its images.
     """
-    current, parents = mesh, np.arange(len(mesh))
+    # Nearness is by plain lengths, which bisection in a very stretched frame would hardly shorten.
+    current, parents = replace(mesh, frames=None), np.arange(len(mesh))
     least_share = OUTPUTS.least_barycentric
     while True:
         face, shares = _face_holding(current, point)

@@ -41,7 +41,8 @@ def read_diffusion(
 def _least_eigenvalue_bound(matrix: Any) -> Any:
     """Return a tree that is below the least eigenvalue, and is positive only if that is.
 
-    It is the least diagonal entry, or else one over the trace of the inverse.
+    It is the least diagonal entry, or else one over the trace of the inverse. The other
+    leading minors never lower that, but show a matrix that is not definite (Sylvester's criterion).
     """
     dim, smaller = matrix.shape[0], PRIMITIVES["min"]
     if all(entry.is_Number for entry in matrix):
@@ -51,8 +52,11 @@ def _least_eigenvalue_bound(matrix: Any) -> Any:
         return smaller(bound, matrix[2, 2]) if dim == 3 else bound
     matrix = matrix.applyfunc(lambda entry: entry if entry.is_Number else BRACKET(entry))
     minors = sum(_determinant(matrix, rows) for rows in combinations(range(dim), dim - 1))
-    bound = BRACKET(_determinant(matrix, range(dim))) / BRACKET(minors)
-    return smaller(bound, matrix[0, 0])  # so that a negative definite one shows too
+    size = PRIMITIVES["abs"]
+    bound = smaller(BRACKET(_determinant(matrix, range(dim))) / size(minors), matrix[0, 0])
+    if dim == 2:
+        return bound
+    return smaller(bound, BRACKET(_determinant(matrix, (0, 1))) / size(matrix[0, 0] + matrix[1, 1]))
 
 
 def _determinant(matrix: Any, rows: Sequence[int]) -> Any:
