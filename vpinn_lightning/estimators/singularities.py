@@ -62,9 +62,8 @@ class Singularity:
             more, more_divergence = self._near_field(points[rows], cells[rows])
             field[rows] += more
             divergence[rows] += more_divergence
-        if mesh.is_revolved and not cone.is_on_axis:  # x0 / x times a field keeps its divergence
-            ratio = cone.center[0] / np.where(points[..., 0] > 0, points[..., 0], np.inf)
-            field, divergence = field * ratio[..., None], divergence * ratio
+        if mesh.is_revolved and not cone.is_on_axis:
+            field, divergence = _around_axis(field, divergence, points[..., 0], cone.center[0])
         if block.is_on_facets:
             return -dot(field, mesh.normals[cells, block.side, None]), 0 * field
         return divergence, field
@@ -203,23 +202,25 @@ class Jump(Singularity):
         return (points - self.cone.center) @ self.cone.frame.T @ [1, 1j]
 
 
-def widest_cutoff(cone: Cone) -> Array:
-    """Return the cut-off that is 1 everywhere, but beside the axis if the vertex is off it."""
-    mesh = cone.problem.mesh
-    cutoff = np.ones(len(mesh.points))
-    if not cone.is_on_axis:
-        cutoff[mesh.cells[mesh.facet_sides[0][mesh.axis_facets]]] = cutoff[mesh.is_on_axis] = 0
-    cutoff[cone.vertex] = 1
-    return cutoff
+def _around_axis(field: Array, divergence: Array, x: Array, radius: float) -> tuple[Array, Array]:
+    """Return a plane field times a weight, and the divergence of that in a body of revolution.
+
+    With s = x / radius, the weight is 4 s / (1 + s^2)^2. Its product with s is 1 at the vertex, and
+    is level both there and on the axis, so that the divergence is bounded at both.
+    """
+    s = x / radius
+    weight, slope = 4 * s / (1 + s**2) ** 2, 8 * (1 - s**2) / (radius * (1 + s**2) ** 3)
+    return weight[..., None] * field, weight * divergence + slope * field[..., 0]
 
 
 def singular_loads(problem: Problem) -> list[Singularity]:
     """Return the singularities whose I(v) stand for a problem's point sources and its jumps."""
     loads: list[Singularity] = []
+    everywhere = np.ones(len(problem.mesh.points))
     for vertex, strength in problem.point_sources:
         cone = Cone(problem, vertex)
-        loads.append(Pole(cone, widest_cutoff(cone), False, cone.green(strength)))
+        loads.append(Pole(cone, everywhere, False, cone.green(strength)))
     for vertex, rise in problem.carried_jumps:
         cone = Cone(problem, vertex)
-        loads.append(Jump(cone, widest_cutoff(cone), False, (-rise / 2, rise / 2)))
+        loads.append(Jump(cone, everywhere, False, (-rise / 2, rise / 2)))
     return loads

@@ -45,14 +45,9 @@ class FacetEntries:
             matches[facets[matches[facets] == INSIDE]] = index
             is_on_axis = np.isin(np.flatnonzero(matches == index), mesh.axis_facets)
             has_selector = entry.group is not None or entry.where is not None
-            if (
-                entry.dirichlet is not None
-                and has_selector
-                and is_on_axis.all()
-                and is_on_axis.any()
-            ):
+            if has_selector and is_on_axis.all() and is_on_axis.any() and not _is_insulating(entry):
                 raise InputError(
-                    f"problem.boundary[{index}] sets a value on the axis, which has no area to "
+                    f"problem.boundary[{index}] sets a condition on the axis, which has no area to "
                     "hold it. The axis needs no condition: remove the entry."
                 )
         matches[mesh.axis_facets] = ON_AXIS
@@ -116,6 +111,11 @@ def _selected_inside(key: str, entry: BoundaryEntry, selectors: Selectors, index
 
 def _is_exact(given: object) -> bool:
     return isinstance(given, str) and given.strip().lower() == "exact"
+
+
+def _is_insulating(entry: BoundaryEntry) -> bool:
+    """Return whether an entry says no more of the axis than its symmetry does."""
+    return entry.neumann in (0, "0") or _is_exact(entry.neumann)
 
 
 def _condition(

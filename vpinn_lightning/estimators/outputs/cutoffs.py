@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.estimators.singularities import Jump, Pole, widest_cutoff
+from vpinn_lightning.estimators.singularities import Jump, Pole
 from vpinn_lightning.mesh.seams import translation, vertex_orbits
 from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.conditions import point_rounding
@@ -51,7 +51,7 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array) -> Jump:
     """
     mesh, cone, facets = problem.mesh, Cone(problem, vertex), problem.dirichlet_facets
     first, last = data[fan_around(mesh, vertex)[2]]
-    jump = Jump(cone, widest_cutoff(cone), True, (first, last))
+    jump = Jump(cone, np.ones(len(mesh.points)), True, (first, last))
     corners, cells = mesh.points[mesh.cells], np.arange(len(mesh))
     by_cell, distances = (
         jump.harmonic(corners, cells).value,
@@ -74,7 +74,8 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array) -> Jump:
 
 def _cutoff(cone: Cone, is_barred: Mask) -> Array:
     """Return a cut-off that vanishes at some vertices, and in the much better conductors."""
-    mesh, cutoff = cone.problem.mesh, widest_cutoff(cone)
+    mesh = cone.problem.mesh
+    cutoff = np.ones(len(mesh.points))
     diffusion = cone.problem.diffusion(mesh.centroids[:, None], np.arange(len(mesh)))[:, 0]
     in_frame = (
         np.einsum("ij,njk,ik->n", cone.frame, diffusion.matrix(mesh.dim), cone.frame) / mesh.dim
