@@ -94,7 +94,7 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     fluxes = np.zeros(len(mesh.facets))
     for block, law in form.facet_terms:
         density = law.net_source(field(block.points, block.cells))
-        fluxes[mesh.cell_facets[block.cells, block.side]] += block.integrate(density)
+        np.add.at(fluxes, mesh.cell_facets[block.cells, block.side], block.integrate(density))
     for block in facet_blocks(
         mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)
     ):
@@ -119,7 +119,7 @@ def _given_fluxes(problem: Problem, precision: int) -> Array:
     for block in facet_blocks(mesh, problem.natural_facets, cell_rule(mesh.dim - 1, precision, 2)):
         assert block.side is not None
         source = problem.facet_law(block.points, block.cells, block.side).source
-        fluxes[mesh.cell_facets[block.cells, block.side]] += block.integrate(source)
+        np.add.at(fluxes, mesh.cell_facets[block.cells, block.side], block.integrate(source))
     return fluxes
 
 

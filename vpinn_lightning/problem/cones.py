@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.policies import AUDIT, CHECKS
 from vpinn_lightning.problem.law import Jet, dot
 from vpinn_lightning.problem.model import Problem
@@ -73,6 +74,11 @@ class Cone:
     def is_on_axis(self) -> bool:
         """Whether the vertex is on the axis of a body of revolution."""
         return bool(self.problem.mesh.is_on_axis[self.vertex])
+
+    @property
+    def is_on_slit(self) -> bool:
+        """Whether other cells touch its centre, and would share its singularity wrongly."""
+        return not np.isin(holding_cells(self.problem.mesh, self.center, np.inf), self.patch).all()
 
     @cached_property
     def near_points(self) -> Array:

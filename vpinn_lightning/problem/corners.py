@@ -82,7 +82,11 @@ def find_corners(problem: Problem) -> list[Corner]:
     corners = [corner for corner in corners if corner.has_jump or corner.exponent(1) < highest]
     if len(corners) > MODEL.most_corners_with_weak:
         corners = [corner for corner in corners if corner.is_strong]
-    return corners[: MODEL.most_strong_corners]
+    return [
+        own
+        for own in corners[: MODEL.most_strong_corners]
+        if has_room_for_cut(mesh, mesh.boundary, own.vertex, own.bisector, own.frame)
+    ]
 
 
 def isotropic_frames(problem: Problem, vertices: Indices, cells: Indices) -> Array:
@@ -124,6 +128,21 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     openings = np.arctan2(_cross(first, second), (first * second).sum(axis=1)) % (2 * np.pi)
     bisectors = np.arctan2(first[:, 1], first[:, 0]) + openings / 2
     return vertices, mesh.boundary[np.stack([leaving, arriving], axis=1)], openings, bisectors
+
+
+def has_room_for_cut(
+    mesh: Mesh, outline: Indices, vertex: int, bisector: float, frame: Sequence[complex]
+) -> bool:
+    """Return whether the ray of `cut_length` begins outside the region.
+
+    At the bend of a slit it does not, as the region goes on behind the other face. It then crosses
+    the outline an odd number of times.
+    """
+    offsets = (mesh.points - mesh.points[vertex]) @ np.array(frame) * -np.exp(-1j * bisector)
+    start, end = offsets[mesh.facets[outline]].T
+    crosses = ((start.imag > 0) != (end.imag > 0)) & (start != 0) & (end != 0)
+    is_ahead = ((start.conj() * end).imag > 0) == (end.imag > 0)
+    return bool((crosses & is_ahead).sum() % 2 == 0)
 
 
 def cut_length(

@@ -79,6 +79,7 @@ def carried_jumps(problem: Problem) -> tuple[DirichletJump, ...]:
             is_sector
             and is_uniform
             and cone.has_one_shape
+            and not cone.is_on_slit
             and np.isin(sides, problem.dirichlet_facets).all()
         ):
             first, last = _limits(

@@ -31,6 +31,7 @@ from vpinn_lightning.problem.corners import (
     Corner,
     cut_length,
     find_corners,
+    has_room_for_cut,
     in_frame,
     is_mild,
     isotropic_frames,
@@ -306,9 +307,10 @@ def _at_junction(problem: Problem, junction: Junction, heads: Indices) -> Singul
     for first in firsts:
         bisector = junction.angles[first] + np.diff(junction.angles)[fan == fan[first]].sum() / 2
         outline = np.flatnonzero(np.bincount(mesh.cell_facets[heads == fan[first]].ravel()) == 1)
-        sectors.append(
-            (bisector, cut_length(mesh, outline, vertex, bisector, junction.frames[first]))
-        )
+        ray = mesh, outline, vertex, bisector, junction.frames[first]
+        if not has_room_for_cut(*ray):
+            return SingularFunctions.none()
+        sectors.append((bisector, cut_length(*ray)))
     length = min(mesh.extent / 2, *(rho for _, rho in sectors))
     corners = [(*mesh.points[vertex], bisector, 1 / rho, length) for bisector, rho in sectors]
     terms, uses = [], []
