@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.problem.materials import Material
+from vpinn_lightning.problem.model import Problem
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class ErrorMeter:
 
     def __init__(self, form: WeakForm) -> None:
         self.form = form
-        self._exact = [self._sample_exact(block) for block, _ in form.terms]
+        mean = exact_mean(form)
+        samples = (_sample_exact(form.problem, own.points, own.cells) for own, _ in form.terms)
+        self._exact = [Sample(own.value - mean, own.gradient) for own in samples]
 
     def __call__(self, samples: list[Sample]) -> TrueError:
         """Return the error of the function that has these samples on the form's blocks."""
@@ -44,9 +46,18 @@ class ErrorMeter:
         energy = energy**0.5 if energy >= 0 else np.nan
         return TrueError(float(cells.sum() ** 0.5), float(l2**0.5), float(energy), np.sqrt(cells))
 
-    def _sample_exact(self, block: Block) -> Sample:
-        jets = self.form.problem.by_material(Material.exact_jet, block.points, block.cells)
-        return Sample(jets[..., 0], jets[..., 1:])
+
+def exact_mean(form: WeakForm) -> float:
+    """Return the constant that takes `exact` to the solution with mean zero, if that is wanted."""
+    problem = form.problem
+    if not problem.is_floating:
+        return 0.0
+    return form.mean(lambda points, cells, curvature=False: _sample_exact(problem, points, cells))
+
+
+def _sample_exact(problem: Problem, points: Array, cells: Indices) -> Sample:
+    jets = problem.by_material(Material.exact_jet, points, cells)
+    return Sample(jets[..., 0], jets[..., 1:])
 
 
 def true_error(form: WeakForm, field: Field) -> TrueError:

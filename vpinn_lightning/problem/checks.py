@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.consistency import unmet_requirement
@@ -140,6 +140,8 @@ def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool
     is_anchored[mesh.facet_sides[0][problem.dirichlet_facets]] = True
     for cells, law in facet_laws:
         is_anchored[cells] |= law.reaction.any(axis=1)
+    if not np.bincount(components, weights=is_anchored).all():
+        is_anchored |= _has_narrow_anchor(problem)
     is_floating = np.bincount(components, weights=is_anchored) == 0
     if is_floating.any() and len(is_floating) > 1:
         cell = np.flatnonzero(is_floating[components])[0]
@@ -150,6 +152,27 @@ def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool
             "positive problem.reaction."
         )
     return bool(is_floating.any())
+
+
+def _has_narrow_anchor(problem: Problem) -> Mask:
+    """Return the cells where enclosures find a positive reaction or Robin coefficient."""
+    mesh, found = problem.mesh, np.zeros(len(problem.mesh), dtype=bool)
+
+    def search(function: Function, simplices: Indices, cells: Indices) -> None:
+        if len(cells):
+            corners, negated = mesh.points[simplices], Function(-function.tree, mesh.dim)
+            found[cells[negated(_where_negative(negated, corners, corners.mean(axis=1))) < 0]] = (
+                True
+            )
+
+    for number, material in enumerate(problem.materials):
+        cells = np.flatnonzero(problem.cell_materials == number)
+        search(material.reaction, mesh.cells[cells], cells)
+    for number, condition in enumerate(problem.conditions):
+        if isinstance(condition, Robin):
+            facets = np.flatnonzero(problem.facet_conditions == number)
+            search(condition.coefficient, mesh.facets[facets], mesh.facet_sides[0][facets])
+    return found
 
 
 def _coercivity_failures(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> list[str]:

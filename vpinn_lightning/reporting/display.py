@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.true_error import exact_mean
 from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import unique_rows
+from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.model import Problem
 
@@ -58,7 +61,10 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
     values = np.concatenate([sample.value[:, 0] for sample in samples])
     gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
     flux = -problem.diffusion(points, owners)[:, 0].flux(gradient)
-    exact = problem.by_material(_exact, points, owners)[:, 0] if problem.has_exact else None
+    exact = None
+    if problem.has_exact:
+        mean = exact_mean(WeakForm(problem, CHECKS.balance_precision))
+        exact = problem.by_material(_exact, points, owners)[:, 0] - mean
     parents = np.arange(len(mesh)).repeat(parts**dim)
     return Display(points[:, 0], cells, parents, values, gradient, flux, exact)
 

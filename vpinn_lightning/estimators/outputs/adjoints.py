@@ -79,9 +79,8 @@ class Adjoint:
         """Yield the adjoint residual of the known part, on the form's blocks and on all facets."""
         problem, sink = form.problem, self.sink(form)
         for block, primal in form.terms:
-            law = primal.adjoint(
-                self._load(problem, block, primal) - sink * (not block.is_on_facets)
-            )
+            load = self._load(problem, block, primal) - sink * (not block.is_on_facets)
+            law = primal.adjoint(load * (np.abs(load) > CHECKS.cancellation * abs(sink)))
             known = self.poles(block) + self.boundary_part(block)
             scalar, vector = law.residual_density(known)
             if block.is_on_facets:
@@ -141,7 +140,9 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
             mesh.dim
         )[0]
         is_sheared = mesh.is_revolved and point[0] == 0 and frames[..., 0, 1].any()
-        if is_sheared or np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
+        if is_sheared:
+            return "the tensor is not diagonal on the axis, so Green's function is not known"
+        if np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
             return "tensors of different shapes meet there, so Green's function is not known"
     return None
 
