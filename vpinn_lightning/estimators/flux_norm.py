@@ -33,7 +33,7 @@ def distance_disagreement(
 
 
 def hidden_in_law(problem: Problem, densities: Sequence[Density]) -> Array:
-    """Bound on each cell the flux that a narrow feature of m(u) can hide between the samples of u."""
+    """Bound the flux on each cell that a narrow feature of m(u) hides between the samples of u."""
     hidden = np.zeros(len(problem.mesh))
     if not problem.nonlinear or problem.nonlinear.kirchhoff_factor is None:
         return hidden

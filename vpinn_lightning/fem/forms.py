@@ -179,7 +179,7 @@ class KeptForm(WeakForm):
 def conormal_flux(
     problem: Problem, block: Block, u: Jet, gradient: Array | float | None = None
 ) -> Array:
-    """Return mu du/dn on a block of facets, or the part of it that a part of u's `gradient` gives."""
+    """Return mu du/dn on a block of facets, or what a part of u's `gradient` gives of it."""
     normal = problem.mesh.normals[block.cells, block.side, None]
     gradient = u.gradient if gradient is None else np.asarray(gradient)
     return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, normal)

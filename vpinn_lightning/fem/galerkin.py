@@ -1,7 +1,7 @@
 """A problem's low-order finite-element solution.
 
-It gives a model its scale, and the training of a nonlinear problem its first point of linearisation.
-It is never part of an answer.
+It gives a model its scale, and the training of a nonlinear problem its first point of
+linearisation. It is never part of an answer.
 """
 
 from contextlib import suppress
@@ -22,9 +22,9 @@ from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
 from vpinn_lightning.problem.nonlinear.limits import first_breach
 
 NO_SOLUTION = (
-    "The problem is unsolved: neither Newton's method nor continuation found a solution, and it may "
-    "have none. A source that rises with u can run away, and a body may be unable to shed what it "
-    "is given. Check the data, or weaken that term."
+    "The problem is unsolved: neither Newton's method nor continuation found a solution, and it "
+    "may have none. A source that rises with u can run away, and a body may be unable to shed what "
+    "it is given. Check the data, or weaken that term."
 )
 
 

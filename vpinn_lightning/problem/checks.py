@@ -142,13 +142,16 @@ def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool
     is_anchored[mesh.facet_sides[0][problem.dirichlet_facets]] = True
     for cells, law in facet_laws:
         is_anchored[cells] |= _depends_on_level(law)
+    if not np.bincount(components, weights=is_anchored).all():
+        is_anchored |= _has_narrow_anchor(problem)
     is_floating = np.bincount(components, weights=is_anchored) == 0
     if is_floating.any() and (len(is_floating) > 1 or problem.nonlinear):
         cell = np.flatnonzero(is_floating[components])[0]
-        part = f"The disconnected part of the mesh with cell {cell}, near {describe_point(mesh.centroids[cell])},"
+        where = describe_point(mesh.centroids[cell])
+        part = f"The disconnected part of the mesh with cell {cell}, near {where},"
         raise InputError(
-            f"{part if len(is_floating) > 1 else 'The problem'} has no unique solution: nothing holds its "
-            "level. Give it a Dirichlet or Robin condition in problem.boundary, or a "
+            f"{part if len(is_floating) > 1 else 'The problem'} has no unique solution: nothing "
+            "holds its level. Give it a Dirichlet or Robin condition in problem.boundary, or a "
             "positive problem.reaction."
         )
     return bool(is_floating.any())
@@ -161,6 +164,27 @@ def _depends_on_level(law: Law) -> Mask:
         terms = enumerate(law.sites.terms)
         depends |= np.isin(law.sites.numbers, [n for n, term in terms if term and term.source != 0])
     return depends.any(axis=1)
+
+
+def _has_narrow_anchor(problem: Problem) -> Mask:
+    """Return the cells where enclosures find a positive reaction or Robin coefficient."""
+    mesh, found = problem.mesh, np.zeros(len(problem.mesh), dtype=bool)
+
+    def search(function: Function, simplices: Indices, cells: Indices) -> None:
+        if len(cells):
+            corners, negated = mesh.points[simplices], Function(-function.tree, mesh.dim)
+            found[cells[negated(_where_negative(negated, corners, corners.mean(axis=1))) < 0]] = (
+                True
+            )
+
+    for number, material in enumerate(problem.materials):
+        cells = np.flatnonzero(problem.cell_materials == number)
+        search(material.reaction, mesh.cells[cells], cells)
+    for number, condition in enumerate(problem.conditions):
+        if isinstance(condition, Robin):
+            facets = np.flatnonzero(problem.facet_conditions == number)
+            search(condition.coefficient, mesh.facets[facets], mesh.facet_sides[0][facets])
+    return found
 
 
 def _coercivity_failures(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> list[str]:

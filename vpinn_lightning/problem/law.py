@@ -242,7 +242,7 @@ class Law:
         return self.diffusion.energy_density(u.gradient) + self.absorption * u.value**2
 
     def distance_density(self, u: Jet, change: Jet) -> Array:
-        """Return the integrand of the squared distance from u to u + change, as the bounds take it."""
+        """Return the integrand of the squared distance from u to u + change, in the bounds."""
         return self.energy_density(change)
 
     def flux_energy_density(self, u: Jet) -> Array:
@@ -250,7 +250,7 @@ class Law:
         return self.diffusion.energy_density(u.gradient)
 
     def flux_ratio(self, u: Jet) -> Array | float:
-        """Return the size of mu at u over that of `diffusion`, which is 1 unless it depends on u."""
+        """Return the size of mu at u over that of `diffusion`, which for this law is 1."""
         return 1.0
 
     def energy_law(self) -> "Law":

@@ -210,7 +210,7 @@ class Problem:
     ) -> Diffusion:
         """Return the principal part of the law at points (n, q, d) of cells (n,).
 
-        If mu depends on the solution, it is taken at the function u, or else at the reference value.
+        If mu depends on the solution, it is taken at u, or with none at the reference value.
         """
         diffusion: Diffusion
         if self.has_tensor:

@@ -64,7 +64,9 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         lines.append(("true error", ", ".join(norms)))
     outputs = [f"{name}: {describe_output(own)}" for name, own in result.get("outputs", {}).items()]
     if any(own["reason"] is None for own in result.get("outputs", {}).values()):
-        outputs.append("(guaranteed, from the solution and the certificate's finite elements)")
+        outputs.append(
+            "(an interval is guaranteed, and rests on the certificate's finite elements)"
+        )
     lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
     for index, name in enumerate(result["fluxes"]):
@@ -161,7 +163,7 @@ def _one_digit(error: float) -> str:
 
 
 def describe_nonlinear(found: Mapping[str, Any]) -> list[str]:
-    """Return what the error's figures mean for a nonlinear problem, from that entry of result.json."""
+    """Return what the error's figures mean, from the `nonlinear` entry of result.json."""
     remarks = [
         f"in {key}, u^4 is taken as u^3 |u|, its physical branch"
         for key in found["physical_branch"]

@@ -102,7 +102,7 @@ class GaussNewton(EpochOptimizer):
 
 
 def _repeat_linear_solves(objective: Objective, damping: float) -> Objective:
-    """Go on with Newton's method in the linear parameters, while linearising is what limits them."""
+    """Go on with Newton's method in the linear parameters, while linearising limits them."""
     ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
     for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
         before, loss = loss, objective.settle()

@@ -107,7 +107,7 @@ class Rows:
         return weak + singular + self.mismatch + self.anchor
 
     def _network_probes(self) -> Iterator[Probe]:
-        """Yield those of the Lagrange basis. The network is smooth at corners, so no rule is graded.
+        """Yield those of the Lagrange basis. The network is smooth, so no rule is graded.
 
         But a linearised law is as singular as its field, and needs the rule that its load had.
         """

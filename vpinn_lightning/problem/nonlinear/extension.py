@@ -73,7 +73,7 @@ class Extender:
 
 
 def on_physical_branch(tree: Any, key: str) -> tuple[Any, list[Limit]]:
-    """Return a tree with t^3 |t| for each fourth power t^4 of the solution, and the limits t >= 0."""
+    """Return a tree with t^3 |t| for each power t^4 that depends on u, and the limits t >= 0."""
     limits = []
 
     def rewrite(power: Any) -> Any:

@@ -24,7 +24,7 @@ _derivative = cache(derivative)
 
 @dataclass(frozen=True)
 class Sites:
-    """Points (n, q, d), each with its number among the nonlinear terms of materials or conditions."""
+    """Points (n, q, d), each with the number of its material's or condition's nonlinear term."""
 
     terms: Sequence[Nonlinearity | None]
     numbers: Indices
@@ -111,11 +111,11 @@ class Sites:
 
 @dataclass(frozen=True)
 class NonlinearLaw(Law):
-    """A law with terms that depend on u. The fields that it shares with `Law` are its linear part."""
+    """A law with terms that depend on u. The fields that it inherits are its linear part."""
 
     sites: Sites
     regularization: Array
-    """A slight absorption, which keeps an energy product definite. It is no part of the equation."""
+    """A slight absorption, which keeps an energy product definite. The equation lacks it."""
 
     @property
     def has_lower_order_terms(self) -> bool:

@@ -1,7 +1,7 @@
 """Establishing that a net source n(x, u) never rises with u, by interval arithmetic.
 
-Its slope dn/du is enclosed for all x at once, on intervals of u that are cut until its sign is known
-on each. They are cut by the order of the floating-point numbers, which reaches every scale alike.
+Its slope dn/du is enclosed for all x at once, on intervals of u that are cut until its sign is
+known on each. They are cut in the order of the floating-point numbers, which reaches every scale.
 """
 
 from collections.abc import Sequence
@@ -61,7 +61,7 @@ def _cut(ends: Indices) -> Indices:
 
 
 class _Ranges:
-    """Encloses trees in x and u, for all x in some simplices and for each of some intervals of u."""
+    """Encloses trees in x and u, for all x in some simplices and for each interval of u."""
 
     def __init__(self, corners: Array) -> None:
         self._in_space = Encloser(corners)

@@ -64,7 +64,7 @@ class Piece:
 
 
 def pieces_of(problem: Problem) -> Iterator[Piece | None]:
-    """Yield a piece for each material, and then for each condition, with None for a Dirichlet one."""
+    """Yield a piece for each material, then for each condition, with None for a Dirichlet one."""
     mesh = problem.mesh
 
     def piece(data: Material | Robin, vertices: Indices, cells: Indices, measures: Array) -> Piece:
