@@ -3,6 +3,7 @@
 The measure is the paper's eta_rhs: the oscillation of the source and of the Neumann and Robin data.
 Here it is weighted by mu, and divided by the energy norm of a cheap finite-element solution, so
 that it can be compared with a relative error. What the data can hide from quadrature joins it.
+A nonlinear source counts as data too, with that cheap solution for u.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.galerkin import galerkin_solution
-from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.policies import AUDIT, DESIGN, NONLINEAR
 from vpinn_lightning.trial.constraints import Constraints
 
@@ -51,6 +52,9 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
     for block, law in estimator.fine.cell_terms:
         energies[block.cells] = block.integrate(law.flux_energy_density(space.sample(u, block)))
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).least_eigenvalue
+    if problem.nonlinear:
+        terms = estimator(Polynomial(space, u)).terms
+        oscillations = [np.hypot(own, np.hypot(terms["coef_3"], terms["coef_6"])) for own in oscillations]
     seen = np.array(oscillations) / np.sqrt(mu)
     # A solution may be constant, or zero but for what this mesh misses.
     floor = (
