@@ -253,6 +253,12 @@ def test_a_curved_region_widens_the_interval_too():
     assert_holds(output_of(problem, {"flux": {}}), -np.pi * 0.09, 0.1)
 
 
+@pytest.mark.long
+def test_a_pole_on_a_neumann_side_meets_the_residual_of_an_untrained_network():
+    found = checks("neumann", ALL["neumann"], "blended", 0, (0, 0))
+    assert [check for check in found if check.interval.reason or check.is_violated] == []
+
+
 def test_the_flux_through_the_only_dirichlet_part_has_a_constant_adjoint_and_an_interval():
     mesh = SQUARE | {"cells": 6, "bounds": [[0, 1000], [0, 600]]}
     boundary = [{"group": "left", "dirichlet": 0}]

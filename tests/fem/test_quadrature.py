@@ -26,3 +26,11 @@ def test_graded_rules_integrate_a_pole(singular, power):
     found = rule.weights @ np.linalg.norm(rule.barycentric[:, 1:], axis=1) ** power / 2
     polar = quad(lambda t: (np.cos(t) + np.sin(t)) ** -(power + 2) / (power + 2), 0, np.pi / 2)[0]
     assert found == pytest.approx(polar, rel=2e-6)
+
+
+@pytest.mark.parametrize("parts", [2, 3])
+def test_a_subdivided_rule_is_better_at_a_pole_too(parts):
+    """An audit compares the two, and would see nothing if they erred alike."""
+    rules = (cell_rule(1, 16, own, ((0, None), (1, None))) for own in (1, parts))
+    plain, finer = (abs(rule.weights @ np.log(rule.barycentric[:, 1]) + 1) for rule in rules)
+    assert finer < plain / 3

@@ -49,12 +49,12 @@ def cell_rule(dim: int, degree: int, parts: int = 1, tips: Tips = ()) -> Rule:
     if dim == 0:
         return gauss_rule(0, 0)
     pieces = subdivision(dim, max(parts, 2) if len(tips) > 1 else parts)
-    rules = []
+    rules, extra = [], DISCRETIZATION.graded_subdivided_precision * (parts > 1)
     for piece in pieces:
         rule, corners = gauss_rule(dim, degree), piece
         for vertex, exponent in tips:
             if (piece[:, vertex] == 1).any():
-                rule = _graded_rule(dim, degree, exponent)
+                rule = _graded_rule(dim, degree + extra, exponent)
                 corners = np.roll(piece, -piece[:, vertex].argmax(), axis=0)
         rules.append((rule.barycentric @ corners, rule.weights / len(pieces)))
     return Rule(*map(np.concatenate, zip(*rules, strict=True)))

@@ -49,6 +49,9 @@ class DiscretizationPolicy:
     """They are drawn in this far where the cell has a pole, which would spoil an interpolant."""
     graded_radial_precision: int = 11
     """A graded rule has 2 q plus this along its rays, where r = t^3 raises the degree."""
+    graded_subdivided_precision: int = 6
+    """A singularity looks the same at every scale, so smaller pieces alone integrate it no better.
+    A subdivided rule is this much more precise there, and can then audit a plain one."""
     graded_angular_precision: int = 6
     """It has q plus this across them, where a singular function is smooth but no polynomial."""
     weighted_exponent: float = 0.499
