@@ -38,7 +38,8 @@ def check(problem, *known, width=1e-5, steps=4, **overrides):
     """Train, and return the solution and its certificate.
 
     Each of `known` is an output and its true value, which an interval of at most this half-`width`
-    has to hold. Given `exact`, the bounds have to hold its error closely, and eta to be above it.
+    has to hold. Given `exact`, the bounds have to hold its error closely, and eta to be above it
+    but for a small mu, since eta measures a residual.
     """
     module = trained(config(problem, degree=3, outputs=named(known), **overrides), steps)
     tests, solution = module.trial.discretization, module.solution()
@@ -48,7 +49,9 @@ def check(problem, *known, width=1e-5, steps=4, **overrides):
     if "exact" in problem:
         error = true_error(WeakForm(tests.problem, 13, parts=2), solution.field)
         assert found.lower <= error.energy <= found.upper
-        assert error.h1 < Estimator(tests)(solution.field).total < np.inf
+        mu = tests.problem.diffusion(tests.mesh.centroids, np.arange(len(tests.mesh)))
+        eta = Estimator(tests)(solution.field).total
+        assert min(mu.least_eigenvalue.min(), 1) * error.h1 < eta < np.inf
     if known:
         subject = subject_of(solution, found.error_field.lift)
         intervals = certify_outputs(tests.problem, subject, found.error_field)

@@ -76,7 +76,7 @@ def test_a_source_in_a_small_sheared_plate_far_from_the_origin():
 def test_a_source_in_space():
     problem = {
         "mesh": irregular(3, 2),
-        "exact": "1 / (4*pi*sqrt((x - 0.5)^2 + (y - 0.5)^2 + (z - 0.5)^2))",
+        "exact": "exp(x) * sin(y) + 1 / (4*pi*sqrt((x - 0.5)^2 + (y - 0.5)^2 + (z - 0.5)^2))",
         "source": 0,
         "point_sources": [point(0.5, 0.5, 0.5)],
     }

@@ -11,6 +11,7 @@ from tests.physics.checks import EXACT, EXACT_FLUX, REVOLVED, SQUARE, check, poi
 from tests.physics.meshes import INNER, irregular
 from tests.studies.tiny import During, interrupt
 from tests.support import config, points_in, trained
+from vpinn_lightning.estimators.bounds import certify_solution
 from vpinn_lightning.training import checkpoints
 from vpinn_lightning.trial.storage import load_solution, save_solution
 
@@ -83,9 +84,10 @@ def test_adam_and_lbfgs_lower_the_error(kind):
     training = {"optimizer": "adam+lbfgs", "adam_epochs": 1, "steps_per_epoch": 60}
     own = config(of_kind(kind), degree=3, model__waves=0, training=training)
     module = vp.VPINN(own)
-    before = vp.certify(own, module.solution())
+    problem = module.trial.discretization.problem
+    before = certify_solution(problem, module.solution(), discard_above=0.01)
     Trainer(max_epochs=3, **QUIET).fit(module)
-    assert vp.certify(own, module.solution()).upper < before.lower / 2
+    assert certify_solution(problem, module.solution()).upper < before.lower / 2
 
 
 @pytest.mark.long
