@@ -22,6 +22,8 @@ from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outpu
 VARIANTS = [("blended", 0)]
 AXES = sympy.symbols("x y z")
 WEIGHT = "1 + x^2 * sin(3*x)"
+PIECES = {1: 400, 2: 48, 3: 8}
+"""The reference rule has so many pieces along an axis, which resolves the spikes to rounding."""
 POINTS = {
     "lshape": [(0, 0), (-0.3, 0.45), (-1e-3, 2e-3)],
     "kellogg": [(0, 0), (0.3, 0), (-0.21, 0.37)],
@@ -67,7 +69,8 @@ class Exact:
         return (2 * end - 1) * self._integrate(slopes, {"xyz"[axis]: self.box[axis, end]})
 
     def _integrate(self, halves: list[Any], fixed: dict[str, Any]) -> float:
-        rules = [_rule(fixed.get(name, span)) for name, span in zip("xyz", self.box, strict=False)]
+        spans = [fixed.get(name, span) for name, span in zip("xyz", self.box, strict=False)]
+        rules = [_rule(span, PIECES[self.dim]) for span in spans]
         points = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
         weights = np.prod(np.meshgrid(*(own for _, own in rules), indexing="ij"), axis=0)
         left, right = (
@@ -88,12 +91,12 @@ def _matrix(given: Any, dim: int) -> Any:
     return sympy.Matrix([list(map(_parsed, row)) for row in given])
 
 
-def _rule(span: Any) -> tuple[Any, Any]:
+def _rule(span: Any, pieces: int) -> tuple[Any, Any]:
     """Return a composite Gauss rule on a range that has 1/2 among its breaks, or one point."""
     if np.isscalar(span):
         return np.array([span]), np.ones(1)
     nodes, weights = np.polynomial.legendre.leggauss(14)
-    breaks = np.union1d(np.linspace(*span, 13), np.clip(0.5, *span))
+    breaks = np.union1d(np.linspace(*span, pieces + 1), np.clip(0.5, *span))
     lengths = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + lengths * (nodes + 1) / 2).ravel(), (lengths * weights / 2).ravel()
 
