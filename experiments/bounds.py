@@ -10,6 +10,7 @@ import numpy as np
 import vpinn_lightning as vp
 from experiments.common import print_table
 from experiments.hard.cases import load
+from experiments.nonlinear import NONLINEAR
 from experiments.physics import CUBE, LINE, MIXED, PHYSICS, SMOOTH, SQUARE
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.estimators.bounds import certify_solution
@@ -102,6 +103,7 @@ PROBLEMS: dict[str, dict[str, dict[str, Any]]] = {
         "halves": jump(CUBE, "1 + sin(2*y + z)", 1e4),
     },
     **PHYSICS,
+    **NONLINEAR,
 }
 
 

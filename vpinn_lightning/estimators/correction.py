@@ -91,8 +91,11 @@ def _times(model: Model, weight: float) -> Model:
     return model
 
 
-def correction_degree(mesh: Mesh) -> int:
-    """Return the degree of a correction that begins on this mesh."""
+def correction_degree(mesh: Mesh, tolerance: float | None = None) -> int:
+    """Return the degree of a correction that begins on this mesh, and aims at this tolerance."""
+    is_small = mesh.dim < 3 and len(mesh) <= ADAPTIVITY.precise_correction_cells
+    if is_small and tolerance and tolerance <= ADAPTIVITY.precise_tolerance:
+        return ADAPTIVITY.precise_correction_degree
     is_large = mesh.dim > 1 and len(mesh) > ADAPTIVITY.large_mesh
     return ADAPTIVITY.correction_degree[mesh.dim] - is_large
 

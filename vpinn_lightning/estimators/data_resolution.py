@@ -30,6 +30,8 @@ class DataOscillation:
     """The cells where only one of two rules sees it, as at the tail of a narrow peak."""
     hides_most: bool
     """Whether most of it is in features that are still too narrow for any rule to see."""
+    is_layer: bool
+    """Whether most of it is in a nonlinear source, as in a layer that the solution itself makes."""
 
     @property
     def total(self) -> float:
@@ -52,9 +54,12 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
     for block, law in estimator.fine.cell_terms:
         energies[block.cells] = block.integrate(law.flux_energy_density(space.sample(u, block)))
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).least_eigenvalue
+    is_layer = False
     if problem.nonlinear:
         terms = estimator(Polynomial(space, u)).terms
-        oscillations = [np.hypot(own, np.hypot(terms["coef_3"], terms["coef_6"])) for own in oscillations]
+        of_law = np.hypot(terms["coef_3"], terms["coef_6"])
+        is_layer = bool(np.linalg.norm(of_law) > np.linalg.norm(oscillations[-1]))
+        oscillations = [np.hypot(own, of_law) for own in oscillations]
     seen = np.array(oscillations) / np.sqrt(mu)
     # A solution may be constant, or zero but for what this mesh misses.
     floor = (
@@ -73,4 +78,6 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
     seen, hidden = seen / scale, hidden / scale
     spikes = seen.max(axis=0) > AUDIT.spike_ratio * seen.min(axis=0) + DESIGN.faintest_oscillation
     hides_most = bool(np.linalg.norm(hidden) > np.linalg.norm(seen.max(axis=0)))
-    return DataOscillation(np.maximum(seen.max(axis=0), hidden), spikes, hides_most)
+    return DataOscillation(
+        np.maximum(seen.max(axis=0), hidden), spikes, hides_most, is_layer and not hides_most
+    )

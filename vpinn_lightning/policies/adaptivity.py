@@ -40,6 +40,12 @@ class AdaptivityPolicy:
 
     correction_degree: ByDimension[int] = ByDimension(4, 4, 3)
     """A higher degree would converge faster, but its certificate needs one degree more still."""
+    precise_tolerance: float = 1e-5
+    """From this tolerance down, the cells that a higher degree saves outweigh its cost."""
+    precise_correction_degree: int = 6
+    """That degree reaches 1e-6 in a boundary layer on a sixth of the cells that degree 4 needs."""
+    precise_correction_cells: int = 600
+    """It is for plane meshes and lines of up to this many cells, whose own cost is small."""
     large_mesh: int = 25_000
     """A correction that begins on more cells than this has one degree less, to fit in memory."""
     correction_extra_precision: int = 4

@@ -54,6 +54,9 @@ class NonlinearPolicy:
     """From the low-order solution, Newton's method reaches rounding in fewer steps than this."""
     linearization_ratio: float = 2
     """Linear solves end once the residual is within this factor of the linearised one."""
+    reachable_excess: float = 30
+    """A level gains a factor of about 5, and assembles its residual anew in each epoch. Further
+    than two levels from the tolerance, the correction is the cheaper way there."""
     levels: int = 3
     """A law's narrow features in x are enclosed at so many values of u, with its two extremes."""
     range_padding: float = 0.1

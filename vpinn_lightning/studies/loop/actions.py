@@ -10,7 +10,7 @@ import torch
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
 from vpinn_lightning.fem.sizing import count_parameters
-from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.policies import ADAPTIVITY, NONLINEAR
 from vpinn_lightning.problem.wavenumbers import is_steered_by_estimate
 from vpinn_lightning.studies.loop.level import wider
 from vpinn_lightning.studies.report import Report
@@ -45,6 +45,11 @@ def has_stalled(bounds: list[float]) -> bool:
     """Return whether the latest levels, with these bounds, have together failed to halve it."""
     patience = ADAPTIVITY.network_patience
     return len(bounds) > patience and not min(bounds) < min(bounds[:-patience]) / 2
+
+
+def is_far_with_nonlinear_law(report: Report) -> bool:
+    """Return whether a nonlinear problem would need several more levels to reach its tolerance."""
+    return bool(report.problem.nonlinear) and report.shortfall.excess > NONLINEAR.reachable_excess
 
 
 def indicators(report: Report) -> Array:

@@ -38,7 +38,7 @@ class Corrected:
     """The time that this round took."""
 
     @classmethod
-    def first(cls, trial: TrialSpace, model: Model) -> "Corrected":
+    def first(cls, trial: TrialSpace, model: Model, tolerance: float | None) -> "Corrected":
         """Correct a model on its own mesh, and leave it out unless it helps the finite elements.
 
         That mesh is first fitted to any outputs that have a tolerance.
@@ -47,7 +47,7 @@ class Corrected:
         fitted, parents = fitted_to_outputs(with_tolerated_outputs(trial.discretization.problem))
         if len(fitted.mesh) > len(mesh):
             trial = _refined(trial, inherit(mesh, fitted.mesh.points, fitted.mesh.cells, parents))
-        degree = correction_degree(mesh)
+        degree = correction_degree(mesh, tolerance)
         whole, alone = cls._of(trial, model, degree), cls._of(trial, without_network(model), degree)
         helps = ADAPTIVITY.network_advantage * whole.correction.error < alone.correction.error
         return whole if helps else alone

@@ -7,7 +7,8 @@
    step 1, and the better is kept. That suits fronts, along which local neurons would be too many.
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A
-Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain.
+Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain. A
+layer that a nonlinear source makes is a front, and goes to the plain network at once.
 """
 
 import copy
@@ -81,6 +82,8 @@ class Design:
         if first.tests.test_count > DESIGN.most_tests:
             return first
         if not first.module.model.fixed_features:
+            return self._plain_level(first)
+        if _has_nonlinear_layer(first):
             return self._plain_level(first)
         most_neurons = self._most_neurons(first.config)
         start = self._on_resolved_data(first, most_neurons)
@@ -277,6 +280,15 @@ class Design:
                 return False
             optimizer.step()
         return self._estimated(level, "plain network").estimate.relative < rival.estimate.relative
+
+
+def _has_nonlinear_layer(level: Level) -> bool:
+    """Return whether a nonlinear source makes a layer, and the config leaves the model open."""
+    model = level.config.model
+    if not level.tests.problem.nonlinear or model.waves or model.local_neurons:
+        return False
+    oscillation = data_oscillation(level.tests)
+    return oscillation.is_layer and oscillation.total > DESIGN.data_oscillation
 
 
 def _is_beyond_plain_network(tests: Discretization) -> bool:

@@ -53,7 +53,7 @@ class Finish:
         """
         tolerance, bulk = self.budget.tolerance, self.budget.config.adapt.bulk
         with abandonable():
-            latest = Corrected.first(network.module.trial, network.module.model)
+            latest = Corrected.first(network.module.trial, network.module.model, tolerance)
         aim, missed = ADAPTIVITY.correction_aim, None
         while True:
             latest, obstacle = refine_correction(

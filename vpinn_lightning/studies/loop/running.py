@@ -271,6 +271,7 @@ class _Loop:
             and not budget.is_left_to_correction
             and len(story.levels) + 2 < self.config.adapt.max_levels
             and not actions.has_stalled(bounds)
+            and not actions.is_far_with_nonlinear_law(report)
         )
         return "correct" if self._can_correct and not is_worthwhile else action
 
