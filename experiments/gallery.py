@@ -24,6 +24,7 @@ EXAMPLES = [
     "jump",
     "electrode",
     "table",
+    "nonlinear",
     "acoustics",
 ]
 

@@ -1,4 +1,4 @@
-"""Monotone nonlinear problems with exact solutions, which join the studies of bounds and outputs."""
+"""Monotone nonlinear problems with exact solutions, for the studies of bounds and outputs."""
 
 from typing import Any
 

@@ -156,11 +156,14 @@ class Check:
 
 
 def checks(name: str, problem: dict[str, Any], *arguments: Any, **options: Any) -> Iterator[Check]:
-    """Yield every output's interval, for each of the states of the bounds study."""
+    """Yield every output's interval, for each of the states of the bounds study.
+
+    A state takes a minute in 3D, so there only the second is taken, which is half-trained.
+    """
     known = cases(name, problem)
     outputs = {key: output for key, (output, _) in known.items()}
     discretization, solutions = solutions_of(problem, *arguments, outputs=outputs, **options)
-    for solution in solutions:
+    for solution in solutions[1:2] if discretization.mesh.dim == 3 else solutions:
         error = certify_solution(discretization.problem, solution).error_field
         intervals = certify_outputs(discretization.problem, subject_of(solution, error.lift), error)
         for (key, (_, true)), interval in zip(known.items(), intervals, strict=True):

@@ -109,10 +109,17 @@ def _scientific(value: float, position: int | None) -> str:
     return text.replace("+", "").replace(".e", "e").removesuffix("e0")
 
 
-def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str, top: float | None = None) -> None:
+def draw_nodal(
+    axes: Any,
+    mesh: Mesh,
+    values: Array,
+    title: str,
+    top: float | None = None,
+    bottom: float | None = None,
+) -> None:
     """Draw `values`, one for each point of `mesh`, as a curve, a colour map or a cut solid.
 
-    A colour scale ends at `top`, if that is given.
+    A colour scale ends at `top` and at `bottom`, if those are given.
     """
     axes.set_title(title)
     if mesh.dim == 1:
@@ -121,10 +128,10 @@ def draw_nodal(axes: Any, mesh: Mesh, values: Array, title: str, top: float | No
         axes.plot(np.hstack([x, gap]).ravel(), np.hstack([y, gap]).ravel())
         axes.set_xlabel("x")
     elif mesh.dim == 2:
-        colours = axes.tripcolor(_triangles(mesh), values, shading="gouraud", vmax=top)
+        colours = axes.tripcolor(_triangles(mesh), values, shading="gouraud", vmin=bottom, vmax=top)
         _finish_plane(axes, mesh, colours)
     else:
-        _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(vmax=top), "viridis")
+        _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(bottom, top), "viridis")
 
 
 def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
@@ -211,4 +218,7 @@ def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colormap
 
 def _overflow(mappable: Any) -> str:
     """Return which end of a colour bar gets an arrow, to show that values lie beyond it."""
-    return "max" if mappable.get_array().max() > mappable.norm.vmax else "neither"
+    values, scale = mappable.get_array(), mappable.norm
+    if values.min() < scale.vmin:
+        return "both" if values.max() > scale.vmax else "min"
+    return "max" if values.max() > scale.vmax else "neither"

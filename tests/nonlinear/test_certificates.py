@@ -1,0 +1,118 @@
+"""Bounds and intervals of nonlinear problems, against closed forms."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+import vpinn_lightning as vp
+from tests.physics.checks import check, flux, point
+
+LINE, SQUARE = {"shape": "interval", "cells": 4}, {"shape": "square", "cells": 2}
+WALL = [{"group": "left", "dirichlet": 100}, {"group": "right", "dirichlet": 0}]
+
+
+def wall(x):
+    return (np.sqrt(9 + 160 * (1 - x)) - 3) * 10
+
+
+def certify(problem, function, **outputs):
+    return vp.certify({"problem": problem, "outputs": outputs}, function)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 12])
+def test_anyones_function_under_a_monotone_source(size):
+    problem = {"mesh": LINE, "exact": "4 * atanh(tanh(1.5) * exp(-5*x))", "source": "-25*sinh(u)"}
+
+    def function(x):
+        return 4 * (np.tanh(1.5) * (-5 * x[:, 0]).exp()).atanh() + size * (3 * x[:, 0]).sin()
+
+    error = size * quad(lambda x: 9 * np.cos(3 * x) ** 2, 0, 1)[0] ** 0.5
+    found = certify(problem, function)
+    assert 0.8 * error < found.lower <= error <= found.upper < 1.2 * error
+
+
+@pytest.mark.parametrize("shift", [0, 20])
+def test_anyones_function_under_one_law_has_the_error_of_its_flux(shift):
+    problem = {"mesh": LINE, "diffusion": "3 + 0.1*u", "boundary": WALL}
+    found = certify(problem, lambda x: 100 * (1 - x[:, 0]) + shift)
+    squares = quad(lambda x: (800 - 100 * (3 + 0.1 * (100 * (1 - x) + shift))) ** 2, 0, 1)[0]
+    error = (squares / (3 + 0.1 * 50)) ** 0.5
+    assert 0.99 * error < found.lower <= error <= found.upper < 1.01 * error
+
+
+def test_a_narrow_peak_of_the_law_is_not_missed():
+    """The peak holds a third of the integral of mu, and no sample of u = x comes near it."""
+    law = "1 + 0.5 * exp(-((u - 0.3137) / 1e-7)^2) / (sqrt(pi) * 1e-7)"
+    problem = {"mesh": LINE, "diffusion": law, "boundary": [{"dirichlet": "x"}]}
+    with pytest.warns(vp.VpinnWarning, match="No error bound"):
+        assert certify(problem, lambda x: x[:, 0]).upper == np.inf
+
+
+def test_a_narrow_spot_in_a_nonlinear_source_is_not_missed():
+    spot = "exp(-((x - 0.3137) / 1e-7)^2) / (sqrt(pi) * 1e-7)"
+    problem = {"mesh": LINE, "source": f"{spot} * (1 - u^3)"}
+    kink = 0.3137 * (1 - 0.3137)
+    error = brentq(lambda u: u - kink * (1 - u**3), 0, 1) / kink**0.5
+    found = certify(problem, lambda x: 0 * x[:, 0])
+    assert found.lower <= error <= found.upper < 1.3 * error
+
+
+def test_one_law_gives_fluxes_and_temperatures_by_duality():
+    problem = {"mesh": SQUARE, "diffusion": "3 + 0.1*u", "boundary": WALL}
+    check(problem, (point(0.5, 0.3), wall(0.5)), (flux("right"), -800), width=1e-2)
+
+
+def test_a_radiating_rod_has_intervals_of_the_first_order():
+    boundary = [{"group": "left", "dirichlet": 1000}, {"group": "right", "neumann": "-u^4 / 1e7"}]
+    problem = {"mesh": LINE, "diffusion": 500, "boundary": boundary}
+    end = brentq(lambda u: 500 * (1000 - u) - u**4 / 1e7, 0, 1000, xtol=1e-13)
+    known = {
+        "end": (point(1), end),
+        "mean": ({"mean": {}}, (1000 + end) / 2),
+        "in": (flux("left"), 500 * (1000 - end)),
+        "out": (flux("right"), 500 * (end - 1000)),
+    }
+    outputs = {name: output for name, (output, _) in known.items()}
+    found = certify(problem, lambda x: 900 + 50 * torch.sin(9 * x[:, 0]), **outputs).outputs
+    for name, (_, true) in known.items():
+        assert found[name]["lower"] <= true <= found[name]["upper"] < true + 1e-5 * abs(true)
+
+
+def test_the_heat_that_a_plate_radiates_under_one_law():
+    """The Kirchhoff transform u + u^2 / 2 falls linearly from 4, by what is radiated."""
+    boundary = [{"group": "left", "dirichlet": 2}, {"group": "right", "neumann": "-u^4"}]
+    end = brentq(lambda u: 4 - u - u**2 / 2 - u**4, 0, 2, xtol=1e-14)
+    problem = {"mesh": SQUARE, "diffusion": "1 + u", "boundary": boundary}
+    check(problem, (flux("left"), end**4), (flux("right"), -(end**4)), width=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("keys", "output", "value", "reason"),
+    [
+        ({"reaction": "u^2"}, point(0.5, 0.5), 1.25, "point value"),
+        ({"reaction": "u^2"}, flux(), 2, "nonlinear source"),
+        ({"diffusion": "1 + u"}, {"mean": {}}, 4 / 3, "integral of u"),
+        ({"reaction": "u^2", "boundary": [{"neumann": "exact"}]}, {"mean": {}}, 4 / 3, "level"),
+        ({"reaction": "sin(u)"}, {"mean": {}}, 4 / 3, "monotone"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::vpinn_lightning.VpinnWarning")
+def test_where_nothing_is_proved_there_is_a_value_and_a_reason(keys, output, value, reason):
+    problem = {"mesh": SQUARE, "exact": "1 + x^2"} | keys
+    found = certify(problem, lambda x: 1 + x[:, 0], it=output).outputs["it"]
+    assert found["lower"] is None and reason in found["reason"]
+    assert found["value"] == pytest.approx(value, abs=1e-6)
+
+
+def test_a_point_source_on_a_line_under_one_law():
+    problem = {"mesh": LINE, "diffusion": "1 + u", "point_sources": [point(0.5) | {"strength": 6}]}
+    check(problem, (point(0.5), 1), (flux("left"), -3))
+
+
+def test_a_problem_with_no_solution_gives_anyones_function_no_bound():
+    problem = {"mesh": LINE, "diffusion": "1 - u", "source": 5}
+    with pytest.warns(vp.VpinnWarning, match="No error bound.*mu is not positive"):
+        found = certify(problem, lambda x: 0 * x[:, 0], it=point(0.5))
+    assert found.upper == np.inf and found.outputs["it"]["value"] is None
