@@ -111,8 +111,40 @@ def test_a_point_source_on_a_line_under_one_law():
     check(problem, (point(0.5), 1), (flux("left"), -3))
 
 
-def test_a_problem_with_no_solution_gives_anyones_function_no_bound():
-    problem = {"mesh": LINE, "diffusion": "1 - u", "source": 5}
-    with pytest.warns(vp.VpinnWarning, match="No error bound.*mu is not positive"):
-        found = certify(problem, lambda x: 0 * x[:, 0], it=point(0.5))
+def test_a_law_with_u_in_an_exponent():
+    problem = {"mesh": LINE, "diffusion": "10^(u / 100)", "boundary": WALL}
+    check(problem, (point(0.5), 100 * np.log10(5.5)))
+
+
+@pytest.mark.long
+def test_a_dead_core_is_solved_though_the_root_has_an_infinite_slope():
+    """The solution is (1 - x / w)^4 beside each end, and zero between."""
+    width = (12 / 200) ** 0.5
+    problem = {"mesh": LINE, "source": "-200 * sqrt(u)", "boundary": [{"dirichlet": 1}]}
+    found = certify(problem, lambda x: 1 + 0 * x[:, 0], it={"mean": {}})
+    assert found.lower <= (32 / 7 / width) ** 0.5 <= found.upper < 1.1 * found.lower
+    assert found.outputs["it"]["value"] == pytest.approx(2 * width / 5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"diffusion": "1 - u", "source": 5}, "mu is not positive"),
+        (
+            {"diffusion": "(u - 0.3)^2 - 1e-4", "boundary": [{"dirichlet": "x"}]},
+            "mu is not positive",
+        ),
+        (
+            {
+                "source": "-1e-3 * log(u)",
+                "boundary": [WALL[0] | {"dirichlet": 1}, {"neumann": -1.001}],
+            },
+            "logarithm",
+        ),
+        ({"source": "1 - tanh(u)", "boundary": [{"neumann": 0}]}, "unsolved"),
+    ],
+)
+def test_a_problem_with_no_solution_gives_anyones_function_no_bound(keys, reason):
+    with pytest.warns(vp.VpinnWarning, match=f"No error bound.*{reason}"):
+        found = certify({"mesh": LINE} | keys, lambda x: 1 - 0.9 * x[:, 0], it=point(0.5))
     assert found.upper == np.inf and found.outputs["it"]["value"] is None

@@ -37,6 +37,8 @@ def on_the_right(**condition):
         {"reaction": "1 / (1 + u)"},
         on_the_right(neumann="-1.3 * (u - 0.5)^1.25"),
         on_the_right(neumann="-abs(u - 0.5)^0.33 * (u - 0.5)"),
+        on_the_right(neumann="-sign(u - 0.5) * abs(u - 0.5)^1.25"),
+        {"diffusion": "exp(-15000 / u)", "boundary": [{"dirichlet": "300 + 1200*x"}]},
         on_the_right(neumann="-u^3 * abs(u)"),
         {"diffusion": "(2 + x) / u", "reaction": 1},
         {"diffusion": "3 + 0.1*u", "regions": [{"where": "x > 0.5", "diffusion": "9 + 0.3*u"}]},
@@ -60,6 +62,8 @@ def test_a_monotone_law_is_recognised(keys):
         ({"source": "-(x - 1e-3) * u^3"}, "may rise"),
         ({"source": "-u^3 + 1e-20 * u^5"}, "may rise"),
         ({"source": "-u + 1e-6 * exp(-((u - 7) / 1e-9)^2)"}, "may rise"),
+        ({"source": "100 * min(max((u - 301) / 1e-8, 0), 1)"}, "may rise"),
+        ({"source": "1e3 * tanh((u - 350) * 1e20)"}, "may rise"),
         ({"source": "-u + sign(u - 7)"}, "may rise"),
         ({"reaction": "1 / (1 + u^2)"}, "may rise"),
         (on_the_right(robin={"coefficient": "u"}), "may rise"),
@@ -90,6 +94,18 @@ def test_radiation_is_taken_on_its_physical_branch(condition):
     problem = build(**on_the_right(**condition))
     assert problem.failed_assumptions == ()
     assert problem.nonlinear.radiation[0].startswith("problem.boundary[1].")
+
+
+def test_convection_beside_radiation_joins_the_linear_part():
+    robin = build(**on_the_right(neumann="-10 * (u - 300) - 1e-8 * u^4")).conditions[-1]
+    assert (robin.coefficient(np.ones(2)), robin.value(np.ones(2))) == (10, 3000)
+
+
+def test_the_reference_value_is_on_the_cold_branch():
+    robin = {"robin": {"coefficient": 10, "value": 3000}}
+    with pytest.warns(VpinnWarning, match="may rise"):
+        problem = build(source="2e8 * exp(-5000 / u)", boundary=[robin])
+    assert problem.nonlinear.reference == pytest.approx(300, rel=0.03)
 
 
 def test_data_that_are_linear_in_u_make_a_linear_problem():

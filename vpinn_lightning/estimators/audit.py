@@ -31,6 +31,7 @@ from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
+from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,9 @@ def audit_bracket(
 def norm_solver(problem: Problem, densities: Iterable[Density]) -> Solver:
     """Return the solver in P1 that gives the effect of a small residual on a nonlinear problem."""
     space = LagrangeSpace(problem.mesh, 1)
+    is_held = is_held_by_linear_part(problem)
     terms = (
-        (own.block, own.law.norm_law(own.u))
+        (own.block, own.law.energy_law() if is_held else own.law.norm_law(own.u))
         for own in densities
         if isinstance(own.law, NonlinearLaw)
     )

@@ -12,6 +12,7 @@ import numpy as np
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.certificate import Certificate, Subject
+from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.rounds import Round
@@ -67,6 +68,7 @@ def certify_subject(
         return Certificate.declined(original, "; ".join(problem.failed_assumptions)), problem
     ancestors, feature_cells = np.arange(len(original)), 0
     in_lift = hidden_lift(problem)  # the lift stays on this mesh, so refining cannot lower this
+    in_lift *= flux_scale(problem, subject.with_lift)
     outcome = unfinished = Certificate.declined(original, OUT_OF_TIME), problem
     tightened: list[Round] = []  # the rounds that could be trusted, and were only too loose
     for number in range(1, CERTIFICATE.most_rounds + 1):

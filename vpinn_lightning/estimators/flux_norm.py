@@ -17,6 +17,7 @@ from vpinn_lightning.problem.functions import COORDINATES
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.nonlinear.terms import at_value
 from vpinn_lightning.problem.roughness import roughness
+from vpinn_lightning.problem.sampling import near_vertices
 
 
 def distance_disagreement(
@@ -48,3 +49,16 @@ def hidden_in_law(problem: Problem, densities: Sequence[Density]) -> Array:
             )
             hidden[block.cells] = norms * roughness(tree, ranges, np.zeros(len(low), dtype=bool))
     return hidden
+
+
+def flux_scale(problem: Problem, field: Field) -> float:
+    """Return the factor that takes a small margin from the energy norm to the flux norm."""
+    if not problem.has_nonlinear_diffusion:
+        return 1.0
+    mesh, cells = problem.mesh, np.arange(len(problem.mesh))
+    points = mesh.place(mesh.cells, near_vertices(mesh.dim))
+    own, reference = (
+        problem.diffusion(points, cells, u=field(points, cells)),
+        problem.diffusion(points, cells),
+    )
+    return max(float((own.mean_eigenvalue / reference.mean_eigenvalue).max()), 1.0)

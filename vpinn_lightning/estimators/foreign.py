@@ -13,6 +13,7 @@ from vpinn_lightning.estimators.bounds import (
     affordable_degree,
     certify_subject,
 )
+from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
@@ -122,7 +123,9 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
             error = certificate.error_field if by_parts else None
             outputs = _outputs(problem, subject, error, margin + gaps.kinks)
             margin += single_precision_gap(problem, TorchField(function, mesh))
-            return replace(certificate.widened(margin), outputs=outputs)
+            return replace(
+                certificate.widened(margin * flux_scale(problem, field)), outputs=outputs
+            )
         certificate = Certificate.declined(mesh, DISCONTINUOUS)
     return replace(certificate, outputs=_outputs(problem, subject, None))
 

@@ -16,21 +16,24 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, UnsolvedError
 from vpinn_lightning.estimators.singularities import singular_loads
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices, conormal_flux
-from vpinn_lightning.fem.galerkin import galerkin_solution, why_unsolved
+from vpinn_lightning.fem.galerkin import NO_SOLUTION, galerkin_solution, why_unsolved
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.solvers import Solve, Solver
+from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part, surely_has_solution
 from vpinn_lightning.problem.nonlinear.limits import check_limits
+from vpinn_lightning.problem.sampling import near_vertices
 from vpinn_lightning.trial.constraints import Constraints
 
 
@@ -184,8 +187,26 @@ class ResidualEquation:
 
     def check_limits(self, phi: Array, relative_error: float) -> None:
         """Refuse the problem if the function plus phi is clearly beyond a limit of its law."""
-        if self.form.problem.nonlinear:
-            check_limits(self._values(phi), relative_error)
+        problem, mesh = self.form.problem, self.space.mesh
+        if not problem.nonlinear:
+            return
+        cells = np.flatnonzero(~np.isin(mesh.cells, problem.infinite_vertices).any(axis=1))
+        corners = mesh.place(mesh.cells[cells], near_vertices(mesh.dim))
+        u = self.field(corners, cells).value + Polynomial(self.space, phi)(corners, cells).value
+        check_limits([*self._values(phi), (problem.sites(corners, cells), u)], relative_error)
+        if not is_held_by_linear_part(problem) and self._has_saturated(phi):
+            raise UnsolvedError(NO_SOLUTION)
+
+    def _has_saturated(self, phi: Array) -> bool:
+        """Return whether no source answers to u any more, as when u has run off along a tanh."""
+        response = slightest = 0.0
+        for own in self.after_adding(phi):
+            if isinstance(own.law, NonlinearLaw):
+                response += own.block.integrate(
+                    np.abs(own.law.sites.source_slope(own.u.value))
+                ).sum()
+                slightest += own.block.integrate(own.law.regularization).sum()
+        return response < NONLINEAR.saturation * slightest
 
     def remainder(self, phi: Array) -> Functional:
         """Return R' = R - a(phi, .), which is what these coefficients leave of the residual."""
@@ -203,7 +224,12 @@ class ResidualEquation:
 
         scale = max(float(np.abs(own.u.value).mean()) for own in self.densities)
         return newton(
-            lambda phi: load_vector(space, self.after_adding(phi)), tangent, guess, tolerance, scale
+            lambda phi: load_vector(space, self.after_adding(phi)),
+            tangent,
+            guess,
+            tolerance,
+            scale,
+            is_monotone=surely_has_solution(problem),
         )
 
     def _towards_rough_solution(self) -> Array:

@@ -23,10 +23,11 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import Rule, facet_weights
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import AUDIT, ENCLOSURE
+from vpinn_lightning.policies import ENCLOSURE
 from vpinn_lightning.problem.enclosures import minimize
 from vpinn_lightning.problem.law import Diffusion, dot
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.sampling import near_vertices
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,8 @@ def least_diffusion(problem: Problem) -> Array:
 
     Where that shows nothing, as for a callable or for sin(x) / x, it is the least value found.
     """
-    mesh, inset = problem.mesh, AUDIT.vertex_inset
-    near_vertices = np.eye(mesh.dim + 1) * (1 - inset) + inset / (mesh.dim + 1)
-    corners = mesh.place(mesh.cells, near_vertices)
+    mesh = problem.mesh
+    corners = mesh.place(mesh.cells, near_vertices(mesh.dim))
     least = problem.diffusion(corners, np.arange(len(mesh))).least_eigenvalue.min(axis=1)
     for number, material in enumerate(problem.materials):
         if material.diffusion.tree.is_Number or not material.diffusion.is_expression:

@@ -19,6 +19,7 @@ from vpinn_lightning.fem.solvers import Solve, factorize
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.law import Diffusion, Law
 from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.nonlinear.levels import surely_has_solution
 from vpinn_lightning.problem.nonlinear.limits import first_breach
 
 NO_SOLUTION = (
@@ -116,7 +117,13 @@ class _SteadyState:
             matrix = space.assemble(cell_matrices(space, laws))
             return factorize(matrix + self.mass / duration, self.constrained)
 
-        return newton(residual, tangent, before, NONLINEAR.rough_tolerance)
+        return newton(
+            residual,
+            tangent,
+            before,
+            NONLINEAR.rough_tolerance,
+            is_monotone=surely_has_solution(self.form.problem),
+        )
 
 
 def why_unsolved(samples: list[tuple[Sites, Array]]) -> UnsolvedError:

@@ -7,6 +7,7 @@ norm of the residual, so it does not depend on the units or the contrasts of the
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import brentq
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import check_time
@@ -28,11 +29,14 @@ def newton(
     x: Array,
     tolerance: float,
     scale: float = 0.0,
+    *,
+    is_monotone: bool = False,
 ) -> Array:
     """Return a zero of `residual`, from the guess x, to a relative `tolerance`.
 
     `factorize(x)` gives the solve with the Jacobian of -residual at x. If x is a change to a
-    function, `scale` is the size of that function, whose rounding limits the accuracy.
+    function, `scale` is the size of that function, whose rounding limits the accuracy. If the test
+    fails on a problem that `is_monotone`, a line search takes over, and nothing is raised.
     """
 
     def step_from(point: Array, solve: Solve) -> Array:
@@ -67,7 +71,38 @@ def newton(
             x, step = x + damping * step, following
             if damping < 1 or _norm(following) > NONLINEAR.chord_contraction * size:
                 solve = None
+    if is_monotone:
+        return _with_line_search(residual, factorize, x, tolerance)
     raise NotConvergedError(x + step)
+
+
+def _with_line_search(
+    residual: Callable[[Array], Array],
+    factorize: Callable[[Array], Solve],
+    x: Array,
+    tolerance: float,
+) -> Array:
+    """Return a zero of a strongly monotone -residual, or the nearest that the steps come to it.
+
+    Each step ends where the residual is orthogonal to it, which for a symmetric problem is at the
+    least energy along it. That gains even where the law has an infinite slope.
+    """
+    with np.errstate(all="ignore"):
+        for _ in range(NONLINEAR.most_newton_steps):
+            check_time()
+            step = factorize(x)(residual(x))
+
+            def descent(length: float, x: Array = x, step: Array = step) -> float:
+                return float(np.nan_to_num(residual(x + length * step) @ step, nan=-np.inf))
+
+            if not descent(0) > 0 or _norm(step) <= tolerance * _norm(x):
+                break
+            x = x + step * (
+                1
+                if descent(1) >= 0
+                else brentq(descent, 0, 1, rtol=NONLINEAR.line_tolerance, disp=False)
+            )
+    return x
 
 
 def _factorized(factorize: Callable[[Array], Solve], x: Array) -> Solve:

@@ -17,8 +17,18 @@ class NonlinearPolicy:
     """An interval of so few floating-point numbers holds a kink or a zero, and is not cut again."""
     most_factored_operations: int = 200
     """A larger expression is not given to SymPy to factorise, which could take minutes."""
-    positive_floor: float = 1e-10
+    sampled_cells: int = 64
+    """What is sampled for many values of u is sampled on about this many cells."""
+    balance_samples: int = 2000
+    """The inflow is tried at so many sizes of u, 2.5% apart, so as to find a cold branch."""
+    most_cuts: int = 12
+    """So many cuts find a forbidden band of u that is 1e-10 of its range on a cell."""
+    least_fraction: float = 1e-30
     """What has to be positive is held above this fraction of its size at the reference value."""
+    range_inset: float = 1e-10
+    """The argument of asin and its like is held this far inside its range."""
+    saturation: float = 1e-8
+    """Sources that respond by less than this times the regularisation have saturated."""
     root_floor: float = 1e-100
     """The argument of a root is held above this, so that its slope is finite."""
     limit_slack: float = 1e-4
@@ -28,6 +38,8 @@ class NonlinearPolicy:
     """Newton's method lowers the argument of an exponential by about 1 a step, from far away."""
     least_damping: float = 1e-3
     """A step that has to be shorter than this is at a fold or at a limit of the law."""
+    line_tolerance: float = 0.05
+    """A line search needs no more than this relative accuracy to gain nearly all that it can."""
     chord_contraction: float = 0.05
     """A factorised Jacobian is kept for as long as each step is this fraction of the one before."""
     newton_rounding: float = 1e-15

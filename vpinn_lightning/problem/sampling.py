@@ -7,7 +7,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import Mesh, local_entities
-from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.policies import AUDIT, CHECKS
 from vpinn_lightning.problem.functions import LARGEST_VALUE
 
 
@@ -77,3 +77,8 @@ def _window(ends: Array) -> Array:
 
 def _finite_or_nan(values: Array) -> Array:
     return np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
+
+
+def near_vertices(dim: int) -> Array:
+    """Return the barycentric coordinates of a point just inside each vertex of a simplex."""
+    return np.eye(dim + 1) * (1 - AUDIT.vertex_inset) + AUDIT.vertex_inset / (dim + 1)

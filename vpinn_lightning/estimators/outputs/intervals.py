@@ -11,6 +11,7 @@ from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.estimators.certificate import Subject
+from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
 from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
@@ -85,6 +86,7 @@ def certify_outputs(
         for output in start.outputs
     }
     doubt += float(np.linalg.norm(hidden_lift(problem)))
+    doubt *= flux_scale(start, subject.with_lift)
     certified = [output for output, reason in reasons.items() if reason is None]
     found: dict[Output, Interval] = {}
     for first in range(0, len(certified), OUTPUTS.batch):

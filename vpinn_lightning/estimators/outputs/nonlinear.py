@@ -10,14 +10,14 @@ by the energy norm gets an interval of the first order, from the adjoint w of th
 import numpy as np
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.mesh.seams import glued_components, vertex_orbits
+from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.problem.enclosures import natural_range
 from vpinn_lightning.problem.functions import SOLUTION
 from vpinn_lightning.problem.intervals import Interval
 from vpinn_lightning.problem.materials import Material, Robin
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
-from vpinn_lightning.problem.sampling import scattered
 
 
 def is_first_order(problem: Problem) -> bool:
@@ -40,7 +40,7 @@ def why_no_interval(problem: Problem, output: Output) -> str | None:
         return None
     if not problem.is_symmetric:
         return "the problem has both advection and a nonlinear term"
-    if not _is_held_by_linear_part(problem):
+    if not is_held_by_linear_part(problem):
         return "only a nonlinear term holds the level of u, which the energy norm does not bound"
     if isinstance(output, PointValue) and (mesh.dim > 1 or mesh.is_revolved):
         return (
@@ -81,18 +81,6 @@ def solution_range(
 def _has_source(data: object) -> bool:
     term = data.nonlinearity if isinstance(data, Material | Robin) else None
     return term is not None and term.source != 0
-
-
-def _is_held_by_linear_part(problem: Problem) -> bool:
-    """Return whether every part of the mesh has Dirichlet data, or a linear reaction or alpha."""
-    mesh, cells = problem.mesh, np.arange(len(problem.mesh))
-    is_held = problem.law(mesh.place(mesh.cells, scattered(mesh.dim)), cells).reaction[:, 0] != 0
-    is_linear_robin = [
-        isinstance(own, Robin) and own.coefficient.tree != 0 for own in problem.conditions
-    ]
-    robin = np.flatnonzero(np.isin(problem.facet_conditions, np.flatnonzero(is_linear_robin)))
-    is_held[mesh.facet_sides[0][np.union1d(problem.dirichlet_facets, robin)]] = True
-    return bool(np.bincount(glued_components(mesh), is_held).all())
 
 
 def _meets_unknown_flux(problem: Problem, output: BoundaryFlux) -> bool:

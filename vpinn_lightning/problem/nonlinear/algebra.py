@@ -7,7 +7,13 @@ import sympy
 
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.expressions import MAX_EXACT_INTEGER
-from vpinn_lightning.problem.functions import COORDINATES, PRIMITIVES, SOLUTION, primitive_name
+from vpinn_lightning.problem.functions import (
+    BRACKET,
+    COORDINATES,
+    PRIMITIVES,
+    SOLUTION,
+    primitive_name,
+)
 
 
 def factored(tree: Any) -> Any:
@@ -61,3 +67,18 @@ def factor_in_solution(tree: Any) -> Any | None:
 def are_proportional(first: Any, second: Any) -> bool:
     """Return whether the quotient of two trees is seen not to depend on u."""
     return not factored(first / second).has(SOLUTION)
+
+
+def without_signs(tree: Any) -> Any:
+    """Return a tree with t |t|^(p - 1) for each sign(t) |t|^p in u, so it shows no jump."""
+
+    def rewrite(product: Any) -> Any:
+        for factor in product.args:
+            if primitive_name(factor) == "sign" and factor.has(SOLUTION):
+                size = PRIMITIVES["abs"](*factor.args)
+                power = product.as_powers_dict().get(size, sympy.S.Zero)
+                if sympy.sympify(power).is_Number and power >= 1:
+                    return product / factor / size * BRACKET(*factor.args)
+        return product
+
+    return tree.replace(lambda node: node.is_Mul, rewrite) if tree.has(SOLUTION) else tree

@@ -50,17 +50,17 @@ class Extender:
         elif name in ("asin", "acos", "atanh", "acosh"):
             breach = f"the argument of {name} is out of its range"
             first = self._at_least(
-                first, (1 if name == "acosh" else -1) + NONLINEAR.positive_floor, breach
+                first, (1 if name == "acosh" else -1) + NONLINEAR.range_inset, breach
             )
             if name != "acosh":
-                first = -self._at_least(-first, NONLINEAR.positive_floor - 1, breach)
+                first = -self._at_least(-first, NONLINEAR.range_inset - 1, breach)
         return node.func(first, *others)
 
     def positive(self, tree: Any, breach: str) -> Any:
         """Return a tree that is held above a small fraction of its least reference value."""
         least = float(np.abs(self.sample(tree)).min())
         return self._at_least(
-            tree, max(NONLINEAR.positive_floor * least, NONLINEAR.root_floor), breach
+            tree, max(NONLINEAR.least_fraction * least, NONLINEAR.root_floor), breach
         )
 
     def _not_negative(self, tree: Any, breach: str) -> Any:
@@ -68,7 +68,7 @@ class Extender:
         return PRIMITIVES["max"](tree, NONLINEAR.root_floor)
 
     def _at_least(self, tree: Any, floor: float, breach: str) -> Any:
-        self.limits.append(Limit(tree - floor, self.key, breach))
+        self.limits.append(Limit(tree - floor, self.key, breach, is_strict=True))
         return PRIMITIVES["max"](tree, floor)
 
 

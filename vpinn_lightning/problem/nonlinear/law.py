@@ -173,7 +173,7 @@ class NonlinearLaw(Law):
         return Law.symmetric(self.diffusion, absorption, self.advection.shape[-1])
 
     def norm_law(self, u: Jet) -> Law:
-        """Return the law of the product by which a small residual near u bounds its effect."""
+        """Return that law with the sources' response at u, for a level that only they hold."""
         law = self.energy_law()
         damping = np.abs(self.sites.source_slope(u.value)) / self.flux_ratio(u)
         return Law.symmetric(self.diffusion, law.reaction + damping, self.advection.shape[-1])

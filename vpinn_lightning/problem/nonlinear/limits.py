@@ -7,10 +7,13 @@ import numpy as np
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import UnsolvedError
 from vpinn_lightning.policies import NONLINEAR
-from vpinn_lightning.problem.functions import describe_point, evaluate
+from vpinn_lightning.problem.functions import COORDINATES, describe_point, evaluate
+from vpinn_lightning.problem.intervals import Interval
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.nonlinear.law import Sites
+from vpinn_lightning.problem.nonlinear.monotonicity import Ranges
 from vpinn_lightning.problem.nonlinear.reference import dirichlet_samples
+from vpinn_lightning.problem.nonlinear.terms import Limit
 from vpinn_lightning.problem.sides import seen_from
 
 
@@ -30,24 +33,64 @@ def check_dirichlet_data(problem: Problem) -> None:
         points, data = dirichlet_samples(problem)
         sites = problem.sites(points, problem.mesh.facet_sides[0][facets])
         slack = NONLINEAR.newton_rounding * np.abs(data).max()
-        if breach := first_breach([(sites, data)], slack):
+        if breach := first_breach([(sites, data)], slack, are_exact=True):
             raise UnsolvedError(f"The Dirichlet data are outside the domain of the law. {breach}")
 
 
-def first_breach(samples: Sequence[tuple[Sites, Array]], slack: float) -> str | None:
-    """Describe a point at which every u within `slack` of these values is beyond a limit."""
+def first_breach(
+    samples: Sequence[tuple[Sites, Array]], slack: float, *, are_exact: bool = False
+) -> str | None:
+    """Describe where a continuous function with these values is beyond a limit by over `slack`.
+
+    If the values `are_exact`, a strict limit has no slack.
+    """
     for sites, values in samples:
         for number, term in enumerate(sites.terms):
-            own = sites.numbers == number
+            own = sites.numbers[:, 0] == number
             for limit in term.limits if term and own.any() else ():
-                points, u = sites.points[own], values[own]
-                at = seen_from(points[:, None].repeat(3, axis=1), sites.inside[own])
-                margins = evaluate([limit.margin], at, u[:, None] + [-slack, 0, slack]).max(
-                    axis=(1, 2)
+                given = (
+                    limit,
+                    sites[own],
+                    values[own],
+                    0 if are_exact and limit.is_strict else slack,
                 )
-                if margins[worst := np.argmin(margins)] < 0:
+                if found := _at_samples(*given) or _between_samples(*given):
                     return (
-                        f"{limit.key}: {limit.breach} at {describe_point(points[worst])}, where u "
-                        f"would be {u[worst]:.3g}. {limit.remedy}"
+                        f"{limit.key}: {limit.breach} near {describe_point(found[0])}, where u "
+                        f"would be {found[1]:.3g}. {limit.remedy}"
                     )
+    return None
+
+
+def _at_samples(limit: Limit, sites: Sites, u: Array, slack: float) -> tuple[Array, float] | None:
+    """Return a point and a value that are beyond a limit, if there is one among the samples."""
+    at = seen_from(sites.points, sites.inside[:, 0])
+    margins = np.max(
+        [evaluate([limit.margin], at, u + step)[..., 0] for step in (-slack, 0, slack)], axis=0
+    )
+    worst = np.unravel_index(margins.argmin(), margins.shape)
+    return (sites.points[worst], float(u[worst])) if margins[worst] < 0 else None
+
+
+def _between_samples(
+    limit: Limit, sites: Sites, u: Array, slack: float
+) -> tuple[Array, float] | None:
+    """Search the values that u passes through on each cell, if the limit is free of x."""
+    if limit.margin.has(*COORDINATES):
+        return None
+    rows, parts = np.arange(len(u)), NONLINEAR.interval_parts
+    low, high = (
+        np.maximum(u.min(axis=1), u.min() + slack),
+        np.minimum(u.max(axis=1), u.max() - slack),
+    )
+    enclose = Ranges(sites.points[:1, :1])
+    for _ in range(NONLINEAR.most_cuts):
+        margin = enclose(limit.margin, Interval(low, high))
+        if len(beyond := np.flatnonzero((low < high) & (margin.high < 0))):
+            return sites.points[rows[beyond[0]], 0], low[beyond[0]]
+        is_open = (low < high) & (margin.low < 0)
+        if not 0 < is_open.sum() * parts <= NONLINEAR.most_intervals:
+            break
+        breaks = np.linspace(low[is_open], high[is_open], parts + 1, axis=1)
+        rows, low, high = rows[is_open].repeat(parts), breaks[:, :-1].ravel(), breaks[:, 1:].ravel()
     return None

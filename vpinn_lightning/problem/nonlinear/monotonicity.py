@@ -12,7 +12,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.enclosures import Encloser, natural_range, with_constant_exponent
-from vpinn_lightning.problem.functions import PRIMITIVES, SOLUTION, derivative
+from vpinn_lightning.problem.functions import PRIMITIVES, SOLUTION, derivative, evaluate
 from vpinn_lightning.problem.intervals import Interval
 from vpinn_lightning.problem.nonlinear.algebra import factored
 from vpinn_lightning.problem.nonlinear.terms import Limit
@@ -31,7 +31,7 @@ def never_rises(extended: Any, written: Any, limits: Sequence[Limit], corners: A
     """
     if not is_continuous_in_solution(extended):
         return False
-    enclose, slope = _Ranges(corners), derivative(extended, SOLUTION)
+    enclose, slope = Ranges(corners), derivative(extended, SOLUTION)
     written = written.replace(lambda node: node.is_Pow, with_constant_exponent)
     simple_slope = factored(derivative(written, SOLUTION))
 
@@ -46,10 +46,21 @@ def never_rises(extended: Any, written: Any, limits: Sequence[Limit], corners: A
         while len(ends):
             u = Interval(*np.sort(sign * ends.view(np.float64), axis=1).T)
             is_wide = ends[:, 1] - ends[:, 0] > NONLINEAR.narrowest_interval
-            ends = _cut(ends[is_wide & ~is_settled(u)])
-            if len(ends) > NONLINEAR.most_intervals:
+            is_open = ~is_settled(u)
+            narrow = Interval(u.low[is_open & ~is_wide], u.high[is_open & ~is_wide])
+            ends = _cut(ends[is_open & is_wide])
+            if len(ends) > NONLINEAR.most_intervals or _rises_across(extended, narrow, corners):
                 return False
     return True
+
+
+def _rises_across(tree: Any, u: Interval, corners: Array) -> bool:
+    """Return whether a law steps up across any of some intervals that are too narrow to cut."""
+    chosen = corners[:: 1 + len(corners) // NONLINEAR.sampled_cells].mean(axis=1)
+    points = np.broadcast_to(chosen, (len(u.low), *chosen.shape))
+    before, after = (evaluate([tree], points, end[:, None]) for end in u)
+    with np.errstate(all="ignore"):
+        return bool((after - before > NONLINEAR.newton_rounding * np.abs(before)).any())
 
 
 def _cut(ends: Indices) -> Indices:
@@ -60,7 +71,7 @@ def _cut(ends: Indices) -> Indices:
     return np.stack([breaks[:, :-1].ravel(), breaks[:, 1:].ravel()], axis=1)
 
 
-class _Ranges:
+class Ranges:
     """Encloses trees in x and u, for all x in some simplices and for each interval of u."""
 
     def __init__(self, corners: Array) -> None:

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import sympy
-from scipy.optimize import brentq
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
@@ -57,10 +55,14 @@ class Piece:
             return None if ((values > 0) & (values < LARGEST_VALUE)).all() else mu.key
         return None
 
-    def inflow(self, u: float) -> float:
-        """Return roughly what it puts into a body that has this value throughout."""
-        density = self.sample(self.source.tree - self.reaction.tree * SOLUTION, u)
-        return float(density.mean(axis=1) @ self.measures)
+    def inflow(self, u: Array) -> Array:
+        """Return roughly what it puts into a body that has each of these values throughout."""
+        rows = slice(None, None, 1 + len(self.points) // NONLINEAR.sampled_cells)
+        points = np.asarray(self.points)[rows, 0]
+        tree = self.source.tree - self.reaction.tree * SOLUTION
+        density = evaluate([tree], np.broadcast_to(points, (len(u), *points.shape)), u[:, None])
+        weights = self.measures[rows]
+        return density[..., 0] @ weights * (self.measures.sum() / (weights.sum() or 1))
 
 
 def pieces_of(problem: Problem) -> Iterator[Piece | None]:
@@ -115,25 +117,9 @@ def reference_value(problem: Problem, pieces: Sequence[Piece]) -> float:
 def _balance(pieces: Sequence[Piece]) -> float:
     """Return the value nearest to 0 at which the whole inflow falls through zero, or else 0."""
 
-    def inflow(u: float) -> float:
-        with np.errstate(all="ignore"):
-            return sum(piece.inflow(u) for piece in pieces)
-
-    values = np.concatenate([-MAGNITUDES[::-1], MAGNITUDES])
-    brackets = [
-        (low, high)
-        for (low, above), (high, below) in pairwise((u, inflow(u)) for u in values)
-        if np.inf > above > 0 >= below
-    ]
-    if not brackets:
-        return 0.0
-    low, high = min(brackets, key=lambda ends: abs(sum(ends)))
-    return float(
-        brentq(
-            lambda u: np.arcsinh(np.nan_to_num(inflow(u))),
-            low,
-            high,
-            rtol=NONLINEAR.rough_tolerance,
-            disp=False,
-        )
-    )
+    sizes = np.geomspace(MAGNITUDES[0], MAGNITUDES[-1], NONLINEAR.balance_samples)
+    values = np.concatenate([-sizes[::-1], sizes])
+    with np.errstate(all="ignore"):
+        inflow = np.sum([piece.inflow(values) for piece in pieces], axis=0)
+    falls = (inflow[:-1] > 0) & (inflow[1:] <= 0)
+    return float(min((values[:-1] + values[1:])[falls] / 2, key=abs, default=0.0))

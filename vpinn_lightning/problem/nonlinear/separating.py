@@ -9,10 +9,15 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.errors import warn
+from vpinn_lightning.problem.enclosures import with_constant_exponent
 from vpinn_lightning.problem.functions import BRACKET, SOLUTION, Function, derivative
 from vpinn_lightning.problem.materials import Material, Robin
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.nonlinear.algebra import are_proportional, factor_in_solution
+from vpinn_lightning.problem.nonlinear.algebra import (
+    are_proportional,
+    factor_in_solution,
+    without_signs,
+)
 from vpinn_lightning.problem.nonlinear.extension import NOT_POSITIVE, Extender, on_physical_branch
 from vpinn_lightning.problem.nonlinear.limits import check_dirichlet_data
 from vpinn_lightning.problem.nonlinear.monotonicity import is_continuous_in_solution, never_rises
@@ -88,29 +93,49 @@ def _functions(data: object) -> Sequence[Function]:
 def _with_source(piece: Piece, reference: float, has_diffusion: bool) -> _Separated:
     """Set apart the term n(x, u) of a piece's net source.
 
+    Terms that are linear in u join the reaction, unless the rest is not monotone without them.
     If mu depends on u, a linear reaction is no part of the norm, and so it joins that term.
     """
     source, reaction = piece.source, piece.reaction
-    terms = sympy.Add.make_args(source.tree)
+    terms = sympy.Add.make_args(without_signs(source.tree))
     given = sympy.Add(*(term for term in terms if not term.has(SOLUTION)))
-    written = sympy.Add(*(term for term in terms if term.has(SOLUTION)))
-    keys, sigma = [source.key] if written != 0 else [], reaction.tree
+    terms = [term for term in terms if term.has(SOLUTION)]
+    keys, sigma = [source.key] if terms else [], reaction.tree
     if sigma.has(SOLUTION) or (has_diffusion and sigma != 0):
-        written -= (BRACKET(sigma) if sigma.is_Add else sigma) * SOLUTION
+        terms.append(-(BRACKET(sigma) if sigma.is_Add else sigma) * SOLUTION)
         keys, sigma = [*keys, reaction.key], sympy.S.Zero
-    slope = derivative(written, SOLUTION)
-    if not (has_diffusion or slope.has(SOLUTION)) and is_continuous_in_solution(written):
-        given, sigma, written = given + at_value(written, 0), sigma - slope, sympy.S.Zero
 
-    source, reaction = replace(source, tree=given), replace(reaction, tree=sigma)
-    if isinstance(piece.data, Material):
-        data: Material | Robin = replace(piece.data, source=source, reaction=reaction)
-    else:
-        data = replace(piece.data, value=source, coefficient=reaction)
-    if written == 0:
-        return _Separated(data)
+    def separated(linear: Any) -> _Separated:
+        new_source = replace(source, tree=given + at_value(linear, 0))
+        new_reaction = replace(reaction, tree=sigma - derivative(linear, SOLUTION))
+        if isinstance(piece.data, Material):
+            data: Material | Robin = replace(piece.data, source=new_source, reaction=new_reaction)
+        else:
+            data = replace(piece.data, value=new_source, coefficient=new_reaction)
+        rest = sympy.Add(*terms) - linear
+        return (
+            _Separated(data)
+            if rest == 0
+            else _with_term(piece, data, rest, " with ".join(keys), reference)
+        )
 
-    key = " with ".join(keys)
+    linear = sympy.Add(*(term for term in terms if _is_linear(term) and not has_diffusion))
+    slope = derivative(linear, SOLUTION)
+    if linear == sympy.Add(*terms):
+        return separated(linear)
+    if slope.is_Number and slope < 0 and (found := separated(linear)).failure is None:
+        return found
+    return separated(sympy.S.Zero)
+
+
+def _is_linear(tree: Any) -> bool:
+    return is_continuous_in_solution(tree) and not derivative(tree, SOLUTION).has(SOLUTION)
+
+
+def _with_term(
+    piece: Piece, data: Material | Robin, written: Any, key: str, reference: float
+) -> _Separated:
+    """Return linear data with a nonlinear term, on its physical branch if that is monotone."""
     term, is_monotone = _extended(piece, written, key, reference)
     physical, limits = on_physical_branch(written, key)
     if limits and not is_monotone:
@@ -136,10 +161,11 @@ def _kirchhoff_factor(materials: Sequence[Material], reference: float) -> Any | 
     """Return m(u) with m(u0) = 1, if every entry of every material's mu is a multiple of it."""
     entries = (own.tree for material in materials for own in material.diffusion_entries)
     first, *others = factors = [factor_in_solution(tree) for tree in entries if tree != 0]
-    if any(own is None or not is_continuous_in_solution(own) for own in factors):
+    if first is None or any(own is None or not is_continuous_in_solution(own) for own in factors):
         return None
     if not all(are_proportional(first, other) for other in others):
         return None
+    first = first.replace(lambda node: node.is_Pow, with_constant_exponent)
     return BRACKET(first) / float(Function(at_value(first, reference), 1)(np.zeros(1)))
 
 

@@ -16,6 +16,8 @@ class Limit(NamedTuple):
     breach: str
     """What happens beyond it, as a clause for a message."""
     remedy: str = "Check the data, or write a law that holds for such values."
+    is_strict: bool = False
+    """Whether the law is singular at the limit itself, so that Dirichlet data may not be on it."""
 
 
 @dataclass(frozen=True)
