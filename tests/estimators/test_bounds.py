@@ -6,7 +6,7 @@ from tests.support import config, full_operator, trained
 from vpinn_lightning.estimators.bounds import certify_solution
 from vpinn_lightning.estimators.bracket import bracket
 from vpinn_lightning.estimators.correction import corrected
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace

@@ -11,7 +11,7 @@ from experiments.bounds import PROBLEMS
 from experiments.outputs import checks
 from tests.support import SHAPES, problem_of
 from vpinn_lightning.estimators.bracket import bracket
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial

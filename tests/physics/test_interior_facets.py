@@ -7,8 +7,8 @@ from tests.physics.checks import check, check_foreign, flux, point
 from tests.physics.meshes import INNER, LEFT, RIGHT, irregular
 from tests.support import config, problem_of, trained
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.fluxes import part_fluxes
-from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.problem.building import build_problem
 
 COLD_ENDS = {"group": [LEFT, RIGHT], "dirichlet": 0}

@@ -16,8 +16,9 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.bracket import Bracket
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.flux_norm import distance_disagreement, hidden_in_law
-from vpinn_lightning.estimators.functional import Density, ResidualEquation, residual_densities
+from vpinn_lightning.estimators.functional import Density, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.majorant import Majorant

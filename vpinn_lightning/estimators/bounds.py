@@ -12,8 +12,8 @@ import numpy as np
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.certificate import Certificate, Subject
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.flux_norm import flux_scale
-from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.rounds import Round
 from vpinn_lightning.fem.fields import Field

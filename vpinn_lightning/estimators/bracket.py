@@ -20,7 +20,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.functional import Density, ResidualEquation
+from vpinn_lightning.estimators.equation import ResidualEquation
+from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.lagrange import Polynomial

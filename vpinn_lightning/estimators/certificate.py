@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.estimators.functional import ErrorField
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.mesh.topology import Mesh
 

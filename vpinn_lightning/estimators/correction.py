@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs, with_tolerated_outputs
 from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.estimators.outputs.values import value_at

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.estimators.functional import ErrorField
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux

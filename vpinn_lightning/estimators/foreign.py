@@ -13,8 +13,8 @@ from vpinn_lightning.estimators.bounds import (
     affordable_degree,
     certify_subject,
 )
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.flux_norm import flux_scale
-from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.estimators.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs

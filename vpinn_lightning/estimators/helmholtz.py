@@ -17,7 +17,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from vpinn_lightning.arrays import Indices, Mask
 from vpinn_lightning.clock import check_time
-from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
+from vpinn_lightning.estimators.equation import ErrorField, ResidualEquation
 from vpinn_lightning.estimators.hierarchical import (
     HierarchicalEstimate,
     estimate_from,

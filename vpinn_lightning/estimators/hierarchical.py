@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.functional import ErrorField, ResidualEquation
+from vpinn_lightning.estimators.equation import ErrorField, ResidualEquation
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial

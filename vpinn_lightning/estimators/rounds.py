@@ -8,7 +8,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.audit import Audit, audit_bracket
 from vpinn_lightning.estimators.bracket import Bracket, bracket, energies
 from vpinn_lightning.estimators.certificate import Certificate, Subject
-from vpinn_lightning.estimators.functional import ResidualEquation
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.hidden import resolve_features
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.forms import WeakForm

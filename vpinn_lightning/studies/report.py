@@ -12,9 +12,9 @@ from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import load_config
 from vpinn_lightning.estimators.bounds import Certificate, certify_solution, subject_of
 from vpinn_lightning.estimators.correction import corrected
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.eta import Estimate, Estimator
 from vpinn_lightning.estimators.fluxes import Flux, part_fluxes
-from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.helmholtz import HelmholtzEstimate, estimate_helmholtz
 from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
 from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs, cheap_fluxes

@@ -20,8 +20,9 @@ from vpinn_lightning.estimators.audit import (
     rounding_errors,
 )
 from vpinn_lightning.estimators.certificate import Subject
+from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.flux_norm import hidden_in_law
-from vpinn_lightning.estimators.functional import Density, ResidualEquation, residual_densities
+from vpinn_lightning.estimators.functional import Density, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs

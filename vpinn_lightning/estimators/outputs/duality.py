@@ -21,13 +21,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.bracket import energies
-from vpinn_lightning.estimators.functional import (
-    Density,
-    Functional,
-    ResidualEquation,
-    load_vector,
-    new_solver,
-)
+from vpinn_lightning.estimators.equation import ResidualEquation, load_vector, new_solver
+from vpinn_lightning.estimators.functional import Density, Functional
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.nonlinear import is_first_order

@@ -11,9 +11,9 @@ from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.estimators.certificate import Subject
+from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
-from vpinn_lightning.estimators.functional import ErrorField
 from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.outputs.adjoints import (
     fitted_to_outputs,
