@@ -1,5 +1,6 @@
 """lower <= true error <= upper, for many problems, trial spaces, seeds and states of training."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -176,11 +177,11 @@ def variants_for(problem: dict[str, Any], variants: list[Any] = VARIANTS) -> lis
     return [variant for variant in variants if variant[0] == "blended" or not is_singular]
 
 
-def rows() -> Iterator[list[object]]:
-    for kind, problems in PROBLEMS.items():
+def rows(kinds: list[str]) -> Iterator[list[object]]:
+    for kind in kinds:
         found = [
             state
-            for problem in problems.values()
+            for problem in PROBLEMS[kind].values()
             for variant in variants_for(problem)
             for state in states(problem, *variant, neurons=kind == WITH_NEURONS)
         ]
@@ -197,4 +198,4 @@ if __name__ == "__main__":
     ratios = ["least lower / error", "greatest upper / error", "eta / H1 error"]
     warnings.filterwarnings("ignore", ".*form a slit")
     with single_threaded_blas():
-        print_table(["problems", *counts, *ratios], rows())
+        print_table(["problems", *counts, *ratios], rows(sys.argv[1:] or list(PROBLEMS)))

@@ -147,7 +147,7 @@ def test_a_problem_with_only_fluxes_is_floating(condition):
 def test_jumps_of_dirichlet_data_in_the_plane_are_found_and_carried(keys, vertices, rise):
     problem = build(**keys)
     found = sorted(problem.mesh.points[problem.jump_vertices].tolist())
-    np.testing.assert_allclose(found, vertices, rtol=0, atol=1e-9)
+    assert found == vertices
     rises = [abs(jump.rise) for jump in problem.carried_jumps]
     assert rises == pytest.approx([rise] * len(vertices), rel=1e-6, abs=0)
     assert not problem.failed_assumptions

@@ -64,6 +64,9 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         vertices = len(current.points) + np.arange(len(faces))
         refinement = split_faces(current, faces, shares)
         current, parents = refinement.mesh, parents[refinement.parent_cells]
+        current = (
+            _with_exact_vertex(current, int(vertices[0]), point) if len(faces) == 1 else current
+        )
     for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
         if not (
             marked := np.max([_is_too_near(current, int(own)) for own in vertices], axis=0)
@@ -72,6 +75,14 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         refinement = bisect(current, marked)
         current, parents = refinement.mesh, parents[refinement.parent_cells]
     return inherit(mesh, current.points, current.cells, parents)
+
+
+def _with_exact_vertex(mesh: Mesh, vertex: int, point: Array) -> Mesh:
+    """Return the mesh with a vertex at the very point that it misses by its last digits, if so."""
+    points, gaps = mesh.points.copy(), np.abs(mesh.points[vertex] - point)
+    is_rounding = gaps <= OUTPUTS.on_facet_roundings * np.spacing(np.abs(point))
+    points[vertex, is_rounding] = point[is_rounding]
+    return replace(mesh, points=points)
 
 
 def _images(mesh: Mesh, face: Indices) -> Indices:

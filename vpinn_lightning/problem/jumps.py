@@ -46,6 +46,7 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
             reach = CHECKS.vertex_closeness * np.diff(ends[is_inner], axis=1) * [[-1], [1]]
             data = partial(_data, problem, owners[is_inner])
             between = find_jumps(data, at[is_inner, None] + reach, slack)[1]
+            between = _as_written(between)
     if mesh.dim == 3:  # two faces can agree at the ends of their edge, and not along it
         edges = vertices[:, local_entities(2, 2)]
         points = mesh.place(edges.reshape(-1, 2), scattered(1)).reshape(len(facets), -1, 3)
@@ -55,6 +56,13 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
         differs = np.abs(along - along[first]) > slack
         between = np.concatenate([between, points.reshape(-1, 3)[differs.ravel()]])
     return np.flatnonzero(jumping), between
+
+
+def _as_written(points: Array) -> Array:
+    """Move each coordinate onto a short decimal, if only the rounding of a search parts the two."""
+    decimals = np.array([float(f"{value:.10g}") for value in points.ravel()]).reshape(points.shape)
+    is_near = np.abs(decimals - points) <= CHECKS.roundings * np.spacing(np.abs(points))
+    return np.where(is_near, decimals, points)
 
 
 def jumps_at_border(problem: Problem, facets: Indices) -> Array:
