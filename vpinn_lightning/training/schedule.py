@@ -36,11 +36,16 @@ class Schedule:
     adam_epochs: int
     has_features: bool
     has_neurons: bool
+    is_nonlinear: bool = False
 
     @classmethod
     def of(cls, module: Any) -> "Schedule":
         """Return the plan of a VPINN."""
-        kinds = bool(module.model.fixed_features), module.model.neurons is not None
+        kinds = (
+            bool(module.model.fixed_features),
+            module.model.neurons is not None,
+            module.residual.is_nonlinear,
+        )
         return cls(module.config.training, module.linear_epochs, module.adam_epochs, *kinds)
 
     @property

@@ -144,7 +144,7 @@ class Stopping(Callback):
     def _is_out_of_reach(self, schedule: Schedule) -> bool:
         """Return whether the tolerance is too many epochs away, at the rate of the latest ones."""
         window, projected = schedule.patience, ADAPTIVITY.projected_epochs
-        if schedule.has_neurons:
+        if schedule.has_neurons or schedule.is_nonlinear:
             projected = ADAPTIVITY.projected_epochs_with_neurons
         epochs, last = self.history[self._first_comparable :], self.history[-1]
         bound = last.get("bound/relative", last.get(PREDICTED, 0.0))

@@ -70,6 +70,8 @@ class Design:
     most_cells: int
     is_backed: bool
     watch: Callable[[dict[str, Any]], None]
+    adds_neurons: bool = True
+    """Whether `auto` gives local neurons, which are wasted where finite elements do the work."""
     solution_norm: float | None = None
     """The energy norm of the solution, once a round has estimated it."""
     estimated: Estimated | None = None
@@ -106,6 +108,8 @@ class Design:
 
     def _most_neurons(self, config: Config) -> int:
         """Return the most local neurons that the chosen level may have."""
+        if not self.adds_neurons and config.model.local_neurons is None:
+            return 0
         is_limited = self.is_backed and config.model.local_neurons is None
         most = count_local_neurons(config)
         return min(most, DESIGN.most_backed_neurons) if is_limited else most
