@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-long test-lowest lint install
+.PHONY: run test test-long test-exhaustive test-lowest lint install
 
 run: install
 	$(BIN)/vpinn solve tanh
@@ -11,7 +11,10 @@ test: install
 	$(PYTEST) -m 'not long'
 
 test-long: install
-	$(PYTEST) -m long
+	$(PYTEST) -m 'long and not exhaustive'
+
+test-exhaustive: install
+	$(PYTEST) -m exhaustive
 
 test-lowest: install
 	.ci/lowest

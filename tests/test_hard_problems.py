@@ -21,11 +21,11 @@ def assert_bounds_hold(result):
 @pytest.mark.parametrize(
     ("name", "accuracy"),
     [
-        ("sharp_peak", 1e-3),
-        ("front", 1e-3),
+        pytest.param("sharp_peak", 1e-3, marks=pytest.mark.exhaustive),
+        pytest.param("front", 1e-3, marks=pytest.mark.exhaustive),
         ("checkerboard", 1e-3),
         ("slit", 1e-3),
-        ("plate", 1e-2),
+        pytest.param("plate", 1e-2, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_defaults_solve_a_variation_with_no_finite_elements(name, accuracy, tmp_path):
@@ -37,7 +37,12 @@ def test_the_defaults_solve_a_variation_with_no_finite_elements(name, accuracy, 
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("laser_spot", 1e-3), ("cooled_plate", 1e-3), ("roof", 1e-3), ("transport", 1e-2)],
+    [
+        ("laser_spot", 1e-3),
+        ("cooled_plate", 1e-3),
+        pytest.param("roof", 1e-3, marks=pytest.mark.exhaustive),
+        pytest.param("transport", 1e-2, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_tolerance_is_reached_and_the_published_values_are_met(name, tolerance):
     solution = vp.solve(load(name, {"training.tolerance": tolerance}))
@@ -47,12 +52,14 @@ def test_a_tolerance_is_reached_and_the_published_values_are_met(name, tolerance
     assert solution(np.array(points, dtype=float)) == pytest.approx(values, abs=tolerance * spread)
 
 
+@pytest.mark.exhaustive
 def test_a_thin_outflow_layer_is_certified_within_three_times_its_error():
     result = vp.solve(load("boundary_layer", {"training.tolerance": 5e-2})).result
     assert_bounds_hold(result)
     assert result["tolerance_met"] and result["bound"]["upper"] <= 3 * result["error"]["energy"]
 
 
+@pytest.mark.exhaustive
 def test_the_edges_of_a_solid_are_left_to_finite_elements_and_the_result_says_so():
     result = vp.solve(load("fichera", {"training.tolerance": 8e-2})).result
     assert result["bound"]["relative"] <= 8e-2 < result["network_bound"]["relative"]

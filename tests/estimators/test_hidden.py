@@ -26,6 +26,7 @@ POINT_LOAD = np.sqrt(0.3137 * 0.6863)
 """The energy norm of the solution for a unit mass at 0.3137, on the unit interval."""
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "function", "error"),
     [

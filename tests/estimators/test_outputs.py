@@ -47,7 +47,7 @@ def assert_holds(output, true, width):
     "name",
     ["line", "rod", "layers", "operator"]
     + [
-        pytest.param(name, marks=pytest.mark.long)
+        pytest.param(name, marks=[pytest.mark.long, pytest.mark.exhaustive])
         for name in ("soft", "lshape", "kellogg", "strip")
     ],
 )
@@ -82,6 +82,7 @@ def test_the_width_falls_as_the_product_of_the_two_bounds(advection):
     assert np.log2(np.array(widths[:-1]) / widths[1:]) == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.long
 def test_a_better_function_gets_a_narrower_interval_and_its_own_value(tune):
     tune(OUTPUTS, most_rounds=1)  # further rounds would give the worse function a better mesh
     widths = []
@@ -95,6 +96,7 @@ def test_a_better_function_gets_a_narrower_interval_and_its_own_value(tune):
     assert widths[1] < widths[0] / 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kink", [torch.relu, torch.sign], ids=["kink", "jump"])
 def test_a_rough_function_gets_the_interval_too(kink):
     with warnings.catch_warnings(action="ignore"):
@@ -111,6 +113,7 @@ def test_a_tolerance_refines_for_its_output():
     assert_holds(output_of(problem, integral | {"tolerance": 1e-6}), energy, 2e-6 + 1e-8)
 
 
+@pytest.mark.long
 def test_a_narrow_weight_is_found():
     spot = "exp(-((x - 0.31)^2 + (y - 0.5)^2) / 1e-8) / (pi * 1e-8)"
     true = np.sin(0.31 * np.pi) * np.exp(-(np.pi**2) * 1e-8 / 2)
@@ -123,6 +126,7 @@ def test_a_narrow_source_counts_in_a_flux():
     assert_holds(output_of(problem, {"flux": {}}), -1, 0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("offset", [0, 1e-12, 1e-7, 1e-3])
 def test_a_point_beside_a_cooled_side(offset):
     boundary = [
@@ -266,6 +270,7 @@ def test_the_flux_through_the_only_dirichlet_part_has_a_constant_adjoint_and_an_
     assert_holds(output_of(problem, {"flux": "left"}), -600, 1e-6)
 
 
+@pytest.mark.long
 def test_an_output_that_is_zero_has_zero_in_its_interval():
     found = output_of(SINES, {"mean": "left"}, lambda x: 300 + torch.sin(x[:, 1]))
     assert_holds(found, 0, 1e-7)

@@ -42,6 +42,7 @@ def test_anyones_function_under_one_law_has_the_error_of_its_flux(shift):
     assert 0.99 * error < found.lower <= error <= found.upper < 1.01 * error
 
 
+@pytest.mark.long
 def test_a_narrow_peak_of_the_law_is_not_missed():
     """The peak holds a third of the integral of mu, and no sample of u = x comes near it."""
     law = "1 + 0.5 * exp(-((u - 0.3137) / 1e-7)^2) / (sqrt(pi) * 1e-7)"

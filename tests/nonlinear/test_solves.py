@@ -79,6 +79,7 @@ def test_a_search_ranks_by_eta():
     assert [trial["state"] for trial in study["trials"]] == ["COMPLETE"] * 2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @needs_shared
 @pytest.mark.parametrize(
@@ -124,6 +125,7 @@ def newton_in_scikit_fem(mesh):
     return basis, u, residual[hot].sum()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_radiating_plate_of_two_materials_agrees_with_scikit_fem():
     changes = {

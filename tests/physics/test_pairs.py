@@ -29,6 +29,7 @@ def test_periodic_advection_on_a_slanted_torus():
     check(problem, exact_at(problem, 3, -2))
 
 
+@pytest.mark.long
 def test_an_electrode_across_a_periodic_cell():
     boundary = [ACROSS, UP, {"group": INNER, "dirichlet": "sin(2*pi*x)"}]
     problem = {"mesh": irregular(inner=lambda x, y: y == 0.5), "boundary": boundary}

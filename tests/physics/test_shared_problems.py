@@ -23,6 +23,7 @@ KNOWN = {
 """A point stands for the value there, and groups for the sum of their fluxes."""
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", KNOWN)
 def test_it_is_certified_and_has_its_values(name):
     path = SHARED / "problems" / "physics" / f"{name}.yaml"

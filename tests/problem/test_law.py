@@ -57,6 +57,7 @@ def measure(problem):
     ]
 
 
+@pytest.mark.long
 def test_a_law_with_a_threefold_flux_and_a_reversed_wind_solves_that_other_problem(monkeypatch):
     def problem(mu, beta):
         data = {"diffusion": f"{mu} * (2 + x*y)", "advection": [0, beta], "boundary": MIXED}

@@ -38,6 +38,7 @@ def test_a_checkpoint_is_the_function_and_has_the_loss_that_it_had(name):
     assert module.loss().item() == pytest.approx(loss, rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_config_and_its_checkpoint_train_on_as_they_began(name, store, no_plots):
     shutil.copytree(FIXTURES / name, "old")
@@ -77,6 +78,7 @@ def test_a_study_goes_on_with_trials_that_compare_with_its_own(store, no_plots):
     assert solution.result["discretization"]["test_degree"] == 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_a_study_whose_waves_grew_with_its_networks_goes_on_so(store, no_plots, workers):
     shutil.copytree(FIXTURES / "format_2_study", "old")

@@ -17,6 +17,7 @@ def levels(solution):
     return json.loads((solution.folder / "adapt.json").read_text())["levels"]
 
 
+@pytest.mark.long
 def test_a_layer_is_refined_where_it_is_and_each_level_is_a_child_run(store):
     problem = {"mesh": {"shape": "interval", "cells": 4}, "advection": 100, "source": 100}
     solution = vp.adapt(config(problem, 8, 2, 3, training__tolerance=1e-3))
@@ -35,6 +36,7 @@ def test_a_layer_is_refined_where_it_is_and_each_level_is_a_child_run(store):
     }
 
 
+@pytest.mark.long
 def test_a_network_that_is_the_limit_grows(store):
     solution = vp.adapt(config(full_operator(2, 4), 2, 1, 4, training__tolerance=3e-3))
     found = levels(solution)
@@ -54,6 +56,7 @@ def test_the_correction_reaches_what_the_network_cannot(store):
     assert again.upper == pytest.approx(result["bound"]["upper"], rel=0.1)
 
 
+@pytest.mark.long
 def test_a_budget_ends_the_run_with_advice(store):
     source = config(
         MATERIAL_CORNER, training__tolerance=1e-9, adapt__max_levels=2, model__correction=False

@@ -101,6 +101,7 @@ def test_a_wavelength_beyond_the_budgets_is_unresolved():
     assert "unknown" in summarize(solution.result, solution.folder)
 
 
+@pytest.mark.long
 def test_a_tolerance_is_pursued_by_the_estimate_but_is_never_met(tune):
     tune(HELMHOLTZ, most_tests={1: 0})  # which leaves the job to the levels and the correction
     with pytest.warns(vp.VpinnWarning, match="is below training.tolerance. Nothing is certified"):
@@ -137,6 +138,7 @@ def test_the_command_ends_with_status_3_under_a_tolerance():
     assert main(["solve", "acoustics", "--training.tolerance", "1e-3"]) == 3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The problem is near a resonance")
 @pytest.mark.parametrize(

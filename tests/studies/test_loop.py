@@ -87,6 +87,7 @@ def test_local_neurons_can_be_refused(given):
     assert "model__waves" not in given or (work["waves"], work["by"]) == (0, "trained network")
 
 
+@pytest.mark.long
 def test_auto_never_corrects_without_a_tolerance_and_false_never_does():
     assert vp.solve(config(LAYER, 3, 1, 3)).result["work"]["correction"] is None
     with pytest.warns(vp.VpinnWarning, match=r"adapt\.max_levels"):
@@ -134,6 +135,7 @@ def test_a_tolerance_below_rounding_ends_and_says_so():
     assert result["bound"]["relative"] < 1e-9
 
 
+@pytest.mark.long
 def test_a_reaction_layer_is_certified_tightly():
     problem = {"mesh": LINE, "diffusion": 1e-8, "reaction": 1, "exact": "exp(-1e4*x) + sin(x)"}
     result = vp.solve(small(problem, training__tolerance=1e-4)).result
@@ -141,6 +143,7 @@ def test_a_reaction_layer_is_certified_tightly():
     assert result["error"]["energy"] <= result["bound"]["upper"] <= 3 * result["error"]["energy"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", [vp.solve, vp.adapt])
 @pytest.mark.parametrize("where", ["a later level", "the correction"])
 def test_a_loop_that_was_killed_ends_where_an_unbroken_one_does(command, where, monkeypatch):
@@ -168,6 +171,7 @@ def test_a_loop_that_was_killed_ends_where_an_unbroken_one_does(command, where, 
     ]
 
 
+@pytest.mark.long
 def test_a_chosen_model_resumes_and_reloads_on_its_own_mesh(monkeypatch):
     monkeypatch.setattr(checkpoints, "INTERVAL", 0)
     whole = vp.solve(small(SPIKE), "whole")

@@ -43,6 +43,7 @@ def test_a_full_disk(store, monkeypatch):
     assert resumed(POINTS).tolist() == vp.solve(tiny(), "whole")(POINTS).tolist()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("epoch", [0, 2])
 def test_a_diverged_training_keeps_its_best_state(store, epoch):
     @torch.no_grad()

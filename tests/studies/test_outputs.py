@@ -44,6 +44,7 @@ def test_outputs_reach_the_summary_the_result_mlflow_and_the_table(store, capsys
     assert vp.load_config("it/config.yaml").outputs == vp.load_config("rod.yaml").outputs
 
 
+@pytest.mark.long
 def test_a_tolerance_starts_the_correction_and_refines_where_it_matters():
     outputs = {"energy": {"integral": {}, "tolerance": 1e-7}}
     solution = vp.solve(LSHAPE | {"outputs": outputs})
@@ -92,6 +93,7 @@ def test_printed_intervals_hold_the_computed_ones():
     assert describe_interval(2326.2113, 2326.2349) == "between 2326.211 and 2326.235"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["plate", "cooled_plate", "roof"])
 def test_the_benchmarks_meet_their_tolerances(name):

@@ -77,6 +77,7 @@ def test_trials_differ_only_in_what_the_search_names(named, cells):
     assert sizes[0] == sizes[1]
 
 
+@pytest.mark.long
 def test_trials_with_waves_have_the_same_ones_and_are_pruned_by_their_networks():
     front = {"exact": "tanh(12*x - 5)", "mesh": {"shape": "interval", "cells": 20}}
     training = {"max_epochs": 6, "steps_per_epoch": 2, "patience": 6}
@@ -102,6 +103,7 @@ def test_trials_with_other_tests_are_scored_on_the_same_ones(store):
         assert trial["value"] == pytest.approx(vp.estimate(judge, solution).total, rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_pareto_front_of_the_bound_with_no_exact_solution():
     search = {"objective": "bound", "cost": "parameters"}
     study = vp.search(tiny(search=search, problem={"exact": None, "source": "exp(3*x)"}), 5, "out")

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("store", "no_plots")
 WAVY = {"mesh": {"shape": "interval", "cells": 4}, "exact": "sin(20*x)"}
 
 
+@pytest.mark.long
 def test_tests_that_are_met_by_a_poor_answer_leave_it_unresolved_and_the_advice_mends_it():
     source = config(WAVY, 8, 2, 1, discretization__refine=0)
     with pytest.warns(vp.VpinnWarning, match=r"may be poor.*`vpinn adapt`"):
@@ -70,6 +71,7 @@ def test_a_layer_thinner_than_a_cell_has_its_resistance():
     assert "from 8 to 10 cells" in summarize(solution.result, solution.folder)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_lens_that_cuts_through_cells_has_the_values_of_a_fitted_mesh():
     regions = [{"where": "0.1 < x < 0.3 and 0.2 < y < 0.25", "diffusion": 10}]
@@ -82,6 +84,7 @@ def test_a_lens_that_cuts_through_cells_has_the_values_of_a_fitted_mesh():
     assert solution.result["fluxes"]["left"] == pytest.approx(51.609, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_micrometre_spot_is_found_and_solved():
     spot = "exp(-1e10*((x - 0.3137)^2 + (y - 0.4219)^2))"

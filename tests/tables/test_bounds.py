@@ -87,6 +87,7 @@ def test_enclosures_hold_on_a_mesh_that_is_not_cut(kind, tmp_path):
     assert (np.abs(samples - weights @ found.linear) <= found.error + 1e-12).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("kind", FILES)
 def test_the_bounds_are_widened_on_a_mesh_that_is_not_cut(kind, tmp_path):
@@ -168,6 +169,7 @@ def test_integration_by_parts_takes_the_slope_of_a_linear_table(tmp_path):
     assert found.upper < 1e-8
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 @needs_shared
 def test_the_permeability_map_is_certified(store, no_plots):

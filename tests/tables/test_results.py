@@ -72,6 +72,7 @@ def test_the_example_meets_its_tolerance(store):
     assert inflow["lower"] <= result["fluxes"]["left"] <= inflow["upper"] < inflow["lower"] + 1e-4
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_search_stores_its_tables(store, no_plots, tmp_path):
     mesh, entry, _ = samples.smooth_matrix(tmp_path)

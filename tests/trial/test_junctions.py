@@ -103,6 +103,7 @@ def test_each_heads_branch_is_harmonic_and_single_valued_on_that_head():
     np.testing.assert_allclose(slopes[:, :, 1, :, 0], -slopes[:, :, 2, :, 1], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["checkerboard", "slit"])
 @pytest.mark.parametrize("moved", [False, True])
 def test_one_linear_solve_finds_the_singular_solution_and_its_bounds_hold(name, moved, tmp_path):
@@ -114,6 +115,7 @@ def test_one_linear_solve_finds_the_singular_solution_and_its_bounds_hold(name, 
     assert certificate.relative < 1e-3
 
 
+@pytest.mark.long
 def test_a_solution_may_jump_across_a_crack_inside_the_domain(tmp_path):
     """Flow past an insulating crack from -1/2 to 1/2 is Im sqrt(z^2 - 1/4)."""
     mesh = box([[-1, 1], [-1, 1]], 8)

@@ -24,7 +24,7 @@ class AdaptivityPolicy:
     projected_epochs: int = 12
     """A training that would need more epochs than this at its present rate hands over."""
     projected_epochs_with_neurons: int = 3
-    """Beside local neurons, or with a nonlinear law, an epoch is dearer than a correction's round."""
+    """Beside local neurons, or with a nonlinear law, an epoch costs more than correcting."""
     barely_seen_fraction: float = 0.25
     """It also hands over once its dual residual is below this fraction of a bound that is far from
     the tolerance, since the test functions then miss 94% of the squared error."""
