@@ -12,9 +12,12 @@ if TYPE_CHECKING:
     from vpinn_lightning.errors import InputError, VpinnError, VpinnWarning
     from vpinn_lightning.estimators.bounds import Certificate
     from vpinn_lightning.estimators.eta import Estimate
+    from vpinn_lightning.reduced.family import Family
     from vpinn_lightning.studies.adapt import adapt
     from vpinn_lightning.studies.assessing import certify, estimate, load
     from vpinn_lightning.studies.convergence import convergence
+    from vpinn_lightning.studies.family.building import family
+    from vpinn_lightning.studies.family.calibration import fit
     from vpinn_lightning.studies.search.study import search
     from vpinn_lightning.studies.solve import solve
     from vpinn_lightning.training.certifying import BoundCallback
@@ -32,6 +35,7 @@ __all__ = [
     "Config",
     "Estimate",
     "EstimatorCallback",
+    "Family",
     "InputError",
     "MeshDataModule",
     "Solution",
@@ -41,6 +45,8 @@ __all__ = [
     "certify",
     "convergence",
     "estimate",
+    "family",
+    "fit",
     "load",
     "load_config",
     "search",
@@ -52,9 +58,12 @@ _HOMES = {
     "errors": ("InputError", "VpinnError", "VpinnWarning"),
     "estimators.bounds": ("Certificate",),
     "estimators.eta": ("Estimate",),
+    "reduced.family": ("Family",),
     "studies.adapt": ("adapt",),
     "studies.assessing": ("certify", "estimate", "load"),
     "studies.convergence": ("convergence",),
+    "studies.family.building": ("family",),
+    "studies.family.calibration": ("fit",),
     "studies.search.study": ("search",),
     "studies.solve": ("solve",),
     "training.certifying": ("BoundCallback",),

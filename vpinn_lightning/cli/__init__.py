@@ -24,12 +24,25 @@ from vpinn_lightning.errors import (
 from vpinn_lightning.studies.signals import handling
 from vpinn_lightning.tracking.secrets import redact
 
-COMMANDS = ("solve", "convergence", "search", "adapt", "mesh", "eval", "runs", "ui")
+COMMANDS = (
+    "solve",
+    "convergence",
+    "search",
+    "adapt",
+    "family",
+    "sweep",
+    "fit",
+    "mesh",
+    "eval",
+    "runs",
+    "ui",
+)
 """Each subcommand is a module with `configure` and `run`, whose docstring is its help text."""
 
 RESUME_HINTS = {
     "solve": " Add --resume to continue.",
     "adapt": " Add --resume to continue.",
+    "family": " Add --resume to continue.",
     "search": " Run it again to continue.",
 }
 """After an interrupt, these hints tell the user how to continue each command."""

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from vpinn_lightning.errors import InputError
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn eval` to `parser`."""
@@ -17,6 +19,11 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.mesh.points import read_points
     from vpinn_lightning.studies.assessing import load
 
+    if (args.folder / "family.npz").exists():
+        raise InputError(
+            f"{args.folder} holds a family, and not one solution. Use `vpinn sweep` with a `point` "
+            "output, or call a member from Python."
+        )
     solution = load(args.folder)
     axes = "xyz"[: solution.mesh.dim]
     points = read_points(args.points, len(axes))

@@ -61,7 +61,7 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
         else:
             uncertainty += AUDIT.safety_factor * abs(value - finer[facets].sum())
         uncertainty += AUDIT.relative_rounding * (abs(value) if has_data else gross)
-        fluxes[name] = Flux(float(value), float(uncertainty), _why_infinite(problem, facets))
+        fluxes[name] = Flux(float(value), float(uncertainty), why_infinite(problem, facets))
     return fluxes
 
 
@@ -74,7 +74,7 @@ def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
 def flux_through(form: WeakForm, field: Field, facets: Indices) -> Flux:
     """Return the flux through any facets of the boundary in that way, with no estimate."""
     fluxes, _ = _facet_fluxes(form, Remembered(field))
-    return Flux(float(fluxes[facets].sum()), np.inf, _why_infinite(form.problem, facets))
+    return Flux(float(fluxes[facets].sum()), np.inf, why_infinite(form.problem, facets))
 
 
 def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
@@ -134,7 +134,7 @@ def is_given(problem: Problem, facets: Indices) -> bool:
     )
 
 
-def _why_infinite(problem: Problem, facets: Indices) -> str | None:
+def why_infinite(problem: Problem, facets: Indices) -> str | None:
     """Return the reason if the Dirichlet data jump where these facets end, or else None.
 
     The flux then grows as 1 / r towards the jump. Within one part, its two sides cancel.

@@ -94,6 +94,8 @@ class Majorant:
     imbalance: Array
     """What rounding left of the facets' means, which the argument takes as zero, by vertex."""
     diffusion: CellDiffusion
+    flux: Array
+    """The coefficients (cells, basis) of the equilibrated flux tau."""
 
     @property
     def indicators(self) -> Array:
@@ -141,18 +143,20 @@ def bound_dual_norms(
     weights, majorants = facet_weights(mesh, rule), []
     facet_constants = _facet_shares(mesh, diffusion) * trace_constants(mesh)
     for number, functional in enumerate(functionals):
-        on_facets = functional.facets - _normal_jumps(mesh, element, taus[number], rule)
+        on_facets = functional.facets - normal_jumps(mesh, element, taus[number], rule)
         on_facets[dirichlet] = 0
         facet_norms = np.sqrt((weights * on_facets**2).sum(axis=1))[mesh.cell_facets]
         total = oscillations[number] + (facet_constants * facet_norms).sum(axis=1)
         means = (weights * on_facets).sum(axis=1)
         imbalance = np.bincount(mesh.facets.ravel(), (means / mesh.dim).repeat(mesh.dim))
         total /= np.sqrt(diffusion.least)
-        majorants.append(Majorant(energies[number], total, overlaps[number], imbalance, diffusion))
+        majorants.append(
+            Majorant(energies[number], total, overlaps[number], imbalance, diffusion, taus[number])
+        )
     return majorants
 
 
-def _normal_jumps(mesh: Mesh, element: RaviartThomas, tau: Array, rule: Rule) -> Array:
+def normal_jumps(mesh: Mesh, element: RaviartThomas, tau: Array, rule: Rule) -> Array:
     """Return the sum of tau . n over each facet's cells, at the points of a facet rule."""
     moments = (tau @ element.outflow.T).reshape(len(mesh), mesh.dim + 1, -1)
     areas = mesh.facet_areas[mesh.facet_sides]

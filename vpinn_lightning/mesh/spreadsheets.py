@@ -35,15 +35,18 @@ Row = tuple[int, list[str]]
 """A row is the number of a line, counted from 1, and the fields on that line."""
 
 
-def split_rows(text: str, path: Path, *, has_one_column: bool) -> tuple[list[Row], str | None]:
+def split_rows(
+    text: str, path: Path, *, has_one_column: bool, delimiter: str | None = None
+) -> tuple[list[Row], str | None]:
     """Return the rows of a file's text that are not blank, and their delimiter.
 
-    With `has_one_column`, a lone heading x shows that any commas are decimal ones.
+    With `has_one_column`, a lone heading x shows that any commas are decimal ones. A caller that
+    knows the `delimiter` may give it.
     """
     text = unicodedata.normalize("NFKC", text)
     numbered = enumerate(text.replace("\u2212", "-").split("\n"), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"').strip()]
-    delimiter = _delimiter([line for _, line in lines], has_one_column)
+    delimiter = delimiter or _delimiter([line for _, line in lines], has_one_column)
     try:
         rows = [(number, _split(line, delimiter)) for number, line in lines]
     except csv.Error as error:

@@ -9,6 +9,7 @@ from vpinn_lightning.policies.certificate import AUDIT, CERTIFICATE
 from vpinn_lightning.policies.checks import CHECKS
 from vpinn_lightning.policies.design import DESIGN
 from vpinn_lightning.policies.discretization import DISCRETIZATION
+from vpinn_lightning.policies.family import CALIBRATION, FAMILY
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.model import MODEL
@@ -21,12 +22,14 @@ from vpinn_lightning.policies.training import OPTIMIZER, STOPPING
 __all__ = [
     "ADAPTIVITY",
     "AUDIT",
+    "CALIBRATION",
     "CERTIFICATE",
     "CHECKS",
     "CUTTING",
     "DESIGN",
     "DISCRETIZATION",
     "ENCLOSURE",
+    "FAMILY",
     "HELMHOLTZ",
     "MODEL",
     "NONLINEAR",

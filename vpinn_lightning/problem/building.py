@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import partial
 from math import factorial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config.schema import (
     DIMENSIONS,
     Data,
@@ -27,60 +28,113 @@ from vpinn_lightning.problem.boundary import FacetEntries
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.corners import find_corners
-from vpinn_lightning.problem.declared import DeclaredTables, check_fields
+from vpinn_lightning.problem.declared import DeclaredTables, check_fields, read_files
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.junctions import find_junctions
-from vpinn_lightning.problem.materials import Material
+from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
 from vpinn_lightning.problem.model import Geometry, Problem
 from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.nonlinear.separating import with_nonlinearities_separated
 from vpinn_lightning.problem.output_places import OutputPlaces
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
 from vpinn_lightning.problem.periodic import with_seams
 from vpinn_lightning.problem.selection import first_matches, follow_selectors
 from vpinn_lightning.problem.singular_points import with_jumps_at_vertices, with_point_sources
 from vpinn_lightning.problem.tensors import read_diffusion
 
 
-def build_problem(
-    config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
-) -> Problem:
-    """Read the mesh, cut it to follow the selectors, give it the data, and check the result."""
-    names, given = Names.of(config), _in_coordinates(config, build_mesh(config.mesh))
-    tables = DeclaredTables(config, outputs, given)
-    followed = tables.followed()
-    places = OutputPlaces(outputs or {}, followed.mesh, names)
-    cut = follow_selectors(config, followed.mesh, places.sections, followed.kept)
-    in_cells, on_boundary, *of_outputs = cut.sections
-    mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
-    geometry = Geometry(
-        followed.given_cells[cut.given_cells], mesh is not given, max(cut.closeness[:2])
-    )
-    if mesh.is_revolved != given.is_revolved:
-        mesh = replace(mesh, is_revolved=given.is_revolved)
-    names = tables.added_to(names, mesh)
-    used, cell_materials = np.unique(regions, return_inverse=True)
-    materials = tuple(_material(config, region, mesh, names) for region in used)
-    entries = FacetEntries.of(config.boundary, on_boundary, mesh)
-    conditions, facet_conditions = entries.conditions(materials, cell_materials, names)
+class Inputs(NamedTuple):
+    """What a config's files hold: the user's mesh, and the text of each field's CSV file."""
 
-    none = np.empty(0, dtype=np.int64)
-    problem = Problem(
-        mesh=mesh,
-        materials=materials,
-        cell_materials=cell_materials,
-        conditions=conditions,
-        facet_conditions=facet_conditions,
-        boundary_parts=entries.parts(),
-        unmatched_facets=entries.unmatched,
-        singular_vertices=none,
-        jump_vertices=none,
-        failed_assumptions=(),
-        geometry=geometry,
-        outputs=places.on_cut_mesh(mesh, of_outputs, cut.closeness[2:], names),
-        names=names,
-    )
+    mesh: Mesh
+    files: Mapping[str, str]
+
+    @classmethod
+    def read(cls, config: ProblemConfig) -> "Inputs":
+        """Read the files, or make the mesh of a built-in shape."""
+        return cls(build_mesh(config.mesh), read_files(config))
+
+
+class ProblemData(NamedTuple):
+    """A problem's expressions, in the order in which its cells and its facets refer to them."""
+
+    materials: tuple[Material, ...]
+    conditions: tuple[Dirichlet | Robin, ...]
+    facet_conditions: Indices
+    outputs: tuple[Output, ...]
+
+
+def build_problem(
+    config: ProblemConfig,
+    outputs: Mapping[str, OutputConfig] | None = None,
+    inputs: Inputs | None = None,
+) -> Problem:
+    """Read the mesh, cut it to follow the selectors, give it the data, and check the result.
+
+    If the config's files have been read already, they may be passed as `inputs`.
+    """
+    return ProblemBuilder(config, outputs, inputs).problem()
+
+
+class ProblemBuilder:
+    """A config's mesh, cut to follow its selectors and its tables, and ready for its data."""
+
+    def __init__(
+        self,
+        config: ProblemConfig,
+        outputs: Mapping[str, OutputConfig] | None,
+        inputs: Inputs | None,
+    ) -> None:
+        names, inputs = Names.of(config), inputs or Inputs.read(config)
+        given = _in_coordinates(config, inputs.mesh)
+        tables = DeclaredTables(config, outputs, given, inputs.files)
+        followed = tables.followed()
+        self._places = OutputPlaces(outputs or {}, followed.mesh, names)
+        self._cut = follow_selectors(config, followed.mesh, self._places.sections, followed.kept)
+        in_cells, on_boundary, *_ = self._cut.sections
+        mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
+        self._geometry = Geometry(
+            followed.given_cells[self._cut.given_cells],
+            mesh is not given,
+            max(self._cut.closeness[:2]),
+        )
+        if mesh.is_revolved != given.is_revolved:
+            mesh = replace(mesh, is_revolved=given.is_revolved)
+        self._config, self._mesh, self.names = config, mesh, tables.added_to(names, mesh)
+        self._regions, self._cell_materials = np.unique(regions, return_inverse=True)
+        self._entries = FacetEntries.of(config.boundary, on_boundary, mesh)
+
+    def data(self, names: Names) -> ProblemData:
+        """Parse the config's expressions, in which the names stand for what `names` says."""
+        mesh, cut = self._mesh, self._cut
+        materials = tuple(_material(self._config, region, mesh, names) for region in self._regions)
+        return ProblemData(
+            materials,
+            *self._entries.conditions(materials, self._cell_materials, names),
+            self._places.on_cut_mesh(mesh, cut.sections[2:], cut.closeness[2:], names),
+        )
+
+    def problem(self) -> Problem:
+        """Return the checked problem."""
+        none = np.empty(0, dtype=np.int64)
+        problem = Problem(
+            mesh=self._mesh,
+            cell_materials=self._cell_materials,
+            boundary_parts=self._entries.parts(),
+            unmatched_facets=self._entries.unmatched,
+            singular_vertices=none,
+            jump_vertices=none,
+            failed_assumptions=(),
+            geometry=self._geometry,
+            names=self.names,
+            **self.data(self.names)._asdict(),
+        )
+        return _completed(problem, self._config)
+
+
+def _completed(problem: Problem, config: ProblemConfig) -> Problem:
+    """Check a problem, and give it its seams, its slits and its singular points."""
     check_fields(problem)
     _check_fluxes(problem)
     problem = with_nonlinearities_separated(problem)

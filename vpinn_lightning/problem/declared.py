@@ -1,6 +1,7 @@
 """From a config's `fields` to the tables that its expressions use, on a mesh that follows them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
 from pathlib import Path
 
@@ -24,27 +25,47 @@ from vpinn_lightning.problem.tables.reading import table_of_array, table_of_text
 from vpinn_lightning.problem.tables.table import Table
 
 
+def read_files(config: ProblemConfig) -> dict[str, str]:
+    """Return the text of each field's CSV file, by the field's spelled name."""
+    files = {}
+    for name, entry in (config.fields or {}).items():
+        if entry.file is not None:
+            with _about_field(name):
+                files[spelled(name)] = read_text(entry.file, max_bytes=MAX_BYTES)
+    return files
+
+
+@contextmanager
+def _about_field(name: str) -> Iterator[None]:
+    """Put a field's key before any refusal in the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(printable(f"problem.fields.{name}: {error}")) from None
+
+
 class DeclaredTables:
     """The tables of a config, which are read for the user's mesh."""
 
     def __init__(
-        self, config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None, mesh: Mesh
+        self,
+        config: ProblemConfig,
+        outputs: Mapping[str, OutputConfig] | None,
+        mesh: Mesh,
+        files: Mapping[str, str],
     ) -> None:
-        self._config, self._mesh = config, mesh
-        self._files: dict[str, str] = {}
+        """`files` has the text of each field's file by its spelled name, as `read_files` gives."""
+        self._config, self._mesh, self._files = config, mesh, files
         self._tables = {name: self._read(name) for name in config.fields or ()}
         words = words_in([config, outputs]) if config.fields else set()
         self._used = {name: own for name, own in self._tables.items() if spelled(name) in words}
 
     def _read(self, name: str) -> Table:
         entry = (self._config.fields or {})[name]
-        try:
+        with _about_field(name):
             if entry.file is None:
                 return table_of_array(entry, self._mesh)
-            self._files[spelled(name)] = text = read_text(entry.file, max_bytes=MAX_BYTES)
-            return table_of_text(text, name, entry, self._mesh)
-        except InputError as error:
-            raise InputError(printable(f"problem.fields.{name}: {error}")) from None
+            return table_of_text(self._files[spelled(name)], name, entry, self._mesh)
 
     def followed(self) -> FollowedTables:
         """Return the mesh, cut along the tables that are used unless the config forbids it."""

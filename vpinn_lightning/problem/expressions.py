@@ -119,6 +119,7 @@ class _Reader:
     def declare(self, declared: Names) -> None:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
+        self.names |= declared.symbols
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
         self.names |= {"u": SOLUTION} if declared.has_solution else {}
         for word in sorted(words_in(self.text)):
@@ -153,7 +154,7 @@ class _Reader:
 
     def formula(self, node: ast.expr, depth: int = 0) -> Any:
         """Return the SymPy tree of an arithmetic node, even if it is a constant."""
-        tree = _symbolic(self.term(node, depth))
+        tree = as_tree(self.term(node, depth))
         if any(len(product.args) > MAX_FACTORS for product in tree.atoms(sympy.Mul)):
             raise self.refusal(f"a product is past the limit of {MAX_FACTORS} factors.")
         return tree
@@ -239,7 +240,7 @@ class _Reader:
             with np.errstate(all="ignore"):
                 return self.finite(numeric(*operands))
         try:
-            result = symbolic(*map(_symbolic, operands))
+            result = symbolic(*map(as_tree, operands))
         except ZeroDivisionError:
             result = sympy.nan
         for number in result.atoms(sympy.Number):
@@ -280,7 +281,7 @@ class _Reader:
         raise self.refusal("not a condition. Compare, as in 'x > 0.5 and y < 1'.")
 
 
-def _symbolic(value: Any) -> Any:
+def as_tree(value: Any) -> Any:
     """Return a float as a SymPy number, exact if it is a small integer, and a tree as it is."""
     if not isinstance(value, float):
         return value

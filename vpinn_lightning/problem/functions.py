@@ -4,7 +4,7 @@ No code is ever generated or executed. A torch callable enters a tree as one mor
 whose derivatives come from autograd.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
@@ -193,14 +193,20 @@ def divergence(trees: Sequence[Any]) -> Any:
     return sympy.Add(*(derivative(tree, x) for tree, x in zip(trees, COORDINATES, strict=False)))
 
 
-def evaluate(trees: Sequence[Any], points: Array, u: Array | float = np.nan) -> Array:
+def evaluate(
+    trees: Sequence[Any],
+    points: Array,
+    u: Array | float = np.nan,
+    parameters: Mapping[Any, Array] | None = None,
+) -> Array:
     """Return the trees' values at points (..., d) along a last axis, taking each branch once.
 
-    The trees of a nonlinear law need the solution's values `u` too.
+    The trees of a nonlinear law need the solution's values `u` too, and those of a family need the
+    values of its `parameters`, by their symbols.
     """
     inside, points = getattr(points, "inside", None), np.asarray(points)  # see `sides.py`
     known: dict[Any, Any] = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
-    known[SOLUTION] = u
+    known |= {SOLUTION: u, **(parameters or {})}
 
     def value(node: Any) -> Any:
         if node not in known:

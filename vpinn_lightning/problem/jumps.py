@@ -15,10 +15,11 @@ from vpinn_lightning.problem.sampling import edges_of, find_jumps, scattered
 from vpinn_lightning.problem.tables.fields import fields_in
 
 
-def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
+def dirichlet_jumps(problem: Problem, *, searches_facets: bool = True) -> tuple[Indices, Array]:
     """Return the vertices where the data jump, and the points (n, d) of any other jumps.
 
-    Data that differ at the two ends of a periodic pair jump there too.
+    Data that differ at the two ends of a periodic pair jump there too. If each expression is known
+    to be continuous, `searches_facets` may be false.
     """
     mesh, facets = problem.mesh, problem.dirichlet_facets
     if not len(facets):
@@ -32,7 +33,7 @@ def dirichlet_jumps(problem: Problem) -> tuple[Indices, Array]:
     jumping = (high - low > slack)[orbit]
     between = mesh.points[:0]
 
-    if mesh.dim > 1:  # one expression can jump too, as sign(x) does
+    if mesh.dim > 1 and searches_facets:  # one expression can jump too, as sign(x) does
         ends = edges_of(mesh.points[vertices])
         owners = np.repeat(facets, len(ends) // len(facets))
         found, at = find_jumps(partial(_data, problem, owners), ends, slack)

@@ -60,6 +60,8 @@ class Names:
     constants: Mapping[str, float] = field(default_factory=dict)
     fields: Mapping[str, TableField | None] = field(default_factory=dict)
     """A field is None where expressions may not use it."""
+    symbols: Mapping[str, Any] = field(default_factory=dict)
+    """The parameters that a family keeps as symbols, in place of their `constants`."""
     in_operator: frozenset[str] = frozenset()
     """The fields that enter the diffusion or the advection."""
     files: Mapping[str, str] = field(default_factory=dict)
@@ -80,7 +82,8 @@ class Names:
                 middle = (low * high) ** 0.5 if value.scale == "log" else (low + high) / 2
                 raise InputError(
                     f"problem.parameters.{name} is a range, but one problem needs one value. Give "
-                    f"it a value, as in --problem.parameters.{name} {middle:.3g}."
+                    f"it a value, as in --problem.parameters.{name} {middle:.3g}, or use "
+                    "`vpinn family`."
                 )
             constants[spelled(name)] = value
         return cls(constants, dict.fromkeys(map(spelled, config.fields or ())))
@@ -91,7 +94,7 @@ class Names:
 
     def without_fields(self) -> "Names":
         """Return the names for an expression that has to be smooth, or that shapes the mesh."""
-        return Names(self.constants, dict.fromkeys(self.fields))
+        return Names(self.constants, dict.fromkeys(self.fields), self.symbols)
 
     def with_solution(self) -> "Names":
         """Return the names for an expression that may depend on u."""

@@ -142,8 +142,9 @@ def _over_items(
     if not measure:
         raise InputError(f"{key} lies on the axis, which has no area. Ask for a `point` there.")
     weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight", names)
-    finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
-    refuse_strong_poles(weight, mesh.points[simplices])
+    if not names.symbols:  # a family checks its members
+        finite_values([weight], mesh.place(simplices, scattered(simplices.shape[1] - 1)))
+        refuse_strong_poles(weight, mesh.points[simplices])
     return Integral(**vars(common), weight=weight, is_mean=output.mean is not None)
 
 

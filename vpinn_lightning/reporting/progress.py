@@ -1,4 +1,4 @@
-"""This module shows one progress bar: of a training with its loss and eta, or of a search."""
+"""This module shows one progress bar: of a training, of a search or of a family."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -18,15 +18,14 @@ from rich.progress import (
 from vpinn_lightning.errors import printable
 
 
-def _bar(label: str, *, shown: bool = True) -> tuple[Progress, TaskID]:
+def _bar(label: str, *, shown: bool = True, counts: bool = True) -> tuple[Progress, TaskID]:
     """Return a progress bar on standard error, and the id of its one task.
 
     A stream that is not a terminal gets the last state only.
     """
     bar = Progress(
         TextColumn("{task.description}", markup=False),
-        BarColumn(bar_width=12),
-        MofNCompleteColumn(),
+        *((BarColumn(bar_width=12), MofNCompleteColumn()) if counts else ()),
         TimeElapsedColumn(),
         TextColumn("{task.fields[numbers]}"),
         console=Console(stderr=True),
@@ -53,6 +52,14 @@ def trial_counter(total: int, *, shown: bool) -> Iterator[Callable[[list[float |
 
     with bar if shown else nullcontext():
         yield update
+
+
+@contextmanager
+def status_line(label: str, *, shown: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a text beside the time, for work whose length is not known."""
+    bar, task = _bar(label, shown=shown, counts=False)
+    with bar if shown else nullcontext():
+        yield lambda text: bar.update(task, numbers=text, refresh=True)
 
 
 class ProgressLine(Callback):

@@ -28,6 +28,21 @@ LABEL_WIDTH = 15
 HEADINGS = {"learning_rate": "rate", "test_degree": "degree", "quadrature": "q"}
 """These parameters get shorter headings, to keep the table of trials narrow."""
 
+KINDS = {
+    "linear solve": "a linear solve for the network's last layer and the features beside it",
+    "trained network": "a trained network",
+    "untrained network": "an untrained network",
+    "finite elements": "finite elements, as the neural model fell short",
+}
+"""These say what can have done the work of a solution in a family's basis."""
+
+EVALUATIONS = {
+    "separated": "is combined from a few pieces, since the data separate",
+    "assembled": "is assembled on the mesh, since the data do not separate",
+    "unreduced": "gets the whole certificate of a solve",
+}
+"""These say how a family evaluates a member, from the fastest way to the slowest."""
+
 Lines = list[tuple[str, str]]
 """Each line is a label, which may be empty, and its text."""
 
@@ -117,6 +132,52 @@ def summarize_search(study: Mapping[str, Any]) -> str:
     ]
     table = _table(list(columns), list(zip(*columns.values(), strict=True)))
     return f"{table}\n\n{_labelled(lines)}"
+
+
+def summarize_family(result: Mapping[str, Any], folder: Path) -> str:
+    """Return the summary of a family in `folder`, where `result` is the content of family.json."""
+    work, fresh, mesh = result["work"], result["fresh_sample"], result["mesh"]
+    ranges = (f"{name} in {own['range']}" for name, own in result["parameters"].items())
+    kinds = ", ".join(f"{count} by {KINDS[kind]}" for kind, count in work["solutions"].items())
+    worst, median = (_rounded(fresh[key], ROUND_CEILING) for key in ("worst", "median"))
+    met = f"{math.floor(1000 * fresh['share_met']) / 10:g}% of {fresh['members']:,}"
+    lines = [
+        ("stopped", f"{result['stop_reason']}, after {result['seconds']:.0f} s"),
+        ("", result["advice"]),
+        ("parameters", ", ".join(ranges)),
+        ("solved by", f"a combination of {work['basis']} solutions: {kinds}"),
+        ("", f"(held as polynomials of degree {mesh['degree']} on {mesh['cells']:,} cells)"),
+        ("fresh members", f"{met} meet the tolerance of {result['tolerance']:.3g}"),
+        ("", f"relative bound: at most {worst}, and {median} in the median"),
+        ("a member", EVALUATIONS[result["evaluation"]]),
+    ]
+    if geometry := describe_geometry(result["geometry"]):
+        lines.append(("mesh", geometry))
+    sweep = ("to use it", f"vpinn sweep {shlex.quote(str(folder))} PARAMETERS.csv")
+    return _labelled([*_wrapped(lines), sweep, *_where_to_look(folder, result["run_id"])])
+
+
+def summarize_fit(found: Mapping[str, Any], folder: Path) -> str:
+    """Return the summary of a fit in `folder`, where `found` is the content of fit.json."""
+    rows = [
+        [
+            name,
+            f"{own['value']:.6g}",
+            "unknown" if name in found["undetermined"] else f"{own['std']:.2g}",
+        ]
+        for name, own in found["parameters"].items()
+    ]
+    bound = describe_bound(found["bound"]) if found["bound"] else "no bound"
+    lines = [
+        ("misfit", f"{found['rms']:.3g} (rms) over {found['measurements']:,} measurements"),
+        (
+            "noise",
+            "as given by `std`" if found["noise"] == "given" else "estimated from the misfit",
+        ),
+        ("energy error", f"of the surrogate at the fit: {bound}"),
+    ]
+    table = _table(["parameter", "value", "standard error"], rows)
+    return f"{table}\n\n{_labelled([*_wrapped(lines), ('results', str(folder))])}"
 
 
 def describe_work(work: Mapping[str, Any]) -> str:

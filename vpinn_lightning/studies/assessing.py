@@ -3,6 +3,7 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,17 +18,26 @@ from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.files import read_json
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
+from vpinn_lightning.reduced.storage import FAMILY_FILE
 from vpinn_lightning.reporting.intervals import missed_outputs
+from vpinn_lightning.studies.family.opening import load_family
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.storage import load_solution
 
 
-def load(folder: str | PathLike[str]) -> Solution:
-    """Open the solution in a result folder. It needs no other file, and runs no stored code."""
+def load(folder: str | PathLike[str]) -> Any:
+    """Open the `Solution` or the `Family` in a result folder.
+
+    It needs no other file, and runs no stored code.
+    """
     path = Path(folder)
+    return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path)
+
+
+def _load_solution(path: Path) -> Solution:
     result = read_json(path / "result.json") if (path / "result.json").exists() else None
     if not (path / "solution.npz").is_file():
-        remedy = "Give the --out folder of a solve or of a trial."
+        remedy = "Give the --out folder of a solve, of a trial or of a family."
         if (path / "checkpoint.ckpt").exists():
             remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
         raise InputError(f"{path} holds no solution.npz. {remedy}")

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.files import read_json, write_json
 from vpinn_lightning.studies.identity import check_same
+from vpinn_lightning.tracking.model import MODEL_FILES
 
 OWNER = "run.json"
 """This file records which command wrote the folder, for what work, and in which MLflow run."""
@@ -41,6 +42,14 @@ FILES = {
     "solve": (*SOLVE_FILES, *LEVEL_FILES),
     "adapt": (*SOLVE_FILES, *LEVEL_FILES),
     "convergence": ("convergence.json", "convergence.png", "meshes"),
+    "family": (
+        "family.json",
+        "family.npz",
+        "family.png",
+        "config.yaml",
+        "trainings",
+        *MODEL_FILES,
+    ),
     "search": (
         "search.json",
         "best.yaml",
@@ -141,7 +150,7 @@ def claim(
         remedy = "Make room on the disk" if error.errno in DISK_FULL else "Mend that"
         raise VpinnError(
             f"Cannot write to {path}: {error.strerror or error}. What was saved before is whole. "
-            f"{remedy}. A solve then continues with --resume, and a search when it is run again."
+            f"{remedy}. A solve or a family then continues with --resume, and a search when it is run again."
         ) from error
     finally:
         lock.release()
@@ -203,7 +212,7 @@ def _series(stem: str) -> list[Path]:
 
 
 def _default_path(command: str, name: str, identity: dict[str, str], resume: bool) -> Path:
-    """Create and return the first free folder of out/NAME, out/NAME-2, and so on.
+    """Return a new folder of the series out/NAME, out/NAME-2, and so on.
 
     NAME ends in the command, unless that is `solve`. With `resume`, return an existing folder of
     that series if there is one: the latest with the same `identity`, or else the latest of all.
@@ -216,6 +225,12 @@ def _default_path(command: str, name: str, identity: dict[str, str], resume: boo
                 return candidate
         if candidates:  # All hold other work, so the caller refuses the latest and says why.
             return candidates[0]
+    return new_folder(command, name)
+
+
+def new_folder(command: str, name: str) -> Path:
+    """Create and return the first free folder of out/NAME, out/NAME-2, and so on."""
+    stem = _stem(command, name)
     for number in count(1):
         path = Path("out", stem if number == 1 else f"{stem}-{number}")
         try:

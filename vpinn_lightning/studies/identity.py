@@ -11,6 +11,7 @@ from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_cutting
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.model import Problem
 
 BUDGETS = ("max_epochs", "max_seconds", "tolerance", "patience", "threads", "accelerator")
@@ -40,6 +41,16 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
         name: _digest(json.dumps(_without_nulls(sections[name]), sort_keys=True).encode())
         for name in names
     }
+
+
+def identify_family(parametric: ParametricProblem) -> dict[str, str]:
+    """Return those digests for a family, with one more for its ranges and one for its outputs."""
+    plain = parametric.config.plain()
+    outputs = {name: own | {"tolerance": None} for name, own in plain["outputs"].items()}
+    ranges = list(plain["problem"]["parameters"].items())
+    more = {"problem.parameters": ranges, "outputs": list(_without_nulls(outputs).items())}
+    digests = {key: _digest(json.dumps(own, sort_keys=True).encode()) for key, own in more.items()}
+    return digests | identify(parametric.config, parametric.reference)
 
 
 def as_it_began(config: Config, stored: Callable[[], Iterable[Mapping[str, str]]]) -> Config:

@@ -1,4 +1,4 @@
-"""`mlflow.pyfunc.load_model` imports this module by name, to open a logged solution."""
+"""`mlflow.pyfunc.load_model` imports this module by name, to open a solution or a family."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 import vpinn_lightning
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
+from vpinn_lightning.reduced.family import Family
 
 _AXES = ("x", "y", "z")
 
@@ -31,6 +32,29 @@ class SolutionModel:
         return np.asarray(self.solution(np.array(model_input, dtype=np.float64)))
 
 
+@dataclass(frozen=True)
+class FamilyModel:
+    """This model gives a family the `predict` method, which is its sweep."""
+
+    family: Family
+
+    def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Any:
+        """Return the table of a sweep as a DataFrame. MLflow's `params` are ignored.
+
+        The input is a DataFrame or a dict with the parameters by name, or an array (n, k) that has
+        them in the config's order.
+        """
+        import pandas
+
+        names = self.family.ranges.names
+        if not hasattr(model_input, "items") or all(isinstance(key, int) for key in model_input):
+            rows = np.atleast_2d(np.array(model_input, dtype=np.float64))
+            if rows.shape[1:] != (len(names),):
+                raise InputError(f"An array needs a column for each of {', '.join(names)}.")
+            model_input = dict(zip(names, rows.T, strict=True))
+        return pandas.DataFrame(self.family.sweep(model_input))
+
+
 def _coordinates(columns: list[object]) -> list[int]:
     """Return the positions of x, y and z in `columns`, or every position if they are unnamed.
 
@@ -49,6 +73,7 @@ def _coordinates(columns: list[object]) -> list[int]:
     return [names.index(axis) for axis in axes]
 
 
-def _load_pyfunc(path: str) -> SolutionModel:
-    """Return the model of the solution in the folder `path`. MLflow calls this function by name."""
-    return SolutionModel(vpinn_lightning.load(Path(path)))
+def _load_pyfunc(path: str) -> SolutionModel | FamilyModel:
+    """Return the model in a folder, or in a family's file. MLflow calls this function by name."""
+    loaded = vpinn_lightning.load(Path(path).parent if Path(path).is_file() else Path(path))
+    return FamilyModel(loaded) if isinstance(loaded, Family) else SolutionModel(loaded)

@@ -1,4 +1,4 @@
-"""This module writes a solution as an MLflow pyfunc model.
+"""This module writes a solution or a family as an MLflow pyfunc model.
 
 The model holds arrays and the name of a loader module, and no pickle. Its files are written
 directly, because MLflow's `log_model` imports all of `mlflow.pyfunc` and loads the model in a
@@ -12,14 +12,23 @@ import yaml
 
 from vpinn_lightning.tracking.provenance import versions
 
-_SOLUTION = "solution.npz"
+MODEL_FILES = ("MLmodel", "python_env.yaml", "conda.yaml", "requirements.txt")
+"""These files make a folder an MLflow model."""
+
+_CONTENTS = ("solution.npz", "family.npz")
 _LOADER = "vpinn_lightning.studies.pyfunc"
 
 
 def write_model(result: Path, destination: Path, run_id: str) -> None:
     """Fill the empty folder `destination` with the model of the result folder `result`."""
     (destination / "data").mkdir()
-    shutil.copyfile(result / _SOLUTION, destination / "data" / _SOLUTION)
+    name = next((name for name in _CONTENTS if (result / name).exists()), _CONTENTS[0])
+    shutil.copyfile(result / name, destination / "data" / name)
+    describe_model(destination, "data", run_id)
+
+
+def describe_model(destination: Path, data: str, run_id: str | None) -> None:
+    """Write the `MODEL_FILES` into a folder whose entry `data` holds the model's arrays."""
     installed = versions()
     requirements = [
         f"{name}=={installed[name]}" if name in installed else name
@@ -28,7 +37,7 @@ def write_model(result: Path, destination: Path, run_id: str) -> None:
     python = installed["python"]
     flavor = {
         "loader_module": _LOADER,
-        "data": "data",
+        "data": data,
         "python_version": python,
         "env": {"conda": "conda.yaml", "virtualenv": "python_env.yaml"},
     }

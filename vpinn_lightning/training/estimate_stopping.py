@@ -1,4 +1,4 @@
-"""Ending the training of a problem that has no bound, as a Helmholtz problem, by its estimate."""
+"""Ending a training by an estimate: for a problem that has no bound, or a member of a family."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from vpinn_lightning.estimators.helmholtz import estimate_helmholtz
 from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.policies import DESIGN, HELMHOLTZ
+from vpinn_lightning.problem.wavenumbers import is_helmholtz
 from vpinn_lightning.training.logs import PREDICTED
 from vpinn_lightning.training.module import VPINN
 
@@ -31,7 +32,7 @@ class Estimated:
         """Estimate the error of a module's neural model as it is."""
         tests, solution = module.trial.discretization, module.trial.solution(module.model)
         estimate: HierarchicalEstimate
-        if tests.problem.nonlinear:
+        if tests.problem.nonlinear or not is_helmholtz(tests.problem):
             degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
             estimate = estimate_hierarchically(tests.problem, solution.field, degree)
         else:

@@ -12,7 +12,8 @@ The cube makes T_S a polynomial for any cubic m, so that quadrature and finite e
 This is transfinite interpolation on a simplex, in the manner of Gordon and Hall (1973).
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.solvers import factorize
 from vpinn_lightning.mesh.topology import local_entities
 from vpinn_lightning.policies import MODEL
+from vpinn_lightning.problem.functions import Function
 from vpinn_lightning.problem.law import Curvature, dot
 from vpinn_lightning.problem.singular_points import beside_jump
 from vpinn_lightning.trial.constraints import Constraints
@@ -68,6 +70,12 @@ class Bubbles:
                         term.counts[active] += 1 if face is entity else -1
                         term.holders[active] = holders[active, place]
         self.terms = [term for term in terms.values() if term.counts.any()]
+
+    def with_data(self, data: tuple[Function, ...]) -> "Bubbles":
+        """Return the same terms, towards other Dirichlet data on the same facets."""
+        bubbles = copy.copy(self)
+        bubbles.constraints = replace(self.constraints, data=data)
+        return bubbles
 
     def add(
         self, total: Sample, w: Field, points: Array, cells: Indices, barycentric: Array

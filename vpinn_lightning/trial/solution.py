@@ -17,6 +17,7 @@ from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.constraints import Constraints
 from vpinn_lightning.trial.lift import Lift
 from vpinn_lightning.trial.model import Core
@@ -56,6 +57,11 @@ class Solution:
         parts = (self.core, self.lift, self.polynomial)
         return Sum(tuple(part for part in parts if part is not None))
 
+    @property
+    def carried(self) -> CarriedPart | None:
+        """The function's part of infinite energy, if it has one."""
+        return None if self.core is None else self.core.carried
+
     def __call__(self, points: Points) -> Points:
         jet = self.jet(points)
         if not isinstance(points, Tensor):
@@ -81,7 +87,7 @@ class Solution:
         for rows in chunks(np.flatnonzero(cells >= 0), 1):
             sample = self.field(at[rows, None], cells[rows])
             jet[rows] = np.column_stack([sample.value, sample.gradient[:, 0]])
-        for pole in self.core.carried.poles if self.core and self.core.carried else ():
+        for pole in self.carried.poles if self.carried else ():
             if pole.dimension > 1:
                 jet[(at == pole.center).all(axis=1)] = [
                     pole.amplitude * np.inf,

@@ -25,7 +25,7 @@ from vpinn_lightning.estimators.flux_norm import hidden_in_law
 from vpinn_lightning.estimators.functional import Density, residual_densities
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
 from vpinn_lightning.estimators.majorant import Majorant
-from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs
+from vpinn_lightning.estimators.outputs.adjoints import Adjoint, graded_for_outputs
 from vpinn_lightning.estimators.outputs.duality import Dual, solve_duals
 from vpinn_lightning.estimators.outputs.geometry import (
     misplaced_interfaces,
@@ -34,7 +34,7 @@ from vpinn_lightning.estimators.outputs.geometry import (
 )
 from vpinn_lightning.estimators.outputs.nonlinear import solution_range
 from vpinn_lightning.estimators.outputs.values import output_integrands, total_weight, value_at
-from vpinn_lightning.fem.fields import Remembered, Sum
+from vpinn_lightning.fem.fields import Field, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Rule, place_rule
@@ -132,7 +132,7 @@ class OutputRound:
 
     def _enclosure(self, dual: Dual) -> Enclosure:
         problem, mesh, output = self.problem, self.problem.mesh, dual.adjoint.output
-        size = _adjoint_size(mesh, dual.residual)
+        size = adjoint_size(mesh, dual.residual)
         energies = size.slope * np.sqrt(self.mu * mesh.measures)
         energy = float(np.linalg.norm(energies))
         of_weight = HiddenResidual.of_weights(problem, [output])
@@ -146,7 +146,10 @@ class OutputRound:
         )
         lowest, highest = dual.remainder_range(margin, self.margin + self.doubt)
 
-        (rough, _), (parts, gross) = (self._first_order(dual, *own) for own in self.samplings)
+        (rough, _), (parts, gross) = (
+            first_order_value(form, dual.adjoint, dual.regular_part, self.improved, residual)
+            for form, residual in self.samplings
+        )
         value, fixed = float(parts.sum()), self.doubt * energy
         fixed += misplaced_selection(problem, output, self.size)
         fixed += misplaced_interfaces(problem, self.size, size)
@@ -187,44 +190,46 @@ class OutputRound:
             total += block.integrate(law.diffusion.energy_density(gradient)).sum()
         return float(total**0.5)
 
-    def _first_order(
-        self, dual: Dual, form: WeakForm, residual: list[Density]
-    ) -> tuple[Array, float]:
-        """Return the integrals of Q(v) + R(w) by cell, and the sum of their absolute values.
 
-        The part of w that has Dirichlet data meets the weak residual, since the one that was
-        integrated by parts holds only for functions that vanish there.
-        """
-        adjoint, w = dual.adjoint, dual.regular_part
-        integrands = list(output_integrands(form, adjoint.output, self.improved))
-        sink = adjoint.sink(form)
-        for density in residual:
-            block = density.block
-            if sink and not block.is_on_facets:
-                integrands.append((block, -sink * density.u.value))
-            free_part = w.space.sample(w.coefficients, block) + adjoint.poles(block)
-            integrands.append((block, density.times(free_part)))
-            if density.law is not None and adjoint.linear is not None:
-                scalar, vector = density.law.residual_density(density.u)
-                held = adjoint.boundary_part(block)
-                integrands.append((block, scalar * held.value + dot(vector, held.gradient)))
-        mesh = self.problem.mesh
-        parts, gross = np.zeros(len(mesh)), 0.0
-        for block, values in integrands:
-            cells = block.cells
-            if block.is_on_facets:  # both sides go to one cell, since they nearly cancel
-                cells = mesh.facet_sides[0][mesh.cell_facets[cells, block.side]]
-            np.add.at(parts, cells, block.integrate(values))
-            gross += float(block.integrate(np.abs(values)).sum())
-        for vertex, strength in self.problem.point_sources if adjoint.linear else ():
-            cell = np.flatnonzero((mesh.cells == vertex).any(axis=1))[:1]
-            point = place_rule(mesh, cell, Rule(1.0 * (mesh.cells[cell] == vertex), np.ones(1)))
-            parts[cell] += strength * adjoint.boundary_part(point).value[0]
-            gross += abs(strength)
-        return parts, gross
+def first_order_value(
+    form: WeakForm, adjoint: Adjoint, w: Polynomial, v: Field, residual: list[Density]
+) -> tuple[Array, float]:
+    """Return the integrals of Q(v) + R(w) by cell, and the sum of their absolute values.
+
+    `residual` is R on the form's blocks, and `w` is what the adjoint has beside its known part. A
+    point value of v is no integral, and is left out. The part of w that has Dirichlet data meets
+    the weak residual, since the one that was integrated by parts holds only for functions that
+    vanish there.
+    """
+    integrands = list(output_integrands(form, adjoint.output, v))
+    sink = adjoint.sink(form)
+    for density in residual:
+        block = density.block
+        if sink and not block.is_on_facets:
+            integrands.append((block, -sink * density.u.value))
+        free_part = w.space.sample(w.coefficients, block) + adjoint.poles(block)
+        integrands.append((block, density.times(free_part)))
+        if density.law is not None and adjoint.linear is not None:
+            scalar, vector = density.law.residual_density(density.u)
+            held = adjoint.boundary_part(block)
+            integrands.append((block, scalar * held.value + dot(vector, held.gradient)))
+    mesh = form.problem.mesh
+    parts, gross = np.zeros(len(mesh)), 0.0
+    for block, values in integrands:
+        cells = block.cells
+        if block.is_on_facets:  # both sides go to one cell, since they nearly cancel
+            cells = mesh.facet_sides[0][mesh.cell_facets[cells, block.side]]
+        np.add.at(parts, cells, block.integrate(values))
+        gross += float(block.integrate(np.abs(values)).sum())
+    for vertex, strength in form.problem.point_sources if adjoint.linear else ():
+        cell = np.flatnonzero((mesh.cells == vertex).any(axis=1))[:1]
+        point = place_rule(mesh, cell, Rule(1.0 * (mesh.cells[cell] == vertex), np.ones(1)))
+        parts[cell] += strength * adjoint.boundary_part(point).value[0]
+        gross += abs(strength)
+    return parts, gross
 
 
-def _adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
+def adjoint_size(mesh: Mesh, residual: Iterable[Density]) -> FunctionSize:
     """Return the size of an adjoint. At singular vertices, mean absolute values stand for it."""
     size = FunctionSize.of(mesh, residual)
     for density in residual:

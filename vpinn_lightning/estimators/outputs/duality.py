@@ -14,7 +14,7 @@ norms. With kappa = eta* / eta, the interval is about as wide as the product of 
 and eta* of R*. docs/bounds.md has the proof. `auditing.py` measures how far the integrals are off.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,16 +84,20 @@ class Dual:
         return Target(float(cells.sum()) / (self.adjoint.output.tolerance or np.inf), cells)
 
 
-def solve_duals(equation: ResidualEquation, phi: Polynomial) -> tuple[Majorant, list[Dual]]:
+def solve_duals(
+    equation: ResidualEquation, phi: Polynomial, adjoints: Sequence[Adjoint] | None = None
+) -> tuple[Majorant, list[Dual]]:
     """Solve the adjoint problem of each of the problem's outputs, in the space of an equation.
 
-    Return the bound of what phi leaves of that equation's residual too.
+    Return the bound of what phi leaves of that equation's residual too. A caller that has the
+    outputs' `adjoints` already may pass them.
     """
     form, space, problem = equation.form, equation.space, equation.form.problem
     solver = equation.solver if problem.is_symmetric and not problem.nonlinear else None
     solved, norms = [], []
-    for output in problem.outputs:
-        adjoint = Adjoint.of(problem, output)
+    if adjoints is None:
+        adjoints = [Adjoint.of(problem, output) for output in problem.outputs]
+    for adjoint in adjoints:
         densities = list(adjoint.densities(form))
         solver = solver or new_solver(problem, space, densities)
         w = Polynomial(space, solver.solve(load_vector(space, densities), OUTPUTS.solver_tolerance))

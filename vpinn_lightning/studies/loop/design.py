@@ -22,7 +22,7 @@ from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.estimators.data_resolution import data_oscillation
-from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate, estimate_hierarchically
+from vpinn_lightning.estimators.hierarchical import HierarchicalEstimate
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.fem.sizing import for_network_alone
@@ -41,14 +41,18 @@ class Candidate:
     """A level with the estimated error of its model."""
 
     level: Level
-    estimate: HierarchicalEstimate
-    kept: Estimated | None = None
-    """A Helmholtz problem's estimate with its state, so that training need not take it again."""
+    kept: Estimated
+    """The estimate with its state, so that training need not take it again."""
+
+    @property
+    def estimate(self) -> HierarchicalEstimate:
+        """The estimate itself."""
+        return self.kept.estimate
 
     @property
     def is_unresolved(self) -> bool:
         """Whether the estimate knows nothing of the error, and so cannot guide a choice."""
-        return self.kept is not None and self.kept.estimate.unresolved is not None
+        return self.estimate.unresolved is not None
 
 
 def is_left_to_design(config: Config) -> bool:
@@ -75,7 +79,7 @@ class Design:
     solution_norm: float | None = None
     """The energy norm of the solution, once a round has estimated it."""
     estimated: Estimated | None = None
-    """The estimate of the level that was chosen for a Helmholtz problem, after its linear solve."""
+    """The estimate of the level that was chosen, after its linear solve, if one was taken."""
 
     def choose(self, first: Level) -> Level:
         """Return the level to train, which is `first` itself if that will do."""
@@ -101,7 +105,7 @@ class Design:
             may_be_front &= not _is_beyond_plain_network(start.tests)
             if may_be_front and self._plain_network_beats(first, best):
                 return self._plain_level(first)
-            chosen = best.level
+            chosen, self.estimated = best.level, best.kept
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
             start.module.model.load_state_dict(untrained)
         return chosen
@@ -235,17 +239,12 @@ class Design:
     def _estimated(self, level: Level, method: str) -> Candidate:
         """Estimate the error of a level's model as it is, and tell `watch` of it."""
         module, tests = level.module, level.tests
-        kept = Estimated.of(module) if is_helmholtz(tests.problem) else None
-        if kept is None:
-            solution = module.trial.solution(module.model)
-            degree = tests.degree + DESIGN.estimate_extra_degree[tests.mesh.dim]
-            estimate = estimate_hierarchically(tests.problem, solution.field, degree)
-        else:
-            estimate = kept.estimate
+        kept = Estimated.of(module)
+        estimate = kept.estimate
         self.solution_norm = estimate.solution_norm
         sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
         self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})
-        return Candidate(level, estimate, kept)
+        return Candidate(level, kept)
 
     def _plain_level(self, first: Level) -> Level:
         """Return a network with no waves but those asked for, on a mesh that resolves the data.

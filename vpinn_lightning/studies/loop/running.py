@@ -88,7 +88,7 @@ class _Loop:
         self.solution_norm: float | None = None
         """The latest estimate of the solution's energy norm, by which a bound is predicted."""
         self.estimated: Estimated | None = None
-        """The estimate of a Helmholtz problem's first level, if choosing that level took one."""
+        """The estimate of the first level, if choosing that level took one."""
         self.best_gain = 1.0
         """What training had gained beyond the linear solves, at the best level."""
         self.earlier_seconds = 0.0

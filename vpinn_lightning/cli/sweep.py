@@ -1,0 +1,26 @@
+"""Print the bounds and the outputs of a family's members, for the rows of a CSV file."""
+
+import argparse
+import csv
+import sys
+from pathlib import Path
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `vpinn sweep` to `parser`."""
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a folder of `vpinn family`")
+    parser.add_argument(
+        "table", type=Path, metavar="PARAMETERS.csv", help="a column for each parameter"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print a row of CSV for each member, and return 0."""
+    from vpinn_lightning.studies.family.opening import load_family, read_members
+
+    family = load_family(args.folder)
+    table = family.sweep(read_members(args.table, family))
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(table)
+    writer.writerows(zip(*(column.tolist() for column in table.values()), strict=True))
+    return 0

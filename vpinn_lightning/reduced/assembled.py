@@ -1,0 +1,245 @@
+"""Linear members one at a time, with their data sampled on the whole mesh. It takes any data.
+
+Only small dense systems are solved, but the cost still grows with the mesh.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.equation import load_vector
+from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
+from vpinn_lightning.estimators.outputs.auditing import adjoint_size
+from vpinn_lightning.estimators.outputs.geometry import (
+    misplaced_interfaces,
+    misplaced_selection,
+    moved_point,
+)
+from vpinn_lightning.fem.lagrange import Polynomial
+from vpinn_lightning.policies import FAMILY
+from vpinn_lightning.problem.family.separation import has_parameters
+from vpinn_lightning.problem.outputs import BoundaryFlux, PointValue
+from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder
+from vpinn_lightning.reduced.bases import Bases
+from vpinn_lightning.reduced.equations import Equations
+from vpinn_lightning.reduced.norms import NOTHING_HOLDS, least_eigenvalues, times
+
+Predictor = Callable[[Array], Array]
+"""It maps members (n, k) to their values (n, m) at some fixed points."""
+
+
+class OneByOne:
+    """The members of a family, each from its own equations. Subclasses solve and certify those."""
+
+    def __init__(self, bases: Bases) -> None:
+        self.bases, self.setting = bases, bases.setting
+
+    def blank(self, count: int) -> Answers:
+        """Return the answers of so many members, which claim nothing yet."""
+        bases = self.bases
+        outputs, equations = len(self.setting.why_unbounded), 1 + len(self.setting.bounded)
+        return Answers.unknown(count, len(bases.trained), outputs, equations)
+
+    def __call__(self, members: Array) -> Answers:
+        """Return the answers of members (n, k). One that is ill posed gets only a reason."""
+        answers = self.blank(len(members))
+        for row, member in enumerate(members):
+            own = self.blank(1)
+            try:
+                self.answer(Equations(self.setting, member), member, own)
+            except InputError as error:
+                own.reasons[0] = str(error).rstrip(".")
+            answers.put(slice(row, row + 1), own)
+        return answers
+
+    def coefficients(self, equations: Equations, member: Array) -> Array:
+        """Return a member's coordinates among the trained solutions, or raise InputError."""
+        raise NotImplementedError
+
+    def answer(self, equations: Equations, member: Array, answers: Answers) -> None:
+        """Fill in the answers of a single member, as far as an InputError allows."""
+        raise NotImplementedError
+
+    def basis_at(self, points: Array, cells: Indices) -> Array:
+        """Return the values (basis, m) of the trained basis at points (m, d) in cells (m,)."""
+        functions = (Polynomial(self.setting.space, own) for own in self.bases.trained)
+        values = [function(points[:, None], cells).value[:, 0] for function in functions]
+        return np.reshape(values, (len(values), len(points)))
+
+    def predictor(self, points: Array, cells: Indices) -> Predictor:
+        """Return the map from members to their values at some points. It certifies nothing."""
+        basis = self.basis_at(points, cells)
+
+        def predict(members: Array) -> Array:
+            values = np.full((len(members), len(points)), np.nan)
+            for row, member in enumerate(members):
+                with suppress(InputError):
+                    equations = Equations(self.setting, member)
+                    known = equations.known(points[:, None], cells).value[:, 0]
+                    values[row] = known + self.coefficients(equations, member) @ basis
+            return values
+
+        return predict
+
+
+class _Operator:
+    """What a member's operator gives on the bases. Each part is computed when it is needed."""
+
+    def __init__(self, bases: Bases, equations: Equations) -> None:
+        assert bases.norm is not None
+        self.bases, self.norm, self.form = bases, bases.norm, equations.form
+        self.matrix = equations.matrix()
+        self._projections: dict[int, Array] = {}
+        self._normal_matrices: dict[int, tuple[Array, Array]] = {}
+
+    def solve(self, basis: Array, load: Array, *, is_adjoint: bool = False) -> Array:
+        """Return the coordinates of the Galerkin solution in a basis."""
+        if id(basis) not in self._projections:
+            self._projections[id(basis)] = basis @ (self.matrix @ basis.T)
+        matrix = self._projections[id(basis)]
+        try:
+            return np.linalg.solve(matrix.T if is_adjoint else matrix, basis @ load)
+        except np.linalg.LinAlgError:
+            raise InputError("it has no unique solution") from None
+
+    @cached_property
+    def _comparison(self) -> tuple[Array, float]:
+        norm = self.norm
+        own = norm.points.of_operator(self.form)
+        relative, counts = norm.relative_diffusion(own.mu), norm.counts_absorption
+        ratios = own.absorption[counts] / norm.absorption[counts]
+        ratio = float(min(least_eigenvalues(relative).min(), ratios.min(initial=np.inf)))
+        if not ratio > 0:
+            raise InputError(NOTHING_HOLDS)
+        relative = relative[: len(own.sigma)]
+        is_scalar = relative.shape[-1] == 1
+        return relative**-0.5 if is_scalar else np.linalg.inv(np.linalg.cholesky(relative)), ratio
+
+    @property
+    def ratio(self) -> float:
+        """The member's energy of any function is at least this times the reference energy."""
+        return self._comparison[1]
+
+    def majorant(self, number: int, residual: list[Density]) -> float:
+        """Return the bound of a residual's dual norm, with the best flux of an equation's basis."""
+        (rescaling, ratio), basis = self._comparison, self.bases.certificate[number]
+        weight = FAMILY.balance_weight / ratio
+        if number not in self._normal_matrices:
+            fluxes = times(rescaling, basis.flux_rows)
+            fluxes = fluxes.reshape(len(fluxes), self.norm.points.places.size)
+            normal = fluxes @ fluxes.T + weight * basis.balance_products
+            self._normal_matrices[number] = fluxes, normal
+        fluxes, normal = self._normal_matrices[number]
+        densities = self.norm.points.of_densities(residual)
+        flux = times(rescaling, self.norm.flux_rows(densities)).ravel()
+        balance = self.norm.balance_rows(densities)
+        best = -np.linalg.solve(normal, fluxes @ flux + weight * (basis.balance_rows @ balance))
+        imbalance = np.linalg.norm(balance + best @ basis.balance_rows)
+        return float(np.linalg.norm(flux + best @ fluxes) + imbalance / ratio**0.5)
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """An equation's solution in the certificate's basis, less its known part."""
+
+    coefficients: Array
+    load: Array
+    """Its residual on every basis function."""
+    size: FunctionSize
+    hidden: HiddenResidual
+    remainder: Remainder
+
+
+class Assembled(OneByOne):
+    """The members of a linear family, with the reduced certificate."""
+
+    def __init__(self, bases: Bases) -> None:
+        super().__init__(bases)
+        self._has_one_operator = not any(
+            map(has_parameters, self.setting.parametric.operator_trees)
+        )
+        self._operator: _Operator | None = None
+
+    def _operator_of(self, equations: Equations) -> _Operator:
+        if self._operator is None or not self._has_one_operator:
+            self._operator = _Operator(self.bases, equations)
+        return self._operator
+
+    def coefficients(self, equations: Equations, member: Array) -> Array:
+        return self._operator_of(equations).solve(self.bases.trained, equations.load(0))
+
+    def answer(self, equations: Equations, member: Array, answers: Answers) -> None:
+        self.measure(equations, answers)
+
+    def measure(self, equations: Equations, answers: Answers) -> tuple[Remainder, list[FirstOrder]]:
+        """Fill in the answers of a single member, and return what they were made of."""
+        operator, problem = self._operator_of(equations), equations.problem
+        answers.coefficients[0] = operator.solve(self.bases.trained, equations.load(0))
+        u = answers.coefficients[0] @ self.bases.trained
+        for place, output in enumerate(problem.outputs):
+            answers.outputs[0, place, [0, 3]] = equations.own_value(output, equations.known.plus(u))
+        equations.check_assumptions()
+
+        v, in_lift = self._solved(equations, operator, 0), np.linalg.norm(hidden_lift(problem))
+        remainder = v.remainder._replace(hidden_error=v.remainder.hidden_error + in_lift)
+        change = v.coefficients - u
+        distance = np.sqrt(np.maximum([change @ operator.matrix @ change], 0))
+        overlap = np.array([v.load @ change]) if problem.is_symmetric else None
+        answers.bound_error(remainder, distance, overlap, np.array([equations.norm_of(u)]))
+        first_orders = []
+        for number, place in enumerate(self.setting.bounded, 1):
+            w = self._solved(equations, operator, number)
+            value, margin, gross = equations.first_order(number, v.coefficients, w.coefficients)
+            other = _other_margins(equations, place, v, w, float(in_lift))
+            first_orders.append(FirstOrder(*np.array([[value], [margin], [other], [gross]])))
+            answers.bound_output(place, number, w.remainder, first_orders[-1])
+        return remainder, first_orders
+
+    def _solved(self, equations: Equations, operator: _Operator, number: int) -> _Solved:
+        """Solve an equation in its basis, and bound and audit the residual."""
+        space, problem, norm = equations.space, equations.problem, operator.norm
+        basis, load = self.bases.certificate[number].functions, equations.load(number)
+        solution = Polynomial(space, operator.solve(basis, load, is_adjoint=number > 0) @ basis)
+        residual, finer = (
+            [density.after_adding(solution) for density in equations.residual(number, finer=own)]
+            for own in (False, True)
+        )
+        left = load_vector(space, residual)
+        doubts = np.array([load_vector(space, finer) - left, load])
+        quadrature_error, gross = norm.of_loads(doubts) / operator.ratio**0.5
+        size = (adjoint_size if number else FunctionSize.of)(space.mesh, residual)
+        hidden = HiddenResidual.of(problem, size, adjoint=number > 0)
+        if number:
+            hidden += HiddenResidual.of_weights(problem, [equations.adjoints[number - 1].output])
+        parts = operator.majorant(number, residual), quadrature_error
+        remainder = Remainder(
+            *np.array([*parts, norm.of_hidden(hidden, operator.ratio), gross])[:, None]
+        )
+        return _Solved(solution.coefficients, left, size, hidden, remainder)
+
+
+def _other_margins(equations: Equations, place: int, v: _Solved, w: _Solved, lift: float) -> float:
+    """Return an output's margins for narrow features and for geometry, as a solve takes them."""
+    problem, mesh, output = (
+        equations.problem,
+        equations.space.mesh,
+        equations.problem.outputs[place],
+    )
+    margin = misplaced_selection(problem, output, v.size)
+    margin += misplaced_interfaces(problem, v.size, w.size)
+    if isinstance(output, PointValue) and not (mesh.points == output.point).all(axis=1).any():
+        margin += moved_point(problem, output.point, equations.known.plus(v.coefficients))
+    if lift or v.hidden.cells.any() or w.hidden.cells.any():
+        mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
+        energies = w.size.slope * np.sqrt(mu * mesh.measures)
+        is_read = np.isin(mesh.cell_facets, output.facets).any(axis=1)
+        is_read &= isinstance(output, BoundaryFlux)
+        margin += lift * np.linalg.norm(energies) + v.hidden.cells @ energies
+        margin += v.hidden.masses @ (w.size.value + is_read) + w.hidden.masses @ v.size.value
+    return float(margin)

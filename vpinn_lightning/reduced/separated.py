@@ -1,0 +1,286 @@
+"""Members of a family whose data separate, many at once and at a cost that no mesh enters.
+
+Every form is projected on the bases once for each piece. The rows of a residual are linear in a few
+hundred numbers, and a QR factorisation leaves as many rows with the same lengths. Unlike the Gram
+matrix, it keeps the digits of a small residual (Buhr, Engwer, Ohlberger and Rave, 2014).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.policies import AUDIT, FAMILY, OUTPUTS
+from vpinn_lightning.problem.law import Diffusion, TensorDiffusion
+from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder
+from vpinn_lightning.reduced.assembled import Assembled, Predictor
+from vpinn_lightning.reduced.bases import Bases, CertificateBasis, extended
+from vpinn_lightning.reduced.equations import Equations
+from vpinn_lightning.reduced.factored import FactoredEquation, combined, solve_each
+from vpinn_lightning.reduced.interpolation import distinct_columns
+from vpinn_lightning.reduced.norms import least_eigenvalues
+from vpinn_lightning.reduced.pieces import Pieces, Weights
+
+
+class _Comparison:
+    """By how much each member's energy can be below the reference member's."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        norm = pieces.norm
+        relative = np.array([norm.relative_diffusion(own.mu) for own in pieces.operators])
+        groups = [distinct_columns(relative[:, norm.groups == n]) for n in np.unique(norm.groups)]
+        self._diffusion = np.concatenate(groups, axis=1)
+        self._starts = np.cumsum([0, *(own.shape[1] for own in groups[:-1])])
+        absorption, counts = (
+            np.array([own.absorption for own in pieces.operators]),
+            norm.counts_absorption,
+        )
+        self._absorption = distinct_columns(absorption[:, absorption.any(axis=0)])
+        self._held = distinct_columns(absorption[:, counts] / norm.absorption[counts])
+        self.size = self._diffusion[0].size + self._absorption.shape[1]
+
+    def __call__(self, weights: Array) -> tuple[Array, Mask]:
+        """Return those ratios for each group's mu and then for the whole energy, (n, groups + 1).
+
+        Return too for which members they are positive, and the problem is coercive.
+        """
+        least = least_eigenvalues(combined(weights, self._diffusion))
+        groups = np.minimum.reduceat(least, self._starts, axis=1)
+        whole = np.hstack([groups, weights @ self._held]).min(axis=1, keepdims=True)
+        is_coercive = whole[:, 0] > FAMILY.least_ratio
+        if self._absorption.size:
+            noise = FAMILY.rounding * np.abs(weights) @ np.abs(self._absorption)
+            is_coercive &= (weights @ self._absorption >= -noise).all(axis=1)
+        return np.hstack([groups, whole]), is_coercive
+
+
+class _Output(NamedTuple):
+    """An output's terms, projected on the bases. Each has a row for each of its pieces."""
+
+    numbers: Array
+    """Its first-order value and its own value for the known parts, and two margins."""
+    own_functional: Array
+    """Its own value on the trained basis."""
+
+
+class _Coupling(NamedTuple):
+    """What joins an adjoint equation to the member's own."""
+
+    matrices: Array
+    """The pieces of a(v, w), for v and w in the two bases."""
+    primal_loads: Array
+    """The pieces of the member's load, on the adjoint's basis."""
+    adjoint_loads: Array
+    """The pieces of the adjoint's load, on the member's."""
+
+
+@dataclass(eq=False)
+class SeparatedParts:
+    """What is kept while a family's bases grow on one setting, since it is dear to make."""
+
+    pieces: Pieces
+
+    def __post_init__(self) -> None:
+        self.comparison = _Comparison(self.pieces)
+        self._factored: dict[int, tuple[CertificateBasis, FactoredEquation]] = {}
+
+    def factored(self, number: int, basis: CertificateBasis) -> FactoredEquation:
+        """Return an equation in a basis."""
+        if number not in self._factored or self._factored[number][0] is not basis:
+            self._factored[number] = basis, FactoredEquation(self.pieces, number, basis)
+        return self._factored[number][1]
+
+
+class Separated:
+    """The members of a family by its pieces. Any that these do not give are assembled instead."""
+
+    def __init__(self, bases: Bases, parts: SeparatedParts) -> None:
+        self.bases, self.pieces, self._comparison = bases, parts.pieces, parts.comparison
+        self._assembled, pieces = Assembled(bases), parts.pieces
+        self._equations = [parts.factored(*pair) for pair in enumerate(bases.certificate)]
+        self._is_symmetric = bases.setting.parametric.is_symmetric
+        trained, own = bases.trained, bases.certificate[0].functions
+
+        # In an orthonormal basis of both, the small difference v - u loses no digits.
+        joint, product = own, bases.setting.inner_product
+        for function in trained:
+            joint = extended(joint, function, product, independence=FAMILY.rounding)
+        self._trained_in_joint = (product @ trained.T).T @ joint.T
+        self._joint_matrices = np.array([joint @ (matrix @ joint.T) for matrix in pieces.matrices])
+        self._joint_loads = self._loads(0, joint)
+        self._matrices = self._trained_in_joint @ self._joint_matrices @ self._trained_in_joint.T
+        self._trained_loads = self._loads(0, trained)
+        self._norm_matrices = self._project_norm()
+        self._outputs = [
+            _Output(
+                np.array([[*own.numbers, own.quadrature_margin, own.gross] for own in terms]),
+                np.array([trained @ own.own_functional for own in terms]),
+            )
+            for terms in pieces.outputs
+        ]
+        self._couplings = [
+            _Coupling(
+                np.array([basis.functions @ (matrix @ own.T) for matrix in pieces.matrices]),
+                self._loads(0, basis.functions),
+                self._loads(number, own),
+            )
+            for number, basis in enumerate(bases.certificate[1:], 1)
+        ]
+        self._margin_shares = self._measure_other_margins()
+
+    def _loads(self, number: int, basis: Array) -> Array:
+        return np.array([basis @ load.vector for load in self.pieces.loads[number]])
+
+    def _project_norm(self) -> Array:
+        """Return the pieces of the integral of mu |grad u|^2, on the known parts and the basis."""
+        points = self.pieces.norm.points
+        trained = [points.of_polynomial(own).gradient for own in self.bases.trained]
+        gradients = np.array([*self.pieces.known_gradients, *trained])
+        weights = points.weights * self.bases.setting.reference.counts_in_norm(points.places)
+        weighted, matrices = (gradients * weights[:, None]).reshape(len(gradients), -1), []
+        for operator in self.pieces.operators:
+            mu = operator.mu[: len(weights)]
+            fluxes = (Diffusion(mu) if mu.ndim == 1 else TensorDiffusion(mu)).flux(gradients)
+            matrices.append(weighted @ fluxes.reshape(len(gradients), -1).T)
+        return np.array(matrices)
+
+    def _measure_other_margins(self) -> Array:
+        """Return the margins for jumps and for geometry, as shares of the sizes of their terms.
+
+        They are estimates for a solve too. Here each is the greatest of some members', doubled.
+        """
+        setting, shares = self.bases.setting, np.zeros(len(self._equations))
+        if not setting.has_inexact_geometry:
+            return shares
+        members = np.vstack(
+            [self.pieces.probes, setting.parametric.ranges.corners(FAMILY.probes, 0)]
+        )
+        weights = self.pieces.weights(members)
+        self._margin_shares = shares
+        _, remainder, first_orders = self._answer(weights, self._comparison(weights.operator)[0])
+        sizes = np.array([remainder.gross, *(own.gross for own in first_orders)]).T
+        for member, size in zip(members, sizes, strict=True):
+            own, firsts = self._assembled.measure(Equations(setting, member), self.blank(1))
+            margins = np.ravel([own.hidden_error, *(first.other_margin for first in firsts)])
+            shares = np.maximum(shares, AUDIT.safety_factor * margins / np.where(size > 0, size, 1))
+        return shares
+
+    def blank(self, count: int) -> Answers:
+        """Return the answers of so many members, which claim nothing yet."""
+        return self._assembled.blank(count)
+
+    def __call__(self, members: Array) -> Answers:
+        """Return the answers of members (n, k). One that is ill posed gets only a reason."""
+        if len(members) <= self._batch:
+            return self._of_batch(members)
+        answers = self.blank(len(members))
+        for start in range(0, len(members), self._batch):
+            rows = slice(start, start + self._batch)
+            answers.put(rows, self._of_batch(members[rows]))
+        return answers
+
+    @cached_property
+    def _batch(self) -> int:
+        """So many members' matrices fit in the processor's cache together."""
+        entries = max(self._joint_matrices[0].size, self._comparison.size, 1)
+        return max(FAMILY.batch_entries // entries, FAMILY.least_batch)
+
+    def _of_batch(self, members: Array) -> Answers:
+        weights = self.pieces.weights(members)
+        is_usable = weights.is_exact
+        operator = np.where(is_usable[:, None], weights.operator, 0)
+        ratios, is_coercive = self._comparison(operator)
+        if is_coercive.all():
+            return self._answer(weights, ratios)[0]
+        answers, rows = self.blank(len(members)), np.flatnonzero(is_coercive)
+        if len(rows):
+            answers.put(rows, self._answer(self.pieces.weights(members[rows]), ratios[rows])[0])
+        answers.put(np.flatnonzero(~is_coercive), self._assembled(members[~is_coercive]))
+        return answers
+
+    def _coefficients(self, weights: Weights) -> Array:
+        matrices = combined(weights.operator, self._matrices)
+        return solve_each(matrices, weights.loads[0] @ self._trained_loads)
+
+    def _answer(
+        self, weights: Weights, ratios: Array
+    ) -> tuple[Answers, Remainder, list[FirstOrder]]:
+        """Return the answers of some well-posed members, and what those were made of."""
+        answers, operator = self.blank(len(ratios)), weights.operator
+        u = answers.coefficients = self._coefficients(weights)
+        v, remainder = self._equations[0].solve(operator, weights.loads[0], ratios)
+        remainder = remainder._replace(hidden_error=self._margin_shares[0] * remainder.gross)
+        change = -u @ self._trained_in_joint
+        change[:, : v.shape[1]] += v
+        applied = _applied(operator, self._joint_matrices, change)
+        distance, overlap = np.sqrt(np.maximum(np.vecdot(change, applied), 0)), None
+        if self._is_symmetric:
+            overlap = np.vecdot(weights.loads[0] @ self._joint_loads, change)
+            overlap -= np.vecdot(v, applied[:, : v.shape[1]])
+        whole = np.hstack([weights.known, u])
+        square = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
+        answers.bound_error(remainder, distance, overlap, np.sqrt(np.maximum(square, 0)))
+
+        for place, (output, own) in enumerate(zip(self._outputs, weights.outputs, strict=True)):
+            value = own @ output.numbers[:, 1] + np.vecdot(own @ output.own_functional, u)
+            answers.outputs[:, place, 0] = answers.outputs[:, place, 3] = value
+        first_orders = []
+        for number, place in enumerate(self.bases.setting.bounded, 1):
+            w, adjoint = self._equations[number].solve(operator, weights.loads[number], ratios)
+            doubt = remainder.quadrature_error * _lengths(w) + adjoint.quadrature_error * _lengths(
+                v
+            )
+            first_orders.append(
+                self._first_order(number, place, weights, v, w, doubt * ratios[:, -1] ** 0.5)
+            )
+            answers.bound_output(place, number, adjoint, first_orders[-1])
+        return answers, remainder, first_orders
+
+    def _first_order(
+        self, number: int, place: int, weights: Weights, v: Array, w: Array, doubt: Array
+    ) -> FirstOrder:
+        """Return Q(v) + R(w), expanded about the two known parts.
+
+        `doubt` is by how much a finer rule could change the terms that have v or w.
+        """
+        coupling, numbers, own = (
+            self._couplings[number - 1],
+            self._outputs[place].numbers,
+            weights.outputs[place],
+        )
+        terms = np.array(
+            [
+                own @ numbers[:, 0],
+                np.vecdot(weights.loads[0] @ coupling.primal_loads, w),
+                np.vecdot(weights.loads[number] @ coupling.adjoint_loads, v),
+                -np.vecdot(w, _applied(weights.operator, coupling.matrices, v)),
+            ]
+        )
+        margin, gross = (np.abs(own) @ numbers[:, 2:]).T
+        gross = gross + np.abs(terms).sum(axis=0)
+        margin = margin + OUTPUTS.safety_factor * doubt
+        return FirstOrder(terms.sum(axis=0), margin, self._margin_shares[number] * gross, gross)
+
+    def predictor(self, points: Array, cells: Indices) -> Predictor:
+        """Return the map from members to their values at some points. It certifies nothing."""
+        basis = self._assembled.basis_at(points, cells)
+        known = np.array([own(points[:, None], cells).value[:, 0] for own in self.pieces.known])
+
+        def predict(members: Array) -> Array:
+            weights = self.pieces.weights(members)
+            return weights.known @ known + self._coefficients(weights) @ basis
+
+        return predict
+
+
+def _applied(weights: Array, matrices: Array, vectors: Array) -> Array:
+    """Return each member's combination of matrices (pieces, m, l), times its vector (n, l)."""
+    pieces, rows, columns = matrices.shape
+    products = vectors @ matrices.reshape(pieces * rows, columns).T
+    return (weights[:, None] @ products.reshape(len(vectors), pieces, rows))[:, 0]
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.vecdot(vectors, vectors))

@@ -1,0 +1,192 @@
+"""What the members of a family share: one mesh, one Lagrange space, and the quadrature on them."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.fluxes import why_infinite
+from vpinn_lightning.estimators.outputs.adjoints import (
+    Adjoint,
+    graded_for_outputs,
+    is_infinite_at,
+    why_no_adjoint,
+)
+from vpinn_lightning.estimators.singularities import Pole
+from vpinn_lightning.fem.constrained import ConstrainedSpace
+from vpinn_lightning.fem.forms import KeptForm, Term, WeakForm, cell_matrices
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.mesh.locate import Locator
+from vpinn_lightning.mesh.refine import inherit
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.family.parametric import ParametricProblem
+from vpinn_lightning.problem.law import Law
+from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
+from vpinn_lightning.problem.poles import unbounded_vertices
+from vpinn_lightning.reduced.known import KnownParts
+
+
+class SharedForm(KeptForm):
+    """A form whose blocks of quadrature points serve every problem on its mesh."""
+
+    def of(self, problem: Problem) -> Self:
+        """Return the form of another such problem."""
+        form = copy.copy(self)
+        form.problem = problem
+        form._kept_cells = [
+            (block, problem.law(block.points, block.cells)) for block, _ in self._kept_cells
+        ]
+        vars(form).pop("terms", None)
+        return form
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """All the terms: first those on cells, and then those on facets."""
+        return list(WeakForm.stream(self))
+
+    def stream(self, *, graded_facets: bool = False) -> Iterator[Term]:
+        """Yield the terms, whose laws are sampled only once."""
+        return super().stream(graded_facets=True) if graded_facets else iter(self.terms)
+
+
+class Setting:
+    """A family on a refinement of its mesh, with polynomials of one degree.
+
+    `parents` gives the cell of the problem's own mesh that holds each cell of `mesh`.
+    """
+
+    def __init__(
+        self, parametric: ParametricProblem, mesh: Mesh, parents: Indices, degree: int
+    ) -> None:
+        self.parametric, self.parents = parametric, parents
+        coarse = parametric.reference
+        self.refinement = inherit(coarse.mesh, mesh.points, mesh.cells, parents)
+        self.mesh = self.refinement.mesh
+        self.space = LagrangeSpace(self.mesh, degree)
+        problem = coarse.refined(self.refinement)
+        if not problem.nonlinear:  # its data then have the very form that other members' have
+            problem = parametric.problem_at(parametric.reference_member, problem)
+        self.why_unbounded = [why_no_adjoint(problem, output) for output in problem.outputs]
+        """For each output, why it can have no interval, or None."""
+        self.bounded = [place for place, why in enumerate(self.why_unbounded) if why is None]
+        """The places of the other outputs."""
+        graded = self._graded_vertices(problem)
+        self.reference = replace(problem, singular_vertices=graded, singular_exponents={})
+        self.constrained = ConstrainedSpace(self.reference, self.space)
+        self.form = SharedForm(self.reference, 2 * degree + 2)
+        """Its rule is exact for the square of a Raviart-Thomas field."""
+        self.known_parts = KnownParts(self.reference, self.space)
+
+    def _graded_vertices(self, problem: Problem) -> Indices:
+        """Return where data or known parts are singular. The rest is polynomial, even at corners."""
+        sources = np.array([source.vertex for source in problem.point_sources], dtype=np.int64)
+        vertices = np.union1d(
+            unbounded_vertices(problem), np.union1d(problem.jump_vertices, sources)
+        )
+        outputs = tuple(problem.outputs[place] for place in self.bounded)
+        problem = replace(problem, singular_vertices=vertices, outputs=outputs)
+        return graded_for_outputs(problem).singular_vertices
+
+    def refined(self, mesh: Mesh, parents: Indices) -> "Setting":
+        """Return the setting on a finer mesh, whose cells have these parents in the present one."""
+        return Setting(self.parametric, mesh, self.parents[parents], self.space.degree)
+
+    @cached_property
+    def finer_form(self) -> SharedForm:
+        """The form with a more precise rule, by which the integrals are audited."""
+        return SharedForm(self.reference, self.form.precision + AUDIT.check_extra_precision)
+
+    @property
+    def is_reducible(self) -> bool:
+        """Whether a certificate can be reduced too. If not, each member gets that of a solve."""
+        problem = self.reference
+        return not (problem.nonlinear or (problem.is_floating and not self.parametric.is_symmetric))
+
+    @cached_property
+    def infinite_outputs(self) -> Indices:
+        """The places of the outputs that have no finite value."""
+
+        def is_infinite(output: Output) -> bool:
+            if isinstance(output, BoundaryFlux):
+                return why_infinite(self.reference, output.facets) is not None
+            return isinstance(output, PointValue) and is_infinite_at(self.reference, output.point)
+
+        return np.flatnonzero(list(map(is_infinite, self.reference.outputs)))
+
+    @cached_property
+    def has_inexact_geometry(self) -> bool:
+        """Whether a jump, a curved `where` or a point that misses its vertex needs a margin."""
+        problem, points = self.reference, self.mesh.points
+        outputs = [problem.outputs[place] for place in self.bounded]
+        return bool(problem.carried_jumps) or any(
+            output.misplaced
+            or problem.geometry.closeness
+            or (isinstance(output, PointValue) and not (points == output.point).all(axis=1).any())
+            for output in outputs
+        )
+
+    def problem_at(self, member: Array) -> Problem:
+        """Return a member's problem on this mesh, or raise InputError if it has none."""
+        if self.is_reducible:
+            return self.parametric.problem_at(member, self.reference)
+        return self.parametric.checked_problem(member).refined(self.refinement)
+
+    def adjoints_of(self, problem: Problem) -> list[Adjoint]:
+        """Return a member's adjoints. Its poles are cut off where the reference member's are.
+
+        So the rest of each adjoint varies smoothly with the parameters, and suits a small basis.
+        """
+        adjoints = []
+        for place, reference in zip(self.bounded, self._reference_adjoints, strict=True):
+            adjoint = replace(reference, output=problem.outputs[place])
+            if reference.singularities:
+                adjoint = Adjoint.of(problem, adjoint.output)
+            singularities = tuple(
+                replace(own, cutoff=other.cutoff) if isinstance(own, Pole) else own
+                for own, other in zip(adjoint.singularities, reference.singularities, strict=True)
+            )
+            adjoints.append(replace(adjoint, singularities=singularities))
+        return adjoints
+
+    @cached_property
+    def _reference_adjoints(self) -> list[Adjoint]:
+        return [Adjoint.of(self.reference, self.reference.outputs[own]) for own in self.bounded]
+
+    @cached_property
+    def inner_product(self) -> sparse.csr_array:
+        """The reference member's energy product, with a little of L2 to make it definite."""
+        dim, extent = self.mesh.dim, self.mesh.extent
+        laws = (
+            (
+                block,
+                Law.symmetric(
+                    law.diffusion,
+                    np.abs(law.absorption) + law.diffusion.least_eigenvalue / extent**2,
+                    dim,
+                ),
+            )
+            for block, law in self.form.terms
+        )
+        return self.space.assemble(cell_matrices(self.space, laws))
+
+    def admissible(self, coefficients: Array) -> Array:
+        """Return a function as a basis may hold it: periodic, and zero on the Dirichlet facets.
+
+        If only fluxes are given, it has mean zero too.
+        """
+        if self.reference.is_floating:
+            coefficients = coefficients - coefficients[0]
+        coefficients = self.constrained.expand(coefficients[self.constrained.free])
+        return self.form.normalized(Polynomial(self.space, coefficients)).coefficients
+
+    @cached_property
+    def locator(self) -> Locator:
+        """The map from points to the cells of this mesh."""
+        return Locator(self.mesh)

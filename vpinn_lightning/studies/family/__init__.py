@@ -1,0 +1,1 @@
+"""Building a family: training where the bound is worst, until every member meets the tolerance."""
