@@ -1,4 +1,4 @@
-"""This module reads named columns of numbers from a CSV file, as people and spreadsheets save it."""
+"""This module reads named columns of numbers from a CSV file, as people save it."""
 
 import re
 from collections.abc import Callable, Sequence

@@ -93,7 +93,7 @@ class Bases:
     certificate: tuple[CertificateBasis, ...] = ()
     """A basis for each equation, if there is a norm."""
     guesses: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """Each trained member's parameters and then its coordinates, for Newton's method to start at."""
+    """Each trained member's parameters and then its coordinates, where Newton's method starts."""
 
     @classmethod
     def empty(cls, setting: Setting) -> "Bases":

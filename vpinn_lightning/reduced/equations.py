@@ -11,7 +11,7 @@ from vpinn_lightning.estimators.equation import load_vector
 from vpinn_lightning.estimators.functional import Density, residual_densities
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.auditing import first_order_value
-from vpinn_lightning.estimators.outputs.values import own_value, weight_on
+from vpinn_lightning.estimators.outputs.values import own_value, total_weight, weight_on
 from vpinn_lightning.fem.fields import Field, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm
 from vpinn_lightning.fem.lagrange import Polynomial, lagrange_basis
@@ -99,6 +99,7 @@ class Equations:
 
         (rough, _), (parts, gross) = by_cell(finer=False), by_cell(finer=True)
         value = float(parts.sum())
+        gross += np.abs(v).max() * total_weight(self.form, adjoint.output, absolute=True)
         if isinstance(adjoint.output, PointValue):
             at_point = self.own_value(adjoint.output, function)
             value, gross = value + at_point, gross + abs(at_point)

@@ -8,7 +8,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.reduced.answers import Remainder
 from vpinn_lightning.reduced.bases import CertificateBasis
-from vpinn_lightning.reduced.interpolation import independent_pieces
+from vpinn_lightning.reduced.interpolation import independent_pieces, triangular_factor
 from vpinn_lightning.reduced.pieces import Pieces
 from vpinn_lightning.reduced.points import Coefficients, Residual, Values
 
@@ -31,7 +31,7 @@ class _Factor:
     def of(cls, mixing: Array, fluxes: Array, rest: list[Array]) -> "_Factor":
         """Factorise the rows that the fluxes and the other columns have, each (columns, rows)."""
         count = len(fluxes)
-        triangle = np.linalg.qr(np.concatenate([fluxes, *rest]).T, mode="r")
+        triangle = triangular_factor(np.concatenate([fluxes, *rest]).T)
         triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
         return cls(mixing, triangle[:count, :count].T.copy(), triangle[:, count:].T.copy())
 

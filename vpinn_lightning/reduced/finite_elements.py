@@ -51,7 +51,8 @@ class Solved:
         norms = [equations.norm_of(functions[0]), *(_energy(dual.residual) for dual in duals)]
         for number, function in enumerate(functions):
             gross = np.sqrt(function @ setting.inner_product @ function)
-            if is_constant(np.linalg.norm(majorants[number].indicators), norms[number], gross):
+            error = float(np.linalg.norm(majorants[number].indicators))
+            if is_constant(error, norms[number], gross):
                 norms[number] = np.inf
         return cls(equations, functions, majorants, norms, [dual.target for dual in duals])
 

@@ -48,7 +48,7 @@ class Interpolation:
 
 
 def check_combination(
-    weights: Array, pieces: Sequence[Array], direct: Array, floor: float = 0
+    weights: Array, pieces: Sequence[Array] | Array, direct: Array, floor: float = 0
 ) -> None:
     """Raise NotSeparableError unless the weighted sum of the pieces is the `direct` result."""
     gap = np.abs(
@@ -59,6 +59,11 @@ def check_combination(
         raise NotSeparableError
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """Return the R of a matrix's QR factorisation, which has no more rows than columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def independent_pieces(pieces: Array) -> tuple[Array, Array]:
     """Return weights (m, r), and the r combinations (r, m) of m pieces that they multiply.
 
@@ -66,7 +71,7 @@ def independent_pieces(pieces: Array) -> tuple[Array, Array]:
     """
     sizes = np.linalg.norm(pieces, axis=1)
     sizes = np.where(sizes > 0, sizes, 1)[:, None]
-    triangle = np.linalg.qr((pieces / sizes).T, mode="r")
+    triangle = triangular_factor((pieces / sizes).T)
     left, values, _ = np.linalg.svd(triangle.T, full_matrices=False)
     left = left[:, values > FAMILY.least_singular_value]
     return left * sizes, (left / sizes).T

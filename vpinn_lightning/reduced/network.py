@@ -20,7 +20,7 @@ from vpinn_lightning.fem.solvers import factorize_reduced
 from vpinn_lightning.reduced.points import Points
 
 _AXIS_SAFETY = 2
-"""Next to an axis, quadrature meets the integrable 1 / x, and its result is taken this many times."""
+"""Next to an axis, quadrature meets the integrable 1 / x, so its result gets this factor."""
 
 
 class Network:

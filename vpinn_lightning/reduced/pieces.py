@@ -15,6 +15,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
+from vpinn_lightning.estimators.outputs.values import total_weight
 from vpinn_lightning.estimators.singularities import Pole
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.cones import Cone
@@ -33,9 +34,12 @@ class Load(NamedTuple):
 
     vector: Array
     """Its value on every basis function."""
+    doubt: Array
+    """What a finer rule adds to that."""
     flux_rows: Array
     balance_rows: Array
     quadrature_error: float
+    """The dual norm of `doubt`."""
     gross: float
 
 
@@ -47,6 +51,7 @@ class OutputTerms(NamedTuple):
     own_functional: Array
     quadrature_margin: float
     gross: float
+    total_weight: float
 
 
 class Weights(NamedTuple):
@@ -202,8 +207,9 @@ class Pieces:
 
     def _load(self, equations: Equations, number: int) -> Load:
         vector = equations.load(number)
-        sizes = self.norm.of_loads(np.array([equations.load(number, finer=True) - vector, vector]))
-        return Load(vector, *self._rows(equations, number), *sizes)
+        doubt = equations.load(number, finer=True) - vector
+        sizes = self.norm.of_loads(np.array([doubt, vector]))
+        return Load(vector, doubt, *self._rows(equations, number), *sizes)
 
     def _output(self, equations: Equations, place: int) -> OutputTerms:
         output, zero = equations.problem.outputs[place], np.zeros(equations.space.size)
@@ -212,7 +218,8 @@ class Pieces:
             number = 1 + self.setting.bounded.index(place)
             value, margin, gross = equations.first_order(number, zero, zero)
         numbers = np.array([value, equations.own_value(output, equations.known)])
-        return OutputTerms(numbers, equations.own_functional(output), margin, gross)
+        weight = total_weight(equations.form, output, absolute=True)
+        return OutputTerms(numbers, equations.own_functional(output), margin, gross, weight)
 
 
 def _products(some: Array, others: Array) -> Array:

@@ -60,20 +60,32 @@ class _Output(NamedTuple):
     """An output's terms, projected on the bases. Each has a row for each of its pieces."""
 
     numbers: Array
-    """Its first-order value and its own value for the known parts, and two margins."""
+    """The `numbers` of its `OutputTerms`, and then their margin and their two sizes."""
     own_functional: Array
     """Its own value on the trained basis."""
 
 
 class _Coupling(NamedTuple):
-    """What joins an adjoint equation to the member's own."""
+    """The terms of Q(v) + R(w) that have v or w, each with a first axis for its pieces."""
 
-    matrices: Array
-    """The pieces of a(v, w), for v and w in the two bases."""
     primal_loads: Array
-    """The pieces of the member's load, on the adjoint's basis."""
+    """The member's load, on the adjoint's basis."""
     adjoint_loads: Array
-    """The pieces of the adjoint's load, on the member's."""
+    """The adjoint's load, on the member's."""
+    matrices: Array
+    """The form a(v, w), for v and w in the two bases."""
+
+    @classmethod
+    def of(cls, pieces: Pieces, bases: Bases, number: int, *, of_doubts: bool) -> "_Coupling":
+        """Project the pieces, or what a finer rule adds to them, for the adjoint with a number."""
+        own, adjoint = bases.certificate[0].functions, bases.certificate[number].functions
+        primal_loads, adjoint_loads = (
+            np.array([load.doubt if of_doubts else load.vector for load in pieces.loads[equation]])
+            for equation in (0, number)
+        )
+        matrices = pieces.matrix_doubts if of_doubts else pieces.matrices
+        projected = [adjoint @ (matrix @ own.T) for matrix in matrices if matrix is not None]
+        return cls(primal_loads @ adjoint.T, adjoint_loads @ own.T, np.array(projected))
 
 
 @dataclass(eq=False)
@@ -115,19 +127,16 @@ class Separated:
         self._norm_matrices = self._project_norm()
         self._outputs = [
             _Output(
-                np.array([[*own.numbers, own.quadrature_margin, own.gross] for own in terms]),
+                np.array([[*own.numbers, *own[2:]] for own in terms]),
                 np.array([trained @ own.own_functional for own in terms]),
             )
             for terms in pieces.outputs
         ]
         self._couplings = [
-            _Coupling(
-                np.array([basis.functions @ (matrix @ own.T) for matrix in pieces.matrices]),
-                self._loads(0, basis.functions),
-                self._loads(number, own),
-            )
-            for number, basis in enumerate(bases.certificate[1:], 1)
+            [_Coupling.of(pieces, bases, number, of_doubts=own) for own in (False, True)]
+            for number in range(1, len(bases.certificate))
         ]
+        self._peaks = np.abs(own).max(axis=1, initial=0)
         self._margin_shares = self._measure_other_margins()
 
     def _loads(self, number: int, basis: Array) -> Array:
@@ -229,37 +238,31 @@ class Separated:
         first_orders = []
         for number, place in enumerate(self.bases.setting.bounded, 1):
             w, adjoint = self._equations[number].solve(operator, weights.loads[number], ratios)
-            doubt = remainder.quadrature_error * _lengths(w) + adjoint.quadrature_error * _lengths(
-                v
-            )
-            first_orders.append(
-                self._first_order(number, place, weights, v, w, doubt * ratios[:, -1] ** 0.5)
-            )
+            first_orders.append(self._first_order(number, place, weights, v, w))
             answers.bound_output(place, number, adjoint, first_orders[-1])
         return answers, remainder, first_orders
 
     def _first_order(
-        self, number: int, place: int, weights: Weights, v: Array, w: Array, doubt: Array
+        self, number: int, place: int, weights: Weights, v: Array, w: Array
     ) -> FirstOrder:
-        """Return Q(v) + R(w), expanded about the two known parts.
-
-        `doubt` is by how much a finer rule could change the terms that have v or w.
-        """
-        coupling, numbers, own = (
-            self._couplings[number - 1],
-            self._outputs[place].numbers,
-            weights.outputs[place],
-        )
+        """Return Q(v) + R(w), expanded about the two known parts."""
+        (coupling, doubts), numbers = self._couplings[number - 1], self._outputs[place].numbers
+        own, loads, adjoint_loads = weights.outputs[place], weights.loads[0], weights.loads[number]
         terms = np.array(
             [
                 own @ numbers[:, 0],
-                np.vecdot(weights.loads[0] @ coupling.primal_loads, w),
-                np.vecdot(weights.loads[number] @ coupling.adjoint_loads, v),
+                np.vecdot(loads @ coupling.primal_loads, w),
+                np.vecdot(adjoint_loads @ coupling.adjoint_loads, v),
                 -np.vecdot(w, _applied(weights.operator, coupling.matrices, v)),
             ]
         )
-        margin, gross = (np.abs(own) @ numbers[:, 2:]).T
-        gross = gross + np.abs(terms).sum(axis=0)
+        v_sizes, w_sizes = np.abs(v), np.abs(w)
+        doubt = np.vecdot(np.abs(loads @ doubts.primal_loads), w_sizes)
+        doubt += np.vecdot(np.abs(adjoint_loads @ doubts.adjoint_loads), v_sizes)
+        if len(doubts.matrices):
+            doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), w_sizes)
+        margin, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
+        gross = gross + np.abs(terms).sum(axis=0) + total_weight * (v_sizes @ self._peaks)
         margin = margin + OUTPUTS.safety_factor * doubt
         return FirstOrder(terms.sum(axis=0), margin, self._margin_shares[number] * gross, gross)
 
@@ -280,7 +283,3 @@ def _applied(weights: Array, matrices: Array, vectors: Array) -> Array:
     pieces, rows, columns = matrices.shape
     products = vectors @ matrices.reshape(pieces * rows, columns).T
     return (weights[:, None] @ products.reshape(len(vectors), pieces, rows))[:, 0]
-
-
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(np.vecdot(vectors, vectors))

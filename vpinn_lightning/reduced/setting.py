@@ -17,7 +17,6 @@ from vpinn_lightning.estimators.outputs.adjoints import (
     is_infinite_at,
     why_no_adjoint,
 )
-from vpinn_lightning.estimators.singularities import Pole
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import KeptForm, Term, WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -85,7 +84,7 @@ class Setting:
         self.known_parts = KnownParts(self.reference, self.space)
 
     def _graded_vertices(self, problem: Problem) -> Indices:
-        """Return where data or known parts are singular. The rest is polynomial, even at corners."""
+        """Return where data or known parts are singular. All the rest is polynomial."""
         sources = np.array([source.vertex for source in problem.point_sources], dtype=np.int64)
         vertices = np.union1d(
             unbounded_vertices(problem), np.union1d(problem.jump_vertices, sources)
@@ -139,21 +138,16 @@ class Setting:
         return self.parametric.checked_problem(member).refined(self.refinement)
 
     def adjoints_of(self, problem: Problem) -> list[Adjoint]:
-        """Return a member's adjoints. Its poles are cut off where the reference member's are.
+        """Return a member's adjoints, which are cut off where the reference member's are.
 
         So the rest of each adjoint varies smoothly with the parameters, and suits a small basis.
         """
-        adjoints = []
-        for place, reference in zip(self.bounded, self._reference_adjoints, strict=True):
-            adjoint = replace(reference, output=problem.outputs[place])
-            if reference.singularities:
-                adjoint = Adjoint.of(problem, adjoint.output)
-            singularities = tuple(
-                replace(own, cutoff=other.cutoff) if isinstance(own, Pole) else own
-                for own, other in zip(adjoint.singularities, reference.singularities, strict=True)
-            )
-            adjoints.append(replace(adjoint, singularities=singularities))
-        return adjoints
+        return [
+            Adjoint.of(problem, problem.outputs[place], self.reference)
+            if reference.singularities
+            else replace(reference, output=problem.outputs[place])
+            for place, reference in zip(self.bounded, self._reference_adjoints, strict=True)
+        ]
 
     @cached_property
     def _reference_adjoints(self) -> list[Adjoint]:

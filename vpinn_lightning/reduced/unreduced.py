@@ -82,7 +82,7 @@ class Unreduced(OneByOne):
 
 
 def _solve(matrix: Array, load: Array) -> Array:
-    """Solve a small system. A singular one gives the least solution, which Newton's method tests."""
+    """Solve a small system. A singular one gives its least solution, for Newton's method to try."""
     if not np.isfinite(matrix).all():
         return np.full(len(load), np.inf)
     return np.linalg.lstsq(matrix, load)[0]

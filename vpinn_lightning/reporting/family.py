@@ -66,6 +66,6 @@ def describe_shortfall(result: Mapping[str, Any]) -> str:
     """Return the warning for a family that has not reached its tolerance."""
     fresh = result["fresh_sample"]
     return (
-        f"The family has not reached its tolerance: {fresh['share_met']:.1%} of {fresh['members']:,} "
-        f"fresh members meet it. Every bound still holds. {result['advice']}"
+        f"The family has not reached its tolerance: {fresh['share_met']:.1%} of "
+        f"{fresh['members']:,} fresh members meet it. Every bound still holds. {result['advice']}"
     )

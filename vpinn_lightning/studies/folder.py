@@ -150,7 +150,8 @@ def claim(
         remedy = "Make room on the disk" if error.errno in DISK_FULL else "Mend that"
         raise VpinnError(
             f"Cannot write to {path}: {error.strerror or error}. What was saved before is whole. "
-            f"{remedy}. A solve or a family then continues with --resume, and a search when it is run again."
+            f"{remedy}. A solve or a family then continues with --resume, and a search when it is "
+            "run again."
         ) from error
     finally:
         lock.release()

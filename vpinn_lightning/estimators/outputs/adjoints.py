@@ -43,17 +43,21 @@ class Adjoint:
     """A piecewise linear function that makes up its Dirichlet data, beside any jumps."""
 
     @classmethod
-    def of(cls, problem: Problem, output: Output) -> "Adjoint":
-        """Return the adjoint of an output that has one, on a mesh that was `fitted_to_outputs`."""
-        mesh, dirichlet = problem.mesh, problem.dirichlet_facets
+    def of(cls, problem: Problem, output: Output, typical: Problem | None = None) -> "Adjoint":
+        """Return the adjoint of an output that has one, on a mesh that was `fitted_to_outputs`.
+
+        Its singularities are cut off as suits the materials of a `typical` problem, or its own.
+        """
+        mesh, dirichlet, typical = problem.mesh, problem.dirichlet_facets, typical or problem
         if isinstance(output, PointValue):
-            return cls(output, adjoint_poles(problem, vertex_at(mesh, output.point)))
+            return cls(output, adjoint_poles(problem, vertex_at(mesh, output.point), typical))
         held = np.intersect1d(output.facets, np.union1d(dirichlet, nonlinear_facets(problem)))
         if not isinstance(output, BoundaryFlux) or not len(held):
             return cls(output)
         data = -1.0 * np.isin(np.arange(len(mesh.facets)), held)
         jumps = tuple(
-            adjoint_jump(problem, int(vertex), data) for vertex in _meetings(problem, output)
+            adjoint_jump(problem, int(vertex), data, typical)
+            for vertex in _meetings(problem, output)
         )
         orbit = vertex_orbits(mesh)
         nodal = -1.0 * np.isin(orbit, orbit[mesh.facets[held]])

@@ -17,7 +17,7 @@ from vpinn_lightning.problem.junctions import fan_around
 from vpinn_lightning.problem.model import Problem
 
 
-def adjoint_poles(problem: Problem, vertex: int) -> tuple[Pole, ...]:
+def adjoint_poles(problem: Problem, vertex: int, typical: Problem) -> tuple[Pole, ...]:
     """Return the pole of a point value, with one more at each of its periodic images.
 
     A point on a Dirichlet facet has none, since its value is given.
@@ -27,7 +27,7 @@ def adjoint_poles(problem: Problem, vertex: int) -> tuple[Pole, ...]:
     if is_held[vertex]:
         return ()
     cones = [Cone(problem, int(image)) for image in np.flatnonzero(orbit == orbit[vertex])]
-    cutoffs = np.array([_cutoff(cone, is_held) for cone in cones])
+    cutoffs = np.array([_cutoff(cone, is_held, typical) for cone in cones])
     centers = np.array([cone.center for cone in cones])
     # The sum is periodic if each function continues across a seam as that of the next image does.
     for seam in mesh.seams * mesh.dim:
@@ -44,7 +44,7 @@ def adjoint_poles(problem: Problem, vertex: int) -> tuple[Pole, ...]:
     )
 
 
-def adjoint_jump(problem: Problem, vertex: int, data: Array) -> Jump:
+def adjoint_jump(problem: Problem, vertex: int, data: Array, typical: Problem) -> Jump:
     """Return the jump at a vertex of an adjoint that has these Dirichlet data, by facet.
 
     It is cut off wherever it is not continuous, or misses those data.
@@ -69,11 +69,12 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array) -> Jump:
     is_barred = mesh.is_on_seam.copy()
     is_barred[mesh.cells[is_torn]] = True
     is_barred[ends[differs(by_vertex[ends], data[facets, None], ends)]] = True
-    return replace(jump, cutoff=_cutoff(cone, is_barred))
+    return replace(jump, cutoff=_cutoff(cone, is_barred, typical))
 
 
-def _cutoff(cone: Cone, is_barred: Mask) -> Array:
-    """Return a cut-off that vanishes at some vertices, and in the much better conductors."""
+def _cutoff(cone: Cone, is_barred: Mask, typical: Problem) -> Array:
+    """Return a cut-off that vanishes at some vertices, and in `typical`'s far better conductors."""
+    cone = cone if typical is cone.problem else Cone(typical, cone.vertex)
     mesh = cone.problem.mesh
     cutoff = np.ones(len(mesh.points))
     diffusion = cone.problem.diffusion(mesh.centroids[:, None], np.arange(len(mesh)))[:, 0]

@@ -222,9 +222,9 @@ def _substituted(data: Any, numbers: dict[Any, Any]) -> Any:
         return data if tree is data.tree else replace(data, tree=tree)
     if isinstance(data, tuple):
         return tuple(_substituted(item, numbers) for item in data)
-    if is_dataclass(data):
+    if is_dataclass(data) and not isinstance(data, type):
         parts = {own.name: _substituted(getattr(data, own.name), numbers) for own in fields(data)}
-        return type(data)(**parts)  # type: ignore[operator]
+        return replace(data, **parts)
     return data
 
 

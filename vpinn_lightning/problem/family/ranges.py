@@ -113,8 +113,7 @@ class Ranges:
 
     @cached_property
     def _places(self) -> dict[object, int]:
-        places = {name: place for place, name in enumerate(self.names)}
-        return {**{spelled(name): place for name, place in places.items()}, **places}
+        return {key: n for n, name in enumerate(self.names) for key in (name, spelled(name))}
 
     def members(self, given: Mapping[Any, Any]) -> Array:
         """Return the members (n, k) that a number or a sequence under each name describes."""

@@ -138,7 +138,7 @@ class _Build:
         return (1 - FAMILY.finishing_share) * self.seconds
 
     def _start(self) -> tuple[Bases, Record]:
-        """Return the stored bases and their record, or empty ones on a mesh that suits the family."""
+        """Return the stored bases and their record, or empty ones on a suitable mesh."""
         if (path := self.folder.path / FAMILY_FILE).exists():
             bases, notes = load_bases(path, self.parametric)
             record = Record(**notes["record"])

@@ -57,7 +57,7 @@ def fit(
 
 
 class _Misfit:
-    """The measured less the modelled values, over the noise, as a function of the free parameters."""
+    """The measured less the modelled values, over the noise, by the free parameters."""
 
     def __init__(self, family: Family, data: Measurements, fixed: Mapping[str, float]) -> None:
         self.family, self.data, ranges = family, data, family.ranges
@@ -90,7 +90,7 @@ class _Misfit:
         return (self.data.values - self._predict(self.members(unit))) / self.data.scales
 
     def jacobian(self, unit: Array) -> Array:
-        """Return the derivatives (measurements, free), by differences that stay within the ranges."""
+        """Return the derivatives (measurements, free), by differences within the ranges."""
         steps = CALIBRATION.difference_step * np.eye(len(unit))
         if self.is_cheap:
             below, above = (unit - steps).clip(0, 1), (unit + steps).clip(0, 1)
@@ -270,15 +270,15 @@ class _Fit:
         for name, unit in zip(self.misfit.names, self.unit, strict=True):
             if min(unit, 1 - unit) < CALIBRATION.at_end and name not in names:
                 messages.append(
-                    f"{name} is at an end of its range, so its true value may lie beyond it, and the "
-                    "standard errors do not hold. Build a family with a wider range."
+                    f"{name} is at an end of its range, so its true value may lie beyond it, and "
+                    "the standard errors do not hold. Build a family with a wider range."
                 )
         noise = self.noise / np.sqrt(np.mean(self.data.scales**-2.0))
         if self.surrogate_error > CALIBRATION.surrogate_share * noise:
             messages.append(
                 f"The surrogate's error, about {self.surrogate_error:.1e}, is not small beside the "
-                f"noise of {noise:.1e}, and the standard errors leave it out. Build the family with "
-                "a lower training.tolerance."
+                f"noise of {noise:.1e}, and the standard errors leave it out. Build the family "
+                "with a lower training.tolerance."
             )
         chi_square, freedom = self.misfits @ self.misfits, self.degrees_of_freedom
         if (
@@ -287,8 +287,8 @@ class _Fit:
             and chdtrc(freedom, chi_square) < CALIBRATION.unlikely_misfit
         ):
             messages.append(
-                f"The misfit is {(chi_square / freedom) ** 0.5:.3g} times what `std` explains, so the "
-                "standard errors are too small. Check the model, the units and `std`."
+                f"The misfit is {(chi_square / freedom) ** 0.5:.3g} times what `std` explains, "
+                "so the standard errors are too small. Check the model, the units and `std`."
             )
         return messages
 

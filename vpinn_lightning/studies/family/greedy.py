@@ -149,7 +149,7 @@ class Greedy:
         return answers
 
     def _looseness(self, members: Array, answers: Answers) -> Array:
-        """Return by how much each bound is too loose, where a richer certificate would mend that."""
+        """Return by how much each bound is too loose, if a richer certificate would mend it."""
         certified = np.array([entry["member"] for entry in self.record.certified])
         distances = cdist(self.ranges.to_unit(members), self.ranges.to_unit(certified))
         floors = np.array([entry["floor"] for entry in self.record.certified])[distances.argmin(1)]

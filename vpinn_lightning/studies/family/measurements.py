@@ -45,15 +45,15 @@ class Measurements:
         for row in np.flatnonzero(cells < 0):  # a sensor on the boundary may be off by its rounding
             if not len(near := holding_cells(setting.mesh, points[row], OUTPUTS.same_point)):
                 raise InputError(
-                    f"Measurement {row + 1}, at {describe_point(points[row])}, is outside the mesh. "
-                    f"{describe_span(setting.mesh)} Check the units."
+                    f"Measurement {row + 1}, at {describe_point(points[row])}, is outside the "
+                    f"mesh. {describe_span(setting.mesh)} Check the units."
                 )
             cells[row] = near[0]
         for point in points if len(setting.reference.infinite_vertices) else ():
             if is_infinite_at(setting.reference, point):
                 raise InputError(
-                    f"The solution has no finite value at {describe_point(point)}, which is a point "
-                    "source or a jump. Leave that measurement out."
+                    f"The solution has no finite value at {describe_point(point)}, which is a "
+                    "point source or a jump. Leave that measurement out."
                 )
         return cls(points, cells, values.ravel(), std)
 

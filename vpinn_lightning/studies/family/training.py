@@ -45,7 +45,7 @@ class Order:
     """The estimated relative error at which it ends."""
     seconds: float
     is_brief: bool
-    """Whether finite elements have had to replace the latest trainings, so that effort is wasted."""
+    """Whether finite elements had to replace the latest trainings, so that effort is wasted."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,38 @@
+"""A member's bounds and intervals hold for any basis, and every way of evaluating it agrees."""
+
+import numpy as np
+import pytest
+
+from tests.families.cases import CASES, small_family, truth
+from vpinn_lightning.reduced.assembled import Assembled
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside its range")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_bounds_and_the_intervals_hold(name):
+    way, content = CASES[name]
+    family = small_family(content)
+    assert type(family.evaluator).__name__ == way
+    ranges = family.ranges
+    members = np.vstack([ranges.random(1, 3), ranges.corners(2, 0)[:1], 1.3 * ranges.high])
+    for member in members:
+        solution, error, outputs = truth(family, ranges.by_name(member))
+        bound = solution.result["bound"]
+            name,
+            bound,
+            error,
+            {
+                n: (o["lower"] - outputs[n], o["upper"] - outputs[n])
+                for n, o in solution.result["outputs"].items()
+            },
+        )
+        assert bound["lower"] <= error <= bound["upper"]
+        for output, own in solution.result["outputs"].items():
+            assert own["lower"] <= outputs[output] <= own["upper"], output
+    if way == "Separated":
+        quick, slow = family.evaluator(members), Assembled(family.bases)(members)
+        assert quick.coefficients == pytest.approx(slow.coefficients, rel=1e-6)
+        assert quick.distance == pytest.approx(slow.distance, rel=1e-6)
+        assert quick.upper / quick.relative == pytest.approx(slow.upper / slow.relative, rel=1e-6)
+        assert quick.outputs[..., 3] == pytest.approx(slow.outputs[..., 3], rel=1e-6, abs=1e-9)
