@@ -152,7 +152,7 @@ def parametric_of(content):
     return ParametricProblem(config, Inputs.read(config.problem))
 
 
-def small_family(content, trained=3, certified=8):
+def small_family(content, trained=3, certified=8, noise=1e-3):
     """A family whose `trained` solutions are finite-element ones with a random error."""
     parametric, random = parametric_of(content), np.random.default_rng(0)
     setting = first_setting(parametric, 1e-3)
@@ -160,8 +160,8 @@ def small_family(content, trained=3, certified=8):
     for number, member in enumerate(parametric.ranges.random(certified, 7)):
         solved = Solved.of(setting, member)
         if number < trained:
-            noise = 1 + 1e-3 * random.normal(size=setting.space.size)
-            bases = bases.with_trained(member, noise * solved.functions[0])
+            factors = 1 + noise * random.normal(size=setting.space.size)
+            bases = bases.with_trained(member, factors * solved.functions[0])
         for own in range(len(bases.certificate)):
             bases = bases.with_certificate(own, solved.functions[own], solved.majorants[own].flux)
     return vp.Family(Evaluators(bases.norm)(bases), {"tolerance": 1e-3, "work": {}})
@@ -180,3 +180,26 @@ def truth(family, values):
 
     outputs = {own.name: own_value(form, own, exact) for own in problem.outputs}
     return solution, true_error(form, solution.field).energy, outputs
+
+
+WALL = {
+    "problem": {
+        "mesh": {"shape": "interval", "cells": 4},
+        "parameters": {"k": [1, 5], "T": [1, 3], "h": {"range": [0.5, 20], "scale": "log"}, "q": 8},
+        "diffusion": "k",
+        "source": "q",
+        "boundary": [
+            {"group": "left", "dirichlet": "T"},
+            {"group": "right", "robin": {"coefficient": "h", "value": 0}},
+        ],
+    },
+    "outputs": {"loss": {"flux": "right"}, "middle": {"point": [0.5]}},
+    "model": {"width": 4, "depth": 1},
+    "training": {"tolerance": 1e-6},
+}
+"""A heated wall, held at T on one side and cooled on the other."""
+
+
+def wall_temperature(x, k, T, h):
+    slope = (8 + 4 * h / k - h * T) / (k + h)
+    return T + slope * x - 4 * x**2 / k

@@ -19,14 +19,6 @@ def test_the_bounds_and_the_intervals_hold(name):
     for member in members:
         solution, error, outputs = truth(family, ranges.by_name(member))
         bound = solution.result["bound"]
-            name,
-            bound,
-            error,
-            {
-                n: (o["lower"] - outputs[n], o["upper"] - outputs[n])
-                for n, o in solution.result["outputs"].items()
-            },
-        )
         assert bound["lower"] <= error <= bound["upper"]
         for output, own in solution.result["outputs"].items():
             assert own["lower"] <= outputs[output] <= own["upper"], output

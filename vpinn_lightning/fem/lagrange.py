@@ -203,8 +203,22 @@ class Polynomial:
         local = self.coefficients[self.space.dofs[cells]]
         jet = np.empty((mesh.dim + 1, *points.shape[:2]))
         # Rules repeat from cell to cell, and then one table serves them all.
-        if np.abs(barycentric - barycentric[:1]).max(initial=0) < SAME_POINT:
-            jet[:] = local @ lagrange_basis(self.space.degree, barycentric[0]).swapaxes(1, 2)
+        if (rule := _common_rule(mesh, cells, barycentric)) is not None:
+            jet[:] = local @ lagrange_basis(self.space.degree, rule).swapaxes(1, 2)
         else:
             jet[:] = (lagrange_basis(self.space.degree, barycentric) @ local[..., None])[..., 0]
         return Sample(jet[0], np.moveaxis(jet[1:], 0, -1) @ mesh.barycentric_gradients[cells, 1:])
+
+
+def _common_rule(mesh: Mesh, cells: Indices, barycentric: Array) -> Array | None:
+    """Return the coordinates (q, d + 1) that all cells have up to rounding, if there are such.
+
+    The rounding of a point weighs more on a smaller cell, so they are taken from the largest.
+    """
+    if not len(cells):
+        return None
+    slopes = np.abs(mesh.barycentric_gradients[cells]).max(axis=(1, 2))
+    sizes = np.abs(mesh.points[mesh.cells[cells]]).max(axis=(1, 2))
+    rounding = SAME_POINT + 2 * (mesh.dim + 1) * np.finfo(float).eps * slopes * sizes
+    rule = barycentric[rounding.argmin()]
+    return rule if (np.abs(barycentric - rule) < rounding[:, None, None]).all() else None

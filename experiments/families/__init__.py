@@ -1,0 +1,1 @@
+"""Four families, checked against scikit-fem and set beside pyMOR."""
