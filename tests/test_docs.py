@@ -1,5 +1,6 @@
 """The documentation's examples run, and its links lead somewhere."""
 
+import json
 import os
 import re
 import shlex
@@ -31,7 +32,13 @@ def test_configs_are_valid(page):
     shutil.copy(EXAMPLES / "plate.msh", ".")
     for text in blocks(page, "yaml"):
         Path("example.yaml").write_text(text)
-        assert len(vp.MeshDataModule("example.yaml").mesh) > 0
+        parameters = vp.load_config("example.yaml").problem.parameters or {}
+        values = {
+            f"problem.parameters.{name}": own.range[0]
+            for name, own in parameters.items()
+            if not isinstance(own, float)
+        }
+        assert len(vp.MeshDataModule(vp.load_config("example.yaml", values)).mesh) > 0
 
 
 @pytest.mark.filterwarnings("ignore:.*not known to be coercive")
@@ -69,6 +76,23 @@ def test_the_tutorial(store, no_plots):
     flow = vp.load("flow").result["outputs"]["heat_flow"]
     assert flow["lower"] <= 2326.223 <= flow["upper"] <= flow["lower"] + 0.1
     assert result["fluxes"]["hot"] == pytest.approx(-result["fluxes"]["cooled"], rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.exhaustive
+def test_the_tutorial_on_families(store, no_plots):
+    page = ROOT / "docs/family_tutorial.md"
+    shutil.copy(EXAMPLES / "plate.msh", ".")
+    Path("plates.yaml").write_text(blocks(page, "yaml")[0])
+    for name, text in zip(("designs.csv", "sensors.csv"), blocks(page, "csv"), strict=True):
+        Path(name).write_text(text)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert main(shlex.split(line)[1:]) == 0
+    for code in blocks(page, "py"):
+        exec(code, {})
+    found = json.loads(Path("fitted/fit.json").read_text())["parameters"]
+    for name, truth in (("k_steel", 38), ("h", 800)):
+        assert abs(found[name]["value"] - truth) < 2 * found[name]["std"] < 0.5 * truth
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

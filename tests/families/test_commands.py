@@ -50,6 +50,7 @@ def test_a_fit_prints_and_writes_the_parameters(wall, capsys, no_plots):
         "sep=\t\nk\tT\th\n2.5\t1\t3\n4\t2\t10".encode("utf-16"),
         b'Cases of May\n\n"h (W/m2K)","k [W/mK]",T,note\n3,2.5,1,"a, b"\n# dropped\n1e1,4,2,\n',
         b",k,T,h\n0,2.5,1,3\n1,4,2,10\n",
+        b"k,T,h\nW/(m K),K,1/m\n2.5,1,3\n4,2,10\n",
         b"2.5 1 3\n4 2 10\n",
     ],
 )
@@ -68,6 +69,7 @@ def test_parameters_are_read_as_people_save_them(wall, content):
         ("k,T,h\n1,5,2,3\n", "line 2"),
         ("k,T,h\n1,2,3\n1,n/a,3\n", "line 3: 'n/a' is not a number"),
         ("k,T,h,q\n1,2,3,4\n", "a constant of this family"),
+        ("k,T,h\n1 W,2 K,3 W\n1,2,3\n", "line 2"),
         ("k,T,h\n", "no rows"),
     ],
 )

@@ -21,6 +21,9 @@ from vpinn_lightning.mesh.spreadsheets import (
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 """This matches the unit that may follow a heading, as in `k (W/mK)`."""
 
+_VALUE = re.compile(r"[-+~<>]?[.,]?(?!1/)[0-9]")
+"""This matches the start of a value, as in `45 W`, but not that of a unit such as `1/s`."""
+
 
 def read_columns(
     path: Path,
@@ -30,14 +33,14 @@ def read_columns(
 ) -> tuple[dict[str, Array], list[str]]:
     """Return the columns with these names that a CSV file has, and the headings of its others.
 
-    A heading matches a name if `spelled` makes them equal, and may have a unit. Titles, comments
-    and blank lines are skipped. Without a header, the file must have just the `required` columns,
-    in their order, unless there are `optional` ones to follow them.
+    A heading matches a name if `spelled` makes them equal. It may have a unit, and spaces for
+    underscores. Titles, comments, blank lines and a row of units are skipped. Without a header, the file
+    must have just the `required` columns, in their order, and any `optional` ones after them.
     """
     text, names = read_text(path, max_bytes=MAX_BYTES), [*required, *optional]
 
     def name_of(heading: str) -> str | None:
-        word = spelled(_UNIT.sub("", heading.lstrip("# ")))
+        word = spelled(_UNIT.sub("", heading.lstrip("# "))).replace(" ", "_")
         return next((name for name in names if spelled(name) == word), None)
 
     lines = text.split("\n")[: 2 * MAX_TITLE_LINES]
@@ -58,6 +61,8 @@ def read_columns(
             f"{printable(', '.join(header))[:200]}."
         )
     places = {name: found.index(name) for name in names if name in found}
+    if rows and _has_units(rows[0][1], list(places.values())):
+        rows = rows[1:]
     values = [_field(row, place, len(header), path) for row in rows for place in places.values()]
     if not values:
         raise InputError(
@@ -92,6 +97,12 @@ def _split_header(
             f"{printable(', '.join(above[-1]))[:200]}."
         )
     return None, data
+
+
+def _has_units(fields: list[str], places: list[int]) -> bool:
+    """Return whether a row has text and no number, not even a mistyped one, in some places."""
+    own = [fields[place] for place in places if place < len(fields)]
+    return any(own) and not any(is_numeric(field) or _VALUE.match(field) for field in own)
 
 
 def _field(row: Row, place: int, width: int, path: Path) -> str:
