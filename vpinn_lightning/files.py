@@ -68,7 +68,12 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write strict JSON with the format version, atomically. A non-finite number becomes null."""
-    write_text(path, json.dumps(_finite({"format": FORMAT, **content}), indent=2) + "\n")
+    write_text(path, json.dumps(as_stored(content), indent=2) + "\n")
+
+
+def as_stored(content: dict[str, Any]) -> dict[str, Any]:
+    """Return what `read_json` will give for this content, once `write_json` has written it."""
+    return json.loads(json.dumps(_finite({"format": FORMAT, **content})))
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, conclude, read_config
+from vpinn_lightning.cli.options import add_config_options, solve_and_summarize
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,9 +13,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the adaptive solve, print its summary, and return the exit status."""
-    config = read_config(args)
-    from vpinn_lightning.studies.adapt import adapt
-
-    return conclude(
-        adapt(config, args.out, resume=args.resume, overwrite=args.overwrite, progress=True)
-    )
+    return solve_and_summarize(args)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, read_config
+from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the study and print its table. Return 1 if any training diverged, and 0 otherwise."""
     config = read_config(args)
+    say_loading(config)
     from vpinn_lightning.reporting.summary import summarize_convergence
     from vpinn_lightning.studies.convergence import convergence
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, read_config
+from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Build the family and print its summary. The status is 3 if it missed its tolerance."""
     config = read_config(args)
+    say_loading(config)
     from vpinn_lightning.reporting.summary import summarize_family
     from vpinn_lightning.studies.family.building import family
 

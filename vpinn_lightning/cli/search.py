@@ -2,7 +2,7 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, read_config
+from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
 from vpinn_lightning.errors import VpinnError
 
 
@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the search, print its summary and return 0. Raise VpinnError if no trial finished."""
     config = read_config(args)
+    say_loading(config)
     from vpinn_lightning.reporting.summary import summarize_search
     from vpinn_lightning.studies.search.study import search
 

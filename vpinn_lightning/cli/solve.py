@@ -2,7 +2,7 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, conclude, read_config
+from vpinn_lightning.cli.options import add_config_options, solve_and_summarize
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,9 +13,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Solve the problem, print the summary, and return the exit status."""
-    config = read_config(args)
-    from vpinn_lightning.studies.solve import solve
-
-    return conclude(
-        solve(config, args.out, resume=args.resume, overwrite=args.overwrite, progress=True)
-    )
+    return solve_and_summarize(args)

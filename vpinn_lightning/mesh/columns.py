@@ -35,7 +35,7 @@ def read_columns(
 
     A heading matches a name if `spelled` makes them equal. It may have a unit, and spaces for
     underscores. Titles, comments, blank lines and a row of units are skipped. Without a header, the file
-    must have just the `required` columns, in their order, and any `optional` ones after them.
+    must have just the `required` columns, in their order, and then any `optional` ones.
     """
     text, names = read_text(path, max_bytes=MAX_BYTES), [*required, *optional]
 

@@ -78,8 +78,13 @@ class ProgressLine(Callback):
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Leave the line as it is, so that something can be printed below it."""
         if self._is_shown:
             self._bar.stop()
+        self._is_shown = False
 
     def show(self, stage: str, numbers: str) -> None:
         """Say what is being done between trainings."""

@@ -1,8 +1,6 @@
 """`adapt`: a solve that assumes a tolerance, and shows each of its levels."""
 
 from vpinn_lightning.config import ConfigSource, load_config
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.policies import ADAPTIVITY
 from vpinn_lightning.studies.folder import Out
 from vpinn_lightning.studies.loop.running import run_loop
 from vpinn_lightning.trial.solution import Solution
@@ -21,8 +19,4 @@ def adapt(
     Unlike a solve it refines a mesh that the config fixes, and each level is a child run in MLflow.
     """
     config = load_config(config)
-    tolerance = config.training.tolerance or ADAPTIVITY.default_tolerance
-    config = load_config(config, {"training.tolerance": tolerance})
-    if config.model.trial == "interpolated":
-        raise InputError("model.trial: `vpinn adapt` needs the blended or the distance space.")
     return run_loop("adapt", config, out, resume=resume, overwrite=overwrite, progress=progress)

@@ -18,6 +18,7 @@ from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.loop.budget import Budget
 from vpinn_lightning.studies.publishing import Ending, publish, write_config
 from vpinn_lightning.studies.report import Report
+from vpinn_lightning.tracking.background import open_run
 from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.checkpoints import read_checkpoint
@@ -115,7 +116,7 @@ def start_run(
     parent: str | None = None,
 ) -> Iterator[TrackedRun]:
     """Start a command's MLflow run and record it in the folder, or reopen the folder's own."""
-    with TrackedRun.start(
+    with open_run(
         experiment=config.tracking.named_experiment,
         name=name or config.tracking.name,
         tags={"vpinn.command": command, "vpinn.problem": config.tracking.name},

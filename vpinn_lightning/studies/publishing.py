@@ -1,13 +1,13 @@
 """Writing a finished solution to its folder and to its MLflow run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import yaml
 
 from vpinn_lightning.config import Config
-from vpinn_lightning.files import FORMAT, read_json, write_json, write_text
+from vpinn_lightning.files import FORMAT, as_stored, write_json, write_text
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.names import spelled
 from vpinn_lightning.reporting.display import display
@@ -39,15 +39,21 @@ class Ending:
     """The rounds by which the model was chosen."""
 
 
-def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> Solution:
+def publish(
+    report: Report,
+    ending: Ending,
+    folder: Folder,
+    run: TrackedRun,
+    announce: Callable[[Solution], None] = lambda solution: None,
+) -> Solution:
     """Write the result folder and log it, and return the solution with its `result`.
 
     The solution is saved first and result.json last, so a folder that has that file is complete.
+    `announce` gets it as soon as its numbers are known, before the pictures are drawn.
     """
     path, solution = folder.path, report.solution
     (path / "result.json").unlink(missing_ok=True)
     save_solution(solution, path / "solution.npz")
-    _write_pictures(report, ending, folder)
 
     reason, advice = judge(report, ending.reason, ending.advice)
     finite = {name: flux for name, flux in report.fluxes.items() if flux.reason is None}
@@ -71,8 +77,10 @@ def publish(report: Report, ending: Ending, folder: Folder, run: TrackedRun) -> 
         "seed": report.module.config.training.seed,
         "versions": versions(),
     }
+    solution.result, solution.folder = as_stored(result), path
+    announce(solution)
+    _write_pictures(report, ending, folder)
     write_json(path / "result.json", result)
-    solution.result, solution.folder = read_json(path / "result.json"), path
 
     # One step past the epochs, so that the bound of the state that was kept is the latest.
     step = len(ending.history)

@@ -26,5 +26,12 @@ def solve(
     `callbacks` join those of each Trainer. The solution's `result` has the contents of result.json,
     and its `folder` says where that is.
     """
-    options = {"resume": resume, "overwrite": overwrite, "progress": progress}
-    return run_loop("solve", load_config(config), out, callbacks=callbacks, **options)
+    return run_loop(
+        "solve",
+        load_config(config),
+        out,
+        resume=resume,
+        overwrite=overwrite,
+        progress=progress,
+        callbacks=callbacks,
+    )

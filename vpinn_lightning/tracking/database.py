@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
@@ -29,6 +30,9 @@ _GLANCE_SECONDS = 1
 
 _CAUSE_LENGTH = 120
 """The cause of a failed migration is cut to this length, since it may quote a whole statement."""
+
+_empty_store = bytearray()
+"""The contents of a new store's file, if `prepare_schema` has made them ahead of time."""
 
 
 def sqlite_uri(database: Path) -> str:
@@ -67,13 +71,25 @@ def make_current(database: Path, fill: Callable[[str], None]) -> bool:
         with _held_alone(database) as original, _scratch_file(database) as path:
             with closing(sqlite3.connect(path)) as copy:
                 original.backup(copy)
-                is_new = "experiments" not in _tables(copy)
-            _migrate(path)
-            if is_new:
+                tables = _tables(copy)
+            if _empty_store and not tables:
+                path.write_bytes(_empty_store)
+            else:
+                _migrate(path)
+            if "experiments" not in tables:
                 fill(sqlite_uri(path))
             with closing(sqlite3.connect(path)) as copy:
                 copy.backup(original)
     return True
+
+
+def prepare_schema(*, is_new: bool) -> None:
+    """Read MLflow's revisions, and for a new store run its migrations on a temporary file."""
+    _revisions()
+    if is_new:
+        with TemporaryDirectory() as folder:
+            _migrate(path := Path(folder, "mlflow.db"))
+            _empty_store[:] = path.read_bytes()
 
 
 def _is_current(database: Path, seconds: float) -> bool:

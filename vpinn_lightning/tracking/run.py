@@ -67,7 +67,7 @@ class TrackedRun:
         a warning and a new run is made.
         """
         run = cls(Store.locate(resume or parent))
-        flat_tags = dict(flatten({"vpinn.version": versions(), **(tags or {}), **owner_tags()}))
+        flat_tags = dict(flatten({"vpinn.version": versions(), **owner_tags(), **(tags or {})}))
         try:
             run._client = run._store.connect()
             close_abandoned(run._client)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from urllib.parse import urlsplit
 
 from vpinn_lightning.errors import printable
 from vpinn_lightning.tracking import fluent
-from vpinn_lightning.tracking.database import has_run, make_current, sqlite_uri
+from vpinn_lightning.tracking.database import has_run, make_current, prepare_schema, sqlite_uri
 from vpinn_lightning.tracking.deadline import causes, in_time
 from vpinn_lightning.tracking.secrets import conceal, redact
 
@@ -97,17 +98,25 @@ class Store:
         path = self.location
         return isinstance(path, Path) and not (path.is_file() and path.stat().st_size > 0)
 
+    def prepare(self) -> None:
+        """Do ahead of time what makes `connect` slow. The store itself is left as it is."""
+        self._import_mlflow()
+        if isinstance(self.location, Path):
+            prepare_schema(is_new=self.is_missing)
+
+    def _import_mlflow(self) -> None:
+        """Import what the store needs, outside any deadline, since a busy machine makes it slow."""
+        with _importing():
+            import_module("mlflow" if self.is_server else "mlflow.store.tracking.sqlalchemy_store")
+
     def connect(self) -> "MlflowClient":
         """Return an MLflow client of this store alone.
 
         A missing SQLite file is created, one from an older MLflow is migrated, and one that was
         moved is pointed at its artifacts.
         """
-        with _importing():
-            from mlflow import MlflowClient
-
-            if not self.is_server:  # Slow on a busy machine, so it is kept out of the deadline.
-                import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
+        self._import_mlflow()
+        from mlflow import MlflowClient
 
         if (database := _writable_file(self.location)) and make_current(database, self._fill):
             # MLflow keeps its connections, which may be to a deleted file of the same name.

@@ -5,7 +5,7 @@ finer mesh or a wider network. After that the correction takes over, if it is al
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -50,8 +50,14 @@ def run_loop(
     overwrite: bool,
     progress: bool,
     callbacks: Sequence[Callback] = (),
+    announce: Callable[[Solution], None] = lambda solution: None,
 ) -> Solution:
-    """Run `solve` or `adapt`, and return the published solution."""
+    """Run `solve` or `adapt`, and return the published solution.
+
+    `announce` gets the solution once it is saved and its numbers are known, ahead of its plots.
+    """
+    if command == "adapt":
+        config = _with_tolerance(config)
     if resume:
         config = as_it_began(config, partial(stored_identities, out, command, config.tracking.name))
     name = config.tracking.name + (" adapt" if command == "adapt" else "")
@@ -71,9 +77,23 @@ def run_loop(
             is_steered_by_estimate(problem),
         )
         budget = Budget(command, config, Clock(job.seconds), *traits)
-        solution = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
+        best, ending = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
+
+        def end_progress_and_announce(solution: Solution) -> None:
+            line.close()
+            announce(solution)
+
+        solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
     warn_of_shortfall(solution)
     return solution
+
+
+def _with_tolerance(config: Config) -> Config:
+    """Return the config that `adapt` works on, or refuse it."""
+    if config.model.trial == "interpolated":
+        raise InputError("model.trial: `vpinn adapt` needs the blended or the distance space.")
+    tolerance = config.training.tolerance or ADAPTIVITY.default_tolerance
+    return load_config(config, {"training.tolerance": tolerance})
 
 
 class _Loop:
@@ -96,8 +116,8 @@ class _Loop:
         self.overspent = 0.0
         """The part of that time which is beyond the present budget, and not on the clock."""
 
-    def run(self, *, resume: bool) -> Solution:
-        """Go through the levels, and publish the best."""
+    def run(self, *, resume: bool) -> tuple[Report, Ending]:
+        """Go through the levels, and return the best and how they ended."""
         resume = resume and self.checkpoint.exists()
         level = self._stored_level() if resume else self._first_level()
         with self.clock.limits(soft=self.budget.seconds, hard=self.budget.last_second):
@@ -110,7 +130,7 @@ class _Loop:
         advice = self.budget.advice(action)
         ending = Ending(action, advice, story.history, seconds, self.best_gain, story.design)
         story.plot()
-        return publish(best, ending, self.job.folder, self.job.run)
+        return best, ending
 
     def _first_level(self) -> Level:
         """Return the config's own level, or the one that suits its problem better."""

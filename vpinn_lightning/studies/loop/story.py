@@ -14,6 +14,7 @@ from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.job import OpenJob
 from vpinn_lightning.studies.loop.budget import Budget
 from vpinn_lightning.studies.report import Report
+from vpinn_lightning.tracking.background import open_run
 from vpinn_lightning.tracking.run import TrackedRun
 
 
@@ -68,7 +69,7 @@ class Story(Callback):
             return
         tracking, number = self.budget.config.tracking, str(len(self.levels))
         tags = {"vpinn.command": "level", "vpinn.problem": tracking.name, "vpinn.level": number}
-        with TrackedRun.start(
+        with open_run(
             experiment=tracking.named_experiment,
             name=f"level {number}",
             tags=tags,
