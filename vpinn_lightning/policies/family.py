@@ -97,11 +97,9 @@ class FamilyPolicy:
     strong_reaction: float = 100
     """A reaction counts in the reference energy once it is this times mu over the squared size."""
     least_ratio: float = 1e-12
-    """An energy below this fraction of the reference member's cannot be told from none."""
+    """An energy below this fraction of its pieces' cannot be told from none."""
     rounding: float = 1e-13
     """A bound widens by this fraction of the terms that cancel in it."""
-    flat_norm: float = 1e-6
-    """A norm below this fraction of those terms may be the root of their rounding."""
     faint_doubt: float = 1e-2
     """A quadrature error below this fraction of the solution only widens its bound."""
 

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.policies import AUDIT, FAMILY, OUTPUTS
 
 UNRESOLVED = (
-    "the family's mesh does not resolve its data, on which two quadrature rules disagree. Build a "
-    "family whose ranges hold this member"
+    "the family's mesh does not resolve its data, on which two quadrature rules disagree. Use "
+    "`vpinn solve` for this member"
 )
+OVERFLOW = "its numbers are too large for floating point. Give values nearer to the ranges"
 
 
 class Remainder(NamedTuple):
@@ -37,6 +38,26 @@ class Remainder(NamedTuple):
         """What has to be added to eta, since the integrals are not exact."""
         rounding = FAMILY.rounding * self.gross
         return AUDIT.safety_factor * self.quadrature_error + self.hidden_error + rounding
+
+
+class Rounded(NamedTuple):
+    """A number by member, with the size of the terms that cancel in it.
+
+    Those exceed it by the contrast of the materials, where a function is flat in the stiffer one.
+    """
+
+    value: Array
+    gross: Array
+
+    @property
+    def least(self) -> Array:
+        """The least that it can be without rounding."""
+        return self.value - FAMILY.rounding * self.gross
+
+    @property
+    def greatest(self) -> Array:
+        """The greatest that it can be without rounding."""
+        return self.value + FAMILY.rounding * self.gross
 
 
 class FirstOrder(NamedTuple):
@@ -96,16 +117,19 @@ class Answers:
         return (self.outputs[..., 2] - self.outputs[..., 1]) / 2
 
     def bound_error(
-        self, remainder: Remainder, distance: Array, overlap: Array | None, norm: Array
+        self, remainder: Remainder, square: Rounded, overlap: Rounded | None, norm: Array
     ) -> None:
-        """Apply the theorem. `overlap` is R(v - u), which only a symmetric problem may pass."""
-        eta, margin = remainder.eta, remainder.margin
-        if overlap is None:
-            lower, upper = distance - eta - margin, distance + eta + margin
-        else:
-            least_square = distance**2 + 2 * overlap
-            lower = np.sqrt(np.maximum(least_square - 2 * margin * distance, 0)) - margin
-            upper = np.sqrt(np.maximum(least_square + eta**2, 0)) + margin
+        """Apply the theorem to the `square` of |||v - u|||.
+
+        `overlap` is R(v - u), which only a symmetric problem may pass.
+        """
+        eta, margin, distance = remainder.eta, remainder.margin, _root(square.value)
+        lower, upper = _root(square.least) - eta, _root(square.greatest) + eta
+        if overlap is not None:
+            least = square.least + 2 * overlap.least - 2 * margin * distance
+            greatest = square.greatest + 2 * overlap.greatest + eta**2
+            lower, upper = np.maximum(lower, _root(least)), np.minimum(upper, _root(greatest))
+        lower, upper = lower - margin, upper + margin
         self.lower, self.upper = np.maximum(lower, 0), upper * (1 + AUDIT.relative_rounding)
         self.remainders[:, 0], self.distance = eta + margin, distance
         with np.errstate(all="ignore"):
@@ -113,23 +137,33 @@ class Answers:
         self.relative[is_constant(self.upper, norm, remainder.gross)] = 0
         tolerated = np.maximum(AUDIT.greatest_quadrature_error * upper, FAMILY.faint_doubt * norm)
         tolerated += AUDIT.noise_in_bounds * FAMILY.rounding * remainder.gross
-        if (is_unresolved := ~(remainder.quadrature_error <= tolerated)).any():
-            self.lower[is_unresolved], self.reasons[is_unresolved] = 0, UNRESOLVED
-            self.upper[is_unresolved] = self.relative[is_unresolved] = np.inf
-            self.remainders[is_unresolved, 0] = np.inf
+        self._withdraw(~(remainder.quadrature_error <= tolerated), UNRESOLVED)
+        self._withdraw(~np.isfinite(upper + lower + norm), OVERFLOW)
+
+    def _withdraw(self, rows: Mask, reason: str) -> None:
+        """Leave some members without a bound."""
+        if rows.any():
+            self.lower[rows], self.reasons[rows] = 0, reason
+            self.upper[rows] = self.relative[rows] = self.remainders[rows, 0] = np.inf
 
     def bound_output(self, place: int, number: int, adjoint: Remainder, first: FirstOrder) -> None:
         """Give the output at a place its interval, from the adjoint equation with this number."""
         self.remainders[:, number] = adjoint.eta + adjoint.margin
         with np.errstate(invalid="ignore"):
-            reach = np.fmin(self.remainders[:, 0] * self.remainders[:, number], np.inf)
-        reach += first.quadrature_margin + first.other_margin + OUTPUTS.rounding * first.gross
-        self.outputs[:, place, :3] = first.value[:, None]
-        self.outputs[:, place, 1] -= reach
-        self.outputs[:, place, 2] += reach
+            reach = self.remainders[:, 0] * self.remainders[:, number]
+            reach += first.quadrature_margin + first.other_margin + OUTPUTS.rounding * first.gross
+            self.outputs[:, place, :3] = first.value[:, None]
+            self.outputs[:, place, 1] -= reach
+            self.outputs[:, place, 2] += reach
+        if (is_lost := ~np.isfinite(self.outputs[:, place, 1:3]).all(axis=1)).any():
+            self.outputs[is_lost, place, 1:3] = -np.inf, np.inf
+            self.output_reasons[is_lost, place] = OVERFLOW
 
 
 def is_constant(error: Array | float, norm: Array | float, gross: Array | float) -> Array:
     """Return whether a solution is a constant that was found to rounding, and so has no norm."""
-    is_flat = np.less_equal(norm, FAMILY.flat_norm * gross)
-    return is_flat & (error <= AUDIT.noise_in_function * FAMILY.rounding * gross)
+    return np.maximum(error, norm) <= AUDIT.noise_in_function * FAMILY.rounding * gross
+
+
+def _root(square: Array) -> Array:
+    return np.sqrt(np.maximum(square, 0))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
@@ -25,7 +26,7 @@ from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.family.separation import has_parameters
 from vpinn_lightning.problem.outputs import BoundaryFlux, PointValue
-from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder
+from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder, Rounded
 from vpinn_lightning.reduced.bases import Bases
 from vpinn_lightning.reduced.equations import Equations
 from vpinn_lightning.reduced.norms import NOTHING_HOLDS, least_eigenvalues, times
@@ -189,9 +190,10 @@ class Assembled(OneByOne):
         v, in_lift = self._solved(equations, operator, 0), np.linalg.norm(hidden_lift(problem))
         remainder = v.remainder._replace(hidden_error=v.remainder.hidden_error + in_lift)
         change = v.coefficients - u
-        distance = np.sqrt(np.maximum([change @ operator.matrix @ change], 0))
-        overlap = np.array([v.load @ change]) if problem.is_symmetric else None
-        answers.bound_error(remainder, distance, overlap, np.array([equations.norm_of(u)]))
+        square = _rounded_product(change, operator.matrix, change)
+        overlap = Rounded(np.array([v.load @ change]), np.zeros(1))  # it is summed from densities
+        norm = np.array([equations.norm_of(u)])
+        answers.bound_error(remainder, square, overlap if problem.is_symmetric else None, norm)
         first_orders = []
         for number, place in enumerate(self.setting.bounded, 1):
             w = self._solved(equations, operator, number)
@@ -222,6 +224,11 @@ class Assembled(OneByOne):
             *np.array([*parts, norm.of_hidden(hidden, operator.ratio), gross])[:, None]
         )
         return _Solved(solution.coefficients, left, size, hidden, remainder)
+
+
+def _rounded_product(left: Array, matrix: sparse.csr_array, right: Array) -> Rounded:
+    value, gross = left @ (matrix @ right), np.abs(left) @ (abs(matrix) @ np.abs(right))
+    return Rounded(np.array([value]), np.array([gross]))
 
 
 def _other_margins(equations: Equations, place: int, v: _Solved, w: _Solved, lift: float) -> float:

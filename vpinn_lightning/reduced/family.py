@@ -126,7 +126,8 @@ class Family:
                 f"{_among(count, len(members))}. A bound that is given still holds, but may be far "
                 "above the tolerance."
             )
-        answers = self.evaluator(members) if len(members) else self.evaluator.blank(0)
+        with np.errstate(all="ignore"):  # an overflow leaves no bound, and a reason
+            answers = self.evaluator(members) if len(members) else self.evaluator.blank(0)
         answers.outputs[:, self.setting.infinite_outputs, ::3] = np.nan
         if len(rows := answers.reasons.nonzero()[0]):
             warn(

@@ -106,12 +106,16 @@ def refined_for(setting: Setting, member: Array, tolerance: float, slack: float 
         setting.parametric.config.adapt.max_cells, FAMILY.most_points // points_of_cell
     )
     setting, excesses = _with_features_resolved(setting, member, most_cells), []
+    best = setting
     while True:
         solved = Solved.of(setting, member)
         shortfall = solved.shortfall(tolerance)
         excesses.append(shortfall.excess)
         patience = FAMILY.refinement_patience
         has_stalled = min(excesses[-patience:]) > min(excesses[:-patience], default=np.inf) / 2
+        best = setting if shortfall.excess == min(excesses) else best
+        if has_stalled and best is not setting:  # smaller cells have only added rounding
+            return Solved.of(best, member)
         if shortfall.excess <= slack or has_stalled or is_time_up():
             return solved
         marked = mark_bulk(shortfall.indicators, FAMILY.bulk)

@@ -10,11 +10,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.policies import AUDIT, FAMILY, OUTPUTS
 from vpinn_lightning.problem.law import Diffusion, TensorDiffusion
-from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder
+from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder, Rounded
 from vpinn_lightning.reduced.assembled import Assembled, Predictor
 from vpinn_lightning.reduced.bases import Bases, CertificateBasis, extended
 from vpinn_lightning.reduced.equations import Equations
@@ -40,6 +41,14 @@ class _Comparison:
         self._absorption = distinct_columns(absorption[:, absorption.any(axis=0)])
         self._held = distinct_columns(absorption[:, counts] / norm.absorption[counts])
         self.size = self._diffusion[0].size + self._absorption.shape[1]
+        reference = abs(norm.points.setting.inner_product).sum(axis=1)
+        self._magnitudes = np.array(
+            [(abs(matrix).sum(axis=1) / reference).max() for matrix in pieces.matrices]
+        )
+
+    def magnitudes(self, weights: Array) -> Array:
+        """Return the size of the terms of a(v, w), for v and w of unit reference energy."""
+        return np.abs(weights) @ self._magnitudes
 
     def __call__(self, weights: Array) -> tuple[Array, Mask]:
         """Return those ratios for each group's mu and then for the whole energy, (n, groups + 1).
@@ -49,7 +58,7 @@ class _Comparison:
         least = least_eigenvalues(combined(weights, self._diffusion))
         groups = np.minimum.reduceat(least, self._starts, axis=1)
         whole = np.hstack([groups, weights @ self._held]).min(axis=1, keepdims=True)
-        is_coercive = whole[:, 0] > FAMILY.least_ratio
+        is_coercive = whole[:, 0] > FAMILY.least_ratio * self.magnitudes(weights)
         if self._absorption.size:
             noise = FAMILY.rounding * np.abs(weights) @ np.abs(self._absorption)
             is_coercive &= (weights @ self._absorption >= -noise).all(axis=1)
@@ -124,7 +133,7 @@ class Separated:
         self._joint_loads = self._loads(0, joint)
         self._matrices = self._trained_in_joint @ self._joint_matrices @ self._trained_in_joint.T
         self._trained_loads = self._loads(0, trained)
-        self._norm_matrices = self._project_norm()
+        self._to_norm_basis, self._norm_matrices = self._project_norm()
         self._outputs = [
             _Output(
                 np.array([[*own.numbers, *own[2:]] for own in terms]),
@@ -142,18 +151,24 @@ class Separated:
     def _loads(self, number: int, basis: Array) -> Array:
         return np.array([basis @ load.vector for load in self.pieces.loads[number]])
 
-    def _project_norm(self) -> Array:
-        """Return the pieces of the integral of mu |grad u|^2, on the known parts and the basis."""
+    def _project_norm(self) -> tuple[Array, Array]:
+        """Return the pieces of the integral of mu |grad u|^2, after the map to their basis.
+
+        That is an orthonormal one of the known parts and the trained basis. Those cancel where u is
+        nearly constant, and their own products would keep only half of the digits.
+        """
         points = self.pieces.norm.points
         trained = [points.of_polynomial(own).gradient for own in self.bases.trained]
         gradients = np.array([*self.pieces.known_gradients, *trained])
         weights = points.weights * self.bases.setting.reference.counts_in_norm(points.places)
-        weighted, matrices = (gradients * weights[:, None]).reshape(len(gradients), -1), []
+        weighted = (gradients * np.sqrt(weights)[:, None]).reshape(len(gradients), -1)
+        columns, triangle = qr(weighted.T, mode="economic", overwrite_a=True, check_finite=False)
+        gradients, matrices = columns.T.reshape(-1, *gradients.shape[1:]), []
         for operator in self.pieces.operators:
             mu = operator.mu[: len(weights)]
             fluxes = (Diffusion(mu) if mu.ndim == 1 else TensorDiffusion(mu)).flux(gradients)
-            matrices.append(weighted @ fluxes.reshape(len(gradients), -1).T)
-        return np.array(matrices)
+            matrices.append(fluxes.reshape(len(gradients), -1) @ columns)
+        return triangle.T, np.array(matrices)
 
     def _measure_other_margins(self) -> Array:
         """Return the margins for jumps and for geometry, as shares of the sizes of their terms.
@@ -224,13 +239,15 @@ class Separated:
         change = -u @ self._trained_in_joint
         change[:, : v.shape[1]] += v
         applied = _applied(operator, self._joint_matrices, change)
-        distance, overlap = np.sqrt(np.maximum(np.vecdot(change, applied), 0)), None
+        gross = self._comparison.magnitudes(operator) * _lengths(change)
+        square, overlap = Rounded(np.vecdot(change, applied), gross * _lengths(change)), None
         if self._is_symmetric:
-            overlap = np.vecdot(weights.loads[0] @ self._joint_loads, change)
-            overlap -= np.vecdot(v, applied[:, : v.shape[1]])
-        whole = np.hstack([weights.known, u])
-        square = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
-        answers.bound_error(remainder, distance, overlap, np.sqrt(np.maximum(square, 0)))
+            of_load = np.vecdot(weights.loads[0] @ self._joint_loads, change)
+            of_v = np.vecdot(v, applied[:, : v.shape[1]])
+            overlap = Rounded(of_load - of_v, gross * _lengths(v))
+        whole = np.hstack([weights.known, u]) @ self._to_norm_basis
+        energy = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
+        answers.bound_error(remainder, square, overlap, np.sqrt(np.maximum(energy, 0)))
 
         for place, (output, own) in enumerate(zip(self._outputs, weights.outputs, strict=True)):
             value = own @ output.numbers[:, 1] + np.vecdot(own @ output.own_functional, u)
@@ -263,7 +280,11 @@ class Separated:
             doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), w_sizes)
         margin, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
         gross = gross + np.abs(terms).sum(axis=0) + total_weight * (v_sizes @ self._peaks)
-        margin = margin + OUTPUTS.safety_factor * doubt
+        # The pieces cancel where a source vanishes, and the bases do in a stiff material.
+        cancelled = self._comparison.magnitudes(weights.operator) * _lengths(v) * _lengths(w)
+        cancelled += np.vecdot(np.abs(loads) @ np.abs(coupling.primal_loads), w_sizes)
+        cancelled += np.vecdot(np.abs(adjoint_loads) @ np.abs(coupling.adjoint_loads), v_sizes)
+        margin = margin + OUTPUTS.safety_factor * doubt + FAMILY.rounding * cancelled
         return FirstOrder(terms.sum(axis=0), margin, self._margin_shares[number] * gross, gross)
 
     def predictor(self, points: Array, cells: Indices) -> Predictor:
@@ -276,6 +297,10 @@ class Separated:
             return weights.known @ known + self._coefficients(weights) @ basis
 
         return predict
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.vecdot(vectors, vectors))
 
 
 def _applied(weights: Array, matrices: Array, vectors: Array) -> Array:

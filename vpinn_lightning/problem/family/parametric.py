@@ -26,6 +26,11 @@ from vpinn_lightning.problem.names import Names, spelled, words_in
 from vpinn_lightning.problem.outputs import Integral
 from vpinn_lightning.problem.singular_points import carried_jumps
 
+MOVED_JUMP = (
+    "A parameter moves a jump in the Dirichlet data, but a family's geometry is fixed. Give that "
+    "place a constant."
+)
+
 
 class ParametricProblem:
     """The problems of a config with ranges. They all share the mesh of its `reference` member."""
@@ -59,10 +64,7 @@ class ParametricProblem:
             config = self.config_at(member)
             problem = build_problem(config.problem, config.outputs, self.inputs)
         if not np.array_equal(problem.mesh.points, self.reference.mesh.points):
-            raise InputError(
-                "A parameter moves a jump in the Dirichlet data, but a family's geometry is fixed. "
-                "Give that place a constant."
-            )
+            raise InputError(MOVED_JUMP)
         return problem
 
     def problem_at(self, member: Array, reference: Problem) -> Problem:
@@ -181,7 +183,7 @@ class ParametricProblem:
             may_jump = not all(own.is_known_continuous for own in data)
             vertices, inner = dirichlet_jumps(problem, searches_facets=may_jump)
             if len(inner) or not np.isin(vertices, problem.jump_vertices).all():
-                raise InputError("The Dirichlet data jump at a place where other members' do not.")
+                raise InputError(MOVED_JUMP)
         if self._varies["advection"]:
             betas = (beta for own in problem.materials for beta in own.advection)
             may_jump = not all(beta.is_known_continuous for beta in betas)

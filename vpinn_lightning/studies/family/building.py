@@ -12,6 +12,7 @@ from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.estimators.outputs.adjoints import why_no_adjoint
 from vpinn_lightning.files import read_json, write_json
 from vpinn_lightning.policies import ADAPTIVITY, FAMILY
 from vpinn_lightning.problem.building import Inputs
@@ -37,7 +38,8 @@ from vpinn_lightning.tracking.run import TrackedRun
 
 ADVICE = {
     "tolerance": "The whole sample meets the tolerance.",
-    "max_seconds": "Raise training.max_seconds, and go on with --resume.",
+    "max_seconds": "The time ended before the whole sample was seen to meet it. Raise "
+    "training.max_seconds, and go on with --resume.",
     "max_cells": "The mesh is the limit. Raise the tolerance, or adapt.max_cells if memory allows.",
     "max_trainings": "The members differ too much for one basis. Narrow the ranges, or raise the "
     "tolerance.",
@@ -91,6 +93,12 @@ def _checked(config: Config) -> ParametricProblem:
     sweep_columns(parametric)
     if failures := parametric.reference.failed_assumptions:
         raise no_bound(parametric, parametric.reference_member, "; ".join(failures))
+    for output in parametric.reference.outputs:
+        if output.tolerance and (why := why_no_adjoint(parametric.reference, output)):
+            raise InputError(
+                f"outputs.{output.name}.tolerance cannot be met, since that output has no "
+                f"interval: {why}. Without the tolerance, the family gives its value."
+            )
     return parametric
 
 

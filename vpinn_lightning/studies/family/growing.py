@@ -11,7 +11,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.policies import FAMILY
-from vpinn_lightning.problem.family.parametric import ParametricProblem
+from vpinn_lightning.problem.family.parametric import MOVED_JUMP, ParametricProblem
 from vpinn_lightning.reduced.bases import Bases
 from vpinn_lightning.reduced.equations import Equations
 from vpinn_lightning.reduced.evaluating import Evaluator, Evaluators
@@ -155,6 +155,8 @@ def about(parametric: ParametricProblem, member: Array) -> Iterator[None]:
 
 def no_bound(parametric: ParametricProblem, member: Array, reason: str) -> InputError:
     """Return the refusal of a family that has a member with no bound."""
+    if reason.rstrip(".") == MOVED_JUMP.rstrip("."):
+        return InputError(MOVED_JUMP)
     return InputError(
         f"A family is built by its bounds, but the member {parametric.ranges.describe(member)} has "
         f"none: {reason.rstrip('.')}. Narrow the ranges, or use `vpinn solve` for each member."
