@@ -72,7 +72,11 @@ class Points:
         """The cell of each point."""
         self.places = _joined([block.points for block in self.blocks])
         self.facet_weights = facet_weights(mesh, form.facet_rule)
-        self.element = RaviartThomas.of(mesh.dim, self.setting.space.degree)
+
+    @property
+    def element(self) -> RaviartThomas:
+        """The fluxes' element. It is not kept here, since Basix reports any that is left at exit."""
+        return RaviartThomas.of(self.setting.mesh.dim, self.setting.space.degree)
 
     def of_field(self, field: Field) -> Array:
         """Return a field's gradients (p, d)."""

@@ -25,6 +25,7 @@ from vpinn_lightning.reporting.family import describe_shortfall, plot_family
 from vpinn_lightning.reporting.progress import status_line
 from vpinn_lightning.studies.family.greedy import Greedy, output_excess, sample_size
 from vpinn_lightning.studies.family.growing import GrowingBases, Record, designed_setting, no_bound
+from vpinn_lightning.studies.family.opening import load_family
 from vpinn_lightning.studies.family.training import MemberTrainer
 from vpinn_lightning.studies.family.workers import trainers
 from vpinn_lightning.studies.fitting import computing
@@ -44,7 +45,7 @@ ADVICE = {
     "max_trainings": "The members differ too much for one basis. Narrow the ranges, or raise the "
     "tolerance.",
     "stalled": "Some members miss the tolerance even where they were trained. Raise it, or allow "
-    "model.correction if it is off.",
+    "model.correction if it is off. If a parameter moves a jump in the data, smooth that jump.",
 }
 
 
@@ -124,7 +125,11 @@ class _Build:
         """How many entries of the history the run has been given."""
 
     def run(self, workers: int) -> Family:
-        """Build the family, and publish it."""
+        """Build the family, and publish it. One that has met these very tolerances is only opened."""
+        if (path := self.folder.path / "family.json").exists():
+            result = read_json(path)
+            if result["tolerance_met"] and self._tolerances.items() <= result.items():
+                return load_family(self.folder.path)
         with trainers(self.trainer, workers) as pool:
             self.growing = GrowingBases(*self._start(), self.trainer, self.tolerance)
             write_config(self.config, self.parametric.reference, self.folder, self.tracked)
@@ -140,6 +145,11 @@ class _Build:
                     break
                 greedy.add_to_sample(missed)
         return self._publish(reason, len(greedy.sample), fresh)
+
+    @property
+    def _tolerances(self) -> dict[str, Any]:
+        of_outputs = {name: output.tolerance for name, output in self.config.outputs.items()}
+        return {"tolerance": self.tolerance, "output_tolerances": of_outputs}
 
     @property
     def _growing_seconds(self) -> float:
@@ -205,7 +215,7 @@ class _Build:
                 for name, own in parameters
                 if not isinstance(own, float)
             },
-            "tolerance": self.tolerance,
+            **self._tolerances,
             "work": {
                 "by": " and ".join(kind for kind, _ in counts.most_common()),
                 "solutions": dict(counts.most_common()),

@@ -85,7 +85,8 @@ class Greedy:
 
     def run(self) -> str:
         """Go on until the sample meets the tolerance with tight bounds, and return why it ended."""
-        if (reason := self._loop(tightens=False)) != "max_seconds" and self.growing.bases.norm:
+        reason = self._loop(tightens=False)
+        if self.growing.bases.norm and not is_time_up():
             self._excess[~self._is_given_up] = np.inf
             latest = self._loop(tightens=True, may_train=reason == "tolerance")
             reason = latest if reason == "tolerance" and latest != "max_seconds" else reason
@@ -95,9 +96,9 @@ class Greedy:
 
     def _loop(self, *, tightens: bool, may_train: bool = True) -> str:
         failures = 0
-        while not is_time_up():
-            if (offenders := self._offenders(tightens=tightens, may_train=may_train)) is None:
-                return "max_seconds" if is_time_up() else "tolerance"
+        while offenders := self._offenders(tightens=tightens, may_train=may_train):
+            if is_time_up():
+                break
             row, member = offenders.rows[0], self.sample[offenders.rows[0]]
             can_certify = not (self._is_certified(member) or self._is_certificate_full)
             if can_certify and not offenders.needs_training[0]:
@@ -113,7 +114,7 @@ class Greedy:
                     return "stalled"
                 continue
             self._after_step()
-        return "max_seconds"
+        return "max_seconds" if (self._excess > 1).any() else "tolerance"
 
     def _offenders(self, *, tightens: bool, may_train: bool) -> Offenders | None:
         """Evaluate the members that were worst, until some of them miss an aim or none is left."""
@@ -123,8 +124,8 @@ class Greedy:
         count = -(-len(self.sample) // looks)
         for rows in (waiting[start : start + count] for start in range(0, len(waiting), count)):
             answers = self._answers(evaluator, self.sample[rows])
-            of_energy = answers.relative / (FAMILY.aim * tolerance) * may_train
-            of_outputs = output_excess(evaluator, answers) / FAMILY.aim * may_train
+            of_energy = np.where(may_train, answers.relative / (FAMILY.aim * tolerance), 0)
+            of_outputs = np.where(may_train, output_excess(evaluator, answers) / FAMILY.aim, 0)
             looseness = self._looseness(self.sample[rows], answers) if tightens else 0 * rows
             self._excess[rows] = excess = np.fmax(np.fmax(of_energy, of_outputs), looseness)
             if not tightens:
