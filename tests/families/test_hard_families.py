@@ -94,7 +94,9 @@ def test_a_mesh_is_not_refined_into_its_rounding():
 
 def test_a_tolerance_on_an_output_with_no_interval_is_refused(tmp_path):
     outputs = {"mean": {"mean": {}, "tolerance": 1e-3}}
-    with pytest.raises(vp.InputError, match=r"outputs\.mean\.tolerance cannot be met.*depends on u"):
+    with pytest.raises(
+        vp.InputError, match=r"outputs\.mean\.tolerance cannot be met.*depends on u"
+    ):
         vp.family(line({"c": [0, 2]}, outputs, diffusion="1 + c*u^2", source=1), tmp_path)
 
 

@@ -75,7 +75,7 @@ class Points:
 
     @property
     def element(self) -> RaviartThomas:
-        """The fluxes' element. It is not kept here, since Basix reports any that is left at exit."""
+        """The fluxes' element. It is not kept here, since Basix reports any left at exit."""
         return RaviartThomas.of(self.setting.mesh.dim, self.setting.space.degree)
 
     def of_field(self, field: Field) -> Array:

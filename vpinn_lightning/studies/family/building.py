@@ -125,7 +125,7 @@ class _Build:
         """How many entries of the history the run has been given."""
 
     def run(self, workers: int) -> Family:
-        """Build the family, and publish it. One that has met these very tolerances is only opened."""
+        """Build the family, and publish it. One that has met these tolerances is only opened."""
         if (path := self.folder.path / "family.json").exists():
             result = read_json(path)
             if result["tolerance_met"] and self._tolerances.items() <= result.items():
