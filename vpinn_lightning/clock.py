@@ -6,12 +6,16 @@ computation that can be done without is abandoned wherever it is.
 """
 
 import math
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 _settings: dict[object, dict[str, float]] = {}
 """The deadlines of each block that is open, from the outermost to the innermost."""
+_endings: ContextVar[tuple[threading.Event, ...]] = ContextVar("endings", default=())
+"""Once one of these events is set, nobody waits for the present thread's work any more."""
 
 
 class OutOfTimeError(Exception):
@@ -47,6 +51,16 @@ def abandonable() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def ending_on(event: threading.Event) -> Iterator[None]:
+    """Within the block, `check_time` also raises in this thread once the event has been set."""
+    token = _endings.set((*_endings.get(), event))
+    try:
+        yield
+    finally:
+        _endings.reset(token)
+
+
 def is_time_up() -> bool:
     """Return whether the soft limit has passed."""
     return time.perf_counter() > _deadline("soft")
@@ -54,7 +68,7 @@ def is_time_up() -> bool:
 
 def check_time() -> None:
     """Raise OutOfTimeError if this is an abandonable computation, and the hard limit has passed."""
-    if time.perf_counter() > _deadline("armed"):
+    if time.perf_counter() > _deadline("armed") or any(own.is_set() for own in _endings.get()):
         raise OutOfTimeError
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.bracket import Bracket
+from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.flux_norm import distance_disagreement, hidden_in_law
 from vpinn_lightning.estimators.functional import Density, residual_densities
@@ -24,7 +25,6 @@ from vpinn_lightning.estimators.inequalities import poincare_constants, trace_co
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.projection import project
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
@@ -62,36 +62,49 @@ class Comparison(NamedTuple):
     spikes: Mask
 
 
-def audit_bracket(
-    equation: ResidualEquation, bounds: Bracket, points: int, phi: Polynomial, lift: Field | None
-) -> Audit:
-    """Audit the bracket of an equation, with a second rule that has about so many points in all.
+def finer_moments(form: WeakForm, subject: Subject, degree: int) -> "Moments":
+    """Return the moments of a function's residual under the rule that audits a form's."""
+    finer = _finer_form(form, subject)
+    densities = residual_densities(finer, subject.with_lift, by_parts=subject.by_parts)
+    return Moments.of(densities, finer, degree)
 
-    A linear law gives phi a polynomial residual. A nonlinear one does not, so there the residual
-    that is audited is what phi leaves.
+
+def _finer_form(form: WeakForm, subject: Subject) -> WeakForm:
+    points = AUDIT.foreign_check_points if subject.is_foreign else AUDIT.check_points
+    return WeakForm(form.problem, *finer_rule(form, points))
+
+
+def audit_bracket(
+    equation: ResidualEquation,
+    bounds: Bracket,
+    subject: Subject,
+    phi: Polynomial,
+    second: "Moments | None",
+) -> Audit:
+    """Audit the bracket of a function's residual equation.
+
+    A linear law gives phi a polynomial residual, so `second` holds the function's `finer_moments`.
+    A nonlinear one does not. There `second` is None, and the residual that phi leaves is audited.
     """
     form, degree, diffusion = equation.form, equation.space.degree, bounds.remainder.diffusion
-    problem, finer = form.problem, WeakForm(form.problem, *finer_rule(form, points))
-    first = equation.densities
-    second: Iterable[Density] = residual_densities(
-        finer, equation.field, by_parts=equation.by_parts
-    )
+    problem, first = form.problem, equation.densities
     rounding, in_norm = rounding_errors(problem, first, diffusion.mean), np.zeros(len(problem.mesh))
-    if problem.has_nonlinear_diffusion:
-        second = list(second)
-        in_norm = distance_disagreement(problem, (first, second), phi, lift) + hidden_in_law(
-            problem, first
+    if second is None:
+        finer = _finer_form(form, subject)
+        again: Iterable[Density] = residual_densities(
+            finer, equation.field, by_parts=equation.by_parts
         )
-    if problem.nonlinear:
-        first, second = (
-            equation.after_adding(phi.coefficients),
-            (own.after_adding(phi) for own in second),
-        )
+        if problem.has_nonlinear_diffusion:
+            again = list(again)
+            in_norm += distance_disagreement(problem, (first, again), phi, subject.lift)
+            in_norm += hidden_in_law(problem, first)
+        first = equation.after_adding(phi.coefficients)
+        second = Moments.of((own.after_adding(phi) for own in again), finer, degree)
         in_norm += hidden_in_law(problem, first)
     solver = norm_solver(problem, first) if problem.nonlinear else equation.solver
     error, disagreement, spikes = compare_rules(
         Moments.of(first, form, degree),
-        Moments.of(second, finer, degree),
+        second,
         bounds.remainder,
         solver,
         bounds.upper,
@@ -174,7 +187,9 @@ def rounding_errors(problem: Problem, densities: Iterable[Density], mean_diffusi
             continue
         slopes[cells] = AUDIT.rounding * np.abs(density.u.value).max(axis=1) / heights[cells]
         if density.law is not None and problem.has_nonlinear_diffusion:
-            slopes[cells] *= np.max(density.law.flux_ratio(density.u) + 0 * block.weights, axis=1)
+            slopes[cells] *= np.broadcast_to(
+                density.law.flux_ratio(density.u), block.weights.shape
+            ).max(axis=1)
         for vertex, _ in block.tips:
             distances = np.outer(heights[cells], 1 - block.barycentric[:, vertex])
             shifts = np.finfo(float).eps * np.abs(block.points).max(axis=-1) / distances

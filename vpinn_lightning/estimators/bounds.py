@@ -51,7 +51,8 @@ def certify_solution(
 def subject_of(solution: Solution, lift: Field | None) -> Subject:
     """Return one of our solutions as a subject, with the lift that it needs, if any."""
     is_costly = solution.core is not None and solution.core.model.neurons is not None
-    return Subject(solution.field, lift, is_costly=is_costly)
+    suits_threads = solution.core is None or solution.core.model.suits_threads
+    return Subject(solution.field, lift, is_costly=is_costly, suits_threads=suits_threads)
 
 
 def certify_subject(

@@ -67,6 +67,8 @@ class Subject:
     """A function from outside may have features of any width, and is audited more finely."""
     is_costly: bool = False
     """Whether it is so slow to evaluate that no further round is cheap, as with local neurons."""
+    suits_threads: bool = False
+    """Whether two threads may evaluate it at once, which a user's own code may not allow."""
     discard_above: float = np.inf
     """Once its relative error is known to be above this, its bounds need not be tight."""
 

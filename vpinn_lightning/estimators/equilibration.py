@@ -25,10 +25,11 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import CellResidual, Functional
-from vpinn_lightning.estimators.patches import Patches, in_parallel, matrix_batches
+from vpinn_lightning.estimators.patches import Patches, matrix_batches
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, facet_weights, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.threads import in_parallel
 
 
 @dataclass(frozen=True)

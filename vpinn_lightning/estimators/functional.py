@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.singularities import singular_loads
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field, Sample, smooth_pieces
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import Block
@@ -103,7 +103,8 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
             scalar, vector = map(np.add, (scalar, vector), load.densities(block))
         yield Density(block, law, u, scalar, vector)
 
-    for block in form.facet_blocks(problem.free_facets) if curvature or loads else ():
+    crossed = problem.free_facets if loads or not curvature else _kinked_facets(problem, field)
+    for block in form.facet_blocks(crossed) if curvature or loads else ():
         u = Sample(np.zeros(block.weights.shape), np.zeros(block.points.shape))
         scalar = sum((load.densities(block)[0] for load in loads), u.value)
         if curvature:
@@ -112,6 +113,17 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
                 problem, block, u, u.smooth_gradient
             )
         yield Density(block, None, u, scalar)
+
+
+def _kinked_facets(problem: Problem, field: Field) -> Indices:
+    """Return the free facets on which the flux of w may jump. On the others it cancels exactly."""
+    mesh, cells = problem.mesh, np.arange(len(problem.mesh))
+    if not (pieces := smooth_pieces(field, cells)):
+        return problem.free_facets
+    at_axis = mesh.is_on_axis[mesh.cells].any(axis=1)
+    labels = np.column_stack([*pieces, problem.cell_materials, at_axis])
+    differs = (labels[mesh.neighbours] != labels[:, None]).any(axis=2)
+    return np.intersect1d(problem.free_facets, np.union1d(mesh.boundary, mesh.cell_facets[differs]))
 
 
 def _by_parts(problem: Problem, block: Block, law: Law, u: Sample) -> tuple[Array, Array]:

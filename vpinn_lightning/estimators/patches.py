@@ -4,32 +4,19 @@ A cell's outflow for vertex i is  outflow[i] - compliance lambda.  The multiplie
 outflows through each facet at the vertex add up to `demand`, and that through the rim vanish.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
-import torch
 
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.threads import in_parallel
 
 SHIFT = 1e-15
 """This is added to a unit diagonal, so that rounding cannot make a system exactly singular."""
-
-T = TypeVar("T")
-
-
-def in_parallel(work: Callable[[T], None], items: Iterable[T]) -> None:
-    """Do the work on as many threads as torch has, since NumPy's batched solves use only one."""
-    pool = ThreadPoolExecutor(torch.get_num_threads())
-    try:
-        list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def matrix_batches(items: Indices, size: int) -> Iterator[Indices]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.estimators.audit import Audit, audit_bracket
+from vpinn_lightning.estimators.audit import Audit, Moments, audit_bracket, finer_moments
 from vpinn_lightning.estimators.bracket import Bracket, bracket, energies
 from vpinn_lightning.estimators.certificate import Certificate, Subject
 from vpinn_lightning.estimators.equation import ResidualEquation
@@ -18,6 +18,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, CERTIFICATE, ENCLOSURE
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.threads import both
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,24 @@ class Round:
     ) -> "Round":
         """Apply the theorem with polynomials of this degree, and audit it."""
         precision = 2 * degree + 2  # exact for the square of a Raviart-Thomas field
-        equation = ResidualEquation(
+        form, space = (
             WeakForm(problem, precision + extra_precision),
             LagrangeSpace(problem.mesh, degree),
-            subject.with_lift,
-            by_parts=subject.by_parts,
         )
-        phi = Polynomial(equation.space, equation.solve(CERTIFICATE.solver_tolerance))
-        bounds = bracket(equation, subject.lift, phi.coefficients)
-        points = AUDIT.foreign_check_points if subject.is_foreign else AUDIT.check_points
-        audit = audit_bracket(equation, bounds, points, phi, subject.lift)
+
+        def theorem() -> tuple[ResidualEquation, Polynomial, Bracket]:
+            equation = ResidualEquation(form, space, subject.with_lift, by_parts=subject.by_parts)
+            phi = Polynomial(space, equation.solve(CERTIFICATE.solver_tolerance))
+            return equation, phi, bracket(equation, subject.lift, phi.coefficients)
+
+        def second_rule() -> Moments | None:
+            return None if problem.nonlinear else finer_moments(form, subject, degree)
+
+        first, second = (
+            both(theorem, second_rule) if subject.suits_threads else (theorem(), second_rule())
+        )
+        equation, phi, bounds = first
+        audit = audit_bracket(equation, bounds, subject, phi, second)
         if problem.nonlinear:
             left = (
                 np.linalg.norm(bounds.remainder.indicators)

@@ -1,8 +1,10 @@
 """Dense linear algebra that torch lacks."""
 
+import torch
 from torch import Tensor
 
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.threads import in_parallel
 
 
 def lower_gram(rows: Tensor) -> Tensor:
@@ -10,7 +12,10 @@ def lower_gram(rows: Tensor) -> Tensor:
     count = len(rows)
     gram = rows.new_zeros(count, count)
     size = max(RESOURCES.least_gram_strip, count // RESOURCES.gram_strips + 1)
-    for start in range(0, count, size):
+
+    def fill(start: int) -> None:
         end = start + size
-        gram[start:end, :end] = rows[start:end] @ rows[:end].T
+        torch.mm(rows[start:end], rows[:end].T, out=gram[start:end, :end])
+
+    in_parallel(fill, reversed(range(0, count, size)))  # the longest strips come first
     return gram

@@ -43,7 +43,11 @@ class Sample(Jet):
 
 
 class Field(Protocol):
-    """A function that can be sampled in given cells of a mesh."""
+    """A function that can be sampled in given cells of a mesh.
+
+    One whose samples have a smooth part also has `heads`, which is a number for each cell. That
+    part is one smooth function on all the cells that have the same number.
+    """
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         """Sample it at points (n, q, d) in cells (n,). On a facet, take the limit from the cell."""
@@ -84,3 +88,14 @@ class Remembered:
             known = points, curvature, self.field(points, cells, curvature=curvature)
             self._samples[id(points)] = known
         return known[2]
+
+
+def smooth_pieces(field: Field, cells: Indices) -> list[Indices]:
+    """Return the `heads` that each part of a field has on some cells, if it has any."""
+    if isinstance(field, Sum):
+        return [heads for part in field.parts for heads in smooth_pieces(part, cells)]
+    if isinstance(field, OnFinerMesh):
+        return smooth_pieces(field.field, field.parents[cells])
+    if isinstance(field, Remembered):
+        return smooth_pieces(field.field, cells)
+    return [field.heads[cells]] if hasattr(field, "heads") else []

@@ -1,59 +1,117 @@
 """The map r -> L^-1 r, where K = L L^T, which turns the dual norm r^T K^-1 r into a sum of squares.
 
 Gauss-Newton applies it to every column of a Jacobian, and sparse triangular solves are slow at
-that. Ordered by reverse Cuthill-McKee, K is block tridiagonal. Its Cholesky factor is then block
-bidiagonal with dense blocks, and the solve is a short chain of matrix products.
+that. In the order of nested dissection (George, 1973), L consists of a few dense blocks for each
+part of the mesh and for each separator between two parts. The multifrontal method (Duff and Reid,
+1983) computes those blocks, and the solve is a short chain of matrix products.
 """
 
-from itertools import pairwise
+from collections import defaultdict
+from math import ceil, log2
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.threads import by_columns_
 
 
-def banded_order(matrix: sparse.csr_array) -> Indices:
-    """Return an order of the rows and columns that gives the matrix a narrow band."""
-    return reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True).astype(np.int64)
+def dissection_blocks(centroids: Array, dofs: Indices, size: int) -> Indices:
+    """Return a number for each of `size` unknowns, by which they are sorted into blocks.
+
+    The cells have these `centroids` and unknowns `dofs`, and are halved again and again. An unknown
+    belongs to the smallest part that has all of its cells, and comes after those of that part's two
+    halves. One that belongs to no cell comes last.
+    """
+    depth = max(ceil(log2(size / RESOURCES.whitening_block)), 0)
+    leaves = _halved(centroids, depth)[:, None]
+    first, last = np.full(size, 2**depth - 1), np.zeros(size, dtype=np.int64)
+    np.minimum.at(first, dofs, leaves)
+    np.maximum.at(last, dofs, leaves)
+    heights = np.frexp(first ^ last)[1]  # the number of halvings that the two leaves differ by
+    return (last | (2**heights - 1)) * (depth + 1) + heights
+
+
+def _halved(points: Array, times: int) -> Indices:
+    """Return each point's part, after every part has been cut across its longest side so often."""
+    parts, everyone = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+    for level in range(times):
+        low, high = np.full((2, 2**level, points.shape[1]), [[[np.inf]], [[-np.inf]]])
+        np.minimum.at(low, parts, points)
+        np.maximum.at(high, parts, points)
+        order = np.lexsort((points[everyone, (high - low).argmax(axis=1)[parts]], parts))
+        counts = np.bincount(parts)
+        middles = np.cumsum(counts) - counts // 2
+        parts[order] = 2 * parts[order] + (everyone >= middles[parts[order]])
+    return parts
+
+
+class _Block(NamedTuple):
+    """Some consecutive columns of L."""
+
+    rows: slice
+    inverse: Tensor
+    """The inverse of their diagonal block."""
+    later_rows: Tensor
+    """The rows below that block in which they are not zero."""
+    below: Tensor
+    """Their entries in those rows."""
 
 
 class Whitening:
-    """Applies L^-1 for a positive definite matrix that is already in `banded_order`."""
+    """Applies L^-1 for a positive definite matrix, whose rows have these sorted block numbers.
 
-    def __init__(self, matrix: sparse.csr_array, device: torch.device) -> None:
-        size = matrix.shape[0]
-        reach = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1
-        least = RESOURCES.least_whitening_block
-        edges = [0, min(size, least)]
-        while edges[-1] < size:
-            edges.append(min(size, max(int(reach[edges[-1] - 1]), edges[-1] + least)))
+    Any blocks give the right result, and those of `dissection_blocks` give it quickly.
+    """
 
-        self.blocks = [slice(*ends) for ends in pairwise(edges)]
-        self.inverses: list[Tensor] = []
-        """The inverses of the diagonal blocks of L."""
-        self.couplings: list[Tensor] = []
-        """The blocks of L below its diagonal, each times the inverse in its own row."""
-        previous, inverse = slice(0, 0), torch.zeros(0, 0, dtype=torch.float64, device=device)
-        for block in self.blocks:
-            rows = torch.tensor(matrix[block, previous.start : block.stop].toarray(), device=device)
-            below = rows[:, : len(inverse)] @ inverse.T
-            factor = torch.linalg.cholesky(rows[:, len(inverse) :] - below @ below.T)
-            identity = torch.eye(len(factor), dtype=torch.float64, device=device)
-            previous, inverse = block, torch.linalg.solve_triangular(factor, identity, upper=False)
-            self.inverses.append(inverse)
-            self.couplings.append(inverse @ below)
+    def __init__(self, matrix: sparse.csr_array, numbers: Indices, device: torch.device) -> None:
+        edges = np.append(np.unique(numbers, return_index=True)[1], len(numbers))
+        updates: dict[int, list[tuple[Indices, Array]]] = defaultdict(list)
+        self.blocks: list[_Block] = []
+        for start, end in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+            rows, front = _front(matrix, start, end, updates.pop(start, []))
+            size, later = end - start, rows[end - start :]
+            factor = torch.linalg.cholesky(torch.from_numpy(front[:size, :size]))
+            identity = torch.eye(size, dtype=torch.float64)
+            inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+            below = (inverse @ torch.from_numpy(front[:size, size:])).T
+            if len(later):
+                parent = edges[np.searchsorted(edges, later[0], side="right") - 1]
+                updates[parent].append((later, front[size:, size:] - (below @ below.T).numpy()))
+            parts = (own.to(device) for own in (inverse, torch.from_numpy(later), below))
+            self.blocks.append(_Block(slice(start, end), *parts))
 
     def apply_(self, columns: Tensor) -> Tensor:
         """Multiply the leading rows of a vector or a matrix by L^-1 in place, and return it."""
-        previous = columns[:0]
-        for block, inverse, coupling in zip(
-            self.blocks, self.inverses, self.couplings, strict=True
-        ):
-            previous = inverse @ columns[block] - coupling @ previous
-            columns[block] = previous
+        return by_columns_(self._apply_, columns) if columns.ndim > 1 else self._apply_(columns)
+
+    def _apply_(self, columns: Tensor) -> Tensor:
+        for rows, inverse, later_rows, below in self.blocks:
+            columns[rows] = solved = inverse @ columns[rows]
+            columns.index_add_(0, later_rows, below @ solved, alpha=-1)
         return columns
+
+
+def _front(
+    matrix: sparse.csr_array, start: int, end: int, updates: list[tuple[Indices, Array]]
+) -> tuple[Indices, Array]:
+    """Return the rows that a block touches, and on them its part of what is left to factorise.
+
+    That is its own rows of the matrix, plus the `updates` that earlier blocks have left for it.
+    """
+    entries = slice(matrix.indptr[start], matrix.indptr[end])
+    own = np.arange(end - start).repeat(np.diff(matrix.indptr[start : end + 1]))
+    columns, values = matrix.indices[entries], matrix.data[entries]
+    is_left = columns >= start
+    touched = [np.arange(start, end), columns[is_left], *(rows for rows, _ in updates)]
+    rows = np.unique(np.concatenate(touched))
+    front = np.zeros((len(rows), len(rows)))
+    front[own[is_left], np.searchsorted(rows, columns[is_left])] = values[is_left]
+    for others, update in updates:
+        places = np.searchsorted(rows, others)
+        front[np.ix_(places, places)] += update
+    return rows, front

@@ -13,6 +13,7 @@ from vpinn_lightning.mesh.spreadsheets import (
     Row,
     is_comment,
     is_finite,
+    is_number,
     is_numeric,
     split_rows,
     to_floats,
@@ -34,8 +35,8 @@ def read_columns(
     """Return the columns with these names that a CSV file has, and the headings of its others.
 
     A heading matches a name if `spelled` makes them equal. It may have a unit, and spaces for
-    underscores. Titles, comments, blank lines and a row of units are skipped. Without a header, the file
-    must have just the `required` columns, in their order, and then any `optional` ones.
+    underscores. Titles, comments, blank lines and a row of units are skipped. Without a header, the
+    file must have just the `required` columns, in their order, and then any `optional` ones.
     """
     text, names = read_text(path, max_bytes=MAX_BYTES), [*required, *optional]
 
@@ -113,6 +114,8 @@ def _field(row: Row, place: int, width: int, path: Path) -> str:
             f"{path}, line {number}: {len(fields)} value(s), where {width} are expected. Name the "
             "columns in a header, and with decimal commas use semicolons."
         )
+    if is_number(fields[place]) and not is_finite(fields[place]):
+        raise InputError(f"{path}, line {number}: {fields[place][:40]} is too large. Check it.")
     if not is_finite(fields[place]):
         raise InputError(
             f"{path}, line {number}: {fields[place][:40]!r} is not a number. Write it as 1234.5."

@@ -23,8 +23,9 @@ class ResourcePolicy:
     """For a user's module the overhead of `torch.func` outweighs the cache, so it gets more."""
     matrix_entries_per_point: int = 50
     """In a batch of small dense systems, this many entries count as one point of a block."""
-    least_whitening_block: int = 64
-    """Smaller blocks of the Cholesky factor would spend their time in calls, not in products."""
+    whitening_block: int = 160
+    """The mesh is dissected into parts of at most about so many unknowns. Smaller blocks of the
+    Cholesky factor would spend their time in calls, and not in products."""
     gram_strips: int = 8
     """A Gram matrix in this many strips saves seven eighths of what symmetry could save."""
     least_gram_strip: int = 128

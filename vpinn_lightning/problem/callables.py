@@ -1,5 +1,6 @@
 """A user's torch function is called and differentiated in float64, whatever it was built in."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from vpinn_lightning.errors import InputError
+
+_ONE_AT_A_TIME = threading.RLock()
+"""A user's code need not be safe for threads, so no two of ours evaluate such data at once."""
 
 TorchCallable = Callable[[Tensor], Tensor]
 """A user's function maps points (n, d) to values (n,) or (n, 1)."""
@@ -106,7 +110,7 @@ def partial_derivative(function: TorchCallable, points: Tensor, axes: Sequence[i
 
     With no axes, these are its values. The result is detached from the graph.
     """
-    with torch.inference_mode(False), torch.set_grad_enabled(bool(axes)):
+    with _ONE_AT_A_TIME, torch.inference_mode(False), torch.set_grad_enabled(bool(axes)):
         points = points.clone().requires_grad_(bool(axes))
         values = function(points)
         for axis in axes:

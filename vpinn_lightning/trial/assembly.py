@@ -11,6 +11,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.whitening import Whitening
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.threads import each_in_parallel
 from vpinn_lightning.trial.elimination import Elimination
 from vpinn_lightning.trial.features import FixedFeatures
 from vpinn_lightning.trial.jacobians import HeadProbe
@@ -46,10 +47,12 @@ class Assembly:
         self.probes: list[HeadProbe] = [
             part
             for (*_, q), group in alike.items()
-            for part in HeadProbe.join(group).split(RESOURCES.network_points // q)
+            for part in HeadProbe.join(group).split_evenly(RESOURCES.network_points // q)
         ]
         self.singular_columns = self._tensor(rows.singular_columns()) * model.scale.max()
-        self.whitening = Whitening(rows.energy, self.device) if loss == "dual" else None
+        self.whitening = (
+            Whitening(rows.energy, rows.blocks, self.device) if loss == "dual" else None
+        )
 
     def is_current(self) -> bool:
         """Return whether the model still has the constants, device and type that this assumed."""
@@ -77,11 +80,17 @@ class Assembly:
     def _add_columns(self, columns: Tensor, layer: FixedFeatures) -> None:
         """Add the probes of each of a layer's features to its column."""
         by_head = columns.split(layer.heads.bincount(minlength=len(self.model.scale)).tolist(), 1)
-        for whole in self.probes:
-            own, (channels, _, _, q) = by_head[whole.head], whole.weights.shape
-            for probe in whole.split(RESOURCES.workspace // (channels * q * own.shape[1] + 1)):
-                features = layer.features(probe.jet, probe.head)
-                own.index_add_(0, probe.rows.flatten(), probe.apply(features))
+
+        def probed(whole: HeadProbe) -> Tensor:
+            count, (channels, _, _, q) = by_head[whole.head].shape[1], whole.weights.shape
+            parts = whole.split(RESOURCES.workspace // (channels * q * count + 1))
+            total = columns.new_zeros(len(whole.distinct_rows), count)
+            for places, probe in whole.placed(parts):
+                total.index_add_(0, places, probe.apply(layer.features(probe.jet, probe.head)))
+            return total
+
+        for probe, rows in zip(self.probes, each_in_parallel(probed, self.probes), strict=True):
+            by_head[probe.head].index_add_(0, probe.distinct_rows, rows)
 
     def _in_network_units(self, probe: Probe) -> tuple[Array, list[HeadProbe]]:
         """Return the trial function's jets for a zero network, and the probe of each output."""

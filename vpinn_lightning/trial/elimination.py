@@ -19,6 +19,7 @@ from torch.linalg import solve_triangular
 
 from vpinn_lightning.fem.dense import lower_gram
 from vpinn_lightning.policies import OPTIMIZER
+from vpinn_lightning.threads import by_columns_
 
 
 class Elimination:
@@ -53,7 +54,7 @@ class Elimination:
 
     def reduce_(self, matrix: Tensor) -> Tensor:
         """Do the same to every column of a matrix, in place."""
-        return matrix.addmm_(self._v, self._y(matrix), alpha=-1)
+        return by_columns_(lambda part: part.addmm_(self._v, self._y(part), alpha=-1), matrix)
 
     def _factorize(self, ridge: float) -> None:
         lengths = self.columns.norm(dim=0)

@@ -10,9 +10,10 @@ The sum over a cell's points is then the inner dimension of one matrix product, 
 point's outer product is ever stored.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import torch
 from torch import Tensor, func, nn
@@ -35,10 +36,21 @@ class HeadProbe:
 
     @classmethod
     def join(cls, parts: list["HeadProbe"]) -> "HeadProbe":
-        """Return one probe on the cells of several, which have the same head and shapes."""
+        """Return one probe on the cells of several, which have the same head and shapes.
+
+        The cells are sorted by their rows, so that a run of them has few rows that others have too.
+        """
         jets = torch.cat([part.jet for part in parts], dim=2)
         weights = torch.cat([part.weights for part in parts], dim=2)
-        return cls(jets, parts[0].head, weights, torch.cat([part.rows for part in parts]))
+        rows = torch.cat([part.rows for part in parts])
+        order = rows.amin(dim=1).argsort(stable=True)
+        jets = jets.unflatten(2, weights.shape[2:])[:, :, order].flatten(2)
+        return cls(jets, parts[0].head, weights[:, :, order], rows[order])
+
+    def split_evenly(self, most_cells: int) -> Iterator["HeadProbe"]:
+        """Yield it in parts of one size, of which there are an even number if there are several."""
+        parts = ceil(len(self.rows) / max(1, most_cells))
+        return self.split(ceil(len(self.rows) / (parts + parts % 2 * (parts > 1))))
 
     def split(self, cells: int) -> Iterator["HeadProbe"]:
         """Yield the probe in parts that have up to so many cells."""
@@ -52,6 +64,20 @@ class HeadProbe:
             yield HeadProbe(jet.contiguous(), self.head, weights.contiguous(), rows)
 
     @cached_property
+    def distinct_rows(self) -> Tensor:
+        """Its rows, each once and in increasing order."""
+        return self.rows.unique()
+
+    @cached_property
+    def places(self) -> Tensor:
+        """The place (n, i) of each row among those."""
+        return torch.searchsorted(self.distinct_rows, self.rows)
+
+    def placed(self, parts: Iterable["HeadProbe"]) -> Iterator[tuple[Tensor, "HeadProbe"]]:
+        """Yield parts of this probe, each after the places of its rows."""
+        return ((torch.searchsorted(self.distinct_rows, own.rows.flatten()), own) for own in parts)
+
+    @cached_property
     def _by_cell(self) -> Tensor:
         return self.weights.permute(2, 1, 0, 3).flatten(2)
 
@@ -61,57 +87,55 @@ class HeadProbe:
         return (self._by_cell @ by_cell.mT).flatten(0, 1)
 
 
-def add_network_jacobian(jacobian: Tensor, network: MLP, probe: HeadProbe) -> None:
-    """Add the probe's derivatives to the leading columns, which belong to the layers in order."""
+def network_jacobian(network: MLP, probe: HeadProbe) -> Tensor:
+    """Return the derivatives of a probe's distinct rows, with columns for the layers in order."""
     *hidden, last = network.layers
     tape: list[Layer] = []
     features = network.features(probe.jet, tape)
-    end = sum(layer.numel() for layer in hidden)
-    add_head_columns(jacobian[:, end:], features, probe)
+    blocks = [head_columns(network, probe, features)]
     # The jet of dw/da, going down the layers. It starts as the head's constant weights.
-    adjoint = torch.zeros_like(features)
+    adjoint = features.new_zeros(*features.shape[:2], 1)
     adjoint[:, 0] = last[probe.head, :-1, None]
     for layer, record in zip(hidden[::-1], tape[::-1], strict=True):
         delta = adjoint * record.slope
-        delta[:, 1:].addcmul_(adjoint[:, :1] * record.curvature, record.gradient)
-        columns, inputs = jacobian[:, end - layer.numel() : end], _with_bias(record.inputs)
-        _, tests, _, q = probe.weights.shape
-        cells = max(1, RESOURCES.workspace // (tests * max(q * len(delta), layer.numel())))
-        parts = probe.weights.split(cells, 2), delta.split(cells * q, 2), inputs.split(cells * q, 2)
-        for rows, *part in zip(probe.rows.split(cells), *parts, strict=True):
-            columns.index_add_(0, rows.flatten(), _layer_jacobian(*part))
-        end -= layer.numel()
-        if end:
+        delta[:, 1:].addcmul_(adjoint[:, :1], record.slope_gradient)
+        blocks.append(_layer_jacobian(probe, delta, _with_bias(record.inputs)))
+        if layer is not hidden[0]:
             adjoint = mix(layer[:, :-1].T, delta)
+    return torch.cat(blocks[::-1], dim=1)
 
 
-def add_head_columns(columns: Tensor, features: Tensor, probe: HeadProbe) -> None:
-    """Add the derivatives with respect to the last layer, in which the probe is linear."""
-    size = len(features) + 1
-    own = columns[:, probe.head * size : (probe.head + 1) * size]
-    own.index_add_(0, probe.rows.flatten(), probe.apply(_with_bias(features)))
+def head_columns(network: MLP, probe: HeadProbe, features: Tensor | None = None) -> Tensor:
+    """Return the derivatives with respect to the last layer, in which the probe is linear."""
+    features = network.features(probe.jet) if features is None else features
+    columns = features.new_zeros(len(probe.distinct_rows), *network.layers[-1].shape)
+    columns[:, probe.head].index_add_(0, probe.places.flatten(), probe.apply(_with_bias(features)))
+    return columns.flatten(1)
 
 
-def _layer_jacobian(weights: Tensor, delta: Tensor, inputs: Tensor) -> Tensor:
-    """Return the module's formula for one layer, as a matrix (n i, outputs times inputs)."""
-    channels, tests, n, q = weights.shape
-
-    def weighted(jet: Tensor, first: int) -> Tensor:
-        """Sum weights times jet over the channels from `first` on, giving (n, q, i width)."""
-        factors = weights.flatten(2)[:, :, None]
-        total = factors[first] * jet[:, first]
-        for channel in range(first + 1, channels):
-            total.addcmul_(factors[channel], jet[:, channel])
-        return total.reshape(-1, n, q).permute(1, 2, 0)
-
-    def values(jet: Tensor) -> Tensor:
-        return jet[:, 0].unflatten(1, (n, q)).transpose(0, 1).contiguous()
-
-    block = delta.new_empty(n, tests, len(delta), len(inputs))
-    block.copy_((values(inputs) @ weighted(delta, 0)).unflatten(2, (tests, -1)).permute(0, 2, 3, 1))
-    if channels > 1:
-        block += (values(delta) @ weighted(inputs, 1)).unflatten(2, (tests, -1)).transpose(1, 2)
-    return block.view(n * tests, -1)
+def _layer_jacobian(probe: HeadProbe, delta: Tensor, inputs: Tensor) -> Tensor:
+    """Return the module's formula for one layer, as a matrix (rows, outputs times inputs)."""
+    channels, tests, n, q = probe.weights.shape
+    total = delta.new_zeros(len(probe.distinct_rows), len(delta), len(inputs))
+    # The formula is symmetric in the two jets, and the narrower one is the cheaper to weight.
+    is_swapped = len(inputs) < len(delta) - 1
+    narrow, wide = (inputs, delta) if is_swapped else (delta, inputs)
+    narrow, wide = (
+        own.unflatten(2, (n, q)).permute(2, 1, 3, 0).contiguous() for own in (narrow, wide)
+    )
+    weights = probe.weights.permute(2, 0, 3, 1).contiguous()[..., None]
+    cells = max(
+        1, RESOURCES.workspace // (tests * narrow.shape[3] * max(channels * q, wide.shape[3]))
+    )
+    parts = (own.split(cells) for own in (probe.places, weights, narrow[:, :, :, None], wide))
+    for places, weight, jet, other in zip(*parts, strict=True):
+        weighted = weight * jet[:, :1]
+        for channel in range(1, channels):
+            weighted[:, 0].addcmul_(weight[:, channel], jet[:, channel])
+        block = weighted.flatten(3).flatten(1, 2).mT @ other.flatten(1, 2)
+        block = block.view(places.numel(), jet.shape[-1], -1)
+        total.index_add_(0, places.flatten(), block.mT if is_swapped else block)
+    return total.flatten(1)
 
 
 def _with_bias(jet: Tensor) -> Tensor:
@@ -121,8 +145,8 @@ def _with_bias(jet: Tensor) -> Tensor:
     return torch.cat([jet, one])
 
 
-def add_module_jacobian(jacobian: Tensor, network: nn.Module, whole: HeadProbe) -> None:
-    """Add the probe's derivatives with respect to any module's trainable weights, by autograd."""
+def module_jacobian(network: nn.Module, whole: HeadProbe) -> Tensor:
+    """Return the same derivatives for any module's trainable weights, by autograd."""
     trained = {
         name: value.detach() for name, value in network.named_parameters() if value.requires_grad
     }
@@ -137,7 +161,11 @@ def add_module_jacobian(jacobian: Tensor, network: nn.Module, whole: HeadProbe) 
 
     per_point = func.vmap(func.jacrev(jet_at), in_dims=(None, 2), out_dims=-1)
     channels, _, _, q = whole.weights.shape
-    for probe in whole.split(RESOURCES.module_workspace // (channels * q * count)):
+    jacobian = whole.weights.new_zeros(len(whole.distinct_rows), count)
+    for places, probe in whole.placed(
+        whole.split(RESOURCES.module_workspace // (channels * q * count))
+    ):
         parts = per_point(trained, probe.jet).values()
         jets = torch.cat([part.reshape(channels, -1, part.shape[-1]) for part in parts], dim=1)
-        jacobian[:, :count].index_add_(0, probe.rows.flatten(), probe.apply(jets.transpose(0, 1)))
+        jacobian.index_add_(0, places, probe.apply(jets.transpose(0, 1)))
+    return jacobian

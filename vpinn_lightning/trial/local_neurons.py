@@ -7,6 +7,7 @@ as wide as those cells. The older, wider ones stay, so together they are a multi
 (Floater and Iske, 1996), which follows a peak or a corner through many scales.
 """
 
+from functools import cache
 from itertools import combinations_with_replacement, product
 from typing import Self
 
@@ -175,5 +176,15 @@ def _sum_by_moments(jet: Tensor, centers: Tensor, metrics: Tensor, coefficients:
         factors[:, 1 + dim :] = (
             second[:, :: dim + 1].sum(1, keepdim=True) if is_laplacian else second
         )
-    moments = (coefficients[:, None] * factors.flatten(1)).T @ values
+    factors = coefficients[:, None] * factors.flatten(1)
+    used, moments = _used_moments(dim, channels), y.new_zeros(factors.shape[1], count)
+    moments[used] = factors[:, used].T @ values
     return (moments.unflatten(0, (channels, -1)) * monomials).sum(dim=1)
+
+
+@cache
+def _used_moments(dim: int, channels: int) -> Tensor:
+    """Return which of the channels' monomials can have a factor. A value has 1, a slope 1 + d."""
+    monomials = 1 + dim + dim**2
+    counts = torch.tensor([1, *[1 + dim] * dim, *[monomials] * dim**2][:channels])
+    return (torch.arange(monomials) < counts[:, None]).flatten().nonzero()[:, 0]

@@ -1,6 +1,7 @@
 """The neural model: a network and fixed features in scaled units, and singular amplitudes."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.callables import gradient_of
 from vpinn_lightning.problem.law import Curvature
 from vpinn_lightning.problem.model import piecewise
+from vpinn_lightning.threads import in_parallel
 from vpinn_lightning.trial.carried import CarriedPart
 from vpinn_lightning.trial.envelope import Envelope
 from vpinn_lightning.trial.features import FixedFeatures
@@ -45,6 +47,11 @@ class Model(nn.Module):
     def fixed_features(self) -> list[FixedFeatures]:
         """The layers beside the network that it has: its waves, then its local neurons."""
         return [layer for layer in (self.waves, self.neurons) if layer is not None]
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether several threads may evaluate it at once. A user's network may not allow that."""
+        return isinstance(self.network, MLP) and self.center.is_cpu
 
     def feature_coefficients(self) -> Tensor:
         """Return the coefficients of all the fixed features, as one vector."""
@@ -167,10 +174,9 @@ class Core:
             jet[..., 0] = model.offset[head].item()
             return jet
         flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)
-        parts = [
-            model.head_jet(model.input_jet(part, order), head)
-            for part in flat.split(RESOURCES.network_points)
-        ]
-        jets = torch.cat(parts, dim=1).T * model.scale[head]
+        each = in_parallel if model.suits_threads else map
+        chunks = flat.tensor_split(max(ceil(len(flat) / RESOURCES.network_points), 1))
+        parts = each(lambda chunk: model.head_jet(model.input_jet(chunk, order), head), chunks)
+        jets = torch.cat(list(parts), dim=1).T * model.scale[head]
         jets[:, 0] += model.offset[head]
         return jets.cpu().numpy().reshape(*points.shape[:-1], -1)

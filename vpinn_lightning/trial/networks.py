@@ -22,9 +22,10 @@ Derivatives = Iterator[Tensor]
 
 
 def _tanh(z: Tensor) -> Derivatives:
-    yield (t := torch.sigmoid(2 * z) * 2 - 1)  # several times as fast as torch.tanh in float64
-    yield (slope := 1 - t * t)
-    yield -2 * t * slope
+    one = z.new_ones(())
+    yield (t := torch.add(-one, (2 * z).sigmoid_(), alpha=2))  # in float64, torch.tanh is slower
+    yield (slope := torch.addcmul(one, t, t, value=-1))
+    yield torch.addcmul(0 * one, t, slope, value=-2)
 
 
 def _sin(z: Tensor) -> Derivatives:
@@ -71,10 +72,9 @@ class Layer(NamedTuple):
     """What back-propagation needs of a hidden layer."""
 
     inputs: Tensor
-    gradient: Tensor
-    """The gradient of the pre-activation z."""
     slope: Tensor
-    curvature: Tensor
+    slope_gradient: Tensor
+    """The gradient of that slope in space, s''(z) grad z."""
 
 
 class MLP(nn.Module):
@@ -115,25 +115,30 @@ class MLP(nn.Module):
         return _affine(self.layers[-1], self.features(points.T[:, None])[:, 0].T)
 
     def features(self, jet: Tensor, tape: list[Layer] | None = None) -> Tensor:
-        """Return the last hidden layer's jet from that of the inputs, recording on a `tape`."""
+        """Return the last hidden layer's jet from that of the inputs, recording on a `tape`.
+
+        A jet that has second derivatives is neither differentiable nor recorded.
+        """
         dim, channels, _ = jet.shape
         for layer in list(self.layers)[:-1]:
             z = mix(layer[:, :-1], jet)
             derivatives = ACTIVATIONS[self.activation](z[:, :1] + layer[:, -1, None, None])
-            parts = [next(derivatives)]
-            if channels > 1 or tape is not None:
-                slope = next(derivatives)
-                parts.append(slope * z[:, 1 : dim + 1])
-            if channels > dim + 1:
-                gradient = z[:, 1 : dim + 1]
-                if channels == dim + 2:
-                    steepness = gradient.square().sum(dim=1, keepdim=True)
-                else:
-                    steepness = (gradient[:, None] * gradient[:, :, None]).flatten(1, 2)
-                parts.append(slope * z[:, dim + 1 :] + next(derivatives) * steepness)
+            value = next(derivatives)
+            if channels == 1 and tape is None:
+                jet = value
+                continue
+            slope, gradient = next(derivatives), z[:, 1 : dim + 1]
             if tape is not None:
-                tape.append(Layer(jet, z[:, 1:], slope, next(derivatives)))
-            jet = torch.cat(parts, dim=1)
+                tape.append(Layer(jet, slope, next(derivatives) * gradient))
+            if z.requires_grad:  # then it is of the first order
+                jet = torch.cat([value, slope * gradient], dim=1)
+                continue
+            z[:, dim + 1 :].mul_(slope)
+            if channels > dim + 1:
+                _add_bending(z[:, dim + 1 :], next(derivatives), gradient)
+            gradient.mul_(slope)
+            z[:, :1] = value
+            jet = z
         return jet
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
@@ -141,6 +146,16 @@ class MLP(nn.Module):
         row = self.layers[-1][head]
         output = mix(row[None, :-1], self.features(jet))[0]
         return torch.cat([output[:1] + row[-1], output[1:]])
+
+
+def _add_bending(second: Tensor, curvature: Tensor, gradient: Tensor) -> None:
+    """Add s''(z) |grad z|^2 to a Laplacian, or the like term to all the second derivatives."""
+    bent, dim = curvature * gradient, gradient.shape[1]
+    if second.shape[1] > 1:
+        second.unflatten(1, (dim, dim)).addcmul_(bent[:, None], gradient[:, :, None])
+        return
+    for axis in range(dim):
+        second[:, 0].addcmul_(bent[:, axis], gradient[:, axis])
 
 
 def mix(matrix: Tensor, jet: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from vpinn_lightning.fem.fields import Field, Remembered
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis, orthonormal_basis
 from vpinn_lightning.fem.quadrature import Block, gauss_rule
-from vpinn_lightning.fem.whitening import banded_order
+from vpinn_lightning.fem.whitening import dissection_blocks
 from vpinn_lightning.mesh.topology import unique_rows
 from vpinn_lightning.policies import DISCRETIZATION
 from vpinn_lightning.problem.law import Law
@@ -70,7 +70,10 @@ class Rows:
             )
             energy = sparse.csr_array(glue @ energy @ glue.T)
         free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular_tests.used]))
-        free = free[banded_order(energy[free][:, free])]
+        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits))
+        free = free[np.argsort(blocks[free], kind="stable")]
+        self.blocks = blocks[free]
+        """The number of each test function's block, by which K is factorised."""
         self.energy = energy[free][:, free]
         """The test functions' energy matrix K, in the order of the rows."""
         self.test_count = len(free)

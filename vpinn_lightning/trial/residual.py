@@ -6,14 +6,19 @@ where W is the identity for the paper's Euclidean loss. For the dual loss it is 
 functions' rows, with K = L L^T their energy matrix, so that their part is r^T K^-1 r.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
+from vpinn_lightning.threads import each_in_parallel
 from vpinn_lightning.trial.assembly import Assembly
 from vpinn_lightning.trial.jacobians import (
-    add_head_columns,
-    add_module_jacobian,
-    add_network_jacobian,
+    HeadProbe,
+    head_columns,
+    module_jacobian,
+    network_jacobian,
 )
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.networks import MLP
@@ -102,10 +107,12 @@ class Residual:
         """Return the residual rho_0 that the model would have if its fixed features were zero."""
         assembly = self.assembly
         total = assembly.data - assembly.singular_columns @ self.model.amplitudes
-        for probe in assembly.probes:
-            jets = self.model.network_jet(probe.jet, probe.head)
-            probed = probe.apply(jets[None])[:, 0]
-            total = total.index_add(0, probe.rows.flatten(), probed, alpha=-1)
+
+        def probed(probe: HeadProbe) -> Tensor:
+            return probe.apply(self.model.network_jet(probe.jet, probe.head)[None])[:, 0]
+
+        for probe, values in self._of_each_probe(probed):
+            total.index_add_(0, probe.rows.flatten(), values, alpha=-1)
         return assembly.weighted(total)
 
     def less_features(self, rho_0: Tensor) -> Tensor:
@@ -120,11 +127,13 @@ class Residual:
         assembly, network = self.assembly, self.model.network
         count = sum(parameter.numel() for parameter in self.parameters)
         jacobian = assembly.data.new_zeros(len(assembly.data), count)
-        for probe in assembly.probes:
-            if isinstance(network, MLP):
-                add_network_jacobian(jacobian, network, probe)
-            else:
-                add_module_jacobian(jacobian, network, probe)
+        of_probe = (
+            partial(network_jacobian, network)
+            if isinstance(network, MLP)
+            else partial(module_jacobian, network)
+        )
+        for probe, rows in self._of_each_probe(of_probe):
+            jacobian[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
         jacobian[:, count - len(self.model.amplitudes) :] = assembly.singular_columns
         return assembly.weighted(jacobian)
 
@@ -136,12 +145,19 @@ class Residual:
         system[:, -1 - len(amplitudes) : -1] = assembly.singular_columns
         if isinstance(network, MLP):
             system[:, -1] = assembly.data
-            for probe in assembly.probes:
-                add_head_columns(system, network.features(probe.jet), probe)
+            for probe, rows in self._of_each_probe(partial(head_columns, network)):
+                system[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
             return assembly.weighted(system)
         system = assembly.weighted(system)
         system[:, -1] = self.without_features() + system[:, :-1] @ amplitudes
         return system
+
+    def _of_each_probe(
+        self, take: Callable[[HeadProbe], Tensor]
+    ) -> Iterator[tuple[HeadProbe, Tensor]]:
+        """Yield each probe with what is taken of it, on several threads if the network allows."""
+        probes, each = self.assembly.probes, each_in_parallel if self.model.suits_threads else map
+        return zip(probes, each(take, probes), strict=True)
 
 
 class _Linearized(Residual):

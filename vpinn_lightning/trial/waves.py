@@ -9,7 +9,8 @@ larger than the cells need, so the series converges geometrically to a smooth fu
 its boundary values: this is a Fourier extension. The price is that the waves are nearly dependent.
 """
 
-from typing import Self
+from functools import cache, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -66,53 +67,93 @@ class Waves(FixedFeatures):
 
     def features(self, jet: Tensor, head: int) -> Tensor:
         """Return the jets (waves, c, points) of a head's waves, to first order."""
-        orders, channels = self.orders[self.heads == head], torch.arange(jet.shape[1])
-        # Channel j has the slope along axis j, and the cosines along the others.
-        product, *factors = (
-            table[(channels == axis + 1).long()].transpose(0, 1).index_select(0, orders[:, axis])
-            for axis, table in enumerate(self._tables(jet, head))
-        )
-        for factor in factors:
-            product *= factor
-        return product
+        orders, factors = self.orders[self.heads == head], []
+        for axis in range(len(jet)):
+            # Channel j has the slope along axis j, and the cosines along the others.
+            table = self._table(jet, head, axis)
+            channels = [table.cosines] * jet.shape[1]
+            if len(channels) > 1:
+                channels[1 + axis] = table.factors(1)[:, None] * table.sines
+            factors.append(torch.stack(channels, dim=1).index_select(0, orders[:, axis]))
+        return reduce(Tensor.mul_, factors)
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
-        """Return the jet (c, points) of their sum, an axis at a time so that no wave is formed."""
-        own, tables = self.heads == head, self._tables(jet, head)
-        series = jet.new_zeros([table.shape[1] for table in tables])
+        """Return the jet (c, points) of their sum. The first axis is summed apart, to save work."""
+        own, (dim, channels, _) = self.heads == head, jet.shape
+        tables = [self._table(jet, head, axis) for axis in range(dim)]
+        series = jet.new_zeros([len(table.rates) for table in tables])
         series[tuple(self.orders[own].T)] = self.coefficients[own]
-        last = [series @ table for table in tables[-1]]
 
         def derivative(*along: int) -> Tensor:
-            total = last[along.count(len(tables) - 1)]
-            for axis in reversed(range(len(tables) - 1)):
-                total = (total * tables[axis][along.count(axis)]).sum(dim=-2)
-            return total
+            """Return the coefficients of the series' derivative along some axes."""
+            scaled = series
+            for axis in set(along):
+                factors = tables[axis].factors(along.count(axis))
+                scaled = scaled * factors.view(-1, *[1] * (dim - 1 - axis))
+            return scaled
 
-        axes, parts = range(len(tables)), [derivative()]
-        if len(last) > 1:
-            parts += [derivative(axis) for axis in axes]
-        if jet.shape[1] == len(axes) + 2:
-            parts.append(torch.stack([derivative(axis, axis) for axis in axes]).sum(dim=0))
-        elif len(last) > 2:
-            parts += [derivative(first, second) for first in axes for second in axes]
+        @cache
+        def products(*orders: int) -> Tensor:
+            """Return the products of the waves of the last axes, for derivatives of some orders."""
+            factors = [
+                table.waves(order) for table, order in zip(tables[::-1], orders[::-1], strict=False)
+            ]
+            return reduce(lambda later, waves: (waves[:, None] * later).flatten(0, 1), factors)
+
+        def summed(scaled: Tensor, *along: int) -> Tensor:
+            """Return the sum of a series of cosines, but of sines for an odd derivative."""
+            first, *others = (along.count(axis) % 2 for axis in range(dim))
+            if not others:
+                return scaled @ products(first)
+            return (scaled.flatten(1) @ products(*others)).mul_(tables[0].waves(first)).sum(dim=0)
+
+        axes, parts = range(dim), [summed(series)]
+        if channels > 1:
+            parts += [summed(derivative(axis), axis) for axis in axes]
+        if channels == dim + 2:
+            parts.append(summed(torch.stack([derivative(axis, axis) for axis in axes]).sum(dim=0)))
+        elif channels > dim + 2:
+            parts += [summed(derivative(a, b), a, b) for a in axes for b in axes]
         return torch.stack(parts)
 
-    def _tables(self, jet: Tensor, head: int) -> list[Tensor]:
-        """Return each axis' cos(k theta) with the derivatives that the jet has, (r, k, points)."""
-        dim, channels, _ = jet.shape
-        tables = []
-        for axis, top in enumerate(self.orders.amax(dim=0).tolist()):
-            rates = self.frequencies[head, axis] * torch.arange(top + 1).to(jet)[:, None]
-            angles = rates * (jet[axis, 0] - self.origins[head, axis])
-            table = [angles.cos()]
-            if channels > 1:
-                rates = rates * jet[axis, 1 + axis, :1]
-                table.append(-rates * angles.sin())
-            if channels > dim + 1:
-                table.append(-(rates**2) * table[0])
-            tables.append(torch.stack(table))
-        return tables
+    def _table(self, jet: Tensor, head: int, axis: int) -> "_Table":
+        """Return the waves along one axis, at the points of a jet."""
+        frequency, count = self.frequencies[head, axis], int(self.orders[:, axis].max()) + 1
+        angles = frequency * (jet[axis, 0] - self.origins[head, axis])
+        stretch = jet[axis, 1 + axis, :1] if jet.shape[1] > 1 and jet.shape[2] else 1
+        return _Table(frequency * stretch * torch.arange(count).to(jet), *_harmonics(angles, count))
+
+
+class _Table(NamedTuple):
+    """The rates k d(theta)/dx along one axis, with cos(k theta) and sin(k theta), (k, points)."""
+
+    rates: Tensor
+    cosines: Tensor
+    sines: Tensor
+
+    def waves(self, order: int) -> Tensor:
+        """Return what the cosines' derivatives of this order are multiples of."""
+        return self.sines if order % 2 else self.cosines
+
+    def factors(self, order: int) -> Tensor:
+        """Return the factors of those multiples, for the first or the second order."""
+        return -(self.rates**order)
+
+
+def _harmonics(angles: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the cosines and the sines (count, points) of the first multiples of some angles.
+
+    The addition theorems double their number at each pass. That is several times as fast as taking
+    each by itself, and as each pass starts from a true cosine and sine, hardly less accurate.
+    """
+    cosines, sines = angles.new_empty(2, count, len(angles))
+    cosines[0], sines[0] = 1, 0
+    for known in (2**power for power in range((count - 1).bit_length())):
+        old, new = slice(min(known, count - known)), slice(known, 2 * known)
+        cosine, sine = (known * angles).cos(), (known * angles).sin()
+        torch.mul(cosines[old], cosine, out=cosines[new]).addcmul_(sines[old], sine, value=-1)
+        torch.mul(sines[old], cosine, out=sines[new]).addcmul_(cosines[old], sine)
+    return cosines, sines
 
 
 def _lowest(limits: Array, most: int) -> tuple[Indices, Indices]:
