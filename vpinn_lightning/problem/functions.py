@@ -205,7 +205,9 @@ def evaluate(
     values of its `parameters`, by their symbols.
     """
     inside, points = getattr(points, "inside", None), np.asarray(points)  # see `sides.py`
-    known: dict[Any, Any] = dict(zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False))
+    known: dict[Any, Any] = {
+        axis: points[..., n] for n, axis in enumerate(COORDINATES[: points.shape[-1]])
+    }
     known |= {SOLUTION: u, **(parameters or {})}
 
     def value(node: Any) -> Any:

@@ -9,6 +9,7 @@ and for a symmetric problem  0 <= |||e|||^2 - |||v - u|||^2 - 2 R(v - u) <= eta^
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -94,17 +95,8 @@ class Answers:
     @classmethod
     def unknown(cls, count: int, size: int, outputs: int, equations: int) -> "Answers":
         """Return the answers of `count` members with `size` coefficients, that claim nothing."""
-        return cls(
-            np.full((count, size), np.nan),
-            np.full(count, np.inf),
-            np.zeros(count),
-            np.full(count, np.inf),
-            np.full(count, None),
-            np.full((count, outputs, 4), [np.nan, -np.inf, np.inf, np.nan]),
-            np.full((count, outputs), None),
-            np.zeros((count, equations)),
-            np.zeros(count),
-        )
+        row = _unknown_row(size, outputs, equations)
+        return cls(*(own.repeat(count, axis=0) for own in vars(row).values()))
 
     def put(self, rows: Indices | slice, others: "Answers") -> None:
         """Take some rows from other answers."""
@@ -142,7 +134,7 @@ class Answers:
 
     def _withdraw(self, rows: Mask, reason: str) -> None:
         """Leave some members without a bound."""
-        if rows.any():
+        if np.count_nonzero(rows):
             self.lower[rows], self.reasons[rows] = 0, reason
             self.upper[rows] = self.relative[rows] = self.remainders[rows, 0] = np.inf
 
@@ -152,12 +144,27 @@ class Answers:
         with np.errstate(invalid="ignore"):
             reach = self.remainders[:, 0] * self.remainders[:, number]
             reach += first.quadrature_margin + first.other_margin + OUTPUTS.rounding * first.gross
-            self.outputs[:, place, :3] = first.value[:, None]
-            self.outputs[:, place, 1] -= reach
-            self.outputs[:, place, 2] += reach
-        if (is_lost := ~np.isfinite(self.outputs[:, place, 1:3]).all(axis=1)).any():
+            ends = first.value - reach, first.value + reach
+            self.outputs[:, place, :3].T[:] = first.value, *ends
+            is_lost = ~np.isfinite(ends[1] - ends[0])
+        if np.count_nonzero(is_lost):
             self.outputs[is_lost, place, 1:3] = -np.inf, np.inf
             self.output_reasons[is_lost, place] = OVERFLOW
+
+
+@cache
+def _unknown_row(size: int, outputs: int, equations: int) -> Answers:
+    return Answers(
+        coefficients=np.full((1, size), np.nan),
+        upper=np.full(1, np.inf),
+        lower=np.zeros(1),
+        relative=np.full(1, np.inf),
+        reasons=np.full(1, None),
+        outputs=np.full((1, outputs, 4), [np.nan, -np.inf, np.inf, np.nan]),
+        output_reasons=np.full((1, outputs), None),
+        remainders=np.zeros((1, equations)),
+        distance=np.zeros(1),
+    )
 
 
 def is_constant(error: Array | float, norm: Array | float, gross: Array | float) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.policies import FAMILY
@@ -35,12 +36,6 @@ class _Factor:
         triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
         return cls(mixing, triangle[:count, :count].T.copy(), triangle[:, count:].T.copy())
 
-    def rows(self, operator: Array, coordinates: Array, loads: Array) -> Array:
-        """Return the rows (n, m) of some members' residuals, before any flux is added."""
-        products = (operator @ self.mixing)[:, :, None] * coordinates[:, None]
-        products = products.reshape(len(loads), self.mixing.shape[1] * coordinates.shape[1])
-        return np.concatenate([products, loads], axis=1) @ self.of_rest
-
 
 class FactoredEquation:
     """The Galerkin system of the equation with this number, and the bound of its residual."""
@@ -61,9 +56,12 @@ class FactoredEquation:
             ]
         )
         values = _stacked(pieces, functions)
-        self._factors = [self._flux_factor(basis, values, own) for own in np.unique(norm.groups)]
-        self._factors.append(self._balance_factor(basis, values))
-        self._of_fluxes = np.array([own.of_fluxes for own in self._factors])
+        factors = [self._flux_factor(basis, values, own) for own in np.unique(norm.groups)]
+        factors.append(self._balance_factor(basis, values))
+        self._mixing = _padded([own.mixing for own in factors])
+        self._of_products = _padded([own.of_rest[: -len(loads)] for own in factors])
+        self._of_loads = _padded([own.of_rest[-len(loads) :] for own in factors])
+        self._of_fluxes = np.array([own.of_fluxes for own in factors])
         self._normal_matrices = self._of_fluxes @ self._of_fluxes.mT
 
     def _residuals(self, combinations: Array, values: Values) -> list[Residual]:
@@ -106,17 +104,17 @@ class FactoredEquation:
         `ratios` has a column for the diffusion of each group, and a last one for the whole energy.
         """
         coordinates = solve_each(combined(operator, self._matrices), loads @ self._loads)
-        rows = [factor.rows(operator, coordinates, loads) for factor in self._factors]
-        count = self._of_fluxes.shape[1]
-        reachable = np.array([own[:, :count] for own in rows])
-        squares = np.array([np.vecdot(own[:, count:], own[:, count:]) for own in rows])
+        products = (operator @ self._mixing)[..., None] * coordinates[:, None]
+        products = products.reshape(*products.shape[:2], self._of_products.shape[1])
+        rows = products @ self._of_products + loads @ self._of_loads  # (factors, n, rows)
+        reachable = rows[..., : self._of_fluxes.shape[1]]
 
         weights = 1 / ratios
         weights[:, -1] *= FAMILY.balance_weight
         forces = (weights.T[..., None] * (reachable @ self._of_fluxes.mT)).sum(axis=0)
         best = solve_each(combined(weights, self._normal_matrices), -forces)
-        left = reachable + best @ self._of_fluxes
-        squares = (squares + np.vecdot(left, left)) / ratios.T
+        reachable += best @ self._of_fluxes
+        squares = np.vecdot(rows, rows) / ratios.T
         eta = np.sqrt(squares[:-1].sum(axis=0)) + np.sqrt(squares[-1])
 
         doubt, gross = (np.abs(loads) @ self._load_sizes).T
@@ -127,13 +125,24 @@ class FactoredEquation:
 
 def combined(weights: Array, pieces: Array) -> Array:
     """Return the combinations (n, ...) of pieces (m, ...) that have these weights (n, m)."""
-    flat = pieces.reshape(len(pieces), pieces[0].size)
-    return (weights @ flat).reshape(len(weights), *pieces.shape[1:])
+    return weights.dot(pieces.reshape(len(pieces), pieces.size // len(pieces))).reshape(
+        len(weights), *pieces.shape[1:]
+    )
 
 
 def solve_each(matrices: Array, vectors: Array) -> Array:
     """Return the solutions (n, m) of n systems."""
+    if len(vectors) == 1 and vectors.size:  # NumPy's checks would take longer than the solve
+        *_, solution, failure = dgesv(matrices[0], vectors[0])
+        if not failure:
+            return solution[None]
     return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+
+
+def _padded(matrices: list[Array]) -> Array:
+    """Return some matrices along a first axis, with zeros below and beside the smaller ones."""
+    shape = np.max([own.shape for own in matrices], axis=0)
+    return np.array([np.pad(own, [(0, gap) for gap in shape - own.shape]) for own in matrices])
 
 
 def _stacked(pieces: Pieces, functions: Array) -> Values:

@@ -128,7 +128,8 @@ class Family:
             )
         with np.errstate(all="ignore"):  # an overflow leaves no bound, and a reason
             answers = self.evaluator(members) if len(members) else self.evaluator.blank(0)
-        answers.outputs[:, self.setting.infinite_outputs, ::3] = np.nan
+        for place in self.setting.infinite_outputs:
+            answers.outputs[:, place, ::3] = np.nan
         if len(rows := answers.reasons.nonzero()[0]):
             warn(
                 f"There is no bound for {self.ranges.describe(members[rows[0]])}"

@@ -22,6 +22,7 @@ class Interpolation:
     def __init__(self, candidates: Array, factors: Array) -> None:
         is_finite = np.isfinite(factors).all(axis=1)
         candidates, factors = candidates[is_finite], factors[is_finite]
+        self._is_constant = factors.shape[1] == 1 and bool((factors == 1).all())
         sizes = np.sqrt(np.mean(factors**2, axis=0))
         self._sizes = np.where(sizes > 0, sizes, 1)
         left, values, right = np.linalg.svd(factors / self._sizes, full_matrices=False)
@@ -40,11 +41,17 @@ class Interpolation:
 
         They may not be for a member outside the ranges, where a factor can take a new course.
         """
+        if self._is_constant:
+            return factors, factors[:, 0] == 1
         factors = factors / self._sizes
-        weights = factors @ self._to_coordinates @ self._to_weights
-        weights += (factors - weights @ self._factors) @ self._to_coordinates @ self._to_weights
-        gaps = np.abs(factors - weights @ self._factors).max(axis=1)
-        return weights, gaps <= FAMILY.exact_interpolation * np.abs(factors).max(axis=1)
+        weights = factors.dot(self._to_coordinates).dot(self._to_weights)
+        gaps = factors - weights.dot(self._factors)
+        weights += gaps.dot(self._to_coordinates).dot(self._to_weights)
+        gaps = factors - weights.dot(self._factors)
+        squares = np.vecdot(gaps, gaps), np.vecdot(factors, factors)
+        return weights, (squares[0] <= FAMILY.exact_interpolation**2 * squares[1]) & (
+            squares[1] < np.inf
+        )
 
 
 def check_combination(

@@ -76,16 +76,16 @@ class Pieces:
         self.probes = parametric.ranges.random(FAMILY.probes, 1)
         """The members against which the combinations are checked."""
 
-        values = parametric.values(self._trees, candidates)
-        self._operator = Interpolation(candidates, values[:, self._places["operator"]])
+        by_datum = self._by_datum(candidates)
+        self._operator = Interpolation(candidates, by_datum["operator"])
         operators = self._each(self._operator.members, self._operator_terms)
         self.operators, self.matrices, self.matrix_doubts, conductances = zip(
             *operators, strict=True
         )
         """For each piece: its coefficients, its matrix, and what a finer rule adds to that."""
         self._conductances = np.array(conductances)
-        factors = self._factors(values, self._operator(values[:, self._places["operator"]])[0])
-        made: dict[int, Interpolation] = {}
+        factors = self._factors(by_datum, self._operator(by_datum["operator"])[0])
+        made = {id(by_datum["operator"]): self._operator}
         for own in factors:
             made[id(own)] = made.get(id(own)) or Interpolation(candidates, own)
         self._interpolations = [made[id(own)] for own in factors]
@@ -112,9 +112,13 @@ class Pieces:
             for place, adjoint in zip(self.setting.bounded, adjoints, strict=True)
         }
 
-    def _factors(self, values: Array, operator_weights: Array) -> list[Array]:
+    def _by_datum(self, members: Array) -> dict[Any, Array]:
+        """Return the factors (n, f) that each kind of datum has for some members."""
+        values = self.setting.parametric.values(self._trees, members)
+        return {key: values.take(places, axis=1) for key, places in self._places.items()}
+
+    def _factors(self, own: dict[Any, Array], operator_weights: Array) -> list[Array]:
         """Return the factors of the known part, of each equation's load, and of each output."""
-        own = {key: values[:, places] for key, places in self._places.items()}
         sources, outputs = (
             len(self.setting.reference.point_sources),
             len(self.setting.why_unbounded),
@@ -125,7 +129,7 @@ class Pieces:
         primal = _joined(_products(own["operator"], known), own["load"])
         loads, of_outputs = [primal], []
         for place in range(outputs):
-            adjoint, weight = values[:, :1], own["weight", place]
+            adjoint, weight = own["operator"][:, :1], own["weight", place]
             if self._poles.get(place):
                 adjoint = np.hstack([adjoint, 1 / conductances[:, sources + place, None]])
             if place in self._poles:
@@ -137,11 +141,10 @@ class Pieces:
 
     def weights(self, members: Array) -> Weights:
         """Return the weights of members (n, k)."""
-        values = self.setting.parametric.values(self._trees, members)
+        by_datum = self._by_datum(members)
         with np.errstate(all="ignore"):
-            operator, is_exact = self._operator(values[:, self._places["operator"]])
-            found: dict[Interpolation, Array] = {}
-            factors = self._factors(values, operator)
+            operator, is_exact = self._operator(by_datum["operator"])
+            found, factors = {self._operator: operator}, self._factors(by_datum, operator)
             for interpolation, own in zip(self._interpolations, factors, strict=True):
                 if interpolation not in found:
                     found[interpolation], is_own_exact = interpolation(own)

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import block_diag, qr
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.policies import AUDIT, FAMILY, OUTPUTS
@@ -57,12 +57,12 @@ class _Comparison:
         """
         least = least_eigenvalues(combined(weights, self._diffusion))
         groups = np.minimum.reduceat(least, self._starts, axis=1)
-        whole = np.hstack([groups, weights @ self._held]).min(axis=1, keepdims=True)
+        whole = np.concatenate([groups, weights @ self._held], axis=1).min(axis=1, keepdims=True)
         is_coercive = whole[:, 0] > FAMILY.least_ratio * self.magnitudes(weights)
         if self._absorption.size:
             noise = FAMILY.rounding * np.abs(weights) @ np.abs(self._absorption)
             is_coercive &= (weights @ self._absorption >= -noise).all(axis=1)
-        return np.hstack([groups, whole]), is_coercive
+        return np.concatenate([groups, whole], axis=1), is_coercive
 
 
 class _Output(NamedTuple):
@@ -77,10 +77,8 @@ class _Output(NamedTuple):
 class _Coupling(NamedTuple):
     """The terms of Q(v) + R(w) that have v or w, each with a first axis for its pieces."""
 
-    primal_loads: Array
-    """The member's load, on the adjoint's basis."""
-    adjoint_loads: Array
-    """The adjoint's load, on the member's."""
+    loads: Array
+    """Two diagonal blocks: the member's load on the adjoint's basis, and the other way round."""
     matrices: Array
     """The form a(v, w), for v and w in the two bases."""
 
@@ -94,7 +92,7 @@ class _Coupling(NamedTuple):
         )
         matrices = pieces.matrix_doubts if of_doubts else pieces.matrices
         projected = [adjoint @ (matrix @ own.T) for matrix in matrices if matrix is not None]
-        return cls(primal_loads @ adjoint.T, adjoint_loads @ own.T, np.array(projected))
+        return cls(block_diag(primal_loads @ adjoint.T, adjoint_loads @ own.T), np.array(projected))
 
 
 @dataclass(eq=False)
@@ -213,8 +211,7 @@ class Separated:
 
     def _of_batch(self, members: Array) -> Answers:
         weights = self.pieces.weights(members)
-        is_usable = weights.is_exact
-        operator = np.where(is_usable[:, None], weights.operator, 0)
+        operator = np.where(weights.is_exact[:, None], weights.operator, 0)
         ratios, is_coercive = self._comparison(operator)
         if is_coercive.all():
             return self._answer(weights, ratios)[0]
@@ -239,13 +236,14 @@ class Separated:
         change = -u @ self._trained_in_joint
         change[:, : v.shape[1]] += v
         applied = _applied(operator, self._joint_matrices, change)
-        gross = self._comparison.magnitudes(operator) * _lengths(change)
-        square, overlap = Rounded(np.vecdot(change, applied), gross * _lengths(change)), None
+        magnitudes, length = self._comparison.magnitudes(operator), _lengths(change)
+        square, overlap = Rounded(np.vecdot(change, applied), magnitudes * length**2), None
+        on_v = magnitudes * _lengths(v)
         if self._is_symmetric:
             of_load = np.vecdot(weights.loads[0] @ self._joint_loads, change)
             of_v = np.vecdot(v, applied[:, : v.shape[1]])
-            overlap = Rounded(of_load - of_v, gross * _lengths(v))
-        whole = np.hstack([weights.known, u]) @ self._to_norm_basis
+            overlap = Rounded(of_load - of_v, on_v * length)
+        whole = np.concatenate([weights.known, u], axis=1) @ self._to_norm_basis
         energy = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
         answers.bound_error(remainder, square, overlap, np.sqrt(np.maximum(energy, 0)))
 
@@ -255,37 +253,35 @@ class Separated:
         first_orders = []
         for number, place in enumerate(self.bases.setting.bounded, 1):
             w, adjoint = self._equations[number].solve(operator, weights.loads[number], ratios)
-            first_orders.append(self._first_order(number, place, weights, v, w))
+            first_orders.append(self._first_order(number, place, weights, v, w, on_v))
             answers.bound_output(place, number, adjoint, first_orders[-1])
         return answers, remainder, first_orders
 
     def _first_order(
-        self, number: int, place: int, weights: Weights, v: Array, w: Array
+        self, number: int, place: int, weights: Weights, v: Array, w: Array, on_v: Array
     ) -> FirstOrder:
-        """Return Q(v) + R(w), expanded about the two known parts."""
+        """Return Q(v) + R(w), expanded about the two known parts.
+
+        `on_v` is the size of the terms of a(v, w), for a w of unit reference energy.
+        """
         (coupling, doubts), numbers = self._couplings[number - 1], self._outputs[place].numbers
         own, loads, adjoint_loads = weights.outputs[place], weights.loads[0], weights.loads[number]
-        terms = np.array(
-            [
-                own @ numbers[:, 0],
-                np.vecdot(loads @ coupling.primal_loads, w),
-                np.vecdot(adjoint_loads @ coupling.adjoint_loads, v),
-                -np.vecdot(w, _applied(weights.operator, coupling.matrices, v)),
-            ]
-        )
-        v_sizes, w_sizes = np.abs(v), np.abs(w)
-        doubt = np.vecdot(np.abs(loads @ doubts.primal_loads), w_sizes)
-        doubt += np.vecdot(np.abs(adjoint_loads @ doubts.adjoint_loads), v_sizes)
+        both, loads = np.concatenate([w, v], axis=1), np.concatenate([loads, adjoint_loads], axis=1)
+        of_known, of_loads = own @ numbers[:, 0], np.vecdot(loads @ coupling.loads, both)
+        of_form = np.vecdot(w, _applied(weights.operator, coupling.matrices, v))
+        sizes = np.abs(both)
+        doubt = np.vecdot(np.abs(loads @ doubts.loads), sizes)
         if len(doubts.matrices):
-            doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), w_sizes)
+            doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), np.abs(w))
         margin, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
-        gross = gross + np.abs(terms).sum(axis=0) + total_weight * (v_sizes @ self._peaks)
+        gross = gross + np.abs(of_known) + np.abs(of_loads) + np.abs(of_form)
+        gross += total_weight * (sizes[:, w.shape[1] :] @ self._peaks)
         # The pieces cancel where a source vanishes, and the bases do in a stiff material.
-        cancelled = self._comparison.magnitudes(weights.operator) * _lengths(v) * _lengths(w)
-        cancelled += np.vecdot(np.abs(loads) @ np.abs(coupling.primal_loads), w_sizes)
-        cancelled += np.vecdot(np.abs(adjoint_loads) @ np.abs(coupling.adjoint_loads), v_sizes)
+        cancelled = on_v * _lengths(w) + np.vecdot(np.abs(loads) @ np.abs(coupling.loads), sizes)
         margin = margin + OUTPUTS.safety_factor * doubt + FAMILY.rounding * cancelled
-        return FirstOrder(terms.sum(axis=0), margin, self._margin_shares[number] * gross, gross)
+        return FirstOrder(
+            of_known + of_loads - of_form, margin, self._margin_shares[number] * gross, gross
+        )
 
     def predictor(self, points: Array, cells: Indices) -> Predictor:
         """Return the map from members to their values at some points. It certifies nothing."""

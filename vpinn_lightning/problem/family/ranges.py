@@ -117,6 +117,9 @@ class Ranges:
 
     def members(self, given: Mapping[Any, Any]) -> Array:
         """Return the members (n, k) that a number or a sequence under each name describes."""
+        numbers = [given.get(name) for name in self.names] if len(given) == len(self) else [None]
+        if all(isinstance(own, float | int) and abs(own) < 1e308 for own in numbers):
+            return np.array([numbers], dtype=np.float64)  # the usual call, which has to be quick
         columns: dict[int, Array] = {}
         for name, values in given.items():
             if (place := self.place_of(name)) in columns:
