@@ -252,6 +252,13 @@ class TrainingConfig(Section):
     adam_epochs: Auto[Count] = None
     accelerator: Word[Literal["cpu", "cuda"]] = "cpu"
     threads: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+    devices: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+    nodes: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+
+    @property
+    def ranks(self) -> int:
+        """Return the number of processes that share a training, on all machines together."""
+        return (self.devices or 1) * (self.nodes or 1)
 
 
 class SearchConfig(Section):

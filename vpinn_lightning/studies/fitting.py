@@ -53,7 +53,7 @@ def fit(
     for epoch, metrics in enumerate(done):  # a kill or an outage may have kept some from the store
         for logger in loggers:
             logger.log_metrics(metrics, epoch)
-    with _quiet_lightning(), without_autologging(), interruptible():
+    with quiet_lightning(), without_autologging(), interruptible():
         Trainer(
             accelerator=config.accelerator,
             devices=1,
@@ -79,8 +79,16 @@ def fit(
 
 
 @contextmanager
-def computing(config: TrainingConfig) -> Iterator[None]:
-    """Set the threads and take the signals for a whole study, or refuse a missing device."""
+def computing(config: TrainingConfig, *, shares_cells: bool = False) -> Iterator[None]:
+    """Set the threads and take the signals for a whole study, or refuse a missing device.
+
+    Only a study that `shares_cells` may have several devices.
+    """
+    if config.ranks > 1 and not shares_cells:
+        raise InputError(
+            "training.devices and training.nodes are for `solve` and `adapt`. Leave them out here. "
+            "A search or a family trains several networks at once with --workers."
+        )
     if config.accelerator == "cuda" and not torch.cuda.is_available():
         raise InputError("training.accelerator: this torch finds no CUDA device. Use `cpu`.")
     threads = torch.get_num_threads()
@@ -93,7 +101,7 @@ def computing(config: TrainingConfig) -> Iterator[None]:
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Mute Lightning's notices about devices and loaders, which mean nothing to our users."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]

@@ -14,7 +14,16 @@ from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.model import Problem
 
-BUDGETS = ("max_epochs", "max_seconds", "tolerance", "patience", "threads", "accelerator")
+BUDGETS = (
+    "max_epochs",
+    "max_seconds",
+    "tolerance",
+    "patience",
+    "threads",
+    "accelerator",
+    "devices",
+    "nodes",
+)
 """These keys of `training` may change when work is continued."""
 
 

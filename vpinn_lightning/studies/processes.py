@@ -22,12 +22,12 @@ def worker_processes(
 ) -> Iterator[list[Process]]:
     """Run `count` copies of a module that share the cores, and wait for them after the block.
 
-    Each first reads the `orders` with its number of `threads`. They go by a pipe, since a command
-    line would show a password to every user. Closing that pipe tells a worker to stop. With
-    `replies`, a worker's standard output is a pipe too.
+    Each first reads the `orders` with its own `index` and its number of `threads`. They go by a
+    pipe, since a command line would show a password to every user. Closing that pipe tells a worker
+    to stop. With `replies`, a worker's standard output is a pipe too.
     """
     environment = dict(os.environ)
-    if isinstance(uri := Store.locate(orders["parent"]).location, str):
+    if isinstance(uri := Store.locate(orders.get("parent")).location, str):
         environment["MLFLOW_TRACKING_URI"] = uri  # A worker finds only a SQLite file by itself.
     processes: list[Process] = []
     try:
@@ -46,7 +46,7 @@ def worker_processes(
                     creationflags=_OWN_PROCESS_GROUP,
                 )
             )
-            send(processes[-1], orders | {"threads": threads})
+            send(processes[-1], orders | {"index": index, "threads": threads})
         yield processes
     finally:
         for process in processes:

@@ -23,7 +23,7 @@ def terminate_this_process() -> None:
 
 
 @contextmanager
-def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def handling(handler: Callable[[int, Any], None] | signal.Handlers) -> Iterator[None]:
     """Let `handler` take SIGINT and SIGTERM during the block, and then restore the old handlers.
 
     Python allows this in the main thread only, so in any other thread nothing changes.

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy
 
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.errors import InputError
@@ -15,13 +16,15 @@ DEFAULT_LOGGING_INTERVAL = 50
 """This is Lightning's default for `log_every_n_steps`."""
 
 
-def check_float64_trainer(trainer: Trainer) -> None:
-    """Refuse a Trainer that would narrow the weights, or whose device has no float64."""
+def check_trainer(trainer: Trainer) -> None:
+    """Refuse a Trainer that would narrow or shard the weights, or whose device has no float64."""
     if trainer.precision not in FLOAT64_PRECISIONS:
         raise InputError(
             f"A VPINN trains in float64, and precision={trainer.precision!r} does not allow "
             "that. Leave the Trainer's precision at its default, or give '64-true'."
         )
+    if trainer.world_size > 1 and not isinstance(trainer.strategy, DDPStrategy):
+        raise InputError("A VPINN shares its cells among devices only with strategy='ddp'. Use it.")
     device = trainer.strategy.root_device
     if not _has_float64(device):
         raise InputError(

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vpinn_lightning.training.leading import LedObjective, Order, follow, give
+from vpinn_lightning.trial.objective import Objective
+from vpinn_lightning.trial.ranks import ALONE, Ranks
 from vpinn_lightning.trial.residual import Residual
 
 
@@ -18,15 +21,38 @@ class EpochOptimizer(torch.optim.Optimizer):
     residuals: Sequence[Residual]
     """One model's residuals on ever richer test functions. The last is that of the loss."""
 
+    ranks: Ranks = ALONE
+    """The ranks that share the present epoch."""
+
     def step(  # type: ignore[override]
-        self, closure: Callable[[], Any] | None = None, residuals: Sequence[Residual] | None = None
+        self,
+        closure: Callable[[], Any] | None = None,
+        residuals: Sequence[Residual] | None = None,
+        ranks: Ranks = ALONE,
     ) -> Tensor:
-        """Run an epoch on a batch's `residuals`, or else on the last ones, and return the loss."""
+        """Run an epoch on a batch's `residuals`, or else on the last ones, and return the loss.
+
+        With several `ranks`, the first takes the steps and the others do their share of each.
+        """
         if closure is not None:  # Lightning's, which calls its hooks
             closure()
         if residuals is not None:
             self.use(residuals)
-        return self.run_epoch()
+        if ranks.rank:
+            followed = follow(self.residuals, ranks)
+            assert followed is not None
+            return followed
+        self.ranks = ranks
+        loss = self.run_epoch()
+        if ranks.count > 1:
+            give(Order.END_EPOCH, self.residuals[0].model, number=float(loss))
+        return loss
+
+    def objective(self, level: int) -> Objective:
+        """Return a new objective for one of the residuals. It replaces any earlier one for that."""
+        if self.ranks.count > 1:
+            return LedObjective(self.residuals[level], level, self.ranks)
+        return Objective(self.residuals[level])
 
     def use(self, residuals: Sequence[Residual]) -> None:
         """Take these residuals for the epochs to come."""

@@ -24,7 +24,7 @@ class _FirstOrder(EpochOptimizer):
 
     def run_epoch(self) -> Tensor:
         """Take an epoch's steps on the last of the residuals, and return the loss."""
-        objective = Objective(self.residuals[-1])
+        objective = self.objective(len(self.residuals) - 1)
         loss = objective.initial.square().sum().item()
         self.param_groups[0].setdefault("loss_scale", self.first_loss / (loss or self.first_loss))
         self._take_steps(objective)
@@ -35,11 +35,7 @@ class _FirstOrder(EpochOptimizer):
 
     def _backward(self, objective: Objective) -> Tensor:
         """Return the scaled loss, and leave its gradient in the parameters."""
-        self.zero_grad()
-        with torch.enable_grad():
-            loss = self.param_groups[0]["loss_scale"] * objective().square().sum()
-            loss.backward()
-        return loss.detach()
+        return objective.differentiate(self.param_groups[0]["loss_scale"])
 
 
 class Adam(_FirstOrder, torch.optim.Adam):

@@ -69,7 +69,7 @@ class GaussNewton(EpochOptimizer):
     def _take_steps(self) -> Objective:
         """Take an epoch's steps, and return the objective on which they ended."""
         group = self.param_groups[0]
-        objective = first = Objective(self.residuals[group["level"]])
+        objective = first = self.objective(group["level"])
         rho = objective.initial
         if not 0 < rho.norm() < torch.inf:
             return objective
@@ -77,7 +77,7 @@ class GaussNewton(EpochOptimizer):
             group["damping"] = damping = OPTIMIZER.first_damping * float(rho @ rho)
             rho = solve_linear_parameters(objective, damping)
             if self.linear_start:
-                return _repeat_linear_solves(objective, damping)
+                return self._repeat_linear_solves(objective, damping)
 
         for number in range(self.steps):
             if number and is_time_up():
@@ -88,7 +88,7 @@ class GaussNewton(EpochOptimizer):
             if step is not None:
                 rho, group["damping"] = step
             if self._is_coarse:
-                finer = Objective(self.residuals[group["level"] + 1])
+                finer = self.objective(group["level"] + 1)
                 if step is None or finer.initial.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
                     objective, rho = finer, finer.initial
                     group["level"] += 1
@@ -100,14 +100,13 @@ class GaussNewton(EpochOptimizer):
             group["level"] += 1
         return objective
 
-
-def _repeat_linear_solves(objective: Objective, damping: float) -> Objective:
-    """Go on with Newton's method in the linear parameters, while linearising limits them."""
-    ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
-    for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
-        before, loss = loss, objective.settle()
-        if not ratio * objective.predicted_loss < loss < before / ratio or is_time_up():
-            break
-        objective = Objective(objective.residual)
-        solve_linear_parameters(objective, damping)
-    return objective
+    def _repeat_linear_solves(self, objective: Objective, damping: float) -> Objective:
+        """Go on with Newton's method in the linear parameters, while linearising limits them."""
+        ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
+        for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
+            before, loss = loss, objective.settle()
+            if not ratio * objective.predicted_loss < loss < before / ratio or is_time_up():
+                break
+            objective = self.objective(self.param_groups[0]["level"])
+            solve_linear_parameters(objective, damping)
+        return objective

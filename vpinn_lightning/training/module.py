@@ -9,9 +9,10 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, ConfigSource
+from vpinn_lightning.training.agreement import Agreement
 from vpinn_lightning.training.checkpoints import add_config, config_to_continue
 from vpinn_lightning.training.data import Batch, MeshDataModule, OneBatch
-from vpinn_lightning.training.environment import FitEnvironment, check_float64_trainer
+from vpinn_lightning.training.environment import FitEnvironment, check_trainer
 from vpinn_lightning.training.epochs import EpochOptimizer
 from vpinn_lightning.training.formulation import Formulation, WarmStart
 from vpinn_lightning.training.logs import log_metrics
@@ -19,6 +20,7 @@ from vpinn_lightning.training.schedule import Schedule, count_adam_epochs, count
 from vpinn_lightning.training.stopping import Stopping
 from vpinn_lightning.training.stored_formulation import formulation_state, restore_formulation
 from vpinn_lightning.training.tolerance import ToleranceCallback
+from vpinn_lightning.trial.ranks import ALONE, Ranks
 from vpinn_lightning.trial.residual import Residual
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.spaces import TrialSpace
@@ -34,6 +36,8 @@ class VPINN(LightningModule):
     The module trains on the batch that it is given. If that is from another DataModule than its
     own, it takes over that one's problem and test functions, and logs and saves those. Where
     `auto` chose those for a richer model than a user's network, it is asked again for that network.
+
+    Under Lightning's DDP strategy each rank gets the whole batch, and takes a share of its cells.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class VPINN(LightningModule):
         self.formulation, self.model = Formulation.start(data.batch, network, start)
         self.metrics: dict[str, float] = {}
         """The metrics of the latest epoch, from this module and from the callbacks."""
+        self.ranks = ALONE
+        """The ranks among which the cells are shared out, during a fit."""
         self._config_argument: object = config
         self._has_logged_settings = False
 
@@ -87,6 +93,10 @@ class VPINN(LightningModule):
         """Return the loss without a graph, which on a large mesh would take gigabytes."""
         return self.residual().square().sum()
 
+    def nested_residuals(self) -> list[Residual]:
+        """Return the residuals of a coarse start, and then that of the loss."""
+        return [*self.formulation.coarse_residuals(self.model), self.residual]
+
     def solution(self) -> Solution:
         """Return the function as it is now. Further training does not change it."""
         return self.trial.solution(copy.deepcopy(self.model))
@@ -115,7 +125,8 @@ class VPINN(LightningModule):
 
     def setup(self, stage: str) -> None:
         """Refuse a Trainer without float64, and take its DataModule before any state is loaded."""
-        check_float64_trainer(self.trainer)
+        check_trainer(self.trainer)
+        self.ranks = Ranks(self.trainer.global_rank, self.trainer.world_size)
         self._has_logged_settings = False
         if isinstance(data := getattr(self.trainer, "datamodule", None), MeshDataModule):
             self.use_batch(data.batch)
@@ -127,12 +138,14 @@ class VPINN(LightningModule):
         wanted: list[Callback] = [FitEnvironment(may_log_by_steps=has_own_step), Stopping(training)]
         if training.tolerance is not None:
             wanted.append(ToleranceCallback(training.tolerance))
+        if self.trainer.world_size > 1:
+            wanted.append(Agreement())
         present = {type(callback) for callback in self.trainer.callbacks}  # type: ignore[attr-defined]
         return [callback for callback in wanted if type(callback) not in present]
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Return the config's optimiser, or its two in the order in which they act."""
-        return Schedule.of(self).optimizers(self._residuals())
+        return Schedule.of(self).optimizers(self.nested_residuals())
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         """Run one epoch of the optimiser on the residual of the batch's test functions."""
@@ -144,7 +157,7 @@ class VPINN(LightningModule):
         loss = None
         if isinstance(optimizer, EpochOptimizer):
             optimizer.follow(self.formulation.fingerprint)
-            loss = optimizer.step(residuals=self._residuals())
+            loss = optimizer.step(residuals=self.nested_residuals(), ranks=self.ranks)
         else:  # a subclass has configured one of torch's
             optimizer.step(closure=self._backward)
         self.metrics = {}
@@ -168,10 +181,6 @@ class VPINN(LightningModule):
         self.formulation, self.model = restore_formulation(self.formulation, self.model, stored)
         self.metrics = checkpoint.get("metrics", {})
 
-    def _residuals(self) -> list[Residual]:
-        """Return the residuals of a coarse start, and then that of the loss."""
-        return [*self.formulation.coarse_residuals(self.model), self.residual]
-
     def _restate_config(self) -> None:
         """Put the present config in place of the first, in the arguments that a subclass saved."""
         plain = self.config.plain()
@@ -182,7 +191,8 @@ class VPINN(LightningModule):
 
     def _backward(self) -> Tensor:
         self.zero_grad()
-        self.manual_backward(loss := self.residual().square().sum())
+        rho = self.residual() if self.ranks == ALONE else self.residual(self.ranks)
+        self.manual_backward(loss := rho.square().sum())
         return loss
 
     def _log_settings(self) -> None:

@@ -30,6 +30,7 @@ class Stopping(Callback):
 
     Training ends in time for a certificate to be finished by `last_second`. With `hands_over`,
     something else can take over from it, and it ends once the tolerance is out of its reach.
+    Among several ranks, the first decides.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class Stopping(Callback):
         """Stop at once if this resumes a training that had already had its last epoch."""
         self._follow(pl_module)
         self.reason = self._judge(Schedule.of(pl_module))
-        trainer.should_stop = self.reason is not None
+        trainer.should_stop = self.reason is not None and trainer.is_global_zero
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, *_: Any) -> None:
         """Note the loss against which progress is measured. A new batch begins a new measure."""
@@ -71,7 +72,7 @@ class Stopping(Callback):
         estimates = (other.seconds for other in trainer.callbacks if hasattr(other, "best_eta"))  # type: ignore[attr-defined]
         self._finishing_seconds = ADAPTIVITY.finishing_estimates * max(estimates, default=0.0)
         self.reason = self._judge(Schedule.of(pl_module))
-        trainer.should_stop |= self.reason is not None
+        trainer.should_stop |= self.reason is not None and trainer.is_global_zero
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Name the reason, if it was not one of this callback's."""

@@ -17,6 +17,7 @@ from vpinn_lightning.trial.features import FixedFeatures
 from vpinn_lightning.trial.jacobians import HeadProbe
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.probes import Probe, Rows
+from vpinn_lightning.trial.ranks import ALONE, Ranks
 from vpinn_lightning.trial.spaces import TrialSpace
 
 
@@ -53,6 +54,21 @@ class Assembly:
         self.whitening = (
             Whitening(rows.energy, rows.blocks, self.device) if loss == "dual" else None
         )
+        self._shares = {ALONE: self.probes}
+
+    def share_of(self, ranks: Ranks) -> list[HeadProbe]:
+        """Return the probes on one rank's run of the cells. All runs are about as much work."""
+        if ranks not in self._shares:
+            work = np.array([probe.weights.numel() for probe in self.probes])
+            ends = work.sum() * np.array([[ranks.rank], [ranks.rank + 1]]) / ranks.count
+            fractions = ((ends - (work.cumsum() - work)) / work).clip(0, 1)
+            cuts = np.rint(fractions * [len(probe.rows) for probe in self.probes]).astype(int)
+            self._shares[ranks] = [
+                probe.part(start, end)
+                for probe, start, end in zip(self.probes, *cuts.tolist(), strict=True)
+                if start < end
+            ]
+        return self._shares[ranks]
 
     def is_current(self) -> bool:
         """Return whether the model still has the constants, device and type that this assumed."""

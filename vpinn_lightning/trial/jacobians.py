@@ -54,14 +54,14 @@ class HeadProbe:
 
     def split(self, cells: int) -> Iterator["HeadProbe"]:
         """Yield the probe in parts that have up to so many cells."""
-        cells, q = max(1, cells), self.weights.shape[-1]
-        parts = (
-            self.jet.split(cells * q, dim=2),
-            self.weights.split(cells, dim=2),
-            self.rows.split(cells),
-        )
-        for jet, weights, rows in zip(*parts, strict=True):
-            yield HeadProbe(jet.contiguous(), self.head, weights.contiguous(), rows)
+        cells = max(1, cells)
+        return (self.part(start, start + cells) for start in range(0, len(self.rows), cells))
+
+    def part(self, start: int, end: int) -> "HeadProbe":
+        """Return the probe on a run of its cells."""
+        q = self.weights.shape[-1]
+        jet, weights = self.jet[:, :, start * q : end * q], self.weights[:, :, start:end]
+        return HeadProbe(jet.contiguous(), self.head, weights.contiguous(), self.rows[start:end])
 
     @cached_property
     def distinct_rows(self) -> Tensor:

@@ -22,6 +22,7 @@ from vpinn_lightning.trial.jacobians import (
 )
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.networks import MLP
+from vpinn_lightning.trial.ranks import ALONE, Ranks
 from vpinn_lightning.trial.spaces import TrialSpace
 
 
@@ -44,9 +45,9 @@ class Residual:
     def __reduce__(self) -> tuple[type, tuple[TrialSpace, Model, str]]:
         return Residual, (self.trial, self.model, self.loss)
 
-    def __call__(self) -> Tensor:
-        """Return rho, which is differentiable."""
-        return self.less_features(self.without_features())
+    def __call__(self, ranks: Ranks = ALONE) -> Tensor:
+        """Return rho, which is differentiable. With several `ranks`, each probes its own cells."""
+        return self.less_features(self.without_features(ranks))
 
     @property
     def assembly(self) -> Assembly:
@@ -103,17 +104,11 @@ class Residual:
         last_layer = network.layers[-1].numel() if isinstance(network, MLP) else 0
         return last_layer + len(self.model.amplitudes)
 
-    def without_features(self) -> Tensor:
+    def without_features(self, ranks: Ranks = ALONE) -> Tensor:
         """Return the residual rho_0 that the model would have if its fixed features were zero."""
         assembly = self.assembly
         total = assembly.data - assembly.singular_columns @ self.model.amplitudes
-
-        def probed(probe: HeadProbe) -> Tensor:
-            return probe.apply(self.model.network_jet(probe.jet, probe.head)[None])[:, 0]
-
-        for probe, values in self._of_each_probe(probed):
-            total.index_add_(0, probe.rows.flatten(), values, alpha=-1)
-        return assembly.weighted(total)
+        return assembly.weighted(total - ranks.sum(self._probed_network(ranks)))
 
     def less_features(self, rho_0: Tensor) -> Tensor:
         """Return rho from rho_0, by taking away what the fixed features account for."""
@@ -124,39 +119,60 @@ class Residual:
     @torch.no_grad()
     def jacobian(self) -> Tensor:
         """Return the Jacobian of -rho, with a column for each entry of `parameters`."""
+        return self.assembly.weighted(self.share_of_jacobian(ALONE))
+
+    @torch.no_grad()
+    def share_of_jacobian(self, ranks: Ranks) -> Tensor:
+        """Return one rank's term of that Jacobian, before the loss's weighting."""
         assembly, network = self.assembly, self.model.network
         count = sum(parameter.numel() for parameter in self.parameters)
         jacobian = assembly.data.new_zeros(len(assembly.data), count)
-        of_probe = (
-            partial(network_jacobian, network)
-            if isinstance(network, MLP)
-            else partial(module_jacobian, network)
+        of_probe: Callable[..., Tensor] = (
+            network_jacobian if isinstance(network, MLP) else module_jacobian
         )
-        for probe, rows in self._of_each_probe(of_probe):
+        for probe, rows in self._of_each_probe(partial(of_probe, network), ranks):
             jacobian[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
-        jacobian[:, count - len(self.model.amplitudes) :] = assembly.singular_columns
-        return assembly.weighted(jacobian)
+        if ranks.rank == 0:
+            jacobian[:, count - len(self.model.amplitudes) :] = assembly.singular_columns
+        return jacobian
 
     @torch.no_grad()
     def linear_system(self) -> Tensor:
         """Return the matrix [A | b] with rho_0 = b - A c, where c are the linear parameters."""
+        return self.assembly.weighted(self.share_of_linear_system(ALONE))
+
+    @torch.no_grad()
+    def share_of_linear_system(self, ranks: Ranks) -> Tensor:
+        """Return one rank's term of that matrix, before the loss's weighting."""
         assembly, network, amplitudes = self.assembly, self.model.network, self.model.amplitudes
         system = assembly.data.new_zeros(len(assembly.data), self.linear_count + 1)
-        system[:, -1 - len(amplitudes) : -1] = assembly.singular_columns
-        if isinstance(network, MLP):
+        if ranks.rank == 0:
+            system[:, -1 - len(amplitudes) : -1] = assembly.singular_columns
             system[:, -1] = assembly.data
-            for probe, rows in self._of_each_probe(partial(head_columns, network)):
+        if isinstance(network, MLP):
+            for probe, rows in self._of_each_probe(partial(head_columns, network), ranks):
                 system[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
-            return assembly.weighted(system)
-        system = assembly.weighted(system)
-        system[:, -1] = self.without_features() + system[:, :-1] @ amplitudes
+        else:
+            system[:, -1] -= self._probed_network(ranks)
         return system
 
+    def _probed_network(self, ranks: Ranks) -> Tensor:
+        """Return the probes of the network on one rank's cells."""
+
+        def probed(probe: HeadProbe) -> Tensor:
+            return probe.apply(self.model.network_jet(probe.jet, probe.head)[None])[:, 0]
+
+        total = torch.zeros_like(self.assembly.data)
+        for probe, values in self._of_each_probe(probed, ranks):
+            total.index_add_(0, probe.rows.flatten(), values)
+        return total
+
     def _of_each_probe(
-        self, take: Callable[[HeadProbe], Tensor]
+        self, take: Callable[[HeadProbe], Tensor], ranks: Ranks
     ) -> Iterator[tuple[HeadProbe, Tensor]]:
-        """Yield each probe with what is taken of it, on several threads if the network allows."""
-        probes, each = self.assembly.probes, each_in_parallel if self.model.suits_threads else map
+        """Yield a rank's probes with what is taken of each, in threads if the network allows."""
+        probes = self.assembly.share_of(ranks)
+        each = each_in_parallel if self.model.suits_threads else map
         return zip(probes, each(take, probes), strict=True)
 
 

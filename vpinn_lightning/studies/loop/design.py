@@ -273,11 +273,7 @@ class Design:
         if first.config.model.waves is not None or not has_epochs or is_time_up():
             return False
         level = self._plain_level(first)
-        residuals = [
-            *level.module.formulation.coarse_residuals(level.module.model),
-            level.module.residual,
-        ]
-        optimizer = GaussNewton(residuals, steps=OPTIMIZER.gauss_newton_steps)
+        optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
         for _ in range(DESIGN.trial_epochs):
             if is_time_up():
                 return False

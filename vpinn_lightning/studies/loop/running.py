@@ -19,6 +19,7 @@ from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.policies import ADAPTIVITY
 from vpinn_lightning.problem.wavenumbers import is_helmholtz, is_steered_by_estimate
 from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.studies.devices import connected
 from vpinn_lightning.studies.fitting import computing, fit
 from vpinn_lightning.studies.folder import Out, stored_identities
 from vpinn_lightning.studies.identity import as_it_began
@@ -58,34 +59,46 @@ def run_loop(
     """
     if command == "adapt":
         config = _with_tolerance(config)
-    if resume:
-        config = as_it_began(config, partial(stored_identities, out, command, config.tracking.name))
-    name = config.tracking.name + (" adapt" if command == "adapt" else "")
-    with (
-        computing(config.training),
-        Job.of(config).opened(
-            out, resume=resume, overwrite=overwrite, command=command, name=name
-        ) as job,
-        ProgressLine(config.tracking.name, shown=progress) as line,
-    ):
-        problem = job.data.discretization.problem
-        is_beyond_networks = problem.names.has_jumps or problem.mesh.frames is not None
-        traits = (
-            not problem.failed_assumptions,
-            is_beyond_networks,
-            is_helmholtz(problem),
-            is_steered_by_estimate(problem),
-        )
-        budget = Budget(command, config, Clock(job.seconds), *traits)
-        best, ending = _Loop(job, budget, Story(job, budget, line), callbacks).run(resume=resume)
+    with computing(config.training, shares_cells=True), connected(config) as devices:
+        if devices and devices.ranks.rank:
+            return devices.serve()
+        if resume:
+            stored = partial(stored_identities, out, command, config.tracking.name)
+            config = as_it_began(config, stored)
+        name = config.tracking.name + (" adapt" if command == "adapt" else "")
+        with (
+            Job.of(config).opened(
+                out, resume=resume, overwrite=overwrite, command=command, name=name
+            ) as job,
+            ProgressLine(config.tracking.name, shown=progress) as line,
+        ):
+            budget = _budget(command, config, job)
+            callbacks = [devices, *callbacks] if devices else callbacks
+            loop = _Loop(job, budget, Story(job, budget, line), callbacks)
+            best, ending = loop.run(resume=resume)
 
-        def end_progress_and_announce(solution: Solution) -> None:
-            line.close()
-            announce(solution)
+            def end_progress_and_announce(solution: Solution) -> None:
+                line.close()
+                announce(solution)
 
-        solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
+            solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
+        if devices:
+            devices.finish(solution)
     warn_of_shortfall(solution)
     return solution
+
+
+def _budget(command: str, config: Config, job: OpenJob) -> Budget:
+    """Return a command's budget, whose clock has counted the time that the job took to set up."""
+    problem = job.data.discretization.problem
+    is_beyond_networks = problem.names.has_jumps or problem.mesh.frames is not None
+    traits = (
+        not problem.failed_assumptions,
+        is_beyond_networks,
+        is_helmholtz(problem),
+        is_steered_by_estimate(problem),
+    )
+    return Budget(command, config, Clock(job.seconds), *traits)
 
 
 def _with_tolerance(config: Config) -> Config:
