@@ -79,9 +79,11 @@ def test_only_a_constant_has_the_relative_bound_zero():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_an_overflow_leaves_no_bound_and_says_why():
-    family = precise_family(line({"q": [1, 2]}, source="q"))
+    family = precise_family(line({"q": [1, 2]}, source="1e9 * q"))
+    with pytest.warns(UserWarning, match="outside its range|no bound.*not finite"):
+        assert family(q=1e300).result["bound"] is None
     with pytest.warns(UserWarning, match="too large for floating point"):
-        result = family(q=1e300).result
+        result = family(q=1e150).result
     assert (result["bound"], result["no_bound_reason"]) == (None, OVERFLOW)
     assert result["outputs"]["mean"]["upper"] is None
 

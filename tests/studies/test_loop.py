@@ -132,7 +132,7 @@ def test_the_correction_stops_at_the_cells_that_it_is_allowed():
 def test_a_tolerance_below_rounding_ends_and_says_so():
     with pytest.warns(vp.VpinnWarning, match="rounding"):
         result = vp.solve(small(SMOOTH, training__tolerance=1e-17, training__max_epochs=2)).result
-    assert result["bound"]["relative"] < 1e-9
+    assert result["bound"]["relative"] < 1e-9 and result["discretization"]["cells"] < 1000
 
 
 @pytest.mark.long
@@ -207,7 +207,7 @@ def fast_clock(monkeypatch):
 @pytest.mark.parametrize("correction", ["auto", True, False])
 def test_a_run_returns_within_its_time_with_a_bound(fast_clock, correction):
     source = stubborn(training__max_seconds=20, model__correction=correction)
-    now = fast_clock(0.05)
+    now = fast_clock(0.1)
     with pytest.warns(vp.VpinnWarning, match=r"training\.max_seconds"):
         result = vp.solve(source).result
     assert result["stop_reason"] == "max_seconds" and result["bound"] is not None

@@ -117,7 +117,7 @@ class MLP(nn.Module):
     def features(self, jet: Tensor, tape: list[Layer] | None = None) -> Tensor:
         """Return the last hidden layer's jet from that of the inputs, recording on a `tape`.
 
-        A jet that has second derivatives is neither differentiable nor recorded.
+        A jet that has second derivatives cannot be recorded.
         """
         dim, channels, _ = jet.shape
         for layer in list(self.layers)[:-1]:
@@ -130,15 +130,15 @@ class MLP(nn.Module):
             slope, gradient = next(derivatives), z[:, 1 : dim + 1]
             if tape is not None:
                 tape.append(Layer(jet, slope, next(derivatives) * gradient))
-            if z.requires_grad:  # then it is of the first order
-                jet = torch.cat([value, slope * gradient], dim=1)
-                continue
-            z[:, dim + 1 :].mul_(slope)
+            second = z[:, dim + 1 :] * slope if z.requires_grad else z[:, dim + 1 :].mul_(slope)
             if channels > dim + 1:
-                _add_bending(z[:, dim + 1 :], next(derivatives), gradient)
-            gradient.mul_(slope)
-            z[:, :1] = value
-            jet = z
+                _add_bending(second, next(derivatives), gradient)
+            if z.requires_grad:
+                jet = torch.cat([value, slope * gradient, second], dim=1)
+            else:  # with no graph to keep, z can be overwritten
+                gradient.mul_(slope)
+                z[:, :1] = value
+                jet = z
         return jet
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:

@@ -170,9 +170,12 @@ class Residual:
     def _of_each_probe(
         self, take: Callable[[HeadProbe], Tensor], ranks: Ranks
     ) -> Iterator[tuple[HeadProbe, Tensor]]:
-        """Yield a rank's probes with what is taken of each, in threads if the network allows."""
+        """Yield a rank's probes with what is taken of each, in threads if the network allows.
+
+        A graph is built in one thread, or its gradient would be summed in a changing order.
+        """
         probes = self.assembly.share_of(ranks)
-        each = each_in_parallel if self.model.suits_threads else map
+        each = each_in_parallel if self.model.suits_threads and not torch.is_grad_enabled() else map
         return zip(probes, each(take, probes), strict=True)
 
 

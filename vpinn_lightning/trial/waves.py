@@ -146,6 +146,9 @@ def _harmonics(angles: Tensor, count: int) -> tuple[Tensor, Tensor]:
     The addition theorems double their number at each pass. That is several times as fast as taking
     each by itself, and as each pass starts from a true cosine and sine, hardly less accurate.
     """
+    if angles.requires_grad:  # autograd cannot follow what is written in place
+        multiples = torch.arange(count, device=angles.device)[:, None] * angles
+        return multiples.cos(), multiples.sin()
     cosines, sines = angles.new_empty(2, count, len(angles))
     cosines[0], sines[0] = 1, 0
     for known in (2**power for power in range((count - 1).bit_length())):

@@ -21,7 +21,7 @@ from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, with_
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import ADAPTIVITY
+from vpinn_lightning.policies import ADAPTIVITY, AUDIT
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.spaces import TrialSpace
 
@@ -94,7 +94,8 @@ def refine_correction(
         if indicators is None and shortfall.excess <= aim:
             return latest, None
         earlier = min(excesses[:-patience], default=np.inf)
-        if min(excesses[-patience:]) > ADAPTIVITY.correction_progress * earlier:
+        has_stalled = min(excesses[-patience:]) > ADAPTIVITY.correction_progress * earlier
+        if has_stalled or 0 < latest.correction.relative < AUDIT.rounding:
             return latest, "rounding"
         cells = shortfall.indicators if indicators is None else indicators
         refinement = _refinement(latest.tests.mesh, cells, shortfall.excess / aim, bulk)
