@@ -1,4 +1,4 @@
-"""Run each solver on each problem and seed in a process of its own, then write the report."""
+"""Run each solver in a process of its own, on each problem and seed, then write the report."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
@@ -24,14 +24,16 @@ def main() -> None:
     if options.seconds is not None and not options.seconds > 0:
         parser.error(f"--seconds must be positive, not {options.seconds}")
 
-    for name, problem in product(options.solvers, options.problems):
+    for name in options.solvers:
         solver = SOLVERS[name]
-        seconds = options.seconds or solver.budget(problem)
-        for seed in options.seeds if solver.is_random else [0]:
-            with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        problems = [problem for problem in options.problems if problem not in solver.skips]
+        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+            for problem, seed in product(problems, options.seeds if solver.is_random else [0]):
+                seconds = options.seconds or solver.seconds
                 trace = process.submit(solver.run, problem, seed, seconds).result()
-            store.save(options.out, (name, problem, seed), trace)
-            print(f"{name} on {problem}, seed {seed}: {min(trace.errors):.1e}", flush=True)
+                store.save(options.out, (name, problem, seed), trace)
+                best = f"{min(trace.errors):.1e} by {max(trace.seconds):.3g} s"
+                print(f"{name} on {problem}, seed {seed}: {best}", flush=True)
     report.write(options.out)
 
 

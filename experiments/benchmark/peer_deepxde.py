@@ -10,7 +10,7 @@ import deepxde as dde
 from torch import Tensor
 
 from experiments.benchmark.collocation import StrongForm, bubble
-from experiments.benchmark.problems import Problem
+from experiments.benchmark.problems import BESIDE_SLIT, Problem
 from experiments.benchmark.trace import Recorder, Trace
 
 UNLIMITED = 10**9
@@ -48,6 +48,9 @@ SETTINGS = {
     "oscillatory": Settings(points=600, boundary_points=120, adam_steps=300),
     "operator": Settings(points=400),
     "cube": Settings(points=600, boundary_points=120),
+    "peak": Settings(points=2500, adam_steps=300),
+    "front": Settings(points=1500, adam_steps=300),
+    "slit": Settings(hard=False, points=1000, boundary_points=400, adam_steps=300),
 }
 
 
@@ -101,7 +104,7 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
 
     The warm-up is the symbolic set-up and one Adam step of a network that is thrown away.
     """
-    settings = SETTINGS[problem.name]
+    problem, settings = problem if problem.is_on_box else BESIDE_SLIT, SETTINGS[problem.name]
     weights = [1.0] if settings.hard else [1.0, settings.boundary_weight]
     dde.config.set_default_float("float64")
     dde.optimizers.set_LBFGS_options(maxcor=settings.history, ftol=0, gtol=0, maxiter=UNLIMITED)
@@ -114,7 +117,7 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
     model.train(iterations=1, verbose=0)
 
     dde.config.set_random_seed(seed)
-    recorder = Recorder(seconds, warm_up=perf_counter() - start)
+    recorder = Recorder(seconds, problem.targets[-1], warm_up=perf_counter() - start)
     callbacks = [Monitor(form, recorder)]
     model = build(form, settings)
     model.compile("adam", lr=settings.learning_rate, loss_weights=weights, verbose=0)

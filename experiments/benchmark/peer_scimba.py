@@ -18,7 +18,7 @@ from scimba_torch.utils.scimba_tensors import LabelTensor, MultiLabelTensor
 from torch import Tensor
 
 from experiments.benchmark.collocation import StrongForm, bubble
-from experiments.benchmark.problems import Problem
+from experiments.benchmark.problems import BESIDE_SLIT, Problem
 from experiments.benchmark.trace import Recorder, Trace
 
 UNLIMITED = 10**9
@@ -49,6 +49,9 @@ SETTINGS = {
     "oscillatory": Settings(width=16, activation="sine", points=1200, damping=1.0),
     "operator": Settings(),
     "cube": Settings(),
+    "peak": Settings(points=3000),
+    "front": Settings(points=2000),
+    "slit": Settings(hard=False, boundary_points=400, damping=1e-6),
 }
 
 
@@ -143,7 +146,7 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
 
     The warm-up is the symbolic set-up and one step of a network that is thrown away.
     """
-    settings = SETTINGS[problem.name]
+    problem, settings = problem if problem.is_on_box else BESIDE_SLIT, SETTINGS[problem.name]
     points = {"n_collocation": settings.points, "n_bc_collocation": settings.boundary_points}
 
     start = perf_counter()
@@ -151,7 +154,7 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
     build(form, settings).solve(epochs=1, silent=True, **points)
 
     torch.manual_seed(seed)
-    recorder = Recorder(seconds, warm_up=perf_counter() - start)
+    recorder = Recorder(seconds, problem.targets[-1], warm_up=perf_counter() - start)
     solver = build(form, settings)
 
     def network(x: Tensor) -> Tensor:

@@ -16,9 +16,6 @@ REPEATS = 3
 REFINEMENT = 1.12
 """The cells a side grow by this small factor, so that no target is overshot by much."""
 
-LEAST_ERROR = 1e-7
-"""Refinement stops at this error, which is well below the smallest target."""
-
 CG_TOLERANCE = 1e-9
 """Conjugate gradients stop at this relative residual, which is far below the targets."""
 
@@ -84,7 +81,7 @@ def quadrature_points(basis: skfem.Basis) -> Array:
 
 
 def run(problem: Problem, seed: int, seconds: float) -> Trace:
-    """Refine until the solves together have taken `seconds`, and return the trace.
+    """Refine until the last target is met or the solves have taken `seconds`. Return the trace.
 
     Each time in the trace is that of one mesh alone. Nothing here depends on `seed`.
     """
@@ -93,7 +90,7 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
     method.solve(2)
     trace = Trace(warm_up=perf_counter() - start)
     spent, cells = 0.0, 2
-    while spent < seconds and min(trace.errors, default=np.inf) > LEAST_ERROR:
+    while spent < seconds and min(trace.errors, default=np.inf) > problem.targets[-1]:
         times: list[float] = []
         while len(times) < REPEATS and spent + sum(times) < seconds:
             start = perf_counter()
@@ -101,6 +98,6 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
             times.append(perf_counter() - start)
         spent += sum(times)
         trace.seconds.append(min(times))
-        trace.errors.append(method.error(*solution))
+        trace.errors.append(method.error(*solution) / problem.unit)
         cells = max(cells + 1, round(REFINEMENT * cells))
     return trace

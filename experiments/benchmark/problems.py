@@ -1,23 +1,29 @@
 """This module defines the benchmark's problems, and the measure of error that solvers share.
 
-Each problem is -div(mu grad u) + beta . grad u + sigma u = f on a unit box, with f and the
-Dirichlet data derived from the exact solution.
+Each problem is -div(mu grad u) + beta . grad u + sigma u = f. All but `plate` have f and their
+Dirichlet data derived from an exact solution, and all but it and `slit` are on a unit box. The
+error of a smooth problem is in the H1 seminorm. That of a hard one is a relative energy error.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.config.loading import EXAMPLES
 
 Field = Callable[[Array], Array]
 
 GAUSS_POINTS = {2: 96, 3: 28}
 """The error's Gauss rule has this many points an axis: fewer in 3D, where the count is cubed."""
+
+PIECE_POINTS = 8
+"""A hard problem's rule is composite, with this many Gauss points an axis on each piece."""
 
 
 @dataclass(frozen=True)
@@ -26,11 +32,24 @@ class Problem:
 
     name: str
     problem: dict[str, Any]
+    pieces: tuple[Array, Array] | None = None
+    """For a hard problem that has an exact solution, the ends of its rule's pieces on each axis."""
+    is_hard: bool = False
+
+    @property
+    def targets(self) -> tuple[float, ...]:
+        """Return the errors to which the times are reported."""
+        return (1e-2, 1e-3) if self.is_hard else (1e-3, 2e-4, 1e-5)
+
+    @property
+    def is_on_box(self) -> bool:
+        """Return whether the domain is a unit box, and not a mesh from a file."""
+        return isinstance(self.problem["mesh"], dict)
 
     @property
     def dim(self) -> int:
-        """Return the dimension of the unit box."""
-        return {"square": 2, "cube": 3}[self.problem["mesh"]["shape"]]
+        """Return the dimension of the domain."""
+        return 3 if self.is_on_box and self.problem["mesh"]["shape"] == "cube" else 2
 
     @property
     def coordinates(self) -> tuple[sympy.Symbol, ...]:
@@ -60,7 +79,7 @@ class Problem:
     @cached_property
     def source(self) -> sympy.Expr:
         """Return the source f for which the exact solution solves the equation."""
-        return self.operator(self.exact)
+        return sympy.sympify(self.problem.get("source", self.operator(self.exact)))
 
     def operator(self, u: sympy.Expr) -> sympy.Expr:
         """Return -div(mu grad u) + beta . grad u + sigma u for the expression `u`."""
@@ -84,17 +103,30 @@ class Problem:
         return evaluate
 
     def h1_error(self, gradient: Field) -> float:
-        """Return the seminorm |u - v|_1, for a smooth v whose `gradient` maps (n, d) to (n, d)."""
+        """Return |u - v|_1 in the problem's `unit`, where v's `gradient` maps (n, d) to (n, d)."""
         points, weights, exact = self._quadrature
-        return float(np.sqrt(weights @ ((gradient(points) - exact) ** 2).sum(axis=1)))
+        return float(np.sqrt(weights @ ((gradient(points) - exact) ** 2).sum(axis=1))) / self.unit
+
+    @cached_property
+    def unit(self) -> float:
+        """Return what an error is divided by, which for a hard problem is the solution's norm."""
+        _, weights, exact = self._quadrature
+        return float(np.sqrt(weights @ (exact**2).sum(axis=1))) if self.is_hard else 1.0
 
     @cached_property
     def _quadrature(self) -> tuple[Array, Array, Array]:
         """Return a tensor Gauss rule's points and weights, and the exact gradient at the points."""
-        nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS[self.dim])
-        grid = np.meshgrid(*[(nodes + 1) / 2] * self.dim, indexing="ij")
-        points = np.stack(grid, axis=-1).reshape(-1, self.dim)
-        products = reduce(np.kron, [weights / 2] * self.dim)
+        nodes, weights = np.polynomial.legendre.leggauss(
+            PIECE_POINTS if self.pieces else GAUSS_POINTS[self.dim]
+        )
+        ends = self.pieces or [np.array([0.0, 1.0])] * self.dim
+        halves = [np.diff(own)[:, None] / 2 for own in ends]
+        axes = [
+            (own[:-1, None] + half * (nodes + 1)).ravel()
+            for own, half in zip(ends, halves, strict=True)
+        ]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.dim)
+        products = reduce(np.kron, [(half * weights).ravel() for half in halves])
         return points, products, self.field(self.gradient(self.exact))(points)
 
 
@@ -118,4 +150,40 @@ SECTIONS: dict[str, dict[str, Any]] = {
         "exact": "sin(2*x + y*z)*exp(y - z**2)",
     },
 }
+EVEN = np.linspace(0, 1, 21)
+GRADED = np.array([0, *0.25 ** np.arange(10, 1, -1), 0.25, 0.5, 0.75, 1])
+"""These pieces shrink towards a singular point at 0."""
+BOTH_WAYS = np.union1d(-GRADED, GRADED)
+PEAK = "exp(-1000*((x - 0.5)**2 + (y - 0.5)**2))"
+FRONT = "atan(20*(sqrt((x + 0.05)**2 + (y + 0.05)**2) - 0.7))"
+SLIT = {
+    **POISSON,
+    "mesh": str(Path(__file__).parents[1] / "hard/problems/slit.vtu"),
+    "source": "0",
+    "exact": "sqrt((sqrt(x**2 + y**2) - x)/2)",
+}
+PLATE = {
+    "mesh": str(EXAMPLES / "plate.msh"),
+    "diffusion": 45,
+    "regions": [{"group": "copper", "diffusion": 390}],
+    "boundary": [
+        {"group": "hot", "dirichlet": 373.15},
+        {"group": "cooled", "robin": {"coefficient": 500, "value": 500 * 293.15}},
+    ],
+}
+HARD = [
+    Problem("peak", {**POISSON, "exact": PEAK}, (EVEN, EVEN), is_hard=True),
+    Problem("front", {**POISSON, "exact": FRONT}, (EVEN, EVEN), is_hard=True),
+    Problem("slit", SLIT, (BOTH_WAYS, BOTH_WAYS), is_hard=True),
+    Problem("plate", PLATE, is_hard=True),
+]
 PROBLEMS = {name: Problem(name, section) for name, section in SECTIONS.items()}
+PROBLEMS |= {problem.name: problem for problem in HARD}
+
+BESIDE_SLIT = Problem(
+    "slit",
+    {**SLIT, "mesh": SQUARE, "exact": SLIT["exact"].replace("x", "(x - 0.5)")},
+    ((BOTH_WAYS + 1) / 2, GRADED),
+    is_hard=True,
+)
+"""The PINN peers get this easier `slit`: a box on one side of it, with Dirichlet data."""

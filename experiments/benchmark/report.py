@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from experiments.benchmark import store
 from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.solvers import SOLVERS
-from experiments.benchmark.trace import TARGETS, Trace
+from experiments.benchmark.trace import Trace
 from experiments.common import scientific
 
 Runs = dict[str, dict[str, list[Trace]]]
@@ -25,52 +25,52 @@ def group(traces: dict[store.Key, Trace]) -> Runs:
     return runs
 
 
-def duration(seconds: float) -> str:
-    """Return `seconds` as text for the table, where infinity reads "not reached"."""
-    return f"{seconds:.3g} s" if np.isfinite(seconds) else "not reached"
+def median_time(traces: list[Trace], target: float) -> float:
+    """Return the median over the seeds, of which one that misses the target is infinitely slow."""
+    return float(np.median([trace.time_to(target) for trace in traces]))
+
+
+def entry(traces: list[Trace], target: float) -> str:
+    """Return the median time to a target, or in brackets the median of the best errors."""
+    if np.isfinite(seconds := median_time(traces, target)):
+        return f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}"
+    return f"({scientific(np.median([np.nanmin(trace.errors) for trace in traces]), 0)})"
 
 
 def table(runs: Runs) -> str:
-    """Return a Markdown table of medians over the seeds, with a row for each problem and solver.
-
-    A seed that misses a target counts as infinitely slow.
-    """
-    targets = [f"To {scientific(target, 0)}" for target in TARGETS]
-    header = ["Problem", "Solver", "Runs", *targets, "Best error", "Longest time", "Warm-up"]
+    """Return a Markdown table of seconds, with a row for each problem and target."""
+    header = ["Problem", "Error", *(solver.label for solver in SOLVERS.values())]
     rows = [header, ["---"] * len(header)]
     for problem, solvers in runs.items():
-        for solver, traces in solvers.items():
-            times = np.median([[trace.time_to(goal) for goal in TARGETS] for trace in traces], 0)
-            rows.append(
-                [
-                    problem,
-                    SOLVERS[solver].label,
-                    str(len(traces)),
-                    *map(duration, times),
-                    scientific(np.median([np.nanmin(trace.errors) for trace in traces]), 1),
-                    duration(np.median([max(trace.seconds) for trace in traces])),
-                    duration(np.median([trace.warm_up for trace in traces])),
-                ]
-            )
+        for place, target in enumerate(PROBLEMS[problem].targets):
+            entries = (entry(solvers[name], target) if name in solvers else "" for name in SOLVERS)
+            rows.append(["" if place else f"`{problem}`", scientific(target, 0), *entries])
+    warm_ups = [[t.warm_up for own in runs.values() for t in own.get(name, [])] for name in SOLVERS]
+    rows.append(["longest warm-up", "", *(f"{max(own):.2g}" if own else "" for own in warm_ups)])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def plot(runs: Runs) -> Figure:
     """Return a figure of error against time, with a panel for each problem and a line a seed."""
-    figure = Figure(figsize=(max(3.4 * len(runs), 6), 3.8), layout="constrained")
-    panels = figure.subplots(1, len(runs), sharex=True, sharey=True, squeeze=False)[0]
+    rows = (len(runs) + 3) // 4
+    figure = Figure(figsize=(13, 0.5 + 3.2 * rows), layout="constrained")
+    panels = figure.subplots(rows, 4, sharex=True, sharey="row", squeeze=False).ravel()
     lines = {}
-    for panel, (problem, solvers) in zip(panels, runs.items(), strict=True):
-        for target in TARGETS:
+    for panel, (problem, solvers) in zip(panels, runs.items(), strict=False):
+        for target in PROBLEMS[problem].targets:
             panel.axhline(target, color="0.8", linewidth=0.8, linestyle=":")
         for solver, traces in solvers.items():
             color = f"C{list(SOLVERS).index(solver)}"
             for trace in traces:
-                (line,) = panel.loglog(trace.seconds, trace.errors, color=color, linewidth=1.1)
+                (line,) = panel.loglog(
+                    trace.seconds, trace.errors, ".-", color=color, linewidth=1, markersize=3
+                )
                 lines[SOLVERS[solver].label] = line
         panel.set(title=problem, xlabel="wall time without warm-up (s)")
-    panels[0].set_ylabel("error in the $H^1$ seminorm")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
+        if panel in panels[::4]:
+            is_hard = PROBLEMS[problem].is_hard
+            panel.set_ylabel("relative energy error" if is_hard else "error in the $H^1$ seminorm")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 

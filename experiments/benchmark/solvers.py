@@ -9,21 +9,18 @@ from experiments.benchmark.trace import Trace
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver has a label for the report, a module that runs it, and its time budgets.
+    """A solver has a label for the report, a module that runs it, and its time budget.
 
-    `module` has `run(problem, seed, seconds) -> Trace`, and is imported only to be run. A solver
-    that is not random is run with one seed only.
+    `module` has `run(problem, seed, seconds) -> Trace`, and is imported only to be run. A run ends
+    at the last target, or after `seconds`. A solver that is not random is run with one seed only.
     """
 
     label: str
     module: str
-    seconds_on_paper: float
-    seconds_elsewhere: float
+    seconds: float
     is_random: bool = True
-
-    def budget(self, problem: str) -> float:
-        """Return the default number of seconds for the problem named `problem`."""
-        return self.seconds_on_paper if problem == "paper" else self.seconds_elsewhere
+    skips: tuple[str, ...] = ()
+    """These problems are beyond the way in which the solver is set up here."""
 
     def run(self, problem: str, seed: int, seconds: float) -> Trace:
         """Run the solver on the problem named `problem` for `seconds`, and return its trace."""
@@ -32,8 +29,10 @@ class Solver:
 
 
 SOLVERS = {
-    "vpinn": Solver("vpinn-lightning", "ours", 10, 10),
-    "deepxde": Solver("DeepXDE", "peer_deepxde", 45, 15),
-    "scimba": Solver("ScimBa", "peer_scimba", 25, 12),
-    "skfem": Solver("scikit-fem", "peer_skfem", 6, 6, is_random=False),
+    "vpinn": Solver("vpinn-lightning", "ours", 60),
+    "deep": Solver("its deep network alone", "ours_deep", 30),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 90, skips=("plate",)),
+    "scimba": Solver("ScimBa", "peer_scimba", 60, skips=("plate",)),
+    "skfem": Solver("scikit-fem", "peer_skfem", 30, is_random=False, skips=("slit", "plate")),
+    "ngsolve": Solver("NGSolve", "peer_ngsolve", 30, is_random=False),
 }

@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.trace import Trace
 
 Key = tuple[str, str, int]
@@ -21,7 +22,7 @@ def load(folder: Path) -> dict[Key, Trace]:
 
 def save(folder: Path, key: Key, trace: Trace) -> None:
     """Add or replace one trace, and leave the others as they are."""
-    traces = load(folder) | {key: trace.thinned()}
+    traces = load(folder) | {key: trace.thinned(PROBLEMS[key[1]].targets)}
     rows = [
         {"solver": solver, "problem": problem, "seed": seed, "trace": asdict(stored)}
         for (solver, problem, seed), stored in sorted(traces.items())

@@ -1,13 +1,10 @@
 """This module holds a solver's error against time, and the stopwatch that records it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
-
-TARGETS = (1e-3, 2e-4, 1e-5)
-"""The report gives the time that each solver takes to reach each of these errors."""
 
 MAX_POINTS = 60
 """A stored trace has at most this many samples, which keeps the file small."""
@@ -29,11 +26,11 @@ class Trace:
         samples = zip(self.seconds, self.errors, strict=True)
         return min((time for time, error in samples if error <= target), default=np.inf)
 
-    def thinned(self) -> "Trace":
+    def thinned(self, targets: Sequence[float]) -> "Trace":
         """Return a short, rounded copy with the best error and each target's first crossing."""
         keep = set(range(len(self.seconds)))
         if len(keep) > MAX_POINTS:
-            crossings = set(map(self.time_to, TARGETS))
+            crossings = set(map(self.time_to, targets))
             keep = {index for index in keep if self.seconds[index] in crossings}
             keep.add(int(np.nanargmin(self.errors)))
             spread = np.linspace(0, len(self.seconds) - 1, MAX_POINTS - len(keep))
@@ -44,6 +41,15 @@ class Trace:
             [rounded(self.errors[index]) for index in sorted(keep)],
         )
 
+    def fastest(self) -> "Trace":
+        """Return the samples that no other one beats in both time and error, in their order."""
+        kept = Trace(self.warm_up)
+        for seconds, error in sorted(zip(self.seconds, self.errors, strict=True)):
+            if error < min(kept.errors, default=np.inf):
+                kept.seconds.append(seconds)
+                kept.errors.append(error)
+        return kept
+
 
 def rounded(value: float) -> float:
     """Return `value` rounded to four significant digits."""
@@ -51,13 +57,13 @@ def rounded(value: float) -> float:
 
 
 class Recorder:
-    """A recorder is a stopwatch that builds a trace, with a `budget` in seconds.
+    """A recorder is a stopwatch that builds a trace, with a `budget` in seconds and a `goal`.
 
     It starts when it is made, and stands still while the error is measured.
     """
 
-    def __init__(self, budget: float, warm_up: float) -> None:
-        self.budget = budget
+    def __init__(self, budget: float, goal: float, warm_up: float) -> None:
+        self.budget, self.goal = budget, goal
         self.trace = Trace(warm_up)
         self._start = perf_counter()
 
@@ -68,8 +74,8 @@ class Recorder:
 
     @property
     def expired(self) -> bool:
-        """Return whether the time budget is spent."""
-        return self.elapsed >= self.budget
+        """Return whether the time budget is spent, or the error has reached the goal."""
+        return self.elapsed >= self.budget or min(self.trace.errors, default=np.inf) <= self.goal
 
     def sample(self, error: Callable[[], float]) -> None:
         """Measure `error`, if the time has grown by 3% since the last sample or has run out."""
