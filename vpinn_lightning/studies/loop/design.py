@@ -4,7 +4,8 @@
 2. The fixed features are solved for. While their estimated error is above the aim, the cells that
    hold it are refined and get local neurons. That suits whatever sits at a point: peaks, corners.
 3. If that falls short on data that had to be resolved, a plain deep network is tried on the mesh of
-   step 1, and the better is kept. That suits fronts, along which local neurons would be too many.
+   step 1. If it is better, training goes on from where it has got to. That suits fronts, along
+   which local neurons would be too many.
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A
 Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain. A
@@ -103,8 +104,9 @@ class Design:
             best = self._add_neurons(self._estimated(start, "linear solve"), most_neurons)
             may_be_front = start is not first and best.estimate.relative > self.aim
             may_be_front &= not _is_beyond_plain_network(start.tests)
-            if may_be_front and self._plain_network_beats(first, best):
-                return self._plain_level(first)
+            plain = self._try_plain_network(first) if may_be_front else None
+            if plain is not None and plain.estimate.relative < best.estimate.relative:
+                return plain.level
             chosen, self.estimated = best.level, best.kept
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
             start.module.model.load_state_dict(untrained)
@@ -266,19 +268,19 @@ class Design:
             )
         return Level.of(config, tests) if has_features or tests is not first.tests else first
 
-    def _plain_network_beats(self, first: Level, rival: Candidate) -> bool:
-        """Train a plain network for a few epochs, and return whether it is on its way to win."""
+    def _try_plain_network(self, first: Level) -> Candidate | None:
+        """Return a plain network after a few epochs, unless the config or the time forbids that."""
         training = first.config.training
         has_epochs = training.max_epochs >= DESIGN.trial_epochs
         if first.config.model.waves is not None or not has_epochs or is_time_up():
-            return False
+            return None
         level = self._plain_level(first)
         optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
         for _ in range(DESIGN.trial_epochs):
             if is_time_up():
-                return False
+                return None
             optimizer.step()
-        return self._estimated(level, "plain network").estimate.relative < rival.estimate.relative
+        return self._estimated(level, "plain network")
 
 
 def _has_nonlinear_layer(level: Level) -> bool:
