@@ -1,6 +1,6 @@
-"""The examples on an earlier commit and on this checkout, in turns, so that their times compare.
+"""The examples as whole processes. An earlier commit runs in turns with this checkout.
 
-python -m experiments.compare COMMIT [EXAMPLE ...] [--seeds N]
+python -m experiments.compare [EXAMPLE ...] [--against COMMIT] [--seeds N]
 """
 
 import argparse
@@ -34,16 +34,18 @@ def measure(source: Path, example: str, seed: int, folder: Path) -> list[float |
     return [error, result["bound"]["relative"], result["train_seconds"], seconds]
 
 
-def rows(commit: str, examples: list[str], seeds: range) -> Iterator[list[object]]:
-    """Yield each example's medians over the seeds, before and after."""
+def rows(commit: str | None, examples: list[str], seeds: range) -> Iterator[list[object]]:
+    """Yield each example's medians over the seeds, for each version of the code."""
     with TemporaryDirectory() as name:
         earlier, folder = Path(name, "earlier"), Path(name, "work")
         earlier.mkdir()
         folder.mkdir()
-        git = ["git", "-C", str(ROOT), "archive", commit, "vpinn_lightning"]
-        archive = subprocess.run(git, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
-        sources = {commit: earlier, "this checkout": ROOT}
+        sources = {"this checkout": ROOT}
+        if commit:
+            git = ["git", "-C", str(ROOT), "archive", commit, "vpinn_lightning"]
+            archive = subprocess.run(git, check=True, capture_output=True).stdout
+            subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+            sources[commit] = earlier
         for source in sources.values():  # this makes the store, and compiles the source
             measure(source, "rod", 0, folder)
         for example in examples:
@@ -55,10 +57,10 @@ def rows(commit: str, examples: list[str], seeds: range) -> Iterator[list[object
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit")
+    parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("examples", nargs="*", default=EXAMPLES)
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     figures = ["true H1 error", "relative bound", "training (s)", "process (s)"]
-    found = rows(given.commit, given.examples, range(given.seeds))
+    found = rows(given.against, given.examples, range(given.seeds))
     print_table(["example", "code", *figures], found)

@@ -1,5 +1,10 @@
-"""Do the loss, eta and the bound rank networks as the true error does?"""
+"""Do the loss, eta and the bound rank networks as the true error does?
 
+python -m experiments.ranking [PROBLEM ...]
+"""
+
+import sys
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,27 +12,27 @@ from scipy.stats import spearmanr
 
 import vpinn_lightning as vp
 from experiments.common import OUT, print_table
+from experiments.hard.cases import load
 
 TRIALS = 20
+COARSE = {"discretization.test_degree": 1, "discretization.quadrature": 3}
 SEARCHES = {
-    "`tanh`": ("tanh", {}),
-    "`rod`": ("rod", {}),
-    "`lshape`": ("lshape", {}),
-    "`layer`": ("layer", {"training.tolerance": None}),
-    "`tanh`, P1 on 8x8": (
-        "tanh",
-        {"discretization.test_degree": 1, "discretization.quadrature": 3},
-    ),
+    "tanh": vp.load_config("tanh"),
+    "rod": vp.load_config("rod"),
+    "lshape": vp.load_config("lshape"),
+    "layer": vp.load_config("layer", {"training.tolerance": None}),
+    "coarse": vp.load_config("tanh", COARSE),
+    **{name: load(name) for name in ("peak", "front", "slit", "checkerboard")},
 }
 
 
-def rows() -> Iterator[list[object]]:
-    for number, (label, (example, overrides)) in enumerate(SEARCHES.items()):
+def rows(names: list[str]) -> Iterator[list[object]]:
+    for name in names:
         # A pruned network is not a trained one, and would be too easy to rank.
-        config = vp.load_config(example, overrides | {"search.prune": False})
-        study = vp.search(config, TRIALS, OUT / f"ranking_{number}")
+        config = vp.load_config(SEARCHES[name], {"search.prune": False})
+        study = vp.search(config, TRIALS, OUT / "ranking" / name)
         results = [vp.load(study["folder"] / trial["path"]).result for trial in study["trials"]]
-        errors = np.array([result["error"]["h1"] for result in results])
+        errors = np.array([result["error"]["energy"] for result in results])
         criteria = (
             [result["loss"] for result in results],
             [trial["value"] for trial in study["trials"]],
@@ -35,10 +40,11 @@ def rows() -> Iterator[list[object]]:
         )
         correlations = [f"{spearmanr(values, errors).statistic:.2f}" for values in criteria]
         regrets = [f"{errors[np.argmin(values)] / errors.min():.2f}" for values in criteria]
-        yield [label, f"{errors.min():.1e} to {errors.max():.1e}", *correlations, *regrets]
+        yield [f"`{name}`", f"{errors.min():.1e} to {errors.max():.1e}", *correlations, *regrets]
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*form a slit")
     names = ("loss", "eta", "bound")
     columns = [f"{kind}: {name}" for kind in ("correlation", "chosen / best") for name in names]
-    print_table(["problem", "errors", *columns], rows())
+    print_table(["problem", "errors", *columns], rows(sys.argv[1:] or list(SEARCHES)))

@@ -43,9 +43,10 @@ def row(name: str, tolerance: float | None, seed: int | None) -> list[object]:
         miss = float(np.abs(solution(points) - list(known.values())).max())
         miss /= float(np.ptp(solution(solution.mesh.points)))
     bounds = [bound and bound["relative"], alone and alone["relative"]]
-    tightness = bound and error and bound["upper"] / error["energy"]
+    gap = bound["upper"] / bound["lower"] if bound and bound["lower"] else None
+    tightness = [gap, bound and error and bound["upper"] / error["energy"]]
     work = [result["work"]["by"], result["discretization"]["cells"]]
-    return [f"`{name}`", tolerance, seconds, *bounds, tightness, miss, flux_miss, *work]
+    return [f"`{name}`", tolerance, seconds, *bounds, *tightness, miss, flux_miss, *work]
 
 
 def rows(names: list[str], only: str | None, seed: int | None) -> Iterator[list[object]]:
@@ -68,6 +69,7 @@ if __name__ == "__main__":
     bounds = [
         "relative bound",
         "neural model alone",
+        "upper / lower",
         "upper / true error",
         "point values",
         "heat flow",

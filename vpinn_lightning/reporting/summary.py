@@ -138,6 +138,7 @@ def summarize_family(result: Mapping[str, Any], folder: Path) -> str:
     """Return the summary of a family in `folder`, where `result` is the content of family.json."""
     work, fresh, mesh = result["work"], result["fresh_sample"], result["mesh"]
     ranges = (f"{name} in {own['range']}" for name, own in result["parameters"].items())
+    basis = f"{work['basis']} solution{'' if work['basis'] == 1 else 's'}"
     kinds = ", ".join(f"{count} by {KINDS[kind]}" for kind, count in work["solutions"].items())
     worst, median = (_rounded(fresh[key], ROUND_CEILING) for key in ("worst", "median"))
     met = f"{math.floor(1000 * fresh['share_met']) / 10:g}% of {fresh['members']:,}"
@@ -145,7 +146,7 @@ def summarize_family(result: Mapping[str, Any], folder: Path) -> str:
         ("stopped", f"{result['stop_reason']}, after {result['seconds']:.0f} s"),
         ("", result["advice"]),
         ("parameters", ", ".join(ranges)),
-        ("solved by", f"a combination of {work['basis']} solutions: {kinds}"),
+        ("solved by", f"a combination of {basis}: {kinds}"),
         ("", f"(held as polynomials of degree {mesh['degree']} on {mesh['cells']:,} cells)"),
         ("fresh members", f"{met} meet the tolerance of {result['tolerance']:.3g}"),
         ("", f"relative bound: at most {worst}, and {median} in the median"),

@@ -151,9 +151,13 @@ class _Loop:
         if budget.command == "adapt":
             self.job.run.log_params(self.config.plain())
         if is_left_to_design(self.config):
-            most_cells = self.config.adapt.max_cells
-            design = Design(budget.aim, most_cells, budget.is_backed, self.story.add_design_round)
-            design.adds_neurons = not budget.is_left_to_correction
+            design = Design(
+                budget.aim,
+                self.config.adapt.max_cells,
+                budget.is_backed,
+                self.story.add_design_round,
+                adds_neurons=not budget.is_left_to_correction,
+            )
             with self.clock.limits(soft=ADAPTIVITY.design_share * budget.seconds):
                 level = design.choose(level)
             self.solution_norm, self.estimated = design.solution_norm, design.estimated
