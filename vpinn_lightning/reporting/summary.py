@@ -57,7 +57,7 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         ("stopped", f"{result['stop_reason']}, after {spent}"),
         ("", result["advice"]),
         *([("solved by", describe_work(result["work"]))] if "work" in result else []),
-        ("tests", f"{tests}, for {result['parameters']:,} weights"),
+        ("test functions", f"{tests}, for {result['parameters']:,} weights"),
         ("loss", _number(result["loss"])),
         ("eta", f"{_number(eta['total'])} ({parts})"),
     ]
