@@ -61,6 +61,7 @@ def test_python_examples_run(page, store, no_plots, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_tutorial(store, no_plots):
     page = ROOT / "docs/tutorial.md"
     shutil.copy(EXAMPLES / "plate.msh", ".")

@@ -25,7 +25,7 @@ def compare(family: vp.Family, name: str, count: int, peer=None) -> dict[str, np
             interval = member.result["outputs"][output]
             violations += not interval["lower"] <= value <= interval["upper"]
         rows.append([bound["relative"], error / bound["upper"], violations])
-        if peer and number < count // 10:
+        if peer and number % 10 == 0:
             of_peer.append(peer.relative_errors(values, reference, exact))
     bounds, shares, violations = np.transpose(rows)
     found = {"bounds": bounds, "errors": bounds * shares, "violations": violations}

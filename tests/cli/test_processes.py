@@ -79,7 +79,7 @@ def test_one_solve_through_every_signal(store):
     for number, event, count in stops:
         command = [sys.executable, "-c", HELD, event, str(count), "solve", "tiny.yaml", "--resume"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-            assert process.stdout.readline() == b"held\n"
+            assert b"held\n" in process.stdout  # the summary may come first
             process.send_signal(number)
             _, errors = process.communicate()
         assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)

@@ -79,7 +79,7 @@ def test_a_study_goes_on_with_trials_that_compare_with_its_own(store, no_plots):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.long)])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_a_study_whose_waves_grew_with_its_networks_goes_on_so(store, no_plots, workers):
     shutil.copytree(FIXTURES / "format_2_study", "old")
     for number in (0, 1):
