@@ -10,9 +10,12 @@ from scipy.linalg import eigvalsh
 from skfem.models import laplace
 
 import vpinn_lightning as vp
+from experiments.hard.cases import load
 from tests.support import config, discretization_of, full_operator, torch_gradient
-from vpinn_lightning.estimators.eta import norm_equivalence_constant
+from vpinn_lightning.estimators.eta import Estimator, norm_equivalence_constant
+from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.training.gauss_newton import GaussNewton
 
 Q = 3
 PROBLEM = {
@@ -200,3 +203,12 @@ def test_cells_are_the_users_even_when_the_tests_are_on_a_finer_mesh():
     found = vp.estimate({"problem": PROBLEM}, function)
     assert found.cells.shape == (18,)
     assert found.total == pytest.approx(np.linalg.norm(found.cells))
+
+
+@pytest.mark.filterwarnings("ignore:.*form a slit")
+def test_data_whose_slope_rounding_loses_at_a_vertex_leave_no_floor_under_eta():
+    # Beside (1, 0), sqrt(x^2 + y^2) - x is rounded to zero, and the data's slope becomes 0 / 0.
+    module = vp.VPINN(load("slit"))
+    GaussNewton([module.residual], steps=0, linear_start=True).step()
+    estimator, field = Estimator(module.trial.discretization), module.solution().field
+    assert estimator(field).total < 100 * true_error(estimator.fine, field).h1 < 1e-2

@@ -18,8 +18,11 @@ class WithTorchsOptimizer(vp.VPINN):
         return torch.optim.SGD(self.parameters(), lr=1e-4)
 
 
-class ImpatientSecondRank(lightning.Callback):
+class ImpatientSecondRank(ModelCheckpoint):
+    """Lightning runs this kind of callback after all others, and after the module."""
+
     def on_train_epoch_end(self, trainer, pl_module):
+        super().on_train_epoch_end(trainer, pl_module)
         trainer.should_stop |= trainer.global_rank == 1
 
 
@@ -66,8 +69,8 @@ if __name__ == "__main__":
     ddp = {"devices": 2, "strategy": "ddp"}
     found = {name: train(name, **ddp) for name in MODULES}
     writing = {"logger": CSVLogger("logs", version=0), "enable_checkpointing": True}
-    saving = ModelCheckpoint("checkpoints", monitor="eta/total")
-    found["stopped"] = train("waves", [ImpatientSecondRank(), saving], **writing, **ddp)
+    saving = ImpatientSecondRank("checkpoints", monitor="eta/total")
+    found["stopped"] = train("waves", [saving], **writing, **ddp)
     torch.save(found, f"rank{torch.distributed.get_rank()}.pt")
     torch.distributed.barrier()
     torch.distributed.destroy_process_group()

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -42,6 +43,20 @@ def test_what_cannot_be_distributed_is_refused(call, overrides, message, monkeyp
     monkeypatch.delenv("MASTER_ADDR", raising=False)
     with pytest.raises(vp.InputError, match=message):
         call(vp.load_config(CONFIG, overrides))
+
+
+def test_a_launcher_that_starts_too_few_processes_is_refused(monkeypatch):
+    for name, value in {"TORCHELASTIC_RUN_ID": "0", "WORLD_SIZE": "1", "LOCAL_RANK": "0"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(vp.InputError, match="has started 1 process"):
+        vp.solve(vp.load_config(CONFIG, {"training.devices": 2}))
+
+
+@pytest.mark.parametrize("trial", ["blended", "distance", "interpolated"])
+def test_a_solution_can_be_sent_to_another_rank(trial):
+    problem = {"mesh": {"shape": "lshape", "cells": 1}, "exact": "exp(x) * y"}
+    solution = vp.VPINN(config(problem, model__trial=trial)).solution()
+    assert pickle.loads(pickle.dumps(solution))(POINTS).tolist() == solution(POINTS).tolist()
 
 
 @pytest.mark.long

@@ -98,3 +98,11 @@ def test_both_losses_are_norms_of_the_weak_residual(dim, trial):
     for loss, expected in ("euclidean", r @ r), ("dual", r @ np.linalg.solve(energy, r)):
         found = Residual(module.trial, module.model, loss)().square().sum().item()
         assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_loss_in_inference_mode_leaves_the_residual_differentiable():
+    module = vp.VPINN(config(full_operator(2)))
+    with torch.inference_mode():
+        module.loss()
+    module.residual().square().sum().backward()
+    assert module.model.network.layers[0].grad.any()

@@ -1,8 +1,12 @@
-"""Train one network, and bound its error."""
+"""Solve a problem with the neural model, and bound its error."""
 
 import argparse
+from typing import TYPE_CHECKING
 
-from vpinn_lightning.cli.options import add_config_options, solve_and_summarize
+from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
+
+if TYPE_CHECKING:
+    from vpinn_lightning.trial.solution import Solution
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -12,5 +16,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Solve the problem, print the summary, and return the exit status."""
-    return solve_and_summarize(args)
+    """Run `solve` or `adapt`, print the summary ahead of the plots, and return the exit status.
+
+    The status is 1 if the training diverged, 3 if it missed its tolerance, and 0 otherwise.
+    """
+    config = read_config(args)
+    say_loading(config)
+    from vpinn_lightning.tracking.background import tracking_in_background
+
+    with tracking_in_background():
+        from vpinn_lightning.reporting.summary import summarize
+        from vpinn_lightning.studies.loop.running import run_loop
+
+        unprinted: list[OSError] = []
+
+        def announce(solution: "Solution") -> None:
+            assert solution.result is not None and solution.folder is not None
+            try:
+                print(summarize(solution.result, solution.folder), flush=True)
+            except OSError as error:  # a reader that has gone must not cost the result
+                unprinted.append(error)
+
+        options = {"resume": args.resume, "overwrite": args.overwrite, "announce": announce}
+        result = run_loop(args.command, config, args.out, progress=True, **options).result or {}
+    if unprinted:
+        raise unprinted[0]
+    if result["stop_reason"] == "diverged":
+        return 1
+    return 3 if result["tolerance_met"] is False else 0

@@ -132,10 +132,12 @@ def _check(config: Config) -> None:
 def _launcher(ranks: int) -> environments.ClusterEnvironment | None:
     """Return the environment of the launcher that has started so many ranks, if one has."""
     for kind in _LAUNCHERS:
-        if kind.detect() and (count := (found := kind()).world_size()) > 1:
+        if not kind.detect():
+            continue
+        if (count := (found := kind()).world_size()) > 1 or "LOCAL_RANK" in os.environ:
             if count != ranks:
                 raise InputError(
-                    f"The launcher has started {count} processes, but training.devices times "
+                    f"The launcher has started {count} process(es), but training.devices times "
                     f"training.nodes is {ranks}. Make them equal."
                 )
             return found
@@ -201,10 +203,12 @@ def main() -> None:
     """Serve as one rank of the solve that started this process, until that closes its pipe."""
     orders = json.loads(sys.stdin.readline())
     threading.Thread(target=lambda: (sys.stdin.read(), os._exit(0)), daemon=True).start()
-    print("ready", flush=True)
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     environment = _OwnProcesses(1 + orders["index"], orders["port"])
     training = TrainingConfig(**orders["training"])
+    if training.accelerator == "cuda":  # a device that fails has to do so before we report ready
+        torch.cuda.set_device(environment.local_rank())
+    print("ready", flush=True)
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     try:
         with _joined(training, environment, orders["threads"]) as devices, single_threaded_blas():
             devices.serve()

@@ -3,23 +3,29 @@
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 
 from vpinn_lightning.errors import InputError
 
 
-class Agreement(Callback):
+class Agreement(Checkpoint):
     """Makes all ranks stop at one epoch as soon as any asks to, and end with rank 0's weights.
 
-    It comes after the other callbacks, so that it sees what they have decided.
+    It saves nothing. It is a `Checkpoint` because Lightning runs those after the module and all
+    other callbacks, so that it sees what they have decided.
     """
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Stop together if a resumed training has had its last epoch."""
         _stop_together(trainer)
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        """Stop together if a callback has asked to before the first epoch."""
+        _stop_together(trainer)
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        """Stop together if a callback has asked to since the last epoch."""
+        """Stop together if a callback has asked to as this epoch begins."""
         _stop_together(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, *_: Any) -> None:

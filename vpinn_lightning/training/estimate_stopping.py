@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.helmholtz import estimate_helmholtz
@@ -37,12 +36,12 @@ class Estimated:
             estimate = estimate_hierarchically(tests.problem, solution.field, degree)
         else:
             estimate = estimate_helmholtz(tests.problem, solution, tests.degree)
-        return cls(estimate, tests, _weights(module))
+        return cls(estimate, tests, module.model.flat_weights())
 
     def holds_for(self, module: VPINN) -> bool:
         """Return whether the module is in that state."""
         is_same = module.trial.discretization is self.tests
-        return is_same and torch.equal(self.weights, _weights(module))
+        return is_same and torch.equal(self.weights, module.model.flat_weights())
 
 
 class EstimateStopping(Callback):
@@ -86,7 +85,3 @@ def _step_cost(module: VPINN) -> int:
     features = sum(len(layer) for layer in module.model.fixed_features)
     network = module.model.count_weights() - features
     return 2 * module.trial.discretization.test_count * features * network
-
-
-def _weights(module: VPINN) -> Tensor:
-    return parameters_to_vector(module.parameters()).detach().cpu()

@@ -17,6 +17,7 @@ def check_memory(config: Config, discretization: Discretization) -> None:
     """Refuse to train a config on a discretisation if that needs more memory than is free."""
     mesh, rows = discretization.mesh, discretization.space.size
     needed = 8 * _count_floats(config, discretization) + RESOURCES.cell_bytes[mesh.dim] * len(mesh)
+    needed *= config.training.devices or 1  # each holds arrays of the whole size
     if needed > (available := available_memory()):
         raise InputError(
             f"The job would not fit in memory: {len(mesh):,} cells, {rows:,} test functions and "

@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.estimators.bounds import Certificate, certify_solution
 from vpinn_lightning.estimators.correction import corrected
@@ -63,7 +62,7 @@ class ToleranceCallback(Callback):
         certificate = certify_solution(
             problem, solution, discretization.degree, discard_above=self.discard_above
         )
-        self._latest = certificate, _weights(pl_module)
+        self._latest = certificate, pl_module.model.flat_weights()
         pl_module.report(bound_metrics(certificate))
         if certificate.reason is not None:
             withdraw_metrics(trainer, NO_BOUND)
@@ -72,9 +71,9 @@ class ToleranceCallback(Callback):
         elif residual > 0:
             self._bound_per_residual = float(certificate.relative / residual)
 
-    def certificate_of(self, module: LightningModule) -> Certificate | None:
+    def certificate_of(self, module: Any) -> Certificate | None:
         """Return the latest certificate, if it is for the weights that the module now has."""
-        if self._latest is not None and torch.equal(self._latest[1], _weights(module)):
+        if self._latest is not None and torch.equal(self._latest[1], module.model.flat_weights()):
             return self._latest[0]
         return None
 
@@ -85,7 +84,3 @@ class ToleranceCallback(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take that ratio from a checkpoint."""
         self._bound_per_residual = state_dict["bound_a_residual"]
-
-
-def _weights(module: LightningModule) -> Tensor:
-    return parameters_to_vector(module.parameters()).detach().cpu()

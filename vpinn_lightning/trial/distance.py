@@ -5,6 +5,7 @@ A plane that cuts through the domain, or holds other facets too, is trimmed to i
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -41,16 +42,23 @@ def approximate_distance(mesh: Mesh, facets: Indices) -> Callable[[Tensor], Tens
         else:
             trimmed.append((torch.tensor(plane), _rims(corners[members & chosen], plane[:-1])))
     supporting, origin = torch.tensor(np.reshape(whole, (-1, mesh.dim + 1))), torch.tensor(center)
+    return partial(_phi, origin, extent, supporting, trimmed)
 
-    def phi(x: Tensor) -> Tensor:
-        x = torch.column_stack([(x - origin) / extent, -torch.ones_like(x[:, 0])])
-        squares = [(x @ supporting.T) ** 2]
-        for plane, rims in trimmed:
-            beyond = (rims @ x.T).amax(dim=1).amin(dim=0).relu()
-            squares.append(((x @ plane) ** 2 + beyond**2)[:, None])
-        return 1 / ((torch.cat(squares, dim=1) + LEAST_SQUARE).rsqrt().sum(dim=1) + 1)
 
-    return phi
+def _phi(
+    origin: Tensor,
+    extent: float,
+    supporting: Tensor,
+    trimmed: list[tuple[Tensor, Tensor]],
+    x: Tensor,
+) -> Tensor:
+    """Return Phi at points x, for the planes that count whole and those that have rims."""
+    x = torch.column_stack([(x - origin) / extent, -torch.ones_like(x[:, 0])])
+    squares = [(x @ supporting.T) ** 2]
+    for plane, rims in trimmed:
+        beyond = (rims @ x.T).amax(dim=1).amin(dim=0).relu()
+        squares.append(((x @ plane) ** 2 + beyond**2)[:, None])
+    return 1 / ((torch.cat(squares, dim=1) + LEAST_SQUARE).rsqrt().sum(dim=1) + 1)
 
 
 def _rims(corners: Array, normal: Array) -> Tensor:

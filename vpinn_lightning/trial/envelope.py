@@ -3,7 +3,9 @@
 Both are built from the data's values on the boundary alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 from typing import Self
 
@@ -122,15 +124,7 @@ def _fitted_lift(constraints: Constraints) -> Function:
     mesh = constraints.mesh
     degrees = range(MODEL.fitted_lift_degree[mesh.dim] + 1)
     powers = torch.tensor([k for k in product(degrees, repeat=mesh.dim) if sum(k) in degrees])
-    low, high = torch.tensor(mesh.bounds)
-
-    def chebyshev(points: Tensor) -> Tensor:
-        t = (2 * points - low - high) / (high - low)
-        table = [torch.ones_like(t), t]
-        for _ in degrees[2:]:
-            table.append(2 * t * table[-1] - table[-2])
-        return torch.stack(table, dim=-1)[:, range(mesh.dim), powers].prod(dim=-1)
-
+    chebyshev = partial(_chebyshev, torch.tensor(mesh.bounds), powers)
     is_coarse = len(constraints.dirichlet_facets) < MODEL.fitted_lift_facets
     space = LagrangeSpace(mesh, MODEL.fitted_lift_node_degree if is_coarse else 2)
     is_dirichlet, data = constraints.dirichlet_nodes(space)
@@ -146,6 +140,20 @@ def _fitted_lift(constraints: Constraints) -> Function:
             misfit = np.std(design @ fit - goal[: len(design)]) / (np.ptp(goal[: len(design)]) or 1)
             penalty = max(least, MODEL.fitted_lift_penalty_per_misfit * misfit)
         weights = torch.tensor(fit)
-    return parse_function(
-        lambda x: chebyshev(x) @ weights, mesh.dim, "the lift of the Dirichlet data"
-    )
+    lift = partial(_combination, chebyshev, weights)
+    return parse_function(lift, mesh.dim, "the lift of the Dirichlet data")
+
+
+def _chebyshev(bounds: Tensor, powers: Tensor, points: Tensor) -> Tensor:
+    """Return the products (n, k) of Chebyshev polynomials on a box, of the degrees (k, d)."""
+    low, high = bounds
+    t = (2 * points - low - high) / (high - low)
+    table = [torch.ones_like(t), t]
+    for _ in range(int(powers.max()) - 1):
+        table.append(2 * t * table[-1] - table[-2])
+    return torch.stack(table, dim=-1)[:, range(len(low)), powers].prod(dim=-1)
+
+
+def _combination(basis: Callable[[Tensor], Tensor], weights: Tensor, points: Tensor) -> Tensor:
+    """Return a combination of functions. Unlike a closure, it can be sent to another process."""
+    return basis(points) @ weights

@@ -78,6 +78,7 @@ class HeadProbe:
         return ((torch.searchsorted(self.distinct_rows, own.rows.flatten()), own) for own in parts)
 
     @cached_property
+    @torch.inference_mode(False)  # a later gradient may need it
     def _by_cell(self) -> Tensor:
         return self.weights.permute(2, 1, 0, 3).flatten(2)
 

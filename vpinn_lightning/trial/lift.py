@@ -110,10 +110,13 @@ class Bubbles:
         on_entity = np.concatenate([sampled, corners], axis=1) * (1 - inset) + inset / size
         places = mesh.place(vertices, on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
-        goal, own = (
-            self._target(w, target, places + term.shift, term.holders[cells]),
-            w(places, cells),
-        )
+        own = w(places, cells)
+        if target < self.constraints.head_count:
+            goal = w(places + term.shift, term.holders[cells])
+        else:
+            is_at_vertex = on_entity.max(axis=-1) > 1 - MODEL.vertex_reach
+            is_at_vertex = is_at_vertex[..., None] & np.isfinite(own.gradient)
+            goal = self._data(target, places, np.where(is_at_vertex, own.gradient, 0))
         mismatch = goal.value - own.value
         at_vertices = mismatch[:, None, -size:]
         left = mismatch[:, :-size] - dot(sampled, at_vertices)
@@ -126,13 +129,16 @@ class Bubbles:
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
         return Sample(s[..., 0] ** 3 * left, gradient)
 
-    def _target(self, w: Field, target: int, points: Array, holders: Indices) -> Sample:
-        """Return a target at points: one of w's heads, or one of the Dirichlet data."""
-        if target < self.constraints.head_count:
-            return w(points, holders)
+    def _data(self, target: int, points: Array, stand_in: Array) -> Sample:
+        """Return one of the Dirichlet data, with `stand_in` for any derivative that is not finite.
+
+        Only the tangential derivative counts, so zero serves for a normal one that is infinite, as
+        that of sqrt(y) is. At a vertex it can also be a tangential one that is rounded to 0 / 0.
+        There w's own serves, since the estimator would interpolate a false slope over the cell.
+        """
         data = self.constraints.data[target - self.constraints.head_count]
-        # Only the tangential part counts, and the normal one may be infinite, as for sqrt(y).
-        return Sample(data(points), np.nan_to_num(data.gradient(points), posinf=0, neginf=0))
+        gradient = data.gradient(points)
+        return Sample(data(points), np.where(np.isfinite(gradient), gradient, stand_in))
 
 
 @dataclass(frozen=True, eq=False)

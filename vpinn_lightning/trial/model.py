@@ -53,6 +53,10 @@ class Model(nn.Module):
         """Whether several threads may evaluate it at once. A user's network may not allow that."""
         return isinstance(self.network, MLP) and self.center.is_cpu
 
+    def flat_weights(self) -> Tensor:
+        """Return a copy of all its parameters as one vector on the CPU, to tell if any changes."""
+        return torch.cat([own.detach().flatten() for own in self.parameters()]).cpu()
+
     def feature_coefficients(self) -> Tensor:
         """Return the coefficients of all the fixed features, as one vector."""
         return torch.cat([layer.coefficients for layer in self.fixed_features])

@@ -52,9 +52,7 @@ class Residual:
     @property
     def assembly(self) -> Assembly:
         """The probes and the data, for the model as it is now."""
-        weights = None
-        if self.is_nonlinear:
-            weights = torch.cat([own.detach().flatten() for own in self.model.parameters()])
+        weights = self.model.flat_weights() if self.is_nonlinear else None
         if (
             self._assembly is None
             or not self._assembly.is_current()

@@ -57,8 +57,8 @@ class Space:
             raise InputError("search.learning_rate has no effect: set training.optimizer to adam.")
         if is_interpolated and (search.test_degree or search.quadrature):
             raise InputError(
-                "search: the interpolated space cannot compare several test degrees or quadratures. "
-"Give one of each."
+                "search: the interpolated space cannot compare test degrees or quadratures. "
+                "Give one of each."
             )
         self.problem = build_problem(config.problem, config.outputs)
         self.shared_problem = None if is_interpolated else self.problem
