@@ -49,9 +49,9 @@ class Stopwatch(Callback):
 def measure(label: str) -> list[object]:
     stopwatch, certifying, certify = Stopwatch(), [], report.certify_solution
 
-    def timed(*args: Any) -> vp.Certificate:
+    def timed(*args: Any, **options: Any) -> vp.Certificate:
         started = perf_counter()
-        certificate = certify(*args)
+        certificate = certify(*args, **options)
         certifying.append(perf_counter() - started)
         return certificate
 

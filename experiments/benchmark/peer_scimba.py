@@ -1,6 +1,7 @@
 """This module runs ScimBa's PyTorch API, with the energy natural gradient and a line search."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -166,5 +167,6 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
         recorder.sample(lambda: form.error(network))
 
     solver.create_quantities_for_loss = before_epoch
-    solver.solve(epochs=UNLIMITED, silent=True, **points)
+    with suppress(torch.linalg.LinAlgError):  # its damping can shrink until the system is singular
+        solver.solve(epochs=UNLIMITED, silent=True, **points)
     return recorder.trace
