@@ -61,6 +61,21 @@ def test_python_examples_run(page, store, no_plots, monkeypatch):
 
 
 @pytest.mark.long
+def test_the_example_of_the_readme_gives_what_it_shows(store, no_plots):
+    page = ROOT / "README.md"
+    shutil.copy(EXAMPLES / "plate.msh", ".")
+    Path("plate.yaml").write_text(blocks(page, "yaml")[0])
+    result = vp.solve("plate.yaml").result
+    (summary,) = blocks(page, "text")
+    assert result["work"]["by"] in summary
+    for name, tolerance in (("heat_flow", 0.05), ("far_end", 0.001)):
+        low, high = map(float, re.search(rf"{name}: between (\S+) and (\S+)", summary).groups())
+        output = result["outputs"][name]
+        assert output["upper"] - output["lower"] <= 2 * tolerance
+        assert max(low, output["lower"]) <= min(high, output["upper"])
+
+
+@pytest.mark.long
 @pytest.mark.exhaustive
 def test_the_tutorial(store, no_plots):
     page = ROOT / "docs/tutorial.md"
