@@ -49,7 +49,7 @@ class Reduced:
         """Return a member's bound and its true error, both relative and in its H1 seminorm."""
         found, basis, mesh = self.member(values), reference.basis, self.mesh
         if self._cells is None:
-            self._cells = Locator(mesh)(basis.global_coordinates().value.reshape(2, -1).T)
+            self._cells = Locator(mesh)(np.asarray(basis.global_coordinates()).reshape(2, -1).T)
         nodal = self.reductor.reconstruct(found["solution"]).to_numpy().ravel()
         slopes = (nodal[mesh.cells][:, None] @ mesh.barycentric_gradients)[:, 0]
         gradient = basis.interpolate(exact).grad

@@ -91,7 +91,7 @@ def _basis(family: vp.Family, singular_points: list[tuple[float, float]], times:
 
 def thermal_block(family: vp.Family) -> Reference:
     basis = _basis(family, [(0.5, 0.5)], 12)
-    x, y = basis.global_coordinates().value
+    x, y = np.asarray(basis.global_coordinates())
     blocks = (x > 0.5) + 2 * (y > 0.5)
     load = _load.assemble(basis, f=1.0)
     return Reference(
@@ -118,7 +118,7 @@ def wind(family: vp.Family) -> Reference:
 
 def moving_source(family: vp.Family) -> Reference:
     basis = _basis(family, [(-1, -1), (-1, 1), (1, -1), (1, 1)], 4)
-    x, y = basis.global_coordinates().value
+    x, y = np.asarray(basis.global_coordinates())
 
     def load(values: Values) -> np.ndarray:
         squares = (x - values["a"]) ** 2 + (y - values["b"]) ** 2
@@ -131,7 +131,7 @@ def moving_source(family: vp.Family) -> Reference:
 def plate(family: vp.Family) -> Reference:
     corners = [(x, y) for x in (0.03, 0.09, 0.12, 0.17) for y in (0.03, 0.07)]
     basis = _basis(family, corners, 8)
-    x, y = basis.global_coordinates().value
+    x, y = np.asarray(basis.global_coordinates())
     is_copper = 1.0 * (np.abs(x - 0.06) < 0.03) * (np.abs(y - 0.05) < 0.02)
     window = basis.boundary(
         basis.mesh.facets_satisfying(
