@@ -43,7 +43,7 @@ def run(problem: Problem, seed: int, seconds: float, settings: dict | None = Non
 
     def config_of(own: Problem) -> vp.Config:
         training = {"seed": seed, "tolerance": own.targets[-1] if own.is_hard else None}
-        training["max_seconds"] = None if "exact" in own.problem else seconds
+        training["max_seconds"] = None if own.has_exact else seconds
         return vp.load_config({"problem": own.problem, "training": training}, settings)
 
     with (
@@ -56,7 +56,7 @@ def run(problem: Problem, seed: int, seconds: float, settings: dict | None = Non
             vp.solve(config_of(smooth), callbacks=[Sampling(smooth, Recorder(0, 0, 0))])
         config = config_of(problem)
         recorder = Recorder(seconds, problem.targets[-1], perf_counter() - started)
-        if "exact" not in problem.problem:
+        if not problem.has_exact:
             result = vp.solve(config).result
             bound = result["bound"]["relative"]
             return Trace(recorder.trace.warm_up, [result["train_seconds"]], [bound])

@@ -17,6 +17,7 @@ from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
 
 import vpinn_lightning as vp
 from experiments.benchmark.problems import Problem
+from experiments.benchmark.refinement import REPEATS, finer
 from experiments.benchmark.trace import Trace
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.problem.building import build_problem
@@ -25,8 +26,6 @@ UNIFORM_ORDERS = (4, 6, 8, 10)
 ADAPTIVE_ORDERS = (3, 5)
 BULK = 0.8
 """This is Doerfler's fraction."""
-REPEATS = 3
-"""Each solve or loop is run this many times, and the fastest counts."""
 PLATE_REFERENCE = (7, 1e-6)
 """The plate's reference energy is that of this order, once its estimated error is below this."""
 FUNCTIONS = {name: getattr(ng, name) for name in ("sin", "cos", "exp", "sqrt", "atan")}
@@ -37,7 +36,7 @@ class Method:
     """This class holds a problem's data as NGSolve's coefficient functions."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.is_plate = problem, "exact" not in problem.problem
+        self.problem, self.is_plate = problem, not problem.has_exact
         if problem.is_hard:
             self._own = build_problem(vp.load_config({"problem": problem.problem}).problem)
         if self.is_plate:  # its unknown is the temperature above that of the water
@@ -161,15 +160,20 @@ class Method:
                 return
 
 
-def samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
-    """Yield the time and the error of every solve, until the last target for each order."""
+def adaptive_samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
+    """Yield the time so far and the error of every round, until the last target for each order."""
     goal = method.problem.targets[-1]
-    for order in ADAPTIVE_ORDERS * REPEATS if method.problem.is_hard else ():
+    for order in ADAPTIVE_ORDERS * REPEATS:
         for taken, solution, _ in method.adaptive(order):
             yield taken, (error := method.error(solution))
             if error <= goal or taken > seconds / len(ADAPTIVE_ORDERS) / REPEATS:
                 break
-    for order in () if method.problem.is_hard else UNIFORM_ORDERS:
+
+
+def uniform_samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
+    """Yield the time and the error of every uniform mesh, until the last target for each order."""
+    goal = method.problem.targets[-1]
+    for order in UNIFORM_ORDERS:
         cells, error, taken = 1, np.inf, 0.0
         while error > goal and taken < seconds / len(UNIFORM_ORDERS) / REPEATS**2:
             taken = np.inf
@@ -178,7 +182,7 @@ def samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
                 solution = method.solve(method.uniform_mesh(cells), order)
                 taken = min(taken, perf_counter() - started)
             yield taken, (error := method.error(solution))
-            cells = max(cells + 1, round(1.12 * cells))
+            cells = finer(cells)
 
 
 def run(problem: Problem, seed: int, seconds: float) -> Trace:
@@ -190,5 +194,6 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
     with ng.TaskManager():
         if method.is_plate:
             method.find_reference()
+        samples = adaptive_samples if problem.is_hard else uniform_samples
         times, errors = zip(*samples(method, seconds), strict=True)
     return Trace(warm_up, list(times), list(errors)).fastest()

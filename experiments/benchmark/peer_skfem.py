@@ -7,14 +7,9 @@ import skfem
 from skfem.helpers import dot
 
 from experiments.benchmark.problems import Problem
+from experiments.benchmark.refinement import REPEATS, finer
 from experiments.benchmark.trace import Trace
 from vpinn_lightning.arrays import Array
-
-REPEATS = 3
-"""Each mesh is solved up to this many times, and the fastest counts, to lessen timing noise."""
-
-REFINEMENT = 1.12
-"""The cells a side grow by this small factor, so that no target is overshot by much."""
 
 CG_TOLERANCE = 1e-9
 """Conjugate gradients stop at this relative residual, which is far below the targets."""
@@ -99,5 +94,5 @@ def run(problem: Problem, seed: int, seconds: float) -> Trace:
         spent += sum(times)
         trace.seconds.append(min(times))
         trace.errors.append(method.error(*solution) / problem.unit)
-        cells = max(cells + 1, round(REFINEMENT * cells))
+        cells = finer(cells)
     return trace

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+import yaml
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.loading import EXAMPLES
@@ -40,6 +41,11 @@ class Problem:
     def targets(self) -> tuple[float, ...]:
         """Return the errors to which the times are reported."""
         return (1e-2, 1e-3) if self.is_hard else (1e-3, 2e-4, 1e-5)
+
+    @property
+    def has_exact(self) -> bool:
+        """Return whether the exact solution is known."""
+        return "exact" in self.problem
 
     @property
     def is_on_box(self) -> bool:
@@ -163,13 +169,8 @@ SLIT = {
     "exact": "sqrt((sqrt(x**2 + y**2) - x)/2)",
 }
 PLATE = {
+    **yaml.safe_load((EXAMPLES / "plate.yaml").read_text())["problem"],
     "mesh": str(EXAMPLES / "plate.msh"),
-    "diffusion": 45,
-    "regions": [{"group": "copper", "diffusion": 390}],
-    "boundary": [
-        {"group": "hot", "dirichlet": 373.15},
-        {"group": "cooled", "robin": {"coefficient": 500, "value": 500 * 293.15}},
-    ],
 }
 HARD = [
     Problem("peak", {**POISSON, "exact": PEAK}, (EVEN, EVEN), is_hard=True),
