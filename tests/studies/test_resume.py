@@ -87,11 +87,12 @@ def test_epochs_that_never_reached_the_store_are_sent_again(store):
 
 
 def test_a_finished_solve_goes_on_with_more_epochs(store):
-    vp.solve(tiny(training={"max_epochs": 2}), "short")
+    first = vp.solve(tiny(training={"max_epochs": 2}), "short").result
     with pytest.raises((KeyboardInterrupt, SystemExit)):
         vp.solve(tiny(), "short", resume=True, callbacks=[During(3, interrupt)])
-    assert not Path("short/result.json").exists()
-    resumed = vp.solve("short/config.yaml", "short", resume=True)
+    assert vp.load("short").result == first
+    longer = vp.load_config("short/config.yaml", {"training.max_epochs": 4})
+    resumed = vp.solve(longer, "short", resume=True)
     assert_same(store.connect(), resumed, vp.solve(tiny(), "whole"))
 
 

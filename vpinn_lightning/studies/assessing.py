@@ -15,11 +15,11 @@ from vpinn_lightning.estimators.eta import Estimate, Estimator
 from vpinn_lightning.estimators.foreign import as_field, certify_function
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.sizing import discretize
-from vpinn_lightning.files import read_json
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.reduced.storage import FAMILY_FILE
 from vpinn_lightning.reporting.intervals import missed_outputs
+from vpinn_lightning.studies.drafts import read_together
 from vpinn_lightning.studies.family.opening import load_family
 from vpinn_lightning.trial.solution import Solution
 from vpinn_lightning.trial.storage import load_solution
@@ -35,13 +35,12 @@ def load(folder: str | PathLike[str]) -> Any:
 
 
 def _load_solution(path: Path) -> Solution:
-    result = read_json(path / "result.json") if (path / "result.json").exists() else None
     if not (path / "solution.npz").is_file():
         remedy = "Give the --out folder of a solve, of a trial or of a family."
         if (path / "checkpoint.ckpt").exists():
             remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
         raise InputError(f"{path} holds no solution.npz. {remedy}")
-    solution = load_solution(path / "solution.npz")
+    result, solution = read_together(path, "result.json", "solution.npz", load_solution)
     solution.result, solution.folder = result, path
     return solution
 

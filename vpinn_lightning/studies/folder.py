@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.files import read_json, write_json
+from vpinn_lightning.studies.drafts import DRAFT, finish_replacing, new_draft, replace_by_draft
 from vpinn_lightning.studies.identity import check_same
 from vpinn_lightning.tracking.model import MODEL_FILES
 
@@ -62,7 +63,10 @@ FILES = {
         "trials",
     ),
 }
-"""Each command may write these files and folders."""
+"""Each command may write these files and folders. The first marks its result as finished."""
+
+PROGRESS = ("checkpoint.ckpt", "trainings", "journal.log", "trials")
+"""Work goes on from these, so they change in place even while an earlier result is kept."""
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 """These error numbers mean that the disk or the user's quota is full."""
@@ -88,6 +92,30 @@ class Folder:
     command: str
     identity: dict[str, str]
     run_id: str | None = None
+    draft: Path = field(init=False)
+    """The result's files are written here. It is `path`, unless a finished result is in the way."""
+
+    def __post_init__(self) -> None:
+        self.draft = self.path
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the folder holds a finished result."""
+        return (self.path / FILES[self.command][0]).exists()
+
+    def begin(self, *kept: str) -> None:
+        """Prepare `draft` for a new result. An earlier draft's `kept` files stay in it."""
+        if self.is_finished:
+            self.draft = new_draft(self.path, kept)
+        else:
+            shutil.rmtree(self.path / DRAFT, ignore_errors=True)
+
+    def complete(self) -> None:
+        """Make the files in `draft` the folder's result, in place of any earlier one."""
+        if self.draft != self.path:
+            names = [name for name in FILES[self.command] if name not in PROGRESS]
+            replace_by_draft(self.path, names)
+            self.draft = self.path
 
     def record(self, run_id: str | None) -> None:
         """Write run.json with `run_id`, or with the id that is already known if that is None."""
@@ -139,6 +167,7 @@ def claim(
             f"Cannot write to {out or 'out'}: {error.strerror}. Give another --out."
         ) from None
     try:
+        finish_replacing(path)
         folder = _prepare(Folder(path, command, identity), resume=resume, overwrite=overwrite)
         if shared:
             lock.release()
@@ -189,6 +218,7 @@ def _prepare(folder: Folder, *, resume: bool, overwrite: bool) -> Folder:
     else:
         for old in existing:
             shutil.rmtree(old) if old.is_dir() else old.unlink()
+        shutil.rmtree(path / DRAFT, ignore_errors=True)
     folder.record(folder.run_id)
     return folder
 

@@ -64,7 +64,7 @@ class Job:
             if (checkpoint := folder.path / "checkpoint.ckpt").exists():
                 read_checkpoint(checkpoint)  # a damaged one is refused before anything is touched
             with start_run(config, folder, command, name=name, parent=parent) as run:
-                (folder.path / "result.json").unlink(missing_ok=True)  # it is unfinished again
+                folder.begin()
                 write_config(config, self.data.discretization.coarse, folder, run)
                 yield OpenJob(self.data, self.module, self.seconds, folder, run)
 

@@ -49,11 +49,11 @@ def publish(
     """Write the result folder and log it, and return the solution with its `result`.
 
     The solution is saved first and result.json last, so a folder that has that file is complete.
-    `announce` gets it as soon as its numbers are known, before the pictures are drawn.
+    An earlier result stays whole until then. `announce` gets the solution as soon as its numbers
+    are known, before the pictures are drawn.
     """
     path, solution = folder.path, report.solution
-    (path / "result.json").unlink(missing_ok=True)
-    save_solution(solution, path / "solution.npz")
+    save_solution(solution, folder.draft / "solution.npz")
 
     reason, advice = judge(report, ending.reason, ending.advice)
     finite = {name: flux for name, flux in report.fluxes.items() if flux.reason is None}
@@ -80,7 +80,8 @@ def publish(
     solution.result, solution.folder = as_stored(result), path
     announce(solution)
     _write_pictures(report, ending, folder)
-    write_json(path / "result.json", result)
+    write_json(folder.draft / "result.json", result)
+    folder.complete()
 
     # One step past the epochs, so that the bound of the state that was kept is the latest.
     step = len(ending.history)
@@ -134,12 +135,12 @@ def write_config(
             write_text(folder.path / entry["file"], text)
             run.log_file(folder.path / entry["file"])
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
-    write_text(folder.path / name, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+    write_text(folder.draft / name, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 
 
 def _write_pictures(report: Report, ending: Ending, folder: Folder) -> None:
     """Write solution.vtu and the three plots."""
-    path, problem, title = folder.path, report.problem, report.module.config.tracking.name
+    path, problem, title = folder.draft, report.problem, report.module.config.tracking.name
     indicators = report.indicators()
     shown = display(problem, report.solution.field, report.discretization.degree)
     write_vtu(path / "solution.vtu", shown, indicators, problem.cell_materials)

@@ -126,14 +126,14 @@ class _Build:
 
     def run(self, workers: int) -> Family:
         """Build the family, and publish it. One that has met these tolerances is only opened."""
-        if (path := self.folder.path / "family.json").exists():
-            result = read_json(path)
+        if self.folder.is_finished:
+            result = read_json(self.folder.path / "family.json")
             if result["tolerance_met"] and self._tolerances.items() <= result.items():
                 return load_family(self.folder.path)
+        self.folder.begin(FAMILY_FILE)
         with trainers(self.trainer, workers) as pool:
             self.growing = GrowingBases(*self._start(), self.trainer, self.tolerance)
             write_config(self.config, self.parametric.reference, self.folder, self.tracked)
-            (self.folder.path / "family.json").unlink(missing_ok=True)  # it is unfinished again
             greedy = Greedy(self.growing, pool, FAMILY.training_share * self.seconds, self._save)
             with self.clock.limits(soft=self._growing_seconds):
                 greedy.begin(self.config.training.seed)
@@ -157,11 +157,12 @@ class _Build:
 
     def _start(self) -> tuple[Bases, Record]:
         """Return the stored bases and their record, or empty ones on a suitable mesh."""
-        if (path := self.folder.path / FAMILY_FILE).exists():
-            bases, notes = load_bases(path, self.parametric)
-            record = Record(**notes["record"])
-            self.clock.add(record.seconds)
-            return bases, record
+        for path in (self.folder.draft / FAMILY_FILE, self.folder.path / FAMILY_FILE):
+            if path.exists():
+                bases, notes = load_bases(path, self.parametric)
+                record = Record(**notes["record"])
+                self.clock.add(record.seconds)
+                return bases, record
         self.show("choosing the mesh")
         ranges, seed = self.parametric.ranges, self.config.training.seed
         pilots = [self.parametric.reference_member, *ranges.corners(FAMILY.pilot_corners, seed)]
@@ -174,7 +175,7 @@ class _Build:
         record, bases = self.growing.record, self.growing.bases
         record.seconds = self.clock.seconds
         notes = {"record": record.plain(), "result": result or self._description()}
-        save_bases(bases, notes, self.folder.path / FAMILY_FILE)
+        save_bases(bases, notes, self.folder.draft / FAMILY_FILE)
         worst = f", worst bound {record.history[-1]['bound']:.1e}" if record.history else ""
         self.show(f"{len(record.trainings)} trained, {len(record.certified)} certified{worst}")
         for entry in record.history[self._logged : None if result else -1]:
@@ -244,9 +245,11 @@ class _Build:
             "versions": versions(),
         }
         self._save(result)
-        plot_family(path / "family.png", self.config.tracking.name, result, self._fresh_bounds)
-        describe_model(path, FAMILY_FILE, result["run_id"])
-        write_json(path / "family.json", result)
+        draft = self.folder.draft
+        plot_family(draft / "family.png", self.config.tracking.name, result, self._fresh_bounds)
+        describe_model(draft, FAMILY_FILE, result["run_id"])
+        write_json(draft / "family.json", result)
+        self.folder.complete()
 
         run, size = self.tracked, result["work"]["basis"]
         run.log_metrics({f"fresh/{key}": value for key, value in fresh.items()}, size)

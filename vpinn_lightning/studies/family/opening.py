@@ -6,12 +6,12 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, single_threaded_blas
 from vpinn_lightning.errors import InputError, printable, warn
-from vpinn_lightning.files import read_json
 from vpinn_lightning.mesh.columns import read_columns
 from vpinn_lightning.problem.names import spelled
 from vpinn_lightning.reduced.evaluating import Evaluators
 from vpinn_lightning.reduced.family import Family
 from vpinn_lightning.reduced.storage import FAMILY_FILE, load_bases
+from vpinn_lightning.studies.drafts import read_together
 
 
 def load_family(folder: Path) -> Family:
@@ -20,9 +20,8 @@ def load_family(folder: Path) -> Family:
         raise InputError(
             f"{folder} holds no {FAMILY_FILE}. Give the --out folder of `vpinn family`."
         )
-    result = read_json(folder / "family.json") if (folder / "family.json").exists() else None
     with single_threaded_blas():
-        bases, notes = load_bases(folder / FAMILY_FILE)
+        result, (bases, notes) = read_together(folder, "family.json", FAMILY_FILE, load_bases)
         family = Family(Evaluators(bases.norm)(bases), result or notes["result"], folder)
     if "stop_reason" not in family.result:
         warn(

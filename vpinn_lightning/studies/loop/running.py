@@ -197,7 +197,7 @@ class _Loop:
             story.add_level(report, action)
             if action not in actions.NETWORK_ACTIONS:
                 return best, action
-            save_solution(best.solution, self.job.folder.path / "solution.npz")
+            save_solution(best.solution, self.job.folder.draft / "solution.npz")
             try:
                 level, resume = self._next_level(level, report, action, refinement), False
             except InputError as error:  # such as a level that would not fit in memory

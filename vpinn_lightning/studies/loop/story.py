@@ -103,7 +103,7 @@ class Story(Callback):
             measure, relative = "estimate", report.relative_error
         if self._is_told:
             content = {"run_id": self.job.run.id, "levels": self.levels}
-            write_json(self.job.folder.path / "adapt.json", content)
+            write_json(self.job.folder.draft / "adapt.json", content)
         if self.budget.has_tolerance:
             metrics = {
                 f"level/{key}": level[key] for key in ("cells", "seconds", "parameters", "eta")
@@ -117,7 +117,7 @@ class Story(Callback):
     def plot(self) -> None:
         """Plot the bound by level, and the meshes of up to three levels."""
         if self._is_told:
-            path, title = self.job.folder.path, self.budget.config.tracking.name
+            path, title = self.job.folder.draft, self.budget.config.tracking.name
             plot_levels(path / "adapt.png", title, self.levels, self.budget.tolerance)
             numbers = sorted(self._meshes)
             shown = sorted({numbers[0], numbers[len(numbers) // 2], numbers[-1]})

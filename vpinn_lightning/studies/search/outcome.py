@@ -64,14 +64,15 @@ def conclude(space: Space, study: optuna.Study, folder: Folder, run: TrackedRun)
     }
     if best := content["best"]:
         write_config(space.trial_config(best["params"]), space.problem, folder, run, "best.yaml")
-        plot_search(folder.path, space.config.tracking.name, content)
+        plot_search(folder.draft, space.config.tracking.name, content)
         chosen = {"trial": best["number"], "run_id": best["run_id"], **best["params"]}
         run.set_tags({"vpinn.best": chosen})
         least = complete[0]["value"]
         for trial in complete:
             least = min(least, trial["value"])
             run.log_metrics({"search/value": trial["value"], "search/best": least}, trial["number"])
-    write_json(folder.path / "search.json", content)
+    write_json(folder.draft / "search.json", content)
+    folder.complete()
     for file in folder.files():
         if file.name != "journal.log":
             run.log_file(file)

@@ -86,6 +86,8 @@ def search(
                 }
                 run_workers(orders, workers, torch.get_num_threads(), watch)
             watch()
+        if not shared:  # Machines that share a folder hold no lock, and would share the draft.
+            folder.begin()
         return conclude(space, ledger.study, folder, run) | {"folder": folder.path}
 
 
