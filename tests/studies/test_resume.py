@@ -12,6 +12,7 @@ import pytest
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, During, all_runs, history, interrupt, tiny
 from vpinn_lightning.studies import publishing, report
+from vpinn_lightning.studies.loop import running, story
 from vpinn_lightning.studies.signals import interruptible
 from vpinn_lightning.training import checkpoints, tolerance
 
@@ -76,6 +77,52 @@ def test_from_certifying_or_writing(store, monkeypatch, owner, stage):
     resumed = vp.solve(config, "broken", resume=True)
     assert resumed.result["stop_reason"] == "tolerance"
     assert_same(store.connect(), resumed, vp.solve(config, "whole"))
+
+
+LAYER = {
+    "problem": {"mesh": {"shape": "interval"}, "advection": [300], "source": 1},
+    "outputs": {"m": {"mean": {}, "tolerance": 1e-9}},
+    "training": {"tolerance": 1e-6},
+}
+"""Its best level is not its last, and the correction starts from the best."""
+WAVE = {
+    "problem": {"mesh": {"shape": "interval"}, "reaction": -900, "source": "exp(x)"},
+    "training": {"tolerance": 1e-6},
+}
+"""An estimate ends its training."""
+
+
+@pytest.mark.filterwarnings("ignore::vpinn_lightning.VpinnWarning")
+@pytest.mark.parametrize("config", [WAVE, pytest.param(LAYER, marks=pytest.mark.long)])
+def test_from_the_pictures_after_several_levels_or_an_estimate(monkeypatch, config):
+    drawn = []
+    monkeypatch.setattr(story, "plot_meshes", lambda _, __, meshes: drawn.append(list(meshes)))
+    whole = vp.solve(config, "whole").result
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
+        patch.setattr(publishing, "plot_solution", lambda *_: signal.raise_signal(signal.SIGTERM))
+        vp.solve(config, "broken")
+    resumed = vp.solve(config, "broken", resume=True).result
+    assert {key for key in whole if resumed[key] != whole[key]} == {"run_id", "train_seconds"}
+    assert drawn[:1] == drawn[-1:]
+
+
+def test_a_finished_solve_is_only_opened_and_its_run_is_completed(store, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(publishing, "log_numbers", interrupt)
+        vp.solve(tiny(), "broken")
+    first = vp.load("broken").result
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "fit", lambda *_, **__: pytest.fail("it trained again"))
+        resumed = vp.solve(tiny(), "broken", resume=True)
+    assert resumed.result == first
+    client = store.connect()
+    assert_same(client, resumed, vp.solve(tiny(), "whole"))
+    assert history(client, first["run_id"], "bound/upper") == [(4, first["bound"]["upper"])]
+    assert {"result.json", "model"} <= {own.path for own in client.list_artifacts(first["run_id"])}
+
+    Path("broken/solution.npz").write_bytes(b"half")
+    vp.solve(tiny(), "broken", resume=True)
+    assert vp.load("broken")(POINTS).tolist() == resumed(POINTS).tolist()
 
 
 def test_epochs_that_never_reached_the_store_are_sent_again(store):

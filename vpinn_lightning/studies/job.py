@@ -16,7 +16,7 @@ from vpinn_lightning.studies.fitting import fit
 from vpinn_lightning.studies.folder import Folder, Out, claim
 from vpinn_lightning.studies.identity import identify
 from vpinn_lightning.studies.loop.budget import Budget
-from vpinn_lightning.studies.publishing import Ending, publish, write_config
+from vpinn_lightning.studies.publishing import Ending, finished_solution, publish, write_config
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.tracking.background import open_run
 from vpinn_lightning.tracking.logger import RunLogger
@@ -64,9 +64,11 @@ class Job:
             if (checkpoint := folder.path / "checkpoint.ckpt").exists():
                 read_checkpoint(checkpoint)  # a damaged one is refused before anything is touched
             with start_run(config, folder, command, name=name, parent=parent) as run:
-                folder.begin()
-                write_config(config, self.data.discretization.coarse, folder, run)
-                yield OpenJob(self.data, self.module, self.seconds, folder, run)
+                problem = self.data.discretization.coarse
+                if (finished := finished_solution(config, problem, folder, run)) is None:
+                    folder.begin()
+                    write_config(config, problem, folder, run)
+                yield OpenJob(self.data, self.module, self.seconds, folder, run, finished)
 
 
 @dataclass
@@ -75,6 +77,8 @@ class OpenJob(Job):
 
     folder: Folder
     run: TrackedRun
+    finished: Solution | None = None
+    """What this job would come to, if the folder holds that already."""
 
     def train(self, callbacks: Sequence[Callback] = ()) -> Report:
         """Train the module once and exactly as its config says, as a trial of a search does."""

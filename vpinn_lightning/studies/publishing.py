@@ -1,13 +1,16 @@
 """Writing a finished solution to its folder and to its MLflow run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import yaml
 
 from vpinn_lightning.config import Config
-from vpinn_lightning.files import FORMAT, as_stored, write_json, write_text
+from vpinn_lightning.config.fields import CALLABLE
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.files import FORMAT, as_stored, read_json, write_json, write_text
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.names import spelled
 from vpinn_lightning.reporting.display import display
@@ -20,9 +23,8 @@ from vpinn_lightning.studies.verdict import judge
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.records import safe_key
 from vpinn_lightning.tracking.run import TrackedRun
-from vpinn_lightning.training.logs import bound_metrics
 from vpinn_lightning.trial.solution import Solution
-from vpinn_lightning.trial.storage import save_solution
+from vpinn_lightning.trial.storage import load_solution, save_solution
 
 
 @dataclass(frozen=True)
@@ -82,20 +84,43 @@ def publish(
     _write_pictures(report, ending, folder)
     write_json(folder.draft / "result.json", result)
     folder.complete()
+    log_result(result, folder, run)
+    if ending.reason == "diverged":
+        run.finish("FAILED")
+    return solution
 
+
+def finished_solution(
+    config: Config, problem: Problem, folder: Folder, run: TrackedRun
+) -> Solution | None:
+    """Return the folder's solution, if that is the finished result of this very config and run.
+
+    It does not count if it cannot be read, if other versions wrote it, or if going on could end
+    otherwise: after a training that diverged or that a callback stopped, or with a callable.
+    """
+    path, text = folder.path, _config_text(config, problem, run)
+    with suppress(InputError, OSError):
+        if CALLABLE in text or (path / "config.yaml").read_text("utf-8", "replace") != text:
+            return None
+        result = read_json(path / "result.json")
+        is_alike = (result["run_id"], result["versions"]) == (folder.run_id, versions())
+        if is_alike and result["stop_reason"] not in ("diverged", "requested"):
+            return replace(load_solution(path / "solution.npz"), result=result, folder=path)
+    return None
+
+
+def log_result(result: dict[str, Any], folder: Folder, run: TrackedRun) -> None:
+    """Give the run the numbers of result.json, the folder's files and the model."""
     # One step past the epochs, so that the bound of the state that was kept is the latest.
-    step = len(ending.history)
-    log_report(report, run, result, step)
-    run.log_metrics({f"flux/{name}": value for name, value in fluxes.items()}, step)
+    path, step = folder.path, result["epochs"]
+    log_numbers(run, result, step)
+    run.log_metrics({f"flux/{name}": value for name, value in result["fluxes"].items()}, step)
     run.log_metrics(_output_metrics(result["outputs"]), step)
-    run.set_tags({"vpinn.stop_reason": reason, "vpinn.folder": str(path.absolute())})
+    run.set_tags({"vpinn.stop_reason": result["stop_reason"], "vpinn.folder": str(path.absolute())})
     run.set_tags({"vpinn.solved_by": result["work"]["by"]})
     for file in folder.files():
         run.log_file(file)
     run.log_model(path)
-    if ending.reason == "diverged":
-        run.finish("FAILED")
-    return solution
 
 
 def _output_metrics(outputs: dict[str, dict[str, Any]]) -> dict[str, float]:
@@ -107,16 +132,14 @@ def _output_metrics(outputs: dict[str, dict[str, Any]]) -> dict[str, float]:
     }
 
 
-def log_report(report: Report, run: TrackedRun, numbers: dict[str, Any], step: int) -> None:
+def log_numbers(run: TrackedRun, numbers: dict[str, Any], step: int) -> None:
     """Log a report's final metrics and bounds. `numbers` has the keys of result.json."""
     final = {name: numbers[name] for name in ("loss", "epochs", "train_seconds", "parameters")}
-    final |= {"eta": report.estimate.total, "cells": len(report.problem.mesh)}
+    final |= {"eta": numbers["eta"]["total"], "cells": numbers["discretization"]["cells"]}
     final |= {f"error_{norm}": value for norm, value in (numbers["error"] or {}).items()}
     metrics = {f"final/{name}": value for name, value in final.items()}
-    metrics |= bound_metrics(report.certificate)
-    for name, value in (numbers["network_bound"] or {}).items():
-        metrics[f"network_bound/{name}"] = value
-    metrics |= {f"estimate/{name}": value for name, value in (numbers["estimate"] or {}).items()}
+    for kind in ("bound", "network_bound", "estimate"):
+        metrics |= {f"{kind}/{name}": value for name, value in (numbers[kind] or {}).items()}
     run.log_metrics(metrics, step)
 
 
@@ -127,15 +150,26 @@ def write_config(
 
     The CSV files of the problem's fields are copied beside it, and it names those copies.
     """
+    for field, file in _table_files(config, problem).items():
+        (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
+        write_text(folder.path / file, problem.names.files[spelled(field)])
+        run.log_file(folder.path / file)
+    write_text(folder.draft / name, _config_text(config, problem, run))
+
+
+def _table_files(config: Config, problem: Problem) -> dict[str, str]:
+    """Return where in a folder the copy of each field's CSV file belongs."""
+    fields = (own for own in config.problem.fields or () if spelled(own) in problem.names.files)
+    return {field: f"{TABLES_FOLDER}/{field.strip()}.csv" for field in fields}
+
+
+def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
+    """Return a config as a folder stores it."""
     content = {"format": FORMAT, **config.plain()}
-    for field, entry in (content["problem"]["fields"] or {}).items():
-        if (text := problem.names.files.get(spelled(field))) is not None:
-            entry["file"] = f"{TABLES_FOLDER}/{field.strip()}.csv"
-            (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
-            write_text(folder.path / entry["file"], text)
-            run.log_file(folder.path / entry["file"])
+    for field, file in _table_files(config, problem).items():
+        content["problem"]["fields"][field]["file"] = file
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
-    write_text(folder.draft / name, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+    return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
 
 def _write_pictures(report: Report, ending: Ending, folder: Folder) -> None:

@@ -57,6 +57,10 @@ class EstimateStopping(Callback):
         self.reason: str | None = None
         self._error_per_residual, self._residual = 0.0, math.inf
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        """Stop at once if this resumes a training that an estimate had already ended."""
+        trainer.should_stop |= self.reason is not None
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Estimate the new weights if they may have reached the aim, and stop if that is due."""
         residual, before = pl_module.metrics["loss"] ** 0.5, self._residual
@@ -78,6 +82,17 @@ class EstimateStopping(Callback):
     def estimate_of(self, module: VPINN) -> HierarchicalEstimate | None:
         """Return the latest estimate, if it is for the weights that the module now has."""
         return self.latest.estimate if self.latest and self.latest.holds_for(module) else None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the prediction and any reason to stop, for a checkpoint."""
+        prediction = float(self._error_per_residual), self._residual
+        return {"aim": float(self.aim), "reason": self.reason, "prediction": prediction}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take them from a checkpoint, unless that was trained for another aim."""
+        if state_dict["aim"] == self.aim:
+            self.reason = state_dict["reason"]
+            self._error_per_residual, self._residual = state_dict["prediction"]
 
 
 def _step_cost(module: VPINN) -> int:

@@ -10,7 +10,7 @@ from vpinn_lightning.studies.loop.actions import merit
 from vpinn_lightning.studies.loop.budget import Budget
 from vpinn_lightning.studies.loop.correcting import Corrected, refine_correction
 from vpinn_lightning.studies.loop.story import Story
-from vpinn_lightning.studies.publishing import log_report
+from vpinn_lightning.studies.publishing import log_numbers
 from vpinn_lightning.studies.report import Report
 
 
@@ -29,7 +29,7 @@ class Finish:
             for report, reason in levels(network):
                 with self.story.child_runs() as children:
                     for run in children:
-                        log_report(report, run, report.numbers(), 0)
+                        log_numbers(run, report.numbers(), 0)
                 self.story.add_level(report, reason)
                 best = self._better(report, best)
         return best, "tolerance" if best.is_finished else reason

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,23 @@ class Level:
         return cls(data, VPINN(data, start=start))
 
     @classmethod
-    def around(cls, module: VPINN) -> "Level":
-        """Return the level of a module that has been restored from a checkpoint."""
+    def restored(cls, config: Config, tests: Discretization, state: dict[str, Any]) -> "Level":
+        """Return the level in a checkpoint or a `state`, of a run that began on these `tests`."""
+        stored = state["hyper_parameters"]["config"]
+        own: dict[str, Any] = {
+            "model.width": stored["model"]["width"],
+            "training.coarse_start": stored["training"]["coarse_start"],
+        }
+        module = cls.of(load_config(config, own), tests).module
+        module.on_load_checkpoint(state)
+        module.load_state_dict(state["state_dict"])
         return cls(MeshDataModule(module.config, module.formulation.batch.discretization), module)
+
+    def state(self) -> dict[str, Any]:
+        """Return the module's part of a checkpoint, from which the level can be `restored`."""
+        state = {"state_dict": dict(self.module.state_dict())}
+        self.module.on_save_checkpoint(state)
+        return state
 
     @property
     def config(self) -> Config:

@@ -8,19 +8,19 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from lightning.pytorch import Callback
 
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.estimators.eta import Estimator
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
 from vpinn_lightning.policies import ADAPTIVITY
 from vpinn_lightning.problem.wavenumbers import is_helmholtz, is_steered_by_estimate
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.studies.devices import connected
-from vpinn_lightning.studies.fitting import computing, fit
+from vpinn_lightning.studies.fitting import Fit, computing, fit
 from vpinn_lightning.studies.folder import Out, stored_identities
 from vpinn_lightning.studies.identity import as_it_began
 from vpinn_lightning.studies.job import Job, OpenJob
@@ -30,7 +30,7 @@ from vpinn_lightning.studies.loop.design import Design, is_left_to_design
 from vpinn_lightning.studies.loop.finishing import Finish
 from vpinn_lightning.studies.loop.level import Level, count_local_neurons
 from vpinn_lightning.studies.loop.story import Story
-from vpinn_lightning.studies.publishing import Ending, log_report, publish
+from vpinn_lightning.studies.publishing import Ending, log_numbers, log_result, publish
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.studies.verdict import warn_of_shortfall
 from vpinn_lightning.tracking.logger import RunLogger
@@ -72,16 +72,20 @@ def run_loop(
             ) as job,
             ProgressLine(config.tracking.name, shown=progress) as line,
         ):
-            budget = _budget(command, config, job)
-            callbacks = [devices, *callbacks] if devices else callbacks
-            loop = _Loop(job, budget, Story(job, budget, line), callbacks)
-            best, ending = loop.run(resume=resume)
 
             def end_progress_and_announce(solution: Solution) -> None:
                 line.close()
                 announce(solution)
 
-            solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
+            if (solution := job.finished) is not None:
+                end_progress_and_announce(solution)
+                log_result(solution.result or {}, job.folder, job.run)  # It may have been cut off.
+            else:
+                budget = _budget(command, config, job)
+                callbacks = [devices, *callbacks] if devices else callbacks
+                loop = _Loop(job, budget, Story(job, budget, line), callbacks)
+                best, ending = loop.run(resume=resume)
+                solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
         if devices:
             devices.finish(solution)
     warn_of_shortfall(solution)
@@ -118,12 +122,8 @@ class _Loop:
         self.job, self.budget, self.story, self.callbacks = job, budget, story, callbacks
         self.config, self.clock = budget.config, budget.clock
         self.checkpoint = job.folder.path / "checkpoint.ckpt"
-        self.solution_norm: float | None = None
-        """The latest estimate of the solution's energy norm, by which a bound is predicted."""
         self.estimated: Estimated | None = None
         """The estimate of the first level, if choosing that level took one."""
-        self.best_gain = 1.0
-        """What training had gained beyond the linear solves, at the best level."""
         self.earlier_seconds = 0.0
         """The time in the checkpoint that is being resumed, which its own `Stopping` counts."""
         self.overspent = 0.0
@@ -141,7 +141,7 @@ class _Loop:
         is_single = len(story.levels) == 1 or not self.budget.has_tolerance
         seconds = best.fit.seconds if is_single else self.clock.seconds + self.overspent
         advice = self.budget.advice(action)
-        ending = Ending(action, advice, story.history, seconds, self.best_gain, story.design)
+        ending = Ending(action, advice, story.history, seconds, story.best_gain, story.design)
         story.plot()
         return best, ending
 
@@ -160,7 +160,8 @@ class _Loop:
             )
             with self.clock.limits(soft=ADAPTIVITY.design_share * budget.seconds):
                 level = design.choose(level)
-            self.solution_norm, self.estimated = design.solution_norm, design.estimated
+            self.story.solution_norm = design.solution_norm and float(design.solution_norm)
+            self.estimated = design.estimated
         return level
 
     def _stored_level(self) -> Level:
@@ -171,18 +172,19 @@ class _Loop:
         # Whatever training has overspent, the correction and the certificate keep their share.
         self.overspent = max(self.earlier_seconds - self.budget.training_seconds, 0.0)
         self.clock.add(self.earlier_seconds - self.overspent)
-        stored = checkpoint["hyper_parameters"]["config"]
-        own: dict[str, Any] = {
-            "model.width": stored["model"]["width"],
-            "training.coarse_start": stored["training"]["coarse_start"],
-        }
-        module = Level.of(load_config(self.config, own), self.job.data.discretization).module
-        module.on_load_checkpoint(checkpoint)
-        return Level.around(module)
+        return Level.restored(self.config, self.job.data.discretization, checkpoint)
+
+    def _stored_best(self) -> Report | None:
+        """Return the report of the best level before the checkpoint's own, if there was one."""
+        if (stored := self.story.best) is None:
+            return None
+        level = Level.restored(self.config, self.job.data.discretization, stored["state"])
+        done = Fit(**stored["fit"], estimator=Estimator(level.tests))
+        return Report(level.module, done, None, self.budget.discard_above, bounds_fluxes=True)
 
     def _train_levels(self, level: Level, *, resume: bool) -> tuple[Report, str]:
         """Train levels for as long as that pays, and return the best and why they ended."""
-        best, story = None, self.story
+        best, story = self._stored_best(), self.story
         while True:
             started = self.clock.seconds
             report = self._train(level, resume=resume)
@@ -193,10 +195,13 @@ class _Loop:
                 action = "correct" if self._can_correct else "max_cells"
             story.history = [*story.history, *report.fit.history]
             story.training_gain *= report.training_gain or 1.0
-            self.best_gain = story.training_gain if best is report else self.best_gain
+            story.best_gain = story.training_gain if best is report else story.best_gain
             story.add_level(report, action)
             if action not in actions.NETWORK_ACTIONS:
                 return best, action
+            if best is report:
+                ended = {key: getattr(best.fit, key) for key in ("reason", "history", "seconds")}
+                story.best = {"state": level.state(), "fit": ended}
             save_solution(best.solution, self.job.folder.draft / "solution.npz")
             try:
                 level, resume = self._next_level(level, report, action, refinement), False
@@ -244,14 +249,14 @@ class _Loop:
                 known_estimate=estimate,
             )
             for run in children:
-                log_report(report, run, report.numbers(), len(done.history))
+                log_numbers(run, report.numbers(), len(done.history))
         if 0 < report.certificate.relative < math.inf:
-            self.solution_norm = report.certificate.upper / report.certificate.relative
+            story.solution_norm = float(report.certificate.upper / report.certificate.relative)
         return report
 
     def _certifying(self, tolerance: float) -> ToleranceCallback:
         """Return the callback that certifies the neural model alone as it nears the tolerance."""
-        norm = self.solution_norm if self.config.training.loss == "dual" else None
+        norm = self.story.solution_norm if self.config.training.loss == "dual" else None
         limit = self.budget.discard_above
         return ToleranceCallback(tolerance, solution_norm=norm, corrects=False, discard_above=limit)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback
 
 from vpinn_lightning.files import write_json
@@ -16,6 +17,19 @@ from vpinn_lightning.studies.loop.budget import Budget
 from vpinn_lightning.studies.report import Report
 from vpinn_lightning.tracking.background import open_run
 from vpinn_lightning.tracking.run import TrackedRun
+
+_STORED = (
+    "design",
+    "levels",
+    "history",
+    "training_gain",
+    "seen_before",
+    "solution_norm",
+    "best",
+    "best_gain",
+    "meshes",
+)
+"""A checkpoint has these attributes of a story. One from an earlier release has only some."""
 
 
 class Story(Callback):
@@ -35,13 +49,19 @@ class Story(Callback):
         """The factor by which they lowered the residual beyond their linear solves."""
         self.seen_before = 0.0
         """The root of the dual loss with which the level in training began."""
+        self.solution_norm: float | None = None
+        """The latest estimate of the solution's energy norm, by which a bound is predicted."""
+        self.best: dict[str, Any] | None = None
+        """The best of the finished levels, with its `state` and its `fit`."""
+        self.best_gain = 1.0
+        """What training had gained beyond the linear solves, at that level."""
+        self.meshes: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
+        """The points and the cells of the finished levels, by their numbers."""
         self._corrections = 0
-        self._meshes: dict[int, Mesh] = {}
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a resumed run needs."""
-        names = "design", "levels", "history", "training_gain", "seen_before"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in _STORED}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take it from a checkpoint."""
@@ -97,7 +117,8 @@ class Story(Callback):
         if report.is_corrected:
             level["epochs"] = 0
         self.levels = [*self.levels, _plain(level)]
-        self._meshes[number] = report.problem.mesh
+        mesh = report.problem.mesh
+        self.meshes[number] = torch.tensor(mesh.points), torch.tensor(mesh.cells)
         measure, relative = "bound", report.certificate.relative
         if "estimate" in level:
             measure, relative = "estimate", report.relative_error
@@ -119,9 +140,13 @@ class Story(Callback):
         if self._is_told:
             path, title = self.job.folder.draft, self.budget.config.tracking.name
             plot_levels(path / "adapt.png", title, self.levels, self.budget.tolerance)
-            numbers = sorted(self._meshes)
+            numbers = sorted(self.meshes)
             shown = sorted({numbers[0], numbers[len(numbers) // 2], numbers[-1]})
-            plot_meshes(path / "meshes.png", title, {level: self._meshes[level] for level in shown})
+            plot_meshes(path / "meshes.png", title, {level: self._mesh(level) for level in shown})
+
+    def _mesh(self, level: int) -> Mesh:
+        points, cells = self.meshes[level]
+        return Mesh(points.numpy(), cells.numpy())
 
     @property
     def _is_told(self) -> bool:
