@@ -335,12 +335,11 @@ def piecewise(
 
     Tables are taken as their limits from the points `inside`, if those are given.
     """
-    present = np.unique(numbers)
+    present, counts = np.unique(numbers, return_counts=True)
     if len(present) == 1:
         return function(pieces[present[0]], seen_from(points, inside))
-    values = []
-    for number in present:
-        own = numbers == number
+    values, order = [], np.argsort(numbers, kind="stable")
+    for number, own in zip(present, np.split(order, counts.cumsum()[:-1]), strict=False):
         at = seen_from(points[own], None if inside is None else inside[own])
         values.append(function(pieces[number], at))
-    return np.concatenate(values)[np.argsort(np.argsort(numbers, kind="stable"))]
+    return np.concatenate(values)[np.argsort(order)]
