@@ -1,4 +1,5 @@
 import csv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import vpinn_lightning as vp
 from tests.support import config, full_operator
 from tests.training.fitting import POINTS, fit, stopping
 from vpinn_lightning.policies import OPTIMIZER
-from vpinn_lightning.training.damped import DampedSystem
+from vpinn_lightning.training.damped import DampedSystem, damped_solution
 
 TERMS = [
     "total",
@@ -78,6 +79,27 @@ def test_the_precise_step_resolves_what_the_gram_matrix_rounds_away(shape):
     reached = left.T @ system.jacobian @ system.solve(left.sum(dim=1))
     # Through the Gram matrix, all below 1e-8 would be lost. QR's rounding is eps / sqrt(mu).
     torch.testing.assert_close(reached, values**2 / (values**2 + damping), rtol=0, atol=1e-4)
+
+
+def test_a_wide_system_is_factorised_at_the_size_of_its_rows(monkeypatch):
+    generator, widths = torch.Generator().manual_seed(0), []
+    matrix, b = (torch.randn(size, generator=generator).double() for size in ((7, 300), 7))
+
+    def counted(factorize, given, *more, **options):
+        widths.append(given.shape[1])
+        return factorize(given, *more, **options)
+
+    for name in ("lstsq", "qr"):
+        monkeypatch.setattr(torch.linalg, name, partial(counted, getattr(torch.linalg, name)))
+
+    def expected(damping):
+        return torch.linalg.solve(matrix @ matrix.T + damping * torch.eye(7), b) @ matrix
+
+    torch.testing.assert_close(damped_solution(matrix, b, 64), expected(64))
+    system = DampedSystem(matrix, precise=True)
+    assert system.factorize(1e-20)
+    torch.testing.assert_close(system.solve(b), expected(0))
+    assert widths == [7, 7]
 
 
 def test_lbfgs_takes_over_from_adam_and_goes_on_at_a_tiny_loss():

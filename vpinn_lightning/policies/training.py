@@ -28,6 +28,8 @@ class OptimizerPolicy:
     """Each correction of the acceleration costs one residual, far less than a Jacobian."""
     negligible_correction: float = 0.2
     """They end once one changes the residual by less than this fraction of the predicted one."""
+    wide_ratio: float = 2
+    """With more columns a row than this, a QR of the transpose first saves over half the work."""
     gram_rounding: float = 1e-16
     """Damping below this fraction of the Gram matrix's trace is lost in rounding, and needs QR."""
 

@@ -1,8 +1,11 @@
 """The damped least-squares problem of a Gauss-Newton step, argmin |b - J s|^2 + damping |s|^2.
 
 It is solved in the smaller of two spaces: from (J^T J + damping) s = J^T b, or as s = J^T y from
-the dual form (J J^T + damping) y = b.
+the dual form (J J^T + damping) y = b. Where QR takes the place of those equations, a wide J is
+first reduced to the span of its rows, in which s lies. Many heads make it wide.
 """
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +13,37 @@ from torch.linalg import solve_triangular
 
 from vpinn_lightning.fem.dense import lower_gram
 from vpinn_lightning.policies import OPTIMIZER
+
+
+class _RowSpace:
+    """A wide matrix as `reduced` Q^T, where Q has orthonormal columns. Any other stays as it is."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        rows, columns = matrix.shape
+        self.reduced, self._reflectors = matrix, None
+        if columns > OPTIMIZER.wide_ratio * rows > 0:
+            self._reflectors = torch.geqrf(matrix.T)
+            self.reduced = self._reflectors.a[:rows].triu().T
+
+    def with_ridge(self, damping: float) -> Tensor:
+        """Return the reduced matrix with the rows of a damping below it."""
+        ridge = torch.diag(self.reduced.new_full(self.reduced.shape[1:], damping**0.5))
+        return torch.cat([self.reduced, ridge])
+
+    def expanded(self, solution: Tensor) -> Tensor:
+        """Return the solution for the whole matrix, from that for the reduced one."""
+        if self._reflectors is None:
+            return solution
+        padded = torch.nn.functional.pad(solution, (0, len(self._reflectors.a) - len(solution)))
+        return torch.ormqr(*self._reflectors, padded[:, None])[:, 0]
+
+
+def damped_solution(matrix: Tensor, b: Tensor, damping: float) -> Tensor:
+    """Return the minimiser s for one damping and one right-hand side, by QR alone."""
+    space = _RowSpace(matrix)
+    goal = torch.cat([b, b.new_zeros(space.reduced.shape[1])])[:, None]
+    found = torch.linalg.lstsq(space.with_ridge(damping), goal, driver="gels")
+    return space.expanded(found.solution[:, 0])
 
 
 class DampedSystem:
@@ -27,11 +61,10 @@ class DampedSystem:
 
     def factorize(self, damping: float) -> bool:
         """Factorise for this damping, and return False if rounding has swamped it."""
-        by_qr = self.precise and bool(damping < OPTIMIZER.gram_rounding * self._diagonal.sum())
-        self._solves_dual = self.is_dual and not by_qr  # J^T y would round as the Gram matrix does
-        if by_qr:
-            ridge = torch.diag(torch.full_like(self.jacobian[0], damping**0.5))
-            self._factor = torch.linalg.qr(torch.cat([self.jacobian, ridge]), mode="r").R.T
+        floor = OPTIMIZER.gram_rounding * self._diagonal.sum()
+        self._by_qr = self.precise and bool(damping < floor)
+        if self._by_qr:
+            self._factor = torch.linalg.qr(self._row_space.with_ridge(damping), mode="r").R.T
             return True
         self._gram.diagonal().copy_(self._diagonal + damping)
         self._factor, failure = torch.linalg.cholesky_ex(self._gram)
@@ -39,7 +72,16 @@ class DampedSystem:
 
     def solve(self, b: Tensor) -> Tensor:
         """Return the minimiser s, for the damping that was last factorised."""
-        rhs = b if self._solves_dual else b @ self.jacobian
+        if self._by_qr:  # J^T y would round as the Gram matrix does
+            return self._row_space.expanded(self._substituted(b @ self._row_space.reduced))
+        if self.is_dual:
+            return self._substituted(b) @ self.jacobian
+        return self._substituted(b @ self.jacobian)
+
+    def _substituted(self, rhs: Tensor) -> Tensor:
         half = solve_triangular(self._factor, rhs[:, None], upper=False)
-        solution = solve_triangular(self._factor.T, half, upper=True)[:, 0]
-        return solution @ self.jacobian if self._solves_dual else solution
+        return solve_triangular(self._factor.T, half, upper=True)[:, 0]
+
+    @cached_property
+    def _row_space(self) -> _RowSpace:
+        return _RowSpace(self.jacobian)

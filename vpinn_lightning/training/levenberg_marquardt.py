@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.policies import OPTIMIZER
-from vpinn_lightning.training.damped import DampedSystem
+from vpinn_lightning.training.damped import DampedSystem, damped_solution
 from vpinn_lightning.trial.objective import Objective
 
 
@@ -65,9 +65,7 @@ def solve_linear_parameters(objective: Objective, damping: float) -> Tensor:
     rho = data - design @ theta[-count:]
     if not rho.isfinite().all():
         return rho
-    ridge = torch.diag(rho.new_full((count,), (OPTIMIZER.linear_damping * damping) ** 0.5))
-    goal = torch.cat([rho, rho.new_zeros(count)])[:, None]
-    change = torch.linalg.lstsq(torch.cat([design, ridge]), goal, driver="gels").solution[:, 0]
+    change = damped_solution(design, rho, OPTIMIZER.linear_damping * damping)
     _assign(objective, torch.cat([theta[:-count], theta[-count:] + change]))
     return rho - design @ change
 
