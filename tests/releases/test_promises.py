@@ -12,13 +12,21 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from tests.releases import interface, program
+from tests.releases import family_program, interface, program
 from tests.support import ROOT
 from tests.training.fitting import fit
 from vpinn_lightning.files import FORMAT, read_json
 from vpinn_lightning.tracking.store import Store
 
-RELEASES = {1: "f9c7c39", 2: "bf2d985"}
+RELEASES = {1: "f9c7c39", 2: "bf2d985", 3: "0d95790"}
+PRESENT = pytest.param(None, id="present")
+WITHOUT_PLOTS = """
+import runpy, sys
+from matplotlib.figure import Figure
+Figure.savefig = lambda _, path, **options: open(path, "w").close()
+runpy.run_path(sys.argv[1], run_name="__main__")
+"""
+"""Runs a script with its plots left empty, since no release reads them and drawing is slow."""
 
 
 def recorded_interface(version):
@@ -44,9 +52,8 @@ def test_every_released_name_argument_flag_and_key_is_still_there(version):
 def run_script(module, source):
     """Run one of these tests' scripts in the working directory, with the package in `source`."""
     environment = os.environ | {"PYTHONPATH": str(source)}
-    done = subprocess.run(
-        [sys.executable, module.__file__], env=environment, capture_output=True, text=True
-    )
+    command = [sys.executable, "-c", WITHOUT_PLOTS, module.__file__]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -62,9 +69,20 @@ def released_source(version, folder):
     return folder
 
 
+def mlflow_model(uri):
+    import mlflow
+
+    mlflow.set_tracking_uri(Store.locate().connect().tracking_uri)
+    try:
+        return mlflow.pyfunc.load_model(uri)
+    finally:
+        mlflow.set_tracking_uri(None)
+
+
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:A `where` cuts through cells")
-@pytest.mark.parametrize("version", [*RELEASES, FORMAT])
+@pytest.mark.filterwarnings("ignore:.*Any type hint is inferred as AnyType")
+@pytest.mark.parametrize("version", [*RELEASES, PRESENT])
 def test_what_a_release_really_writes_opens_and_goes_on(version, tmp_path_factory, no_plots):
     source = ROOT
     if version in RELEASES:
@@ -72,14 +90,18 @@ def test_what_a_release_really_writes_opens_and_goes_on(version, tmp_path_factor
         assert json.loads(run_script(interface, source)) == recorded_interface(version)
     run_script(program, source)
     before = read_json(Path("solved/result.json"))
+    version = version or FORMAT
     assert before["format"] == version
 
     opened = {name: vp.load(name) for name in ("solved", "distance", "adapted", "unfollowed")}
     own = vp.VPINN.load_from_checkpoint("own.ckpt")
     users = vp.VPINN.load_from_checkpoint("users.ckpt", network=program.network())
     opened |= {"own.ckpt": own.solution(), "users.ckpt": users.solution()}
-    for name, values in json.loads(Path("values.json").read_text()).items():
+    stored = json.loads(Path("values.json").read_text())
+    for name, values in stored.items():
         np.testing.assert_allclose(opened[name](program.POINTS), values, rtol=1e-9, err_msg=name)
+    model = mlflow_model(f"runs:/{before['run_id']}/model")
+    np.testing.assert_allclose(model.predict(program.POINTS), stored["solved"], rtol=1e-9)
 
     loss = own.loss()
     fit(own, 3, vp.EstimatorCallback(), vp.BoundCallback(program.CONFIG), resume="own.ckpt")
@@ -99,15 +121,46 @@ def test_what_a_release_really_writes_opens_and_goes_on(version, tmp_path_factor
 
 def assert_unfollowed_work_keeps_its_mesh(version):
     mesh, first = vp.load("unfollowed").mesh, read_json(Path("unfollowed study/search.json"))
-    assert np.isclose(mesh.points[:, 0], 0.4).any() == (version == FORMAT)
+    assert np.isclose(mesh.points[:, 0], 0.4).any() == (version >= 3)
     module = vp.VPINN.load_from_checkpoint("unfollowed/checkpoint.ckpt")
     fit(module, 3, data=vp.MeshDataModule(program.UNFOLLOWED))
     longer = vp.load_config(program.UNFOLLOWED, {"training.max_epochs": 3})
     resumed = vp.solve(longer, "unfollowed", resume=True)
-    assert (resumed.result["geometry"]["closeness"] > 0) == (version != FORMAT)
+    assert (resumed.result["geometry"]["closeness"] > 0) == (version < 3)
     for solution in (module.solution(), resumed):
         np.testing.assert_array_equal(solution.mesh.points, mesh.points)
     trials = vp.search(program.UNFOLLOWED, 2, "unfollowed study")["trials"]
     assert trials[:1] == first["trials"]
     meshes = [vp.load(Path("unfollowed study", trial["path"])).mesh for trial in trials]
     np.testing.assert_array_equal(*(own.points for own in meshes))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*Any type hint is inferred as AnyType")
+@pytest.mark.parametrize("version", [version for version in RELEASES if version >= 3])
+def test_a_released_family_and_a_solve_of_several_levels_open_and_go_on(
+    version, tmp_path_factory, store, no_plots
+):
+    run_script(family_program, released_source(version, tmp_path_factory.mktemp("release")))
+    stored, members = json.loads(Path("sweep.json").read_text()), family_program.MEMBERS
+    family = vp.load("family")
+    before, exact = family.result, family_program.exact_flux(np.array(members["k"]))
+    assert before == read_json(Path("family/family.json"))
+    models = map(mlflow_model, ("family", f"runs:/{before['run_id']}/model"))
+    for table in (family.sweep(members), *(model.predict(members) for model in models)):
+        assert list(table) == list(stored)
+        np.testing.assert_allclose(table["q"], stored["q"], rtol=1e-6)
+        assert ((table["q_lower"] <= exact) & (exact <= table["q_upper"])).all()
+        assert (table["bound_relative"] <= before["tolerance"]).all()
+
+    tighter = vp.load_config(family_program.CONFIG, {"training.tolerance": 1e-4})
+    resumed = vp.family(tighter, "family", resume=True)
+    assert (resumed.result["run_id"], resumed.result["tolerance_met"]) == (before["run_id"], True)
+    assert resumed.result["trainings"][: len(before["trainings"])] == before["trainings"]
+    assert (resumed.sweep(members)["bound_relative"] <= 1e-4).all()
+
+    levels = read_json(Path("levels/adapt.json"))["levels"]
+    tighter = vp.load_config(family_program.LEVELS, {"training.tolerance": 1e-5})
+    assert vp.adapt(tighter, "levels", resume=True).result["tolerance_met"]
+    assert sum(not level["corrected"] for level in levels) > 1
+    assert read_json(Path("levels/adapt.json"))["levels"][0] == levels[0]
