@@ -81,6 +81,8 @@ class AdaptivityPolicy:
     """Where a correction can follow, training ends at this share of it."""
     finishing_estimates: float = 8
     """A certificate and the result files take about as long as this many evaluations of eta."""
+    finishing_with_outputs: float = 3
+    """Outputs take that time so many times. On 60 materials they cost 1.8 certificates."""
     overtime_factor: float = 1.15
     """A certificate is given up at this times `max_seconds`, plus `overtime_seconds`."""
     overtime_seconds: float = 5

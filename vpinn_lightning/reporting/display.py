@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.true_error import exact_mean
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
@@ -44,10 +45,14 @@ class Display:
 
 
 def display(problem: Problem, field: Field, degree: int) -> Display:
-    """Sample a field, with each cell cut as the test degree suggests, or more if there are few."""
+    """Sample a field, with each cell cut as the test degree suggests, or more if there are few.
+
+    Once the time is up, only a mesh of few cells is cut.
+    """
     mesh, dim = problem.mesh, problem.mesh.dim
     wanted = int(np.ceil((WANTED_CELLS[dim] / len(mesh)) ** (1 / dim)))
-    parts = max(1, min(max(degree, wanted), int((MAX_CELLS / len(mesh)) ** (1 / dim))))
+    wanted = wanted if is_time_up() else max(degree, wanted)
+    parts = max(1, min(wanted, int((MAX_CELLS / len(mesh)) ** (1 / dim))))
     lattice, pieces = unique_rows(
         np.rint(subdivision(dim, parts) * parts).astype(int).reshape(-1, dim + 1)
     )

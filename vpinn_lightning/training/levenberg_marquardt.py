@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from vpinn_lightning.clock import check_time
 from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.training.damped import DampedSystem, damped_solution
 from vpinn_lightning.trial.objective import Objective
@@ -61,7 +62,9 @@ def solve_linear_parameters(objective: Objective, damping: float) -> Tensor:
     if not (count := objective.linear_count):
         return objective()
     theta = parameters_to_vector(objective.parameters)
+    check_time()
     design, data = objective.linear_system()
+    check_time()
     rho = data - design @ theta[-count:]
     if not rho.isfinite().all():
         return rho

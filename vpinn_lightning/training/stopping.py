@@ -28,9 +28,9 @@ class Stopping(Callback):
     `seconds` have been spent already, on setting up. Once training has ended, `reason` is one of
     the keys of REMEDIES. `history` has the metrics of every epoch.
 
-    Training ends in time for a certificate to be finished by `last_second`. With `hands_over`,
-    something else can take over from it, and it ends once the tolerance is out of its reach.
-    Among several ranks, the first decides.
+    Training ends in time for a certificate to be finished by `last_second`, and does not begin
+    after it. With `hands_over`, something else can take over from it, and it ends once the
+    tolerance is out of its reach. Among several ranks, the first decides.
     """
 
     def __init__(
@@ -71,6 +71,8 @@ class Stopping(Callback):
         self.history.append(dict(pl_module.metrics))
         estimates = (other.seconds for other in trainer.callbacks if hasattr(other, "best_eta"))  # type: ignore[attr-defined]
         self._finishing_seconds = ADAPTIVITY.finishing_estimates * max(estimates, default=0.0)
+        if pl_module.config.outputs:
+            self._finishing_seconds *= ADAPTIVITY.finishing_with_outputs
         self.reason = self._judge(Schedule.of(pl_module))
         trainer.should_stop |= self.reason is not None and trainer.is_global_zero
 
@@ -103,7 +105,7 @@ class Stopping(Callback):
     def _judge(self, schedule: Schedule) -> str | None:
         """Return the reason to stop after the latest epoch, or None to go on."""
         if len(self.history) == self._first_comparable:
-            return None
+            return "max_seconds" if self.seconds >= self.last_second else None
         config, last = self.config, self.history[-1]
         if not last["loss"] <= STOPPING.blow_up * self._first_loss:
             return "diverged"

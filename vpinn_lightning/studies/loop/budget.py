@@ -1,6 +1,7 @@
 """What a solve may do, and what it may spend, as its command and its config say."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from vpinn_lightning.clock import Clock
@@ -95,6 +96,10 @@ class Budget:
         """The time at which even a certificate is given up, if `training.max_seconds` is given."""
         limit = self.config.training.max_seconds or math.inf
         return ADAPTIVITY.overtime_factor * limit + ADAPTIVITY.overtime_seconds
+
+    def limits(self) -> AbstractContextManager[None]:
+        """Return the block within which those two times are the soft and the hard limit."""
+        return self.clock.limits(soft=self.seconds, hard=self.last_second)
 
     @property
     def training_seconds(self) -> float:

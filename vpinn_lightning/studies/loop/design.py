@@ -14,12 +14,13 @@ layer that a nonlinear source makes is a front, and goes to the plain network at
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.clock import is_time_up
+from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loading import without_waves
 from vpinn_lightning.estimators.data_resolution import data_oscillation
@@ -81,9 +82,18 @@ class Design:
     """The energy norm of the solution, once a round has estimated it."""
     estimated: Estimated | None = None
     """The estimate of the level that was chosen, after its linear solve, if one was taken."""
+    _best: Candidate | None = field(default=None, init=False)
 
     def choose(self, first: Level) -> Level:
-        """Return the level to train, which is `first` itself if that will do."""
+        """Return the level to train, which is `first` itself if that will do.
+
+        At the hard limit the round is given up, and the best level that was estimated is taken.
+        """
+        with suppress(OutOfTimeError), abandonable():
+            return self._choose(first)
+        return first if self._best is None else self._best.level
+
+    def _choose(self, first: Level) -> Level:
         if is_helmholtz(first.tests.problem) and first.module.model.waves is not None:
             return self._for_helmholtz(first)
         if first.tests.test_count > DESIGN.most_tests:
@@ -96,6 +106,8 @@ class Design:
         start = self._on_resolved_data(first, most_neurons)
         if start is None:
             return self._plain_level(first)
+        if is_time_up():  # The first epoch would only repeat the solve below.
+            return start
 
         untrained = copy.deepcopy(start.module.model.state_dict())
         chosen = start
@@ -246,7 +258,9 @@ class Design:
         self.solution_norm = estimate.solution_norm
         sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
         self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})
-        return Candidate(level, kept)
+        latest = Candidate(level, kept)
+        self._best = min(latest, self._best or latest, key=lambda own: own.estimate.relative)
+        return latest
 
     def _plain_level(self, first: Level) -> Level:
         """Return a network with no waves but those asked for, on a mesh that resolves the data.

@@ -85,7 +85,8 @@ def run_loop(
                 callbacks = [devices, *callbacks] if devices else callbacks
                 loop = _Loop(job, budget, Story(job, budget, line), callbacks)
                 best, ending = loop.run(resume=resume)
-                solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
+                with budget.limits():  # The outputs' intervals may still have to be computed.
+                    solution = publish(best, ending, job.folder, job.run, end_progress_and_announce)
         if devices:
             devices.finish(solution)
     warn_of_shortfall(solution)
@@ -133,7 +134,7 @@ class _Loop:
         """Go through the levels, and return the best and how they ended."""
         resume = resume and self.checkpoint.exists()
         level = self._stored_level() if resume else self._first_level()
-        with self.clock.limits(soft=self.budget.seconds, hard=self.budget.last_second):
+        with self.budget.limits():
             best, action = self._train_levels(level, resume=resume)
             if action == "correct":
                 best, action = Finish(self.budget, self.story)(best)
@@ -158,7 +159,8 @@ class _Loop:
                 self.story.add_design_round,
                 adds_neurons=not budget.is_left_to_correction,
             )
-            with self.clock.limits(soft=ADAPTIVITY.design_share * budget.seconds):
+            limit = self.config.training.max_seconds or math.inf
+            with self.clock.limits(soft=ADAPTIVITY.design_share * budget.seconds, hard=limit):
                 level = design.choose(level)
             self.story.solution_norm = design.solution_norm and float(design.solution_norm)
             self.estimated = design.estimated
