@@ -61,6 +61,11 @@ def ending_on(event: threading.Event) -> Iterator[None]:
         _endings.reset(token)
 
 
+def has_time_limit() -> bool:
+    """Return whether there is a hard limit."""
+    return math.isfinite(_deadline("hard"))
+
+
 def is_time_up() -> bool:
     """Return whether the soft limit has passed."""
     return time.perf_counter() > _deadline("soft")

@@ -89,12 +89,12 @@ def test_whitening_gives_the_dual_norm(dim):
 @pytest.mark.parametrize("advection", [0, [3, 1]])
 def test_the_iterative_solver_agrees_with_the_direct_one(advection, tune):
     discretization = discretization_of(full_operator(2, 8, advection=advection), degree=3)
-    arguments = discretization.constrained, discretization.form.operator(discretization.space)
+    arguments = discretization.constrained, discretization.form.terms
     load = discretization.form.load(discretization.space)
     direct = solvers.Solver(*arguments).solve(load, 1e-10)
     tune(RESOURCES, direct_unknowns={2: 0}, advective_direct_unknowns={2: 0})
     solver = solvers.Solver(*arguments)
     np.testing.assert_allclose(solver.solve(load, 1e-10), direct, atol=1e-8)
     free = discretization.free
-    left = solver.embedding.T @ (load[free] - solver.matrix @ solver.solve(load, 0.5)[free])
+    left = solver.embedding.T @ (load[free] - solver.operator @ solver.solve(load, 0.5)[free])
     assert np.abs(left).max() < 1e-12

@@ -93,7 +93,6 @@ def test_the_heat_that_a_plate_radiates_under_one_law():
     ("keys", "output", "value", "reason"),
     [
         ({"reaction": "u^2"}, point(0.5, 0.5), 1.25, "point value"),
-        ({"reaction": "u^2"}, flux(), 2, "nonlinear source"),
         ({"diffusion": "1 + u"}, {"mean": {}}, 4 / 3, "integral of u"),
         ({"reaction": "u^2", "boundary": [{"neumann": "exact"}]}, {"mean": {}}, 4 / 3, "level"),
         ({"reaction": "sin(u)"}, {"mean": {}}, 4 / 3, "monotone"),
@@ -118,6 +117,15 @@ def test_a_law_with_u_in_an_exponent():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("reaction", ["u^2", "50 * u^2"])
+def test_fluxes_beside_a_monotone_source_have_intervals(reaction):
+    problem = {"mesh": SQUARE, "reaction": reaction, "exact": "1 + x^2 + x*y"}
+    found = certify(problem, lambda x: 1 + 0 * x[:, 0], left=flux("left"), whole=flux())
+    for name, true in (("left", -0.5), ("whole", 2)):
+        lower, upper = found.outputs[name]["lower"], found.outputs[name]["upper"]
+        assert lower <= true <= upper < lower + 1e-5
+
+
 def test_a_dead_core_is_solved_though_the_root_has_an_infinite_slope():
     """The solution is (1 - x / w)^4 beside each end, and zero between."""
     width = (12 / 200) ** 0.5

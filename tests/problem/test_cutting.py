@@ -12,6 +12,8 @@ from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.validity import ValidityCheck
 from vpinn_lightning.policies import CUTTING
+from vpinn_lightning.problem.conditions import Comparison
+from vpinn_lightning.problem.cutting.knife import Knife
 
 LINE, SQUARE, CUBE = {"shape": "interval"}, {"shape": "square"}, {"shape": "cube", "cells": 3}
 
@@ -225,3 +227,21 @@ def test_indicators_stay_on_the_cells_of_the_given_mesh():
     source = {"problem": {"mesh": {"shape": "square", "cells": 2}, "source": 1, "regions": regions}}
     for judge in (vp.certify, vp.estimate):
         assert len(judge(source, lambda x: 0 * x[:, 0]).cells) == 8
+
+
+def test_the_work_of_cutting_grows_as_the_number_of_regions(monkeypatch):
+    calls = []
+
+    def counted(method):
+        return lambda *arguments: calls.append(0) or method(*arguments)
+
+    for owner, name in ((Comparison, "verdict"), (Knife, "signs")):
+        monkeypatch.setattr(owner, name, counted(getattr(owner, name)))
+
+    def work(count):
+        calls.clear()
+        regions = [{"where": f"x < {(n + 1) / count}", "diffusion": n + 1} for n in range(count)]
+        assert len(build(mesh=LINE | {"cells": 2}, regions=regions).mesh) == count
+        return len(calls)
+
+    assert work(80) < 6 * work(20)

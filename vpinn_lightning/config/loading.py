@@ -166,6 +166,23 @@ def without_cutting(config: Config) -> Config:
     return config.model_copy(update={"problem": problem})
 
 
+def with_float32_geometry(config: Config) -> Config:
+    """Return the config with its coordinates taken as rounded to float32, as format 3 first did."""
+    problem = config.problem.model_copy(update={"cut_mesh": "float32"})
+    return config.model_copy(update={"problem": problem})
+
+
+def earlier_meshings(config: Config) -> list[Config]:
+    """Return the config as each earlier release meshed it, if that may have been otherwise."""
+    problem = config.problem
+    places = (place for output in config.outputs.values() for _, place in output)
+    entries = *problem.regions, *(problem.boundary or ()), *places
+    has_selectors = any(getattr(entry, "where", None) is not None for entry in entries)
+    if problem.cut_mesh is not None or not (has_selectors or problem.coordinates == "axisymmetric"):
+        return []
+    return [with_float32_geometry(config), without_cutting(config)]
+
+
 def without_waves(config: Config) -> Config:
     """Return the config with none of the waves that `auto` would add. A given number stays."""
     return load_config(config, {"model.waves": config.model.waves or 0})

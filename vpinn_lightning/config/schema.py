@@ -145,7 +145,7 @@ class ProblemConfig(Data):
     boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
     coordinates: Word[Literal["cartesian", "axisymmetric"]] | None = None
     point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
-    cut_mesh: Auto[bool] = None
+    cut_mesh: Auto[bool | Literal["float32"]] = None
     closeness: Auto[Positive] = None
     parameters: Parameters | None = None
     fields: Fields | None = None

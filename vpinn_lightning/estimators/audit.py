@@ -7,10 +7,9 @@ proof, since a feature that both rules miss leaves no difference. `hidden.py` bo
 in the data.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from math import ceil, comb
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +19,15 @@ from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.flux_norm import distance_disagreement, hidden_in_law
 from vpinn_lightning.estimators.functional import Density, residual_densities
-from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
-from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.hidden import FunctionSize
+from vpinn_lightning.estimators.inequalities import poincare_constants
 from vpinn_lightning.estimators.majorant import Majorant
 from vpinn_lightning.estimators.projection import project
+from vpinn_lightning.estimators.theorem import Remainder
+from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import WeakForm, cell_matrices
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.policies import AUDIT
@@ -37,60 +38,77 @@ from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part
 
 @dataclass(frozen=True)
 class Audit:
-    """What a bracket does not account for, in the units of the energy norm."""
+    """What the bound of a residual does not account for, in the units of the energy norm."""
 
-    quadrature_error: float
-    """How far the disagreement between the two rules can move the bounds."""
+    remainder: Remainder
+    """That bound with its margins."""
     disagreement: Array
-    """Each cell's part of it."""
+    """Each cell's part of what the two rules disagree by."""
     spikes: Mask
     """The cells where only one of the rules sees an oscillation, however faint."""
-    rounding_error: float
-    """The energy of the rounding in the function's values."""
-    hidden_error: float
-    """How far features of the data that are too narrow for either rule can move the bounds."""
     hidden: Array
-    """Each cell's part of it."""
+    """Each cell's part of what narrow features of the data can add."""
     function_size: FunctionSize
 
+    @classmethod
+    def of(
+        cls,
+        first: "Moments",
+        second: "Moments",
+        majorant: Majorant,
+        unseen: Unseen,
+        solver: Solver,
+        size: float,
+    ) -> "Audit":
+        """Compare a residual under the majorant's rule and under a finer one.
 
-class Comparison(NamedTuple):
-    """What two quadrature rules make of one residual. See `Audit` for its parts."""
-
-    quadrature_error: float
-    disagreement: Array
-    spikes: Mask
+        A spike has to stand out from its cell's share of a bound of this `size`, and from rounding.
+        """
+        root_mu, on_hats = np.sqrt(majorant.diffusion.least), solver.p1_dual_norm
+        inside, on_facets = first.distances(second)
+        disagreement = inside / root_mu + np.linalg.norm(
+            majorant.facet_constants * on_facets, axis=1
+        )
+        # Poincare's inequality does not reach a cell's mean. A P1 solve gives the effect of those.
+        quadrature_error = np.linalg.norm(disagreement) + on_hats(second.on_hats - first.on_hats)
+        hidden_error = unseen.hidden.dual_norm(unseen.problem.mesh, on_hats)
+        rounding_error, imbalance = unseen.rounding.total(on_hats), on_hats(majorant.imbalance)
+        eta = float(np.linalg.norm(majorant.indicators))
+        floor = AUDIT.faintest_spike * (size + hidden_error) / np.sqrt(len(disagreement))
+        floor += AUDIT.noise_in_function * unseen.rounding.cells
+        return cls(
+            Remainder(eta, float(quadrature_error), hidden_error, rounding_error, imbalance),
+            disagreement,
+            first.spikes(second, floor * root_mu),
+            unseen.hidden.cells * (hidden_error / (np.linalg.norm(unseen.hidden.cells) or 1)),
+            unseen.size,
+        )
 
 
 def finer_moments(form: WeakForm, subject: Subject, degree: int) -> "Moments":
     """Return the moments of a function's residual under the rule that audits a form's."""
-    finer = _finer_form(form, subject)
+    finer = WeakForm(form.problem, *finer_rule(form, subject.check_points))
     densities = residual_densities(finer, subject.with_lift, by_parts=subject.by_parts)
     return Moments.of(densities, finer, degree)
-
-
-def _finer_form(form: WeakForm, subject: Subject) -> WeakForm:
-    points = AUDIT.foreign_check_points if subject.is_foreign else AUDIT.check_points
-    return WeakForm(form.problem, *finer_rule(form, points))
 
 
 def audit_bracket(
     equation: ResidualEquation,
     bounds: Bracket,
     subject: Subject,
-    phi: Polynomial,
+    unseen: Unseen,
     second: "Moments | None",
 ) -> Audit:
-    """Audit the bracket of a function's residual equation.
+    """Audit the bracket of a function's residual equation. `unseen` is of what phi leaves of it.
 
     A linear law gives phi a polynomial residual, so `second` holds the function's `finer_moments`.
     A nonlinear one does not. There `second` is None, and the residual that phi leaves is audited.
     """
-    form, degree, diffusion = equation.form, equation.space.degree, bounds.remainder.diffusion
-    problem, first = form.problem, equation.densities
-    rounding, in_norm = rounding_errors(problem, first, diffusion.mean), np.zeros(len(problem.mesh))
+    form, degree, phi = equation.form, equation.space.degree, unseen.added
+    problem, in_norm = form.problem, np.zeros(len(form.problem.mesh))
+    first: Sequence[Density] = equation.densities
     if second is None:
-        finer = _finer_form(form, subject)
+        finer = WeakForm(problem, *finer_rule(form, subject.check_points))
         again: Iterable[Density] = residual_densities(
             finer, equation.field, by_parts=equation.by_parts
         )
@@ -98,29 +116,15 @@ def audit_bracket(
             again = list(again)
             in_norm += distance_disagreement(problem, (first, again), phi, subject.lift)
             in_norm += hidden_in_law(problem, first)
-        first = equation.after_adding(phi.coefficients)
+        first = unseen.densities
         second = Moments.of((own.after_adding(phi) for own in again), finer, degree)
         in_norm += hidden_in_law(problem, first)
     solver = norm_solver(problem, first) if problem.nonlinear else equation.solver
-    error, disagreement, spikes = compare_rules(
-        Moments.of(first, form, degree),
-        second,
-        bounds.remainder,
-        solver,
-        bounds.upper,
-        rounding,
-    )
-    comparison = error + float(np.linalg.norm(in_norm)), disagreement + in_norm, spikes
-    size = FunctionSize.of(problem.mesh, first)
-    hidden = HiddenResidual.of(problem, size)
-    hidden_error = hidden.dual_norm(problem, solver)
-    return Audit(
-        *comparison,
-        rounding_error=float(np.linalg.norm(rounding)),
-        hidden_error=hidden_error,
-        hidden=hidden.cells * (hidden_error / (np.linalg.norm(hidden.cells) or 1)),
-        function_size=size,
-    )
+    moments = Moments.of(first, form, degree), second
+    audit = Audit.of(*moments, bounds.remainder, unseen, solver, bounds.upper)
+    error = audit.remainder.quadrature_error + float(np.linalg.norm(in_norm))
+    remainder = audit.remainder._replace(quadrature_error=error)
+    return replace(audit, remainder=remainder, disagreement=audit.disagreement + in_norm)
 
 
 def norm_solver(problem: Problem, densities: Iterable[Density]) -> Solver:
@@ -132,30 +136,7 @@ def norm_solver(problem: Problem, densities: Iterable[Density]) -> Solver:
         for own in densities
         if isinstance(own.law, NonlinearLaw)
     )
-    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms))
-
-
-def compare_rules(
-    first: "Moments",
-    second: "Moments",
-    majorant: Majorant,
-    solver: Solver,
-    dual_norm: float,
-    rounding: Array,
-) -> Comparison:
-    """Compare a residual under the majorant's rule and under a finer one.
-
-    A spike has to stand out from its cell's share of `dual_norm`, and from that cell's `rounding`.
-    """
-    root_mu = np.sqrt(majorant.diffusion.least)
-    disagreement = first.distance(second) / root_mu
-    # Poincare's inequality does not reach a cell's mean. A P1 solve gives the effect of the means.
-    of_means = solver.p1_dual_norm(second.on_hats - first.on_hats)
-    of_means += solver.p1_dual_norm(majorant.imbalance)
-    share = dual_norm / np.sqrt(len(disagreement))
-    floor = AUDIT.faintest_spike * share + AUDIT.noise_in_function * rounding
-    total = float(np.linalg.norm(disagreement)) + of_means
-    return Comparison(total, disagreement, first.spikes(second, floor * root_mu))
+    return Solver(ConstrainedSpace(problem, space), terms)
 
 
 def subdivisions(form: WeakForm, points: int) -> int:
@@ -172,33 +153,6 @@ def finer_rule(form: WeakForm, points: int) -> tuple[int, int]:
     return form.precision + extra, parts
 
 
-def rounding_errors(problem: Problem, densities: Iterable[Density], mean_diffusion: Array) -> Array:
-    """Return the energy norm on each cell of a change in u, by its rounding, across the cell.
-
-    At a distance r from a singular vertex, the rounding of a point itself changes the gradient by
-    that rounding over r. A graded rule comes close enough for this to count. The pole of a point
-    source is spared, since it cancels against its load at the very same points.
-    """
-    mesh, sources = problem.mesh, [source.vertex for source in problem.point_sources]
-    heights, slopes = mesh.heights.min(axis=1), np.zeros(len(mesh))
-    for density in densities:
-        block, cells = density.block, density.block.cells
-        if block.is_on_facets:
-            continue
-        slopes[cells] = AUDIT.rounding * np.abs(density.u.value).max(axis=1) / heights[cells]
-        if density.law is not None and problem.has_nonlinear_diffusion:
-            slopes[cells] *= np.broadcast_to(
-                density.law.flux_ratio(density.u), block.weights.shape
-            ).max(axis=1)
-        for vertex, _ in block.tips:
-            distances = np.outer(heights[cells], 1 - block.barycentric[:, vertex])
-            shifts = np.finfo(float).eps * np.abs(block.points).max(axis=-1) / distances
-            shifts[np.isin(mesh.cells[cells, vertex], sources)] = 0
-            changes = shifts[..., None] * density.u.singular_gradient
-            slopes[cells] += np.sqrt(block.square(changes) / mesh.measures[cells])
-    return slopes * np.sqrt(mean_diffusion * mesh.measures)
-
-
 @dataclass(frozen=True)
 class Moments:
     """A residual as one rule sees it, scaled so that Euclidean norms bound it on |grad v| = 1.
@@ -210,7 +164,7 @@ class Moments:
     cells: Array
     """The moments of r and of each component of G, (cells, 1 + d, coefficients + 1)."""
     facets: Array
-    """The moments of j, (cells, d + 1, coefficients + 1)."""
+    """The moments of j, (cells, d + 1, coefficients + 1), whose norm is that of j."""
     on_hats: Array
     """The residual of each vertex's hat function."""
 
@@ -234,13 +188,13 @@ class Moments:
         cells *= np.sqrt(mesh.volumes[:, None] * weight)[..., None]
         cells[:, 0] *= poincare_constants(mesh)[:, None]
         facets = _moments_and_oscillation(degree, rule, jumps)[mesh.cell_facets]
-        facets *= (trace_constants(mesh) * np.sqrt(mesh.facet_areas * weight))[..., None]
+        facets *= np.sqrt(mesh.facet_areas * weight)[..., None]
         return cls(cells, facets, on_hats)
 
-    def distance(self, other: "Moments") -> Array:
-        """Return the size of the difference on each cell, which takes half of each facet's."""
+    def distances(self, other: "Moments") -> tuple[Array, Array]:
+        """Return the size of the difference in each cell, and on each of its facets."""
         inside = np.linalg.norm(self.cells - other.cells, axis=(1, 2))
-        return inside + np.linalg.norm(self.facets - other.facets, axis=(1, 2)) / 2
+        return inside, np.linalg.norm(self.facets - other.facets, axis=2)
 
     def spikes(self, other: "Moments", floor: Array) -> Mask:
         """Return the cells where only one of two rules sees an oscillation above `floor`."""

@@ -12,7 +12,7 @@ from vpinn_lightning.estimators.hidden import FunctionSize, resolve_features
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.fem.solvers import factorize
+from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.model import Problem
@@ -66,6 +66,7 @@ def _null_vector(form: WeakForm, degree: int) -> Polynomial:
     z = np.ones(space.size)
     if form.problem.is_symmetric:
         return Polynomial(space, z)
-    adjoint = space.assemble(form.operator(space).mT)
-    z -= factorize(adjoint, ConstrainedSpace(form.problem, space))(adjoint @ z)
+    terms = ((block, law.adjoint(law.source)) for block, law in form.terms)
+    adjoint = Operator(ConstrainedSpace(form.problem, space), terms)
+    z -= adjoint.solve_whole(adjoint.functional(z))
     return Polynomial(space, z / form.mean(Polynomial(space, z)))

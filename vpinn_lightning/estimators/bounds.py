@@ -18,6 +18,7 @@ from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.rounds import Round
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.mesh.grading import graded_towards_axis
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE
@@ -67,10 +68,15 @@ def certify_subject(
     original = problem.mesh
     if problem.failed_assumptions:
         return Certificate.declined(original, "; ".join(problem.failed_assumptions)), problem
+    subject = subject.suited_to(problem)
     ancestors, feature_cells = np.arange(len(original)), 0
     in_lift = hidden_lift(problem)  # the lift stays on this mesh, so refining cannot lower this
     in_lift *= flux_scale(problem, subject.with_lift)
     outcome = unfinished = Certificate.declined(original, OUT_OF_TIME), problem
+    if graded := graded_towards_axis(
+        original, len(original) + CERTIFICATE.spare_cells[original.dim]
+    ):
+        problem, ancestors = problem.refined(graded), graded.parent_cells
     tightened: list[Round] = []  # the rounds that could be trusted, and were only too loose
     for number in range(1, CERTIFICATE.most_rounds + 1):
         budget = _Budget(original, problem.mesh, least_degree, feature_cells, subject.is_costly)
@@ -99,6 +105,8 @@ def certify_subject(
             if latest.is_resolved and not latest.audit.spikes.any():
                 tightened.append(latest)
             refinement = bisect(problem.mesh, marked, times=original.dim)
+            if not len(problem.mesh) < len(refinement.mesh) <= budget.most_cells:
+                break
             finer, parents = problem.refined(refinement), refinement.parent_cells
         outcome = unfinished if latest.audit.spikes.any() else outcome
         problem, ancestors = finer, ancestors[parents]
@@ -134,6 +142,10 @@ class _Budget:
         """The size to which narrow features may take the mesh."""
         self.spare_marks = (len(original) + feature_cells + spare - len(mesh)) // children
         """The most cells that may be marked."""
+        self.most_cells = len(mesh) + CERTIFICATE.closure_factor * children * max(
+            self.spare_marks, 0
+        )
+        """The most that their refinement may have, with the cuts that keep it conforming."""
         can_be_cheap = affordable >= least_degree and not is_costly
         cheap_cells = min(2 * most, CERTIFICATE.cheap_cells[dim]) if can_be_cheap else 0
         self.cheap_marks = (cheap_cells - len(mesh)) / children

@@ -1,31 +1,25 @@
-"""The theorem: two-sided bounds of the energy error on one mesh, if the integrals are exact.
+"""Two-sided bounds of the energy error on one mesh, if the integrals are exact.
 
 Let z lift the function to its Dirichlet data, and let R be the residual of their sum. Solve
-a(phi, v) = R(v) in a high-order space, so that phi + z is nearly the error e. What is left,
-R' = R - a(phi, .), vanishes on P1, and flux equilibration bounds its dual norm by eta'. Then
-
-    | |||e||| - |||phi + z||| |  <=  eta',
-
-and for a symmetric problem with no lift, by Pythagoras,
-
-    0  <=  |||e|||^2 - (2 R(phi) - |||phi|||^2)  <=  eta'^2.
-
-The first holds for a monotone law too, with phi from Newton's method.
-docs/bounds.md has the proof. `audit.py` measures how far the integrals are from exact.
+a(phi, v) = R(v) in a high-order space, so that phi + z is nearly the error. What is left vanishes
+on P1, and flux equilibration bounds its dual norm. `theorem.py` makes the bounds of those two. They
+hold for a monotone law too, with phi from Newton's method. `audit.py` measures how far the
+integrals are from exact.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.equation import ResidualEquation
-from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.estimators.functional import Density, Functional
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
+from vpinn_lightning.estimators.theorem import Rounded, energy_bounds
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.lagrange import Polynomial
-from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.model import Problem
 
 
@@ -44,26 +38,28 @@ class Bracket:
 
 
 def bracket(
-    equation: ResidualEquation, lift: Field | None = None, phi: Array | None = None
+    equation: ResidualEquation,
+    lift: Field | None = None,
+    phi: Array | None = None,
+    left: Sequence[Density] | None = None,
 ) -> Bracket:
     """Bound a function's energy error, from the residual equation of that function plus `lift`.
 
     The lift is needed only if the function misses its Dirichlet data. A caller that has solved
-    the equation already may pass its solution `phi`.
+    the equation already may pass its solution `phi`, and the residual that is `left`.
     """
-    problem = equation.form.problem
     phi = equation.solve(CERTIFICATE.solver_tolerance) if phi is None else phi
-    (remainder,) = bound_dual_norms(equation.form, equation.space.degree, [equation.remainder(phi)])
+    left = left or equation.after_adding(phi)
+    form, problem = equation.form, equation.form.problem
+    (remainder,) = bound_dual_norms(form, equation.space.degree, [Functional.of(form, left)])
     cell_energies, function_energy = energies(
         problem, equation.densities, Polynomial(equation.space, phi), lift
     )
-
-    eta, energy = float(np.linalg.norm(remainder.indicators)), max(float(cell_energies.sum()), 0.0)
+    eta, square, overlap = np.linalg.norm(remainder.indicators), cell_energies.sum(), None
     if problem.is_symmetric and lift is None and not problem.nonlinear:
-        least_square = 2 * float(equation.load @ phi) - energy
-        lower, upper = max(least_square, 0.0) ** 0.5, max(least_square + eta**2, 0.0) ** 0.5
-    else:
-        lower, upper = max(energy**0.5 - eta, 0.0), energy**0.5 + eta
+        terms = equation.load * phi
+        overlap = Rounded(terms.sum() - square, AUDIT.rounding * np.abs(terms).sum())
+    lower, upper = map(float, energy_bounds(eta, Rounded(square), overlap))
     indicators = np.sqrt(cell_energies.clip(0) + remainder.indicators**2)
     return Bracket(lower, upper, function_energy**0.5, indicators, remainder)
 

@@ -7,8 +7,16 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.equation import ErrorField
+from vpinn_lightning.estimators.functional import suits_integration_by_parts
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.trial.carried import CarriedPart
+from vpinn_lightning.trial.constraints import Constraints
+from vpinn_lightning.trial.lift import Blending
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,9 @@ class Certificate:
     """For one of our solutions, the approximation of its error that the bounds rest on."""
     outputs: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
     """From `vp.certify`, the config's outputs with their intervals, as result.json has them."""
+
+    remarks: tuple[str, ...] = field(default=(), compare=False)
+    """From `vp.certify`, how the mesh that it holds for differs from what the config describes."""
 
     @classmethod
     def declined(cls, mesh: Mesh, reason: str) -> "Certificate":
@@ -72,10 +83,31 @@ class Subject:
     discard_above: float = np.inf
     """Once its relative error is known to be above this, its bounds need not be tight."""
 
+    is_bare: bool = False
+    """Whether it has nothing but what the data give, and so leaves all to finite elements."""
+
+    @classmethod
+    def bare(cls, problem: Problem) -> "Subject":
+        """Return the function that has only a problem's singular parts and its Dirichlet data."""
+        mesh = problem.mesh
+        field = CarriedPart.of(problem) or Polynomial(
+            LagrangeSpace(mesh, 1), np.zeros(len(mesh.points))
+        )
+        return cls(field, lift_of(problem, field), is_bare=True).suited_to(problem)
+
     @property
     def with_lift(self) -> Field:
         """The function that has its Dirichlet data."""
         return self.field if self.lift is None else Sum((self.field, self.lift))
+
+    @property
+    def check_points(self) -> int:
+        """About how many points the rule has that audits its integrals."""
+        return AUDIT.foreign_check_points if self.is_foreign else AUDIT.check_points
+
+    def suited_to(self, problem: Problem) -> "Subject":
+        """Return the same function, which is integrated by parts only if that suits a problem."""
+        return replace(self, by_parts=self.by_parts and suits_integration_by_parts(problem))
 
     def size_without_lift(self, mesh: Mesh) -> float:
         """Return the greatest |u| at the centroids, whose rounding the lift does not take away."""
@@ -85,3 +117,11 @@ class Subject:
         """Return the same function on a refined mesh, whose cells have these parents."""
         lift = None if self.lift is None else OnFinerMesh(self.lift, parents)
         return replace(self, field=OnFinerMesh(self.field, parents), lift=lift)
+
+
+def lift_of(problem: Problem, field: Field) -> Field | None:
+    """Return the lift that gives a continuous field its Dirichlet data, and makes it periodic."""
+    if not (len(problem.dirichlet_facets) or problem.mesh.seams):
+        return None
+    form = WeakForm(problem, AUDIT.foreign_form_precision)
+    return Blending(Constraints.of(problem).with_one_head(), form)(field)

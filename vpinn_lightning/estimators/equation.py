@@ -1,6 +1,6 @@
 """The residual equation, whose finite-element solution phi is nearly a function's error."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +9,15 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import UnsolvedError
-from vpinn_lightning.estimators.functional import Density, Functional, residual_densities
+from vpinn_lightning.estimators.functional import Density, residual_densities
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field
-from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.galerkin import NO_SOLUTION, galerkin_solution, why_unsolved
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.solvers import Solve, Solver
+from vpinn_lightning.fem.operators import Solve
+from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
@@ -30,7 +31,8 @@ class ResidualEquation:
     """The equation a(phi, v) = R(v), in a Lagrange space. Its exact solution would be the error.
 
     `load` holds R(v) for every basis function. The matrix does not depend on the function, so the
-    `solver` of another equation with this form and space may be passed in.
+    `solver` of another equation with this form and space may be passed in. Its own is prepared for
+    so many `loads`, which counts those of any adjoints.
 
     For a nonlinear law the equation says that the residual of the function plus phi vanishes, and
     the matrix is that of its linearisation at the function.
@@ -44,7 +46,9 @@ class ResidualEquation:
         *,
         by_parts: bool = True,
         solver: Solver | None = None,
+        loads: int = 1,
     ) -> None:
+        self._loads = loads
         self.form, self.space, self.field, self.by_parts = form, space, field, by_parts
         self.densities = list(residual_densities(form, field, by_parts=by_parts))
         self.load = load_vector(space, self.densities)
@@ -53,13 +57,14 @@ class ResidualEquation:
     @property
     def solver(self) -> Solver:
         """The solver of the linear or linearised equation."""
-        self._solver = self._solver or new_solver(self.form.problem, self.space, self.densities)
+        if self._solver is None:
+            self._solver = new_solver(self.form.problem, self.space, self.densities, self._loads)
         return self._solver
 
     def solve(self, tolerance: float) -> Array:
         """Return the coefficients of phi, to this relative residual if the solve is iterative."""
         if not self.form.problem.nonlinear:
-            return self.solver.solve(self.load, tolerance)
+            return solve_linear(self.solver, self.densities, tolerance, self.load).coefficients
         with suppress(NotConvergedError):
             return self._solve_by_newton(np.zeros(self.space.size), tolerance)
         try:
@@ -93,11 +98,6 @@ class ResidualEquation:
                 ).sum()
                 slightest += own.block.integrate(own.law.regularization).sum()
         return response < NONLINEAR.saturation * slightest
-
-    def remainder(self, phi: Array) -> Functional:
-        """Return R' = R - a(phi, .), which is what these coefficients leave of the residual."""
-        polynomial = Polynomial(self.space, phi)
-        return Functional.of(self.form, (own.after_adding(polynomial) for own in self.densities))
 
     def _solve_by_newton(self, guess: Array, tolerance: float) -> Array:
         problem, space = self.form.problem, self.space
@@ -144,12 +144,27 @@ def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:
     return load
 
 
-def new_solver(problem: Problem, space: LagrangeSpace, densities: Iterable[Density]) -> Solver:
+def solve_linear(
+    solver: Solver, densities: Sequence[Density], tolerance: float, load: Array | None = None
+) -> Polynomial:
+    """Return the polynomial that removes a linear residual, whose `load` may be known already."""
+    space = solver.space.space
+    load = load_vector(space, densities) if load is None else load
+    solution = Polynomial(space, solver.solve(load, tolerance))
+    if solver.operator.is_ill_conditioned:  # the load has lost digits, which the densities have not
+        load = load_vector(space, (density.after_adding(solution) for density in densities))
+        solution = Polynomial(space, solution.coefficients + solver.solve(load, tolerance))
+    return solution
+
+
+def new_solver(
+    problem: Problem, space: LagrangeSpace, densities: Iterable[Density], loads: int = 1
+) -> Solver:
     """Return the solver for the bilinear form of the densities' own laws, linearised if need be."""
     terms = (
         (part.block, part.law.linearized(part.u)) for part in densities if part.law is not None
     )
-    return Solver(ConstrainedSpace(problem, space), cell_matrices(space, terms))
+    return Solver(ConstrainedSpace(problem, space), terms, loads)
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,11 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.functional import CellResidual, Functional
-from vpinn_lightning.estimators.patches import Patches, matrix_batches
+from vpinn_lightning.estimators.patches import Patches, matrix_batches, multipliers_of_whole_mesh
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, facet_weights, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import CERTIFICATE
 from vpinn_lightning.threads import in_parallel
 
 
@@ -122,7 +123,12 @@ def equilibrate(
 
     in_parallel(condense, zip(*(functional.cells for functional in functionals), strict=True))
     demand = _demand(mesh, reference.degree, facet_rule, [own.facets for own in functionals])
-    multipliers = Patches(mesh, reference.outflow @ response, outflow, demand, dirichlet).solve()
+    system = mesh, reference.outflow @ response, outflow, demand, dirichlet
+    is_affordable = demand[:, 0, :, 0].size <= CERTIFICATE.most_multipliers[mesh.dim]
+    if is_affordable and mesh.aspect_ratios.max() > CERTIFICATE.greatest_aspect:
+        multipliers = multipliers_of_whole_mesh(*system)
+    else:
+        multipliers = Patches(*system).solve()
     return np.moveaxis(unconstrained - (response @ multipliers).mT, 1, 0)
 
 
@@ -173,7 +179,11 @@ def _condense(
     jacobians, volumes = mesh.jacobians[cells], mesh.volumes[cells, None, None]
     hats, count = rule.barycentric.T, r.shape[1] * (mesh.dim + 1)
     pull_back = resistivity @ jacobians * mesh.density(mesh.centroids[cells])[:, None, None]
+    # Across a very thin cell a flux would cost less than the rounding of the cost along it.
+    floor = np.einsum("nij,nij->n", jacobians, pull_back) / CERTIFICATE.most_anisotropic_metric
+    pull_back += floor[:, None, None] * mesh.barycentric_gradients[cells, 1:].mT
     mass = np.tensordot(jacobians.mT @ pull_back / volumes, reference.mass, 2)
+
     sources = hats * r[:, :, None] + mesh.barycentric_gradients[cells, None] @ vector.mT
     sources = volumes * sources.reshape(len(cells), count, -1) * rule.weights
     source, basis = reference.source, reference.solenoidal

@@ -22,8 +22,8 @@ from vpinn_lightning.estimators.seams import across_seams
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import Term, WeakForm, cell_matrices, conormal_flux
+from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
-from vpinn_lightning.fem.solvers import factorize_reduced
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
 from vpinn_lightning.problem.junctions import slit_tips
 from vpinn_lightning.problem.law import Diffusion, Law

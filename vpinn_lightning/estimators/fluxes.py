@@ -16,9 +16,11 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.fem.quadrature import cell_rule, facet_blocks, gauss_rule
-from vpinn_lightning.fem.solvers import factorize
+from vpinn_lightning.mesh.topology import shared_faces
 from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.cutting.selectors import simplex_measures
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.jumps import jumps_at_border
 from vpinn_lightning.problem.materials import Robin
@@ -42,15 +44,20 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
     `error` improves the field, whose energy error is the fraction `relative_error` of its norm. The
     estimate of a flux's error has three terms: what that improvement changed, the square of the
     relative error, and what had to be shared out at the vertices where two Dirichlet parts meet.
-    Neumann data have only the error of their quadrature.
+    Neumann data have only the error of their quadrature. A curved `where` adds its slivers.
     """
     problem = error.problem
     own = OnFinerMesh(field if error.lift is None else Sum((field, error.lift)), error.ancestors)
     form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), Remembered(own)
-    plain, _ = _facet_fluxes(form, remembered)
-    improved, shared = _facet_fluxes(form, Sum((remembered, error.phi)))
+    plain, _ = facet_fluxes(form, remembered)
+    improved, shared = facet_fluxes(form, Sum((remembered, error.phi)))
     finer = _given_fluxes(problem, form.precision)
     gross, fluxes = np.abs(improved).sum() / 2, {}
+    misplaced = np.zeros(len(improved))
+    if problem.geometry.of_borders:
+        pairs, slivers = slivers_at_borders(problem)
+        densities = np.abs(improved) / problem.mesh.facet_areas[problem.mesh.facet_sides]
+        np.add.at(misplaced, pairs[:, 0], slivers * densities[pairs].sum(axis=1))
     for name, facets in problem.boundary_parts.items():
         has_data = is_given(problem, facets)
         value, others = improved[facets].sum(), np.setdiff1d(problem.dirichlet_facets, facets)
@@ -60,6 +67,7 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
             uncertainty += min(relative_error, 1) ** 2 * gross + np.abs(shared[meetings]).sum() / 2
         else:
             uncertainty += AUDIT.safety_factor * abs(value - finer[facets].sum())
+        uncertainty += misplaced[facets].sum() if has_data else misplaced.sum()
         uncertainty += AUDIT.relative_rounding * (abs(value) if has_data else gross)
         fluxes[name] = Flux(float(value), float(uncertainty), why_infinite(problem, facets))
     return fluxes
@@ -67,17 +75,17 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
 
 def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
     """Return the flux through each boundary part, with only a linear function to improve it."""
-    fluxes, _ = _facet_fluxes(form, Remembered(field))
+    fluxes, _ = facet_fluxes(form, Remembered(field))
     return {name: float(fluxes[part].sum()) for name, part in form.problem.boundary_parts.items()}
 
 
 def flux_through(form: WeakForm, field: Field, facets: Indices) -> Flux:
     """Return the flux through any facets of the boundary in that way, with no estimate."""
-    fluxes, _ = _facet_fluxes(form, Remembered(field))
+    fluxes, _ = facet_fluxes(form, Remembered(field))
     return Flux(float(fluxes[facets].sum()), np.inf, why_infinite(form.problem, facets))
 
 
-def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
+def facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     """Return each facet's flux, and at each vertex what its pointwise flux missed.
 
     A linear function is added that makes the residual vanish on the free hats in this very form. A
@@ -88,9 +96,12 @@ def _facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
     problem, mesh = form.problem, form.problem.mesh
     p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
     form = form.linearized(field)
-    matrix, residual = p1.assemble(form.operator(p1)), form.residual(p1, field)
-    linear = factorize(matrix, ConstrainedSpace(problem, p1))(residual)
-    field, missing = Sum((field, Polynomial(p1, linear))), matrix @ linear - residual
+    operator, residual = (
+        Operator(ConstrainedSpace(problem, p1), form.terms),
+        form.residual(p1, field),
+    )
+    linear = operator.solve_whole(residual)
+    field, missing = Sum((field, Polynomial(p1, linear))), operator.functional(linear) - residual
 
     fluxes = np.zeros(len(mesh.facets))
     for block, law in form.facet_terms:
@@ -122,6 +133,19 @@ def _given_fluxes(problem: Problem, precision: int) -> Array:
         source = problem.facet_law(block.points, block.cells, block.side).source
         np.add.at(fluxes, mesh.cell_facets[block.cells, block.side], block.integrate(source))
     return fluxes
+
+
+def slivers_at_borders(problem: Problem) -> tuple[Indices, Array]:
+    """Return the pairs of boundary facets whose conditions differ, and the sliver between each.
+
+    That is the area by which their common border may be off a curved `where`.
+    """
+    mesh = problem.mesh
+    ridges, pairs = shared_faces(mesh.facets[mesh.boundary])
+    facets = mesh.boundary[pairs]
+    is_border = np.ptp(problem.facet_conditions[facets], axis=1) > 0
+    lengths = simplex_measures(mesh.points[ridges]) * mesh.density(mesh.points)[ridges].max(axis=1)
+    return facets[is_border], problem.geometry.of_borders * lengths[is_border]
 
 
 def is_given(problem: Problem, facets: Indices) -> bool:

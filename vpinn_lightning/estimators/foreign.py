@@ -13,6 +13,7 @@ from vpinn_lightning.estimators.bounds import (
     affordable_degree,
     certify_subject,
 )
+from vpinn_lightning.estimators.certificate import lift_of
 from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.hidden import resolve_features
@@ -27,8 +28,6 @@ from vpinn_lightning.estimators.regularity import (
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field
-from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.topology import Mesh
@@ -36,9 +35,6 @@ from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import PointValue
-from vpinn_lightning.trial.carried import CarriedPart
-from vpinn_lightning.trial.constraints import Constraints
-from vpinn_lightning.trial.lift import Blending
 from vpinn_lightning.trial.solution import Solution
 
 DISCONTINUOUS = (
@@ -103,7 +99,7 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
         return replace(
             Certificate.declined(mesh, reason), outputs=_outputs(problem, Subject(field), None)
         )
-    subject = Subject(field, _lift(problem, field), is_foreign=True)
+    subject = Subject(field, lift_of(problem, field), is_foreign=True)
     for by_parts in (False,) if is_singular else (True, False):
         certificate, fine = certify_subject(problem, replace(subject, by_parts=by_parts))
         if certificate.reason is not None:
@@ -135,7 +131,7 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
 
     It may have been trained on other Dirichlet data, so it is lifted like any other function.
     """
-    subject = Subject(solution.field, _lift(problem, solution.field))
+    subject = Subject(solution.field, lift_of(problem, solution.field))
     if reason := missing_singular_part(problem, solution.field):
         return replace(
             Certificate.declined(problem.mesh, reason), outputs=_outputs(problem, subject, None)
@@ -161,10 +157,7 @@ def _outputs(
     if error is None or (
         subject.is_foreign and any(has_spike_at(mesh, at, function) for at in points)
     ):
-        bare = CarriedPart.of(problem) or Polynomial(
-            LagrangeSpace(mesh, 1), np.zeros(len(mesh.points))
-        )
-        subject, doubt = Subject(bare, _lift(problem, bare)), 0.0
+        subject, doubt = Subject.bare(problem), 0.0
         degree, _ = affordable_degree(mesh.dim, len(mesh))
         error = estimate_hierarchically(problem, subject.with_lift, degree).error_field
     intervals = certify_outputs(
@@ -174,14 +167,6 @@ def _outputs(
         output.name: interval.numbers()
         for output, interval in zip(problem.outputs, intervals, strict=True)
     }
-
-
-def _lift(problem: Problem, field: Field) -> Field | None:
-    """Return the lift that gives a continuous field its Dirichlet data, and makes it periodic."""
-    if not (len(problem.dirichlet_facets) or problem.mesh.seams):
-        return None
-    form = WeakForm(problem, AUDIT.foreign_form_precision)
-    return Blending(Constraints.of(problem).with_one_head(), form)(field)
 
 
 def _nested(coarse: Mesh, fine: Mesh) -> Refinement | None:

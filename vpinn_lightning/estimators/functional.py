@@ -19,7 +19,9 @@ from vpinn_lightning.estimators.singularities import singular_loads
 from vpinn_lightning.fem.fields import Field, Sample, smooth_pieces
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import Polynomial
+from vpinn_lightning.fem.operators import Stiffness
 from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.policies import CERTIFICATE
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.model import Problem
@@ -35,6 +37,9 @@ class Density:
     u: Sample
     scalar: Array
     vector: Array | None = None
+    is_weak: bool = True
+    """Whether it is the law's own integrand, which holds for any v. One that has been integrated by
+    parts, or has the field of a point load, holds only for those that vanish where u is given."""
 
     def after_adding(self, phi: Polynomial) -> "Density":
         """Return the residual of u + phi, which for a linear law is this one less a(phi, .)."""
@@ -67,20 +72,26 @@ class Functional(NamedTuple):
     cells: list[CellResidual]
     facets: Array
     """The values of j on every facet, at the points of the form's facet rule."""
+    absorption: Array
+    """The least weight of v^2 in the energy, among those points of each facet."""
 
     @classmethod
     def of(cls, form: WeakForm, densities: Iterable[Density]) -> "Functional":
         """Gather the densities that were sampled with a form."""
         mesh = form.problem.mesh
         on_cells, on_facets = [], np.zeros((len(mesh.facets), len(form.facet_rule.weights)))
+        absorption = np.zeros(len(mesh.facets))
         for density in densities:
             block, law, vector = density.block, density.law, density.vector
             if law is not None and vector is not None:
                 on_cells.append(CellResidual(block, density.scalar, vector, law.diffusion))
-            else:
-                np.add.at(on_facets, mesh.cell_facets[block.cells, block.side], density.scalar)
+                continue
+            facets = mesh.cell_facets[block.cells, block.side]
+            np.add.at(on_facets, facets, density.scalar)
+            if law is not None:
+                np.add.at(absorption, facets, law.absorption.min(axis=1))
         on_facets[mesh.axis_facets] = 0
-        return cls(on_cells, on_facets)
+        return cls(on_cells, on_facets, absorption)
 
 
 def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Iterator[Density]:
@@ -101,7 +112,7 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
         scalar, vector = _by_parts(problem, block, law, u) if curvature else law.residual_density(u)
         for load in loads:
             scalar, vector = map(np.add, (scalar, vector), load.densities(block))
-        yield Density(block, law, u, scalar, vector)
+        yield Density(block, law, u, scalar, vector, is_weak=not (curvature or loads))
 
     crossed = problem.free_facets if loads or not curvature else _kinked_facets(problem, field)
     for block in form.facet_blocks(crossed) if curvature or loads else ():
@@ -112,7 +123,21 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
             scalar = scalar - _is_smooth(problem, block) * conormal_flux(
                 problem, block, u, u.smooth_gradient
             )
-        yield Density(block, None, u, scalar)
+        yield Density(block, None, u, scalar, is_weak=False)
+
+
+def suits_integration_by_parts(problem: Problem) -> bool:
+    """Return whether a residual is the better for being integrated by parts.
+
+    That takes the flux out of G and into r and j. Across a thin cell those have large constants.
+    In a very stiff one they cancel only in their sum, whose rounding acts as a source.
+    """
+    mesh = problem.mesh
+    suited = 1.0 if mesh.frames is None else np.linalg.cond(mesh.frames)  # to an anisotropic mu
+    if (mesh.aspect_ratios / suited).max() > CERTIFICATE.greatest_aspect:
+        return False
+    stiffness = Stiffness(problem, WeakForm(problem, 1).terms)
+    return stiffness.greatest <= CERTIFICATE.greatest_contrast * stiffness.least
 
 
 def _kinked_facets(problem: Problem, field: Field) -> Indices:

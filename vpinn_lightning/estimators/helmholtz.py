@@ -168,7 +168,7 @@ def _detuning(equation: ResidualEquation) -> float | None:
                 (density.block, Law.on_facets(weight, 0 * weight, 0 * weight, space.mesh.dim))
             )
     mass = space.assemble(cell_matrices(space, terms))
-    start = solver.space.expand(np.random.default_rng(0).standard_normal(solver.matrix.shape[0]))
+    start = solver.space.expand(np.random.default_rng(0).standard_normal(solver.space.free.sum()))
     if not solver.space.gather(mass @ start).any():
         return inf
     operator = LinearOperator(

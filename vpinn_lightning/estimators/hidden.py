@@ -16,7 +16,6 @@ from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.functional import Density
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.majorant import least_diffusion
-from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
@@ -124,11 +123,12 @@ class HiddenResidual:
     def __add__(self, other: "HiddenResidual") -> "HiddenResidual":
         return HiddenResidual(self.cells + other.cells, self.masses + other.masses)
 
-    def dual_norm(self, problem: Problem, solver: Solver) -> float:
-        """Return its dual energy norm. That of the masses comes from a P1 solve."""
-        mesh = problem.mesh
+    def dual_norm(self, mesh: Mesh, dual_norm_on_hats: Callable[[Array], float]) -> float:
+        """Return its dual energy norm, given that of loads on the hat functions."""
+        if not self.cells.any():
+            return 0.0
         on_hats = np.bincount(mesh.cells.ravel(), self.masses.repeat(mesh.dim + 1) / (mesh.dim + 1))
-        return float(np.linalg.norm(self.cells)) + solver.p1_dual_norm(on_hats)
+        return float(np.linalg.norm(self.cells)) + dual_norm_on_hats(on_hats)
 
 
 def hidden_lift(problem: Problem) -> Array:

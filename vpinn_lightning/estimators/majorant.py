@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, scatter_sum
+from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.estimators.equilibration import RaviartThomas, equilibrate
 from vpinn_lightning.estimators.functional import CellResidual, Functional
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
@@ -23,9 +23,10 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.quadrature import Rule, facet_weights
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import ENCLOSURE
-from vpinn_lightning.problem.enclosures import minimize
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
+from vpinn_lightning.problem.enclosures import Encloser, minimize
 from vpinn_lightning.problem.law import Diffusion, dot
+from vpinn_lightning.problem.materials import Robin
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.sampling import near_vertices
 
@@ -92,7 +93,9 @@ class Majorant:
     overlaps: Array
     """The product of G + tau with that of the first functional that was bounded along with it."""
     imbalance: Array
-    """What rounding left of the facets' means, which the argument takes as zero, by vertex."""
+    """What rounding left of the means, which the argument takes as zero, by vertex."""
+    facet_constants: Array
+    """What takes the norm of j on each facet (cells, d + 1) to its share of the dual norm."""
     diffusion: CellDiffusion
     flux: Array
     """The coefficients (cells, basis) of the equilibrated flux tau."""
@@ -119,16 +122,19 @@ def bound_dual_norms(
 
     The functionals must have been sampled with `form`.
     """
-    mesh, dirichlet = form.problem.mesh, form.problem.dirichlet_facets
-    diffusion = CellDiffusion.of(form.problem, functionals[0].cells)
+    problem, mesh = form.problem, form.problem.mesh
+    diffusion = CellDiffusion.of(problem, functionals[0].cells)
     element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
     if mesh.seams:
         functionals = [
             balanced_across_seams(form, degree, own, diffusion.mean) for own in functionals
         ]
-    taus = equilibrate(mesh, element, functionals, rule, dirichlet, diffusion.resistivity)
+    absorption = np.minimum(functionals[0].absorption, _least_robin_coefficient(problem))
+    is_stiff = _is_stiff(mesh, diffusion, absorption)
+    open_facets = np.union1d(problem.dirichlet_facets, np.flatnonzero(is_stiff))
+    taus = equilibrate(mesh, element, functionals, rule, open_facets, diffusion.resistivity)
 
-    energies, overlaps, oscillations = np.zeros((3, len(functionals), len(mesh)))
+    energies, overlaps, oscillations, means = np.zeros((4, len(functionals), len(mesh)))
     for parts in zip(*(functional.cells for functional in functionals), strict=True):
         for number, (block, scalar, vector, own_diffusion) in enumerate(parts):
             values, divergence = element.sample(mesh, taus[number], block)
@@ -138,21 +144,20 @@ def bound_dual_norms(
             energies[place] = block.integrate(own_diffusion.complementary_energy_density(flux))
             overlaps[place] = block.integrate(dot(flux, first_gradient))
             oscillations[place] = np.sqrt(block.square(scalar + divergence))
-    oscillations *= poincare_constants(mesh)
+            means[place] = block.integrate(scalar + divergence)
+    oscillations *= poincare_constants(mesh) / np.sqrt(diffusion.least)
 
     weights, majorants = facet_weights(mesh, rule), []
-    facet_constants = _facet_shares(mesh, diffusion) * trace_constants(mesh)
+    constants, is_absorbed = _facet_constants(mesh, diffusion, absorption, is_stiff)
     for number, functional in enumerate(functionals):
         on_facets = functional.facets - normal_jumps(mesh, element, taus[number], rule)
-        on_facets[dirichlet] = 0
+        on_facets[problem.dirichlet_facets] = 0
         facet_norms = np.sqrt((weights * on_facets**2).sum(axis=1))[mesh.cell_facets]
-        total = oscillations[number] + (facet_constants * facet_norms).sum(axis=1)
-        means = (weights * on_facets).sum(axis=1)
-        imbalance = np.bincount(mesh.facets.ravel(), (means / mesh.dim).repeat(mesh.dim))
-        total /= np.sqrt(diffusion.least)
-        majorants.append(
-            Majorant(energies[number], total, overlaps[number], imbalance, diffusion, taus[number])
-        )
+        total = oscillations[number] + (constants * facet_norms).sum(axis=1)
+        facet_means = (weights * on_facets).sum(axis=1) * ~is_absorbed
+        imbalance = _on_vertices(mesh.facets, facet_means) + _on_vertices(mesh.cells, means[number])
+        parts = energies[number], total, overlaps[number], imbalance
+        majorants.append(Majorant(*parts, constants, diffusion, taus[number]))
     return majorants
 
 
@@ -164,7 +169,44 @@ def normal_jumps(mesh: Mesh, element: RaviartThomas, tau: Array, rule: Rule) -> 
     return coefficients @ orthonormal_basis(element.degree, rule.barycentric).T
 
 
-def _facet_shares(mesh: Mesh, diffusion: CellDiffusion) -> Array:
-    """Share each facet's oscillation between its cells. The better conductor takes more of it."""
-    claims = diffusion.least[:, None].repeat(mesh.dim + 1, axis=1)
-    return claims / scatter_sum(mesh.cell_facets, claims, len(mesh.facets))[mesh.cell_facets]
+def _on_vertices(simplices: Indices, amounts: Array) -> Array:
+    """Share out an amount on each simplex among its vertices."""
+    size = simplices.shape[1]
+    return np.bincount(simplices.ravel(), (amounts / size).repeat(size))
+
+
+def _least_robin_coefficient(problem: Problem) -> Array:
+    """Return a lower bound of alpha on each facet, from its enclosure. A callable's is 0."""
+    mesh, least = problem.mesh, np.zeros(len(problem.mesh.facets))
+    for number, condition in enumerate(problem.conditions):
+        if isinstance(condition, Robin) and condition.coefficient.tree != 0:
+            facets = np.flatnonzero(problem.facet_conditions == number)
+            enclose = Encloser(mesh.points[mesh.facets[facets]])
+            least[facets] = np.fmax(enclose(condition.coefficient.tree).range.low, 0)
+    least[mesh.axis_facets] = 0
+    return least
+
+
+def _is_stiff(mesh: Mesh, diffusion: CellDiffusion, absorption: Array) -> Mask:
+    """Return the facets whose absorption holds u so firmly that any flux may cross them."""
+    conductances = diffusion.mean[:, None] / mesh.heights
+    beside = np.bincount(mesh.cell_facets.ravel(), conductances.ravel())
+    return absorption > CERTIFICATE.stiff_robin * beside
+
+
+def _facet_constants(
+    mesh: Mesh, diffusion: CellDiffusion, absorption: Array, is_stiff: Mask
+) -> tuple[Array, Mask]:
+    """Return the `facet_constants` of a majorant, and the facets whose absorption gives them.
+
+    The trace inequality bounds v on a facet from either cell, and the one with the smaller constant
+    takes more of it. A Robin term of the energy bounds v there directly, and its mean too.
+    """
+    traces = trace_constants(mesh) / np.sqrt(diffusion.least)[:, None]
+    claims = np.bincount(mesh.cell_facets.ravel(), traces.ravel() ** -2)
+    constants = 1 / (traces * claims[mesh.cell_facets])
+    is_absorbed = is_stiff | (absorption > claims)
+    constants[is_absorbed[mesh.cell_facets]] = 0
+    holders = tuple(own[is_absorbed] for own in mesh.facet_sides)
+    constants[holders] = absorption[is_absorbed] ** -0.5
+    return constants, is_absorbed

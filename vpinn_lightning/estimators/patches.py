@@ -7,9 +7,11 @@ outflows through each facet at the vertex add up to `demand`, and that through t
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.clock import check_time
+from vpinn_lightning.fem.operators import factorize_reduced, shifted
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import RESOURCES
@@ -47,10 +49,13 @@ class Patches:
         self.starts = np.cumsum(self.counts) - self.counts
         self.fixed = np.isin(slots[:, 1], dirichlet)[:, None].repeat(modes, axis=1)
         # With no Dirichlet facet, lambda is known only up to a multiple of the measure's weight.
+        # It is held in the best conductor, whose own rounding would otherwise leak.
         floating = np.bincount(slots[:, 0], self.fixed[:, 0]) == 0
-        densities = mesh.density(mesh.points)[mesh.facets[slots[:, 1]]].sum(axis=1)
-        anchors = np.lexsort((-densities, slots[:, 0]))[self.starts[floating]]
-        self.fixed[anchors[densities[anchors] > 0], 0] = True
+        diagonal = np.einsum("nii->ni", compliance)[:, ::modes]
+        conductances = np.bincount(mesh.cell_facets.ravel(), diagonal.ravel())
+        conductances[mesh.axis_facets] = 0
+        anchors = np.lexsort((-conductances[slots[:, 1]], slots[:, 0]))[self.starts[floating]]
+        self.fixed[anchors[~np.isin(slots[anchors, 1], mesh.axis_facets)], 0] = True
         if dim == 1 and mesh.is_revolved:  # at the axis, that multiple lives on the rim alone
             self.compliance = compliance + SHIFT * np.einsum("nii->n", compliance)[
                 :, None, None
@@ -108,6 +113,29 @@ class Patches:
         inner = solution.reshape(-1, modes, sides)[rows].reshape(len(cells), -1, sides)
         outer = rim[..., inner_size:] - rim[..., :inner_size] @ inner
         self.multipliers[cells[:, None], corners[:, None], order] = np.hstack([outer, inner])
+
+
+def multipliers_of_whole_mesh(
+    mesh: Mesh, compliance: Array, outflow: Array, demand: Array, dirichlet: Indices
+) -> Array:
+    """Return the multipliers for the arguments of `Patches`, with all the mesh as one patch.
+
+    That is the hybridised mixed method, and gives the best flux of all. It is for meshes with
+    slender cells, on which the sum of the patches' fluxes is too large by their aspect ratio.
+    """
+    modes, sides = demand.shape[-2:]
+    unknowns = (mesh.cell_facets[..., None] * modes + np.arange(modes)).reshape(len(mesh), -1)
+    size, is_free = demand.size // (mesh.dim * sides), np.ones(len(mesh.facets), dtype=bool)
+    is_free[dirichlet] = False
+    free = np.flatnonzero(is_free.repeat(modes))
+    rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
+    entries = compliance.ravel(), (rows.ravel(), columns.ravel())
+    matrix = sparse.coo_array(entries, shape=(size, size)).tocsr()[free][:, free]
+    rhs = scatter_sum(unknowns, outflow.sum(axis=1), size) - demand.sum(axis=1).reshape(size, sides)
+    solve, multipliers = factorize_reduced(shifted(matrix)), np.zeros((size, sides))
+    for _ in range(2):  # the second pass takes back what the shift has let leak
+        multipliers[free] += solve(rhs[free] - matrix @ multipliers[free])
+    return multipliers[unknowns]
 
 
 def _solve_free(matrices: Array, rhs: Array, free: Mask) -> Array:

@@ -8,14 +8,17 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.audit import Audit, Moments, audit_bracket, finer_moments
 from vpinn_lightning.estimators.bracket import Bracket, bracket, energies
 from vpinn_lightning.estimators.certificate import Certificate, Subject
+from vpinn_lightning.estimators.constants import is_solved_by_constant
 from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.hidden import resolve_features
+from vpinn_lightning.estimators.theorem import widened_bounds
+from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import AUDIT, CERTIFICATE, ENCLOSURE
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
 from vpinn_lightning.problem.functions import describe_point
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.threads import both
@@ -25,7 +28,7 @@ from vpinn_lightning.threads import both
 class Round:
     """The theorem's bounds on one mesh, with their audit."""
 
-    mesh: Mesh
+    problem: Problem
     bounds: Bracket
     audit: Audit
     phi: Polynomial
@@ -41,10 +44,15 @@ class Round:
             LagrangeSpace(problem.mesh, degree),
         )
 
-        def theorem() -> tuple[ResidualEquation, Polynomial, Bracket]:
+        def theorem() -> tuple[ResidualEquation, Unseen, Bracket]:
             equation = ResidualEquation(form, space, subject.with_lift, by_parts=subject.by_parts)
             phi = Polynomial(space, equation.solve(CERTIFICATE.solver_tolerance))
-            return equation, phi, bracket(equation, subject.lift, phi.coefficients)
+            left = equation.after_adding(phi.coefficients)
+            return (
+                equation,
+                Unseen(problem, left, phi),
+                bracket(equation, subject.lift, phi.coefficients, left),
+            )
 
         def second_rule() -> Moments | None:
             return None if problem.nonlinear else finer_moments(form, subject, degree)
@@ -52,17 +60,12 @@ class Round:
         first, second = (
             both(theorem, second_rule) if subject.suits_threads else (theorem(), second_rule())
         )
-        equation, phi, bounds = first
-        audit = audit_bracket(equation, bounds, subject, phi, second)
+        equation, unseen, bounds = first
+        audit, phi = audit_bracket(equation, bounds, subject, unseen, second), unseen.added
         if problem.nonlinear:
-            left = (
-                np.linalg.norm(bounds.remainder.indicators)
-                + audit.quadrature_error
-                + audit.hidden_error
-            )
-            _, energy = energies(problem, equation.after_adding(phi.coefficients), phi, None)
-            equation.check_limits(phi.coefficients, float(left / (energy**0.5 or np.inf)))
-        return cls(problem.mesh, bounds, audit, phi)
+            norm = energies(problem, unseen.densities, phi, None)[1] ** 0.5 or np.inf
+            equation.check_limits(phi.coefficients, audit.remainder.widened / norm)
+        return cls(problem, bounds, audit, phi)
 
     @classmethod
     def precise_enough(cls, problem: Problem, subject: Subject, degree: int) -> "Round":
@@ -80,9 +83,8 @@ class Round:
 
     @property
     def widened_upper(self) -> float:
-        """The upper bound, with the audit's margins for quadrature and for hidden features."""
-        margin = AUDIT.safety_factor * self.audit.quadrature_error + self.audit.hidden_error
-        return self.bounds.upper + margin
+        """The upper bound, with the audit's margins."""
+        return self.bounds.upper + self.audit.remainder.margin
 
     def only_bears_out(self, earlier: "Round") -> bool:
         """Return whether this round agrees with an earlier one, but gives no better bound.
@@ -100,20 +102,16 @@ class Round:
         )
 
     @property
-    def noise(self) -> float:
-        """The size below which refining cannot lower a gap or a disagreement."""
-        return AUDIT.noise_in_bounds * self.audit.rounding_error
-
-    @property
     def is_resolved(self) -> bool:
         """Whether the two quadrature rules agree well enough for a bound to be claimed."""
-        upper = self.bounds.upper + self.audit.hidden_error
-        greatest = AUDIT.greatest_quadrature_error * upper + self.noise
-        return bool(self.audit.quadrature_error <= greatest)
+        return bool(self.audit.remainder.is_resolved(self.bounds.upper))
 
     def with_features_resolved(self, problem: Problem, most_cells: int) -> tuple[Problem, Indices]:
         """Refine where the data hide much of the bound, and return each cell's parent as well."""
-        hidden, upper = self.audit.hidden_error, self.bounds.upper + self.noise
+        hidden, upper = (
+            self.audit.remainder.hidden_error,
+            self.bounds.upper + self.audit.remainder.noise,
+        )
         if hidden <= ENCLOSURE.accepted_margin * upper:
             return problem, np.arange(len(problem.mesh))
         reduction = ENCLOSURE.wanted_margin * upper / hidden
@@ -128,11 +126,11 @@ class Round:
     def loose_cells(self) -> Mask:
         """Return the cells whose refinement would bring the two bounds closer together."""
         bounds, audit = self.bounds, self.audit
-        marked = np.zeros(len(self.mesh), dtype=bool)
-        wanted = CERTIFICATE.wanted_quadrature_error * bounds.upper + audit.rounding_error
-        if audit.quadrature_error > wanted:
+        marked, remainder = np.zeros(len(self.problem.mesh), dtype=bool), audit.remainder
+        wanted = CERTIFICATE.wanted_quadrature_error * bounds.upper + remainder.rounding_error
+        if remainder.quadrature_error + remainder.imbalance > wanted:
             marked |= mark_bulk(audit.disagreement, CERTIFICATE.bulk)
-        if bounds.upper > CERTIFICATE.tight_ratio * bounds.lower + self.noise:
+        if bounds.upper > CERTIFICATE.tight_ratio * bounds.lower + remainder.noise:
             marked |= mark_bulk(bounds.remainder.indicators, CERTIFICATE.bulk)
         return marked
 
@@ -143,24 +141,31 @@ class Round:
         """
         bounds, audit = self.bounds, self.audit
         if not self.is_resolved:
-            return Certificate.declined(original, unresolved_reason(self.mesh, audit.disagreement))
-        margin = AUDIT.safety_factor * audit.quadrature_error + audit.rounding_error
-        margin += AUDIT.relative_rounding * bounds.upper
-        margin += audit.hidden_error + float(np.linalg.norm(in_lift))
-        upper, lower = bounds.upper + margin, max(bounds.lower - margin, 0.0)
+            reason = unresolved_reason(self.problem, audit.disagreement)
+            return Certificate.declined(original, reason)
+        hidden_error = audit.remainder.hidden_error + float(np.linalg.norm(in_lift))
+        remainder = audit.remainder._replace(hidden_error=hidden_error)
+        lower, upper = map(float, widened_bounds(bounds.lower, bounds.upper, remainder))
+
         indicators = gather_indicators(np.hypot(bounds.indicators, audit.hidden), ancestors)
         indicators = np.hypot(indicators, in_lift)
         indicators *= upper / (np.linalg.norm(indicators) or 1)
         relative = upper / bounds.function_norm if bounds.function_norm > 0 else np.inf
-        if max(upper, bounds.function_norm) <= AUDIT.noise_in_function * audit.rounding_error:
-            relative = 0.0  # the solution is a constant, and was found to rounding
+        if remainder.may_be_constant(upper, bounds.function_norm) and is_solved_by_constant(
+            self.problem
+        ):
+            relative = 0.0
         return Certificate(upper, lower, relative, indicators)
 
 
-def unresolved_reason(mesh: Mesh, disagreement: Array) -> str:
+def unresolved_reason(problem: Problem, disagreement: Array) -> str:
     """Return why nothing is claimed where two rules disagree by this much on each cell."""
-    where = describe_point(mesh.centroids[np.argmax(disagreement)])
-    return (
-        f"the integrals are not resolved near {where}, where two quadrature rules disagree. "
-        "Refine the mesh there, and give any jump in the data a region of its own"
-    )
+    cell = int(np.argmax(disagreement))
+    where = describe_point(problem.mesh.centroids[cell])
+    start = f"the integrals are not resolved near {where}, where two quadrature rules disagree"
+    if problem.has_constant_data_on(cell):
+        return (
+            f"{start}. The data are constant there, so the function itself varies too fast for "
+            "the cells. Give the mesh smaller cells there"
+        )
+    return f"{start}. Refine the mesh there, and give any jump in the data a region of its own"

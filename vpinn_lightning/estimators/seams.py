@@ -14,8 +14,8 @@ from vpinn_lightning.estimators.functional import Functional
 from vpinn_lightning.estimators.projection import project
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, orthonormal_basis
+from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.quadrature import Rule, facet_weights
-from vpinn_lightning.fem.solvers import factorize_reduced
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
 
@@ -61,7 +61,7 @@ def balanced_across_seams(
     nodal = _least_linear_flux(form, conductances, weights[twins[:, 0]], on_hats)
     linear = np.stack([nodal @ rule.barycentric.T, np.zeros(weights[twins[:, 0]].shape)], axis=1)
     jumps[twins] += linear - across_seams(mesh, 1, rule, linear)
-    return Functional(residual.cells, jumps)
+    return residual._replace(facets=jumps)
 
 
 def _normal_traces(mesh: Mesh, degree: int, rule: Rule, residual: Functional) -> Array:

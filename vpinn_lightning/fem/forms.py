@@ -120,7 +120,12 @@ class WeakForm:
 
     def energy(self, space: LagrangeSpace) -> Array:
         """Return the cell matrices of the energy product, made definite where a is not coercive."""
-        return cell_matrices(space, ((block, law.energy_law()) for block, law in self.terms))
+        return cell_matrices(space, self.energy_terms)
+
+    @property
+    def energy_terms(self) -> list[Term]:
+        """The terms of that product."""
+        return [(block, law.energy_law()) for block, law in self.terms]
 
 
 class LinearizedForm(WeakForm):
@@ -191,11 +196,11 @@ def cell_matrices(space: LagrangeSpace, terms: Iterable[Term]) -> Array:
     The law's tangent is pulled back to the reference simplex. Each of its entries then multiplies a
     product of reference derivatives that all cells share, so one matrix product serves a block.
     """
-    mesh, count = space.mesh, len(space.nodes)
-    matrices = np.zeros((len(mesh), count, count))
+    count = len(space.nodes)
+    matrices = np.zeros((len(space.mesh), count, count))
     for block, law in terms:
         table = lagrange_basis(space.degree, block.barycentric)
-        weights = _reference_tangent(law, mesh.barycentric_gradients[block.cells, 1:])
+        weights = _reference_tangent(law, space.gradient_maps[block.cells])
         weights *= block.weights[:, None, None]
         for a, b in np.argwhere(weights.any(axis=(0, 3))):
             products = (table[a, :, :, None] * table[b, :, None, :]).reshape(table.shape[1], -1)

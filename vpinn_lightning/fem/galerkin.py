@@ -7,15 +7,14 @@ linearisation. It is never part of an answer.
 from contextlib import suppress
 
 import numpy as np
-from scipy import sparse
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import UnsolvedError
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.solvers import Solve, factorize
+from vpinn_lightning.fem.operators import Operator, Solve
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.law import Diffusion, Law
 from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
@@ -33,9 +32,8 @@ def galerkin_solution(form: WeakForm, space: LagrangeSpace, data: Array) -> Arra
     """Return the coefficients of the solution, given those of its Dirichlet data."""
     if form.problem.nonlinear:
         return _SteadyState(form, space).solve(data)
-    matrix = space.assemble(form.operator(space))
-    solve = factorize(matrix, ConstrainedSpace(form.problem, space))
-    rest = solve(form.load(space) - matrix @ data)
+    operator = Operator(ConstrainedSpace(form.problem, space), form.terms)
+    rest = operator.solve_whole(form.load(space) - operator.functional(data))
     return data + form.normalized(Polynomial(space, rest)).coefficients
 
 
@@ -49,20 +47,15 @@ class _SteadyState:
 
     def __init__(self, form: WeakForm, space: LagrangeSpace) -> None:
         self.form, self.space = form, space
-        self.constrained, mesh = ConstrainedSpace(form.problem, space), space.mesh
-        capacities = (
-            (
-                block,
-                Law.symmetric(
-                    Diffusion(0 * block.weights), law.diffusion.mean_eigenvalue, mesh.dim
-                ),
-            )
-            for block, law in form.cell_terms
-        )
-        self.mass: sparse.csr_array = (
-            space.assemble(cell_matrices(space, capacities)) / mesh.extent**2
-        )
-        """The mass matrix, weighted so that diffusion crosses the domain in a time of 1."""
+        self.constrained = ConstrainedSpace(form.problem, space)
+
+    def _inertia(self, duration: float) -> Operator:
+        """Return the mass term of a time step. Diffusion crosses the domain in a time of 1."""
+        mesh, terms = self.space.mesh, []
+        for block, law in self.form.cell_terms:
+            rate = law.diffusion.mean_eigenvalue / (mesh.extent**2 * duration)
+            terms.append((block, Law.symmetric(Diffusion(0 * rate), rate, mesh.dim)))
+        return Operator(self.constrained, terms)
 
     def solve(self, data: Array) -> Array:
         """Return the coefficients of a solution with these Dirichlet data, or say why not."""
@@ -99,23 +92,22 @@ class _SteadyState:
         assert problem.nonlinear is not None
         is_free = space.off_facets(problem.dirichlet_facets)
         u = np.where(is_free, problem.nonlinear.reference, data)
-        energy = space.assemble(self.form.energy(space))
-        return u - factorize(energy, self.constrained)(energy @ (u - problem.nonlinear.reference))
+        energy = Operator(self.constrained, self.form.energy_terms)
+        return u - energy.solve_whole(energy.functional(u - problem.nonlinear.reference))
 
     def _step(self, before: Array, duration: float) -> Array:
         """Return the state after a backward Euler step. An infinite one ends in a steady state."""
-        space, terms = self.space, self.form.terms
+        space, terms, inertia = self.space, self.form.terms, self._inertia(duration)
 
         def residual(u: Array) -> Array:
-            total = self.form.point_load(space) - self.mass @ (u - before) / duration
+            total = self.form.point_load(space) - inertia.functional(u - before)
             for block, law in terms:
                 total += space.test(block, *law.residual_density(space.sample(u, block)))
             return total
 
         def tangent(u: Array) -> Solve:
-            laws = ((block, law.linearized(space.sample(u, block))) for block, law in terms)
-            matrix = space.assemble(cell_matrices(space, laws))
-            return factorize(matrix + self.mass / duration, self.constrained)
+            laws = [(block, law.linearized(space.sample(u, block))) for block, law in terms]
+            return Operator(self.constrained, [*laws, *inertia.terms]).solve_whole
 
         return newton(
             residual,

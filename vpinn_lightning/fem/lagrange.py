@@ -1,6 +1,7 @@
 """Continuous piecewise polynomials of any degree on a simplex mesh."""
 
 import atexit
+import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import comb
@@ -135,32 +136,45 @@ class LagrangeSpace:
         free[self.orbits[self.facet_dofs(facets)]] = False
         return free[self.orbits]
 
+    @cached_property
+    def gradient_maps(self) -> Array:
+        """The matrices (cells, d, d) that take a row of reference derivatives to a gradient."""
+        return self.mesh.barycentric_gradients[:, 1:]
+
+    def with_gradient_maps(self, maps: Array) -> "LagrangeSpace":
+        """Return the same space, whose forms take their gradients by other maps."""
+        space = copy.copy(self)
+        vars(space)["gradient_maps"] = maps
+        return space
+
     def basis(self, block: Block) -> Array:
         """Return the jets of each cell's basis functions on a block, (n, q, nodes, 1 + d)."""
         table = lagrange_basis(self.degree, block.barycentric)
-        gradients = np.einsum(
-            "aqi,nad->nqid",
-            table[1:],
-            self.mesh.barycentric_gradients[block.cells, 1:],
-            optimize=True,
-        )
+        maps = self.gradient_maps[block.cells]
+        gradients = np.einsum("aqi,nad->nqid", table[1:], maps, optimize=True)
         values = np.broadcast_to(table[0, :, :, None], (*gradients.shape[:3], 1))
         return np.concatenate([values, gradients], axis=-1)
 
     def sample(self, coefficients: Array, block: Block) -> Sample:
         """Return the function with these coefficients on a block."""
-        table = lagrange_basis(self.degree, block.barycentric)
-        jet = coefficients[self.dofs[block.cells]] @ table.swapaxes(1, 2)
-        inverse = self.mesh.barycentric_gradients[block.cells, 1:]
-        return Sample(jet[0], np.moveaxis(jet[1:], 0, -1) @ inverse)
+        return self.sample_by_cell(coefficients[self.dofs[block.cells]], block)
+
+    def sample_by_cell(self, coefficients: Array, block: Block) -> Sample:
+        """Return a function that has its own coefficients (n, nodes) on each cell of a block."""
+        levels, rises = _levels_and_rises(coefficients)
+        jet = rises @ lagrange_basis(self.degree, block.barycentric).swapaxes(1, 2)
+        return Sample(
+            levels + jet[0], np.moveaxis(jet[1:], 0, -1) @ self.gradient_maps[block.cells]
+        )
 
     def test(self, block: Block, scalar: Array, vector: Array | None = None) -> Array:
         """Return the block's integral of  scalar v + vector . grad v  for each basis function."""
         table = lagrange_basis(self.degree, block.barycentric)
         local = (block.weights * scalar) @ table[0]
         if vector is not None:
-            inverse = self.mesh.barycentric_gradients[block.cells, 1:]
-            pulled = inverse @ (block.weights[..., None] * vector).swapaxes(1, 2)
+            pulled = self.gradient_maps[block.cells] @ (block.weights[..., None] * vector).swapaxes(
+                1, 2
+            )
             local += pulled.reshape(len(local), -1) @ table[1:].reshape(-1, local.shape[1])
         return np.bincount(self.dofs[block.cells].ravel(), local.ravel(), self.size)
 
@@ -200,14 +214,23 @@ class Polynomial:
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         mesh = self.space.mesh
         barycentric = mesh.barycentric(points, cells)
-        local = self.coefficients[self.space.dofs[cells]]
+        levels, rises = _levels_and_rises(self.coefficients[self.space.dofs[cells]])
         jet = np.empty((mesh.dim + 1, *points.shape[:2]))
         # Rules repeat from cell to cell, and then one table serves them all.
         if (rule := _common_rule(mesh, cells, barycentric)) is not None:
-            jet[:] = local @ lagrange_basis(self.space.degree, rule).swapaxes(1, 2)
+            jet[:] = rises @ lagrange_basis(self.space.degree, rule).swapaxes(1, 2)
         else:
-            jet[:] = (lagrange_basis(self.space.degree, barycentric) @ local[..., None])[..., 0]
-        return Sample(jet[0], np.moveaxis(jet[1:], 0, -1) @ mesh.barycentric_gradients[cells, 1:])
+            jet[:] = (lagrange_basis(self.space.degree, barycentric) @ rises[..., None])[..., 0]
+        gradient = np.moveaxis(jet[1:], 0, -1) @ self.space.gradient_maps[cells]
+        return Sample(levels + jet[0], gradient)
+
+
+def _levels_and_rises(coefficients: Array) -> tuple[Array, Array]:
+    """Return each cell's first coefficient, and its coefficients less that one.
+
+    A gradient that is taken of those differences does not see the rounding of a large level.
+    """
+    return coefficients[:, :1], coefficients - coefficients[:, :1]
 
 
 def _common_rule(mesh: Mesh, cells: Indices, barycentric: Array) -> Array | None:

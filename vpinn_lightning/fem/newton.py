@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.solvers import Solve
+from vpinn_lightning.fem.operators import Solve
 from vpinn_lightning.policies import NONLINEAR
 
 
@@ -41,14 +41,17 @@ def newton(
 
     def step_from(point: Array, solve: Solve) -> Array:
         values = residual(point)
-        return solve(values) if np.isfinite(values).all() else np.full(len(point), np.inf)
+        try:
+            return solve(values) if np.isfinite(values).all() else np.full(len(point), np.inf)
+        except InputError:  # the Jacobian is singular
+            raise NotConvergedError(point) from None
 
     solve = None
     with np.errstate(all="ignore"):
         for _ in range(NONLINEAR.most_newton_steps):
             check_time()
             if is_fresh := solve is None:
-                solve = _factorized(factorize, x)
+                solve = factorize(x)
                 step = step_from(x, solve)
             assert solve is not None
             size, whole = _norm(step), scale + _norm(x)
@@ -103,13 +106,6 @@ def _with_line_search(
                 else brentq(descent, 0, 1, rtol=NONLINEAR.line_tolerance, disp=False)
             )
     return x
-
-
-def _factorized(factorize: Callable[[Array], Solve], x: Array) -> Solve:
-    try:
-        return factorize(x)
-    except InputError:  # the Jacobian is singular
-        raise NotConvergedError(x) from None
 
 
 def _norm(vector: Array) -> float:

@@ -30,7 +30,8 @@ def holding_cells(mesh: Mesh, point: Array, tolerance: float) -> Indices:
     size, height = max(mesh.extent, np.abs(mesh.bounds).max()), mesh.heights[depths.argmax()].min()
     if np.isfinite(tolerance) and -nearest > min(tolerance * size, OUTPUTS.outside_share * height):
         return cells[:0]
-    holders = cells[depths >= 2 * (nearest - _facet_reach(mesh))]
+    reach = _facet_reach(mesh, cells)
+    holders = cells[(coordinates * mesh.heights >= 2 * (nearest - reach)).all(axis=1)]
     return holders[np.argsort(-depths[holders], kind="stable")]
 
 
@@ -48,13 +49,15 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
     """
     # Nearness is by plain lengths, which bisection in a very stretched frame would hardly shorten.
     current, parents = replace(mesh, frames=None), np.arange(len(mesh))
-    least_share = OUTPUTS.least_barycentric
+    least_share, most_cells = OUTPUTS.least_barycentric, len(mesh) + OUTPUTS.point_cells[mesh.dim]
     while True:
         face, shares = _face_holding(current, point)
         around = np.isin(current.cells, face).sum(axis=1) == len(face)
         if shares.min() >= least_share:
             break
         refinement = bisect(current, around)
+        if not len(current) < len(refinement.mesh) <= most_cells:
+            break
         current, parents = refinement.mesh, parents[refinement.parent_cells]
         least_share *= OUTPUTS.barycentric_relaxation
 
@@ -73,6 +76,8 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         ).any():
             break
         refinement = bisect(current, marked)
+        if not len(current) < len(refinement.mesh) <= most_cells:
+            break
         current, parents = refinement.mesh, parents[refinement.parent_cells]
     return inherit(mesh, current.points, current.cells, parents)
 
@@ -98,7 +103,7 @@ def _face_holding(mesh: Mesh, point: Array) -> tuple[Indices, Array]:
     """Return the vertices of the smallest face that holds a point, and its coordinates there."""
     cell = holding_cells(mesh, point, np.inf)[0]
     shares = mesh.barycentric(point[None, None], np.array([cell]))[0, 0]
-    is_inside = shares * mesh.heights[cell] > _facet_reach(mesh)
+    is_inside = shares * mesh.heights[cell] > _facet_reach(mesh, np.array([cell]))[0]
     is_inside[shares.argmax()] = True
     # The point goes to the face by the shortest way, which in a thin cell is not along an edge.
     corners = mesh.points[mesh.cells[cell, is_inside]]
@@ -122,6 +127,7 @@ def _is_too_near(mesh: Mesh, vertex: int) -> Mask:
     return np.isin(np.arange(len(mesh)), near[sizes > OUTPUTS.size_per_distance * distances])
 
 
-def _facet_reach(mesh: Mesh) -> float:
-    """Return the distance within which a point counts as on a facet."""
-    return OUTPUTS.on_facet * mesh.extent + OUTPUTS.on_facet_roundings * rounding_error(mesh.bounds)
+def _facet_reach(mesh: Mesh, cells: Indices) -> Array:
+    """Return the distance within which a point counts as on each facet (n, d + 1) of cells."""
+    roundings = np.abs(mesh.normals[cells]) @ [rounding_error(own) for own in mesh.bounds.T]
+    return OUTPUTS.on_facet * mesh.extent + OUTPUTS.on_facet_roundings * roundings

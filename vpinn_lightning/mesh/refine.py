@@ -20,6 +20,9 @@ The fraction is zero but for rounding on a facet that lies in the coarse one, so
 loose.
 """
 
+MOST_DISTORTION = 0.05
+"""No cell is marked whose parts the rounding of their vertices would stretch by more than this."""
+
 
 @dataclass(frozen=True)
 class Refinement:
@@ -108,6 +111,7 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     waiting = np.empty((0, 2), dtype=np.int64)
     local_ends = np.array(local_entities(mesh.dim, 2))
     cuts_left = times * np.asarray(marked, dtype=np.int64)
+    cuts_left[mesh.distortions * 2.0**times > MOST_DISTORTION] = 0
     while cuts_left.any() or len(waiting):
         edges, cell_edges = current.entities(2)
         lengths = _edge_lengths(current, None if mesh.frames is None else mesh.frames[parents])
@@ -141,6 +145,10 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
         current = Mesh(points, np.vstack([current.cells[~split], *halves]))
         parents = np.concatenate([parents[~split], parents[split], parents[split]])
         cuts_left = np.concatenate([cuts_left[~split], np.tile((cuts_left[split] - 1).clip(0), 2)])
+    if not (current.volumes > 0).all() or current.distortions.max() > max(
+        2 * MOST_DISTORTION, mesh.distortions.max()
+    ):  # conformity has asked for cuts that the coordinates cannot represent
+        current, parents = mesh, np.arange(len(mesh))
     return inherit(mesh, current.points, current.cells, parents)
 
 

@@ -42,6 +42,16 @@ def local_entities(dim: int, size: int) -> list[tuple[int, ...]]:
     return list(combinations(range(dim + 1), size))[::-1]
 
 
+def shared_faces(simplices: Indices) -> tuple[Indices, Indices]:
+    """Return the faces (m, k - 1) that two of some simplices (n, k) share, and the two (m, 2)."""
+    size = simplices.shape[1]
+    others = np.array([np.delete(np.arange(size), vertex) for vertex in range(size)])
+    faces, numbers = unique_rows(simplices[:, others].reshape(-1, size - 1))
+    order = np.argsort(numbers, kind="stable")
+    places = np.flatnonzero(np.diff(numbers[order]) == 0)
+    return faces[numbers[order[places]]], order[places[:, None] + np.arange(2)] // size
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """A mesh has points (v, d), cells (n, d + 1), and named or numbered groups of cells and facets.
@@ -237,6 +247,15 @@ class Mesh:
         return 1 / np.linalg.norm(self.barycentric_gradients, axis=2)
 
     @cached_property
+    def distortions(self) -> Array:
+        """Return by what fraction of itself the rounding of its points can stretch each cell."""
+        return self.stretch_by(np.finfo(float).eps * np.abs(self.points))
+
+    def stretch_by(self, shifts: Array) -> Array:
+        """Return that fraction (n,), if the vertices' coordinates are off by up to `shifts`."""
+        return np.einsum("nid,nid->n", np.abs(self.barycentric_gradients), shifts[self.cells])
+
+    @cached_property
     def normals(self) -> Array:
         """Return the outward unit normal of each facet of each cell, with shape (n, d + 1, d)."""
         return -self.barycentric_gradients * self.heights[..., None]
@@ -251,6 +270,11 @@ class Mesh:
         """Return the length of the longest edge of each cell, with shape (n,)."""
         ends = self.points[self.cells[:, local_entities(self.dim, 2)]]
         return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
+
+    @cached_property
+    def aspect_ratios(self) -> Array:
+        """Return each cell's diameter over its least height, with shape (n,)."""
+        return self.diameters / self.heights.min(axis=1)
 
     @cached_property
     def centroids(self) -> Array:

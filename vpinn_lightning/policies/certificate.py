@@ -42,10 +42,26 @@ class CertificatePolicy:
     """It gains this much, which in 3D is as far as the symmetric rules go."""
     precise_cells: ByDimension[int] = ByDimension(0, 0, 1000)
     """That is tried on up to this many cells. In the plane, refining is cheap enough."""
+    greatest_aspect: float = 50
+    """On a mesh with a cell that is more slender than this, nothing is integrated by parts, and
+    the flux is equilibrated on the whole mesh at once."""
+    most_multipliers: ByDimension[int] = ByDimension(0, 400_000, 120_000)
+    """That takes a sparse factorisation, and is done with up to this many unknowns."""
+    greatest_contrast: float = 1e9
+    """Nor is it if a cell is this many times as stiff as the weakest link that holds it."""
+    stiff_robin: float = 1e4
+    """A facet whose alpha times its cell's height is this many times mu takes any flux, as a
+    Dirichlet facet does. That loosens eta by about one over the root of this."""
+    most_anisotropic_metric: float = 1e10
+    """A cell's flux is fitted in a metric of no greater condition, which leaves it six digits."""
+    radius_ratio: float = 3
+    """Towards a thin bore each ring of cells is this much thinner. Degree 7 follows it to 1e-4."""
     most_rounds: int = 12
     """This many rounds shrink a cell 2,000 times, to follow a narrow feature."""
     cheap_cells: ByDimension[int] = ByDimension(40_000, 16_000, 400)
     """A round on up to this many cells takes seconds, and counts as cheap."""
+    closure_factor: int = 4
+    """Conformity may multiply the new cells by this. In a thin layer it could do so without end."""
     spare_cells: ByDimension[int] = ByDimension(20_000, 4000, 2000)
     """A certificate adds about this many cells, so that data which no mesh resolves end it."""
 

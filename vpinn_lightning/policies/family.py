@@ -100,8 +100,16 @@ class FamilyPolicy:
     """An energy below this fraction of its pieces' cannot be told from none."""
     rounding: float = 1e-13
     """A bound widens by this fraction of the terms that cancel in it."""
-    faint_doubt: float = 1e-2
-    """A quadrature error below this fraction of the solution only widens its bound."""
+    check_points: int = 2000
+    """The audit's rule has about this many points or more. A solve's has far more, to search the
+    callables that a family cannot have."""
+    slight_distortion: float = 1e-12
+    """Cells that rounding stretches by less than this are within an output's own allowance."""
+    greatest_loss: float = 1e-5
+    """A small basis serves while the contrast of the stiffest link to the weakest, times the
+    rounding of the cells, is below this. At 100 times more, some fluxes had no right digit."""
+    greatest_aspect: float = 1e5
+    """So it does on a cell that is more slender than this, whose matrices have its square."""
 
     most_factors: int = 300
     """With more factors than this, assembling each member is no slower than combining pieces."""

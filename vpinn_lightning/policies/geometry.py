@@ -80,7 +80,11 @@ class CuttingPolicy:
     """A move is along a surface if the squared sine of its angle is below this, as by rounding."""
     single_precision: float = 2e-7
     """A vertex that cannot move is on an interface if it misses that by this fraction of the
-    coordinates, as it does in a file of single precision."""
+    mesh's size, as it does in a file of seven digits."""
+    excused_roundings: float = 4
+    """An interface that is within this many roundings of its place is followed exactly."""
+    greatest_distortion: float = 0.25
+    """A cell that rounding can stretch by more than this, at some 50 ulps, is not representable."""
     snap_share: float = 1e-3
     """That distance stays below this fraction of a cell, and of a region's thickness."""
     sample_inset: float = 0.01
@@ -92,6 +96,10 @@ class CuttingPolicy:
     """The boundary has a corner where it turns by this, 25 degrees. A meshed arc turns less."""
     arc_cosines: tuple[float, float] = (0.6, 0.99999)
     """Two facets whose normals have a cosine in this range are chords of an arc, and not sides."""
+    slightest_bend: float = 1e-4
+    """Facets that meet at a smaller angle lie in one plane, to the six digits of a file."""
+    widest_chord: float = 4
+    """A face that is wider than this many times its neighbour is a flat side beside an arc."""
     arc_samples: int = 100
     """That is tested on the pairs with this many facets, which finds any arc at little cost."""
     spill_share: float = 0.1

@@ -69,6 +69,8 @@ class ModelPolicy:
     """Where Dirichlet data jump, their limit is taken this far along the edge, past rounding."""
     vertex_reach: float = 1e-9
     """A point of a facet counts as its vertex within this fraction, as eta's nodes there are."""
+    greatest_mode_gap: float = 1e-7
+    """A junction's mode is left out if rounding has torn it by more than this fraction."""
     interface_inset: float = 1e-6
     """Within this fraction of an interface's edge from its ends, the heads' mismatch is taken as
     linear. That is wrong by its square, and keeps the rounding of r^0.1 out of the lift."""

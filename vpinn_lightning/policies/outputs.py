@@ -27,6 +27,8 @@ class OutputPolicy:
     """Each bisection lowers that demand by this factor, so that no point can go on for ever."""
     size_per_distance: int = 4
     """Gauss points follow a pole if a cell is no more than this times its distance from it."""
+    point_cells: ByDimension[int] = ByDimension(200, 800, 12_000)
+    """A point adds no more cells than this. In a thin layer each halving doubles their number."""
     most_grading_rounds: int = 40
     """So many halvings reach from a cell to the rounding of its coordinates."""
     greatest_contrast: float = 2
@@ -34,23 +36,31 @@ class OutputPolicy:
     pole. It is a poor guess of the adjoint there, and its error would weigh the most."""
     solver_tolerance: float = 1e-8
     """An adjoint is not small, as the error is. So an iteration for it has to go further."""
-    flat_adjoint: float = 1e-6
-    """An adjoint may be a constant, whose finite elements cancel its known part. Its integrals are
-    then judged against this fraction of what cancelled, which is far above the solve's rounding."""
     batch: int = 8
-    """So many outputs share one mesh and one equilibration, whose memory grows with them."""
+    """So many outputs share one equilibration, whose memory grows with them, and so many points
+    share one mesh."""
+    few_meshes: int = 2
+    """Under a time limit, points that need more meshes than this first get quick intervals."""
+    quick_degree: int = 3
+    """Those have this degree, at a tenth of the cost of the certificate's own."""
     most_rounds: int = 12
     """This many rounds shrink a cell 2,000 times, as those of a certificate do."""
     tightening_rounds: int = 2
     """Only this many go to a margin for quadrature that is wider than the theorem's interval."""
     negligible_width: float = 1e-10
     """None does if the interval is within this fraction of the sizes that its value is made of."""
+    narrow_width: float = 1e-4
+    """An interval that has this fraction of its value as its half-width is not tried again."""
     safety_factor: float = 4
     """An interval widens by this times the disagreement of two rules on its value. That covers the
     finer rule's error whenever it has no more than four fifths of the other's."""
     rounding: float = 1e-11
     """An interval widens by this fraction of those sizes, for the rounding in their long sums and
     in the modes of a junction."""
+    splitting_steps: int = 3
+    """So many splits of an unknown nonlinear source are tried. For a linear one, two suffice."""
+    faceting_unknowns: ByDimension[int] = ByDimension(0, 30_000, 10_000)
+    """The effect of flat facets is estimated with the highest degree that has no more unknowns."""
     cheap_cells: ByDimension[int] = ByDimension(20_000, 1500, 100)
     """A round on up to this many cells takes a second or two. Only then is it repeated to tighten
     an interval, or run unasked for the groups' fluxes."""

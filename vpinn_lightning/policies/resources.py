@@ -32,6 +32,16 @@ class ResourcePolicy:
     """Thinner strips would not run at the full speed of a matrix product."""
     pivot_threshold: float = 1e-3
     """SuperLU's guide advises so low a threshold in symmetric mode, which limits the fill-in."""
+    greatest_contrast: float = 1e9
+    """Up to this ratio of a form's stiffest cell to its weakest link, its matrix keeps some six
+    digits of every mode. Beyond it, the form is inverted on several levels."""
+    contrast_per_level: float = 1e7
+    """Each level is this much softer than the last, so that they overlap in what they resolve."""
+    diagonal_shift: float = 1e-13
+    """A matrix that has lost modes is kept definite by this fraction of its diagonal, which is a
+    few times the rounding of a row of high degree."""
+    most_cycles: int = 8
+    """A cycle through those levels gains several digits, so this many reach rounding."""
     direct_unknowns: ByDimension[int] = ByDimension(10**7, 30_000, 8000)
     """Past this many unknowns, the fill-in of a sparse factorisation costs more than iterating."""
     advective_direct_unknowns: ByDimension[int] = ByDimension(10**7, 600_000, 8000)

@@ -23,7 +23,7 @@ from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
 from vpinn_lightning.mesh.opening import opened
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CHECKS, MODEL
+from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.boundary import FacetEntries
 from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.problem.checks import checked
@@ -31,15 +31,17 @@ from vpinn_lightning.problem.corners import find_corners
 from vpinn_lightning.problem.declared import DeclaredTables, check_fields, read_files
 from vpinn_lightning.problem.expressions import parse_function
 from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.problem.geometry import Geometry, checked_distortions
 from vpinn_lightning.problem.junctions import find_junctions
 from vpinn_lightning.problem.materials import Dirichlet, Material, Robin
-from vpinn_lightning.problem.model import Geometry, Problem
+from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.nonlinear.separating import with_nonlinearities_separated
 from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
 from vpinn_lightning.problem.periodic import with_seams
-from vpinn_lightning.problem.selection import first_matches, follow_selectors
+from vpinn_lightning.problem.revolution import in_coordinates
+from vpinn_lightning.problem.selection import check_rest, first_matches, follow_selectors
 from vpinn_lightning.problem.singular_points import with_jumps_at_vertices, with_point_sources
 from vpinn_lightning.problem.tensors import read_diffusion
 
@@ -87,17 +89,21 @@ class ProblemBuilder:
         inputs: Inputs | None,
     ) -> None:
         names, inputs = Names.of(config), inputs or Inputs.read(config)
-        given = _in_coordinates(config, inputs.mesh)
+        given, moves = in_coordinates(config, inputs.mesh)
         tables = DeclaredTables(config, outputs, given, inputs.files)
         followed = tables.followed()
         self._places = OutputPlaces(outputs or {}, followed.mesh, names)
         self._cut = follow_selectors(config, followed.mesh, self._places.sections, followed.kept)
         in_cells, on_boundary, *_ = self._cut.sections
+        self._distortions = checked_distortions(in_cells.mesh, is_cut=in_cells.mesh is not given)
         mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
+        check_rest(config, in_cells)
         self._geometry = Geometry(
-            followed.given_cells[self._cut.given_cells],
-            mesh is not given,
-            max(self._cut.closeness[:2]),
+            given_cells=followed.given_cells[self._cut.given_cells],
+            is_cut=mesh is not given,
+            of_interfaces=self._cut.closeness[0],
+            of_borders=self._cut.closeness[1],
+            changes=(*moves, *tables.merged_lines(), *self._cut.changes),
         )
         if mesh.is_revolved != given.is_revolved:
             mesh = replace(mesh, is_revolved=given.is_revolved)
@@ -125,9 +131,12 @@ class ProblemBuilder:
             unmatched_facets=self._entries.unmatched,
             singular_vertices=none,
             jump_vertices=none,
-            failed_assumptions=(),
+            failed_assumptions=tuple(
+                self._cut.lost_layers if self._config.cut_mesh == "float32" else ()
+            ),
             geometry=self._geometry,
             names=self.names,
+            distortions=self._distortions,
             **self.data(self.names)._asdict(),
         )
         return _completed(problem, self._config)
@@ -163,27 +172,6 @@ def _with_frames(problem: Problem) -> Problem:
     ).all():
         return problem
     return replace(problem, mesh=replace(mesh, frames=diffusion.isotropic_form(mesh.dim)[0]))
-
-
-def _in_coordinates(config: ProblemConfig, mesh: Mesh) -> Mesh:
-    """Return the mesh, revolved if the config says so, with its axis exactly at x = 0."""
-    if config.coordinates != "axisymmetric":
-        if mesh.is_revolved:
-            raise InputError(
-                f"{config.mesh}: its elements are axisymmetric, so it is no plane domain. "
-                "Add `coordinates: axisymmetric` to the problem."
-            )
-        return mesh
-    if mesh.dim == 3:
-        raise InputError("problem.coordinates: an axisymmetric mesh is a 1D or 2D section, not 3D.")
-    points = mesh.points.copy()
-    points[np.abs(points[:, 0]) <= CHECKS.axis_gap * min(mesh.extent, np.ptp(points[:, 0])), 0] = 0
-    if points[:, 0].min() < 0:
-        raise InputError(
-            f"problem.coordinates: x is the radius, but the mesh reaches "
-            f"x = {points[:, 0].min():.6g}. Mesh only the half with x >= 0."
-        )
-    return replace(mesh, points=points, is_revolved=True)
 
 
 def _check_fluxes(problem: Problem) -> None:

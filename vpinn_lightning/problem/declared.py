@@ -21,6 +21,7 @@ from vpinn_lightning.problem.outputs import Integral
 from vpinn_lightning.problem.selection import describe_span
 from vpinn_lightning.problem.tables.fields import TableField, fields_in
 from vpinn_lightning.problem.tables.following import FollowedTables, follow_tables
+from vpinn_lightning.problem.tables.grids import GridTable
 from vpinn_lightning.problem.tables.reading import table_of_array, table_of_text
 from vpinn_lightning.problem.tables.table import Table
 
@@ -73,6 +74,21 @@ class DeclaredTables:
         tables = [] if config.cut_mesh is False else self._used.values()
         is_box = not isinstance(config.mesh, Path) and config.mesh.shape != "lshape"
         return follow_tables(tables, self._mesh, is_box=is_box)
+
+    def merged_lines(self) -> list[str]:
+        """Warn of each grid with two lines that count as one, and return those clauses."""
+        mesh, clauses = self._mesh, []
+        for name, table in self._used.items():
+            for axis, lines in enumerate(table.lines if isinstance(table, GridTable) else ()):
+                low, high = mesh.bounds[:, axis]
+                gaps = np.diff(lines)[(lines[1:] > low) & (lines[:-1] < high)]
+                if gaps.min(initial=np.inf) <= 4 * TABLES.same_coordinate * mesh.extent:
+                    clauses.append(
+                        f"problem.fields.{name} has two lines only {gaps.min():.2g} apart, and "
+                        "what lies between them may be left out. Give so thin a layer a region"
+                    )
+                    warn(f"{clauses[-1]}.")
+        return clauses
 
     def added_to(self, names: Names, mesh: Mesh) -> Names:
         """Return the names with the fields on the problem's final mesh."""

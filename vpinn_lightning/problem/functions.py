@@ -22,6 +22,8 @@ COORDINATES = sympy.symbols("x y z")
 SOLUTION = sympy.Symbol("u")
 LARGEST_VALUE = 1e150
 """A larger value counts as infinite, since its square would overflow."""
+_PROBE = 2.0**10
+"""An argument is moved by so many times its error, so that the change is not rounding itself."""
 
 
 def new_primitive(
@@ -220,6 +222,41 @@ def evaluate(
         for index, tree in enumerate(trees):
             result[..., index] = value(tree)
     return result
+
+
+def rounding_of(trees: Sequence[Any], points: Array) -> Array:
+    """Return how far rounding can have moved the values that `evaluate` gives, to first order.
+
+    This is a running error analysis (Wilkinson, 1963). Each operation adds a unit of its own
+    rounding to what it inherits, so terms that cancel keep the error of their own size.
+    """
+    epsilon, points = np.finfo(float).eps, np.asarray(points)
+    known: dict[Any, tuple[Any, Any]] = {
+        axis: (points[..., n], epsilon * np.abs(points[..., n]))
+        for n, axis in enumerate(COORDINATES[: points.shape[-1]])
+    }
+
+    def with_error(node: Any) -> tuple[Any, Any]:
+        if node not in known:
+            pairs = [with_error(argument) for argument in node.args]
+            arguments = [value for value, _ in pairs]
+            value = _apply(node, arguments, None)
+            error = 0.0 if node.is_Rational else epsilon * np.abs(value)
+            for place, (argument, inherited) in enumerate(pairs):
+                if node.is_Add:
+                    error = error + inherited
+                elif np.any(inherited):
+                    moved = [*arguments[:place], argument + _PROBE * inherited]
+                    change = _apply(node, [*moved, *arguments[place + 1 :]], None) - value
+                    error = error + np.nan_to_num(np.abs(change), posinf=0) / _PROBE
+            known[node] = value, error
+        return known[node]
+
+    errors = np.empty((*points.shape[:-1], len(trees)))
+    with np.errstate(all="ignore"):
+        for index, tree in enumerate(trees):
+            errors[..., index] = with_error(tree)[1]
+    return np.nan_to_num(errors, posinf=0)
 
 
 def finite_values(functions: Sequence[Function], points: Array) -> Array:

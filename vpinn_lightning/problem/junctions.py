@@ -232,7 +232,10 @@ def angular_modes(angles: Array, mu: Array, is_dirichlet: Array | None) -> tuple
         free[[0, -1]] = ~is_dirichlet
     highest = (MODEL.highest_singular_exponent - MODEL.resonance) ** 2
     inner = np.ix_(free, free)
-    _, vectors = eigh(stiffness[inner], mass[inner], subset_by_value=(-np.inf, highest))
+    try:
+        _, vectors = eigh(stiffness[inner], mass[inner], subset_by_value=(-np.inf, highest))
+    except np.linalg.LinAlgError:  # a sliver or a contrast has cost the matrices all their digits
+        return ()
 
     modes, g = [], np.zeros(size)
     theta = angles[:-1, None] + openings[:, None] * points
@@ -242,12 +245,26 @@ def angular_modes(angles: Array, mu: Array, is_dirichlet: Array | None) -> tuple
         exponent = float((mu / openings) @ (g[dofs] @ slopes.T) ** 2 @ weights) ** 0.5
         if abs(exponent - round(exponent)) > MODEL.resonance:
             waves = np.stack([np.cos(exponent * theta), -np.sin(exponent * theta)], axis=-1)
-            coefficients = (np.linalg.pinv(waves) @ (g[dofs] @ values.T)[..., None])[..., 0] @ [
-                1,
-                1j,
-            ]
+            real, imaginary = (np.linalg.pinv(waves) @ (g[dofs] @ values.T)[..., None])[..., 0].T
+            coefficients = real + 1j * imaginary
             modes.append(Mode(exponent, coefficients / _leading(coefficients)))
-    return tuple(modes)
+    return tuple(mode for mode in modes if _is_sound(mode, angles, mu, is_dirichlet))
+
+
+def _is_sound(mode: Mode, angles: Array, mu: Array, is_dirichlet: Array | None) -> bool:
+    """Return whether a mode is continuous and has its Dirichlet values, as the lift relies on.
+
+    Rounding can spoil that on a fan with a sliver. Within one material it has no kink either.
+    """
+    starts, ends = (
+        mode.coefficients * np.exp(1j * mode.exponent * sides)
+        for sides in (angles[:-1], angles[1:])
+    )
+    gaps = np.roll(starts, -1) - ends
+    gaps = np.where(np.roll(mu, -1) == mu, gaps, gaps.real)
+    if is_dirichlet is not None:
+        gaps = np.append(gaps[:-1], np.array([starts[0], ends[-1]]).real[is_dirichlet])
+    return bool(np.abs(gaps).max(initial=0) <= MODEL.greatest_mode_gap)
 
 
 def _leading(coefficients: Array) -> float:

@@ -15,6 +15,7 @@ from vpinn_lightning.problem.functions import (
     divergence,
     evaluate,
     finite_values,
+    rounding_of,
 )
 from vpinn_lightning.problem.law import Diffusion, Jet, Law, TensorDiffusion
 from vpinn_lightning.problem.nonlinear.terms import Nonlinearity, at_value
@@ -63,6 +64,11 @@ class Material:
         trees[0] += self._radial_term(self.advection[0].tree)
         key = f"the divergence of {self.advection[0].key}"
         return [Function(tree, len(trees), key) for tree in trees]
+
+    def absorption_rounding(self, points: Array) -> Array:
+        """Return how far rounding can have moved sigma - div(beta) / 2 at some points."""
+        terms = self.reaction, *self.advection_divergence
+        return rounding_of([term.tree for term in terms], points).sum(axis=-1)
 
     def _radial_term(self, radial_component: Any) -> Any:
         return radial_component / COORDINATES[0] if self.is_revolved else 0

@@ -15,6 +15,7 @@ from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS, NONLINEAR
 from vpinn_lightning.problem.functions import describe_point, finite_values
+from vpinn_lightning.problem.geometry import Geometry
 from vpinn_lightning.problem.law import Curvature, Diffusion, Jet, Law, TensorDiffusion, dot
 from vpinn_lightning.problem.materials import Dirichlet, DirichletJump, Material, PointSource, Robin
 from vpinn_lightning.problem.names import NO_NAMES, Names
@@ -25,23 +26,6 @@ from vpinn_lightning.problem.sampling import scattered
 from vpinn_lightning.problem.sides import seen_from
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """How the mesh that a problem was built on came from the user's. Refining leaves this alone."""
-
-    given_cells: Indices
-    """The cell of the user's mesh that each of its cells came from."""
-    is_cut: bool
-    """Whether it was changed to follow the selectors or a table."""
-    closeness: float
-    """How far its interfaces are from those that the selectors describe."""
-
-    def numbers(self) -> dict[str, float]:
-        """Return the `geometry` entry of result.json."""
-        sizes = {"given_cells": int(self.given_cells.max()) + 1, "cells": len(self.given_cells)}
-        return {"cut": self.is_cut, **sizes, "closeness": self.closeness}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +62,8 @@ class Problem:
     """The parameters and the fields that its expressions may use."""
     nonlinear: NonlinearTraits | None = None
     """What is known of its nonlinear terms, if it has any."""
+    distortions: Array | None = None
+    """By what fraction of itself the rounding of the geometry may have stretched each cell."""
 
     @property
     def has_exact(self) -> bool:
@@ -167,6 +153,23 @@ class Problem:
         mesh = self.mesh
         return np.finfo(float).eps * np.abs(mesh.bounds).max() / mesh.heights.min(axis=1)
 
+    def has_constant_data_on(self, cell: int) -> bool:
+        """Return whether no datum of a cell, or of a condition on its facets, depends on x."""
+        material, numbers = self.materials[self.cell_materials[cell]], self.facet_conditions
+        data = [
+            *material.diffusion_entries,
+            *material.advection,
+            material.reaction,
+            material.source,
+        ]
+        for number in numbers[self.mesh.cell_facets[cell]]:
+            if number >= 0:
+                data.append((condition := self.conditions[number]).value)
+                data += (
+                    [condition.coefficient, *condition.flux] if isinstance(condition, Robin) else []
+                )
+        return material.nonlinearity is None and all(datum.tree.is_Number for datum in data)
+
     def refined(self, refinement: Refinement) -> Self:
         """Return the same problem on a finer mesh, whose cells and facets inherit their data."""
         parents = refinement.parent_facets
@@ -180,6 +183,9 @@ class Problem:
                 for name, facets in self.boundary_parts.items()
             },
             outputs=tuple(output.refined(refinement) for output in self.outputs),
+            distortions=None
+            if self.distortions is None
+            else self.distortions[refinement.parent_cells],
         )
 
     def rebuilt(self, refinement: Refinement) -> Self:
@@ -188,6 +194,14 @@ class Problem:
         return replace(
             self.refined(refinement), geometry=replace(self.geometry, given_cells=given_cells)
         )
+
+    def with_move_named(self, what: str, meant: Array, found: Array) -> Self:
+        """Return the problem with a change named, if points were moved by more than rounding."""
+        gaps = np.abs(found - meant)
+        if (gaps <= CHECKS.roundings * np.spacing(np.abs(self.mesh.bounds).max(axis=0))).all():
+            return self
+        clause = f"{what} was moved by {np.linalg.norm(gaps, axis=-1).max():.2g}, to fit the mesh"
+        return replace(self, geometry=self.geometry.changed(clause))
 
     def by_material(
         self, function: Callable[[Material, Array], Array], points: Array, cells: Indices
@@ -248,6 +262,9 @@ class Problem:
         self.check_diffusion(mu, points, cells)
         diffusion = self.diffusion(points, cells) if self.has_tensor else Diffusion(mu)
         law = Law.in_cells(diffusion, beta, sigma, f, divergence_terms)
+        if len(rows := np.flatnonzero((law.absorption < 0).any(axis=1))):
+            noise = self.by_material(Material.absorption_rounding, points[rows], cells[rows])
+            law.absorption[rows] *= np.abs(law.absorption[rows]) > CHECKS.roundings * noise
         if not self.nonlinear:
             return law
         slight = NONLINEAR.regularization * diffusion.least_eigenvalue / self.mesh.extent**2

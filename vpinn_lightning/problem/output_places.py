@@ -169,7 +169,10 @@ def checked_point(key: str, given: Sequence[float], mesh: Mesh) -> Array:
         raise InputError(
             f"{key}: {describe_point(point)} is outside the mesh. {describe_span(mesh)}"
         )
-    if Mesh(mesh.points, mesh.cells[holders]).components.any():
+    # Rounding reaches across a slender cell and far beyond its tip, which is no sign of a slit.
+    shares = mesh.barycentric(np.tile(point, (len(holders), 1, 1)), holders)[:, 0].min(axis=1)
+    around = holders[shares >= shares.max() - OUTPUTS.outside_share]
+    if Mesh(mesh.points, mesh.cells[around]).components.any():
         raise InputError(
             f"{key}: {describe_point(point)} is on a slit or where two parts touch, so the "
             "solution has two values there. Move it a little to one side."

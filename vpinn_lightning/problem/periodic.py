@@ -38,6 +38,7 @@ def with_seams(problem: Problem, entries: Sequence[BoundaryEntry]) -> Problem:
         shift = _sides(problem, key, entry)[2]
         points[seams[-1][:, 1]] = points[seams[-1][:, 0]] + shift
     problem = replace(problem, mesh=replace(mesh, points=points, seams=tuple(seams)))
+    problem = problem.with_move_named("a vertex of a periodic side", mesh.points, points)
     while _is_spanned(problem.mesh):
         problem = problem.rebuilt(refine_uniformly(problem.mesh))
     return problem

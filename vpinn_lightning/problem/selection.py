@@ -1,25 +1,31 @@
 """These functions match each cell to an entry of `regions`, and each facet to one of `boundary`."""
 
+import re
 from collections.abc import Mapping, Sequence
+from decimal import Context, Decimal
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.schema import BoundaryEntry, ProblemConfig, Selector
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies import CUTTING
 from vpinn_lightning.problem.conditions import AllOf
+from vpinn_lightning.problem.cutting.deviations import gaps_within_rounding
 from vpinn_lightning.problem.cutting.following import Cut, follow, is_followed
 from vpinn_lightning.problem.cutting.levels import Level
 from vpinn_lightning.problem.cutting.selectors import Selectors
 from vpinn_lightning.problem.expressions import parse_condition
+from vpinn_lightning.problem.geometry import has_single_precision, too_thin
 from vpinn_lightning.problem.names import NO_NAMES, Names
 
 Groups = Mapping[GroupName, Indices]
 _NAMES = {False: ("regions", "cell"), True: ("boundary", "boundary facet")}
 """The config's key and the word for an item in messages, by whether they are on the boundary."""
+
+_NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def follow_selectors(
@@ -53,7 +59,9 @@ def follow_selectors(
             )
         return Cut(sections, np.arange(len(mesh)), closeness, is_complete=not any(closeness))
     _check_chords(boundary)
-    cut = follow(sections, config.closeness, kept)
+    cut = follow(sections, config.closeness, kept, as_float32=config.cut_mesh == "float32")
+    for clause in cut.lost_layers:
+        warn(f"{clause}.")
     if not cut.is_complete:
         warn(
             f"A curved `where` is followed only to within {max(cut.closeness):.2g}, as it would "
@@ -124,7 +132,7 @@ def read_selectors(
         conditions.append(
             AllOf(()) if where is None else parse_condition(where, mesh.dim, f"{key}.where", names)
         )
-    return Selectors(mesh, on_boundary, tuple(conditions), eligible)
+    return Selectors(mesh, on_boundary, tuple(conditions), eligible, keys=tuple(entries))
 
 
 def boundary_parts(entries: Sequence[Selector], matches: Indices, mesh: Mesh) -> dict[str, Indices]:
@@ -175,15 +183,54 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
             continue
         if selectors.on_boundary and len(interior_facets(entry, selectors.mesh)):
             continue
+        gaps = [own for own in gaps_within_rounding(selectors) if own[0] == index]
+        _refuse_lost_layer(entries, selectors, gaps)
         if not selectors.chosen_by(index).any():
             raise InputError(
                 f"{key} matches no {kind}, nor any part of one. {describe_span(selectors.mesh)}"
+                + " If it is meant as a layer, float64 cannot represent one so thin there."
+                * bool(gaps)
             )
         warn(
             f"{key} has no effect, since earlier entries take every {kind} of it and the "
             "first match wins. Move it up, or remove it."
         )
     return matches
+
+
+def check_rest(config: ProblemConfig, regions: Selectors) -> None:
+    """Refuse data that only the rest of the regions could have, if that is lost in rounding."""
+    is_meant = any(
+        key in config.model_fields_set
+        and all(getattr(own, key) is not None for own in config.regions)
+        for key in ("diffusion", "reaction", "source")
+    )
+    is_lost = is_meant and regions.can_cut and (regions.labels >= 0).all()
+    if is_lost and config.cut_mesh is None and not has_single_precision(regions.mesh):
+        _refuse_lost_layer(config.regions, regions, gaps_within_rounding(regions))
+
+
+def _refuse_lost_layer(
+    entries: Sequence[Selector], selectors: Selectors, gaps: Sequence[tuple[int, float, Array]]
+) -> None:
+    """Refuse a layer that rounding has closed, if any of some `gaps_within_rounding` held one.
+
+    Two planes that are the very same floats did so only if a number has lost digits.
+    """
+    has_lost_digits = any(_has_lost_digits(entry.where) for entry in entries)
+    for entry, gap, point in gaps:
+        if gap > 0 or has_lost_digits:
+            raise too_thin(point, gap, f"{selectors.keys[entry]}.where")
+
+
+def _has_lost_digits(where: object) -> bool:
+    """Return whether a condition has a number with digits that its float has not."""
+    numbers = (Decimal(own[0]) for own in _NUMBER.finditer(where if isinstance(where, str) else ""))
+    return any(
+        Context(len(number.as_tuple().digits)).create_decimal(float(number)) != number
+        and Decimal(repr(float(number))) != number
+        for number in numbers
+    )
 
 
 def describe_span(mesh: Mesh) -> str:

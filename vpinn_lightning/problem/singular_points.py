@@ -32,6 +32,7 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
         function = parse_function(source.strength, dim, f"{key}.strength", problem.names)
         problem = problem.rebuilt(with_vertex_at(problem.mesh, point))
         mesh, cone = problem.mesh, Cone(problem, vertex_at(problem.mesh, point))
+        problem = problem.with_move_named(key, point, cone.center)
         if cone.vertex in mesh.facets[problem.dirichlet_facets]:
             warn(f"{key} lies on a Dirichlet facet, where it has no effect. Move or remove it.")
             continue

@@ -3,7 +3,7 @@
 Only small dense systems are solved, but the cost still grows with the mesh.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,18 +15,12 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.equation import load_vector
 from vpinn_lightning.estimators.functional import Density
-from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
-from vpinn_lightning.estimators.outputs.auditing import adjoint_size
-from vpinn_lightning.estimators.outputs.geometry import (
-    misplaced_interfaces,
-    misplaced_selection,
-    moved_point,
-)
+from vpinn_lightning.estimators.theorem import FirstOrder, Remainder, Rounded
+from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.family.separation import has_parameters
-from vpinn_lightning.problem.outputs import BoundaryFlux, PointValue
-from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder, Rounded
+from vpinn_lightning.reduced.answers import Answers
 from vpinn_lightning.reduced.bases import Bases
 from vpinn_lightning.reduced.equations import Equations
 from vpinn_lightning.reduced.norms import NOTHING_HOLDS, least_eigenvalues, times
@@ -127,7 +121,7 @@ class _Operator:
         """The member's energy of any function is at least this times the reference energy."""
         return self._comparison[1]
 
-    def majorant(self, number: int, residual: list[Density]) -> float:
+    def majorant(self, number: int, residual: Sequence[Density]) -> float:
         """Return the bound of a residual's dual norm, with the best flux of an equation's basis."""
         (rescaling, ratio), basis = self._comparison, self.bases.certificate[number]
         weight = FAMILY.balance_weight / ratio
@@ -149,11 +143,9 @@ class _Operator:
 class _Solved:
     """An equation's solution in the certificate's basis, less its known part."""
 
-    coefficients: Array
+    residual: Unseen
     load: Array
-    """Its residual on every basis function."""
-    size: FunctionSize
-    hidden: HiddenResidual
+    """That residual on every basis function."""
     remainder: Remainder
 
 
@@ -187,66 +179,47 @@ class Assembled(OneByOne):
             answers.outputs[0, place, [0, 3]] = equations.own_value(output, equations.known.plus(u))
         equations.check_assumptions()
 
-        v, in_lift = self._solved(equations, operator, 0), np.linalg.norm(hidden_lift(problem))
-        remainder = v.remainder._replace(hidden_error=v.remainder.hidden_error + in_lift)
-        change = v.coefficients - u
+        v = self._solved(equations, operator, 0)
+        hidden_error = v.remainder.hidden_error + equations.hidden_lift
+        remainder = v.remainder._replace(hidden_error=hidden_error)
+        change = v.residual.added.coefficients - u
         square = _rounded_product(change, operator.matrix, change)
-        overlap = Rounded(np.array([v.load @ change]), np.zeros(1))  # it is summed from densities
+        overlap = Rounded(np.array([v.load @ change]))  # it is summed from densities
         norm = np.array([equations.norm_of(u)])
         answers.bound_error(remainder, square, overlap if problem.is_symmetric else None, norm)
+        answers.settle_constants(lambda _: problem)
+
         first_orders = []
         for number, place in enumerate(self.setting.bounded, 1):
             w = self._solved(equations, operator, number)
-            value, margin, gross = equations.first_order(number, v.coefficients, w.coefficients)
-            other = _other_margins(equations, place, v, w, float(in_lift))
-            first_orders.append(FirstOrder(*np.array([[value], [margin], [other], [gross]])))
-            answers.bound_output(place, number, w.remainder, first_orders[-1])
+            first_order = equations.first_order(number, v.residual, w.residual)
+            first_orders.append(FirstOrder(*np.array(first_order)[:, None]))
+            size = np.linalg.norm(w.residual.energies[None], axis=1)
+            answers.bound_output(place, number, w.remainder, size, first_orders[-1])
         return remainder, first_orders
 
     def _solved(self, equations: Equations, operator: _Operator, number: int) -> _Solved:
         """Solve an equation in its basis, and bound and audit the residual."""
-        space, problem, norm = equations.space, equations.problem, operator.norm
+        space, norm, root = equations.space, operator.norm, operator.ratio**0.5
         basis, load = self.bases.certificate[number].functions, equations.load(number)
-        solution = Polynomial(space, operator.solve(basis, load, is_adjoint=number > 0) @ basis)
-        residual, finer = (
-            [density.after_adding(solution) for density in equations.residual(number, finer=own)]
-            for own in (False, True)
+        coefficients = operator.solve(basis, load, is_adjoint=number > 0) @ basis
+        residual = equations.residual_after(number, coefficients)
+        finer = (own.after_adding(residual.added) for own in equations.residual(number, finer=True))
+        left = load_vector(space, residual.densities)
+        quadrature_error, gross = norm.of_loads(np.array([load_vector(space, finer) - left, load]))
+
+        def on_hats(loads: Array) -> float:
+            return norm.on_hats(loads) / root
+
+        parts = (
+            operator.majorant(number, residual.densities),
+            quadrature_error / root,
+            residual.hidden.dual_norm(space.mesh, on_hats),
+            residual.rounding.total(on_hats) + FAMILY.rounding * gross / root,
         )
-        left = load_vector(space, residual)
-        doubts = np.array([load_vector(space, finer) - left, load])
-        quadrature_error, gross = norm.of_loads(doubts) / operator.ratio**0.5
-        size = (adjoint_size if number else FunctionSize.of)(space.mesh, residual)
-        hidden = HiddenResidual.of(problem, size, adjoint=number > 0)
-        if number:
-            hidden += HiddenResidual.of_weights(problem, [equations.adjoints[number - 1].output])
-        parts = operator.majorant(number, residual), quadrature_error
-        remainder = Remainder(
-            *np.array([*parts, norm.of_hidden(hidden, operator.ratio), gross])[:, None]
-        )
-        return _Solved(solution.coefficients, left, size, hidden, remainder)
+        return _Solved(residual, left, Remainder(*np.array(parts)[:, None]))
 
 
 def _rounded_product(left: Array, matrix: sparse.csr_array, right: Array) -> Rounded:
     value, gross = left @ (matrix @ right), np.abs(left) @ (abs(matrix) @ np.abs(right))
-    return Rounded(np.array([value]), np.array([gross]))
-
-
-def _other_margins(equations: Equations, place: int, v: _Solved, w: _Solved, lift: float) -> float:
-    """Return an output's margins for narrow features and for geometry, as a solve takes them."""
-    problem, mesh, output = (
-        equations.problem,
-        equations.space.mesh,
-        equations.problem.outputs[place],
-    )
-    margin = misplaced_selection(problem, output, v.size)
-    margin += misplaced_interfaces(problem, v.size, w.size)
-    if isinstance(output, PointValue) and not (mesh.points == output.point).all(axis=1).any():
-        margin += moved_point(problem, output.point, equations.known.plus(v.coefficients))
-    if lift or v.hidden.cells.any() or w.hidden.cells.any():
-        mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
-        energies = w.size.slope * np.sqrt(mu * mesh.measures)
-        is_read = np.isin(mesh.cell_facets, output.facets).any(axis=1)
-        is_read &= isinstance(output, BoundaryFlux)
-        margin += lift * np.linalg.norm(energies) + v.hidden.cells @ energies
-        margin += v.hidden.masses @ (w.size.value + is_read) + w.hidden.masses @ v.size.value
-    return float(margin)
+    return Rounded(np.array([value]), np.array([FAMILY.rounding * gross]))

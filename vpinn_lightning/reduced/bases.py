@@ -20,7 +20,7 @@ def extended(
     independence: float = FAMILY.independence,
 ) -> Array:
     """Return an orthonormal basis (m, dofs) with what is new in a function, if anything is."""
-    size = np.sqrt(function @ inner_product @ function)
+    size = np.sqrt(abs(function @ inner_product @ function))
     for _ in range(2):  # twice is enough (Giraud, Langou and Rozloznik, 2005)
         function = function - basis @ (inner_product @ function) @ basis
     left = np.sqrt(max(function @ inner_product @ function, 0))

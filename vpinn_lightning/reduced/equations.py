@@ -9,16 +9,21 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.equation import load_vector
 from vpinn_lightning.estimators.functional import Density, residual_densities
+from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
-from vpinn_lightning.estimators.outputs.auditing import first_order_value
-from vpinn_lightning.estimators.outputs.values import own_value, total_weight, weight_on
+from vpinn_lightning.estimators.outputs.first_order import AuditedValue
+from vpinn_lightning.estimators.outputs.values import own_value, weight_on
+from vpinn_lightning.estimators.theorem import FirstOrder
+from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.fields import Field, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm
 from vpinn_lightning.fem.lagrange import Polynomial, lagrange_basis
 from vpinn_lightning.mesh.insertion import vertex_at
-from vpinn_lightning.policies import CHECKS, OUTPUTS
+from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.checks import INFLOW, NOT_COERCIVE
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
+from vpinn_lightning.problem.poles import unbounded_vertices
+from vpinn_lightning.reduced.answers import UNRESOLVED
 from vpinn_lightning.reduced.setting import Setting
 
 
@@ -69,6 +74,10 @@ class Equations:
         for block, law in self.form.terms:
             if (law.absorption < 0).any():
                 raise InputError(INFLOW if block.is_on_facets else NOT_COERCIVE)
+        if self.setting.parametric.may_move_poles:
+            poles = unbounded_vertices(self.problem)
+            if not np.isin(poles, self.problem.singular_vertices).all():
+                raise InputError(UNRESOLVED)
         if self.problem.is_floating:
             self._check_balance()
 
@@ -81,29 +90,30 @@ class Equations:
             if abs(load.sum()) > CHECKS.imbalance * np.abs(load).sum() + doubt:
                 raise InputError("only fluxes are given, and they do not balance")
 
-    def first_order(self, number: int, v: Array, w: Array) -> tuple[float, float, float]:
-        """Return Q(v) + R(w) for an adjoint, its margin for quadrature, and its terms' sizes.
+    def residual_after(self, number: int, coefficients: Array) -> Unseen:
+        """Return an equation's residual once a polynomial has joined its known part."""
+        added = Polynomial(self.space, coefficients)
+        densities = [density.after_adding(added) for density in self.residual(number)]
+        output = self.adjoints[number - 1].output if number else None
+        return Unseen(self.problem, densities, added, output)
 
-        `v` and `w` are the coefficients of what the two functions have beside their known parts.
-        """
-        adjoint, added = self.adjoints[number - 1], Polynomial(self.space, v)
-        function = Sum((self._known, added))
-
-        def by_cell(*, finer: bool) -> tuple[Array, float]:
-            form, residual = self.finer_form if finer else self.form, self.residual(0, finer=finer)
+    def first_order(self, number: int, primal: Unseen, dual: Unseen) -> FirstOrder:
+        """Return Q(v) + R(w) for an adjoint, given the residuals of v and of w."""
+        samplings = []
+        for form, finer in ((self.form, False), (self.finer_form, True)):
+            residual = self.residual(0, finer=finer)
             if len(self.problem.singular_vertices):
                 form = form.with_graded_facets()
                 residual = list(residual_densities(form, self._known, by_parts=False))
-            residual = [density.after_adding(added) for density in residual]
-            return first_order_value(form, adjoint, Polynomial(self.space, w), function, residual)
+            samplings.append((form, [density.after_adding(primal.added) for density in residual]))
+        v = Sum((self._known, primal.added))
+        adjoint = self.adjoints[number - 1]
+        return AuditedValue.of(adjoint, v, samplings, primal, dual, self.hidden_lift).first_order
 
-        (rough, _), (parts, gross) = by_cell(finer=False), by_cell(finer=True)
-        value = float(parts.sum())
-        gross += np.abs(v).max() * total_weight(self.form, adjoint.output, absolute=True)
-        if isinstance(adjoint.output, PointValue):
-            at_point = self.own_value(adjoint.output, function)
-            value, gross = value + at_point, gross + abs(at_point)
-        return value, OUTPUTS.safety_factor * float(np.abs(parts - rough).sum()), gross
+    @cached_property
+    def hidden_lift(self) -> float:
+        """The energy that the Dirichlet data can hide in the known part."""
+        return float(np.linalg.norm(hidden_lift(self.problem)))
 
     def norm_of(self, coefficients: Array) -> float:
         """Return the norm that a relative error refers to, of the known part plus a polynomial."""

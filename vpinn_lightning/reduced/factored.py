@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.estimators.theorem import Remainder
 from vpinn_lightning.policies import FAMILY
-from vpinn_lightning.reduced.answers import Remainder
 from vpinn_lightning.reduced.bases import CertificateBasis
 from vpinn_lightning.reduced.interpolation import independent_pieces, triangular_factor
 from vpinn_lightning.reduced.pieces import Pieces
@@ -98,12 +98,16 @@ class FactoredEquation:
         rest.append(np.array([own.balance_rows for own in self._pieces.loads[self._number]]))
         return _Factor.of(mixing, basis.balance_rows, rest)
 
+    def load(self, loads: Array) -> Array:
+        """Return some members' loads on the basis, given their pieces' weights."""
+        return loads @ self._loads
+
     def solve(self, operator: Array, loads: Array, ratios: Array) -> tuple[Array, Remainder]:
         """Return some members' coordinates and their remainders, given their pieces' weights.
 
         `ratios` has a column for the diffusion of each group, and a last one for the whole energy.
         """
-        coordinates = solve_each(combined(operator, self._matrices), loads @ self._loads)
+        coordinates = solve_each(combined(operator, self._matrices), self.load(loads))
         products = (operator @ self._mixing)[..., None] * coordinates[:, None]
         products = products.reshape(*products.shape[:2], self._of_products.shape[1])
         rows = products @ self._of_products + loads @ self._of_loads  # (factors, n, rows)
@@ -120,7 +124,7 @@ class FactoredEquation:
         doubt, gross = (np.abs(loads) @ self._load_sizes).T
         doubt = doubt + np.vecdot(np.abs(operator) @ self._matrix_doubts, np.abs(coordinates))
         root = np.sqrt(ratios[:, -1])
-        return coordinates, Remainder(eta, doubt / root, 0 * eta, gross / root)
+        return coordinates, Remainder(eta, doubt / root, 0 * eta, FAMILY.rounding * gross / root)
 
 
 def combined(weights: Array, pieces: Array) -> Array:

@@ -17,9 +17,8 @@ from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import gauss_rule
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
-from vpinn_lightning.policies import CERTIFICATE, FAMILY
+from vpinn_lightning.policies import AUDIT, CERTIFICATE, FAMILY
 from vpinn_lightning.problem.family.parametric import ParametricProblem
-from vpinn_lightning.reduced.answers import is_constant
 from vpinn_lightning.reduced.equations import Equations
 from vpinn_lightning.reduced.setting import Setting
 
@@ -33,8 +32,8 @@ class Solved:
     """The coefficients of each equation's solution, less its known part."""
     majorants: list[Majorant]
     norms: list[float]
-    """The energy norm of each solution, or of an adjoint's regular part. A constant's is infinite,
-    since it has no error that is worth more work."""
+    """The energy norm of each solution, or of an adjoint's regular part. One that is lost in
+    rounding counts as infinite, since it has no error that is worth more work."""
     half_widths: list[Target]
     """Each output's half-width beside its tolerance, which is infinite if it has none."""
 
@@ -50,9 +49,9 @@ class Solved:
         majorants = [primal, *(dual.majorant for dual in duals)]
         norms = [equations.norm_of(functions[0]), *(_energy(dual.residual) for dual in duals)]
         for number, function in enumerate(functions):
-            gross = np.sqrt(function @ setting.inner_product @ function)
+            gross = np.sqrt(abs(function @ setting.inner_product @ function))
             error = float(np.linalg.norm(majorants[number].indicators))
-            if is_constant(error, norms[number], gross):
+            if max(error, norms[number]) <= AUDIT.noise_in_function * FAMILY.rounding * gross:
                 norms[number] = np.inf
         return cls(equations, functions, majorants, norms, [dual.target for dual in duals])
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.estimators.inequalities import poincare_constants
-from vpinn_lightning.fem.solvers import factorize_reduced
+from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.reduced.points import Points
 
 _AXIS_SAFETY = 2

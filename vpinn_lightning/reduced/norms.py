@@ -19,7 +19,6 @@ from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.hidden import HiddenResidual
 from vpinn_lightning.estimators.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.majorant import least_diffusion
 from vpinn_lightning.mesh.seams import glued_components, translation
@@ -157,13 +156,12 @@ class ResidualNorm:
         local = np.sqrt(((gathered**2).T / self._diagonal).sum(axis=1))
         return local + self._of_masses((self._to_cells @ gathered).T)
 
-    def of_hidden(self, hidden: HiddenResidual, ratio: float) -> float:
-        """Return the dual norm of what narrow features hide, for a member with this ratio."""
-        if not hidden.cells.any():
-            return 0.0
-        return float(
-            np.linalg.norm(hidden.cells) + self._of_masses(hidden.masses[None])[0] / ratio**0.5
-        )
+    def on_hats(self, loads: Array) -> float:
+        """Estimate the dual norm of loads on the hat functions, each spread over its cells."""
+        mesh = self.points.setting.mesh
+        around = np.bincount(mesh.cells.ravel(), mesh.measures.repeat(mesh.dim + 1))
+        masses = (np.pad(loads, (0, len(around) - len(loads))) / around)[mesh.cells].sum(axis=1)
+        return float(self._of_masses(masses[None] * mesh.measures)[0])
 
     def _of_masses(self, masses: Array) -> Array:
         rows = self.network.rows(masses, np.zeros((len(masses), len(self._facets))))

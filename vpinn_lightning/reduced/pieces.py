@@ -17,6 +17,7 @@ from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual, hidden_lift
 from vpinn_lightning.estimators.outputs.values import total_weight
 from vpinn_lightning.estimators.singularities import Pole
+from vpinn_lightning.estimators.theorem import FirstOrder
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.cones import Cone
 from vpinn_lightning.problem.family.separation import NotSeparableError, factors_of
@@ -49,7 +50,7 @@ class OutputTerms(NamedTuple):
     numbers: Array
     """Q(v) + R(w) for the two known parts, and the own value of the member's known part."""
     own_functional: Array
-    quadrature_margin: float
+    disagreement: float
     gross: float
     total_weight: float
 
@@ -216,13 +217,15 @@ class Pieces:
 
     def _output(self, equations: Equations, place: int) -> OutputTerms:
         output, zero = equations.problem.outputs[place], np.zeros(equations.space.size)
-        value = margin = gross = 0.0
+        found = FirstOrder(0.0, 0.0, 0.0, 0.0)
         if place in self.setting.bounded:
             number = 1 + self.setting.bounded.index(place)
-            value, margin, gross = equations.first_order(number, zero, zero)
-        numbers = np.array([value, equations.own_value(output, equations.known)])
+            residuals = (equations.residual_after(own, zero) for own in (0, number))
+            found = equations.first_order(number, *residuals)
+        numbers = np.array([found.value, equations.own_value(output, equations.known)])
         weight = total_weight(equations.form, output, absolute=True)
-        return OutputTerms(numbers, equations.own_functional(output), margin, gross, weight)
+        functional = equations.own_functional(output)
+        return OutputTerms(numbers, functional, found.disagreement, found.gross, weight)
 
 
 def _products(some: Array, others: Array) -> Array:

@@ -4,6 +4,7 @@ In the shapes, p counts the points in cells, f the facets, and q the points on e
 leading axes run over several functions at once.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,9 +101,9 @@ class Points:
         tau, divergence = (_joined(parts) for parts in zip(*samples, strict=True))
         return Residual(divergence, tau, -normal_jumps(mesh, self.element, coefficients, rule))
 
-    def of_densities(self, densities: list[Density]) -> Residual:
+    def of_densities(self, densities: Iterable[Density]) -> Residual:
         """Return the residual that has these densities on the setting's blocks."""
-        cells, facets = Functional.of(self.setting.form, densities)
+        cells, facets, _ = Functional.of(self.setting.form, densities)
         scalar = _joined([part.scalar for part in cells])
         return Residual(scalar, _joined([part.vector for part in cells]), facets)
 

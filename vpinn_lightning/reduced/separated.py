@@ -10,12 +10,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, qr
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.policies import AUDIT, FAMILY, OUTPUTS
+from vpinn_lightning.estimators.theorem import FirstOrder, Remainder, Rounded
+from vpinn_lightning.policies import AUDIT, FAMILY
 from vpinn_lightning.problem.law import Diffusion, TensorDiffusion
-from vpinn_lightning.reduced.answers import Answers, FirstOrder, Remainder, Rounded
+from vpinn_lightning.reduced.answers import Answers
 from vpinn_lightning.reduced.assembled import Assembled, Predictor
 from vpinn_lightning.reduced.bases import Bases, CertificateBasis, extended
 from vpinn_lightning.reduced.equations import Equations
@@ -47,7 +49,7 @@ class _Comparison:
         )
 
     def magnitudes(self, weights: Array) -> Array:
-        """Return the size of the terms of a(v, w), for v and w of unit reference energy."""
+        """Return the size of the terms of a(v, w), for v and w of unit gross norm."""
         return np.abs(weights) @ self._magnitudes
 
     def __call__(self, weights: Array) -> tuple[Array, Mask]:
@@ -69,7 +71,7 @@ class _Output(NamedTuple):
     """An output's terms, projected on the bases. Each has a row for each of its pieces."""
 
     numbers: Array
-    """The `numbers` of its `OutputTerms`, and then their margin and their two sizes."""
+    """The `numbers` of its `OutputTerms`, and then their disagreement and their two sizes."""
     own_functional: Array
     """Its own value on the trained basis."""
 
@@ -129,6 +131,9 @@ class Separated:
         self._trained_in_joint = (product @ trained.T).T @ joint.T
         self._joint_matrices = np.array([joint @ (matrix @ joint.T) for matrix in pieces.matrices])
         self._joint_loads = self._loads(0, joint)
+        self._joint_sizes = _gross_norms(joint, product)
+        self._sizes = [_gross_norms(basis.functions, product) for basis in bases.certificate]
+        self._defects = _gross_norms(trained - self._trained_in_joint @ joint, product)
         self._matrices = self._trained_in_joint @ self._joint_matrices @ self._trained_in_joint.T
         self._trained_loads = self._loads(0, trained)
         self._to_norm_basis, self._norm_matrices = self._project_norm()
@@ -182,10 +187,11 @@ class Separated:
         weights = self.pieces.weights(members)
         self._margin_shares = shares
         _, remainder, first_orders = self._answer(weights, self._comparison(weights.operator)[0])
-        sizes = np.array([remainder.gross, *(own.gross for own in first_orders)]).T
+        sizes = np.array([remainder.rounding_error, *(own.gross for own in first_orders)]).T
         for member, size in zip(members, sizes, strict=True):
             own, firsts = self._assembled.measure(Equations(setting, member), self.blank(1))
-            margins = np.ravel([own.hidden_error, *(first.other_margin for first in firsts)])
+            unseen = own.hidden_error + own.rounding_error
+            margins = np.ravel([unseen, *(first.unseen for first in firsts)])
             shares = np.maximum(shares, AUDIT.safety_factor * margins / np.where(size > 0, size, 1))
         return shares
 
@@ -214,11 +220,13 @@ class Separated:
         operator = np.where(weights.is_exact[:, None], weights.operator, 0)
         ratios, is_coercive = self._comparison(operator)
         if is_coercive.all():
-            return self._answer(weights, ratios)[0]
-        answers, rows = self.blank(len(members)), np.flatnonzero(is_coercive)
-        if len(rows):
-            answers.put(rows, self._answer(self.pieces.weights(members[rows]), ratios[rows])[0])
-        answers.put(np.flatnonzero(~is_coercive), self._assembled(members[~is_coercive]))
+            answers = self._answer(weights, ratios)[0]
+        else:
+            answers, rows = self.blank(len(members)), np.flatnonzero(is_coercive)
+            if len(rows):
+                answers.put(rows, self._answer(self.pieces.weights(members[rows]), ratios[rows])[0])
+            answers.put(np.flatnonzero(~is_coercive), self._assembled(members[~is_coercive]))
+        answers.settle_constants(lambda row: self.bases.setting.problem_at(members[row]))
         return answers
 
     def _coefficients(self, weights: Weights) -> Array:
@@ -231,18 +239,21 @@ class Separated:
         """Return the answers of some well-posed members, and what those were made of."""
         answers, operator = self.blank(len(ratios)), weights.operator
         u = answers.coefficients = self._coefficients(weights)
-        v, remainder = self._equations[0].solve(operator, weights.loads[0], ratios)
-        remainder = remainder._replace(hidden_error=self._margin_shares[0] * remainder.gross)
+        root = np.sqrt(self._comparison.magnitudes(operator))
+        v, remainder, v_size = self._solve(0, weights, ratios, root)
+        rounding_error = (1 + self._margin_shares[0]) * remainder.rounding_error
+        rounding_error += root * (np.abs(u) @ self._defects)
+        remainder = remainder._replace(rounding_error=rounding_error)
+
         change = -u @ self._trained_in_joint
         change[:, : v.shape[1]] += v
         applied = _applied(operator, self._joint_matrices, change)
-        magnitudes, length = self._comparison.magnitudes(operator), _lengths(change)
-        square, overlap = Rounded(np.vecdot(change, applied), magnitudes * length**2), None
-        on_v = magnitudes * _lengths(v)
+        size = root * (np.abs(change) @ self._joint_sizes)
+        square, overlap = Rounded(np.vecdot(change, applied), AUDIT.rounding * size**2), None
         if self._is_symmetric:
             of_load = np.vecdot(weights.loads[0] @ self._joint_loads, change)
             of_v = np.vecdot(v, applied[:, : v.shape[1]])
-            overlap = Rounded(of_load - of_v, on_v * length)
+            overlap = Rounded(of_load - of_v, AUDIT.rounding * v_size * size)
         whole = np.concatenate([weights.known, u], axis=1) @ self._to_norm_basis
         energy = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
         answers.bound_error(remainder, square, overlap, np.sqrt(np.maximum(energy, 0)))
@@ -252,17 +263,32 @@ class Separated:
             answers.outputs[:, place, 0] = answers.outputs[:, place, 3] = value
         first_orders = []
         for number, place in enumerate(self.bases.setting.bounded, 1):
-            w, adjoint = self._equations[number].solve(operator, weights.loads[number], ratios)
-            first_orders.append(self._first_order(number, place, weights, v, w, on_v))
-            answers.bound_output(place, number, adjoint, first_orders[-1])
+            w, adjoint, w_size = self._solve(number, weights, ratios, root)
+            in_form = AUDIT.rounding * v_size * w_size
+            first_orders.append(self._first_order(number, place, weights, v, w, in_form))
+            energy = np.vecdot(self._equations[number].load(weights.loads[number]), w)
+            answers.bound_output(place, number, adjoint, np.sqrt(np.abs(energy)), first_orders[-1])
         return answers, remainder, first_orders
 
+    def _solve(
+        self, number: int, weights: Weights, ratios: Array, root: Array
+    ) -> tuple[Array, Remainder, Array]:
+        """Return some members' coordinates for an equation, their remainders and their gross norms.
+
+        `root` is that of the size of each member's matrix, in units of the reference one.
+        """
+        equation = self._equations[number]
+        coordinates, remainder = equation.solve(weights.operator, weights.loads[number], ratios)
+        size = root * (np.abs(coordinates) @ self._sizes[number])
+        rounding_error = remainder.rounding_error + AUDIT.rounding * size
+        return coordinates, remainder._replace(rounding_error=rounding_error), size
+
     def _first_order(
-        self, number: int, place: int, weights: Weights, v: Array, w: Array, on_v: Array
+        self, number: int, place: int, weights: Weights, v: Array, w: Array, in_form: Array
     ) -> FirstOrder:
         """Return Q(v) + R(w), expanded about the two known parts.
 
-        `on_v` is the size of the terms of a(v, w), for a w of unit reference energy.
+        `in_form` is the rounding of a(v, w).
         """
         (coupling, doubts), numbers = self._couplings[number - 1], self._outputs[place].numbers
         own, loads, adjoint_loads = weights.outputs[place], weights.loads[0], weights.loads[number]
@@ -273,15 +299,13 @@ class Separated:
         doubt = np.vecdot(np.abs(loads @ doubts.loads), sizes)
         if len(doubts.matrices):
             doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), np.abs(w))
-        margin, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
+        disagreement, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
         gross = gross + np.abs(of_known) + np.abs(of_loads) + np.abs(of_form)
         gross += total_weight * (sizes[:, w.shape[1] :] @ self._peaks)
         # The pieces cancel where a source vanishes, and the bases do in a stiff material.
-        cancelled = on_v * _lengths(w) + np.vecdot(np.abs(loads) @ np.abs(coupling.loads), sizes)
-        margin = margin + OUTPUTS.safety_factor * doubt + FAMILY.rounding * cancelled
-        return FirstOrder(
-            of_known + of_loads - of_form, margin, self._margin_shares[number] * gross, gross
-        )
+        cancelled = np.vecdot(np.abs(loads) @ np.abs(coupling.loads), sizes)
+        unseen = in_form + FAMILY.rounding * cancelled + self._margin_shares[number] * gross
+        return FirstOrder(of_known + of_loads - of_form, disagreement + doubt, unseen, gross)
 
     def predictor(self, points: Array, cells: Indices) -> Predictor:
         """Return the map from members to their values at some points. It certifies nothing."""
@@ -295,8 +319,14 @@ class Separated:
         return predict
 
 
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(np.vecdot(vectors, vectors))
+def _gross_norms(functions: Array, inner_product: sparse.csr_array) -> Array:
+    """Return the norms that some functions would have, if no terms of the product cancelled.
+
+    A matrix is rounded entry by entry, so it is these that its rounding goes with. They are far
+    above the true norms on a fine mesh, and for a function that is level where mu is large.
+    """
+    sizes = np.abs(functions)
+    return np.sqrt(np.vecdot(sizes, (abs(inner_product) @ sizes.T).T))
 
 
 def _applied(weights: Array, matrices: Array, vectors: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.audit import finer_rule
 from vpinn_lightning.estimators.fluxes import why_infinite
 from vpinn_lightning.estimators.outputs.adjoints import (
     Adjoint,
@@ -20,10 +23,11 @@ from vpinn_lightning.estimators.outputs.adjoints import (
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import KeptForm, Term, WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.law import Law
 from vpinn_lightning.problem.model import Problem
@@ -86,9 +90,12 @@ class Setting:
     def _graded_vertices(self, problem: Problem) -> Indices:
         """Return where data or known parts are singular. All the rest is polynomial."""
         sources = np.array([source.vertex for source in problem.point_sources], dtype=np.int64)
-        vertices = np.union1d(
-            unbounded_vertices(problem), np.union1d(problem.jump_vertices, sources)
-        )
+        poles = [unbounded_vertices(problem)]
+        if self.parametric.may_move_poles and not problem.nonlinear:
+            for member in self.parametric.ranges.corners(FAMILY.pilot_corners, 0):
+                with suppress(InputError):  # that member will say what is wrong with it
+                    poles.append(unbounded_vertices(self.parametric.problem_at(member, problem)))
+        vertices = np.unique(np.concatenate([*poles, problem.jump_vertices, sources]))
         outputs = tuple(problem.outputs[place] for place in self.bounded)
         problem = replace(problem, singular_vertices=vertices, outputs=outputs)
         return graded_for_outputs(problem).singular_vertices
@@ -99,14 +106,28 @@ class Setting:
 
     @cached_property
     def finer_form(self) -> SharedForm:
-        """The form with a more precise rule, by which the integrals are audited."""
-        return SharedForm(self.reference, self.form.precision + AUDIT.check_extra_precision)
+        """The form by which the integrals are audited, whose rule is chosen as a solve's is."""
+        return SharedForm(self.reference, *finer_rule(self.form, FAMILY.check_points))
 
     @property
-    def is_reducible(self) -> bool:
-        """Whether a certificate can be reduced too. If not, each member gets that of a solve."""
+    def is_affine(self) -> bool:
+        """Whether a member's problem is the reference one with other data, and needs few checks."""
         problem = self.reference
         return not (problem.nonlinear or (problem.is_floating and not self.parametric.is_symmetric))
+
+    @cached_property
+    def is_reducible(self) -> bool:
+        """Whether a certificate can be reduced too. If not, each member gets that of a solve.
+
+        A small basis is made and applied through matrices, so it needs ones that keep their digits.
+        """
+        if not self.is_affine:
+            return False
+        parametric, problems = self.parametric, [self.parametric.reference]
+        for member in parametric.ranges.corners(FAMILY.pilot_corners, 0):
+            with suppress(InputError):  # that member will say what is wrong with it
+                problems.append(parametric.problem_at(member, parametric.reference))
+        return all(map(_keeps_its_digits, problems))
 
     @cached_property
     def infinite_outputs(self) -> Indices:
@@ -121,9 +142,11 @@ class Setting:
 
     @cached_property
     def has_inexact_geometry(self) -> bool:
-        """Whether a jump, a curved `where` or a point that misses its vertex needs a margin."""
+        """Whether a jump, a curved `where`, a moved point or a distorted cell needs a margin."""
         problem, points = self.reference, self.mesh.points
         outputs = [problem.outputs[place] for place in self.bounded]
+        if problem.distortions is not None and problem.distortions.max() > FAMILY.slight_distortion:
+            return True
         return bool(problem.carried_jumps) or any(
             output.misplaced
             or problem.geometry.closeness
@@ -133,7 +156,7 @@ class Setting:
 
     def problem_at(self, member: Array) -> Problem:
         """Return a member's problem on this mesh, or raise InputError if it has none."""
-        if self.is_reducible:
+        if self.is_affine:
             return self.parametric.problem_at(member, self.reference)
         return self.parametric.checked_problem(member).refined(self.refinement)
 
@@ -168,7 +191,9 @@ class Setting:
             )
             for block, law in self.form.terms
         )
-        return self.space.assemble(cell_matrices(self.space, laws))
+        product = self.space.assemble(cell_matrices(self.space, laws))
+        is_singular = Stiffness(self.reference, self.form.terms).is_ill_conditioned
+        return shifted(product) if is_singular else product
 
     def admissible(self, coefficients: Array) -> Array:
         """Return a function as a basis may hold it: periodic, and zero on the Dirichlet facets.
@@ -184,3 +209,15 @@ class Setting:
     def locator(self) -> Locator:
         """The map from points to the cells of this mesh."""
         return Locator(self.mesh)
+
+
+def _keeps_its_digits(problem: Problem) -> bool:
+    """Return whether no cell is too thin, and no link too stiff or too weak, for small bases."""
+    if problem.mesh.aspect_ratios.max() > FAMILY.greatest_aspect:
+        return False
+    try:
+        stiffness = Stiffness(problem, WeakForm(problem, 1).terms)
+    except InputError:
+        return True  # it has no bound in any case
+    contrast = max(stiffness.greatest, stiffness.greatest_hold) / stiffness.least
+    return contrast * (np.finfo(float).eps + problem.mesh.distortions.max()) <= FAMILY.greatest_loss

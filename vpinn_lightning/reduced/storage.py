@@ -9,6 +9,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.config.loading import earlier_meshings
+from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.files import FORMAT, atomic, check_format
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
@@ -86,8 +88,19 @@ def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Param
     }
     mesh = Mesh(arrays["given.points"], arrays["given.cells"], **parts)
     inputs = Inputs(replace(mesh, is_revolved=header["is_revolved"]), header["files"])
-    with warnings.catch_warnings(action="ignore"):  # they were given when it was built
-        return ParametricProblem(load_config(header["config"]), inputs, arrays["reference"])
+    config = load_config(header["config"])
+    for own in (config, *earlier_meshings(config)[:1]):
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):  # they have been given
+            parametric = ParametricProblem(own, inputs, arrays["reference"])
+            points = parametric.reference.mesh.points
+            if np.array_equal(arrays["points"][: len(points)], points):
+                break
+    else:  # the nesting of the meshes decides, or the refusal is seen
+        with warnings.catch_warnings(action="ignore"):
+            return ParametricProblem(config, inputs, arrays["reference"])
+    if own is not config and (changes := parametric.reference.geometry.changes):
+        warn(f"This family keeps the geometry that it was built on: {changes[0]}. Build it again.")
+    return parametric
 
 
 def _restore(

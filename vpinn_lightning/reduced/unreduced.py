@@ -16,7 +16,7 @@ from vpinn_lightning.estimators.outputs.intervals import certify_outputs
 from vpinn_lightning.fem.forms import cell_matrices
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.solvers import Solve
+from vpinn_lightning.fem.operators import Solve
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.nonlinear.levels import surely_has_solution
 from vpinn_lightning.reduced.answers import Answers
@@ -31,6 +31,9 @@ class Unreduced(OneByOne):
 
     def coefficients(self, equations: Equations, member: Array) -> Array:
         basis, space, problem = self.bases.trained, equations.space, equations.problem
+
+        if not len(basis):
+            return np.zeros(0)
 
         def residual(coordinates: Array) -> list[Density]:
             added = Polynomial(space, coordinates @ basis)

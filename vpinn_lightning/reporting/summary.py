@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.reporting.geometry import describe_geometry
 from vpinn_lightning.reporting.intervals import describe_interval, describe_output
 
 MAX_FLUXES = 12
@@ -19,6 +20,8 @@ MAX_FLUXES = 12
 MAX_FLUX_DIGITS = 6
 """A flux is shown to at most this many digits. The rest are in result.json."""
 
+MIN_FLUX_DIGITS = 3
+"""With fewer known digits than this, a flux would look like a round number."""
 MAX_TRIALS = 10
 """A ranking lists at most this many trials, to stay short. The rest are in search.json."""
 
@@ -82,16 +85,15 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         outputs.append(
             "(an interval is guaranteed, and rests on the certificate's finite elements)"
         )
-    lines += [("outputs" if index == 0 else "", output) for index, output in enumerate(outputs)]
+    lines += _listed("outputs", outputs)
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
     for index, name in enumerate(result["fluxes"]):
         if interval := result.get("flux_intervals", {}).get(name):
             fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
-    lines += [("flux mu du/dn" if index == 0 else "", flux) for index, flux in enumerate(fluxes)]
-    if mesh := describe_geometry(result.get("geometry")):
-        lines.append(("mesh", mesh))
+    lines += _listed("flux mu du/dn", fluxes)
+    lines += _listed("mesh", describe_geometry(result))
     if count := result["unmatched_facets"]:
         lines.append(("boundary", f"{count} facets match no condition, and have zero flux"))
     return _labelled(_wrapped(lines) + _where_to_look(folder, result["run_id"]))
@@ -152,8 +154,7 @@ def summarize_family(result: Mapping[str, Any], folder: Path) -> str:
         ("", f"relative bound: at most {worst}, and {median} in the median"),
         ("a member", EVALUATIONS[result["evaluation"]]),
     ]
-    if geometry := describe_geometry(result["geometry"]):
-        lines.append(("mesh", geometry))
+    lines += _listed("mesh", describe_geometry(result))
     sweep = ("to use it", f"vpinn sweep {shlex.quote(str(folder))} PARAMETERS.csv")
     return _labelled([*_wrapped(lines), sweep, *_where_to_look(folder, result["run_id"])])
 
@@ -204,20 +205,39 @@ def describe_work(work: Mapping[str, Any]) -> str:
 
 
 def describe_flux(result: Mapping[str, Any], name: str) -> str:
-    """Return a part's flux with only the digits that its estimated error leaves, six at most."""
+    """Return a part's flux with only the digits that are known of it.
+
+    Its interval decides, unless its estimate is the sharper and lies inside. It has six digits at
+    most. One that would have fewer than three gets its error beside it.
+    """
     value, error = result["fluxes"][name], result.get("flux_errors", {}).get(name, 0.0)
     if reason := result.get("infinite_fluxes", {}).get(name):
         return f"infinite, as {reason}"
-    if value is None or error is None:
-        return "unknown"
+    if interval := result.get("flux_intervals", {}).get(name):
+        middle, half_width = (interval[0] + interval[1]) / 2, (interval[1] - interval[0]) / 2
+        if value is None or error is None or not abs(value - middle) <= half_width >= error:
+            value, error = middle, half_width
+    return "unknown" if value is None or error is None else _with_known_digits(value, error)
+
+
+def _with_known_digits(value: float, error: float) -> str:
     if error and abs(value) <= error:
         return f"0 to within {_one_digit(error)}"
+    if not value:
+        return "0"
     # The last digit that is shown is wrong by less than one unit.
     last_place = math.ceil(math.log10(2 * error)) if error else -math.inf
-    digits = min(math.floor(math.log10(abs(value) or 1)) + 1 - last_place, MAX_FLUX_DIGITS)
-    if digits < 1:
-        return f"{value:.1g} to within {_one_digit(error + abs(value - float(f'{value:.1g}')))}"
-    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+    digits = min(math.floor(math.log10(abs(value))) + 1 - last_place, MAX_FLUX_DIGITS)
+    if digits >= MIN_FLUX_DIGITS:
+        return _digits(value, int(digits))
+    shown = _digits(
+        value, max(math.floor(math.log10(abs(value))) + 1 - math.floor(math.log10(error)), 1)
+    )
+    return f"{shown} to within {_one_digit(error + abs(value - float(shown)))}"
+
+
+def _digits(value: float, count: int) -> str:
+    return f"{value:#.{count}g}".replace(".e", "e").rstrip(".")
 
 
 def _one_digit(error: float) -> str:
@@ -246,18 +266,6 @@ def describe_wavelengths(found: Mapping[str, Any]) -> str:
     return f"{text}; a relative change of {found['detuning']:.1e} in the reaction would resonate"
 
 
-def describe_geometry(geometry: Mapping[str, Any] | None) -> str:
-    """Return what was done to the user's mesh, from that entry of result.json, if anything was."""
-    if not geometry:
-        return ""
-    sizes = f"from {geometry['given_cells']:,} to {geometry['cells']:,} cells"
-    parts = [f"cut to follow `where` or a table, {sizes}"] if geometry["cut"] else []
-    if closeness := geometry["closeness"]:
-        distance = _rounded(closeness, ROUND_CEILING)
-        parts.append(f"interfaces are followed to within {distance}, which no bound counts")
-    return "; ".join(parts)
-
-
 def describe_bound(bound: Mapping[str, float | None]) -> str:
     """Return `bound` in words. Its numbers are rounded outwards, so that the text still holds."""
     lower, upper = _rounded(bound["lower"], ROUND_FLOOR), _rounded(bound["upper"], ROUND_CEILING)
@@ -269,6 +277,11 @@ def _where_to_look(folder: Path, run_id: str | None) -> Lines:
     """Return the lines that point to the result folder and to the MLflow run."""
     tracked = "not tracked" if run_id is None else f"run {run_id}; open it with `vpinn ui`"
     return [("results", str(folder)), ("MLflow", tracked)]
+
+
+def _listed(label: str, texts: Sequence[str]) -> Lines:
+    """Return a line for each text, of which the first has the label."""
+    return [("" if index else label, text) for index, text in enumerate(texts)]
 
 
 def _wrapped(lines: Lines) -> Lines:

@@ -12,12 +12,14 @@ from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds import Certificate
 from vpinn_lightning.estimators.eta import Estimate, Estimator
+from vpinn_lightning.estimators.faceting import estimate_faceting
 from vpinn_lightning.estimators.foreign import as_field, certify_function
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.sizing import discretize
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.callables import TorchCallable
 from vpinn_lightning.reduced.storage import FAMILY_FILE
+from vpinn_lightning.reporting.geometry import describe_geometry
 from vpinn_lightning.reporting.intervals import missed_outputs
 from vpinn_lightning.studies.drafts import read_together
 from vpinn_lightning.studies.family.opening import load_family
@@ -71,9 +73,10 @@ def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
     problem = build_problem(config.problem, config.outputs)
     with single_threaded_blas():
         certificate = certify_function(problem, function)
+        geometry = {"geometry": problem.geometry.numbers(), "faceting": estimate_faceting(problem)}
     if certificate.reason is not None:
         warn(f"No error bound: {certificate.reason}.")
     for miss in missed_outputs(certificate.outputs):
         warn(f"{miss}.")
     cells = gather_indicators(certificate.cells, problem.geometry.given_cells)
-    return replace(certificate, cells=cells)
+    return replace(certificate, cells=cells, remarks=tuple(describe_geometry(geometry)))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from vpinn_lightning.config import Config
-from vpinn_lightning.config.loading import without_cutting
+from vpinn_lightning.config.loading import earlier_meshings
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.problem.family.parametric import ParametricProblem
@@ -62,24 +62,30 @@ def identify_family(parametric: ParametricProblem) -> dict[str, str]:
     return digests | identify(parametric.config, parametric.reference)
 
 
-def as_it_began(config: Config, stored: Callable[[], Iterable[Mapping[str, str]]]) -> Config:
-    """Return the config with its mesh uncut, if work with an identity in `stored()` began so.
+def as_it_began(
+    config: Config,
+    stored: Callable[[], Iterable[Mapping[str, str]]],
+    identify_work: Callable[[Config], Mapping[str, str]] | None = None,
+) -> Config:
+    """Return the config with the meshing of an earlier release, if work in `stored()` began so.
 
-    Before format 3 no mesh was cut, and such work goes on with the mesh that it has. The
-    identities come latest first, and the latest work of either kind decides.
+    Such work goes on with the mesh that it has. The identities come latest first, and the latest
+    work of any meshing decides. They are those of a solve, unless `identify_work` gives others.
     """
-    entries = *config.problem.regions, *(config.problem.boundary or ())
-    if config.problem.cut_mesh is not None or all(entry.where is None for entry in entries):
+
+    def of_solve(own: Config) -> Mapping[str, str]:
+        outputs = None if own.problem.cut_mesh is False else own.outputs
+        return identify(own, build_problem(own.problem, outputs))
+
+    if not (earlier := earlier_meshings(config)):
         return config
-    with warnings.catch_warnings(action="ignore"), suppress(InputError):
-        uncut = without_cutting(config)
-        earlier, own = identify(uncut, build_problem(uncut.problem))["problem"], None
-        with suppress(InputError):
-            own = identify(config, build_problem(config.problem, config.outputs))["problem"]
-        digests = [each["problem"] for each in stored()] if own != earlier else []
-        if next((digest for digest in digests if digest in (own, earlier)), None) == earlier:
-            return uncut
-    return config
+    candidates: dict[str, Config] = {}
+    for own in (config, *earlier):
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            candidates.setdefault((identify_work or of_solve)(own)["problem"], own)
+    is_moot = all(own is config for own in candidates.values())
+    digests = [] if is_moot else [each["problem"] for each in stored()]
+    return next((candidates[digest] for digest in digests if digest in candidates), config)
 
 
 def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:

@@ -10,6 +10,7 @@ import yaml
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.faceting import estimate_faceting
 from vpinn_lightning.files import FORMAT, as_stored, read_json, write_json, write_text
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.names import spelled
@@ -75,6 +76,7 @@ def publish(
         "flux_errors": {name: flux.error for name, flux in finite.items()},
         "flux_intervals": report.flux_intervals,
         "infinite_fluxes": {name: own.reason for name, own in report.fluxes.items() if own.reason},
+        "faceting": estimate_faceting(report.problem),
         "unmatched_facets": report.problem.unmatched_facets,
         "seed": report.module.config.training.seed,
         "versions": versions(),

@@ -10,7 +10,7 @@ from typing import Any
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import load_config
-from vpinn_lightning.estimators.bounds import Certificate, certify_solution, subject_of
+from vpinn_lightning.estimators.bounds import OUT_OF_TIME, Certificate, certify_solution, subject_of
 from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.equation import ErrorField
 from vpinn_lightning.estimators.eta import Estimate, Estimator
@@ -199,7 +199,9 @@ class Report:
             [Target(certificate.relative / tolerance, certificate.cells**2)] if tolerance else []
         )
         for interval in self.outputs.values() if self.has_output_tolerance else ():
-            if interval.cells is not None and interval.floor < (interval.tolerance or 0):
+            if interval.tolerance and interval.reason == OUT_OF_TIME:
+                targets.append(Target(math.inf, certificate.cells**2))
+            elif interval.cells is not None and interval.floor < (interval.tolerance or 0):
                 targets.append(Target(interval.excess, interval.cells))
         return Shortfall(targets)
 

@@ -11,11 +11,6 @@ from vpinn_lightning.studies.report import Report
 from vpinn_lightning.training.stopping import REMEDIES
 from vpinn_lightning.trial.solution import Solution
 
-UNREACHABLE = (
-    "More work would not help. An output has no interval, or its tolerance is below its margin for "
-    "rounding or for a curved `where`. Raise that tolerance, or lower problem.closeness."
-)
-
 
 def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
     """Return the stop reason and the advice to publish, given those with which the work ended.
@@ -32,7 +27,7 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
             "does not count as met."
         )
     if reason == "tolerance" and not report.tolerance_met:
-        return "unresolved", UNREACHABLE
+        return "unresolved", _why_unreachable(report)
     if not report.relative_error > ADAPTIVITY.poor_error or reason not in ("converged", "stalled"):
         return reason, advice
     reason = "unresolved" if reason == "converged" else reason
@@ -40,6 +35,20 @@ def judge(report: Report, reason: str, advice: str) -> tuple[str, str]:
         return reason, REMEDIES["max_seconds"]
     has_measure = report.steering_estimate or not report.problem.failed_assumptions
     return reason, advice if report.module.config.has_tolerance and has_measure else _remedy(report)
+
+
+def _why_unreachable(report: Report) -> str:
+    """Return why an output misses its tolerance whatever is spent, and what would mend that."""
+    name, interval = next(pair for pair in report.outputs.items() if pair[1].excess > 1)
+    if interval.reason is not None:
+        return f"More work would not help, since outputs.{name} has no interval."
+    geometry = report.problem.geometry
+    is_curved = geometry.closeness or any(own.misplaced for own in report.problem.outputs)
+    return (
+        f"More work would not help, since outputs.{name} has a margin of {interval.floor:.1e} for "
+        f"rounding{' and for a curved `where`' if is_curved else ''}. Raise its tolerance above "
+        f"{interval.half_width:.1e}{', or lower problem.closeness' if is_curved else ''}."
+    )
 
 
 def _remedy(report: Report) -> str:

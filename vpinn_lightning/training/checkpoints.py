@@ -2,9 +2,12 @@
 
 import io
 import time
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
@@ -12,9 +15,17 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from vpinn_lightning.config import Config
-from vpinn_lightning.config.loading import without_cutting, without_junctions, without_waves
+from vpinn_lightning.config.loading import (
+    earlier_meshings,
+    with_float32_geometry,
+    without_cutting,
+    without_junctions,
+    without_waves,
+)
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.files import FORMAT, atomic, check_format
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.building import build_problem
 from vpinn_lightning.training.data import MeshDataModule
 from vpinn_lightning.trial.model import Model
 from vpinn_lightning.trial.networks import MLP
@@ -40,6 +51,7 @@ def add_config(checkpoint: dict[str, Any], config: Config, model: Model) -> None
     checkpoint["refuses_waves"] = config.model.waves == 0
     checkpoint["refuses_junctions"] = config.model.singular_functions is not True
     checkpoint["refuses_cutting"] = config.problem.cut_mesh is False
+    checkpoint["has_float32_geometry"] = config.problem.cut_mesh == "float32"
 
 
 def _plain(value: Any) -> Any:
@@ -51,13 +63,14 @@ def _plain(value: Any) -> Any:
 
 
 def config_to_continue(
-    checkpoint: dict[str, Any], config: Config, model: Model, *, is_cut: bool
+    checkpoint: dict[str, Any], config: Config, model: Model, *, is_cut: bool, mesh: Mesh
 ) -> Config:
     """Return the config with which a checkpoint goes on as it began, or refuse the checkpoint.
 
     Work that began without waves, as all did in format 1, stays without them, and so keeps its test
     functions. So does work without the singular functions of junctions, as all was before format 3.
-    If the config's mesh `is_cut` and the checkpoint's was not allowed to be, it stays uncut.
+    If the config's mesh `is_cut` and the checkpoint's was not allowed to be, it stays uncut. One
+    from when all coordinates counted as float32 keeps that, if it gives another `mesh`.
     """
     check_format(checkpoint.get("format"), "The checkpoint")
     if isinstance(model.network, MLP) and "model.network.layers.0" not in checkpoint["state_dict"]:
@@ -67,6 +80,11 @@ def config_to_continue(
         )
     if is_cut and checkpoint.get("refuses_cutting", True):
         config = without_cutting(config)
+    elif checkpoint.get("has_float32_geometry", True) and earlier_meshings(config):
+        earlier = with_float32_geometry(config)
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            points = build_problem(earlier.problem, earlier.outputs).mesh.points
+            config = config if np.array_equal(points, mesh.points) else earlier
     config = without_junctions(config) if checkpoint.get("refuses_junctions", True) else config
     return without_waves(config) if checkpoint.get("refuses_waves", True) else config
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, load_config
-from vpinn_lightning.config.loading import without_cutting, without_waves
+from vpinn_lightning.config.loading import with_float32_geometry, without_cutting, without_waves
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.sizing import choose_waves, for_network_alone
@@ -89,9 +89,10 @@ class Formulation:
         """
         if batch.discretization is self.batch.discretization:
             return self
-        theirs = batch.config.problem
-        if theirs.cut_mesh is None and without_cutting(batch.config).problem == self.config.problem:
-            return self  # work that began on the uncut mesh stays on it
+        earlier = without_cutting(batch.config), with_float32_geometry(batch.config)
+        is_earlier = any(own.problem == self.config.problem for own in earlier)
+        if batch.config.problem.cut_mesh is None and is_earlier:
+            return self  # work stays on the mesh that an earlier release gave it
         layout = None
         if batch.config.problem == self.config.problem:
             tests, is_alike = (
@@ -121,7 +122,7 @@ class Formulation:
         return self._build(self.config, batch, self.outputs, layout)
 
     def with_config(self, config: Config) -> "Formulation":
-        """Return the formulation of another config, on the same batch unless its mesh is uncut."""
+        """Return the formulation of another config, on the same batch if it meshes alike."""
         if config.problem.cut_mesh != self.config.problem.cut_mesh:
             return self._build(config, MeshDataModule(config).batch, self.outputs)
         if config.model == self.config.model:

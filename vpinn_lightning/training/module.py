@@ -176,7 +176,13 @@ class VPINN(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Go on as the checkpoint began, or refuse one that this module cannot hold."""
         is_cut = self.trial.discretization.problem.geometry.is_cut
-        self.config = config_to_continue(checkpoint, self.config, self.model, is_cut=is_cut)
+        self.config = config_to_continue(
+            checkpoint,
+            self.config,
+            self.model,
+            is_cut=is_cut,
+            mesh=self.trial.discretization.coarse.mesh,
+        )
         stored = checkpoint.get("formulation", {})
         self.formulation, self.model = restore_formulation(self.formulation, self.model, stored)
         self.metrics = checkpoint.get("metrics", {})

@@ -24,7 +24,7 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.solvers import factorize
+from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.mesh.topology import local_entities
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.functions import Function
@@ -58,7 +58,10 @@ class Bubbles:
             numbers, shifts, holders = constraints.targets(size)
             directions = np.round(shifts / mesh.extent, SHIFT_DIGITS)
             for place, entity in enumerate(local_entities(mesh.dim, size)):
-                kinds = np.column_stack([numbers[:, place], directions[:, place]])
+                targets = numbers[:, place]
+                if mesh.dim == 2:  # An edge has one target, so all heads can share a term.
+                    targets = np.where(targets < constraints.head_count, 0, targets)
+                kinds = np.column_stack([targets, directions[:, place]])
                 is_unmet = (numbers[:, place] != heads) | shifts[:, place].any(axis=1)
                 edges = list(combinations(entity, 2)) if size == 3 else []
                 for target, *direction in np.unique(kinds[is_unmet], axis=0):
@@ -154,8 +157,9 @@ class Lift:
         mesh = self.bubbles.constraints.mesh
         barycentric = mesh.barycentric(points, cells)
         nodal = self.nodal[cells, None]
-        gradient = (nodal @ mesh.barycentric_gradients[cells]).repeat(points.shape[1], axis=1)
-        total = Sample(dot(barycentric, nodal), gradient)
+        rises = nodal - nodal[..., :1]  # so that a constant has no gradient at all
+        gradient = (rises @ mesh.barycentric_gradients[cells]).repeat(points.shape[1], axis=1)
+        total = Sample(nodal[..., 0] + dot(barycentric, rises), gradient)
         self.bubbles.add(total, self.w, points, cells, barycentric)
         return total
 
@@ -176,7 +180,7 @@ class Blending:
         self.mismatched = np.nonzero(
             is_foreign[mesh.cells] | (owners != constraints.heads[:, None])
         )
-        self._solve = factorize(space.assemble(self.energy), ConstrainedSpace(form.problem, space))
+        self._operator = Operator(ConstrainedSpace(form.problem, space), form.energy_terms)
 
     def __call__(self, w: Field) -> Lift:
         """Return the lift of w, whose linear part extends the mismatch with the least energy.
@@ -193,11 +197,23 @@ class Blending:
             )
         for jump in self.form.problem.carried_jumps:
             self._take_limit(nodal, w, jump.vertex)
-        forces = np.bincount(mesh.cells.ravel(), (self.energy @ nodal[..., None]).ravel())
-        lift = Lift(self.bubbles, w, nodal - self._solve(forces)[mesh.cells])
+        for _ in range(1 + self._operator.is_ill_conditioned):  # its first forces lose digits
+            nodal -= self._operator.solve_whole(self._forces(nodal))[mesh.cells]
+        lift = Lift(self.bubbles, w, nodal)
         if self.form.problem.is_floating:
             return Lift(self.bubbles, w, lift.nodal - self.form.mean(Sum((w, lift))))
         return lift
+
+    def _forces(self, nodal: Array) -> Array:
+        """Return the energy product of a broken linear function with each vertex's hat."""
+        space = self._operator.space.space
+        if not self._operator.is_ill_conditioned:
+            return np.bincount(space.dofs.ravel(), (self.energy @ nodal[..., None]).ravel())
+        forces = np.zeros(space.size)
+        for block, law in self._operator.terms:
+            linear = space.sample_by_cell(nodal[block.cells], block)
+            forces += space.test(block, law.lower_order_terms(linear), law.flux(linear))
+        return forces
 
     def _take_limit(self, nodal: Array, w: Field, vertex: int) -> None:
         """Set the mismatch at a jump, where it has a limit though the data and w have none."""

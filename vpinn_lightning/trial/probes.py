@@ -16,8 +16,9 @@ from scipy import sparse
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Remembered
-from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.forms import WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_basis, orthonormal_basis
+from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.fem.quadrature import Block, gauss_rule
 from vpinn_lightning.fem.whitening import dissection_blocks
 from vpinn_lightning.mesh.topology import unique_rows
@@ -60,8 +61,10 @@ class Rows:
         space, form = trial.discretization.space, trial.discretization.form
         self.singular_tests = SingularTests(trial.discretization, trial.layout)
         rough = None if about is None else trial.rough_solution
-        energy = space.assemble(form.linearized(rough).energy(space))
-        energy = self.singular_tests.extend(energy, rough)
+        terms = form.linearized(rough).energy_terms
+        energy = self.singular_tests.extend(space.assemble(cell_matrices(space, terms)), rough)
+        if Stiffness(form.problem, terms).is_ill_conditioned:
+            energy = shifted(energy)
         form = self.form = form.linearized(self.about)
         orbits = np.append(space.orbits, np.arange(space.size, energy.shape[0]))
         if space.mesh.seams:  # the basis functions of an orbit add up to one test function

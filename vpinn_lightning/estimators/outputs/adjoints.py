@@ -22,9 +22,11 @@ from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.mesh.grading import graded_towards_axis
 from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.seams import vertex_orbits
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
 from vpinn_lightning.problem.cones import Cone
 from vpinn_lightning.problem.functions import describe_point
@@ -61,6 +63,7 @@ class Adjoint:
         )
         orbit = vertex_orbits(mesh)
         nodal = -1.0 * np.isin(orbit, orbit[mesh.facets[held]])
+        nodal[np.isin(orbit, orbit[mesh.facets[np.setdiff1d(dirichlet, held)]])] = 0
         nodal *= 1 - sum(jump.cutoff for jump in jumps)
         return cls(output, jumps, Polynomial(LagrangeSpace(mesh, 1), nodal))
 
@@ -71,6 +74,12 @@ class Adjoint:
     def boundary_part(self, block: Block) -> Sample:
         """Return the known part that has the Dirichlet data."""
         return _sum([] if self.linear is None else [self.linear, *self.singularities], block)
+
+    def reads(self, mesh: Mesh, block: Block) -> Array:
+        """Return 1 on the facets of a block whose net source is part of the output, and else 0."""
+        if not (block.is_on_facets and isinstance(self.output, BoundaryFlux)):
+            return np.zeros((len(block.cells), 1))
+        return 1.0 * np.isin(mesh.cell_facets[block.cells, block.side], self.output.facets)[:, None]
 
     def sink(self, form: WeakForm) -> float:
         """Return the uniform sink that balances its load if only fluxes are given, and else 0.
@@ -108,8 +117,7 @@ class Adjoint:
         """Return l's density on a block of the form. A weight on facets is added elsewhere."""
         if not block.is_on_facets:
             return weight_on(problem.mesh, self.output, block)
-        is_own = np.isin(problem.mesh.cell_facets[block.cells, block.side], self.output.facets)
-        return -law.reaction * (is_own[:, None] & isinstance(self.output, BoundaryFlux))
+        return -law.reaction * self.reads(problem.mesh, block)
 
 
 def why_no_adjoint(problem: Problem, output: Output) -> str | None:
@@ -172,10 +180,14 @@ def with_tolerated_outputs(problem: Problem) -> Problem:
 def fitted_to_outputs(problem: Problem) -> tuple[Problem, Indices]:
     """Return the problem on a mesh that suits its outputs' adjoints, and each cell's ancestor.
 
-    That mesh follows narrow weights. Each point is a vertex of it, and each cut-off has room.
+    That mesh follows narrow weights, and is graded towards a thin bore. Each point is a vertex
+    of it, and each cut-off has room.
     """
     dim = problem.mesh.dim
-    problem, ancestors = resolve_weights(problem, len(problem.mesh) + CERTIFICATE.spare_cells[dim])
+    most_cells = len(problem.mesh) + CERTIFICATE.spare_cells[dim]
+    problem, ancestors = resolve_weights(problem, most_cells)
+    if graded := graded_towards_axis(problem.mesh, most_cells):
+        problem, ancestors = problem.refined(graded), ancestors[graded.parent_cells]
     for point in [output.point for output in problem.outputs if isinstance(output, PointValue)]:
         refinement = with_vertex_at(problem.mesh, point)
         problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]

@@ -1,35 +1,30 @@
-"""The theorem: an interval for each output on one mesh, if the integrals are exact.
+"""The adjoint problems of the outputs on one mesh, and the bounds of their residuals.
 
-Let v be the function with its lift and its phi, R its residual, and e = u - v. Let w approximate an
-output's adjoint, and leave the residual R*. Then
-
-    Q(u) = Q(v) + R(w) + R*(e),
-
-and since R(e) = |||e|||^2, for any kappa > 0,
-
-    -|R* - kappa R|^2 / (4 kappa)  <=  R*(e)  <=  |R* + kappa R|^2 / (4 kappa),
-
-in the dual energy norm (Pares, Bonet, Huerta and Peraire, 2006). Equilibrated fluxes bound those
-norms. With kappa = eta* / eta, the interval is about as wide as the product of the bounds eta of R
-and eta* of R*. docs/bounds.md has the proof. `auditing.py` measures how far the integrals are off.
+Let v be the function with its lift and its phi, and R its residual. An approximate adjoint w leaves
+the residual R*. Equilibrated fluxes bound the dual norms of both, and of their combinations, and
+`theorem.py` makes an interval of those. It is about as wide as the product of the two bounds.
+`auditing.py` measures how far the integrals are off.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.bracket import energies
-from vpinn_lightning.estimators.equation import ResidualEquation, load_vector, new_solver
+from vpinn_lightning.estimators.equation import ResidualEquation, new_solver, solve_linear
 from vpinn_lightning.estimators.functional import Density, Functional
 from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.nonlinear import is_first_order
 from vpinn_lightning.estimators.shortfall import Target
+from vpinn_lightning.estimators.theorem import Remainder, duality_range
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import OUTPUTS
+from vpinn_lightning.problem.model import Problem
 
 
 @dataclass(frozen=True)
@@ -50,22 +45,15 @@ class Dual:
         return (own.after_adding(self.regular_part) for own in self.adjoint.densities(form))
 
     def remainder_range(
-        self, margin: float = 0.0, primal_margin: float = 0.0
+        self, adjoint: Remainder | None = None, primal: Remainder | None = None
     ) -> tuple[float, float]:
-        """Return the least and the greatest R*(e), if the two dual norms have these margins."""
-        eta = np.linalg.norm(self.primal.indicators) + primal_margin
-        adjoint_eta = np.linalg.norm(self.majorant.indicators) + margin
+        """Return the least and the greatest R*(e). The two bounds may be given with margins."""
+        adjoint = adjoint or Remainder(np.linalg.norm(self.majorant.indicators))
+        primal = primal or Remainder(np.linalg.norm(self.primal.indicators))
         if self.regular_energy is not None:  # both R(w) and a(e, w) are at most eta |||w|||
-            reach = float(eta * (2 * self.regular_energy + adjoint_eta))
+            reach = float(primal.widened * (2 * self.regular_energy + adjoint.widened))
             return -reach, reach
-        if not eta * adjoint_eta > 0:
-            return 0.0, 0.0
-        kappa = float(adjoint_eta / eta)
-        below, above = (
-            self.majorant.bound_with(self.primal, factor) + margin + kappa * primal_margin
-            for factor in (-kappa, kappa)
-        )
-        return -(below**2) / (4 * kappa), above**2 / (4 * kappa)
+        return duality_range(primal, adjoint, partial(self.majorant.bound_with, self.primal))
 
     @property
     def half_widths(self) -> Array:
@@ -92,21 +80,35 @@ def solve_duals(
     Return the bound of what phi leaves of that equation's residual too. A caller that has the
     outputs' `adjoints` already may pass them.
     """
+    batches = list(dual_batches(equation, equation.after_adding(phi.coefficients), adjoints))
+    return batches[0][0], [dual for _, duals in batches for dual in duals]
+
+
+def dual_batches(
+    equation: ResidualEquation, left: Sequence[Density], adjoints: Sequence[Adjoint] | None = None
+) -> Iterator[tuple[Majorant, list[Dual]]]:
+    """Yield the same for a few outputs at a time, given the residual that phi has `left`.
+
+    They all share one factorisation, which for a symmetric problem is the equation's own.
+    """
     form, space, problem = equation.form, equation.space, equation.form.problem
     solver = equation.solver if problem.is_symmetric and not problem.nonlinear else None
-    solved, norms = [], []
     if adjoints is None:
         adjoints = [Adjoint.of(problem, output) for output in problem.outputs]
-    for adjoint in adjoints:
-        densities = list(adjoint.densities(form))
-        solver = solver or new_solver(problem, space, densities)
-        w = Polynomial(space, solver.solve(load_vector(space, densities), OUTPUTS.solver_tolerance))
-        solved.append((adjoint, w, [density.after_adding(w) for density in densities]))
-        energy = energies(problem, densities, w, None)[0].sum() if is_first_order(problem) else None
-        norms.append(None if energy is None else float(energy) ** 0.5)
-    functionals = [Functional.of(form, residual) for *_, residual in solved]
-    primal, *majorants = bound_dual_norms(
-        form, space.degree, [equation.remainder(phi.coefficients), *functionals]
-    )
-    pairs = zip(solved, majorants, norms, strict=True)
-    return primal, [Dual(*own, majorant, primal, norm) for own, majorant, norm in pairs]
+    functional = Functional.of(form, left)
+    for first in range(0, len(adjoints) or 1, OUTPUTS.batch):
+        solved, norms = [], []
+        for adjoint in adjoints[first : first + OUTPUTS.batch]:
+            densities = list(adjoint.densities(form))
+            solver = solver or new_solver(problem, space, densities, len(adjoints))
+            w = solve_linear(solver, densities, OUTPUTS.solver_tolerance)
+            solved.append((adjoint, w, [density.after_adding(w) for density in densities]))
+            norms.append(_norm(w, densities, problem) if is_first_order(problem) else None)
+        functionals = [Functional.of(form, residual) for *_, residual in solved]
+        primal, *majorants = bound_dual_norms(form, space.degree, [functional, *functionals])
+        pairs = zip(solved, majorants, norms, strict=True)
+        yield primal, [Dual(*own, majorant, primal, norm) for own, majorant, norm in pairs]
+
+
+def _norm(w: Polynomial, densities: Sequence[Density], problem: Problem) -> float:
+    return float(energies(problem, densities, w, None)[0].sum()) ** 0.5

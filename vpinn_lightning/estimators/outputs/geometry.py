@@ -7,14 +7,16 @@ and its adjoint there, times a factor of safety. They are estimates, and no part
 import numpy as np
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.estimators.fluxes import slivers_at_borders
 from vpinn_lightning.estimators.hidden import FunctionSize
 from vpinn_lightning.estimators.outputs.values import value_at
+from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.mesh.locate import rounding_error
 from vpinn_lightning.policies import AUDIT, OUTPUTS
 from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.outputs import Integral, Output
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
 
 
 def misplaced_selection(problem: Problem, output: Output, size: FunctionSize) -> float:
@@ -42,7 +44,7 @@ def misplaced_interfaces(problem: Problem, size: FunctionSize, adjoint: Function
     The sliver between the polygon and the curve has the law of the wrong side.
     """
     mesh, facets = problem.mesh, problem.interfaces
-    if not (problem.geometry.closeness and len(facets)):
+    if not (problem.geometry.of_interfaces and len(facets)):
         return 0.0
     at = tuple(array[facets] for array in mesh.facet_sides)
     cells = np.stack([at[0], mesh.neighbours[at]])
@@ -58,22 +60,46 @@ def misplaced_interfaces(problem: Problem, size: FunctionSize, adjoint: Function
     )
     density = lower_order * z.value.max(axis=0)
     density += jump / mu.max(axis=0) * (mu * u.slope * z.slope).sum(axis=0)
-    slivers = problem.geometry.closeness * mesh.facet_areas[at] * mesh.greatest_density[at[0]]
+    slivers = problem.geometry.of_interfaces * mesh.facet_areas[at] * mesh.greatest_density[at[0]]
+    return AUDIT.safety_factor * float(slivers @ density)
+
+
+def misplaced_borders(output: Output, primal: Unseen, dual: Unseen) -> float:
+    """Return the margin for a curved `where` of the boundary's conditions.
+
+    The sliver between the polygon and the curve has the condition of the wrong side. That changes
+    what flows in there, and where u is held on one side, it moves a singularity.
+    """
+    problem, mesh = primal.problem, primal.problem.mesh
+    if not problem.geometry.of_borders:
+        return 0.0
+    facets, slivers = slivers_at_borders(problem)
+    cells, inflows = mesh.facet_sides[0][facets], np.zeros(len(mesh.facets))
+    for own in primal.densities:
+        if own.law is not None and (block := own.block).is_on_facets:
+            inflows[mesh.cell_facets[block.cells, block.side]] = np.abs(own.scalar).max(axis=1)
+    is_read = np.isin(facets, output.facets) & isinstance(output, BoundaryFlux)
+    density = inflows[facets].sum(axis=1) * (dual.size.value[cells] + is_read).max(axis=1)
+    energy_densities = primal.energies * dual.energies / mesh.measures
+    density += (energy_densities * mesh.diameters)[cells].sum(axis=1)
     return AUDIT.safety_factor * float(slivers @ density)
 
 
 def moved_point(problem: Problem, point: Array, solution: Field) -> float:
-    """Return the margin for a point that misses its vertex, by the rounding of the mesh.
+    """Return the margin for a point that misses its vertex, or whose coordinates are rounded.
 
     Where the solution is singular, it changes as a power of that distance.
     """
     mesh = problem.mesh
     vertex = vertex_at(mesh, point)
     center = mesh.points[vertex]
-    distance = max(float(np.linalg.norm(point - center)) - rounding_error(mesh.bounds), 0.0)
+    distances = np.abs(point - center) + np.spacing(np.abs(point))
     patch = np.flatnonzero((mesh.cells == vertex).any(axis=1))
     values = solution(mesh.points[mesh.cells[patch]], patch).value
     exponent = problem.singular_exponents.get(vertex, 1 if mesh.dim < 3 else OUTPUTS.edge_exponent)
-    change = np.ptp(values) * (distance / mesh.heights[patch].min()) ** exponent
+    if np.abs(point - center).max() <= rounding_error(mesh.bounds):  # the vertex is what was meant
+        exponent = 1
+    shares = np.abs(mesh.barycentric_gradients[patch]).max(axis=1) @ distances
+    change = np.max(np.ptp(values, axis=1) * shares**exponent)
     seen = abs(value_at(mesh, point, solution) - value_at(mesh, center, solution))
     return AUDIT.safety_factor * float(change + seen)

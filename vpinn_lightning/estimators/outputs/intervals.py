@@ -1,14 +1,11 @@
 """The outputs of a function with their intervals, on a mesh that is refined until they hold."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Mask
-from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
+from vpinn_lightning.clock import OutOfTimeError, abandonable, has_time_limit, is_time_up
 from vpinn_lightning.estimators.bounds import OUT_OF_TIME
 from vpinn_lightning.estimators.certificate import Subject
 from vpinn_lightning.estimators.equation import ErrorField
@@ -16,52 +13,17 @@ from vpinn_lightning.estimators.flux_norm import flux_scale
 from vpinn_lightning.estimators.fluxes import flux_through, is_given
 from vpinn_lightning.estimators.hidden import hidden_lift
 from vpinn_lightning.estimators.outputs.adjoints import (
-    fitted_to_outputs,
     is_infinite_at,
     why_no_adjoint,
 )
-from vpinn_lightning.estimators.outputs.auditing import Enclosure, OutputRound
+from vpinn_lightning.estimators.outputs.interval import Interval
+from vpinn_lightning.estimators.outputs.rounds import OutputRounds
 from vpinn_lightning.estimators.outputs.values import own_value, total_weight
-from vpinn_lightning.estimators.rounds import unresolved_reason
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm
-from vpinn_lightning.mesh.refine import bisect, mark_bulk
-from vpinn_lightning.policies import CERTIFICATE, OUTPUTS
+from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
-
-
-@dataclass(frozen=True)
-class Interval:
-    """An output of the true solution: lower <= Q(u) <= upper, unless `reason` says why not."""
-
-    value: float | None
-    """The middle of the interval, or else the best value that is known. None means infinite."""
-    lower: float | None = None
-    upper: float | None = None
-    reason: str | None = None
-    own_value: float | None = None
-    """The same output of the function itself, without the certificate's finite elements."""
-    tolerance: float | None = None
-    cells: Array | None = field(default=None, repr=False)
-    """Each cell's part of the half-width, as far as refining can lower that."""
-    floor: float = 0.0
-    """The part that refining cannot lower."""
-
-    @property
-    def half_width(self) -> float:
-        """Half the width of the interval, which is infinite if there is none."""
-        return np.inf if self.lower is None or self.upper is None else (self.upper - self.lower) / 2
-
-    @property
-    def excess(self) -> float:
-        """The half-width as a multiple of the tolerance, or 0 if there is no tolerance."""
-        return self.half_width / self.tolerance if self.tolerance else 0.0
-
-    def numbers(self) -> dict[str, Any]:
-        """Return its entry in result.json."""
-        names = "value", "lower", "upper", "reason", "own_value", "tolerance"
-        return {name: getattr(self, name) for name in names}
 
 
 def certify_outputs(
@@ -85,14 +47,14 @@ def certify_outputs(
         output: "; ".join(problem.failed_assumptions) or why_no_adjoint(start, output)
         for output in start.outputs
     }
-    doubt += float(np.linalg.norm(hidden_lift(problem)))
-    doubt *= flux_scale(start, subject.with_lift)
+    subject = subject.suited_to(start)
+    doubt = (doubt + float(np.linalg.norm(hidden_lift(problem)))) * flux_scale(
+        start, subject.with_lift
+    )
     certified = [output for output, reason in reasons.items() if reason is None]
-    found: dict[Output, Interval] = {}
-    for first in range(0, len(certified), OUTPUTS.batch):
-        batch = tuple(certified[first : first + OUTPUTS.batch])
-        rounds = _Rounds(replace(start, outputs=batch), subject, error.phi.space.degree, doubt)
-        found |= zip(batch, rounds.run(meets_tolerances=meets_tolerances), strict=True)
+
+    attempts = _Attempts(replace(start, outputs=tuple(certified)), meets_tolerances)
+    found = attempts.run(subject, error.phi.space.degree, doubt)
 
     form = KeptForm(start, 2 * error.phi.space.degree + 2).with_graded_facets()
     own = Remembered(subject.field if function is None else OnFinerMesh(function, error.ancestors))
@@ -113,6 +75,76 @@ def certify_outputs(
             )
         )
     return intervals
+
+
+class _Attempts:
+    """The intervals of a problem's outputs, which all have an adjoint, by ever dearer means.
+
+    An interval holds whatever the degree is, and whatever function it starts from.
+    """
+
+    def __init__(self, problem: Problem, meets_tolerances: bool) -> None:
+        self.problem, self.meets_tolerances = problem, meets_tolerances
+        self.found = dict.fromkeys(problem.outputs, Interval(None, reason=OUT_OF_TIME))
+
+    def run(self, subject: Subject, degree: int, doubt: float) -> dict[Output, Interval]:
+        """Return the narrowest interval that was found for each output.
+
+        Under a time limit, many points first get quick ones from finite elements alone, so that
+        none is left without. Those are also the last resort where the subject's own ripples or its
+        rounding spoil an interval.
+        """
+        outputs = list(self.problem.outputs)
+        if has_time_limit() and len(_sharing_a_mesh(outputs)) > OUTPUTS.few_meshes:
+            self._attempt_bare(outputs, min(degree, OUTPUTS.quick_degree), is_quick=True)
+            self._attempt(list(filter(self._is_wide, outputs)), subject, degree, doubt)
+            for group in _sharing_a_mesh([own for own in outputs if not self._is_wide(own)]):
+                if not is_time_up():
+                    self._attempt(list(group), subject, degree, doubt)
+        else:
+            self._attempt(outputs, subject, degree, doubt)
+        spoilt = [
+            output
+            for output in filter(self._is_wide, outputs)
+            if self.found[output].reason or not subject.by_parts
+        ]
+        if spoilt and not subject.is_bare:
+            self._attempt_bare(spoilt, degree)
+        return self.found
+
+    def _attempt_bare(self, outputs: list[Output], degree: int, *, is_quick: bool = False) -> None:
+        problem = self.problem
+        with suppress(OutOfTimeError), abandonable():
+            bare = replace(Subject.bare(problem), is_costly=is_quick)
+            doubt = np.linalg.norm(hidden_lift(problem)) * flux_scale(problem, bare.with_lift)
+            self._attempt(outputs, bare, degree, float(doubt))
+
+    def _attempt(self, outputs: list[Output], subject: Subject, degree: int, doubt: float) -> None:
+        for group in _sharing_a_mesh(outputs):
+            rounds = OutputRounds(replace(self.problem, outputs=group), subject, degree, doubt)
+            for output, latest in rounds.run(meets_tolerances=self.meets_tolerances).items():
+                earlier = self.found[output]
+                if earlier.reason == OUT_OF_TIME or latest.half_width < earlier.half_width:
+                    self.found[output] = latest
+
+    def _is_wide(self, output: Output) -> bool:
+        interval = self.found[output]
+        wanted = output.tolerance or OUTPUTS.narrow_width * abs(interval.value or 0)
+        return interval.reason is not None or interval.half_width > wanted
+
+
+def _sharing_a_mesh(outputs: list[Output]) -> list[tuple[Output, ...]]:
+    """Return outputs in groups that each share one mesh, and so their samples and factorisations.
+
+    Every point adds graded cells, on which all adjoints of its group have to be integrated. So the
+    points go a few at a time, and all the other outputs join the first of them.
+    """
+    points: list[Output] = [output for output in outputs if isinstance(output, PointValue)]
+    others = [output for output in outputs if not isinstance(output, PointValue)]
+    size = OUTPUTS.batch
+    groups = [others + points[:size]]
+    groups += [points[first : first + size] for first in range(size, len(points), size)]
+    return [tuple(group) for group in groups if group]
 
 
 def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
@@ -147,75 +179,3 @@ def _without_interval(
     if flux.reason is not None:
         return Interval(None, reason=f"it is infinite, as {flux.reason}")
     return replace(declined, value=flux.value)
-
-
-class _Rounds:
-    """The rounds for one batch of outputs, whose latest mesh is that of `problem`."""
-
-    def __init__(self, problem: Problem, subject: Subject, degree: int, doubt: float) -> None:
-        self.subject, self.degree, self.doubt = subject, degree, doubt
-        self.problem, self.ancestors = fitted_to_outputs(problem)
-        self.most_cells = len(self.problem.mesh) + CERTIFICATE.spare_cells[problem.mesh.dim]
-        self.tightenings = 0
-
-    def run(self, *, meets_tolerances: bool) -> list[Interval]:
-        """Return the narrowest interval that any round gave for each output."""
-        best = [Interval(None, reason=OUT_OF_TIME)] * len(self.problem.outputs)
-        with suppress(OutOfTimeError), abandonable():
-            for enclosures in self._rounds(meets_tolerances):
-                latest = [self._interval(enclosure) for enclosure in enclosures]
-                best = [
-                    # A later round stands unless it bears the earlier one out.
-                    old if _is_within(old, new) else new
-                    for old, new in zip(best, latest, strict=True)
-                ]
-        return best
-
-    def _rounds(self, meets_tolerances: bool) -> Iterator[list[Enclosure]]:
-        dim = self.problem.mesh.dim
-        for _ in range(OUTPUTS.most_rounds):
-            mesh, subject = self.problem.mesh, self.subject.on_finer_mesh(self.ancestors)
-            enclosures = OutputRound(self.problem, subject, self.degree, self.doubt).enclosures
-            yield enclosures
-            marked = self._marked(enclosures, meets_tolerances)
-            if not marked.any() or is_time_up():
-                return
-            refinement = bisect(mesh, marked, times=min(dim, 2))
-            if len(refinement.mesh) > self.most_cells:
-                return
-            self.problem = self.problem.refined(refinement)
-            self.ancestors = self.ancestors[refinement.parent_cells]
-
-    def _marked(self, enclosures: list[Enclosure], meets_tolerances: bool) -> Mask:
-        """Return the cells with spikes or doubtful integrals, and those that a tolerance needs."""
-        marked = np.zeros(len(self.problem.mesh), dtype=bool)
-        is_cheap = (
-            len(marked) <= OUTPUTS.cheap_cells[self.problem.mesh.dim] and not self.subject.is_costly
-        )
-        may_tighten = is_cheap and self.tightenings < OUTPUTS.tightening_rounds
-        self.tightenings += 1
-        for output, own in zip(self.problem.outputs, enclosures, strict=True):
-            half_width, margin = (own.upper - own.lower) / 2, own.margins.sum()
-            wanted = max(output.tolerance or 0, OUTPUTS.negligible_width * own.gross, own.floor)
-            is_loose = may_tighten and margin > max(own.theorem.sum(), wanted)
-            is_missed = meets_tolerances and half_width > (output.tolerance or np.inf)
-            marked |= own.spikes
-            if is_loose or not own.is_resolved:
-                marked |= mark_bulk(np.sqrt(own.margins), CERTIFICATE.bulk)
-            if is_missed and own.floor < (output.tolerance or 0):
-                marked |= mark_bulk(np.sqrt(own.margins + own.theorem), CERTIFICATE.bulk)
-        return marked
-
-    def _interval(self, enclosure: Enclosure) -> Interval:
-        lower, upper = float(enclosure.lower), float(enclosure.upper)
-        if not enclosure.is_resolved or not np.isfinite(upper - lower):
-            return Interval(None, reason=unresolved_reason(self.problem.mesh, enclosure.margins))
-        cells = np.bincount(self.ancestors, enclosure.theorem + enclosure.margins)
-        return Interval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
-
-
-def _is_within(earlier: Interval, later: Interval) -> bool:
-    """Return whether an earlier interval is the narrower, and holds the later one's middle."""
-    if earlier.lower is None or earlier.upper is None or later.value is None:
-        return False
-    return earlier.half_width < later.half_width and earlier.lower <= later.value <= earlier.upper

@@ -5,19 +5,26 @@ error meets an unknown term n(u) - n(v), which only has the right sign. So an ou
 by the energy norm gets an interval of the first order, from the adjoint w of the linear part:
 
     |Q(u) - Q(v)|  <=  (|||w||| + eta*) eta.
+
+A flux is the residual of a function psi, which meets that unknown term too. Monotonicity bounds it.
 """
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
-from vpinn_lightning.mesh.seams import vertex_orbits
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.policies import AUDIT, OUTPUTS
 from vpinn_lightning.problem.enclosures import natural_range
 from vpinn_lightning.problem.functions import SOLUTION
 from vpinn_lightning.problem.intervals import Interval
 from vpinn_lightning.problem.materials import Material, Robin
 from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
 from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.outputs import Integral, Output, PointValue
 
 
 def is_first_order(problem: Problem) -> bool:
@@ -47,11 +54,6 @@ def why_no_interval(problem: Problem, output: Output) -> str | None:
             "the energy norm does not bound a point value, and duality does not with a nonlinear "
             "source or boundary term"
         )
-    if isinstance(output, BoundaryFlux) and _meets_unknown_flux(problem, output):
-        return (
-            "its facets touch a nonlinear source, or other facets whose flux is not given. Ask for "
-            "the flux through all such facets together"
-        )
     return None
 
 
@@ -67,9 +69,7 @@ def solution_range(
     factor, reach = problem.nonlinear.kirchhoff_factor, max(upper - value, value - lower, 0.0)
 
     def least_and_greatest(radius: float) -> Interval:
-        u = Interval(np.array([value - radius]), np.array([value + radius]))
-        with np.errstate(all="ignore"):
-            return natural_range(factor, {SOLUTION: u}, np.zeros(1))
+        return _kirchhoff_slopes(factor, np.array([value]), radius)
 
     slope = least_and_greatest(0.0).low[0]
     slopes = np.ravel(least_and_greatest(2 * reach / slope)) if slope > 0 else np.zeros(2)
@@ -78,20 +78,56 @@ def solution_range(
     return value + min((lower - value) / slopes), value + max((upper - value) / slopes)
 
 
+def unknown_source_bound(
+    problem: Problem, tested: Sequence[tuple[Density, Array]], eta: float
+) -> float:
+    """Bound the integral of (n(u) - n(v)) psi, given v's residual with each psi.
+
+    Testing the error e with itself shows that the integral of |n(u) - n(v)| |e| is at most
+    eta^2 / 4. That bounds the part where |e| is above some delta, and elsewhere n changes by no
+    more than it does from v to v +- delta. Any delta gives a bound, and the best one is sought.
+    """
+    places = [
+        (law.sites[rows], density.u.value[rows], np.abs(psi[rows]), density.block.weights[rows])
+        for density, psi in tested
+        if isinstance(law := density.law, NonlinearLaw) and (rows := psi.any(axis=1)).any()
+    ]
+    if not places:
+        return 0.0
+    assert problem.nonlinear is not None
+    factor = problem.nonlinear.kirchhoff_factor
+    scale = max(np.abs(v).max() for _, v, _, _ in places) or 1.0
+    peak = max(1.0, *(psi.max() for _, _, psi, _ in places))
+
+    at_v = [sites.source(v) for sites, v, _, _ in places]
+
+    def near_and_far(delta: float) -> tuple[float, float]:
+        near, least_slope = 0.0, np.inf
+        for (sites, v, psi, weights), source in zip(places, at_v, strict=True):
+            changes = [sites.source(v + step) - source for step in (-delta, delta)]
+            near += np.sum(weights * psi * np.abs(changes).max(axis=0))
+            slopes = 1.0 if factor is None else _kirchhoff_slopes(factor, v, delta).low.min()
+            least_slope = min(least_slope, max(slopes, 0.0))
+        return AUDIT.safety_factor * near, peak * np.divide(eta**2, 4 * delta * least_slope)
+
+    least_delta = AUDIT.noise_in_bounds * AUDIT.rounding * scale
+    best, delta = np.inf, np.sqrt(least_delta * scale)
+    with np.errstate(all="ignore"):
+        for _ in range(OUTPUTS.splitting_steps):
+            near, far = near_and_far(delta)
+            best = np.fmin(best, near + far)
+            # This balances the two parts at once, where n is nearly linear over delta.
+            delta = np.fmin(np.fmax(delta * np.sqrt(np.divide(far, near)), least_delta), scale)
+    return float(best)
+
+
+def _kirchhoff_slopes(factor: Any, values: Array, radius: float) -> Interval:
+    """Enclose m(u) within a radius of each of some values."""
+    with np.errstate(all="ignore"):
+        u = Interval(values - radius, values + radius)
+        return natural_range(factor, {SOLUTION: u}, np.zeros(values.shape))
+
+
 def _has_source(data: object) -> bool:
     term = data.nonlinearity if isinstance(data, Material | Robin) else None
     return term is not None and term.source != 0
-
-
-def _meets_unknown_flux(problem: Problem, output: BoundaryFlux) -> bool:
-    """Return whether the hats on a flux's facets reach a term that the bound does not control.
-
-    Those hats matter on its Dirichlet and nonlinear facets only.
-    """
-    mesh, orbit = problem.mesh, vertex_orbits(problem.mesh)
-    unknown = np.union1d(problem.dirichlet_facets, nonlinear_facets(problem))
-    own = orbit[mesh.facets[np.intersect1d(unknown, output.facets)]]
-    sources = [number for number, material in enumerate(problem.materials) if _has_source(material)]
-    cells = mesh.cells[np.isin(problem.cell_materials, sources)]
-    others = mesh.facets[np.setdiff1d(unknown, output.facets)]
-    return bool(np.isin(own, orbit[cells]).any() or np.isin(own, orbit[others]).any())

@@ -40,19 +40,11 @@ def value_at(mesh: Mesh, point: Array, field: Field) -> float:
 
 
 def output_integrands(form: WeakForm, output: Output, field: Field) -> Integrands:
-    """Yield what an output integrates of a field's values.
-
-    Of a flux, that is what the conditions give on its Neumann and Robin facets.
-    """
+    """Yield what a mean or an integral integrates of a field's values."""
     mesh = form.problem.mesh
-    if isinstance(output, Integral):
-        blocks = [block for block, _ in form.cell_terms] if len(output.cells) else []
-        for block in (*blocks, *form.facet_blocks(output.facets)):
-            yield block, weight_on(mesh, output, block) * field(block.points, block.cells).value
-    elif isinstance(output, BoundaryFlux):
-        for block, law in form.facet_terms:
-            is_own = np.isin(mesh.cell_facets[block.cells, block.side], output.facets)
-            yield block, is_own[:, None] * law.net_source(field(block.points, block.cells))
+    blocks = [block for block, _ in form.cell_terms] if len(output.cells) else []
+    for block in (*blocks, *form.facet_blocks(output.facets)):
+        yield block, weight_on(mesh, output, block) * field(block.points, block.cells).value
 
 
 def total_weight(form: WeakForm, output: Output, *, absolute: bool = False) -> float:

@@ -6,19 +6,26 @@ refined along the curved ones, and then cut along each.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Indices
 from vpinn_lightning.mesh.refine import lattice
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import point_rounding
 from vpinn_lightning.problem.cutting.curves import too_curved
+from vpinn_lightning.problem.cutting.deviations import lost_layer, measure_closeness
 from vpinn_lightning.problem.cutting.knife import Knife
-from vpinn_lightning.problem.cutting.levels import FLOAT_BITS, Level, levels_of
-from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures, without_spills
-from vpinn_lightning.problem.functions import Function
+from vpinn_lightning.problem.cutting.levels import Level, levels_of
+from vpinn_lightning.problem.cutting.selectors import (
+    Selectors,
+    inset,
+    simplex_measures,
+    without_spills,
+)
+from vpinn_lightning.problem.functions import Function, describe_point
+from vpinn_lightning.problem.geometry import has_single_precision
 from vpinn_lightning.problem.sampling import scattered
 
 Plan = list[dict[Level, float]]
@@ -36,19 +43,56 @@ class Cut:
     """For each section, the greatest distance that was measured from the mesh to an interface."""
     is_complete: bool
     """Whether the curves could be followed as closely as was wanted."""
+    lost_layers: Sequence[str] = ()
+    """A clause for each section that has a layer which was too thin to be kept."""
+    rounded_layers: Sequence[str] = ()
+    """The same for the layers that only the single precision of the mesh has made."""
+
+    @property
+    def changes(self) -> list[str]:
+        """A clause for each part of what the selectors say that the mesh leaves out."""
+        spills = (clause for section in self.sections for clause in section.spills)
+        return [*spills, *self.lost_layers, *self.rounded_layers]
 
 
 def follow(
-    sections: Sequence[Selectors], closeness: float | None, kept: Sequence[Level] = ()
+    sections: Sequence[Selectors],
+    closeness: float | None,
+    kept: Sequence[Level] = (),
+    *,
+    as_float32: bool = False,
 ) -> Cut:
     """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given.
 
-    A vertex on one of the levels that are `kept` stays on it.
+    A vertex on one of the levels that are `kept` stays on it. With `as_float32`, the coordinates
+    count as rounded to single precision though they do not show it.
     """
-    sections, plan, is_followed = _survey(sections)
+    mesh = sections[0].mesh
+    precision, is_single = _precision(mesh, as_float32=as_float32)
+    sections, plan, is_followed = _survey(sections, precision * is_single)
+    if is_followed and all(level.normal is not None for section in plan for level in section):
+        closeness_of = list(map(measure_closeness, sections))
+        cut = Cut(sections, np.arange(len(mesh)), closeness_of, is_complete=True)
+    else:
+        cut = _cut(sections, plan, closeness, kept, precision)
+    lost = _lost_layers(cut, precision)
+    if is_single and not as_float32:
+        return replace(cut, rounded_layers=lost)
+    if lost and not (is_followed or as_float32):  # the layer is kept if no vertex is excused
+        cut = _cut(sections, plan, closeness, kept, 0.0)
+        lost = _lost_layers(cut, precision)
+    return replace(cut, lost_layers=lost)
+
+
+def _cut(
+    sections: Sequence[Selectors],
+    plan: Plan,
+    closeness: float | None,
+    kept: Sequence[Level],
+    precision: float,
+) -> Cut:
+    """Cut by a plan. A vertex within `precision` of an interface may count as on it."""
     levels, mesh = [level for section in plan for level in section], sections[0].mesh
-    if is_followed and all(level.normal is not None for level in levels):
-        return Cut(sections, np.arange(len(mesh)), [0.0] * len(sections), is_complete=True)
     knife, unresolved = Knife(sections, [*levels, *kept]), []
     for number, thicknesses in enumerate(plan):
         on_boundary = sections[number].on_boundary
@@ -57,9 +101,32 @@ def follow(
         aims = {level: given or share * thickness for level, thickness in thicknesses.items()}
         unresolved.append(_refine_along_curves(knife, number, aims, len(mesh)))
     for number, thicknesses in enumerate(plan):
-        _cut_section(knife, number, thicknesses, len(mesh), moves=True)
-    measured = list(map(max, unresolved, map(_measure_closeness, knife.sections)))
+        _cut_section(knife, number, thicknesses, len(mesh), moves=True, precision=precision)
+    measured = list(map(max, unresolved, map(measure_closeness, knife.sections)))
     return Cut(knife.sections, knife.origins[0], measured, is_complete=not any(unresolved))
+
+
+def _precision(mesh: Mesh, *, as_float32: bool) -> tuple[float, bool]:
+    """Return how far a vertex may be from where it was meant, and whether float32 has rounded it.
+
+    A file's few digits are taken to be those of the mesh's own size, wherever its origin is. Only a
+    mesh that shows the marks of single precision has the rounding of its whole coordinates.
+    """
+    size = float(np.abs(mesh.bounds).max())
+    if as_float32 or has_single_precision(mesh):
+        return CUTTING.single_precision * size, True
+    return CUTTING.single_precision * min(size, mesh.extent), False
+
+
+def _lost_layers(cut: Cut, precision: float) -> list[str]:
+    """Return a clause for each section of a cut that has lost a layer."""
+    return [
+        f"{section.keys[0].partition('[')[0]} has a layer {layer[0]:.2g} thick near "
+        f"{describe_point(layer[1])}, which the rounding of the mesh's coordinates cannot tell "
+        "from none, and that was left out"
+        for section in cut.sections
+        if (layer := lost_layer(section, CUTTING.measurement_margin * precision))
+    ]
 
 
 def is_followed(section: Selectors) -> bool:
@@ -72,12 +139,15 @@ def selects_anything(section: Selectors) -> bool:
     return bool((section.labels >= 0).any()) or not is_followed(section)
 
 
-def _survey(sections: Sequence[Selectors]) -> tuple[list[Selectors], Plan, bool]:
-    """Return the sections without spills, the levels that matter, and whether all are followed."""
+def _survey(sections: Sequence[Selectors], gap: float = 0.0) -> tuple[list[Selectors], Plan, bool]:
+    """Return the sections without spills, the levels that matter, and whether all are followed.
+
+    What no entry takes is put down to rounding, if it is thinner than a `gap`.
+    """
     surveyed, plan, is_followed = list(sections), [], True
     for number, section in enumerate(sections):
         tests = [test for condition in section.conditions for test in condition.tests()]
-        if not tests or section.simplices.shape[1] == 1:
+        if not section.can_cut:
             plan.append(dict[Level, float]())
             continue
         levels = dict.fromkeys(levels_of(tests, section.mesh.bounds), np.inf)
@@ -89,18 +159,18 @@ def _survey(sections: Sequence[Selectors]) -> tuple[list[Selectors], Plan, bool]
             surveyed[number] = section = without_spills(section, cut, parents)
             cut = section.inherited(cut.mesh, parents)
         is_followed &= np.array_equal(cut.labels, section.labels[parents])
-        plan.append(_thicknesses(knife, cut))
+        plan.append(_thicknesses(knife, cut, gap))
     return surveyed, plan, is_followed
 
 
-def _thicknesses(knife: Knife, cut: Selectors) -> dict[Level, float]:
+def _thicknesses(knife: Knife, cut: Selectors, gap: float) -> dict[Level, float]:
     """Return the levels on which an interface lies, with the volume over the surface beside it."""
     faces, pairs = cut.interfaces
     labels, count = cut.labels + 1, len(cut.conditions) + 1
     areas = simplex_measures(cut.mesh.points[faces])
     surfaces = np.bincount(labels[pairs].ravel(), areas.repeat(2), count)
     volumes = np.bincount(labels, cut.measures, count)
-    if volumes[0] < CUTTING.single_precision * np.abs(cut.mesh.bounds).max() * surfaces[0]:
+    if volumes[0] < gap * surfaces[0]:
         volumes[0] = np.inf  # what no entry takes is only a gap that rounding has left
     thickness = (volumes[labels[pairs]] / surfaces[labels[pairs]]).min(axis=1, initial=np.inf)
     found = {}
@@ -148,10 +218,15 @@ def _refine_along_curves(
 
 
 def _cut_section(
-    knife: Knife, number: int, levels: dict[Level, float], given_cells: int, *, moves: bool
+    knife: Knife,
+    number: int,
+    levels: dict[Level, float],
+    given_cells: int,
+    *,
+    moves: bool,
+    precision: float = 0.0,
 ) -> None:
     """Cut along each level. Planes are cut again, since a move may have put more cells in doubt."""
-    precision = CUTTING.single_precision * np.abs(knife.mesh.bounds).max()
     snaps = {level: min(precision, CUTTING.snap_share * own) for level, own in levels.items()}
     for level, snap in snaps.items():
         knife.cut(number, level, moves=moves, snap=snap * moves)
@@ -171,50 +246,10 @@ def _cut_by_samples(
         section = knife.sections[number]
         simplices = section.simplices[section.in_doubt]
         size = simplices.shape[1]
-        near_faces = _inset(lattice(size - 1, 2))
+        near_faces = inset(lattice(size - 1, 2))
         samples = np.vstack([near_faces, scattered(size - 1, max(len(simplices), 1))])
         is_mixed = np.ptp(level(section.mesh.place(simplices, samples)), axis=1) > 0
         most_cells = given_cells + CUTTING.spare_cells[dim]
         if not is_mixed.any() or not knife.bisect(number, section.in_doubt[is_mixed], most_cells):
             return
         knife.cut(number, level, moves=moves)
-
-
-def _inset(barycentric: Array) -> Array:
-    """Return barycentric points that are drawn in a little from the faces."""
-    return barycentric * (1 - barycentric.shape[1] * CUTTING.sample_inset) + CUTTING.sample_inset
-
-
-def _measure_closeness(section: Selectors) -> float:
-    """Return the greatest distance from points of the mesh's interfaces to the true ones.
-
-    From each point, the way to the centroid on either side is bisected for where the selectors
-    begin to agree with that side. This asks the selectors themselves, and none of their levels.
-    """
-    if section.simplices.shape[1] == 1 or not any(own.tests() for own in section.conditions):
-        return 0.0
-    mesh, (faces, pairs) = section.mesh, section.interfaces
-    if not len(faces):
-        return 0.0
-    size = faces.shape[1]
-    spots = np.ones((1, 1))
-    if size > 1:
-        spots = _inset(lattice(size - 1, 4))
-    items = pairs.repeat(len(spots), axis=0).ravel()
-    starts = mesh.place(faces, spots).reshape(-1, mesh.dim).repeat(2, axis=0)
-    areas = simplex_measures(mesh.points[faces]).repeat(2 * len(spots))
-    reach = size * section.measures[items] / areas / (size + 1)  # from the face to the centroid
-    ways = section.centroids[items] - starts
-
-    def agrees(rows: Sequence[int] | Indices, fractions: Array) -> Array:
-        points = starts[rows] + fractions[:, None] * ways[rows]
-        return section.first_matches(points, items[rows]) == section.labels[items[rows]]
-
-    rounding = 10 * point_rounding(mesh.bounds, mesh.extent).max()
-    rows = np.flatnonzero(~agrees(np.arange(len(items)), np.minimum(rounding / reach, 1)))
-    low, high = np.zeros(len(rows)), np.ones(len(rows))
-    for _ in range(FLOAT_BITS // 2 if len(rows) else 0):
-        middle = (low + high) / 2
-        is_past = agrees(rows, middle)
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    return CUTTING.measurement_margin * float((high * reach[rows]).max(initial=0))

@@ -86,8 +86,9 @@ class Knife:
         return np.where(lowest == highest, lowest, 0.0)
 
     @property
-    def _rounding(self) -> float:
-        return float(point_rounding(self.mesh.bounds, self.mesh.extent).max())
+    def _rounding(self) -> Array:
+        """How far a vertex may be off along each axis."""
+        return point_rounding(self.mesh.bounds, self.mesh.extent).max(axis=0)
 
     def _crossed(self, level: Level, edges: Indices, signs: Array) -> tuple[Indices, Array]:
         """Return the edges on which the sign changes, and at what fraction of each it does.
@@ -96,7 +97,9 @@ class Knife:
         """
         edges = edges[signs[edges].prod(axis=1) < 0]
         fractions = crossings(level, *self.mesh.points[edges].swapaxes(0, 1))
-        signs[edges[self._distances(edges, fractions) <= self._rounding]] = 0
+        spans = np.diff(self.mesh.points[edges], axis=1) / self._rounding
+        shares = np.column_stack([fractions, 1 - fractions])
+        signs[edges[shares * np.linalg.norm(spans, axis=2) <= 1]] = 0
         is_crossed = signs[edges].prod(axis=1) < 0
         return edges[is_crossed], fractions[is_crossed]
 
@@ -150,7 +153,7 @@ class Knife:
             shifts[stays], urgency[stays] = 0, 0
         if urgency.any():
             moved = replace(mesh, points=mesh.points + shifts)
-            self.sections = [replace(section, mesh=moved) for section in self.sections]
+            self.sections = [section.moved(moved, urgency > 0) for section in self.sections]
         return np.flatnonzero(urgency)
 
     def _constraints(self, vertices: Indices) -> Array:
@@ -167,11 +170,20 @@ class Knife:
             along /= np.linalg.norm(along, axis=1, keepdims=True) if mesh.dim == 3 else 1
             np.add.at(matrices, ridges, (np.eye(mesh.dim) - _outer(along))[:, None])
         matrices = matrices[vertices]
-        for level in self.levels:
+        for level in self._levels_near(vertices):
             normal = level.normal
             across = np.eye(mesh.dim) if normal is None else np.outer(normal, normal)
             matrices[self.signs(level, vertices) == 0] += across
         return matrices
+
+    def _levels_near(self, vertices: Indices) -> list[Level]:
+        """Return the levels, but for the planes that are far from all of these vertices."""
+        planes = np.zeros((len(self.levels), self.mesh.dim + 1))  # a curve is near everything
+        for row, level in zip(planes, self.levels, strict=True):
+            row[:] = 0 if level.plane is None else level.plane
+        distances = np.abs(self.mesh.points[vertices] @ planes[:, :-1].T + planes[:, -1])
+        is_far = (distances > CUTTING.single_precision * np.abs(self.mesh.bounds).max()).all(axis=0)
+        return [level for level, far in zip(self.levels, is_far, strict=True) if not far]
 
     def _fixed_facets(self) -> tuple[Indices, Indices]:
         """Return the facets that must stay in their planes, and a number for each kind of them.

@@ -45,6 +45,17 @@ class Level:
         gradient = self.source.gradient(np.zeros(self.source.dim))
         return gradient / np.linalg.norm(gradient)
 
+    @cached_property
+    def plane(self) -> Array | None:
+        """The vector p for which (x, 1) . p is the distance from its zero set, if a plane."""
+        normal = self.normal
+        return None if normal is None else np.append(normal, self.distance(0 * normal))
+
+    def distance(self, points: Array) -> Array:
+        """Return the signed distance of points (..., d) from its zero set, which is a plane."""
+        assert isinstance(self.source, Function)
+        return self(points) / np.linalg.norm(self.source.gradient(np.zeros(self.source.dim)))
+
 
 def levels_of(tests: Sequence[Comparison | Predicate], bounds: Array) -> list[Level]:
     """Return the distinct levels of some tests within a bounding box (2, d), the planes first."""

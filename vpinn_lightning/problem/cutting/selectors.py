@@ -9,9 +9,10 @@ from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.refine import Refinement
-from vpinn_lightning.mesh.topology import Mesh, unique_rows
+from vpinn_lightning.mesh.topology import Mesh, shared_faces
 from vpinn_lightning.policies import CUTTING
 from vpinn_lightning.problem.conditions import Condition
+from vpinn_lightning.problem.functions import describe_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,17 @@ class Selectors:
     """Which items each entry may take at all, as its groups say, (entries, items)."""
     settled: Indices | None = None
     """For each item, the entry that takes all of it whatever the conditions say, or else -1."""
+    keys: tuple[str, ...] = ()
+    """Each entry's place in the config, for messages."""
+    spills: tuple[str, ...] = ()
+    """A clause for each entry that is barred from facets onto which it only spills."""
+    passed: Indices | None = None
+    """For each item, how many of the first entries are known to leave no doubt about it."""
+
+    @property
+    def can_cut(self) -> bool:
+        """Whether any condition could run through an item."""
+        return self.simplices.shape[1] > 1 and any(own.tests() for own in self.conditions)
 
     @cached_property
     def simplices(self) -> Indices:
@@ -50,13 +62,24 @@ class Selectors:
         return np.searchsorted(self.mesh.boundary, facets)
 
     def refined(self, refinement: Refinement) -> "Selectors":
-        """Return the same entries on a finer mesh."""
-        return self.inherited(refinement.mesh, self.parents(refinement))
+        """Return the same entries on a finer mesh. What is decided for an item is for its parts."""
+        parents = self.parents(refinement)
+        passed = vars(self).get("_first_doubts", self.passed)
+        finer = self.inherited(refinement.mesh, parents)
+        return replace(finer, passed=None if passed is None else passed[parents])
+
+    def moved(self, mesh: Mesh, is_moved: Mask) -> "Selectors":
+        """Return the same entries on a mesh in which some vertices have moved."""
+        passed = vars(self).get("_first_doubts", self.passed)
+        if passed is not None:
+            passed = np.where(is_moved[self.simplices].any(axis=1), 0, passed)
+        return replace(self, mesh=mesh, passed=passed)
 
     def inherited(self, mesh: Mesh, parents: Indices) -> "Selectors":
         """Return the same entries on a mesh whose items have these parents."""
         settled = None if self.settled is None else self.settled[parents]
-        return replace(self, mesh=mesh, eligible=self.eligible[:, parents], settled=settled)
+        eligible = self.eligible[:, parents]
+        return replace(self, mesh=mesh, eligible=eligible, settled=settled, passed=None)
 
     def chosen_by(self, entry: int) -> Mask:
         """Return the items whose centroid an entry selects, whatever earlier ones do."""
@@ -64,40 +87,45 @@ class Selectors:
         chosen[chosen] = self.conditions[entry].holds(self.centroids[chosen], self.mesh.extent)
         return chosen
 
-    def first_matches(self, points: Array, items: Indices) -> Indices:
-        """Return the first entry that selects each of the points (n, d) in items (n,), or -1."""
+    def first_matches(self, points: Array, items: Indices, extent: float) -> Indices:
+        """Return the first entry that selects each of the points (n, d) in items (n,), or -1.
+
+        The points are allowed the rounding of a mesh of this `extent`.
+        """
         matches = np.full(len(items), -1) if self.settled is None else self.settled[items]
         for entry, condition in enumerate(self.conditions):
             if len(rows := np.flatnonzero(self.eligible[entry, items] & (matches < 0))):
-                matches[rows[condition.holds(points[rows], self.mesh.extent)]] = entry
+                matches[rows[condition.holds(points[rows], extent)]] = entry
         return matches
 
     @cached_property
     def labels(self) -> Indices:
         """The first entry that selects each item's centroid, or -1."""
-        return self.first_matches(self.centroids, np.arange(len(self.simplices)))
+        return self.first_matches(self.centroids, np.arange(len(self.simplices)), self.mesh.extent)
 
     @cached_property
     def in_doubt(self) -> Indices:
         """The items that may be shared between entries."""
-        corners = self.mesh.points[self.simplices]
-        is_doubted = np.zeros(len(corners), dtype=bool)
-        is_open = ~is_doubted if self.settled is None else self.settled < 0
-        for entry, condition in enumerate(self.conditions):
-            if len(rows := np.flatnonzero(self.eligible[entry] & is_open)):
-                always, never = condition.verdict(corners[rows], self.mesh.extent)
-                is_open[rows], is_doubted[rows] = never, ~(always | never)
-        return np.flatnonzero(is_doubted)
+        return np.flatnonzero(self._first_doubts < len(self.conditions))
+
+    @cached_property
+    def _first_doubts(self) -> Indices:
+        """For each item, the entry that may take only a part of it, or else the number of them."""
+        corners, count = self.mesh.points[self.simplices], len(self.conditions)
+        passed = np.zeros(len(corners), dtype=np.int64) if self.passed is None else self.passed
+        doubts, is_open = np.full(len(corners), count), passed < count
+        if self.settled is not None:
+            is_open &= self.settled < 0
+        for entry in range(passed.min(initial=count), count):
+            if len(rows := np.flatnonzero(self.eligible[entry] & is_open & (passed <= entry))):
+                always, never = self.conditions[entry].verdict(corners[rows], self.mesh.extent)
+                is_open[rows], doubts[rows[~(always | never)]] = never, entry
+        return doubts
 
     @cached_property
     def joints(self) -> tuple[Indices, Indices]:
         """The vertices (m, k - 1) of the faces that two items share, and those items (m, 2)."""
-        size = self.simplices.shape[1]
-        others = np.array([np.delete(np.arange(size), vertex) for vertex in range(size)])
-        faces, numbers = unique_rows(self.simplices[:, others].reshape(-1, size - 1))
-        order = np.argsort(numbers, kind="stable")
-        places = np.flatnonzero(np.diff(numbers[order]) == 0)
-        return faces[numbers[order[places]]], order[places[:, None] + np.arange(2)] // size
+        return shared_faces(self.simplices)
 
     @cached_property
     def interfaces(self) -> tuple[Indices, Indices]:
@@ -122,6 +150,11 @@ def simplex_measures(corners: Array) -> Array:
     return (heights / np.arange(1, corners.shape[1])).prod(axis=1)
 
 
+def inset(barycentric: Array) -> Array:
+    """Return barycentric points that are drawn in a little from the faces."""
+    return barycentric * (1 - barycentric.shape[1] * CUTTING.sample_inset) + CUTTING.sample_inset
+
+
 def without_spills(given: Selectors, cut: Selectors, parents: Indices) -> Selectors:
     """Return a boundary's entries, barred from the facets onto which they only spill.
 
@@ -134,7 +167,7 @@ def without_spills(given: Selectors, cut: Selectors, parents: Indices) -> Select
     normals = cut.mesh.normals[cut.mesh.facet_sides][cut.mesh.boundary][pairs]
     is_smooth = (normals[:, 0] * normals[:, 1]).sum(axis=1) > np.cos(CUTTING.corner_angle)
     sides, eligible = cut.components(is_smooth), given.eligible.copy()
-    is_any_spill = np.zeros(len(parents), dtype=bool)
+    is_any_spill, barred_pieces = np.zeros(len(parents), dtype=bool), []
     for entry in range(len(given.conditions)):
         chosen = cut.chosen_by(entry)
         are_chosen = chosen[pairs].all(axis=1)
@@ -149,10 +182,20 @@ def without_spills(given: Selectors, cut: Selectors, parents: Indices) -> Select
         spills = ~has_centroid[patches[here]] & (is_whole[sides[there]] | is_minor)
         is_spilt = np.isin(patches, patches[here[spills]])
         eligible[entry, np.setdiff1d(parents[is_spilt], parents[chosen & ~is_spilt])] = False
-        is_any_spill |= is_spilt & ~eligible[entry, parents]
+        barred_pieces.append(is_spilt & ~eligible[entry, parents])
+        is_any_spill |= barred_pieces[-1]
     barred = replace(given, eligible=eligible)
     differs = barred.inherited(cut.mesh, parents).labels != barred.labels[parents]
     whole = np.setdiff1d(parents[is_any_spill], parents[differs & ~is_any_spill])
     settled = np.full(len(barred.labels), -1)
     settled[whole] = barred.labels[whole]
-    return replace(barred, settled=settled)
+    barred = replace(barred, settled=settled)
+    is_changed = barred.inherited(cut.mesh, parents).labels != cut.labels
+    clauses = [
+        f"{key}.where also holds round a corner near {describe_point(cut.centroids[lost][0])}, on "
+        f"{'a length' if cut.mesh.dim == 2 else 'an area'} of {cut.measures[lost].sum():.3g} in "
+        "all, and that was left out. To keep it, select it apart from the side that it adjoins"
+        for entry, (key, pieces) in enumerate(zip(given.keys, barred_pieces, strict=True))
+        if (lost := pieces & is_changed & (cut.labels == entry)).any()
+    ]
+    return replace(barred, spills=tuple(clauses))

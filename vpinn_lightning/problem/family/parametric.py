@@ -18,7 +18,7 @@ from vpinn_lightning.problem.building import Inputs, ProblemBuilder, build_probl
 from vpinn_lightning.problem.expressions import as_tree, parse_function
 from vpinn_lightning.problem.family.ranges import Ranges
 from vpinn_lightning.problem.family.separation import has_parameters
-from vpinn_lightning.problem.functions import COORDINATES, Function, evaluate
+from vpinn_lightning.problem.functions import COORDINATES, Function, evaluate, primitive_name
 from vpinn_lightning.problem.jumps import advection_is_periodic, advection_jumps, dirichlet_jumps
 from vpinn_lightning.problem.materials import Dirichlet, PointSource, Robin
 from vpinn_lightning.problem.model import Problem
@@ -121,6 +121,21 @@ class ParametricProblem:
         materials, conditions, *_ = self._data
         data = [(own.value, own.flux) for own in conditions if isinstance(own, Robin)]
         return _trees([[own.source for own in materials], data])
+
+    @cached_property
+    def may_move_poles(self) -> bool:
+        """Whether the parameters could make a datum unbounded, or change how fast it grows."""
+        nodes = (
+            node
+            for tree in (*self.operator_trees, *self.load_trees)
+            for node in sympy.preorder_traversal(tree)
+            if node.has(*COORDINATES) and has_parameters(node)
+        )
+        return any(
+            (node.is_Pow and not (node.exp.is_Integer and node.exp > 0))
+            or primitive_name(node) in ("log", "log10", "tan", "atanh")
+            for node in nodes
+        )
 
     @cached_property
     def dirichlet_trees(self) -> list[Any]:

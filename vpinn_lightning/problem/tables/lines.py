@@ -28,6 +28,7 @@ class Planes(Level):
     """A level that changes sign wherever the coordinate `source` passes one of the `positions`."""
 
     positions: tuple[float, ...]
+    plane = None  # There are many, though they share a normal.
 
     @classmethod
     def of(cls, axis: int, dim: int, positions: Array) -> "Planes":

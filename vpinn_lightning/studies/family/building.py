@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.estimators.faceting import estimate_faceting
 from vpinn_lightning.estimators.outputs.adjoints import why_no_adjoint
 from vpinn_lightning.files import read_json, write_json
 from vpinn_lightning.policies import ADAPTIVITY, FAMILY
@@ -29,8 +31,8 @@ from vpinn_lightning.studies.family.opening import load_family
 from vpinn_lightning.studies.family.training import MemberTrainer
 from vpinn_lightning.studies.family.workers import trainers
 from vpinn_lightning.studies.fitting import computing
-from vpinn_lightning.studies.folder import Folder, Out, claim
-from vpinn_lightning.studies.identity import identify_family
+from vpinn_lightning.studies.folder import Folder, Out, claim, stored_identities
+from vpinn_lightning.studies.identity import as_it_began, identify_family
 from vpinn_lightning.studies.job import start_run
 from vpinn_lightning.studies.publishing import write_config
 from vpinn_lightning.tracking.model import describe_model
@@ -69,6 +71,9 @@ def family(
     if not isinstance(workers, int) or workers < 1:
         raise InputError(f"`workers` must be a whole number of at least 1, got {workers!r}.")
     with computing(config.training):
+        if resume:
+            stored = partial(stored_identities, out, "family", config.tracking.name)
+            config = as_it_began(config, stored, _identity)
         parametric = _checked(config)
         identity, name = identify_family(parametric), config.tracking.name
         with (
@@ -81,6 +86,10 @@ def family(
     if not built.result["tolerance_met"]:
         warn(describe_shortfall(built.result))
     return built
+
+
+def _identity(config: Config) -> dict[str, str]:
+    return identify_family(ParametricProblem(config, Inputs.read(config.problem)))
 
 
 def _checked(config: Config) -> ParametricProblem:
@@ -236,6 +245,7 @@ class _Build:
             "tolerance_met": reason == "tolerance",
             **self._description(),
             "evaluation": type(evaluator).__name__.lower(),
+            "faceting": estimate_faceting(self.parametric.reference),
             "sample": sample,
             "fresh_sample": fresh,
             "history": record.history,
