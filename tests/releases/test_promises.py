@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from tests.releases import family_program, interface, program
+from tests.releases import family_program, interface, program, survey_program
 from tests.support import ROOT
 from tests.training.fitting import fit
 from vpinn_lightning.files import FORMAT, read_json
@@ -164,3 +164,29 @@ def test_a_released_family_and_a_solve_of_several_levels_open_and_go_on(
     assert vp.adapt(tighter, "levels", resume=True).result["tolerance_met"]
     assert sum(not level["corrected"] for level in levels) > 1
     assert read_json(Path("levels/adapt.json"))["levels"][0] == levels[0]
+
+
+@pytest.mark.long
+def test_work_in_map_coordinates_keeps_the_mesh_that_its_release_gave_it(
+    tmp_path_factory, store, no_plots
+):
+    run_script(survey_program, released_source(3, tmp_path_factory.mktemp("release")))
+    stored, solution = json.loads(Path("stored.json").read_text()), vp.load("solved")
+    np.testing.assert_allclose(solution(survey_program.POINTS), stored["values"], rtol=1e-9)
+    with pytest.warns(vp.VpinnWarning, match="keeps the geometry.*left out"):
+        family = vp.load("family")
+    with pytest.warns(vp.VpinnWarning, match="no bound.*left out"):
+        flux = family(k=3).result["outputs"]["q"]
+    assert flux["value"] == pytest.approx(stored["flux"], rel=1e-6) and flux["lower"] is None
+
+    with pytest.warns(vp.VpinnWarning, match="left out"):
+        module = vp.VPINN.load_from_checkpoint("solved/checkpoint.ckpt")
+    np.testing.assert_allclose(module.solution()(survey_program.POINTS), stored["values"])
+    longer = vp.load_config(survey_program.SOLVE, {"training.max_epochs": 2})
+    with pytest.warns(vp.VpinnWarning, match="left out"):
+        resumed = vp.solve(longer, "solved", resume=True)
+    np.testing.assert_array_equal(resumed.mesh.points, solution.mesh.points)
+    assert "left out" in resumed.result["geometry"]["changes"][0]
+
+    fresh = vp.solve(survey_program.SOLVE, "fresh").result["outputs"]["q"]
+    assert fresh["lower"] <= 1 / (40 / 3 + 59.998 / 2 + 0.002 / 1e-4) <= fresh["upper"]

@@ -1,0 +1,1 @@
+"""Guaranteed numbers against closed forms, at the extremes of scale, offset and contrast."""
