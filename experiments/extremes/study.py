@@ -20,7 +20,7 @@ import vpinn_lightning as vp
 from experiments.common import OUT, print_table
 from experiments.extremes.walls import MP, Wall, draw_wall
 
-DRAWS = {("solve", 1): 160, ("solve", 2): 40, ("family", 1): 30, ("family", 2): 6, ("solve", 3): 6}
+DRAWS = {("solve", 1): 160, ("solve", 2): 40, ("family", 1): 30, ("family", 2): 4, ("solve", 3): 4}
 """How many walls are drawn for each command and dimension."""
 MEMBERS = 3
 """So many members of each family are checked."""
@@ -137,4 +137,4 @@ def rows(first_seed: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     columns = ["command", "dimension", "walls", "refused", "no interval", "intervals"]
     columns += ["violations", "narrower than 1%", "median half-width"]
-    print_table(columns, rows(int(sys.argv[1]) if sys.argv[1:] else 0))
+    print_table(columns, rows(int(sys.argv[1]) if sys.argv[1:] else 1000))

@@ -201,10 +201,10 @@ class _Build:
         record.fresh_samples += 1
         seed = [self.config.training.seed, 1 + record.fresh_samples]
         members, parts = self.parametric.ranges.random(sample_size(evaluator), seed), []
-        for part in np.array_split(members, FAMILY.looks_per_pass):
+        for part in [members] if isinstance(evaluator, Separated) else members[:, None]:
             answers = evaluator(part)
             parts.append([answers.relative, output_excess(evaluator, answers)])
-            if self.clock.seconds > self.seconds and not isinstance(evaluator, Separated):
+            if self.clock.seconds > self.seconds:
                 break
         relative, of_outputs = np.concatenate(parts, axis=1)
         is_met = (relative <= self.tolerance) & (of_outputs <= 1)
