@@ -34,7 +34,7 @@ def check(*folders: str) -> None:
     """Fail unless each folder has a whole, tracked result. A command would only warn."""
     from vpinn_lightning.config import load_config
     from vpinn_lightning.config.schema import Shape
-    from vpinn_lightning.studies.folder import FILES, SOLVE_FILES
+    from vpinn_lightning.runs.folder import FILES, SOLVE_FILES
     from vpinn_lightning.tracking.store import Store
 
     client = Store.locate().connect()

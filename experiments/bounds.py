@@ -13,17 +13,17 @@ from experiments.common import print_table
 from experiments.hard.cases import load
 from experiments.nonlinear import NONLINEAR
 from experiments.physics import CUBE, LINE, MIXED, PHYSICS, SMOOTH, SQUARE
+from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.estimators.correction import corrected
-from vpinn_lightning.estimators.data_resolution import data_oscillation
-from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.estimators.eta.estimator import Estimator
+from vpinn_lightning.estimators.heuristic.data_oscillation import data_oscillation
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
-from vpinn_lightning.studies.loop.level import Level
-from vpinn_lightning.training.gauss_newton import GaussNewton
+from vpinn_lightning.optim.gauss_newton import GaussNewton
 
 STEPS = (0, 3, 22)
 """Gauss-Newton steps between the states: untrained, half-trained, converged."""

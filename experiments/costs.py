@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 
 import vpinn_lightning as vp
 from experiments.common import OUT, print_table
-from vpinn_lightning.studies import report
+from vpinn_lightning.adaptivity import report
 
 CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
 SIZES = {

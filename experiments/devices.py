@@ -12,7 +12,7 @@ import psutil
 
 import vpinn_lightning as vp
 from experiments.common import OUT, print_table
-from vpinn_lightning.training import gauss_newton
+from vpinn_lightning.optim import gauss_newton
 
 MODELS = {"default": {}, "the deep network alone": {"model.waves": 0}}
 LAYOUTS = [(1, 1), (1, 2), (2, 1)]

@@ -16,8 +16,9 @@ import sympy
 from experiments.bounds import PROBLEMS, WITH_NEURONS, solutions_of
 from experiments.common import print_table
 from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.estimators.bounds import certify_solution, subject_of
-from vpinn_lightning.estimators.outputs.intervals import Interval, certify_outputs
+from vpinn_lightning.estimators.bounds.certification import certify_solution, subject_of
+from vpinn_lightning.estimators.outputs.certification import certify_outputs
+from vpinn_lightning.estimators.outputs.interval import OutputInterval
 
 VARIANTS = [("blended", 0)]
 AXES = sympy.symbols("x y z")
@@ -145,7 +146,7 @@ class Check:
     """An interval beside the true value."""
 
     name: str
-    interval: Interval
+    interval: OutputInterval
     true: float
 
     @property

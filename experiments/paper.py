@@ -4,7 +4,7 @@ import shutil
 
 import vpinn_lightning as vp
 from experiments.common import IMAGES, OUT, print_table
-from vpinn_lightning.studies.convergence import observed_order
+from vpinn_lightning.runs.convergence import observed_order
 
 CELLS = (8, 12, 16, 24, 32, 48, 64)
 

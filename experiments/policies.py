@@ -23,7 +23,7 @@ from lightning.pytorch import Trainer
 import vpinn_lightning as vp
 from experiments.common import print_table
 from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.policies import CERTIFICATE, MODEL, OPTIMIZER, STOPPING
 
 SQUARE = {"shape": "square", "cells": 4}

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
-from vpinn_lightning.fem.sizing import discretize
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.training.gauss_newton import GaussNewton
+from vpinn_lightning.fem.auto_discretization import discretize
+from vpinn_lightning.optim.gauss_newton import GaussNewton
+from vpinn_lightning.problem.builder import build_problem
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

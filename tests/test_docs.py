@@ -12,7 +12,7 @@ import pytest
 import vpinn_lightning as vp
 from tests.support import ROOT
 from vpinn_lightning.cli import main
-from vpinn_lightning.config.loading import EXAMPLES, example_names
+from vpinn_lightning.config.loader import EXAMPLES, example_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

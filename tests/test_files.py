@@ -6,7 +6,7 @@ import math
 import pytest
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.files import FORMAT, atomic, read_json, read_text, write_json, write_text
+from vpinn_lightning.io.files import FORMAT, atomic, read_json, read_text, write_json, write_text
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])

@@ -6,7 +6,7 @@ import pytest
 
 from experiments.gallery import EXAMPLES as SHOWN
 from tests.support import ROOT
-from vpinn_lightning.config.loading import EXAMPLES
+from vpinn_lightning.config.loader import EXAMPLES
 
 SECTIONS = (ROOT / "docs/gallery.md").read_text(encoding="utf-8").split("\n## ")[1:]
 

@@ -7,7 +7,7 @@ import torch
 
 from tests.support import config, full_operator, trained
 from vpinn_lightning.clock import check_time
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.threads import both, in_parallel
 

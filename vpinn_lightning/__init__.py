@@ -10,21 +10,21 @@ os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
 if TYPE_CHECKING:
     from vpinn_lightning.config import Config, load_config
     from vpinn_lightning.errors import InputError, VpinnError, VpinnWarning
-    from vpinn_lightning.estimators.bounds import Certificate
-    from vpinn_lightning.estimators.eta import Estimate
-    from vpinn_lightning.reduced.family import Family
-    from vpinn_lightning.studies.adapt import adapt
-    from vpinn_lightning.studies.assessing import certify, estimate, load
-    from vpinn_lightning.studies.convergence import convergence
-    from vpinn_lightning.studies.family.building import family
-    from vpinn_lightning.studies.family.calibration import fit
-    from vpinn_lightning.studies.search.study import search
-    from vpinn_lightning.studies.solve import solve
-    from vpinn_lightning.training.certifying import BoundCallback
-    from vpinn_lightning.training.data import MeshDataModule
-    from vpinn_lightning.training.estimating import EstimatorCallback
+    from vpinn_lightning.estimators.bounds.certification import Certificate
+    from vpinn_lightning.estimators.eta.estimator import Estimate
+    from vpinn_lightning.families.build import family
+    from vpinn_lightning.families.calibration import fit
+    from vpinn_lightning.models.solution import Solution
+    from vpinn_lightning.reduced_basis.family import Family
+    from vpinn_lightning.runs.adapt import adapt
+    from vpinn_lightning.runs.convergence import convergence
+    from vpinn_lightning.runs.judge import certify, estimate, load
+    from vpinn_lightning.runs.solve import solve
+    from vpinn_lightning.searches.search import search
+    from vpinn_lightning.training.callbacks.bound import BoundCallback
+    from vpinn_lightning.training.callbacks.estimator import EstimatorCallback
+    from vpinn_lightning.training.datamodule import MeshDataModule
     from vpinn_lightning.training.module import VPINN
-    from vpinn_lightning.trial.solution import Solution
 
 __version__ = "0.1.0"
 
@@ -56,21 +56,21 @@ __all__ = [
 _HOMES = {
     "config": ("Config", "load_config"),
     "errors": ("InputError", "VpinnError", "VpinnWarning"),
-    "estimators.bounds": ("Certificate",),
-    "estimators.eta": ("Estimate",),
-    "reduced.family": ("Family",),
-    "studies.adapt": ("adapt",),
-    "studies.assessing": ("certify", "estimate", "load"),
-    "studies.convergence": ("convergence",),
-    "studies.family.building": ("family",),
-    "studies.family.calibration": ("fit",),
-    "studies.search.study": ("search",),
-    "studies.solve": ("solve",),
-    "training.certifying": ("BoundCallback",),
-    "training.data": ("MeshDataModule",),
-    "training.estimating": ("EstimatorCallback",),
+    "estimators.bounds.certificate": ("Certificate",),
+    "estimators.eta.estimator": ("Estimate",),
+    "reduced_basis.family": ("Family",),
+    "runs.adapt": ("adapt",),
+    "runs.judge": ("certify", "estimate", "load"),
+    "runs.convergence": ("convergence",),
+    "families.build": ("family",),
+    "families.calibration": ("fit",),
+    "searches.search": ("search",),
+    "runs.solve": ("solve",),
+    "training.callbacks.bound": ("BoundCallback",),
+    "training.datamodule": ("MeshDataModule",),
+    "training.callbacks.estimator": ("EstimatorCallback",),
     "training.module": ("VPINN",),
-    "trial.solution": ("Solution",),
+    "models.solution": ("Solution",),
 }
 
 

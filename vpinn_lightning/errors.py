@@ -1,6 +1,15 @@
 """These are the package's errors and warnings. A message names the cause, then the remedy."""
 
 import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+MIN_SIMILARITY = 0.5
+"""A known name is suggested only if difflib rates it this similar, so that a hint is plausible."""
+
+
+MAX_NAMES_SHOWN = 60
+"""A message lists at most this many known names, since a mesh can have thousands of groups."""
 
 
 class VpinnError(Exception):
@@ -41,3 +50,15 @@ def describe_failure(error: Exception) -> str:
 def printable(text: object) -> str:
     """Return a user's text with control characters spelled out, so it cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Return the message for a name that is not among the `known` ones, with the nearest match.
+
+    `kind` says what the name stands for, such as "key" or "function".
+    """
+    names = [str(option) for option in known]
+    nearest = get_close_matches(str(name)[:80], names, n=1, cutoff=MIN_SIMILARITY)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(names[:MAX_NAMES_SHOWN]) + (", ..." if len(names) > MAX_NAMES_SHOWN else "")
+    return f"unknown {kind} {str(name)[:80]!r}.{hint} Known {kind}s: {listed or 'none'}."

@@ -20,7 +20,7 @@ from experiments.benchmark.problems import Problem
 from experiments.benchmark.refinement import REPEATS, finer
 from experiments.benchmark.trace import Trace
 from vpinn_lightning.mesh.refine import mark_bulk
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.builder import build_problem
 
 UNIFORM_ORDERS = (4, 6, 8, 10)
 ADAPTIVE_ORDERS = (3, 5)

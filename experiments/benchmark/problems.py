@@ -16,7 +16,7 @@ import sympy
 import yaml
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.config.loading import EXAMPLES
+from vpinn_lightning.config.loader import EXAMPLES
 
 Field = Callable[[Array], Array]
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import vpinn_lightning as vp
 from vpinn_lightning.mesh.refine import bisect
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.materials import Dirichlet
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.materials import DirichletCondition
 
 FOLDER = Path(__file__).parent / "problems"
 PLANE = [
@@ -107,7 +107,7 @@ class Variation:
         }
 
     def _condition(self, number: int, condition: Any) -> dict[str, Any]:
-        if isinstance(condition, Dirichlet):
+        if isinstance(condition, DirichletCondition):
             return {"group": number + 101, "dirichlet": self._moved(condition.value)}
         parts = {"coefficient": condition.coefficient, "value": condition.value}
         robin = {key: self._moved(part, 1 / self.scale) for key, part in parts.items()}

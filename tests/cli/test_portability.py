@@ -13,8 +13,8 @@ import yaml
 import vpinn_lightning as vp
 from tests.studies.tiny import CONTENT
 from vpinn_lightning.cli import main
-from vpinn_lightning.config.loading import EXAMPLES
-from vpinn_lightning.studies.signals import handling, terminate_this_process
+from vpinn_lightning.config.loader import EXAMPLES
+from vpinn_lightning.signals import handling, terminate_this_process
 
 WINDOWS_SIGNALS = {"SIGABRT", "SIGFPE", "SIGILL", "SIGINT", "SIGSEGV", "SIGTERM"}
 POSIX_MODULES = {"fcntl", "grp", "posix", "pty", "pwd", "resource", "syslog", "termios", "tty"}

@@ -36,7 +36,7 @@ sys.exit(main(sys.argv[3:]))
 
 # Forking after the imports starts the four at the same moment.
 FOUR = """
-import multiprocessing, sys, mlflow, vpinn_lightning.studies.solve
+import multiprocessing, sys, mlflow, vpinn_lightning.runs.solve
 from vpinn_lightning.cli import main
 
 def solve(seed):

@@ -7,8 +7,8 @@ import pytest
 
 from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.config.syntax import parse_yaml
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.functions import PRIMITIVES
+from vpinn_lightning.expressions.functions import PRIMITIVES
+from vpinn_lightning.problem.builder import build_problem
 
 PAGE = (Path(__file__).parents[2] / "docs" / "config.md").read_text(encoding="utf-8")
 

@@ -3,10 +3,10 @@ import pytest
 import vpinn_lightning as vp
 from experiments.bounds import PROBLEMS, WITH_NEURONS, states, variants_for
 from tests.support import config, full_operator, trained
-from vpinn_lightning.estimators.bounds import certify_solution
-from vpinn_lightning.estimators.bracket import bracket
+from vpinn_lightning.estimators.bounds.certification import certify_solution
+from vpinn_lightning.estimators.bounds.energy_bounds import bracket
 from vpinn_lightning.estimators.correction import corrected
-from vpinn_lightning.estimators.equation import ResidualEquation
+from vpinn_lightning.estimators.residual_equation import ResidualEquation
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace

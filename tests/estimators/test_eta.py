@@ -12,10 +12,10 @@ from skfem.models import laplace
 import vpinn_lightning as vp
 from experiments.hard.cases import load
 from tests.support import config, discretization_of, full_operator, torch_gradient
-from vpinn_lightning.estimators.eta import Estimator, norm_equivalence_constant
+from vpinn_lightning.estimators.eta.estimator import Estimator, norm_equivalence_constant
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.quadrature import gauss_rule
-from vpinn_lightning.training.gauss_newton import GaussNewton
+from vpinn_lightning.optim.gauss_newton import GaussNewton
 
 Q = 3
 PROBLEM = {

@@ -6,7 +6,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import SHAPES, config, trained
-from vpinn_lightning.estimators.fluxes import boundary_fluxes
+from vpinn_lightning.estimators.outputs.boundary_fluxes import boundary_fluxes
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.reporting.summary import describe_flux
 

@@ -5,7 +5,7 @@ from torch import nn
 
 import vpinn_lightning as vp
 from tests.support import SHAPES, config, full_operator, torch_gradient, trained, two_materials
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
 
 
 def sines(dim, cells=3, **more):

@@ -10,15 +10,15 @@ import vpinn_lightning as vp
 from experiments.bounds import PROBLEMS
 from experiments.outputs import checks
 from tests.support import SHAPES, problem_of
-from vpinn_lightning.estimators.bracket import bracket
-from vpinn_lightning.estimators.equation import ResidualEquation
+from vpinn_lightning.estimators.bounds.energy_bounds import bracket
 from vpinn_lightning.estimators.outputs.duality import solve_duals
+from vpinn_lightning.estimators.residual_equation import ResidualEquation
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
 from vpinn_lightning.policies import OUTPUTS
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.cones import cone_angles
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.singularities.cones import cone_angles
 
 ALL = {name: problem for kind in PROBLEMS.values() for name, problem in kind.items()}
 SQUARE = {"shape": "square", "cells": 3}

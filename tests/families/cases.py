@@ -7,11 +7,11 @@ from vpinn_lightning.estimators.outputs.values import own_value
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.forms import KeptForm
-from vpinn_lightning.problem.building import Inputs
+from vpinn_lightning.problem.builder import Inputs
 from vpinn_lightning.problem.family.parametric import ParametricProblem
-from vpinn_lightning.reduced.bases import Bases
-from vpinn_lightning.reduced.evaluating import Evaluators
-from vpinn_lightning.reduced.finite_elements import Solved, first_setting
+from vpinn_lightning.reduced_basis.bases import Bases
+from vpinn_lightning.reduced_basis.evaluators import Evaluators
+from vpinn_lightning.reduced_basis.finite_elements import SolvedMember, first_setting
 
 SQUARE = {"shape": "square", "cells": 2}
 ROBIN = {"coefficient": "h", "value": "exact"}
@@ -158,7 +158,7 @@ def small_family(content, trained=3, certified=8, noise=1e-3):
     setting = first_setting(parametric, 1e-3)
     bases = Bases.empty(setting)
     for number, member in enumerate(parametric.ranges.random(certified, 7)):
-        solved = Solved.of(setting, member)
+        solved = SolvedMember.of(setting, member)
         if number < trained:
             factors = 1 + noise * random.normal(size=setting.space.size)
             bases = bases.with_trained(member, factors * solved.functions[0])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.families.cases import CASES, small_family, truth
-from vpinn_lightning.reduced.assembled import Assembled
+from vpinn_lightning.reduced_basis.assembled import Assembled
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its range")
 

@@ -14,7 +14,7 @@ from experiments.families.comparing import compare
 from experiments.families.references import REFERENCES
 from tests.families.cases import WALL, wall_temperature
 from tests.support import ROOT
-from vpinn_lightning.files import FORMAT
+from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.tracking.store import Store
 
 X = np.linspace(0, 1, 7)[:, None]

@@ -8,11 +8,11 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.families.cases import parametric_of, truth
-from vpinn_lightning.reduced.answers import OVERFLOW
-from vpinn_lightning.reduced.bases import Bases
-from vpinn_lightning.reduced.evaluating import Evaluators
-from vpinn_lightning.reduced.finite_elements import Solved, first_setting
-from vpinn_lightning.studies.family.growing import designed_setting
+from vpinn_lightning.families.bases import designed_setting
+from vpinn_lightning.reduced_basis.answers import OVERFLOW
+from vpinn_lightning.reduced_basis.bases import Bases
+from vpinn_lightning.reduced_basis.evaluators import Evaluators
+from vpinn_lightning.reduced_basis.finite_elements import SolvedMember, first_setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its range")
 
@@ -30,7 +30,7 @@ def precise_family(content):
     setting = first_setting(parametric, 1e-2)
     bases = Bases.empty(setting)
     for member in [parametric.reference_member, *parametric.ranges.corners(4, 0)]:
-        solved = Solved.of(setting, member)
+        solved = SolvedMember.of(setting, member)
         bases = bases.with_trained(member, solved.functions[0])
         for own in range(len(bases.certificate)):
             bases = bases.with_certificate(own, solved.functions[own], solved.majorants[own].flux)

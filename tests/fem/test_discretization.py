@@ -2,7 +2,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import discretization_of, full_operator
-from vpinn_lightning.fem.sizing import count_parameters, count_waves, discretize
+from vpinn_lightning.fem.auto_discretization import count_parameters, count_waves, discretize
 
 
 def auto(dim, cells, **model):

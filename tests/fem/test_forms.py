@@ -8,7 +8,7 @@ from tests.support import discretization_of, full_operator, problem_of
 from vpinn_lightning.fem import solvers
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.whitening import Whitening, dissection_blocks
+from vpinn_lightning.loss.dual_norm import DualNorm, dissection_blocks
 from vpinn_lightning.policies import RESOURCES
 
 MESHES = {1: skfem.MeshLine1, 2: skfem.MeshTri, 3: skfem.MeshTet}
@@ -77,7 +77,7 @@ def test_whitening_gives_the_dual_norm(dim):
     blocks = dissection_blocks(space.mesh.centroids, space.dofs, space.size)[discretization.free]
     order = np.argsort(blocks)
     energy = energy[order][:, order]
-    whitening = Whitening(energy, blocks[order], torch.device("cpu"))
+    whitening = DualNorm(energy, blocks[order], torch.device("cpu"))
     columns = np.random.default_rng(0).normal(size=(energy.shape[0], 3))
     white = whitening.apply_(torch.tensor(columns)).numpy()
     assert len(whitening.blocks) > 2

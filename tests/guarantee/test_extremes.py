@@ -10,9 +10,9 @@ import vpinn_lightning as vp
 from experiments.extremes import study
 from experiments.extremes.walls import MP, draw_wall
 from tests.support import discretization_of, problem_of
+from vpinn_lightning.expressions.functions import evaluate, rounding_of
 from vpinn_lightning.fem.operators import Operator
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.functions import evaluate, rounding_of
+from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.reporting.summary import describe_flux
 
 

@@ -7,8 +7,8 @@ from scipy.spatial import Delaunay
 
 import vpinn_lightning as vp
 from tests.support import frame, write_mesh
-from vpinn_lightning.estimators.faceting import estimate_faceting
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
+from vpinn_lightning.problem.builder import build_problem
 
 
 def faceting_of(mesh, **problem):

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_bvp
 
 import vpinn_lightning as vp
-from vpinn_lightning.estimators.outputs import intervals
+from vpinn_lightning.estimators.outputs import certification as intervals
 from vpinn_lightning.reporting.summary import summarize
 
 pytestmark = [

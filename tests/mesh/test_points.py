@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.mesh.points import read_points
+from vpinn_lightning.io.csv_points import read_points
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import torch
 
 from tests.support import problem_of
 from vpinn_lightning import InputError, VpinnWarning
-from vpinn_lightning.problem.law import Jet
+from vpinn_lightning.problem.laws.linear import Jet
 
 SQUARE = {"shape": "square", "cells": 2}
 HELD = [{"group": "left", "dirichlet": 1}]

@@ -8,7 +8,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import vpinn_lightning as vp
 from tests.support import EXACT, SHAPES, config, trained
-from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.estimators.eta.estimator import Estimator
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 

@@ -5,9 +5,9 @@ import sympy
 
 import vpinn_lightning as vp
 from tests.support import config, trained
-from vpinn_lightning.estimators.bounds import certify_solution, subject_of
-from vpinn_lightning.estimators.eta import Estimator
-from vpinn_lightning.estimators.outputs.intervals import certify_outputs
+from vpinn_lightning.estimators.bounds.certification import certify_solution, subject_of
+from vpinn_lightning.estimators.eta.estimator import Estimator
+from vpinn_lightning.estimators.outputs.certification import certify_outputs
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 

@@ -7,9 +7,9 @@ from tests.physics.checks import check, check_foreign, flux, point
 from tests.physics.meshes import INNER, LEFT, RIGHT, irregular
 from tests.support import config, problem_of, trained
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.equation import ErrorField
-from vpinn_lightning.estimators.fluxes import part_fluxes
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.estimators.outputs.boundary_fluxes import part_fluxes
+from vpinn_lightning.estimators.residual_equation import ErrorField
+from vpinn_lightning.problem.builder import build_problem
 
 COLD_ENDS = {"group": [LEFT, RIGHT], "dirichlet": 0}
 GROUNDED = {"source": 1, "boundary": [{"group": INNER, "dirichlet": 0}]}

@@ -11,9 +11,9 @@ from tests.physics.checks import EXACT, EXACT_FLUX, REVOLVED, SQUARE, check, poi
 from tests.physics.meshes import INNER, irregular
 from tests.studies.tiny import During, interrupt
 from tests.support import config, points_in, trained
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
+from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.training import checkpoints
-from vpinn_lightning.trial.storage import load_solution, save_solution
 
 KINDS = {
     "tensor": {"exact": "exp(x) * sin(2*y)", "diffusion": [["2 + y", "x"], ["x", 3]]},

@@ -4,8 +4,8 @@ import numpy as np
 
 from vpinn_lightning.config import load_config
 from vpinn_lightning.config.schema import ProblemConfig
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.expressions import parse_condition
+from vpinn_lightning.expressions.parser import parse_condition
+from vpinn_lightning.problem.builder import build_problem
 
 LSHAPE = {"shape": "lshape", "cells": 2}
 

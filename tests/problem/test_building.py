@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.problem.cases import at_centroids, box, build, midpoints, on_facets
-from vpinn_lightning.config.loading import example_names, load_config
+from vpinn_lightning.config.loader import example_names, load_config
 from vpinn_lightning.errors import InputError, VpinnWarning
 from vpinn_lightning.mesh.refine import refine_uniformly
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.builder import build_problem
 
 CASES = Path(__file__).parents[3] / "shared" / "cases"
 

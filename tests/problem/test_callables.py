@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.problem.cases import at_centroids, build, on_facets, section
 from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.builder import build_problem
 
 
 def test_callables_give_what_expressions_do():

@@ -8,12 +8,12 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 import vpinn_lightning as vp
 from tests.problem.cases import build
 from tests.support import write_mesh
+from vpinn_lightning.expressions.predicates import Comparison
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.validity import ValidityCheck
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import Comparison
-from vpinn_lightning.problem.cutting.knife import Knife
+from vpinn_lightning.problem.cutting.level_set_cutter import LevelSetCutter
 
 LINE, SQUARE, CUBE = {"shape": "interval"}, {"shape": "square"}, {"shape": "cube", "cells": 3}
 
@@ -235,7 +235,7 @@ def test_the_work_of_cutting_grows_as_the_number_of_regions(monkeypatch):
     def counted(method):
         return lambda *arguments: calls.append(0) or method(*arguments)
 
-    for owner, name in ((Comparison, "verdict"), (Knife, "signs")):
+    for owner, name in ((Comparison, "verdict"), (LevelSetCutter, "signs")):
         monkeypatch.setattr(owner, name, counted(getattr(owner, name)))
 
     def work(count):

@@ -5,13 +5,13 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.problem.cases import build
-from vpinn_lightning.estimators.hidden import FunctionSize, HiddenResidual
-from vpinn_lightning.estimators.majorant import least_diffusion
+from vpinn_lightning.estimators.bounds.majorant import least_diffusion
+from vpinn_lightning.estimators.bounds.subgrid_features import FunctionSize, HiddenResidual
+from vpinn_lightning.expressions.enclosures import Encloser
+from vpinn_lightning.expressions.functions import PRIMITIVES
+from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.expressions.roughness import roughness
 from vpinn_lightning.mesh import shapes
-from vpinn_lightning.problem.enclosures import Encloser
-from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.functions import PRIMITIVES
-from vpinn_lightning.problem.roughness import roughness
 
 UNARY = [name for name in PRIMITIVES if name not in ("atan2", "min", "max")]
 TEXTS = [

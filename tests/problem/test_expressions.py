@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from tests.problem.cases import select
 from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.functions import PRIMITIVES, Function
+from vpinn_lightning.expressions.functions import PRIMITIVES, Function
+from vpinn_lightning.expressions.parser import parse_function
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (20, 2))
 

@@ -6,9 +6,9 @@ import torch
 
 import vpinn_lightning as vp
 from tests.support import MIXED, config, full_operator, points_in, problem_of, trained
-from vpinn_lightning.estimators.fluxes import boundary_fluxes
+from vpinn_lightning.estimators.outputs.boundary_fluxes import boundary_fluxes
 from vpinn_lightning.estimators.true_error import true_error
-from vpinn_lightning.problem.law import Diffusion, Jet, Law
+from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -10,7 +10,7 @@ import vpinn_lightning as vp
 from tests.releases import program
 from tests.support import ROOT
 from tests.training.fitting import fit
-from vpinn_lightning.files import read_json
+from vpinn_lightning.io.files import read_json
 from vpinn_lightning.training.checkpoints import read_checkpoint
 
 FIXTURES = ROOT / "tests/fixtures"

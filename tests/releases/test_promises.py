@@ -15,7 +15,7 @@ import vpinn_lightning as vp
 from tests.releases import family_program, interface, program, survey_program
 from tests.support import ROOT
 from tests.training.fitting import fit
-from vpinn_lightning.files import FORMAT, read_json
+from vpinn_lightning.io.files import FORMAT, read_json
 from vpinn_lightning.tracking.store import Store
 
 RELEASES = {1: "f9c7c39", 2: "bf2d985", 3: "0d95790"}

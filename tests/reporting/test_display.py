@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from vpinn_lightning.config.loading import load_config
+from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.reporting.display import display
-from vpinn_lightning.trial.carried import CarriedPart
 
 
 def test_no_piece_mixes_the_two_sides_of_a_jump_in_a_table():

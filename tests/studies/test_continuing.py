@@ -10,11 +10,12 @@ import pytest
 import vpinn_lightning as vp
 from tests.families.cases import WALL
 from tests.studies.tiny import POINTS, tiny
-from vpinn_lightning.files import read_json
-from vpinn_lightning.studies import drafts, publishing
-from vpinn_lightning.studies.family import building
-from vpinn_lightning.studies.folder import FILES, PROGRESS, claim
-from vpinn_lightning.studies.search import outcome
+from vpinn_lightning.families import build as building
+from vpinn_lightning.io.files import read_json
+from vpinn_lightning.runs import drafts
+from vpinn_lightning.runs import result_files as publishing
+from vpinn_lightning.runs.folder import FILES, PROGRESS, claim
+from vpinn_lightning.searches import outcome
 
 pytestmark = pytest.mark.usefixtures("store", "numbered_plots")
 

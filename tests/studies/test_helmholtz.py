@@ -6,10 +6,10 @@ import pytest
 
 import vpinn_lightning as vp
 from vpinn_lightning.cli import main
-from vpinn_lightning.fem.sizing import discretize
+from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.policies import HELMHOLTZ
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.wavenumbers import is_helmholtz, wavenumbers
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz, wavenumbers
 from vpinn_lightning.reporting.summary import summarize
 
 pytestmark = [

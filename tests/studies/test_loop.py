@@ -11,9 +11,9 @@ from tests.studies.tiny import POINTS, During, all_runs, history, interrupt
 from tests.support import config
 from tests.training.fitting import fit
 from vpinn_lightning import clock
+from vpinn_lightning.adaptivity import correction_rounds as correcting
 from vpinn_lightning.policies import DESIGN
 from vpinn_lightning.reporting.summary import summarize
-from vpinn_lightning.studies.loop import correcting
 from vpinn_lightning.training import checkpoints, stored_formulation
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")

@@ -11,10 +11,13 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, During, all_runs, history, interrupt, tiny
-from vpinn_lightning.studies import publishing, report
-from vpinn_lightning.studies.loop import running, story
-from vpinn_lightning.studies.signals import interruptible
-from vpinn_lightning.training import checkpoints, tolerance
+from vpinn_lightning.adaptivity import history as story
+from vpinn_lightning.adaptivity import loop as running
+from vpinn_lightning.adaptivity import report
+from vpinn_lightning.runs import result_files as publishing
+from vpinn_lightning.signals import interruptible
+from vpinn_lightning.training import checkpoints
+from vpinn_lightning.training.callbacks import tolerance
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")
 

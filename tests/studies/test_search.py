@@ -7,10 +7,10 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, all_runs, history, tiny
-from vpinn_lightning.files import FORMAT
-from vpinn_lightning.studies.job import OpenJob
-from vpinn_lightning.studies.search import trials
-from vpinn_lightning.studies.search.space import Space
+from vpinn_lightning.io.files import FORMAT
+from vpinn_lightning.runs.job import OpenJob
+from vpinn_lightning.searches import trials
+from vpinn_lightning.searches.space import Space
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")
 

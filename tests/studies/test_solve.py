@@ -12,8 +12,8 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.studies.tiny import POINTS, all_runs, history, tiny
-from vpinn_lightning.files import FORMAT
-from vpinn_lightning.studies.folder import SOLVE_FILES, claim
+from vpinn_lightning.io.files import FORMAT
+from vpinn_lightning.runs.folder import SOLVE_FILES, claim
 
 METRICS = [
     *("loss", "error/h1", "error/l2", "effectivity", "log10/eta"),

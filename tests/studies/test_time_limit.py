@@ -8,9 +8,11 @@ import pytest
 import vpinn_lightning as vp
 from tests.studies.tiny import During, tiny
 from vpinn_lightning import clock
-from vpinn_lightning.studies import job, publishing
-from vpinn_lightning.studies.loop import design
-from vpinn_lightning.training import estimating, stopping
+from vpinn_lightning.adaptivity import model_selection as design
+from vpinn_lightning.runs import job
+from vpinn_lightning.runs import result_files as publishing
+from vpinn_lightning.training.callbacks import early_stopping as stopping
+from vpinn_lightning.training.callbacks import estimator as estimating
 
 pytestmark = [
     pytest.mark.usefixtures("store", "no_plots"),

@@ -14,7 +14,7 @@ from tests.support import SHARED, needs_shared, problem_of
 from tests.tables import samples
 from tests.tables.samples import ENDS, FILES, KINDS, nodes, values, write_csv
 from vpinn_lightning.errors import VpinnWarning
-from vpinn_lightning.problem.enclosures import Encloser
+from vpinn_lightning.expressions.enclosures import Encloser
 
 SIDES = [{"where": "x == 0", "dirichlet": 0}, {"where": "x == 1", "dirichlet": 1}]
 

@@ -7,7 +7,7 @@ import vpinn_lightning as vp
 from tests.support import problem_of
 from tests.tables.samples import SQUARE, matrix
 from vpinn_lightning.errors import InputError, VpinnWarning
-from vpinn_lightning.problem.building import build_problem
+from vpinn_lightning.problem.builder import build_problem
 
 
 def test_constants_are_usable_everywhere_in_any_letter_case():

@@ -11,9 +11,9 @@ from tests.support import config
 from tests.tables import samples
 from tests.tables.samples import write_csv
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.studies.identity import identify
-from vpinn_lightning.trial.storage import load_solution, save_solution
+from vpinn_lightning.models.solution_file import load_solution, save_solution
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.runs.identity import identify
 
 POINTS = np.array([[0, 0.3], [0.41, 0], [0.52, 0.47]])
 

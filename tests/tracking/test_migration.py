@@ -16,8 +16,8 @@ import pytest
 from vpinn_lightning.cli import ui
 from vpinn_lightning.errors import VpinnError, VpinnWarning
 from vpinn_lightning.tracking import database, deadline
-from vpinn_lightning.tracking.listing import list_runs
 from vpinn_lightning.tracking.run import TrackedRun
+from vpinn_lightning.tracking.run_rows import list_runs
 from vpinn_lightning.tracking.store import Store
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs modes, links, signals and fork")

@@ -3,7 +3,7 @@
 import numpy as np
 from lightning.pytorch import Trainer
 
-from vpinn_lightning.training.stopping import Stopping
+from vpinn_lightning.training.callbacks.early_stopping import Stopping
 
 POINTS = np.random.default_rng(0).random((20, 2))
 

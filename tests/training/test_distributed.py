@@ -18,7 +18,7 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 import vpinn_lightning as vp
 from tests.support import ROOT, config, full_operator, trained
 from tests.training.distributed_script import MODULES, train
-from vpinn_lightning.trial.ranks import Ranks
+from vpinn_lightning.loss.ranks import Ranks
 
 CONFIG = config(full_operator(2, 4), model__waves=10, training__max_epochs=3)
 POINTS = np.random.default_rng(0).random((20, 2))

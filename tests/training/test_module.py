@@ -13,8 +13,8 @@ from torch import nn
 import vpinn_lightning as vp
 from tests.support import config, full_operator
 from tests.training.fitting import POINTS, fit, stopping
+from vpinn_lightning.optim.damped_least_squares import DampedSystem, damped_solution
 from vpinn_lightning.policies import OPTIMIZER
-from vpinn_lightning.training.damped import DampedSystem, damped_solution
 
 TERMS = [
     "total",

@@ -6,7 +6,7 @@ from torch import nn
 import vpinn_lightning as vp
 from tests.support import config, full_operator
 from tests.training.fitting import POINTS, fit, stopping
-from vpinn_lightning.training.stopping import Stopping
+from vpinn_lightning.training.callbacks.early_stopping import Stopping
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ from scipy.optimize import brentq
 import vpinn_lightning as vp
 from experiments.hard.cases import Variation, load
 from tests.support import config, finite_difference, points_in, problem_of, trained, write_mesh
-from vpinn_lightning.estimators.bounds import certify_solution
+from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.shapes import box
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.problem.junctions import angular_modes, find_junctions
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.singularities.junctions import angular_modes, find_junctions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*form a slit")
 

@@ -5,9 +5,9 @@ import torch
 import vpinn_lightning as vp
 from tests.support import config, full_operator, two_materials
 from tests.trial.test_residual import shaken
+from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.mesh.refine import bisect
-from vpinn_lightning.studies.loop.level import Level
-from vpinn_lightning.trial.storage import load_solution, save_solution
+from vpinn_lightning.models.solution_file import load_solution, save_solution
 
 
 def with_neurons(problem, rounds=2, **options):

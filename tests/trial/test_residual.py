@@ -7,8 +7,8 @@ from torch.nn.utils import parameters_to_vector
 import vpinn_lightning as vp
 from tests.support import config, full_operator, two_materials
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.trial.networks import ACTIVATIONS, MLP
-from vpinn_lightning.trial.residual import Residual
+from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.models.perceptron import ACTIVATIONS, MLP
 
 LSHAPE = {"mesh": {"shape": "lshape", "cells": 1}, "source": 1, "diffusion": "2 + x"}
 

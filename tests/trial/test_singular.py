@@ -3,13 +3,13 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import config, finite_difference, frame, points_in, problem_of, trained
-from vpinn_lightning.estimators.bounds import certify_solution
-from vpinn_lightning.estimators.eta import Estimator
+from vpinn_lightning.estimators.bounds.certification import certify_solution
+from vpinn_lightning.estimators.eta.estimator import Estimator
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.problem.corners import find_corners
-from vpinn_lightning.problem.law import dot
-from vpinn_lightning.trial.singular import SingularFunctions
+from vpinn_lightning.models.components.singular_functions import SingularFunctions
+from vpinn_lightning.problem.laws.linear import dot
+from vpinn_lightning.problem.singularities.corners import find_corners
 
 LSHAPE = {"shape": "lshape", "cells": 2}
 LSHAPE_ENERGY = 0.21407580

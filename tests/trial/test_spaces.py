@@ -15,9 +15,9 @@ from tests.support import (
 )
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.trial.growth import widened
-from vpinn_lightning.trial.initialization import draw_anchors
-from vpinn_lightning.trial.storage import load_solution, save_solution
+from vpinn_lightning.models.growth import widened
+from vpinn_lightning.models.initialization import draw_anchors
+from vpinn_lightning.models.solution_file import load_solution, save_solution
 
 
 def checkerboard(dim):

@@ -8,8 +8,8 @@ import vpinn_lightning as vp
 from tests.support import config, full_operator, trained, two_materials
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.optim.objective import Objective
 from vpinn_lightning.policies import DISCRETIZATION
-from vpinn_lightning.trial.objective import Objective
 
 
 def with_random_waves(source):

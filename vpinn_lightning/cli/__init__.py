@@ -21,7 +21,7 @@ from vpinn_lightning.errors import (
     VpinnWarning,
     printable,
 )
-from vpinn_lightning.studies.signals import handling
+from vpinn_lightning.signals import handling
 from vpinn_lightning.tracking.secrets import redact
 
 COMMANDS = (

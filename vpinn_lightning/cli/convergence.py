@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     config = read_config(args)
     say_loading(config)
     from vpinn_lightning.reporting.summary import summarize_convergence
-    from vpinn_lightning.studies.convergence import convergence
+    from vpinn_lightning.runs.convergence import convergence
 
     study = convergence(config, args.cells, args.out, overwrite=args.overwrite, progress=True)
     print(summarize_convergence(study))

@@ -18,8 +18,8 @@ def run(args: argparse.Namespace) -> int:
     """Build the family and print its summary. The status is 3 if it missed its tolerance."""
     config = read_config(args)
     say_loading(config)
+    from vpinn_lightning.families.build import family
     from vpinn_lightning.reporting.summary import summarize_family
-    from vpinn_lightning.studies.family.building import family
 
     options = {name: getattr(args, name) for name in ("resume", "overwrite", "workers")}
     built = family(config, args.out, progress=True, **options)

@@ -20,10 +20,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit the parameters, write fit.json and fit.png, print a summary, and return 0."""
     fixed = dict(map(_name_and_value, args.fix))
+    from vpinn_lightning.families.calibration import fit
+    from vpinn_lightning.families.files import load_family, read_measurements
     from vpinn_lightning.reporting.summary import summarize_fit
-    from vpinn_lightning.studies.family.calibration import fit
-    from vpinn_lightning.studies.family.opening import load_family, read_measurements
-    from vpinn_lightning.studies.folder import new_folder
+    from vpinn_lightning.runs.folder import new_folder
 
     family = load_family(args.folder)
     measured = read_measurements(args.data, family)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vpinn_lightning.errors import printable
-from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.signals import interruptible
 
 if TYPE_CHECKING:
     from vpinn_lightning.mesh.topology import Mesh

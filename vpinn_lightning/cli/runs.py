@@ -5,7 +5,7 @@ import shutil
 import sys
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.signals import interruptible
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,15 +31,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the runs that `args` selects, as a table or as CSV, and return 0."""
     from vpinn_lightning.reporting.runs import runs_csv, runs_table
-    from vpinn_lightning.tracking.listing import list_runs
-    from vpinn_lightning.tracking.query import Condition, children, column, sort_rows
+    from vpinn_lightning.tracking.query import RunFilter, children, column, sort_rows
+    from vpinn_lightning.tracking.run_rows import list_runs
     from vpinn_lightning.tracking.store import Store
 
     if args.limit is not None and args.limit < 1:
         raise InputError(f"--limit must be 1 or more, not {args.limit}.")
     if args.descending and not args.sort:
         raise InputError("--descending needs --sort KEY. Without it, the newest run is first.")
-    conditions = [Condition.parse(text) for text in args.filter]
+    conditions = [RunFilter.parse(text) for text in args.filter]
     store = Store.locate()
     with interruptible():  # a migration has a copy to remove
         all_rows = [] if store.is_missing else list_runs(store, args.experiment)

@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     config = read_config(args)
     say_loading(config)
     from vpinn_lightning.reporting.summary import summarize_search
-    from vpinn_lightning.studies.search.study import search
+    from vpinn_lightning.searches.search import search
 
     options = {name: getattr(args, name) for name in ("workers", "storage", "study", "overwrite")}
     study = search(config, args.trials, args.out, progress=True, **options)

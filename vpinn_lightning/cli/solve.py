@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
 
 if TYPE_CHECKING:
-    from vpinn_lightning.trial.solution import Solution
+    from vpinn_lightning.models.solution import Solution
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.tracking.background import tracking_in_background
 
     with tracking_in_background():
+        from vpinn_lightning.adaptivity.loop import run_loop
         from vpinn_lightning.reporting.summary import summarize
-        from vpinn_lightning.studies.loop.running import run_loop
 
         unprinted: list[OSError] = []
 

@@ -3,7 +3,7 @@
 import argparse
 
 from vpinn_lightning.errors import VpinnError
-from vpinn_lightning.studies.signals import interruptible
+from vpinn_lightning.signals import interruptible
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,6 @@
 """This module defines the kinds of value in a config, and the base class of its sections."""
 
-from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Annotated, Any, TypeVar
 
@@ -15,32 +14,16 @@ from pydantic import (
 )
 
 from vpinn_lightning.config.unsupported import refuse_complex, refuse_list, refuse_unknown_key
+from vpinn_lightning.errors import unknown
 
 T = TypeVar("T")
 
 CALLABLE = "<Python callable>"
 """This text stands for a callable in a stored config."""
 
-MIN_SIMILARITY = 0.5
-"""A known name is suggested only if difflib rates it this similar, so that a hint is plausible."""
-
-MAX_NAMES_SHOWN = 60
-"""A message lists at most this many known names, since a mesh can have thousands of groups."""
 
 MAX_MAGNITUDE = 1e300
 """A number given as a formula must be smaller than this, so that it converts to a finite float."""
-
-
-def unknown(kind: str, name: object, known: Iterable[object]) -> str:
-    """Return the message for a name that is not among the `known` ones, with the nearest match.
-
-    `kind` says what the name stands for, such as "key" or "function".
-    """
-    names = [str(option) for option in known]
-    nearest = get_close_matches(str(name)[:80], names, n=1, cutoff=MIN_SIMILARITY)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    listed = ", ".join(names[:MAX_NAMES_SHOWN]) + (", ..." if len(names) > MAX_NAMES_SHOWN else "")
-    return f"unknown {kind} {str(name)[:80]!r}.{hint} Known {kind}s: {listed or 'none'}."
 
 
 class Section(BaseModel):

@@ -8,14 +8,14 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.hidden import FunctionSize, resolve_features
+from vpinn_lightning.estimators.bounds.subgrid_features import FunctionSize, resolve_features
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 
 def check_balance(problem: Problem) -> None:

@@ -12,21 +12,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.equation import ResidualEquation
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs, with_tolerated_outputs
 from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.estimators.outputs.values import value_at
+from vpinn_lightning.estimators.residual_equation import ResidualEquation
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.lift import Blending
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import ADAPTIVITY
-from vpinn_lightning.problem.law import dot
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.trial.lift import Blending
-from vpinn_lightning.trial.model import Model
-from vpinn_lightning.trial.solution import Solution
+from vpinn_lightning.problem.laws.linear import dot
+from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.problem.functions import LARGEST_VALUE
+from vpinn_lightning.expressions.functions import LARGEST_VALUE
 
 
 class Target(NamedTuple):

@@ -21,10 +21,10 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.policies import AUDIT, CHECKS
-from vpinn_lightning.problem.cones import Cone, Green
-from vpinn_lightning.problem.junctions import fan_around
-from vpinn_lightning.problem.law import Curvature, Jet, dot
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.laws.linear import Curvature, Jet, dot
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.cones import Cone, Green
+from vpinn_lightning.problem.singularities.junctions import fan_around
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ import torch
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.callables import TorchCallable, evaluate_callable, gradient_of
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, RESOURCES
-from vpinn_lightning.problem.callables import TorchCallable, evaluate_callable, gradient_of
-from vpinn_lightning.problem.law import Curvature, dot
+from vpinn_lightning.problem.laws.linear import Curvature, dot
 
 
 @dataclass(frozen=True, eq=False)

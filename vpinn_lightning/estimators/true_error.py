@@ -8,7 +8,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.problem.materials import Material
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 
 class ConstrainedSpace:

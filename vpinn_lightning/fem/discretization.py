@@ -12,7 +12,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(eq=False)

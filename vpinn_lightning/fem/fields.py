@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.problem.law import Curvature, Jet
+from vpinn_lightning.problem.laws.linear import Curvature, Jet
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The weak form by quadrature: the law's integrands, summed over blocks of cells and of facets.
 
-`problem/law.py` says what a(u, v) and F(v) are. The energy product is the symmetric part of a.
+`problem/laws/linear.py` says what a(u, v) and F(v) are. The energy product is the symmetric part of
+a.
 """
 
 import copy
@@ -13,8 +14,8 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
-from vpinn_lightning.problem.law import Jet, Law
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.laws.linear import Jet, Law
+from vpinn_lightning.problem.problem import Problem
 
 Term = tuple[Block, Law]
 """A block of quadrature points, with the law at them."""

@@ -16,10 +16,10 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import Operator, Solve
 from vpinn_lightning.policies import NONLINEAR
-from vpinn_lightning.problem.law import Diffusion, Law
-from vpinn_lightning.problem.nonlinear.law import NonlinearLaw, Sites
-from vpinn_lightning.problem.nonlinear.levels import surely_has_solution
-from vpinn_lightning.problem.nonlinear.limits import first_breach
+from vpinn_lightning.problem.laws.linear import Diffusion, Law
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.laws.nonlinear.limits import first_breach
+from vpinn_lightning.problem.laws.nonlinear.solvability import surely_has_solution
 
 NO_SOLUTION = (
     "The problem is unsolved: neither Newton's method nor continuation found a solution, and it "

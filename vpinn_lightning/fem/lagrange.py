@@ -16,7 +16,7 @@ from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.quadrature import SIMPLICES, Block, chunks
 from vpinn_lightning.mesh.seams import orbits, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
-from vpinn_lightning.problem.law import Curvature
+from vpinn_lightning.problem.laws.linear import Curvature
 
 SAME_POINT = 1e-13
 """Barycentric coordinates that differ by less than this differ by rounding alone."""

@@ -21,7 +21,7 @@ from vpinn_lightning.fem.forms import Term, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.policies import RESOURCES
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 Solve = Callable[[Array], Array]
 

@@ -13,7 +13,7 @@ from vpinn_lightning.fem.forms import Term
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.policies import CERTIFICATE, HELMHOLTZ, RESOURCES
-from vpinn_lightning.problem.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 
 
 class Solver:

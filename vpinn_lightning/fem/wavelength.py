@@ -1,7 +1,8 @@
 """What a wavelength asks of the waves, of the test functions and of their quadrature.
 
-A head's waves fill an ellipsoid of orders (`trial/waves.py`). Its semi-axes must be long enough to
-follow the solution's oscillation, and short enough for the test functions to resolve them.
+A head's waves fill an ellipsoid of orders (`models/components/waves.py`). Its semi-axes must be
+long enough to follow the solution's oscillation, and short enough for the test functions to resolve
+them.
 """
 
 from math import factorial
@@ -11,8 +12,8 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.policies import DISCRETIZATION, HELMHOLTZ
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.wavenumbers import wavenumbers
+from vpinn_lightning.problem.laws.wavenumbers import wavenumbers
+from vpinn_lightning.problem.problem import Problem
 
 ORTHANT = {1: 1, 2: np.pi / 4, 3: np.pi / 6}
 """The volume of the unit ball where no coordinate is negative."""

@@ -23,7 +23,7 @@ MAX_NAMES_SHOWN = 6
 """A message lists at most this many names, so that it stays short."""
 
 
-class Shape(NamedTuple):
+class CellShape(NamedTuple):
     """A type of cell is described by its dimension, its number of corners and its faces."""
 
     dim: int
@@ -37,14 +37,14 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "vertex": Shape(0, 1, ()),
-    "line": Shape(1, 2, ((0,), (1,))),
-    "triangle": Shape(2, 3, ((0, 1), (1, 2), (2, 0))),
-    "quad": Shape(2, 4, ((0, 1), (1, 2), (2, 3), (3, 0))),
-    "tetra": Shape(3, 4, ((0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3))),
-    "pyramid": Shape(3, 5, ((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4))),
-    "wedge": Shape(3, 6, ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5))),
-    "hexahedron": Shape(
+    "vertex": CellShape(0, 1, ()),
+    "line": CellShape(1, 2, ((0,), (1,))),
+    "triangle": CellShape(2, 3, ((0, 1), (1, 2), (2, 0))),
+    "quad": CellShape(2, 4, ((0, 1), (1, 2), (2, 3), (3, 0))),
+    "tetra": CellShape(3, 4, ((0, 2, 1), (0, 1, 3), (0, 3, 2), (1, 2, 3))),
+    "pyramid": CellShape(3, 5, ((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4))),
+    "wedge": CellShape(3, 6, ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5))),
+    "hexahedron": CellShape(
         3, 8, ((0, 4, 7, 3), (0, 3, 2, 1), (0, 1, 5, 4), (3, 7, 6, 2), (4, 5, 6, 7), (1, 2, 6, 5))
     ),
 }
@@ -58,10 +58,10 @@ MAX_FACE_CORNERS = max(FACE_SHAPES)
 
 
 @dataclass
-class Block:
+class CellBlock:
     """A block holds n cells of one shape, and the groups that they belong to."""
 
-    shape: Shape
+    shape: CellShape
     vertices: Indices
     """Each row holds the point indices of one cell, so the shape is (n, corners)."""
     groups: dict[GroupName, Indices] = field(default_factory=dict)
@@ -80,7 +80,7 @@ class Contents:
 
     points: Array
     """The coordinates have shape (v, k), where k is 1, 2 or 3 and may exceed `dim`."""
-    blocks: list[Block]
+    blocks: list[CellBlock]
     """The blocks may be of any dimension, since a file stores facets as cells too."""
     point_sets: dict[GroupName, Indices]
     """This maps each named or numbered set of points to their indices."""
@@ -102,7 +102,7 @@ class Contents:
         """Return the dimension of the domain, which is the highest of any block."""
         return max(block.shape.dim for block in self.blocks)
 
-    def of_dim(self, dim: int) -> list[Block]:
+    def of_dim(self, dim: int) -> list[CellBlock]:
         """Return the blocks whose cells have dimension `dim`."""
         return [block for block in self.blocks if block.shape.dim == dim]
 

@@ -23,7 +23,7 @@ CHUNK = 1 << 15
 """This many points, or pairs of a query and a box, are processed at once, to bound the memory."""
 
 
-class Level(NamedTuple):
+class BoxLayer(NamedTuple):
     """A level holds the boxes of all m nodes at one depth, relative to the tree's `origin`."""
 
     axes: Array
@@ -64,7 +64,7 @@ class BoxTree:
             cells = np.take_along_axis(cells, offsets.argsort(axis=1), axis=1)
             cut = np.median(offsets, axis=1)
             low, high = projected.min(axis=2), projected.max(axis=2)
-            self.levels.append(Level(axes, low, high, normals, cut))
+            self.levels.append(BoxLayer(axes, low, high, normals, cut))
         self.leaves = cells
 
     def nearby(self, points: Array) -> Indices:

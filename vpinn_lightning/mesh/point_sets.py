@@ -8,7 +8,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.mesh.blocks import MAX_FACE_CORNERS, Contents
-from vpinn_lightning.mesh.splitting import split_facets
+from vpinn_lightning.mesh.simplex_split import split_facets
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError, printable, warn
 from vpinn_lightning.mesh.blocks import MAX_CELLS, Contents, format_names
-from vpinn_lightning.mesh.carrying import simplex_arrays
-from vpinn_lightning.mesh.cleaning import (
+from vpinn_lightning.mesh.file_data import simplex_arrays
+from vpinn_lightning.mesh.formats.detection import open_mesh
+from vpinn_lightning.mesh.point_repair import (
     drop_constant_coordinates,
     find_duplicates,
     merge_duplicates,
 )
-from vpinn_lightning.mesh.formats.opening import open_mesh
 from vpinn_lightning.mesh.point_sets import facets_of_point_sets
-from vpinn_lightning.mesh.splitting import split_cells, split_facets
+from vpinn_lightning.mesh.simplex_split import split_cells, split_facets
 from vpinn_lightning.mesh.topology import GroupName, Mesh, unique_rows
 from vpinn_lightning.mesh.validity import ValidityCheck
 

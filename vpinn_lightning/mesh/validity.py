@@ -11,8 +11,8 @@ from vpinn_lightning.arrays import Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import MAX_COORDINATE, format_point
 from vpinn_lightning.mesh.boxes import BoxTree
-from vpinn_lightning.mesh.cleaning import TOUCHING
 from vpinn_lightning.mesh.locate import rounding_error
+from vpinn_lightning.mesh.point_repair import TOUCHING
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 
 MAX_ASPECT = 1e10

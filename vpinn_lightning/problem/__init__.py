@@ -1,1 +1,1 @@
-"""Expressions, coefficients and boundary conditions."""
+"""A boundary-value problem on a mesh: its law, its conditions and its singularities."""

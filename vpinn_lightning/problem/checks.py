@@ -9,19 +9,28 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.expressions.enclosures import minimize
+from vpinn_lightning.expressions.functions import (
+    LARGEST_VALUE,
+    Function,
+    describe_point,
+    finite_values,
+)
+from vpinn_lightning.expressions.sample_points import by_side, scattered
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.consistency import unmet_requirement
-from vpinn_lightning.problem.enclosures import minimize
-from vpinn_lightning.problem.functions import LARGEST_VALUE, Function, describe_point, finite_values
-from vpinn_lightning.problem.jumps import advection_is_periodic, advection_jumps, dirichlet_jumps
-from vpinn_lightning.problem.law import Law
-from vpinn_lightning.problem.materials import Robin
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
-from vpinn_lightning.problem.poles import unbounded_vertices
-from vpinn_lightning.problem.sampling import by_side, scattered
-from vpinn_lightning.problem.singular_points import carried_jumps
-from vpinn_lightning.problem.tensors import check_symmetry
+from vpinn_lightning.problem.laws.linear import Law
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw
+from vpinn_lightning.problem.laws.tensors import check_symmetry
+from vpinn_lightning.problem.materials import RobinCondition
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.jumps import (
+    advection_is_periodic,
+    advection_jumps,
+    dirichlet_jumps,
+)
+from vpinn_lightning.problem.singularities.poles import unbounded_vertices
+from vpinn_lightning.problem.singularities.singular_points import carried_jumps
 
 NOT_COERCIVE = (
     "sigma - div(beta)/2 is negative somewhere, so the problem is not known to be coercive"
@@ -123,7 +132,7 @@ def _sample_facet_laws(problem: Problem) -> FacetLaws:
         points = mesh.place(mesh.facets[facets], barycentric)
         for number, condition in enumerate(problem.conditions):
             if (
-                isinstance(condition, Robin)
+                isinstance(condition, RobinCondition)
                 and (own := problem.facet_conditions[facets] == number).any()
             ):
                 corners = mesh.points[mesh.facets[facets[own]]]
@@ -181,7 +190,7 @@ def _has_narrow_anchor(problem: Problem) -> Mask:
         cells = np.flatnonzero(problem.cell_materials == number)
         search(material.reaction, mesh.cells[cells], cells)
     for number, condition in enumerate(problem.conditions):
-        if isinstance(condition, Robin):
+        if isinstance(condition, RobinCondition):
             facets = np.flatnonzero(problem.facet_conditions == number)
             search(condition.coefficient, mesh.facets[facets], mesh.facet_sides[0][facets])
     return found

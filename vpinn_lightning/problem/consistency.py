@@ -3,12 +3,12 @@
 import numpy as np
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.expressions.functions import Function, finite_values
+from vpinn_lightning.expressions.sample_points import by_side, edges_of, find_jumps, scattered
 from vpinn_lightning.policies import CHECKS
-from vpinn_lightning.problem.functions import Function, finite_values
-from vpinn_lightning.problem.law import Jet
+from vpinn_lightning.problem.laws.linear import Jet
 from vpinn_lightning.problem.materials import Material
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.sampling import by_side, edges_of, find_jumps, scattered
+from vpinn_lightning.problem.problem import Problem
 
 Gaps = dict[str, tuple[Array, Array | float]]
 """For each requirement, by how much it fails at some points, and what to compare that with."""

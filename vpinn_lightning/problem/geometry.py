@@ -7,10 +7,10 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.expressions.predicates import RELATIVE_ROUNDING
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import RELATIVE_ROUNDING
-from vpinn_lightning.problem.functions import describe_point
 
 _SHORT_BITS = 16
 """Halving a round number again and again takes no more than this many of float32's 24 bits."""

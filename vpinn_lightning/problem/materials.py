@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.problem.functions import (
+from vpinn_lightning.expressions.functions import (
     BRACKET,
     COORDINATES,
     Function,
@@ -17,8 +17,8 @@ from vpinn_lightning.problem.functions import (
     finite_values,
     rounding_of,
 )
-from vpinn_lightning.problem.law import Diffusion, Jet, Law, TensorDiffusion
-from vpinn_lightning.problem.nonlinear.terms import Nonlinearity, at_value
+from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law, TensorDiffusion
+from vpinn_lightning.problem.laws.nonlinear.terms import Nonlinearity, at_value
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,14 @@ class Material:
         slopes = [Function(tree, u.dim, f"the gradient of {u.key}") for tree in u.partials]
         return finite_values([u, *slopes], points)
 
-    def derived_robin(self, alpha: Function, key: str) -> "Robin":
+    def derived_robin(self, alpha: Function, key: str) -> "RobinCondition":
         """Return the Robin condition that the exact solution meets. Messages will call it `key`."""
         law, u = (
             replace(self._symbolic_law, reaction=self._at_exact(alpha.tree)),
             self._symbolic_exact,
         )
         flux = tuple(Function(tree, alpha.dim, key) for tree in law.flux(u))
-        return Robin(alpha, Function(law.reaction_term(u), alpha.dim, key), flux)
+        return RobinCondition(alpha, Function(law.reaction_term(u), alpha.dim, key), flux)
 
     def derived_source(self) -> Function:
         """Return the source for which the exact solution solves the equation."""
@@ -125,14 +125,14 @@ class Material:
 
 
 @dataclass(frozen=True)
-class Dirichlet:
+class DirichletCondition:
     """The condition u = value."""
 
     value: Function
 
 
 @dataclass(frozen=True)
-class Robin:
+class RobinCondition:
     """The condition mu du/dn + coefficient u = value + flux . n.
 
     A Neumann condition has the coefficient 0. `flux` is zero unless the data come from `exact`.

@@ -5,26 +5,25 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.schema import OutputConfig, Selector
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, unknown
+from vpinn_lightning.expressions.functions import describe_point, finite_values
+from vpinn_lightning.expressions.names import Names
+from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import OUTPUTS
-from vpinn_lightning.problem.cutting.following import selects_anything
+from vpinn_lightning.problem.cutting.conforming_mesh import selects_anything
 from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures
-from vpinn_lightning.problem.expressions import parse_function
-from vpinn_lightning.problem.functions import describe_point, finite_values
-from vpinn_lightning.problem.names import Names
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
-from vpinn_lightning.problem.poles import refuse_strong_poles
-from vpinn_lightning.problem.sampling import scattered
 from vpinn_lightning.problem.selection import (
     describe_span,
     find_group,
     interior_facets,
     read_selectors,
 )
+from vpinn_lightning.problem.singularities.poles import refuse_strong_poles
 
 
 class OutputPlaces:

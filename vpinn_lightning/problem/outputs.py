@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.mesh.refine import Refinement
-from vpinn_lightning.problem.functions import Function
 
 
 def _nothing() -> Indices:

@@ -7,9 +7,9 @@ import numpy as np
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.config.schema import ProblemConfig
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.predicates import EXTENT_TOLERANCE
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS, CUTTING
-from vpinn_lightning.problem.conditions import EXTENT_TOLERANCE
 
 
 def in_coordinates(config: ProblemConfig, mesh: Mesh) -> tuple[Mesh, list[str]]:

@@ -7,19 +7,18 @@ from decimal import Context, Decimal
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.schema import BoundaryEntry, ProblemConfig, Selector
-from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.errors import InputError, unknown, warn
+from vpinn_lightning.expressions.names import NO_NAMES, Names
+from vpinn_lightning.expressions.parser import parse_condition
+from vpinn_lightning.expressions.predicates import AllOf
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import AllOf
+from vpinn_lightning.problem.cutting.conforming_mesh import Cut, follow, is_followed
 from vpinn_lightning.problem.cutting.deviations import gaps_within_rounding
-from vpinn_lightning.problem.cutting.following import Cut, follow, is_followed
-from vpinn_lightning.problem.cutting.levels import Level
+from vpinn_lightning.problem.cutting.level_sets import LevelSet
 from vpinn_lightning.problem.cutting.selectors import Selectors
-from vpinn_lightning.problem.expressions import parse_condition
 from vpinn_lightning.problem.geometry import has_single_precision, too_thin
-from vpinn_lightning.problem.names import NO_NAMES, Names
 
 Groups = Mapping[GroupName, Indices]
 _NAMES = {False: ("regions", "cell"), True: ("boundary", "boundary facet")}
@@ -29,7 +28,7 @@ _NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def follow_selectors(
-    config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = (), kept: Sequence[Level] = ()
+    config: ProblemConfig, mesh: Mesh, more: Sequence[Selectors] = (), kept: Sequence[LevelSet] = ()
 ) -> Cut:
     """Return a config's selectors on a mesh that follows them, unless it asks for the given one.
 

@@ -21,7 +21,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import PlotWarning, describe_failure, printable, warn
-from vpinn_lightning.files import atomic
+from vpinn_lightning.io.files import atomic
 from vpinn_lightning.mesh.topology import Mesh
 
 PANEL_SIZE = (5.2, 4.0)

@@ -13,9 +13,9 @@ from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import unique_rows
 from vpinn_lightning.policies import CHECKS
-from vpinn_lightning.problem.law import Jet
+from vpinn_lightning.problem.laws.linear import Jet
 from vpinn_lightning.problem.materials import Material
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 WANTED_CELLS = {1: 500, 2: 2000, 3: 10_000}
 """A picture has about this many cells or more, so that it looks smooth."""

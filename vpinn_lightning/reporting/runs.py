@@ -10,8 +10,8 @@ from rich.cells import cell_len
 
 from vpinn_lightning.errors import printable
 from vpinn_lightning.reporting.intervals import compact_interval
-from vpinn_lightning.tracking.listing import COLUMNS, Cell, Row
 from vpinn_lightning.tracking.query import number
+from vpinn_lightning.tracking.run_rows import COLUMNS, Cell, Row
 from vpinn_lightning.tracking.secrets import redact
 
 _DEFAULT_COLUMNS = (

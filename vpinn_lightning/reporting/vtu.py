@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.files import atomic
+from vpinn_lightning.io.files import atomic
 from vpinn_lightning.reporting.display import Display
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}

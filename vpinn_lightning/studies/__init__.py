@@ -1,1 +1,1 @@
-"""Solves, convergence studies, searches and adaptive runs."""
+"""The MLflow models that users have stored name the module `pyfunc` here, so it cannot move."""

@@ -10,7 +10,7 @@ import numpy as np
 import vpinn_lightning
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
-from vpinn_lightning.reduced.family import Family
+from vpinn_lightning.reduced_basis.family import Family
 
 _AXES = ("x", "y", "z")
 

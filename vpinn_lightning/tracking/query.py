@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from vpinn_lightning.errors import InputError, printable
-from vpinn_lightning.tracking.listing import COLUMNS, Cell, Row
+from vpinn_lightning.tracking.run_rows import COLUMNS, Cell, Row
 
 _ORDERINGS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _CONDITION = re.compile(r"([^<>=!~]+)(<=|>=|!=|!~|==|[<>=~])(?![<>=])(.*)", re.DOTALL)
@@ -15,7 +15,7 @@ _PREFIXES = ("", "params.", "metrics.", "tags.")
 
 
 @dataclass(frozen=True)
-class Condition:
+class RunFilter:
     """A condition is one filter, such as `width>=16` or `name~plate`. It ignores letter case."""
 
     key: str
@@ -23,7 +23,7 @@ class Condition:
     value: str
 
     @classmethod
-    def parse(cls, text: str) -> "Condition":
+    def parse(cls, text: str) -> "RunFilter":
         """Return the condition in `text`: a key, a relation and a value. Else raise InputError."""
         if not (match := _CONDITION.fullmatch(text)):
             raise InputError(

@@ -1,1 +1,1 @@
-"""The LightningModule, the DataModule, callbacks and optimisers."""
+"""The LightningModule, the DataModule, and the callbacks that act on their Trainer."""

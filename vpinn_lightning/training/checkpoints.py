@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from vpinn_lightning.config import Config
-from vpinn_lightning.config.loading import (
+from vpinn_lightning.config.loader import (
     earlier_meshings,
     with_float32_geometry,
     without_cutting,
@@ -23,12 +23,12 @@ from vpinn_lightning.config.loading import (
     without_waves,
 )
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.files import FORMAT, atomic, check_format
+from vpinn_lightning.io.files import FORMAT, atomic, check_format
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.problem.building import build_problem
-from vpinn_lightning.training.data import MeshDataModule
-from vpinn_lightning.trial.model import Model
-from vpinn_lightning.trial.networks import MLP
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.training.datamodule import MeshDataModule
 
 INTERVAL = 0.5
 """At least this many seconds pass between saves, so that saving never outweighs quick epochs."""

@@ -15,18 +15,18 @@ import torch
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, load_config
-from vpinn_lightning.config.loading import with_float32_geometry, without_cutting, without_waves
+from vpinn_lightning.config.loader import with_float32_geometry, without_cutting, without_waves
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.auto_discretization import choose_waves, for_network_alone
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.sizing import choose_waves, for_network_alone
+from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.models.initialization import count_outputs, new_model, new_waves, set_scaling
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
 from vpinn_lightning.policies import OPTIMIZER
-from vpinn_lightning.problem.building import build_mesh
-from vpinn_lightning.training.data import Batch, MeshDataModule
+from vpinn_lightning.problem.builder import build_mesh
+from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
-from vpinn_lightning.trial.initialization import count_outputs, new_model, new_waves, set_scaling
-from vpinn_lightning.trial.model import Model
-from vpinn_lightning.trial.residual import Residual
-from vpinn_lightning.trial.spaces import Layout, TrialSpace
 
 
 @dataclass(frozen=True)

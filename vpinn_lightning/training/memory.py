@@ -6,11 +6,11 @@ import psutil
 
 from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.auto_discretization import count_parameters, count_waves, most_waves
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.quadrature import gauss_rule
-from vpinn_lightning.fem.sizing import count_parameters, count_waves, most_waves
 from vpinn_lightning.policies import OPTIMIZER, RESOURCES
-from vpinn_lightning.problem.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 
 
 def check_memory(config: Config, discretization: Discretization) -> None:

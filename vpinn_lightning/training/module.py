@@ -9,21 +9,21 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, ConfigSource
-from vpinn_lightning.training.agreement import Agreement
+from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.ranks import ALONE, Ranks
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.trial_spaces import TrialSpace
+from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
+from vpinn_lightning.training.callbacks.early_stopping import Stopping
+from vpinn_lightning.training.callbacks.environment import FitEnvironment, check_trainer
+from vpinn_lightning.training.callbacks.rank_agreement import Agreement
+from vpinn_lightning.training.callbacks.tolerance import ToleranceCallback
 from vpinn_lightning.training.checkpoints import add_config, config_to_continue
-from vpinn_lightning.training.data import Batch, MeshDataModule, OneBatch
-from vpinn_lightning.training.environment import FitEnvironment, check_trainer
-from vpinn_lightning.training.epochs import EpochOptimizer
+from vpinn_lightning.training.datamodule import Batch, MeshDataModule, OneBatch
 from vpinn_lightning.training.formulation import Formulation, WarmStart
-from vpinn_lightning.training.logs import log_metrics
+from vpinn_lightning.training.metrics import log_metrics
 from vpinn_lightning.training.schedule import Schedule, count_adam_epochs, count_linear_epochs
-from vpinn_lightning.training.stopping import Stopping
 from vpinn_lightning.training.stored_formulation import formulation_state, restore_formulation
-from vpinn_lightning.training.tolerance import ToleranceCallback
-from vpinn_lightning.trial.ranks import ALONE, Ranks
-from vpinn_lightning.trial.residual import Residual
-from vpinn_lightning.trial.solution import Solution
-from vpinn_lightning.trial.spaces import TrialSpace
 
 
 class VPINN(LightningModule):

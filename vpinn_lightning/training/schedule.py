@@ -7,11 +7,11 @@ from typing import Any
 from torch.optim import Optimizer
 
 from vpinn_lightning.config.schema import TrainingConfig
+from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.optim.first_order import LBFGS, Adam
+from vpinn_lightning.optim.gauss_newton import GaussNewton
 from vpinn_lightning.policies import OPTIMIZER, STOPPING
-from vpinn_lightning.training.first_order import LBFGS, Adam
-from vpinn_lightning.training.gauss_newton import GaussNewton
-from vpinn_lightning.trial.model import Model
-from vpinn_lightning.trial.residual import Residual
 
 
 def count_linear_epochs(config: TrainingConfig, model: Model) -> int:

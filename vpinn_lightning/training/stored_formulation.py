@@ -12,12 +12,12 @@ import torch
 
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import inherit
-from vpinn_lightning.training.data import Batch
+from vpinn_lightning.models.components.singular_functions import SingularFunctions
+from vpinn_lightning.models.initialization import new_model
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.trial_spaces import Layout
+from vpinn_lightning.training.datamodule import Batch
 from vpinn_lightning.training.formulation import Formulation, model_shape
-from vpinn_lightning.trial.initialization import new_model
-from vpinn_lightning.trial.model import Model
-from vpinn_lightning.trial.singular import SingularFunctions
-from vpinn_lightning.trial.spaces import Layout
 
 
 def formulation_state(formulation: Formulation) -> dict[str, Any]:

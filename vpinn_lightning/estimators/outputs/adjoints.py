@@ -12,27 +12,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.estimators.functional import Density
-from vpinn_lightning.estimators.hidden import resolve_weights
+from vpinn_lightning.estimators.bounds.subgrid_features import resolve_weights
 from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_poles
 from vpinn_lightning.estimators.outputs.nonlinear import nonlinear_facets, why_no_interval
 from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
+from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.estimators.singularities import Pole, Singularity
+from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
-from vpinn_lightning.mesh.grading import graded_towards_axis
+from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
-from vpinn_lightning.problem.cones import Cone
-from vpinn_lightning.problem.functions import describe_point
-from vpinn_lightning.problem.law import Law
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.cones import Cone
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.singularities import Jump, Pole
+from vpinn_lightning.expressions.predicates import point_rounding
 from vpinn_lightning.mesh.seams import translation, vertex_orbits
 from vpinn_lightning.policies import OUTPUTS
-from vpinn_lightning.problem.conditions import point_rounding
-from vpinn_lightning.problem.cones import Cone
-from vpinn_lightning.problem.junctions import fan_around
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.cones import Cone
+from vpinn_lightning.problem.singularities.junctions import fan_around
 
 
 def adjoint_poles(problem: Problem, vertex: int, typical: Problem) -> tuple[Pole, ...]:

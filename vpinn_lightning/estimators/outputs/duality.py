@@ -3,7 +3,7 @@
 Let v be the function with its lift and its phi, and R its residual. An approximate adjoint w leaves
 the residual R*. Equilibrated fluxes bound the dual norms of both, and of their combinations, and
 `theorem.py` makes an interval of those. It is about as wide as the product of the two bounds.
-`auditing.py` measures how far the integrals are off.
+`audited_round.py` measures how far the integrals are off.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,18 +13,18 @@ from functools import partial
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.bracket import energies
-from vpinn_lightning.estimators.equation import ResidualEquation, new_solver, solve_linear
-from vpinn_lightning.estimators.functional import Density, Functional
-from vpinn_lightning.estimators.majorant import Majorant, bound_dual_norms
+from vpinn_lightning.estimators.bounds.energy_bounds import energies
+from vpinn_lightning.estimators.bounds.majorant import Majorant, bound_dual_norms
+from vpinn_lightning.estimators.bounds.theorem import Remainder, duality_range
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.nonlinear import is_first_order
+from vpinn_lightning.estimators.residual_equation import ResidualEquation, new_solver, solve_linear
+from vpinn_lightning.estimators.residual_functional import Density, Functional
 from vpinn_lightning.estimators.shortfall import Target
-from vpinn_lightning.estimators.theorem import Remainder, duality_range
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import OUTPUTS
-from vpinn_lightning.problem.model import Problem
+from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(frozen=True)

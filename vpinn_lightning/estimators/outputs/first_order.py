@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.estimators.bounds.round_off import Rounding
+from vpinn_lightning.estimators.bounds.theorem import FirstOrder
+from vpinn_lightning.estimators.bounds.unseen import Unseen
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.geometry import (
     misplaced_borders,
@@ -20,16 +22,14 @@ from vpinn_lightning.estimators.outputs.geometry import (
     moved_point,
 )
 from vpinn_lightning.estimators.outputs.values import output_integrands, total_weight, value_at
-from vpinn_lightning.estimators.rounding import Rounding
-from vpinn_lightning.estimators.theorem import FirstOrder
-from vpinn_lightning.estimators.unseen import Unseen
+from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import Block, Rule, place_rule
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.policies import OUTPUTS
-from vpinn_lightning.problem.law import dot
+from vpinn_lightning.problem.laws.linear import dot
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, PointValue
 
 Sampling = tuple[WeakForm, Sequence[Density]]

@@ -7,16 +7,16 @@ and its adjoint there, times a factor of safety. They are estimates, and no part
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.fluxes import slivers_at_borders
-from vpinn_lightning.estimators.hidden import FunctionSize
+from vpinn_lightning.estimators.bounds.subgrid_features import FunctionSize
+from vpinn_lightning.estimators.bounds.unseen import Unseen
+from vpinn_lightning.estimators.outputs.boundary_fluxes import slivers_at_borders
 from vpinn_lightning.estimators.outputs.values import value_at
-from vpinn_lightning.estimators.unseen import Unseen
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.mesh.locate import rounding_error
 from vpinn_lightning.policies import AUDIT, OUTPUTS
-from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
+from vpinn_lightning.problem.problem import Problem
 
 
 def misplaced_selection(problem: Problem, output: Output, size: FunctionSize) -> float:

@@ -9,7 +9,7 @@ from vpinn_lightning.arrays import Array
 
 
 @dataclass(frozen=True)
-class Interval:
+class OutputInterval:
     """An output of the true solution: lower <= Q(u) <= upper, unless `reason` says why not."""
 
     value: float | None

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.estimators.functional import Density
+from vpinn_lightning.estimators.residual_functional import Density
+from vpinn_lightning.expressions.enclosures import natural_range
+from vpinn_lightning.expressions.functions import SOLUTION
+from vpinn_lightning.expressions.interval_arithmetic import Interval
 from vpinn_lightning.policies import AUDIT, OUTPUTS
-from vpinn_lightning.problem.enclosures import natural_range
-from vpinn_lightning.problem.functions import SOLUTION
-from vpinn_lightning.problem.intervals import Interval
-from vpinn_lightning.problem.materials import Material, Robin
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.nonlinear.law import NonlinearLaw
-from vpinn_lightning.problem.nonlinear.levels import is_held_by_linear_part
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw
+from vpinn_lightning.problem.laws.nonlinear.solvability import is_held_by_linear_part
+from vpinn_lightning.problem.materials import Material, RobinCondition
 from vpinn_lightning.problem.outputs import Integral, Output, PointValue
+from vpinn_lightning.problem.problem import Problem
 
 
 def is_first_order(problem: Problem) -> bool:
@@ -129,5 +129,5 @@ def _kirchhoff_slopes(factor: Any, values: Array, radius: float) -> Interval:
 
 
 def _has_source(data: object) -> bool:
-    term = data.nonlinearity if isinstance(data, Material | Robin) else None
+    term = data.nonlinearity if isinstance(data, Material | RobinCondition) else None
     return term is not None and term.source != 0

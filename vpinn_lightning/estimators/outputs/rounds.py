@@ -7,16 +7,16 @@ import numpy as np
 
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, check_time, is_time_up
-from vpinn_lightning.estimators.bounds import OUT_OF_TIME, affordable_degree
-from vpinn_lightning.estimators.certificate import Subject
+from vpinn_lightning.estimators.bounds.certificate import Subject
+from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME, affordable_degree
+from vpinn_lightning.estimators.bounds.rounds import unresolved_reason
 from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs
-from vpinn_lightning.estimators.outputs.auditing import Enclosure, OutputRound
-from vpinn_lightning.estimators.outputs.interval import Interval
-from vpinn_lightning.estimators.rounds import unresolved_reason
+from vpinn_lightning.estimators.outputs.audited_round import AuditedInterval, OutputRound
+from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.mesh.refine import bisect, mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, OUTPUTS
-from vpinn_lightning.problem.model import Problem
 from vpinn_lightning.problem.outputs import Output
+from vpinn_lightning.problem.problem import Problem
 
 
 class OutputRounds:
@@ -27,9 +27,9 @@ class OutputRounds:
         self.outputs, self.problem = problem.outputs, problem
         self.ancestors, self.tightenings = np.arange(len(problem.mesh)), 0
 
-    def run(self, *, meets_tolerances: bool) -> dict[Output, Interval]:
+    def run(self, *, meets_tolerances: bool) -> dict[Output, OutputInterval]:
         """Return the narrowest interval that any round gave for each output."""
-        best = dict.fromkeys(self.outputs, Interval(None, reason=OUT_OF_TIME))
+        best = dict.fromkeys(self.outputs, OutputInterval(None, reason=OUT_OF_TIME))
         with suppress(OutOfTimeError), abandonable():
             for output, enclosure in self._enclosures(meets_tolerances):
                 latest = self._interval(enclosure)
@@ -37,7 +37,7 @@ class OutputRounds:
                     best[output] = latest
         return best
 
-    def _enclosures(self, meets_tolerances: bool) -> Iterator[tuple[Output, Enclosure]]:
+    def _enclosures(self, meets_tolerances: bool) -> Iterator[tuple[Output, AuditedInterval]]:
         check_time()
         dim, given = self.problem.mesh.dim, len(self.problem.mesh)
         self.problem, self.ancestors = fitted_to_outputs(self.problem)
@@ -64,7 +64,7 @@ class OutputRounds:
             self.problem = self.problem.refined(refinement)
             self.ancestors = self.ancestors[refinement.parent_cells]
 
-    def _marked(self, output: Output, enclosure: Enclosure, meets_tolerances: bool) -> Mask:
+    def _marked(self, output: Output, enclosure: AuditedInterval, meets_tolerances: bool) -> Mask:
         """Return the cells with spikes or doubtful integrals, and those that a tolerance needs."""
         mesh, marked = self.problem.mesh, enclosure.spikes.copy()
         is_cheap = len(mesh) <= OUTPUTS.cheap_cells[mesh.dim] and not self.subject.is_costly
@@ -78,15 +78,15 @@ class OutputRounds:
             marked |= mark_bulk(np.sqrt(enclosure.margins + enclosure.theorem), CERTIFICATE.bulk)
         return marked
 
-    def _interval(self, enclosure: Enclosure) -> Interval:
+    def _interval(self, enclosure: AuditedInterval) -> OutputInterval:
         lower, upper = float(enclosure.lower), float(enclosure.upper)
         if not enclosure.is_resolved or not np.isfinite(upper - lower):
-            return Interval(None, reason=unresolved_reason(self.problem, enclosure.margins))
+            return OutputInterval(None, reason=unresolved_reason(self.problem, enclosure.margins))
         cells = np.bincount(self.ancestors, enclosure.theorem + enclosure.margins)
-        return Interval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
+        return OutputInterval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
 
 
-def _still_stands(earlier: Interval, later: Interval) -> bool:
+def _still_stands(earlier: OutputInterval, later: OutputInterval) -> bool:
     """Return whether an earlier interval is the narrower, and a later round only bears it out."""
     if earlier.lower is None or earlier.upper is None or later.value is None:
         return False

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.expressions.functions import finite_values
+from vpinn_lightning.expressions.one_sided_points import seen_from
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.problem.functions import finite_values
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
-from vpinn_lightning.problem.sides import seen_from
 
 Integrands = Iterator[tuple[Block, Array]]
 """Blocks, each with the values of an integrand at its points."""

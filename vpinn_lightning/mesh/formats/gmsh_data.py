@@ -9,12 +9,12 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.blocks import Contents, format_names
 from vpinn_lightning.mesh.formats.data import BOOKKEEPING
-from vpinn_lightning.mesh.formats.gmsh_numbers import Numbering
+from vpinn_lightning.mesh.formats.gmsh_numbers import GmshNumbers
 from vpinn_lightning.mesh.formats.text import decode
 
 
 def add_views(
-    contents: Contents, sections: list[tuple[str, bytes]], numbering: Numbering, binary: bool
+    contents: Contents, sections: list[tuple[str, bytes]], numbering: GmshNumbers, binary: bool
 ) -> None:
     """Give the contents an array for each scalar view, with NaN where it has no value.
 

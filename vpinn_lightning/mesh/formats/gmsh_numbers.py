@@ -60,14 +60,14 @@ class Numbers:
             raise damaged("a section holds more than it declares")
 
 
-class Numbering(NamedTuple):
+class GmshNumbers(NamedTuple):
     """These are the file's own numbers of its nodes and of its elements, in the file's order."""
 
     nodes: Indices
     elements: Indices
 
 
-def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int) -> Numbering:
+def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int) -> GmshNumbers:
     """Return the numbers in the bodies of $Nodes and $Elements, or raise `InputError`.
 
     The counts must match the data, the node numbers must be distinct and within their limits, and
@@ -91,7 +91,7 @@ def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int)
     if not (known := np.isin(used, numbers)).all():
         raise damaged(f"an element refers to node {used[known.argmin()]:.0f}, which does not exist")
     own = np.concatenate([numbers[:0], *(tags for tags, _ in runs)], axis=None)
-    return Numbering(numbers.astype(np.int64), own.astype(np.int64))
+    return GmshNumbers(numbers.astype(np.int64), own.astype(np.int64))
 
 
 def _node_count(element_type: float) -> int:

@@ -12,7 +12,7 @@ from vpinn_lightning.mesh.blocks import (
     FACE_SHAPES,
     MAX_GROUPS,
     SHAPES,
-    Block,
+    CellBlock,
     Contents,
     format_names,
 )
@@ -98,14 +98,14 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
     return contents
 
 
-def add_tag(block: Block, tag: int, rows: Indices, names: Names) -> None:
+def add_tag(block: CellBlock, tag: int, rows: Indices, names: Names) -> None:
     """Put rows of a block in the group of a tag, and in the group of its name if it has one."""
     if name := names.get((block.shape.dim, tag)):
         _add_rows(block, name, rows)
     block.groups[tag] = rows
 
 
-def _add_rows(block: Block, name: str, rows: Indices) -> None:
+def _add_rows(block: CellBlock, name: str, rows: Indices) -> None:
     """Add rows of a block to a named group, which may already hold some."""
     block.groups[name] = np.union1d(block.groups.get(name, rows), rows)
 
@@ -123,7 +123,7 @@ def limit_groups(count: int) -> None:
         raise InputError(f"it has over {MAX_GROUPS:,} groups, the limit. Save it with fewer.")
 
 
-def _block(cells: meshio.CellBlock, point_count: int) -> Block:
+def _block(cells: meshio.CellBlock, point_count: int) -> CellBlock:
     """Return a block of the cells' corners, which every format lists before the other nodes."""
     kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cells.type.lower())
     kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
@@ -134,7 +134,7 @@ def _block(cells: meshio.CellBlock, point_count: int) -> Block:
     shape = SHAPES[kind]
     if cells.data.ndim != 2 or cells.data.shape[1] < shape.corners:
         raise damaged(f"a {kind} lacks some of its {shape.corners} corners")
-    return Block(shape, _indices(cells.data, point_count, f"{kind} cell")[:, : shape.corners])
+    return CellBlock(shape, _indices(cells.data, point_count, f"{kind} cell")[:, : shape.corners])
 
 
 def _indices(values: Array, count: int, owner: str) -> Indices:
@@ -201,7 +201,7 @@ def _field_names(raw: meshio.Mesh) -> Names:
     }
 
 
-def _scikit_fem_groups(block: Block, data: Mapping[str, Array]) -> list[Block]:
+def _scikit_fem_groups(block: CellBlock, data: Mapping[str, Array]) -> list[CellBlock]:
     """Add scikit-fem's subdomains to the block, and return its boundaries as blocks of facets.
 
     In the cell data, `skfem:s:NAME` is 1 in the subdomain, and bit i of `skfem:b:NAME` marks a
@@ -218,5 +218,5 @@ def _scikit_fem_groups(block: Block, data: Mapping[str, Array]) -> list[Block]:
         for bit, face in enumerate(block.shape.faces):
             if len(marked := block.vertices[flags >> bit & 1 == 1][:, face]):
                 groups: dict[GroupName, Indices] = {name: np.arange(len(marked))}
-                facets.append(Block(FACE_SHAPES[len(face)], marked, groups, is_derived=True))
+                facets.append(CellBlock(FACE_SHAPES[len(face)], marked, groups, is_derived=True))
     return facets

@@ -3,11 +3,11 @@
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
+from vpinn_lightning.expressions.enclosures import Encloser
+from vpinn_lightning.expressions.functions import Function
+from vpinn_lightning.expressions.predicates import point_rounding
 from vpinn_lightning.mesh.refine import lattice
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import point_rounding
-from vpinn_lightning.problem.enclosures import Encloser
-from vpinn_lightning.problem.functions import Function
 
 
 def too_curved(level: Function, corners: Array, extent: float, closeness: float) -> Mask:

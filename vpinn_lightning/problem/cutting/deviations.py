@@ -3,10 +3,10 @@
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.expressions.predicates import EXTENT_TOLERANCE, point_rounding
 from vpinn_lightning.mesh.refine import lattice
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import EXTENT_TOLERANCE, point_rounding
-from vpinn_lightning.problem.cutting.levels import FLOAT_BITS, levels_of
+from vpinn_lightning.problem.cutting.level_sets import FLOAT_BITS, levels_of
 from vpinn_lightning.problem.cutting.selectors import Selectors, inset, simplex_measures
 from vpinn_lightning.problem.geometry import vertex_rounding
 

@@ -8,11 +8,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.expressions.predicates import Condition
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh, shared_faces
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.conditions import Condition
-from vpinn_lightning.problem.functions import describe_point
 
 
 @dataclass(frozen=True, eq=False)

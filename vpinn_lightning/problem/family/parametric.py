@@ -13,18 +13,22 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.schema import ProblemConfig
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.expressions.functions import COORDINATES, Function, evaluate, primitive_name
+from vpinn_lightning.expressions.names import Names, spelled, words_in
+from vpinn_lightning.expressions.parser import as_tree, parse_function
 from vpinn_lightning.mesh.insertion import vertex_at
-from vpinn_lightning.problem.building import Inputs, ProblemBuilder, build_problem
-from vpinn_lightning.problem.expressions import as_tree, parse_function
+from vpinn_lightning.problem.builder import Inputs, ProblemBuilder, build_problem
 from vpinn_lightning.problem.family.ranges import Ranges
 from vpinn_lightning.problem.family.separation import has_parameters
-from vpinn_lightning.problem.functions import COORDINATES, Function, evaluate, primitive_name
-from vpinn_lightning.problem.jumps import advection_is_periodic, advection_jumps, dirichlet_jumps
-from vpinn_lightning.problem.materials import Dirichlet, PointSource, Robin
-from vpinn_lightning.problem.model import Problem
-from vpinn_lightning.problem.names import Names, spelled, words_in
+from vpinn_lightning.problem.materials import DirichletCondition, PointSource, RobinCondition
 from vpinn_lightning.problem.outputs import Integral
-from vpinn_lightning.problem.singular_points import carried_jumps
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.jumps import (
+    advection_is_periodic,
+    advection_jumps,
+    dirichlet_jumps,
+)
+from vpinn_lightning.problem.singularities.singular_points import carried_jumps
 
 MOVED_JUMP = (
     "A parameter moves a jump in the Dirichlet data, but a family's geometry is fixed. Give that "
@@ -113,13 +117,15 @@ class ParametricProblem:
         """The trees of mu, beta, sigma and the Robin coefficients."""
         materials, conditions, *_ = self._data
         data = [(own.diffusion_entries, own.advection, own.reaction) for own in materials]
-        return _trees([data, [own.coefficient for own in conditions if isinstance(own, Robin)]])
+        return _trees(
+            [data, [own.coefficient for own in conditions if isinstance(own, RobinCondition)]]
+        )
 
     @cached_property
     def load_trees(self) -> list[Any]:
         """The trees of the sources, and of the Neumann and Robin data."""
         materials, conditions, *_ = self._data
-        data = [(own.value, own.flux) for own in conditions if isinstance(own, Robin)]
+        data = [(own.value, own.flux) for own in conditions if isinstance(own, RobinCondition)]
         return _trees([[own.source for own in materials], data])
 
     @cached_property
@@ -140,7 +146,7 @@ class ParametricProblem:
     @cached_property
     def dirichlet_trees(self) -> list[Any]:
         """The trees of the Dirichlet data."""
-        return _trees([own for own in self._data[1] if isinstance(own, Dirichlet)])
+        return _trees([own for own in self._data[1] if isinstance(own, DirichletCondition)])
 
     @property
     def weight_trees(self) -> list[list[Any]]:
@@ -194,7 +200,7 @@ class ParametricProblem:
     def _check_continuity(self, problem: Problem) -> None:
         """Refuse a member whose data jump where those of the reference member do not."""
         if self._varies["dirichlet"]:
-            data = (own.value for own in problem.conditions if isinstance(own, Dirichlet))
+            data = (own.value for own in problem.conditions if isinstance(own, DirichletCondition))
             may_jump = not all(own.is_known_continuous for own in data)
             vertices, inner = dirichlet_jumps(problem, searches_facets=may_jump)
             if len(inner) or not np.isin(vertices, problem.jump_vertices).all():

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
-from vpinn_lightning.config.fields import unknown
 from vpinn_lightning.config.names import ParameterRange
 from vpinn_lightning.config.schema import ProblemConfig
-from vpinn_lightning.errors import InputError, printable
+from vpinn_lightning.errors import InputError, printable, unknown
+from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.policies import FAMILY
-from vpinn_lightning.problem.names import spelled
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 

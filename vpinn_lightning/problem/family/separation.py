@@ -9,8 +9,8 @@ from typing import Any
 
 import sympy
 
+from vpinn_lightning.expressions.functions import COORDINATES, PRIMITIVES, primitive_name
 from vpinn_lightning.policies import FAMILY
-from vpinn_lightning.problem.functions import COORDINATES, PRIMITIVES, primitive_name
 
 Factors = frozenset[Any]
 

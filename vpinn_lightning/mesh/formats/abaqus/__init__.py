@@ -1,1 +1,1 @@
-"""This package reads Abaqus input files. `reading` is the way in."""
+"""This package reads Abaqus input files. `reader` is the way in."""

@@ -6,7 +6,7 @@ Nodes are counted from 0 here, and from 1 in the Abaqus manual.
 import re
 from typing import NamedTuple
 
-from vpinn_lightning.mesh.blocks import SHAPES, Shape
+from vpinn_lightning.mesh.blocks import SHAPES, CellShape
 from vpinn_lightning.mesh.formats.refusals import unsupported
 
 FACES = {
@@ -65,7 +65,7 @@ class ElementType(NamedTuple):
     """A line of three nodes lists them as end, middle, end. Other shapes list the corners first."""
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> CellShape:
         """Return the shape of the element's corners."""
         return SHAPES[self.shape_name]
 

@@ -67,7 +67,7 @@ class ElementBlock(NamedTuple):
 
 
 @dataclass
-class Model:
+class DeckContents:
     """This holds the nodes and the elements of all the scopes."""
 
     written_by_meshio: bool

@@ -13,7 +13,7 @@ from vpinn_lightning.arrays import Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import MAX_CELLS
 from vpinn_lightning.mesh.formats.abaqus.cards import Card
-from vpinn_lightning.mesh.formats.abaqus.model import NONE, Model, Scope
+from vpinn_lightning.mesh.formats.abaqus.model import NONE, DeckContents, Scope
 
 MAX_SET_MEMBERS = 5 * MAX_CELLS
 """The sets' total size is limited, since one short GENERATE line can stand for any number."""
@@ -26,7 +26,7 @@ class Sets:
     """This holds the members of every named set and surface of a model."""
 
     def __init__(
-        self, model: Model, instances: list[Scope], assembly: Scope, assembly_name: str
+        self, model: DeckContents, instances: list[Scope], assembly: Scope, assembly_name: str
     ) -> None:
         self.model, self.assembly, self.assembly_name = model, assembly, assembly_name.upper()
         self.instances = {instance.name.upper(): instance for instance in instances}

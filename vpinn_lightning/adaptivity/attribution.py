@@ -1,0 +1,48 @@
+"""What did the work: a linear solve, a trained network, or finite elements."""
+
+from typing import Any
+
+from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.policies import ADAPTIVITY
+
+
+def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]:
+    """Return the `work` entry of result.json.
+
+    `training_gain` is the factor by which all training lowered the residual beyond the linear
+    solves. It counts only if the model has fixed features to solve for.
+    """
+    model, polynomial = report.module.model, report.solution.polynomial
+    gain = None if report.training_gain is None else training_gain or report.training_gain
+    sizes = {
+        "waves": len(model.waves or ()),
+        "local_neurons": len(model.neurons or ()),
+        "singular_functions": len(model.amplitudes),
+    }
+    neural = "trained network"
+    if not report.fit.history:
+        neural = (
+            "linear solve"
+            if model.fixed_features and model.feature_coefficients().any()
+            else "untrained network"
+        )
+    elif gain is not None and gain < ADAPTIVITY.real_training_gain:
+        neural = "linear solve"
+    work: dict[str, Any] = {"by": neural, "neural_model": neural, "training_gain": gain}
+    work |= {"network_weights": model.count_weights() - sum(sizes.values()), **sizes}
+    work["correction"] = None
+    if report.is_corrected and polynomial is not None:
+        core = report.solution.core
+        weight = 1.0 if core is None else float(core.model.scale.max() / model.scale.max())
+        work["by"] = (
+            f"{neural} and finite elements"
+            if weight > ADAPTIVITY.useful_weight
+            else "finite elements"
+        )
+        space = polynomial.space
+        work["correction"] = {
+            "degree": space.degree,
+            "unknowns": space.size,
+            "network_weight": weight,
+        }
+    return work

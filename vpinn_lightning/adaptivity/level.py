@@ -1,0 +1,125 @@
+"""A level is a discretisation with the module that trains on it. This builds one from another."""
+
+import copy
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.config import Config, load_config
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.mesh.refine import Refinement
+from vpinn_lightning.models.components.local_neurons import LocalNeurons
+from vpinn_lightning.models.growth import widened
+from vpinn_lightning.models.initialization import draw_anchors
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.policies import ADAPTIVITY, DESIGN
+from vpinn_lightning.training.datamodule import MeshDataModule
+from vpinn_lightning.training.formulation import WarmStart
+from vpinn_lightning.training.module import VPINN
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level's data, with the module that is to be trained on them."""
+
+    data: MeshDataModule
+    module: VPINN
+
+    @classmethod
+    def of(
+        cls, config: Config, tests: Discretization | None = None, start: WarmStart | None = None
+    ) -> "Level":
+        """Return a config's level, on its own test functions or on `tests`."""
+        data = MeshDataModule(config, tests)
+        return cls(data, VPINN(data, start=start))
+
+    @classmethod
+    def restored(cls, config: Config, tests: Discretization, state: dict[str, Any]) -> "Level":
+        """Return the level in a checkpoint or a `state`, of a run that began on these `tests`."""
+        stored = state["hyper_parameters"]["config"]
+        own: dict[str, Any] = {
+            "model.width": stored["model"]["width"],
+            "training.coarse_start": stored["training"]["coarse_start"],
+        }
+        module = cls.of(load_config(config, own), tests).module
+        module.on_load_checkpoint(state)
+        module.load_state_dict(state["state_dict"])
+        return cls(MeshDataModule(module.config, module.formulation.batch.discretization), module)
+
+    def state(self) -> dict[str, Any]:
+        """Return the module's part of a checkpoint, from which the level can be `restored`."""
+        state = {"state_dict": dict(self.module.state_dict())}
+        self.module.on_save_checkpoint(state)
+        return state
+
+    @property
+    def config(self) -> Config:
+        """The config of this level's own model and training."""
+        return self.module.config
+
+    @property
+    def tests(self) -> Discretization:
+        """The discretisation that the module trains on."""
+        return self.module.trial.discretization
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether its Gauss-Newton steps and its certificate cost less than a correction would."""
+        model, mesh = self.module.model, self.tests.mesh
+        network = model.count_weights() - sum(len(layer) for layer in model.fixed_features)
+        multiplications = self.tests.test_count * model.count_weights() * network
+        is_small = len(mesh) <= ADAPTIVITY.cheap_level_cells[mesh.dim]
+        return is_small and multiplications <= ADAPTIVITY.cheap_step
+
+    def continued(self, config: Config) -> "Level":
+        """Return a level with a copy of this one's model, on the same test functions."""
+        model = copy.deepcopy(self.module.model)
+        return Level.of(config, self.tests, WarmStart(model, self.module.trial.layout))
+
+    def refined(self, config: Config, refinement: Refinement, most_neurons: int) -> "Level":
+        """Return the level on a finer mesh, with new local neurons if there is room for them."""
+        tests, model = self.tests.refined(refinement), copy.deepcopy(self.module.model)
+        layout = self.module.trial.layout.refined(refinement.parent_cells)
+        if most_neurons:
+            neurons = with_local_neurons(model, refinement, layout.heads)
+            model.neurons = neurons if len(neurons or ()) <= most_neurons else model.neurons
+        return Level.of(config, tests, WarmStart(model, layout))
+
+    def grown(self, config: Config, indicators: Array, seed: int) -> "Level":
+        """Return the level with a wider network, whose new neurons bend where the error is."""
+        trial, model, width = self.module.trial, self.module.model, wider(self.config.model.width)
+        model = widened(model, width, draw_anchors(trial, model, seed, indicators**2), seed)
+        config = load_config(config, {"model.width": width})
+        tests = replace(self.tests, is_adapted=True)  # `auto` would choose others for this width
+        return Level.of(config, tests, WarmStart(model, trial.layout))
+
+
+def wider(width: int) -> int:
+    """Return the width that a network grows to."""
+    return ceil(ADAPTIVITY.width_growth * width)
+
+
+def with_local_neurons(model: Model, refinement: Refinement, heads: Array) -> LocalNeurons | None:
+    """Return a model's local neurons, and new ones on the cells that a refinement has halved.
+
+    `heads` are those of the fine cells. A cell that was only cut for conformity gets none.
+    """
+    mesh, parents = refinement.mesh, refinement.parent_cells
+    is_halved = np.bincount(parents)[parents] > 2 ** (mesh.dim - 1)
+    if not is_halved.any():
+        return model.neurons
+    points, cells = model.scaled(mesh.points), mesh.cells[is_halved]
+    neurons = LocalNeurons.on_cells(points, cells, heads[is_halved], model.neurons)
+    return neurons.to(model.center.device)
+
+
+def count_local_neurons(config: Config) -> int:
+    """Return the most local neurons that a config's model may get. `auto` follows the waves."""
+    model = config.model
+    if model.local_neurons is not None:
+        return model.local_neurons
+    is_default = (model.trial, config.training.optimizer) == ("blended", "gauss-newton")
+    return DESIGN.most_neurons if is_default and model.waves != 0 else 0

@@ -1,0 +1,324 @@
+"""Choosing the mesh and the model before training, by estimates that need no exact solution.
+
+1. The mesh is refined until it resolves the data.
+2. The fixed features are solved for. While their estimated error is above the aim, the cells that
+   hold it are refined and get local neurons. That suits whatever sits at a point: peaks, corners.
+3. If that falls short on data that had to be resolved, a plain deep network is tried on the mesh of
+   step 1. If it is better, training goes on from where it has got to. That suits fronts, along
+   which local neurons would be too many.
+
+A smooth problem leaves after the first solve of step 2, with the level that it came with. A
+Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain. A
+layer that a nonlinear source makes is a front, and goes to the plain network at once.
+"""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.adaptivity.level import Level, count_local_neurons, with_local_neurons
+from vpinn_lightning.adaptivity.more_waves import with_more_waves
+from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
+from vpinn_lightning.config import Config
+from vpinn_lightning.config.loader import without_waves
+from vpinn_lightning.estimators.heuristic.data_oscillation import data_oscillation
+from vpinn_lightning.estimators.heuristic.hierarchical import HierarchicalEstimate
+from vpinn_lightning.fem.auto_discretization import for_network_alone
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.lagrange import count_dofs
+from vpinn_lightning.fem.wavelength import coarse_cells
+from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
+from vpinn_lightning.optim.gauss_newton import GaussNewton
+from vpinn_lightning.policies import DESIGN, ENCLOSURE, HELMHOLTZ, OPTIMIZER
+from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
+from vpinn_lightning.training.callbacks.estimate_stopping import Estimated
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A level with the estimated error of its model."""
+
+    level: Level
+    kept: Estimated
+    """The estimate with its state, so that training need not take it again."""
+
+    @property
+    def estimate(self) -> HierarchicalEstimate:
+        """The estimate itself."""
+        return self.kept.estimate
+
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether the estimate knows nothing of the error, and so cannot guide a choice."""
+        return self.estimate.unresolved is not None
+
+
+def is_left_to_design(config: Config) -> bool:
+    """Return whether a config leaves its test functions to `auto`, with the default method."""
+    given, method = config.discretization, (config.model.trial, config.training.optimizer)
+    is_auto = given.refine is None and given.test_degree is None
+    return is_auto and method == ("blended", "gauss-newton") and config.training.max_epochs > 0
+
+
+@dataclass
+class Design:
+    """Chooses the level to train, for a relative error of `aim` on up to `most_cells` cells.
+
+    With `is_backed`, a correction can finish the job, and fewer local neurons are worth their cost.
+    `watch` is called with the sizes and the estimate of each round.
+    """
+
+    aim: float
+    most_cells: int
+    is_backed: bool
+    watch: Callable[[dict[str, Any]], None]
+    adds_neurons: bool = True
+    """Whether `auto` gives local neurons, which are wasted where finite elements do the work."""
+    solution_norm: float | None = None
+    """The energy norm of the solution, once a round has estimated it."""
+    estimated: Estimated | None = None
+    """The estimate of the level that was chosen, after its linear solve, if one was taken."""
+    _best: Candidate | None = field(default=None, init=False)
+
+    def choose(self, first: Level) -> Level:
+        """Return the level to train, which is `first` itself if that will do.
+
+        At the hard limit the round is given up, and the best level that was estimated is taken.
+        """
+        with suppress(OutOfTimeError), abandonable():
+            return self._choose(first)
+        return first if self._best is None else self._best.level
+
+    def _choose(self, first: Level) -> Level:
+        if is_helmholtz(first.tests.problem) and first.module.model.waves is not None:
+            return self._for_helmholtz(first)
+        if first.tests.test_count > DESIGN.most_tests:
+            return first
+        if not first.module.model.fixed_features:
+            return self._plain_level(first)
+        if _has_nonlinear_layer(first):
+            return self._plain_level(first)
+        most_neurons = self._most_neurons(first.config)
+        start = self._on_resolved_data(first, most_neurons)
+        if start is None:
+            return self._plain_level(first)
+        if is_time_up():  # The first epoch would only repeat the solve below.
+            return start
+
+        untrained = copy.deepcopy(start.module.model.state_dict())
+        chosen = start
+        is_smooth = _solve_linearly(start) <= DESIGN.smooth_residual * self.aim and start is first
+        if not (is_smooth or is_time_up()):
+            best = self._add_neurons(self._estimated(start, "linear solve"), most_neurons)
+            may_be_front = start is not first and best.estimate.relative > self.aim
+            may_be_front &= not _is_beyond_plain_network(start.tests)
+            plain = self._try_plain_network(first) if may_be_front else None
+            if plain is not None and plain.estimate.relative < best.estimate.relative:
+                return plain.level
+            chosen, self.estimated = best.level, best.kept
+        if chosen is start:  # its first epoch repeats the solve, with the same factorisation
+            start.module.model.load_state_dict(untrained)
+        return chosen
+
+    def _most_neurons(self, config: Config) -> int:
+        """Return the most local neurons that the chosen level may have."""
+        if not self.adds_neurons and config.model.local_neurons is None:
+            return 0
+        is_limited = self.is_backed and config.model.local_neurons is None
+        most = count_local_neurons(config)
+        return min(most, DESIGN.most_backed_neurons) if is_limited else most
+
+    def _for_helmholtz(self, first: Level) -> Level:
+        """Return a level with the waves that the estimate asks for, and then with local neurons.
+
+        A plain network is not tried, since it cannot follow many wavelengths.
+        """
+        most_neurons = self._most_neurons(first.config)
+        if coarse_cells(first.tests.problem, first.tests.degree).any():
+            if (finer := with_more_waves(first, 1.0, self.most_cells)) is None:
+                return first  # the wavelength is beyond the budgets, and neurons cannot mend that
+            first = finer
+        best, untrained = None, {}
+        for enrichment in (1.0, *HELMHOLTZ.enrichments):
+            level = first if best is None else with_more_waves(first, enrichment, self.most_cells)
+            if level is None or is_time_up():
+                break
+            level = self._with_narrow_data_resolved(level, most_neurons)
+            state = copy.deepcopy(level.module.model.state_dict())
+            _solve_linearly(level)
+            latest = self._estimated(level, "linear solve")
+            error, before = latest.estimate.relative, best.estimate.relative if best else np.inf
+            if HELMHOLTZ.enrichment_gain * error > before:
+                break
+            best, untrained = latest, state
+            if error <= self.aim or latest.is_unresolved:
+                break
+        if best is None:
+            return first
+        chosen = best if best.is_unresolved else self._add_neurons(best, most_neurons)
+        if chosen is best:  # its first epoch repeats the solve, with the same factorisation
+            best.level.module.model.load_state_dict(untrained)
+        self.estimated = chosen.kept
+        return chosen.level
+
+    def _with_narrow_data_resolved(self, level: Level, most_neurons: int) -> Level:
+        """Return the level with local neurons where its data need them, and with its own waves."""
+        resolved = self._on_resolved_data(level, most_neurons) or level
+        resolved.module.model.waves = level.module.model.waves
+        return resolved
+
+    def _resolve_data(
+        self, tests: Discretization, aim: float, most_tests: int
+    ) -> tuple[Discretization, list[Refinement], bool]:
+        """Refine for the data, and return the refinements and whether they reached the aim."""
+        refinements: list[Refinement] = []
+        visible_rounds = 0
+        while True:
+            oscillation = data_oscillation(tests)
+            visible_rounds += not oscillation.hides_most
+            marked = oscillation.spikes
+            if oscillation.total > aim:
+                marked = marked | mark_bulk(oscillation.cells, DESIGN.data_bulk)
+            if not marked.any():
+                return tests, refinements, True
+            refinement = bisect(tests.mesh, marked, times=tests.mesh.dim)
+            is_spent = visible_rounds > DESIGN.most_data_rounds or is_time_up()
+            is_spent |= len(refinements) == ENCLOSURE.most_rounds
+            if is_spent or not self._fits(refinement, tests.degree, most_tests):
+                return tests, refinements, oscillation.total <= aim or is_spent
+            tests = tests.refined(refinement)
+            refinements.append(refinement)
+
+    def _fits(self, refinement: Refinement, degree: int, most_tests: int) -> bool:
+        """Return whether a refined mesh is within the budgets of cells and of test functions."""
+        mesh = refinement.mesh
+        return len(mesh) <= self.most_cells and count_dofs(mesh, degree) <= most_tests
+
+    def _on_resolved_data(self, first: Level, most_neurons: int) -> Level | None:
+        """Return a level with local neurons wherever the data need them, or None for too many.
+
+        A limit only ends the adding of neurons if the config gives it, or if nothing else would do.
+        """
+        tests, refinements, is_resolved = self._resolve_data(
+            first.tests, DESIGN.data_oscillation, DESIGN.most_tests
+        )
+        if not refinements:
+            return first
+        has_no_other_way = _is_beyond_plain_network(tests)
+        if not (is_resolved or has_no_other_way):
+            return None
+        level, layout = Level.of(first.config, tests), first.module.trial.layout
+        model = level.module.model
+        for refinement in refinements if most_neurons else ():
+            layout = layout.refined(refinement.parent_cells)
+            neurons = with_local_neurons(model, refinement, layout.heads)
+            if len(neurons or ()) > most_neurons:
+                return level if has_no_other_way or first.config.model.local_neurons else None
+            model.neurons = neurons
+        return level
+
+    def _add_neurons(self, best: Candidate, most_neurons: int) -> Candidate:
+        """Refine and add neurons until the aim is met or they are too many, and return the best."""
+        latest = best
+        for _ in range(DESIGN.most_neuron_rounds if most_neurons else 0):
+            if latest.estimate.relative <= self.aim or is_time_up():
+                break
+            finer = self._with_more_neurons(latest, DESIGN.neuron_bulk, most_neurons)
+            is_last = finer is None
+            if is_last and not self.is_backed:
+                finer = self._with_more_neurons(latest, DESIGN.last_neuron_bulk, most_neurons)
+            if finer is not None:
+                _solve_linearly(finer)
+                latest = self._estimated(finer, "linear solve")
+                best = min(latest, best, key=lambda candidate: candidate.estimate.relative)
+            if is_last:
+                break
+        return best
+
+    def _with_more_neurons(self, latest: Candidate, bulk: float, most_neurons: int) -> Level | None:
+        """Return the next level by Doerfler's marking, or None if it is beyond the budgets."""
+        level, tests = latest.level, latest.level.tests
+        marked = mark_bulk(latest.estimate.cells, bulk)
+        refinement = bisect(tests.mesh, marked, times=tests.mesh.dim)
+        if not self._fits(refinement, tests.degree, DESIGN.most_tests):
+            return None
+        finer = level.refined(level.config, refinement, most_neurons)
+        has_more = len(finer.module.model.neurons or ()) > len(level.module.model.neurons or ())
+        return finer if has_more else None
+
+    def _estimated(self, level: Level, method: str) -> Candidate:
+        """Estimate the error of a level's model as it is, and tell `watch` of it."""
+        module, tests = level.module, level.tests
+        kept = Estimated.of(module)
+        estimate = kept.estimate
+        self.solution_norm = estimate.solution_norm
+        sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
+        self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})
+        latest = Candidate(level, kept)
+        self._best = min(latest, self._best or latest, key=lambda own: own.estimate.relative)
+        return latest
+
+    def _plain_level(self, first: Level) -> Level:
+        """Return a network with no waves but those asked for, on a mesh that resolves the data.
+
+        Where the data need many cells, its test functions have a lower degree.
+        """
+        has_features = bool(first.module.model.fixed_features)
+        config = without_waves(first.config) if has_features else first.config
+        start = for_network_alone(first.config, first.tests)
+        tests, _, is_resolved = self._resolve_data(
+            start, DESIGN.data_oscillation, DESIGN.most_plain_tests
+        )
+        if not is_resolved:
+            degree = min(start.degree, DESIGN.front_degree)
+            precision = config.discretization.quadrature or DESIGN.front_precision
+            tests = replace(tests, degree=degree, precision=precision, is_adapted=True)
+            tests, _, _ = self._resolve_data(
+                tests, DESIGN.data_oscillation, DESIGN.most_front_tests
+            )
+        return Level.of(config, tests) if has_features or tests is not first.tests else first
+
+    def _try_plain_network(self, first: Level) -> Candidate | None:
+        """Return a plain network after a few epochs, unless the config or the time forbids that."""
+        training = first.config.training
+        has_epochs = training.max_epochs >= DESIGN.trial_epochs
+        if first.config.model.waves is not None or not has_epochs or is_time_up():
+            return None
+        level = self._plain_level(first)
+        optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
+        for _ in range(DESIGN.trial_epochs):
+            if is_time_up():
+                return None
+            optimizer.step()
+        return self._estimated(level, "plain network")
+
+
+def _has_nonlinear_layer(level: Level) -> bool:
+    """Return whether a nonlinear source makes a layer, and the config leaves the model open."""
+    model = level.config.model
+    if not level.tests.problem.nonlinear or model.waves or model.local_neurons:
+        return False
+    oscillation = data_oscillation(level.tests)
+    return oscillation.is_layer and oscillation.total > DESIGN.data_oscillation
+
+
+def _is_beyond_plain_network(tests: Discretization) -> bool:
+    """Return whether the data have a feature that is too small for a network without neurons."""
+    return bool(tests.mesh.diameters.min() < DESIGN.finest_plain_cell * tests.mesh.extent)
+
+
+def _solve_linearly(level: Level) -> float:
+    """Solve for a level's linear parameters, and return the fraction of the residual left."""
+    residual = level.module.residual
+    loss = GaussNewton([residual], steps=0, linear_start=True).step()
+    data_norm, model = float(residual.assembly.elimination.data_norm), level.module.model
+    mesh = level.tests.mesh
+    mu = level.tests.problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
+    offset_norm = float(model.offset.abs().max()) * (mu @ mesh.volumes) ** 0.5 / mesh.extent
+    if data_norm <= DESIGN.faintest_oscillation * offset_norm:
+        return 0.0  # the solution is a constant, which the model's offset has found already
+    return float(loss.sqrt()) / data_norm

@@ -1,0 +1,1 @@
+"""Guaranteed bounds of the energy error, from an equilibrated flux."""

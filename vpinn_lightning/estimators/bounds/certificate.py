@@ -1,0 +1,127 @@
+"""What a certificate says, and what it needs to know of the function that it is about."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.estimators.residual_equation import ErrorField
+from vpinn_lightning.estimators.residual_functional import suits_integration_by_parts
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.lift import Blending
+from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Guaranteed bounds, lower <= sqrt(a(e, e)) <= upper, of the error e of a function.
+
+    If none can be claimed they are 0 and infinity, and `reason` says why.
+    """
+
+    upper: float
+    lower: float
+    relative: float
+    """It is `upper` over the root of the function's own integral of mu |grad u|^2."""
+    cells: Array
+    """Each cell's error indicator. Their squares add up to the square of `upper`."""
+    reason: str | None = None
+    error_field: ErrorField | None = field(default=None, repr=False, compare=False)
+    """For one of our solutions, the approximation of its error that the bounds rest on."""
+    outputs: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
+    """From `vp.certify`, the config's outputs with their intervals, as result.json has them."""
+
+    remarks: tuple[str, ...] = field(default=(), compare=False)
+    """From `vp.certify`, how the mesh that it holds for differs from what the config describes."""
+
+    @classmethod
+    def declined(cls, mesh: Mesh, reason: str) -> "Certificate":
+        """Return the certificate that claims nothing, for this reason."""
+        return cls(np.inf, 0.0, np.inf, np.full(len(mesh), np.inf), reason)
+
+    def numbers(self) -> dict[str, float] | None:
+        """Return the bounds by their names in result.json, or None if none is claimed."""
+        if self.reason is not None:
+            return None
+        return {"upper": self.upper, "lower": self.lower, "relative": self.relative}
+
+    def widened(self, margin: float) -> "Certificate":
+        """Return the certificate with each bound moved outwards by `margin`."""
+        if self.reason is not None or margin == 0 or self.upper == 0:
+            return self
+        factor = 1 + margin / self.upper
+        return Certificate(
+            factor * self.upper,
+            max(self.lower - margin, 0.0),
+            factor * self.relative,
+            factor * self.cells,
+        )
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A function that is to be certified, and how it has to be treated."""
+
+    field: Field
+    lift: Field | None = None
+    """If the field misses its Dirichlet data, field + lift must meet them."""
+    by_parts: bool = True
+    """Whether its smooth part may be integrated by parts, which a kink inside a cell forbids."""
+    is_foreign: bool = False
+    """A function from outside may have features of any width, and is audited more finely."""
+    is_costly: bool = False
+    """Whether it is so slow to evaluate that no further round is cheap, as with local neurons."""
+    suits_threads: bool = False
+    """Whether two threads may evaluate it at once, which a user's own code may not allow."""
+    discard_above: float = np.inf
+    """Once its relative error is known to be above this, its bounds need not be tight."""
+
+    is_bare: bool = False
+    """Whether it has nothing but what the data give, and so leaves all to finite elements."""
+
+    @classmethod
+    def bare(cls, problem: Problem) -> "Subject":
+        """Return the function that has only a problem's singular parts and its Dirichlet data."""
+        mesh = problem.mesh
+        field = CarriedPart.of(problem) or Polynomial(
+            LagrangeSpace(mesh, 1), np.zeros(len(mesh.points))
+        )
+        return cls(field, lift_of(problem, field), is_bare=True).suited_to(problem)
+
+    @property
+    def with_lift(self) -> Field:
+        """The function that has its Dirichlet data."""
+        return self.field if self.lift is None else Sum((self.field, self.lift))
+
+    @property
+    def check_points(self) -> int:
+        """About how many points the rule has that audits its integrals."""
+        return AUDIT.foreign_check_points if self.is_foreign else AUDIT.check_points
+
+    def suited_to(self, problem: Problem) -> "Subject":
+        """Return the same function, which is integrated by parts only if that suits a problem."""
+        return replace(self, by_parts=self.by_parts and suits_integration_by_parts(problem))
+
+    def size_without_lift(self, mesh: Mesh) -> float:
+        """Return the greatest |u| at the centroids, whose rounding the lift does not take away."""
+        return float(np.abs(self.field(mesh.centroids[:, None], np.arange(len(mesh))).value).max())
+
+    def on_finer_mesh(self, parents: Indices) -> "Subject":
+        """Return the same function on a refined mesh, whose cells have these parents."""
+        lift = None if self.lift is None else OnFinerMesh(self.lift, parents)
+        return replace(self, field=OnFinerMesh(self.field, parents), lift=lift)
+
+
+def lift_of(problem: Problem, field: Field) -> Field | None:
+    """Return the lift that gives a continuous field its Dirichlet data, and makes it periodic."""
+    if not (len(problem.dirichlet_facets) or problem.mesh.seams):
+        return None
+    form = WeakForm(problem, AUDIT.foreign_form_precision)
+    return Blending(Constraints.of(problem).with_one_head(), form)(field)

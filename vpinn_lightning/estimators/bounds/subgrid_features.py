@@ -1,0 +1,238 @@
+"""The part of the residual that narrow features of the data can hide from every quadrature point.
+
+`expressions/roughness.py` bounds what each datum hides on a cell or a facet. Times the size of the
+function, that bounds a residual, and the inequalities of the theorem bound its dual norm. A
+certificate refines until this is small, and widens its bounds by what is left.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.clock import is_time_up
+from vpinn_lightning.estimators.bounds.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.bounds.majorant import least_diffusion
+from vpinn_lightning.estimators.residual_functional import Density
+from vpinn_lightning.expressions.functions import COORDINATES
+from vpinn_lightning.expressions.roughness import can_be_rough, roughness
+from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
+from vpinn_lightning.problem.laws.nonlinear.terms import at_value
+from vpinn_lightning.problem.materials import DirichletCondition, RobinCondition
+from vpinn_lightning.problem.outputs import Integral, Output
+from vpinn_lightning.problem.problem import Problem
+
+
+class FunctionSize(NamedTuple):
+    """The greatest |u| on each cell, and the root mean square of |grad u|."""
+
+    value: Array
+    slope: Array
+    levels: Array | None = None
+    """Some values across the whole range of u, if that is known."""
+
+    @classmethod
+    def of(cls, mesh: Mesh, densities: Iterable[Density]) -> "FunctionSize":
+        """Return the size of the function whose residual this is."""
+        (values, slopes), low, high = np.zeros((2, len(mesh))), np.inf, -np.inf
+        for density in densities:
+            if not (block := density.block).is_on_facets:
+                values[block.cells] = np.abs(density.u.value).max(axis=1)
+                slopes[block.cells] = block.square(density.u.gradient) / mesh.measures[block.cells]
+                low, high = min(low, density.u.value.min()), max(high, density.u.value.max())
+        return cls(values, np.sqrt(slopes), np.linspace(low, high, NONLINEAR.levels))
+
+    def on_cells(self, parents: Indices) -> "FunctionSize":
+        """Return the sizes for the cells of a finer mesh, which have these parents."""
+        return FunctionSize(self.value[parents], self.slope[parents], self.levels)
+
+
+@dataclass(frozen=True)
+class HiddenResidual:
+    """A bound of the hidden residual, in the two parts that its dual norm has."""
+
+    cells: Array
+    """On each cell, its dual energy norm among the functions with mean zero there."""
+    masses: Array
+    """The integral of its absolute value on each cell, which acts on those means."""
+
+    @classmethod
+    def of(cls, problem: Problem, size: FunctionSize, *, adjoint: bool = False) -> "HiddenResidual":
+        """Bound it for a function of this size.
+
+        The residual of an `adjoint` has none of the sources, and has the advection in its flux.
+        """
+        mesh = problem.mesh
+        (scalar, vector), on_facets = np.zeros((2, len(mesh))), np.zeros(len(mesh.facets))
+        for number, material in enumerate(problem.materials):
+            cells = np.flatnonzero(problem.cell_materials == number)
+            rough = _Roughness(problem, mesh.cells[cells])
+            scalar[cells] = rough(material.reaction) * size.value[cells]
+            vector[cells] = rough(*material.diffusion_entries) * size.slope[cells]
+            if adjoint:
+                vector[cells] += rough(*material.advection) * size.value[cells]
+            else:
+                scalar[cells] += rough(*material.advection) * size.slope[cells]
+                scalar[cells] += rough(material.source)
+            if (term := material.nonlinearity) and not adjoint:
+                scalar[cells] += rough.at_levels(size, term.source)
+                vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
+        for facets, condition in _conditions(problem, RobinCondition):
+            rough = _Roughness(problem, mesh.facets[facets])
+            on_facets[facets] = (
+                rough(condition.coefficient) * size.value[mesh.facet_sides[0][facets]]
+            )
+            on_facets[facets] += 0 if adjoint else rough(condition.value, *condition.flux)
+            if condition.nonlinearity and not adjoint:
+                on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
+        return cls._of_densities(problem, scalar, vector, on_facets)
+
+    @classmethod
+    def of_weights(cls, problem: Problem, outputs: Iterable[Output]) -> "HiddenResidual":
+        """Bound what the weights of integrals can hide, as the sources of their adjoints."""
+        mesh = problem.mesh
+        scalar, on_facets = np.zeros(len(mesh)), np.zeros(len(mesh.facets))
+        for output in outputs:
+            if isinstance(output, Integral):
+                scalar[output.cells] += _Roughness(problem, mesh.cells[output.cells])(output.weight)
+                facets = output.facets
+                on_facets[facets] += _Roughness(problem, mesh.facets[facets])(output.weight)
+        return cls._of_densities(problem, scalar, 0 * scalar, on_facets)
+
+    @classmethod
+    def _of_densities(
+        cls, problem: Problem, scalar: Array, vector: Array, on_facets: Array
+    ) -> "HiddenResidual":
+        """Bound a residual, given the root mean squares of its r, its G and its j."""
+        mesh, facets = problem.mesh, np.flatnonzero(on_facets)
+        norms = (poincare_constants(mesh) * scalar + vector) * np.sqrt(mesh.volumes)
+        masses = scalar * mesh.volumes
+        cells, sides = (array[facets] for array in mesh.facet_sides)
+        areas, density = mesh.facet_areas[cells, sides], on_facets[facets]
+        np.add.at(norms, cells, trace_constants(mesh)[cells, sides] * density * np.sqrt(areas))
+        np.add.at(masses, cells, density * areas)
+        norms, masses = norms * np.sqrt(mesh.greatest_density), masses * mesh.greatest_density
+        if norms.any():
+            norms /= np.sqrt(least_diffusion(problem))
+        return cls(norms, masses)
+
+    def __add__(self, other: "HiddenResidual") -> "HiddenResidual":
+        return HiddenResidual(self.cells + other.cells, self.masses + other.masses)
+
+    def dual_norm(self, mesh: Mesh, dual_norm_on_hats: Callable[[Array], float]) -> float:
+        """Return its dual energy norm, given that of loads on the hat functions."""
+        if not self.cells.any():
+            return 0.0
+        on_hats = np.bincount(mesh.cells.ravel(), self.masses.repeat(mesh.dim + 1) / (mesh.dim + 1))
+        return float(np.linalg.norm(self.cells)) + dual_norm_on_hats(on_hats)
+
+
+def hidden_lift(problem: Problem) -> Array:
+    """Return the energy norm on each cell that its Dirichlet data can hide in their lift.
+
+    The lift is linear along the rays from the vertex opposite a facet. Its gradient is made of the
+    data's gradient along the facet, and of the data over the cell's height. At a jump, the lift
+    takes the data's limits a little way off, and what that can miss counts here too.
+    """
+    mesh = problem.mesh
+    slopes = np.zeros(len(mesh))
+    for facets, condition in _conditions(problem, DirichletCondition):
+        cells, sides = (array[facets] for array in mesh.facet_sides)
+        rough = _Roughness(problem, mesh.facets[facets], ENCLOSURE.dirichlet_sweep)
+        if (values := rough(condition.value)).any():
+            along = rough(*condition.value.partials) * (values > 0)
+            np.add.at(
+                slopes, cells, (along * mesh.diameters[cells] + values) / mesh.heights[cells, sides]
+            )
+    for vertex, rise in problem.carried_jumps:
+        cells = np.flatnonzero((mesh.cells == vertex).any(axis=1))
+        slack = MODEL.jump_inset + problem.rounding[cells] / MODEL.jump_inset
+        slopes[cells] += abs(rise) * slack / mesh.heights[cells].min(axis=1)
+    mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).greatest_eigenvalue
+    return slopes * np.sqrt(mu * mesh.volumes * mesh.greatest_density)
+
+
+def resolve_features(
+    problem: Problem, size: FunctionSize | None, reduction: float, most_cells: int
+) -> tuple[Problem, Indices]:
+    """Refine until what the data hide has fallen by this factor, and return each cell's ancestor.
+
+    That is the hidden residual of a function of this `size`, or with None the hidden lift. Nothing
+    is solved, so a round costs little. Refinement stops short of `most_cells`.
+    """
+
+    def hidden(finer: Problem, ancestors: Indices) -> HiddenResidual:
+        if size is None:
+            return HiddenResidual(hidden_lift(replace(finer, carried_jumps=())), np.zeros(1))
+        return HiddenResidual.of(finer, size.on_cells(ancestors))
+
+    return _resolve(problem, hidden, reduction, most_cells)
+
+
+def resolve_weights(problem: Problem, most_cells: int) -> tuple[Problem, Indices]:
+    """Refine in the same way until the weights of the problem's outputs hide nothing."""
+    return _resolve(
+        problem, lambda finer, _: HiddenResidual.of_weights(finer, finer.outputs), 0, most_cells
+    )
+
+
+def _resolve(
+    problem: Problem,
+    hidden: Callable[[Problem, Indices], HiddenResidual],
+    reduction: float,
+    most_cells: int,
+) -> tuple[Problem, Indices]:
+    ancestors, aims = np.arange(len(problem.mesh)), None
+    for _ in range(ENCLOSURE.most_rounds):
+        cells, masses = astuple(hidden(problem, ancestors))
+        measures = np.array([np.linalg.norm(cells), masses.sum()])
+        aims = max(reduction, ENCLOSURE.least_reduction) * measures if aims is None else aims
+        if (measures <= aims).all() or is_time_up():
+            break
+        refinement = bisect(problem.mesh, _largest(cells), times=problem.mesh.dim)
+        if len(refinement.mesh) > most_cells:
+            break
+        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
+    return problem, ancestors
+
+
+def _largest(indicators: Array) -> Mask:
+    """Mark by the indicators themselves and not their squares, since tails fall off so fast."""
+    return mark_bulk(np.sqrt(indicators), CERTIFICATE.bulk)
+
+
+def _conditions(problem: Problem, kind: type) -> Sequence[tuple[Indices, Any]]:
+    """Return each boundary condition of one kind, with its facets."""
+    return [
+        (np.flatnonzero(problem.facet_conditions == number), condition)
+        for number, condition in enumerate(problem.conditions)
+        if isinstance(condition, kind)
+    ]
+
+
+@dataclass
+class _Roughness:
+    """Sums the roughness of functions or trees on some cells or facets, given by their vertices."""
+
+    problem: Problem
+    simplices: Indices
+    sweep: float = ENCLOSURE.sweep
+
+    def at_levels(self, size: FunctionSize, *trees: Any) -> Array:
+        """Return the greatest roughness of trees in x and u, over the values that u may have."""
+        trees = tuple(tree for tree in trees if tree.has(*COORDINATES))
+        levels = size.levels if size.levels is not None else [-size.value.max(), size.value.max()]
+        return np.max([self(*(at_value(tree, float(u)) for tree in trees)) for u in levels], axis=0)
+
+    def __call__(self, *data: Any) -> Array:
+        total = np.zeros(len(self.simplices))
+        for tree in (getattr(datum, "tree", datum) for datum in data):
+            if len(total) and can_be_rough(tree):
+                is_graded = np.isin(self.simplices, self.problem.singular_vertices).max(axis=1)
+                corners = self.problem.mesh.points[self.simplices]
+                total += roughness(tree, corners, is_graded, self.sweep)
+        return total

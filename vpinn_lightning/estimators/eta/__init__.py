@@ -1,0 +1,1 @@
+"""The paper's a posteriori estimator eta."""

@@ -1,0 +1,181 @@
+"""The outputs of a function with their intervals, on a mesh that is refined until they hold."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from vpinn_lightning.clock import OutOfTimeError, abandonable, has_time_limit, is_time_up
+from vpinn_lightning.estimators.bounds.certificate import Subject
+from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
+from vpinn_lightning.estimators.bounds.flux_norm import flux_scale
+from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
+from vpinn_lightning.estimators.outputs.adjoints import (
+    is_infinite_at,
+    why_no_adjoint,
+)
+from vpinn_lightning.estimators.outputs.boundary_fluxes import flux_through, is_given
+from vpinn_lightning.estimators.outputs.interval import OutputInterval
+from vpinn_lightning.estimators.outputs.rounds import OutputRounds
+from vpinn_lightning.estimators.outputs.values import own_value, total_weight
+from vpinn_lightning.estimators.residual_equation import ErrorField
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
+from vpinn_lightning.fem.forms import KeptForm
+from vpinn_lightning.policies import OUTPUTS
+from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
+from vpinn_lightning.problem.problem import Problem
+
+
+def certify_outputs(
+    problem: Problem,
+    subject: Subject,
+    error: ErrorField,
+    *,
+    function: Field | None = None,
+    doubt: float = 0.0,
+    meets_tolerances: bool = False,
+) -> list[OutputInterval]:
+    """Return the interval of each output of `error.problem`, for a function on `problem`'s mesh.
+
+    The work begins on the mesh of `error`, which is what a certificate or an estimate has left.
+    With `meets_tolerances`, that mesh is refined for the outputs' tolerances too. `doubt` is the
+    energy by which the subject may differ from what its samples show. The own values are those of
+    the subject, unless it stands in for another `function`.
+    """
+    start, subject = error.problem, subject.on_finer_mesh(error.ancestors)
+    reasons = {
+        output: "; ".join(problem.failed_assumptions) or why_no_adjoint(start, output)
+        for output in start.outputs
+    }
+    subject = subject.suited_to(start)
+    doubt = (doubt + float(np.linalg.norm(hidden_lift(problem)))) * flux_scale(
+        start, subject.with_lift
+    )
+    certified = [output for output, reason in reasons.items() if reason is None]
+
+    attempts = _Attempts(replace(start, outputs=tuple(certified)), meets_tolerances)
+    found = attempts.run(subject, error.phi.space.degree, doubt)
+
+    form = KeptForm(start, 2 * error.phi.space.degree + 2).with_graded_facets()
+    own = Remembered(subject.field if function is None else OnFinerMesh(function, error.ancestors))
+    intervals = []
+    for output, reason in reasons.items():
+        interval = found.get(output) or OutputInterval(None, reason=reason)
+        if interval.reason is not None:
+            interval = _without_interval(
+                form, output, Sum((subject.with_lift, error.phi)), interval
+            )
+        cells = interval.cells
+        intervals.append(
+            replace(
+                interval,
+                own_value=None if interval.value is None else own_value(form, output, own),
+                tolerance=output.tolerance,
+                cells=None if cells is None else np.bincount(error.ancestors, cells),
+            )
+        )
+    return intervals
+
+
+class _Attempts:
+    """The intervals of a problem's outputs, which all have an adjoint, by ever dearer means.
+
+    An interval holds whatever the degree is, and whatever function it starts from.
+    """
+
+    def __init__(self, problem: Problem, meets_tolerances: bool) -> None:
+        self.problem, self.meets_tolerances = problem, meets_tolerances
+        self.found = dict.fromkeys(problem.outputs, OutputInterval(None, reason=OUT_OF_TIME))
+
+    def run(self, subject: Subject, degree: int, doubt: float) -> dict[Output, OutputInterval]:
+        """Return the narrowest interval that was found for each output.
+
+        Under a time limit, many points first get quick ones from finite elements alone, so that
+        none is left without. Those are also the last resort where the subject's own ripples or its
+        rounding spoil an interval.
+        """
+        outputs = list(self.problem.outputs)
+        if has_time_limit() and len(_sharing_a_mesh(outputs)) > OUTPUTS.few_meshes:
+            self._attempt_bare(outputs, min(degree, OUTPUTS.quick_degree), is_quick=True)
+            self._attempt(list(filter(self._is_wide, outputs)), subject, degree, doubt)
+            for group in _sharing_a_mesh([own for own in outputs if not self._is_wide(own)]):
+                if not is_time_up():
+                    self._attempt(list(group), subject, degree, doubt)
+        else:
+            self._attempt(outputs, subject, degree, doubt)
+        spoilt = [
+            output
+            for output in filter(self._is_wide, outputs)
+            if self.found[output].reason or not subject.by_parts
+        ]
+        if spoilt and not subject.is_bare:
+            self._attempt_bare(spoilt, degree)
+        return self.found
+
+    def _attempt_bare(self, outputs: list[Output], degree: int, *, is_quick: bool = False) -> None:
+        problem = self.problem
+        with suppress(OutOfTimeError), abandonable():
+            bare = replace(Subject.bare(problem), is_costly=is_quick)
+            doubt = np.linalg.norm(hidden_lift(problem)) * flux_scale(problem, bare.with_lift)
+            self._attempt(outputs, bare, degree, float(doubt))
+
+    def _attempt(self, outputs: list[Output], subject: Subject, degree: int, doubt: float) -> None:
+        for group in _sharing_a_mesh(outputs):
+            rounds = OutputRounds(replace(self.problem, outputs=group), subject, degree, doubt)
+            for output, latest in rounds.run(meets_tolerances=self.meets_tolerances).items():
+                earlier = self.found[output]
+                if earlier.reason == OUT_OF_TIME or latest.half_width < earlier.half_width:
+                    self.found[output] = latest
+
+    def _is_wide(self, output: Output) -> bool:
+        interval = self.found[output]
+        wanted = output.tolerance or OUTPUTS.narrow_width * abs(interval.value or 0)
+        return interval.reason is not None or interval.half_width > wanted
+
+
+def _sharing_a_mesh(outputs: list[Output]) -> list[tuple[Output, ...]]:
+    """Return outputs in groups that each share one mesh, and so their samples and factorisations.
+
+    Every point adds graded cells, on which all adjoints of its group have to be integrated. So the
+    points go a few at a time, and all the other outputs join the first of them.
+    """
+    points: list[Output] = [output for output in outputs if isinstance(output, PointValue)]
+    others = [output for output in outputs if not isinstance(output, PointValue)]
+    size = OUTPUTS.batch
+    groups = [others + points[:size]]
+    groups += [points[first : first + size] for first in range(size, len(points), size)]
+    return [tuple(group) for group in groups if group]
+
+
+def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
+    """Return the parts' fluxes as outputs, if their intervals cost little on this mesh.
+
+    Those that have no adjoint are left out, and so are those that Neumann data give. The
+    others have an infinite tolerance, so that no round is spent on narrowing them.
+    """
+    is_small = len(problem.mesh) <= OUTPUTS.cheap_cells[problem.mesh.dim]
+    places_left = -len(problem.outputs) % OUTPUTS.batch
+    fluxes = [
+        BoundaryFlux(name=name, facets=own, tolerance=np.inf)
+        for name, own in problem.boundary_parts.items()
+    ]
+    fluxes = [
+        own for own in fluxes if not (is_given(problem, own.facets) or why_no_adjoint(problem, own))
+    ]
+    return fluxes if len(fluxes) <= (OUTPUTS.batch if is_small else places_left) else []
+
+
+def _without_interval(
+    form: KeptForm, output: Output, improved: Field, declined: OutputInterval
+) -> OutputInterval:
+    """Give an output that has no interval its best value, which for a flux is the variational."""
+    if isinstance(output, PointValue) and is_infinite_at(form.problem, output.point):
+        return declined
+    if not isinstance(output, BoundaryFlux):
+        mean = form.mean(improved) if form.problem.is_floating else 0.0
+        value = own_value(form, output, improved) - mean * total_weight(form, output)
+        return replace(declined, value=value)
+    flux = flux_through(form, improved, output.facets)
+    if flux.reason is not None:
+        return OutputInterval(None, reason=f"it is infinite, as {flux.reason}")
+    return replace(declined, value=flux.value)

@@ -1,0 +1,1 @@
+"""The config's expressions, callables and tables, as functions of position."""

@@ -1,0 +1,59 @@
+"""Opening a stored family, and reading the CSV files that it is asked about."""
+
+from pathlib import Path
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, single_threaded_blas
+from vpinn_lightning.errors import InputError, printable, warn
+from vpinn_lightning.expressions.names import spelled
+from vpinn_lightning.io.csv_columns import read_columns
+from vpinn_lightning.reduced_basis.evaluators import Evaluators
+from vpinn_lightning.reduced_basis.family import Family
+from vpinn_lightning.reduced_basis.family_file import FAMILY_FILE, load_bases
+from vpinn_lightning.runs.drafts import read_together
+
+
+def load_family(folder: Path) -> Family:
+    """Open the family in a folder. It needs only the file family.npz, and runs no stored code."""
+    if not (folder / FAMILY_FILE).is_file():
+        raise InputError(
+            f"{folder} holds no {FAMILY_FILE}. Give the --out folder of `vpinn family`."
+        )
+    with single_threaded_blas():
+        result, (bases, notes) = read_together(folder, "family.json", FAMILY_FILE, load_bases)
+        family = Family(Evaluators(bases.norm)(bases), result or notes["result"], folder)
+    if "stop_reason" not in family.result:
+        warn(
+            f"The family in {folder} is unfinished. Its bounds hold, but may be far above the "
+            "tolerance. Continue it with `vpinn family --resume`."
+        )
+    return family
+
+
+def read_members(path: Path, family: Family) -> dict[str, Array]:
+    """Return the parameters' columns of a CSV file. Any other column is left out."""
+    columns, others = read_columns(path, family.ranges.names, spelled=spelled)
+    constants = family.setting.parametric.config.problem.parameters or ()
+    for heading in others:
+        if spelled(heading) in map(spelled, constants):
+            raise InputError(
+                f"{path} has a column {printable(heading)}, but that parameter is a constant of "
+                "this family. Remove the column, or build a family in which it has a range."
+            )
+    return columns
+
+
+def read_measurements(path: Path, family: Family) -> tuple[Array, Array, Array | None]:
+    """Return the points (n, d) of a CSV file, its values, and any standard deviations."""
+    axes = "xyz"[: family.setting.mesh.dim]
+    columns, others = read_columns(path, [*axes, "u"], ["std"])
+    if "std" not in columns and (alike := [own for own in others if _is_about_noise(own)]):
+        warn(
+            f"{path}: the column {printable(alike[0])} is not used. Call it std if it is the noise."
+        )
+    return np.column_stack([columns[axis] for axis in axes]), columns["u"], columns.get("std")
+
+
+def _is_about_noise(heading: str) -> bool:
+    return any(word in heading.lower() for word in ("std", "sigma", "err", "noise", "uncert"))

@@ -1,0 +1,128 @@
+"""Finding a table's numbers in a CSV file: named columns, or a matrix with no header."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError, unknown
+from vpinn_lightning.io.spreadsheets import (
+    MAX_TITLE_LINES,
+    Row,
+    axis_of,
+    is_comment,
+    is_finite,
+    is_numeric,
+    split_rows,
+    to_floats,
+)
+
+
+class Columns(NamedTuple):
+    """The numbers (rows, columns) of a file, with the line that each row is on."""
+
+    numbers: Array
+    lines: Indices
+    axes: str
+    """The coordinates that the first columns hold, before the value's. A matrix has none."""
+
+
+def read_columns(text: str, path: Path, name: str, column: str | None) -> Columns:
+    """Return the numbers in the text of a file, or raise `InputError`.
+
+    The values are in the `column` that is asked for, or the only one that is no coordinate, or the
+    one with the field's `name`.
+    """
+    rows, delimiter = split_rows(text, path, has_one_column=False)
+    top = rows[: MAX_TITLE_LINES + 1]
+    first = next((i for i, (_, fields) in enumerate(top) if _is_data(fields)), len(top))
+    headers = [row for row in rows[:first] if any(map(axis_of, row[1]))]
+    headers = [row for row in headers if not is_comment(row[1])] or headers
+    data = [row for row in rows[first:] if not is_comment(row[1])]
+    if not data:
+        raise InputError(f"{path} holds no numbers. Give the columns x, y, z and a value.")
+    if headers:
+        line, header = headers[-1]
+        data = [row for row in data if row[1] != header]
+        header = header[1:] if header[0] == "#" else header
+        axes, chosen = _choose(
+            _without_remarks(header, data, column), f"{path}, line {line}", name, column
+        )
+        width = len(header)
+    else:
+        axes, width = "", len(data[0][1])
+        chosen = list(range(width))
+        _refuse_other_header(rows[:first], width, path, column)
+    for line, fields in data:
+        if not max(chosen) < len(fields) <= width:
+            raise InputError(
+                f"{path}, line {line}: {len(fields)} value(s), where {width} are expected. Fill "
+                "every cell, and with decimal commas use semicolons."
+            )
+        if bad := [fields[place] for place in chosen if not is_finite(fields[place])]:
+            raise InputError(
+                f"{path}, line {line}: {bad[0][:40]!r} is not a finite number. Give a value, "
+                "written as 1234.5" + (", or remove the row." if headers else ".")
+            )
+    numbers = to_floats([fields[place] for _, fields in data for place in chosen], delimiter, path)
+    return Columns(numbers.reshape(len(data), -1), np.array([line for line, _ in data]), axes)
+
+
+def _is_data(fields: list[str]) -> bool:
+    """Return whether a row is meant as data. A faulty one must be reported, and not skipped."""
+    numeric = [is_numeric(field) for field in fields]
+    is_meant = numeric[0] or 2 * sum(numeric) >= len(fields) > 2
+    return is_meant and not is_comment(fields) and not any(map(axis_of, fields))
+
+
+def _without_remarks(header: list[str], data: list[Row], column: str | None) -> list[str]:
+    """Return the header with no heading over a column of mere text, if the values have another."""
+
+    def is_text(place: int) -> bool:
+        cells = [fields[place] for _, fields in data if place < len(fields)]
+        return any(cells) and not any(cell[:1].isdigit() or is_numeric(cell) for cell in cells)
+
+    others = [place for place, heading in enumerate(header) if heading and not axis_of(heading)]
+    remarks = list(filter(is_text, others)) if len(others) > 1 and column is None else []
+    return [
+        "" if place in remarks and remarks != others else own for place, own in enumerate(header)
+    ]
+
+
+def _choose(header: list[str], where: str, name: str, column: str | None) -> tuple[str, list[int]]:
+    """Return the coordinates that a header names, and their columns followed by the value's."""
+    found = [axis_of(heading) for heading in header]
+    axes = "".join(sorted(axis for axis in found if axis))
+    if len(set(axes)) < len(axes):
+        raise InputError(f"{where}: the header names a coordinate twice. Keep one column of each.")
+    others = {
+        place: header[place] for place, axis in enumerate(found) if header[place] and not axis
+    }
+    if not others:
+        raise InputError(f"{where}: the header has coordinates only. Add a column of values.")
+    places = list(others) if column is None and len(others) == 1 else []
+    for wanted in (name, "value") if column is None else (column,):
+        places = places or [place for place, own in others.items() if _is_named(own, wanted)]
+    if len(places) != 1 and column is not None:
+        raise InputError(f"{where}: " + unknown("column", column, others.values()))
+    if len(places) != 1:
+        listed = ", ".join(heading[:20] for heading in list(others.values())[:MAX_TITLE_LINES])
+        raise InputError(f"{where}: any of {listed} could hold the values. Choose with `column`.")
+    return axes, [*map(found.index, axes), *places]
+
+
+def _is_named(heading: str, name: str) -> bool:
+    """Return whether a heading is a name in any letter case, alone or with a unit in brackets."""
+    bare = heading.replace("[", "(").split("(")[0]
+    return name.strip().lower() in (heading.lower(), bare.strip().lower())
+
+
+def _refuse_other_header(titles: list[Row], width: int, path: Path, column: str | None) -> None:
+    """Refuse a header that names no coordinate, or its columns would be taken for a matrix."""
+    headers = [line for line, fields in titles if len(fields) == width > 1]
+    if headers or column is not None:
+        raise InputError(
+            f"{path}{f', line {headers[-1]}' if headers else ''}: no column is named x, y or z. "
+            "Name the coordinates so, or leave out the header and any labels for a matrix."
+        )

@@ -1,0 +1,117 @@
+"""The map r -> L^-1 r, where K = L L^T, which turns the dual norm r^T K^-1 r into a sum of squares.
+
+Gauss-Newton applies it to every column of a Jacobian, and sparse triangular solves are slow at
+that. In the order of nested dissection (George, 1973), L consists of a few dense blocks for each
+part of the mesh and for each separator between two parts. The multifrontal method (Duff and Reid,
+1983) computes those blocks, and the solve is a short chain of matrix products.
+"""
+
+from collections import defaultdict
+from math import ceil, log2
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.threads import by_columns_
+
+
+def dissection_blocks(centroids: Array, dofs: Indices, size: int) -> Indices:
+    """Return a number for each of `size` unknowns, by which they are sorted into blocks.
+
+    The cells have these `centroids` and unknowns `dofs`, and are halved again and again. An unknown
+    belongs to the smallest part that has all of its cells, and comes after those of that part's two
+    halves. One that belongs to no cell comes last.
+    """
+    depth = max(ceil(log2(size / RESOURCES.whitening_block)), 0)
+    leaves = _halved(centroids, depth)[:, None]
+    first, last = np.full(size, 2**depth - 1), np.zeros(size, dtype=np.int64)
+    np.minimum.at(first, dofs, leaves)
+    np.maximum.at(last, dofs, leaves)
+    heights = np.frexp(first ^ last)[1]  # the number of halvings that the two leaves differ by
+    return (last | (2**heights - 1)) * (depth + 1) + heights
+
+
+def _halved(points: Array, times: int) -> Indices:
+    """Return each point's part, after every part has been cut across its longest side so often."""
+    parts, everyone = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+    for level in range(times):
+        low, high = np.full((2, 2**level, points.shape[1]), [[[np.inf]], [[-np.inf]]])
+        np.minimum.at(low, parts, points)
+        np.maximum.at(high, parts, points)
+        order = np.lexsort((points[everyone, (high - low).argmax(axis=1)[parts]], parts))
+        counts = np.bincount(parts)
+        middles = np.cumsum(counts) - counts // 2
+        parts[order] = 2 * parts[order] + (everyone >= middles[parts[order]])
+    return parts
+
+
+class _Supernode(NamedTuple):
+    """Some consecutive columns of L."""
+
+    rows: slice
+    inverse: Tensor
+    """The inverse of their diagonal block."""
+    later_rows: Tensor
+    """The rows below that block in which they are not zero."""
+    below: Tensor
+    """Their entries in those rows."""
+
+
+class DualNorm:
+    """Applies L^-1 for a positive definite matrix, whose rows have these sorted block numbers.
+
+    Any blocks give the right result, and those of `dissection_blocks` give it quickly.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, numbers: Indices, device: torch.device) -> None:
+        edges = np.append(np.unique(numbers, return_index=True)[1], len(numbers))
+        updates: dict[int, list[tuple[Indices, Array]]] = defaultdict(list)
+        self.blocks: list[_Supernode] = []
+        for start, end in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+            rows, front = _front(matrix, start, end, updates.pop(start, []))
+            size, later = end - start, rows[end - start :]
+            factor = torch.linalg.cholesky(torch.from_numpy(front[:size, :size]))
+            identity = torch.eye(size, dtype=torch.float64)
+            inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+            below = (inverse @ torch.from_numpy(front[:size, size:])).T
+            if len(later):
+                parent = edges[np.searchsorted(edges, later[0], side="right") - 1]
+                updates[parent].append((later, front[size:, size:] - (below @ below.T).numpy()))
+            parts = (own.to(device) for own in (inverse, torch.from_numpy(later), below))
+            self.blocks.append(_Supernode(slice(start, end), *parts))
+
+    def apply_(self, columns: Tensor) -> Tensor:
+        """Multiply the leading rows of a vector or a matrix by L^-1 in place, and return it."""
+        return by_columns_(self._apply_, columns) if columns.ndim > 1 else self._apply_(columns)
+
+    def _apply_(self, columns: Tensor) -> Tensor:
+        for rows, inverse, later_rows, below in self.blocks:
+            columns[rows] = solved = inverse @ columns[rows]
+            columns.index_add_(0, later_rows, below @ solved, alpha=-1)
+        return columns
+
+
+def _front(
+    matrix: sparse.csr_array, start: int, end: int, updates: list[tuple[Indices, Array]]
+) -> tuple[Indices, Array]:
+    """Return the rows that a block touches, and on them its part of what is left to factorise.
+
+    That is its own rows of the matrix, plus the `updates` that earlier blocks have left for it.
+    """
+    entries = slice(matrix.indptr[start], matrix.indptr[end])
+    own = np.arange(end - start).repeat(np.diff(matrix.indptr[start : end + 1]))
+    columns, values = matrix.indices[entries], matrix.data[entries]
+    is_left = columns >= start
+    touched = [np.arange(start, end), columns[is_left], *(rows for rows, _ in updates)]
+    rows = np.unique(np.concatenate(touched))
+    front = np.zeros((len(rows), len(rows)))
+    front[own[is_left], np.searchsorted(rows, columns[is_left])] = values[is_left]
+    for others, update in updates:
+        places = np.searchsorted(rows, others)
+        front[np.ix_(places, places)] += update
+    return rows, front

@@ -1,0 +1,1 @@
+"""The model, which is a network with components beside it, and the trial spaces made of it."""

@@ -1,0 +1,1 @@
+"""The functions beside the network, in whose coefficients the model is linear."""

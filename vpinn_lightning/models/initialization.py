@@ -1,0 +1,97 @@
+"""A model's first state: its scaling, its random weights and its waves."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.models.components.waves import Waves
+from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.models.trial_spaces import TrialSpace
+from vpinn_lightning.policies import MODEL
+
+
+def new_model(trial: TrialSpace, seed: int, network: nn.Module | None = None) -> Model:
+    """Return a model that is scaled to the mesh and the data, and has no waves yet.
+
+    Unless a `network` is given, it has the config's perceptron, initialised from the seed.
+    """
+    mesh, heads, config = trial.discretization.mesh, trial.constraints.head_count, trial.config
+    own = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
+    model = Model(own if network is None else network, mesh.dim, heads, len(trial.singular))
+    set_scaling(trial, model)
+    if network is None:
+        own.initialize(draw_anchors(trial, model, seed), torch.Generator().manual_seed(seed))
+    return model
+
+
+def set_scaling(trial: TrialSpace, model: Model) -> None:
+    """Scale a model's inputs to the mesh's bounding box, and its outputs to the solution."""
+    low, high = trial.discretization.mesh.bounds
+    values = (low + high) / 2, (high - low) / 2, *_output_ranges(trial)
+    model.center, model.radius, model.offset, model.scale = (
+        torch.tensor(value, device=model.center.device) for value in values
+    )
+
+
+def new_waves(
+    trial: TrialSpace, model: Model, most: int, axes: Array | None = None
+) -> Waves | None:
+    """Return up to `most` waves in the model's coordinates: all that the test functions resolve."""
+    if not most:
+        return None
+    mesh = trial.discretization.mesh
+    corners = model.scaled(mesh.points[mesh.cells])
+    heads, degree = trial.constraints.heads, trial.discretization.degree
+    waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most, axes)
+    return None if waves is None else waves.to(model.center.device)
+
+
+def draw_anchors(
+    trial: TrialSpace, model: Model, seed: int, density: Array | None = None
+) -> Tensor:
+    """Return scaled random points at which neurons can bend.
+
+    Their cells are drawn in proportion to `density`, or by default all with the same chance.
+    """
+    mesh, random = trial.discretization.mesh, np.random.default_rng(seed)
+    chances = None if density is None else density / density.sum()
+    cells = random.choice(len(mesh), MODEL.anchors, p=chances)
+    barycentric = random.dirichlet(np.ones(mesh.dim + 1), size=(MODEL.anchors, 1))
+    return torch.tensor(model.scaled(mesh.place(mesh.cells[cells], barycentric)[:, 0]))
+
+
+def count_outputs(network: nn.Module, dim: int) -> int:
+    """Convert a user's network to float64, and return how many outputs it has."""
+    device = next((weights.device for weights in network.parameters()), torch.device("cpu"))
+    points = torch.zeros(5, dim, dtype=torch.float64, device=device)
+    try:
+        shape = network.double()(points).shape
+    except RuntimeError as error:
+        raise InputError(
+            f"The network must accept points (n, {dim}), but failed: {error}"
+        ) from error
+    if len(shape) not in (1, 2) or shape[0] != len(points):
+        raise InputError(
+            f"The network must map (n, {dim}) to (n,) or (n, heads), not to {tuple(shape)}."
+        )
+    return shape[1] if len(shape) == 2 else 1
+
+
+def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:
+    """Return each head's middle and half range, as low-order finite elements predict them.
+
+    This makes training independent of units.
+    """
+    constraints, rough = trial.constraints, trial.rough_solution
+    space, values = rough.space, rough.coefficients
+    heads = range(constraints.head_count)
+    pieces = [values[space.dofs[constraints.heads == head]] for head in heads]
+    middle = np.array([(piece.max() + piece.min()) / 2 for piece in pieces])
+    radius = np.array([np.ptp(piece) / 2 for piece in pieces])
+    widest = max(np.ptp(values) / 2, MODEL.least_solution_scale * np.abs(values).max()) or 1.0
+    if trial.envelope is not None:
+        return 0 * middle, np.full(len(heads), widest)
+    return middle, radius.clip(MODEL.least_head_scale * widest)

@@ -1,0 +1,160 @@
+"""The three trial spaces, as maps from a model w to a function on the test mesh.
+
+blended        w + singular functions + z, where the lift z makes it meet its constraints
+distance       Phi w + lift, and z as well if that misses the data or has several heads
+interpolated   the Lagrange interpolant of Phi w + lift on the coarse mesh
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.config.schema import ModelConfig
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.fields import Field, OnFinerMesh
+from vpinn_lightning.fem.galerkin import galerkin_solution
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.models.components.singular_functions import SingularFunctions
+from vpinn_lightning.models.constraints import Constraints, number_heads
+from vpinn_lightning.models.envelope import Envelope
+from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.lift import Blending
+from vpinn_lightning.models.model import Core, Model
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.policies import MODEL, NONLINEAR
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What a model's outputs and amplitudes stand for, which must outlast a refinement."""
+
+    heads: Indices
+    """The output that serves each cell."""
+    singular: SingularFunctions
+
+    @classmethod
+    def of(cls, tests: Discretization, config: ModelConfig, outputs: int | None = None) -> "Layout":
+        """Return a head for each piece of a material, and the singular functions.
+
+        A user's network has its own number of `outputs`, which may be one for all materials. It
+        gets the functions of the boundary's corners, and not those of the junctions.
+        """
+        is_enriched = config.trial == "blended" and bool(config.singular_functions)
+        has_junctions = is_enriched and config.singular_functions is True and outputs is None
+        # Heads are numbered on the coarse mesh, so that they are the same on all its refinements.
+        heads = number_heads(tests.coarse, split_at_slits=has_junctions)[tests.parents]
+        if outputs == 1:
+            heads = np.zeros_like(heads)
+        if not is_enriched:
+            return cls(heads, SingularFunctions.none())
+        return cls(heads, SingularFunctions.of(tests.problem, heads if has_junctions else None))
+
+    def refined(self, parents: Indices) -> "Layout":
+        """Return the same layout on a finer mesh, whose cells have these parents."""
+        return replace(self, heads=self.heads[parents])
+
+
+class TrialSpace:
+    """The functions that a config's model can stand for on one discretisation."""
+
+    def __init__(
+        self, discretization: Discretization, config: ModelConfig, layout: Layout | None = None
+    ) -> None:
+        self.discretization, self.config = discretization, config
+        problem = discretization.problem
+        self.layout = layout or Layout.of(discretization, config)
+        self.constraints = Constraints.of(problem, self.layout.heads)
+        self.singular = self.layout.singular
+        self.envelope = None
+        if config.trial != "blended" and len(problem.dirichlet_facets):
+            self.envelope = Envelope.of(self.constraints, config)
+        self.interpolation = Interpolation(self) if config.trial == "interpolated" else None
+        conforms = self.constraints.head_count == 1 and (
+            self.envelope.meets(self.constraints) if self.envelope else not self.constraints.data
+        )
+        self.carried = CarriedPart.of(problem)
+        conforms = conforms and not (self.carried or problem.mesh.seams or problem.is_floating)
+        self.is_blended = self.interpolation is None and not conforms
+        """Whether the function needs the lift z."""
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Pickle only its arguments, since sparse factorisations and closures cannot be."""
+        return TrialSpace, (self.discretization, self.config, self.layout)
+
+    @cached_property
+    def blending(self) -> Blending:
+        """The maker of the lift z."""
+        return Blending(self.constraints, self.discretization.form)
+
+    @cached_property
+    def rough_solution(self) -> Polynomial:
+        """The finite-element solution of the least degree that shows the solution's range."""
+        tests, constraints = self.discretization, self.constraints
+        least = min(2 if tests.problem.nonlinear else 1, tests.degree)
+        for degree in range(least, tests.degree + 1):
+            space = LagrangeSpace(constraints.mesh, degree)
+            if space.off_facets(constraints.dirichlet_facets).sum() >= MODEL.scaling_unknowns:
+                break
+        _, data = constraints.dirichlet_nodes(space)
+        return Polynomial(space, galerkin_solution(tests.form, space, data))
+
+    def trained_part(self, model: Model) -> Field:
+        """Return the function that the loss sees, which lacks the lift."""
+        core = self.core(model)
+        return core if self.interpolation is None else self.interpolation(core)
+
+    def is_near_rough_solution(self, model: Model) -> bool:
+        """Return whether a model is close enough to a solution for Newton's method to go on."""
+        mesh, rough = self.discretization.mesh, self.rough_solution
+        at = mesh.centroids[:, None], np.arange(len(mesh))
+        gaps = (self.trained_part(model)(*at).value - rough(*at).value)[:, 0]
+        distance = np.sqrt(np.average(gaps**2, weights=mesh.measures))
+        return bool(distance <= NONLINEAR.trust_radius * np.ptp(rough.coefficients))
+
+    def core(self, model: Model) -> Core:
+        """Return the model as a field, before it is lifted or interpolated."""
+        return Core(model, self.constraints.heads, self.envelope, self.singular, self.carried)
+
+    def solution(self, model: Model) -> Solution:
+        """Return the function that the model stands for, valid until its weights next change."""
+        model.check_float64()
+        core = self.core(model)
+        if self.interpolation is not None:
+            interpolant = self.discretization.form.normalized(self.interpolation(core))
+            return Solution(self.constraints, self.config, polynomial=interpolant)
+        lift = self.blending(core) if self.is_blended else None
+        return Solution(self.constraints, self.config, core, lift)
+
+
+class Interpolation:
+    """The paper's I_H (its Remark 2): interpolation of degree q + 2 - p on the coarse mesh.
+
+    A node takes its Dirichlet data if it has any, and else the value of its highest head.
+    """
+
+    def __init__(self, trial: TrialSpace) -> None:
+        discretization = trial.discretization
+        degree = discretization.precision + 2 - discretization.degree
+        self.space = LagrangeSpace(discretization.coarse.mesh, degree)
+        self.fine_space = LagrangeSpace(discretization.mesh, degree)
+        self.parents = discretization.parents
+        first_children = np.unique(self.parents, return_index=True)[1]
+        constraints = Constraints.of(discretization.coarse, trial.constraints.heads[first_children])
+        self.is_dirichlet, self.data = constraints.dirichlet_nodes(self.space)
+        sources = constraints.sources(self.space)
+        self.owners: Indices = constraints.owners(self.space)[sources]
+        self.points: Array = self.space.points[sources]
+        """Where each node's value is taken, which across a seam is at one of its images."""
+
+    def __call__(self, core: Core) -> Polynomial:
+        """Return the interpolant of a model."""
+        cells = np.unique(core.heads, return_index=True)[1][self.owners]
+        return self.of_values(core(self.points[:, None], cells).value[:, 0])
+
+    def of_values(self, values: Array | float) -> Polynomial:
+        """Return the interpolant of values at the nodes, as a polynomial on the test mesh."""
+        coarse = Polynomial(self.space, np.where(self.is_dirichlet, self.data, values))
+        return self.fine_space.interpolate(OnFinerMesh(coarse, self.parents))

@@ -1,0 +1,112 @@
+"""The damped Gauss-Newton optimiser for min |rho|^2, an epoch at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vpinn_lightning.clock import is_time_up
+from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
+from vpinn_lightning.optim.levenberg_marquardt import solve_linear_parameters, take_step
+from vpinn_lightning.optim.objective import Objective
+from vpinn_lightning.policies import NONLINEAR, OPTIMIZER
+
+
+class GaussNewton(EpochOptimizer):
+    """One `step` is an epoch of up to `steps` steps of `levenberg_marquardt.py`.
+
+    `residuals` belong to one model on ever richer test functions, and the last is the loss's. This
+    is nested iteration: each of the others is cheaper, and stands in for the loss for as long as it
+    sees most of the error. With `linear_start`, the first epoch solves for the linear parameters
+    alone. With `precise`, the damping may fall below the rounding of the normal equations.
+
+    The parameter group holds the `damping`, the `level` among the residuals, and a step length
+    `lr`, which is 1 unless a scheduler changes it.
+    """
+
+    def __init__(
+        self,
+        residuals: Sequence[Residual],
+        *,
+        steps: int,
+        precise: bool = False,
+        linear_start: bool = False,
+    ) -> None:
+        super().__init__(residuals[-1].parameters, {"lr": 1.0, "damping": None, "level": 0})
+        self.steps, self.precise, self.linear_start = steps, precise, linear_start
+        self.use(residuals)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a state, which may be from other test functions, or have no `lr`."""
+        super().load_state_dict(state_dict)
+        self.param_groups[0].setdefault("lr", self.defaults["lr"])
+        self.use(self.residuals)
+
+    def use(self, residuals: Sequence[Residual]) -> None:
+        """Take these residuals, and keep the level among them."""
+        super().use(residuals)
+        group = self.param_groups[0]
+        group["level"] = min(group["level"], len(residuals) - 1)
+
+    def restart(self) -> None:
+        """Forget the damping, which was in the units of the old loss."""
+        self.param_groups[0]["damping"] = None
+
+    @torch.no_grad()
+    def run_epoch(self) -> Tensor:
+        """Take an epoch's steps, and return the loss, even if they were on a coarse level."""
+        objective = self._take_steps()
+        if objective.residual is self.residuals[-1]:
+            return objective.settle()
+        return self.residuals[-1]().square().sum()
+
+    @property
+    def _is_coarse(self) -> bool:
+        return self.param_groups[0]["level"] < len(self.residuals) - 1
+
+    def _take_steps(self) -> Objective:
+        """Take an epoch's steps, and return the objective on which they ended."""
+        group = self.param_groups[0]
+        objective = first = self.objective(group["level"])
+        rho = objective.initial
+        if not 0 < rho.norm() < torch.inf:
+            return objective
+        if group["damping"] is None:
+            group["damping"] = damping = OPTIMIZER.first_damping * float(rho @ rho)
+            rho = solve_linear_parameters(objective, damping)
+            if self.linear_start:
+                return self._repeat_linear_solves(objective, damping)
+
+        for number in range(self.steps):
+            if number and is_time_up():
+                break
+            step = take_step(
+                objective, rho, group["damping"], length=group["lr"], precise=self.precise
+            )
+            if step is not None:
+                rho, group["damping"] = step
+            if self._is_coarse:
+                finer = self.objective(group["level"] + 1)
+                if step is None or finer.initial.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
+                    objective, rho = finer, finer.initial
+                    group["level"] += 1
+            elif step is None:
+                break
+
+        is_slow = rho.norm() > OPTIMIZER.coarse_progress * first.initial.norm()
+        if self._is_coarse and objective is first and is_slow:
+            group["level"] += 1
+        return objective
+
+    def _repeat_linear_solves(self, objective: Objective, damping: float) -> Objective:
+        """Go on with Newton's method in the linear parameters, while linearising limits them."""
+        ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
+        for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
+            before, loss = loss, objective.settle()
+            if not ratio * objective.predicted_loss < loss < before / ratio or is_time_up():
+                break
+            objective = self.objective(self.param_groups[0]["level"])
+            solve_linear_parameters(objective, damping)
+        return objective

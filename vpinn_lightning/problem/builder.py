@@ -1,0 +1,268 @@
+"""From the config's `problem` section to a checked `Problem`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from math import factorial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from vpinn_lightning.arrays import Indices
+from vpinn_lightning.config.schema import (
+    DIMENSIONS,
+    Data,
+    OutputConfig,
+    ProblemConfig,
+    Shape,
+)
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.callables import TorchCallable, evaluate_callable
+from vpinn_lightning.expressions.functions import Function
+from vpinn_lightning.expressions.names import Names
+from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.mesh import shapes
+from vpinn_lightning.mesh.blocks import MAX_CELLS
+from vpinn_lightning.mesh.slits import opened
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import MODEL
+from vpinn_lightning.problem.checks import checked
+from vpinn_lightning.problem.conditions.boundary import FacetEntries
+from vpinn_lightning.problem.conditions.periodic import with_seams
+from vpinn_lightning.problem.declared_fields import DeclaredTables, check_fields, read_files
+from vpinn_lightning.problem.geometry import Geometry, checked_distortions
+from vpinn_lightning.problem.laws.nonlinear.linear_part import with_nonlinearities_separated
+from vpinn_lightning.problem.laws.tensors import read_diffusion
+from vpinn_lightning.problem.materials import DirichletCondition, Material, RobinCondition
+from vpinn_lightning.problem.output_places import OutputPlaces
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.revolution import in_coordinates
+from vpinn_lightning.problem.selection import check_rest, first_matches, follow_selectors
+from vpinn_lightning.problem.singularities.corners import find_corners
+from vpinn_lightning.problem.singularities.junctions import find_junctions
+from vpinn_lightning.problem.singularities.singular_points import (
+    with_jumps_at_vertices,
+    with_point_sources,
+)
+
+
+class Inputs(NamedTuple):
+    """What a config's files hold: the user's mesh, and the text of each field's CSV file."""
+
+    mesh: Mesh
+    files: Mapping[str, str]
+
+    @classmethod
+    def read(cls, config: ProblemConfig) -> "Inputs":
+        """Read the files, or make the mesh of a built-in shape."""
+        return cls(build_mesh(config.mesh), read_files(config))
+
+
+class ProblemData(NamedTuple):
+    """A problem's expressions, in the order in which its cells and its facets refer to them."""
+
+    materials: tuple[Material, ...]
+    conditions: tuple[DirichletCondition | RobinCondition, ...]
+    facet_conditions: Indices
+    outputs: tuple[Output, ...]
+
+
+def build_problem(
+    config: ProblemConfig,
+    outputs: Mapping[str, OutputConfig] | None = None,
+    inputs: Inputs | None = None,
+) -> Problem:
+    """Read the mesh, cut it to follow the selectors, give it the data, and check the result.
+
+    If the config's files have been read already, they may be passed as `inputs`.
+    """
+    return ProblemBuilder(config, outputs, inputs).problem()
+
+
+class ProblemBuilder:
+    """A config's mesh, cut to follow its selectors and its tables, and ready for its data."""
+
+    def __init__(
+        self,
+        config: ProblemConfig,
+        outputs: Mapping[str, OutputConfig] | None,
+        inputs: Inputs | None,
+    ) -> None:
+        names, inputs = Names.of(config), inputs or Inputs.read(config)
+        given, moves = in_coordinates(config, inputs.mesh)
+        tables = DeclaredTables(config, outputs, given, inputs.files)
+        followed = tables.followed()
+        self._places = OutputPlaces(outputs or {}, followed.mesh, names)
+        self._cut = follow_selectors(config, followed.mesh, self._places.sections, followed.kept)
+        in_cells, on_boundary, *_ = self._cut.sections
+        self._distortions = checked_distortions(in_cells.mesh, is_cut=in_cells.mesh is not given)
+        mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
+        check_rest(config, in_cells)
+        self._geometry = Geometry(
+            given_cells=followed.given_cells[self._cut.given_cells],
+            is_cut=mesh is not given,
+            of_interfaces=self._cut.closeness[0],
+            of_borders=self._cut.closeness[1],
+            changes=(*moves, *tables.merged_lines(), *self._cut.changes),
+        )
+        if mesh.is_revolved != given.is_revolved:
+            mesh = replace(mesh, is_revolved=given.is_revolved)
+        self._config, self._mesh, self.names = config, mesh, tables.added_to(names, mesh)
+        self._regions, self._cell_materials = np.unique(regions, return_inverse=True)
+        self._entries = FacetEntries.of(config.boundary, on_boundary, mesh)
+
+    def data(self, names: Names) -> ProblemData:
+        """Parse the config's expressions, in which the names stand for what `names` says."""
+        mesh, cut = self._mesh, self._cut
+        materials = tuple(_material(self._config, region, mesh, names) for region in self._regions)
+        return ProblemData(
+            materials,
+            *self._entries.conditions(materials, self._cell_materials, names),
+            self._places.on_cut_mesh(mesh, cut.sections[2:], cut.closeness[2:], names),
+        )
+
+    def problem(self) -> Problem:
+        """Return the checked problem."""
+        none = np.empty(0, dtype=np.int64)
+        problem = Problem(
+            mesh=self._mesh,
+            cell_materials=self._cell_materials,
+            boundary_parts=self._entries.parts(),
+            unmatched_facets=self._entries.unmatched,
+            singular_vertices=none,
+            jump_vertices=none,
+            failed_assumptions=tuple(
+                self._cut.lost_layers if self._config.cut_mesh == "float32" else ()
+            ),
+            geometry=self._geometry,
+            names=self.names,
+            distortions=self._distortions,
+            **self.data(self.names)._asdict(),
+        )
+        return _completed(problem, self._config)
+
+
+def _completed(problem: Problem, config: ProblemConfig) -> Problem:
+    """Check a problem, and give it its seams, its slits and its singular points."""
+    check_fields(problem)
+    _check_fluxes(problem)
+    problem = with_nonlinearities_separated(problem)
+    problem = _with_electrodes_opened(with_seams(problem, config.boundary or ()))
+    if config.cut_mesh is not False:
+        problem = with_jumps_at_vertices(problem)
+    problem = checked(with_point_sources(problem, config.point_sources or ()))
+    exponents = {c.vertex: c.exponent(1) for c in find_corners(problem) if c.is_strong}
+    exponents |= {j.vertex: j.modes[0].exponent for j in find_junctions(problem) if j.is_strong}
+    singular = np.union1d(problem.singular_vertices, np.array(list(exponents), dtype=np.int64))
+    return _with_frames(replace(problem, singular_vertices=singular, singular_exponents=exponents))
+
+
+def _with_frames(problem: Problem) -> Problem:
+    """Return the problem on a mesh that is refined in the metric of mu, if mu is very anisotropic.
+
+    Its layers are as thin as the root of its ratio, and so the cells in them come to be.
+    """
+    mesh = problem.mesh
+    if not problem.has_tensor:
+        return problem
+    diffusion = problem.diffusion(mesh.centroids, np.arange(len(mesh)))
+    if (
+        diffusion.greatest_eigenvalue
+        <= MODEL.greatest_singular_stretch**2 * diffusion.least_eigenvalue
+    ).all():
+        return problem
+    return replace(problem, mesh=replace(mesh, frames=diffusion.isotropic_form(mesh.dim)[0]))
+
+
+def _check_fluxes(problem: Problem) -> None:
+    """Refuse the flux through facets inside the domain that have no condition, and so no side."""
+    is_plain = problem.facet_conditions < 0
+    is_plain[problem.mesh.boundary] = False
+    for output in problem.outputs:
+        if isinstance(output, BoundaryFlux) and is_plain[output.facets].any():
+            raise InputError(
+                f"outputs.{output.name}.flux: its group lies inside the domain and has no "
+                "condition, so nothing enters there. Name a part of the boundary."
+            )
+
+
+def _with_electrodes_opened(problem: Problem) -> Problem:
+    """Return the problem with a slit along its interior Dirichlet facets.
+
+    Their two faces have nothing but the data in common, and the tip is singular as a slit's is.
+    """
+    electrodes = np.setdiff1d(problem.dirichlet_facets, problem.mesh.boundary)
+    for step in opened(problem.mesh, electrodes) if len(electrodes) else ():
+        is_opening, problem = len(step.mesh) == len(problem.mesh), problem.rebuilt(step)
+        outputs = list(problem.outputs)
+        for number, output in enumerate(outputs):
+            if is_opening and isinstance(output, Integral):  # which takes one face, and not both
+                one_face = np.unique(step.parent_facets[output.facets], return_index=True)[1]
+                outputs[number] = replace(output, facets=np.sort(output.facets[one_face]))
+        problem = replace(problem, outputs=tuple(outputs))
+    return problem
+
+
+def build_mesh(source: Path | Shape) -> Mesh:
+    """Return the mesh in a file, or that of a built-in shape."""
+    if isinstance(source, Path):
+        if source.name in DIMENSIONS and not source.exists():
+            raise InputError(f"problem.mesh: for a built-in shape, write {{shape: {source.name}}}.")
+        from vpinn_lightning.mesh.reading import read_mesh  # meshio is slow to import
+
+        return read_mesh(source)
+    dim = DIMENSIONS[source.shape]
+    count = source.cells**dim * factorial(dim) * (3 if source.shape == "lshape" else 1)
+    if count > MAX_CELLS:
+        raise InputError(
+            f"problem.mesh.cells: {source.cells} a side makes {count:,} cells, past the limit of "
+            f"{MAX_CELLS:,} that keeps a job in memory. Use fewer."
+        )
+    if source.shape == "lshape":
+        return shapes.lshape(source.cells)
+    return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
+
+
+def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> Material:
+    """Return a region's material, which falls back on the problem's keys. Region -1 is the rest."""
+    dim = mesh.dim
+    layers: list[tuple[str, Data]] = [("problem", config)]
+    if region >= 0:
+        layers.insert(0, (f"problem.regions[{region}]", config.regions[region]))
+
+    def lookup(name: str, default: Any) -> tuple[Any, str]:
+        given = ((getattr(data, name), f"{prefix}.{name}") for prefix, data in layers)
+        return next((pair for pair in given if pair[0] is not None), (default, f"problem.{name}"))
+
+    def scalar(name: str, default: float | None) -> Any:
+        value, key = lookup(name, default)
+        own = names.without_fields() if name == "exact" else names.with_solution()
+        return None if value is None else parse_function(value, dim, key, own)
+
+    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_solution())
+    sigma, u = scalar("reaction", 0), scalar("exact", None)
+    beta = _vector(*lookup("advection", (0,)), dim, names)
+    material = Material(mu, beta, sigma, scalar("source", 0), u, tensor, mesh.is_revolved)
+    if u is not None and lookup("source", None)[0] is None:
+        return replace(material, source=material.derived_source())
+    return material
+
+
+def _vector(given: Sequence[Any], key: str, dim: int, names: Names) -> tuple[Function, ...]:
+    """Return d components, from d formulas, a single zero, or one callable that gives them all."""
+    if len(given) == 1 and given[0] in (0, "0"):
+        given = [0] * dim
+    elif len(given) == 1 and callable(whole := given[0]) and dim > 1:
+        given = [partial(_component, whole, key, axis) for axis in range(dim)]
+    if len(given) != dim:
+        raise InputError(
+            f"{key} has length {len(given)}, but the mesh is {dim}D. Give {dim} component(s)."
+        )
+    return tuple(parse_function(component, dim, key, names) for component in given)
+
+
+def _component(vector: TorchCallable, key: str, axis: int, points: Tensor) -> Tensor:
+    return evaluate_callable(vector, points, key, points.shape[1])[:, axis]

@@ -1,0 +1,1 @@
+"""The boundary conditions, and periodic pairs of sides."""

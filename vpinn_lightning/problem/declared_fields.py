@@ -1,0 +1,155 @@
+"""From a config's `fields` to the tables that its expressions use, on a mesh that follows them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import is_dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from vpinn_lightning.arrays import Indices
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.errors import InputError, printable, warn
+from vpinn_lightning.expressions.functions import Function, describe_point
+from vpinn_lightning.expressions.names import Names, spelled, words_in
+from vpinn_lightning.expressions.tables.fields import TableField, fields_in
+from vpinn_lightning.expressions.tables.grids import GridTable
+from vpinn_lightning.expressions.tables.reader import table_of_array, table_of_text
+from vpinn_lightning.expressions.tables.table import Table
+from vpinn_lightning.io.files import read_text
+from vpinn_lightning.io.spreadsheets import MAX_BYTES
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import TABLES
+from vpinn_lightning.problem.cutting.table_pieces import FollowedTables, follow_tables
+from vpinn_lightning.problem.outputs import Integral
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.selection import describe_span
+
+
+def read_files(config: ProblemConfig) -> dict[str, str]:
+    """Return the text of each field's CSV file, by the field's spelled name."""
+    files = {}
+    for name, entry in (config.fields or {}).items():
+        if entry.file is not None:
+            with _about_field(name):
+                files[spelled(name)] = read_text(entry.file, max_bytes=MAX_BYTES)
+    return files
+
+
+@contextmanager
+def _about_field(name: str) -> Iterator[None]:
+    """Put a field's key before any refusal in the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(printable(f"problem.fields.{name}: {error}")) from None
+
+
+class DeclaredTables:
+    """The tables of a config, which are read for the user's mesh."""
+
+    def __init__(
+        self,
+        config: ProblemConfig,
+        outputs: Mapping[str, OutputConfig] | None,
+        mesh: Mesh,
+        files: Mapping[str, str],
+    ) -> None:
+        """`files` has the text of each field's file by its spelled name, as `read_files` gives."""
+        self._config, self._mesh, self._files = config, mesh, files
+        self._tables = {name: self._read(name) for name in config.fields or ()}
+        words = words_in([config, outputs]) if config.fields else set()
+        self._used = {name: own for name, own in self._tables.items() if spelled(name) in words}
+
+    def _read(self, name: str) -> Table:
+        entry = (self._config.fields or {})[name]
+        with _about_field(name):
+            if entry.file is None:
+                return table_of_array(entry, self._mesh)
+            return table_of_text(self._files[spelled(name)], name, entry, self._mesh)
+
+    def followed(self) -> FollowedTables:
+        """Return the mesh, cut along the tables that are used unless the config forbids it."""
+        config = self._config
+        tables = [] if config.cut_mesh is False else self._used.values()
+        is_box = not isinstance(config.mesh, Path) and config.mesh.shape != "lshape"
+        return follow_tables(tables, self._mesh, is_box=is_box)
+
+    def merged_lines(self) -> list[str]:
+        """Warn of each grid with two lines that count as one, and return those clauses."""
+        mesh, clauses = self._mesh, []
+        for name, table in self._used.items():
+            for axis, lines in enumerate(table.lines if isinstance(table, GridTable) else ()):
+                low, high = mesh.bounds[:, axis]
+                gaps = np.diff(lines)[(lines[1:] > low) & (lines[:-1] < high)]
+                if gaps.min(initial=np.inf) <= 4 * TABLES.same_coordinate * mesh.extent:
+                    clauses.append(
+                        f"problem.fields.{name} has two lines only {gaps.min():.2g} apart, and "
+                        "what lies between them may be left out. Give so thin a layer a region"
+                    )
+                    warn(f"{clauses[-1]}.")
+        return clauses
+
+    def added_to(self, names: Names, mesh: Mesh) -> Names:
+        """Return the names with the fields on the problem's final mesh."""
+        fields = {spelled(name): TableField(name, own, mesh) for name, own in self._used.items()}
+        layers = (self._config, *self._config.regions) if fields else ()
+        operator = words_in([(data.diffusion, data.advection) for data in layers])
+        return replace(
+            names,
+            fields={**names.fields, **fields},
+            in_operator=frozenset(operator & set(fields)),
+            files=self._files,
+            digests={spelled(name): table.digest() for name, table in self._tables.items()},
+        )
+
+
+def check_fields(problem: Problem) -> None:
+    """Refuse a table that has no data where it is used, and warn of jumps that cross cells."""
+    mesh = problem.mesh
+    if not problem.names.fields:
+        return
+    uses: list[tuple[object, Indices]] = [
+        *(
+            (own, mesh.cells[problem.cell_materials == n])
+            for n, own in enumerate(problem.materials)
+        ),
+        *(
+            (own, mesh.facets[problem.facet_conditions == n])
+            for n, own in enumerate(problem.conditions)
+        ),
+    ]
+    for output in problem.outputs:
+        if isinstance(output, Integral):
+            uses += [(output, mesh.cells[output.cells]), (output, mesh.facets[output.facets])]
+    for owner, simplices in uses:
+        for field in _fields_of(owner):
+            _check_cover(field, mesh, np.unique(simplices))
+    for own in problem.names.fields.values():
+        if own and not own.table.is_continuous and not own.is_followed:
+            warn(
+                f"problem.fields.{own.name} jumps inside cells, as the mesh was not cut along it, "
+                "so the error bound will be loose or absent. Use a coarser table on a grid, or "
+                "give it as a cell array of the mesh."
+            )
+
+
+def _fields_of(data: object) -> list[TableField]:
+    """Return the fields in a function, or in nested records and sequences that hold functions."""
+    if isinstance(data, Function):
+        return fields_in(data.tree)
+    data = list(vars(data).values()) if is_dataclass(data) else data
+    items = data if isinstance(data, list | tuple) else ()
+    return list(dict.fromkeys(field for item in items for field in _fields_of(item)))
+
+
+def _check_cover(field: TableField, mesh: Mesh, vertices: Indices) -> None:
+    points = mesh.points[vertices]
+    outside = points[~field.table.covers(points, TABLES.printed_digits * mesh.extent)]
+    if len(outside):
+        hint = "" if field.table.is_stepped else ", or try `interpolation: nearest`"
+        raise InputError(
+            f"problem.fields.{field.name} does not cover the mesh: it has no data around "
+            f"{describe_point(outside[0])}. {describe_span(mesh)} Check the units, and extend the "
+            f"table{hint}."
+        )

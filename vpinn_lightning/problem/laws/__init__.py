@@ -1,0 +1,1 @@
+"""The law of a problem, which gives its flux and its net source at points."""

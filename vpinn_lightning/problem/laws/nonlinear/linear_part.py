@@ -1,0 +1,208 @@
+"""Splitting data that depend on u into a linear problem and its nonlinear terms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from vpinn_lightning.errors import warn
+from vpinn_lightning.expressions.enclosures import with_constant_exponent
+from vpinn_lightning.expressions.functions import BRACKET, SOLUTION, Function, derivative
+from vpinn_lightning.problem.laws.nonlinear.algebra import (
+    are_proportional,
+    factor_in_solution,
+    without_signs,
+)
+from vpinn_lightning.problem.laws.nonlinear.extension import (
+    NOT_POSITIVE,
+    Extender,
+    on_physical_branch,
+)
+from vpinn_lightning.problem.laws.nonlinear.limits import check_dirichlet_data
+from vpinn_lightning.problem.laws.nonlinear.monotonicity import (
+    is_continuous_in_solution,
+    never_rises,
+)
+from vpinn_lightning.problem.laws.nonlinear.reference import Piece, pieces_of, reference_value
+from vpinn_lightning.problem.laws.nonlinear.terms import Nonlinearity, NonlinearTraits, at_value
+from vpinn_lightning.problem.materials import Material, RobinCondition
+from vpinn_lightning.problem.problem import Problem
+
+SEVERAL_LAWS = (
+    "mu is not one function of u times a function of position throughout the domain, so "
+    "Kirchhoff's transform does not make its operator linear"
+)
+ADVECTED = "mu depends on u and there is advection, so the operator is not known to be monotone"
+
+
+class _SetApart(NamedTuple):
+    """A material or a condition with its nonlinearity set apart, and what was found of that."""
+
+    data: Any
+    radiation_key: str | None = None
+    failure: str | None = None
+
+
+def with_nonlinearities_separated(problem: Problem) -> Problem:
+    """Return the problem with no u in its data, and with whatever had it as a `Nonlinearity`.
+
+    Data that are linear in u become a reaction or a Robin coefficient, and the problem stays
+    linear. Each assumption of the bounds that cannot be established gives a warning.
+    """
+    data = [*problem.materials, *problem.conditions]
+    if not any(own.tree.has(SOLUTION) for part in data for own in _functions(part)):
+        return problem
+    pieces = list(pieces_of(problem))
+    present = [piece for piece in pieces if piece is not None]
+    reference = reference_value(problem, present)
+    has_diffusion = any(material.diffusion.tree.has(SOLUTION) for material in problem.materials)
+    found = [
+        _SetApart(own) if piece is None else _with_source(piece, reference, has_diffusion)
+        for own, piece in zip(data, pieces, strict=True)
+    ]
+    count = len(problem.materials)
+    materials, conditions = [own.data for own in found[:count]], [own.data for own in found[count:]]
+    failures, factor = [own.failure for own in found], None
+    if has_diffusion:
+        factor = _kirchhoff_factor(problem.materials, reference)
+        failures.append(
+            SEVERAL_LAWS if factor is None else None if problem.is_symmetric else ADVECTED
+        )
+        materials = [
+            _with_diffusion(material, piece, reference, factor, problem.has_tensor)
+            for material, piece in zip(materials, present, strict=False)
+        ]
+    problem = replace(problem, materials=tuple(materials), conditions=tuple(conditions))
+    if not any(getattr(own, "nonlinearity", None) for own in (*materials, *conditions)):
+        return problem
+
+    radiation = tuple(dict.fromkeys(own.radiation_key for own in found if own.radiation_key))
+    problem = replace(
+        problem,
+        nonlinear=NonlinearTraits(reference, has_diffusion, factor, radiation),
+        failed_assumptions=tuple(dict.fromkeys(filter(None, failures))),
+    )
+    check_dirichlet_data(problem)
+    for failure in problem.failed_assumptions:
+        warn(f"{failure}: there will be no error bound, only an estimate.")
+    return problem
+
+
+def _functions(data: object) -> Sequence[Function]:
+    if isinstance(data, Material):
+        return data.diffusion, data.reaction, data.source
+    return (data.coefficient, data.value) if isinstance(data, RobinCondition) else ()
+
+
+def _with_source(piece: Piece, reference: float, has_diffusion: bool) -> _SetApart:
+    """Set apart the term n(x, u) of a piece's net source.
+
+    Terms that are linear in u join the reaction, unless the rest is not monotone without them.
+    If mu depends on u, a linear reaction is no part of the norm, and so it joins that term.
+    """
+    source, reaction = piece.source, piece.reaction
+    terms = sympy.Add.make_args(without_signs(source.tree))
+    given = sympy.Add(*(term for term in terms if not term.has(SOLUTION)))
+    terms = [term for term in terms if term.has(SOLUTION)]
+    keys, sigma = [source.key] if terms else [], reaction.tree
+    if sigma.has(SOLUTION) or (has_diffusion and sigma != 0):
+        terms.append(-(BRACKET(sigma) if sigma.is_Add else sigma) * SOLUTION)
+        keys, sigma = [*keys, reaction.key], sympy.S.Zero
+
+    def separated(linear: Any) -> _SetApart:
+        new_source = replace(source, tree=given + at_value(linear, 0))
+        new_reaction = replace(reaction, tree=sigma - derivative(linear, SOLUTION))
+        if isinstance(piece.data, Material):
+            data: Material | RobinCondition = replace(
+                piece.data, source=new_source, reaction=new_reaction
+            )
+        else:
+            data = replace(piece.data, value=new_source, coefficient=new_reaction)
+        rest = sympy.Add(*terms) - linear
+        return (
+            _SetApart(data)
+            if rest == 0
+            else _with_term(piece, data, rest, " with ".join(keys), reference)
+        )
+
+    linear = sympy.Add(*(term for term in terms if _is_linear(term) and not has_diffusion))
+    slope = derivative(linear, SOLUTION)
+    if linear == sympy.Add(*terms):
+        return separated(linear)
+    if slope.is_Number and slope < 0 and (found := separated(linear)).failure is None:
+        return found
+    return separated(sympy.S.Zero)
+
+
+def _is_linear(tree: Any) -> bool:
+    return is_continuous_in_solution(tree) and not derivative(tree, SOLUTION).has(SOLUTION)
+
+
+def _with_term(
+    piece: Piece, data: Material | RobinCondition, written: Any, key: str, reference: float
+) -> _SetApart:
+    """Return linear data with a nonlinear term, on its physical branch if that is monotone."""
+    term, is_monotone = _extended(piece, written, key, reference)
+    physical, limits = on_physical_branch(written, key)
+    if limits and not is_monotone:
+        radiation, is_monotone = _extended(piece, physical, key, reference)
+        if is_monotone:
+            radiation = replace(radiation, limits=(*radiation.limits, *limits))
+            return _SetApart(replace(data, nonlinearity=radiation), radiation_key=key)
+    failure = (
+        f"the heat that {key} puts in may rise with u, so the problem is not known to be monotone "
+        "and may have several solutions"
+    )
+    return _SetApart(replace(data, nonlinearity=term), failure=None if is_monotone else failure)
+
+
+def _extended(piece: Piece, written: Any, key: str, reference: float) -> tuple[Nonlinearity, bool]:
+    """Return a net source that is defined for every u, and whether it is shown never to rise."""
+    extend = Extender(key, partial(piece.sample, u=reference))
+    term = Nonlinearity(extend(written), limits=tuple(extend.limits))
+    return term, never_rises(term.source, written, term.limits, piece.corners)
+
+
+def _kirchhoff_factor(materials: Sequence[Material], reference: float) -> Any | None:
+    """Return m(u) with m(u0) = 1, if every entry of every material's mu is a multiple of it."""
+    entries = (own.tree for material in materials for own in material.diffusion_entries)
+    first, *others = factors = [factor_in_solution(tree) for tree in entries if tree != 0]
+    if first is None or any(own is None or not is_continuous_in_solution(own) for own in factors):
+        return None
+    if not all(are_proportional(first, other) for other in others):
+        return None
+    first = first.replace(lambda node: node.is_Pow, with_constant_exponent)
+    return BRACKET(first) / float(Function(at_value(first, reference), 1)(np.zeros(1)))
+
+
+def _with_diffusion(
+    material: Material, piece: Piece, reference: float, factor: Any | None, as_matrix: bool
+) -> Material:
+    """Return a material whose own mu is frozen at the reference value, with mu(x, u) beside it."""
+    if not material.diffusion.tree.has(SOLUTION) and not any(
+        own.tree.has(SOLUTION) for own in material.tensor
+    ):
+        return material
+
+    def frozen(function: Function) -> Function:
+        return replace(function, tree=at_value(function.tree, reference))
+
+    extend = Extender(material.diffusion.key, partial(piece.sample, u=reference))
+    if factor is not None:
+        positive = extend.positive(extend(factor), NOT_POSITIVE)
+        entries = [frozen(own).tree * positive for own in material.diffusion_entries]
+    else:
+        least = extend.positive(extend(material.diffusion.tree), NOT_POSITIVE)
+        entries = [extend(own.tree) for own in material.tensor] or [least]
+    if as_matrix and not material.tensor:
+        entries = list(entries[0] * sympy.eye(material.diffusion.dim))
+    term = material.nonlinearity or Nonlinearity()
+    return replace(
+        material,
+        diffusion=frozen(material.diffusion),
+        tensor=tuple(map(frozen, material.tensor)),
+        nonlinearity=replace(term, diffusion=tuple(entries), limits=(*term.limits, *extend.limits)),
+    )

@@ -1,6 +1,0 @@
-"""Laws that depend on the solution u.
-
-A problem's materials and conditions hold its linear part, and each may have a `Nonlinearity`
-besides. `separating.py` splits the user's data in that way, `extension.py` defines each law for
-every u, `monotonicity.py` establishes what the bounds need, and `law.py` evaluates the whole.
-"""

@@ -1,0 +1,372 @@
+"""A boundary-value problem on a mesh: which material and condition hold where, and their law."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial.distance import pdist
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.functions import describe_point, finite_values
+from vpinn_lightning.expressions.names import NO_NAMES, Names
+from vpinn_lightning.expressions.one_sided_points import seen_from
+from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.mesh.refine import Refinement
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import CHECKS, NONLINEAR
+from vpinn_lightning.problem.geometry import Geometry
+from vpinn_lightning.problem.laws.linear import Curvature, Diffusion, Jet, Law, TensorDiffusion, dot
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.laws.nonlinear.terms import NonlinearTraits
+from vpinn_lightning.problem.materials import (
+    DirichletCondition,
+    DirichletJump,
+    Material,
+    PointSource,
+    RobinCondition,
+)
+from vpinn_lightning.problem.outputs import Output
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A mesh with a material on each cell and a condition on each boundary facet."""
+
+    mesh: Mesh
+    materials: tuple[Material, ...]
+    cell_materials: Indices
+    conditions: tuple[DirichletCondition | RobinCondition, ...]
+    facet_conditions: Indices
+    """Each facet's place in `conditions`, which is -1 if it has none, as on a seam."""
+    boundary_parts: dict[str, Indices]
+    """The facets of each boundary group, and of each config entry that names no group."""
+    unmatched_facets: int
+    """How many facets of the user's mesh no entry took, and so have zero flux."""
+    singular_vertices: Indices
+    """The vertices where the solution or the data are singular, and quadrature must be graded."""
+    jump_vertices: Indices
+    """The vertices where the Dirichlet data jump."""
+    failed_assumptions: tuple[str, ...]
+    """The assumptions of the error bounds that do not hold, each as a clause for a message."""
+    geometry: Geometry
+    singular_exponents: Mapping[int, float] = field(default_factory=dict)
+    """At a singular vertex where the solution is known to go as r^l, that exponent l."""
+    outputs: tuple[Output, ...] = ()
+    """The numbers that are wanted of the solution."""
+    point_sources: tuple[PointSource, ...] = ()
+    carried_jumps: tuple[DirichletJump, ...] = ()
+    """The jumps in the Dirichlet data whose part of the solution is known in closed form."""
+    is_floating: bool = False
+    """Whether only fluxes are given, so that the solution is the one with mean zero."""
+    names: Names = NO_NAMES
+    """The parameters and the fields that its expressions may use."""
+    nonlinear: NonlinearTraits | None = None
+    """What is known of its nonlinear terms, if it has any."""
+    distortions: Array | None = None
+    """By what fraction of itself the rounding of the geometry may have stretched each cell."""
+
+    @property
+    def has_exact(self) -> bool:
+        """Whether every material has an exact solution."""
+        return all(material.exact is not None for material in self.materials)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether there is no advection, so that a(u, v) = a(v, u)."""
+        return all(beta.tree == 0 for material in self.materials for beta in material.advection)
+
+    @cached_property
+    def dirichlet_facets(self) -> Indices:
+        """The facets that have a Dirichlet condition."""
+        kinds = [isinstance(condition, DirichletCondition) for condition in self.conditions]
+        return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
+
+    @cached_property
+    def free_facets(self) -> Indices:
+        """All the other facets, on which a test function need not vanish."""
+        return np.setdiff1d(np.arange(len(self.mesh.facets)), self.dirichlet_facets)
+
+    @cached_property
+    def natural_facets(self) -> Indices:
+        """The facets that have a Neumann or Robin condition."""
+        return np.setdiff1d(np.flatnonzero(self.facet_conditions >= 0), self.dirichlet_facets)
+
+    @cached_property
+    def sheets(self) -> Indices:
+        """Those of them that lie inside the domain."""
+        return np.setdiff1d(self.natural_facets, self.mesh.boundary)
+
+    @property
+    def has_nonlinear_diffusion(self) -> bool:
+        """Whether mu depends on u in any material."""
+        return self.nonlinear is not None and self.nonlinear.has_diffusion
+
+    @property
+    def has_tensor(self) -> bool:
+        """Whether mu is a tensor in any material."""
+        return any(material.tensor for material in self.materials)
+
+    @property
+    def curvature(self) -> Curvature:
+        """The second derivatives of u that the divergence of its flux needs."""
+        return "hessian" if self.has_tensor else True
+
+    @cached_property
+    def infinite_vertices(self) -> Indices:
+        """The vertices at which the solution has infinite energy. A source on a line has not."""
+        sources = np.array([source.vertex for source in self.point_sources], dtype=np.int64)
+        return np.union1d(
+            self.jump_vertices, sources[self.mesh.is_on_axis[sources] | (self.mesh.dim > 1)]
+        )
+
+    def counts_in_norm(self, points: Array) -> Array | float:
+        """Return 0 within a small ball about each of those, and 1 elsewhere."""
+        centers = self.mesh.points[self.infinite_vertices]
+        if not len(centers):
+            return 1.0
+        return 1.0 * (KDTree(centers).query(points)[0] > CHECKS.jump_ball * self._diameter)
+
+    @cached_property
+    def _diameter(self) -> float:
+        mesh = self.mesh
+        outline = mesh.points[np.unique(mesh.facets[mesh.boundary])]
+        return float(
+            pdist(outline[ConvexHull(outline).vertices] if mesh.dim > 1 else outline).max()
+        )
+
+    @cached_property
+    def interfaces(self) -> Indices:
+        """The facets between two materials, and those on which a table makes mu or beta jump."""
+        differs = self.cell_materials[self.mesh.neighbours] != self.cell_materials[:, None]
+        return np.unique(self.mesh.cell_facets[differs | self.names.jumps(self.mesh)])
+
+    @cached_property
+    def facets_with_terms(self) -> Indices:
+        """The facets that add to the weak form, or to the energy if beta . n can jump on them."""
+        if self.is_symmetric:
+            return self.natural_facets
+        return np.union1d(self.natural_facets, self.interfaces)
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The rounding error of a coordinate, as a fraction of each cell's least height."""
+        mesh = self.mesh
+        return np.finfo(float).eps * np.abs(mesh.bounds).max() / mesh.heights.min(axis=1)
+
+    def has_constant_data_on(self, cell: int) -> bool:
+        """Return whether no datum of a cell, or of a condition on its facets, depends on x."""
+        material, numbers = self.materials[self.cell_materials[cell]], self.facet_conditions
+        data = [
+            *material.diffusion_entries,
+            *material.advection,
+            material.reaction,
+            material.source,
+        ]
+        for number in numbers[self.mesh.cell_facets[cell]]:
+            if number >= 0:
+                data.append((condition := self.conditions[number]).value)
+                data += (
+                    [condition.coefficient, *condition.flux]
+                    if isinstance(condition, RobinCondition)
+                    else []
+                )
+        return material.nonlinearity is None and all(datum.tree.is_Number for datum in data)
+
+    def refined(self, refinement: Refinement) -> Self:
+        """Return the same problem on a finer mesh, whose cells and facets inherit their data."""
+        parents = refinement.parent_facets
+        return replace(
+            self,
+            mesh=refinement.mesh,
+            cell_materials=self.cell_materials[refinement.parent_cells],
+            facet_conditions=np.where(parents >= 0, self.facet_conditions[parents], -1),
+            boundary_parts={
+                name: np.flatnonzero(np.isin(parents, facets))
+                for name, facets in self.boundary_parts.items()
+            },
+            outputs=tuple(output.refined(refinement) for output in self.outputs),
+            distortions=None
+            if self.distortions is None
+            else self.distortions[refinement.parent_cells],
+        )
+
+    def rebuilt(self, refinement: Refinement) -> Self:
+        """Return the problem as if it had been built on a finer mesh."""
+        given_cells = self.geometry.given_cells[refinement.parent_cells]
+        return replace(
+            self.refined(refinement), geometry=replace(self.geometry, given_cells=given_cells)
+        )
+
+    def with_move_named(self, what: str, meant: Array, found: Array) -> Self:
+        """Return the problem with a change named, if points were moved by more than rounding."""
+        gaps = np.abs(found - meant)
+        if (gaps <= CHECKS.roundings * np.spacing(np.abs(self.mesh.bounds).max(axis=0))).all():
+            return self
+        clause = f"{what} was moved by {np.linalg.norm(gaps, axis=-1).max():.2g}, to fit the mesh"
+        return replace(self, geometry=self.geometry.changed(clause))
+
+    def by_material(
+        self, function: Callable[[Material, Array], Array], points: Array, cells: Indices
+    ) -> Array:
+        """Return function(material, points) for points (n, q, d) in cells (n,) of any materials."""
+        numbers = self.cell_materials[cells]
+        return piecewise(function, self.materials, numbers, points, self._inside(cells))
+
+    def _inside(self, cells: Indices) -> Array | None:
+        """Return a point inside each cell, if there are tables that need it to take a limit."""
+        return self.mesh.centroids[cells] if self.names.fields else None
+
+    def sites(self, points: Array, cells: Indices) -> Sites:
+        """Return points (n, q, d) of cells (n,), with the nonlinear terms of their materials."""
+        terms = [material.nonlinearity for material in self.materials]
+        return Sites.of(terms, self.cell_materials[cells], points, self.mesh.centroids[cells])
+
+    def diffusion(
+        self, points: Array, cells: Indices, *, with_gradient: bool = False, u: Jet | None = None
+    ) -> Diffusion:
+        """Return the principal part of the law at points (n, q, d) of cells (n,).
+
+        If mu depends on the solution, it is taken at u, or with none at the reference value.
+        """
+        diffusion: Diffusion
+        if self.has_tensor:
+            diffusion = TensorDiffusion(self.by_material(Material.diffusion_matrix, points, cells))
+        else:
+            diffusion = Diffusion(
+                self.by_material(lambda own, at: own.diffusion(at), points, cells)
+            )
+        slope = (
+            self.by_material(Material.diffusion_divergence, points, cells)
+            if with_gradient
+            else None
+        )
+        if u is not None and self.has_nonlinear_diffusion:
+            sites = self.sites(points, cells)
+            slope = None if slope is None else sites.diffusion_divergence(diffusion, u, slope)
+            diffusion = sites.diffusion(diffusion, u.value)
+        if slope is None:
+            return diffusion
+        if self.mesh.is_revolved:
+            slope += diffusion.matrix(self.mesh.dim)[..., 0, :] / points[..., :1]
+        return replace(diffusion, mu_gradient=slope)
+
+    def law(self, points: Array, cells: Indices) -> Law:
+        """Return the law at points (n, q, d) of cells (n,), or refuse data that are unusable."""
+
+        def sample(material: Material, at: Array) -> Array:
+            scalars = material.diffusion, material.reaction, material.source
+            vectors = *material.advection, *material.advection_divergence
+            return finite_values([*scalars, *vectors], at)
+
+        values = self.by_material(sample, points, cells)
+        mu, sigma, f = np.moveaxis(values[..., :3], -1, 0)
+        beta, divergence_terms = np.split(values[..., 3:], 2, axis=-1)
+        self.check_diffusion(mu, points, cells)
+        diffusion = self.diffusion(points, cells) if self.has_tensor else Diffusion(mu)
+        law = Law.in_cells(diffusion, beta, sigma, f, divergence_terms)
+        if len(rows := np.flatnonzero((law.absorption < 0).any(axis=1))):
+            noise = self.by_material(Material.absorption_rounding, points[rows], cells[rows])
+            law.absorption[rows] *= np.abs(law.absorption[rows]) > CHECKS.roundings * noise
+        if not self.nonlinear:
+            return law
+        slight = NONLINEAR.regularization * diffusion.least_eigenvalue / self.mesh.extent**2
+        return NonlinearLaw(**vars(law), sites=self.sites(points, cells), regularization=slight)
+
+    def facet_law(self, points: Array, cells: Indices, side: int) -> Law:
+        """Return the law at points (n, q, d) on the facets opposite vertex `side` of cells (n,).
+
+        The facets must be among `facets_with_terms`. An interface has an absorption only. Each side
+        of a sheet has half of its condition.
+        """
+        mesh = self.mesh
+        facets, normal = mesh.cell_facets[cells, side], mesh.normals[cells, side, None]
+
+        def sample(condition: DirichletCondition | RobinCondition | None, at: Array) -> Array:
+            if not isinstance(condition, RobinCondition):
+                return np.zeros((*at.shape[:-1], 2 + mesh.dim))
+            return finite_values([condition.coefficient, condition.value, *condition.flux], at)
+
+        numbers, inside = self.facet_conditions[facets], self._inside(cells)
+        values = piecewise(sample, [*self.conditions, None], numbers, points, inside)
+        shares = np.where(mesh.neighbours[cells, side] != cells, 0.5, 1.0)
+        values *= shares[:, None, None]
+        alpha, g = values[..., 0], values[..., 1] + dot(values[..., 2:], normal)
+        law = Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
+        if not self.nonlinear:
+            return law
+        terms = [
+            own.nonlinearity if isinstance(own, RobinCondition) else None for own in self.conditions
+        ]
+        sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
+        return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
+
+    def _outflow(self, points: Array, cells: Indices, side: int) -> Array:
+        """Return beta . n on boundary facets, and this side's half of its jump on interfaces."""
+
+        def advection(at: Array, holders: Indices) -> Array:
+            return self.by_material(lambda own, x: finite_values(own.advection, x), at, holders)
+
+        mesh = self.mesh
+        is_interface = mesh.neighbours[cells, side] != cells
+        own, other = advection(points, cells), advection(points, mesh.neighbours[cells, side])
+        velocity = np.where(is_interface[:, None, None], (own - other) / 2, own)
+        outflow = dot(velocity, mesh.normals[cells, side, None])
+
+        # Where beta is tangential or vanishes on the facet, it does so only to rounding.
+        inside = advection(mesh.place(mesh.cells[cells], scattered(mesh.dim)), cells)
+        speed = max(np.abs([own, other]).max(), np.abs(inside).max())
+        noise = CHECKS.negligible_datum + CHECKS.roundings * self.rounding[cells, None]
+        return np.where(np.abs(outflow) <= noise * speed, 0.0, outflow)
+
+    def dirichlet_values(self, facets: Indices, points: Array) -> Array:
+        """Return the Dirichlet data at points (n, q, d) of Dirichlet facets (n,)."""
+
+        def sample(condition: DirichletCondition | RobinCondition, at: Array) -> Array:
+            return finite_values([condition.value], at)[..., 0]
+
+        return piecewise(sample, self.conditions, self.facet_conditions[facets], points)
+
+    def check_diffusion(self, mu: Array, points: Array, cells: Indices) -> None:
+        """Refuse the problem unless mu (n, q) is positive at points (n, q, d) of cells (n,)."""
+        if not (mu > 0).all():
+            row, column = np.argwhere(~(mu > 0))[0]
+            material = self.materials[self.cell_materials[cells[row]]]
+            if material.tensor:
+                matrix = material.diffusion_matrix(points[row, column])
+                raise InputError(
+                    f"{material.diffusion.key}: the tensor mu must be positive definite, "
+                    f"but at {describe_point(points[row, column])} it has the eigenvalue "
+                    f"{np.linalg.eigvalsh(matrix)[0]:.3g}."
+                )
+            key = material.diffusion.key
+            raise InputError(
+                f"{key}: the diffusion mu must be positive everywhere, but it is "
+                f"{mu[row, column]:.3g} at {describe_point(points[row, column])}."
+            )
+
+
+def piecewise(
+    function: Callable[[T, Array], Array],
+    pieces: Sequence[T],
+    numbers: Indices,
+    points: Array,
+    inside: Array | None = None,
+) -> Array:
+    """Return function(pieces[numbers[i]], points[i]) for every i, with one call for each piece.
+
+    Tables are taken as their limits from the points `inside`, if those are given.
+    """
+    present, counts = np.unique(numbers, return_counts=True)
+    if len(present) == 1:
+        return function(pieces[present[0]], seen_from(points, inside))
+    values, order = [], np.argsort(numbers, kind="stable")
+    for number, own in zip(present, np.split(order, counts.cumsum()[:-1]), strict=False):
+        at = seen_from(points[own], None if inside is None else inside[own])
+        values.append(function(pieces[number], at))
+    return np.concatenate(values)[np.argsort(order)]

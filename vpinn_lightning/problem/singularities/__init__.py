@@ -1,0 +1,1 @@
+"""Where a solution is singular, and in what way."""

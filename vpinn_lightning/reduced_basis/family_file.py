@@ -1,0 +1,134 @@
+"""A family as one file of plain arrays. Opening it runs no code, and needs no other file.
+
+It holds the config with its mesh and its tables, the family's mesh, and the coefficients of the
+bases. Everything that a bound rests on is computed from those again, so a bound holds whatever the
+coefficients are.
+"""
+
+import json
+import warnings
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.config import load_config
+from vpinn_lightning.config.loader import earlier_meshings
+from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.io.files import FORMAT, atomic, check_format
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.problem.builder import Inputs
+from vpinn_lightning.problem.family.parametric import ParametricProblem
+from vpinn_lightning.reduced_basis.bases import Bases, CertificateBasis
+from vpinn_lightning.reduced_basis.setting import Setting
+
+FAMILY_FILE = "family.npz"
+
+_MESH_PARTS = ("cell_groups", "facet_groups", "arrays")
+
+
+def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
+    """Write a family's bases and some `notes` in JSON to a file, which is whole or as it was."""
+    setting, parametric = bases.setting, bases.setting.parametric
+    given = parametric.inputs.mesh
+    header = {
+        "format": FORMAT,
+        "config": parametric.config.plain(),
+        "files": dict(parametric.inputs.files),
+        "is_revolved": given.is_revolved,
+        **{part: list(getattr(given, part)) for part in _MESH_PARTS},
+        "degree": setting.space.degree,
+        "notes": notes,
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header, default=int).encode(), dtype=np.uint8),
+        "given.points": given.points,
+        "given.cells": given.cells,
+        "reference": parametric.reference_member,
+        "points": setting.mesh.points,
+        "cells": setting.mesh.cells,
+        "parents": setting.parents,
+        "trained": bases.trained,
+        "guesses": bases.guesses,
+    }
+    for part in _MESH_PARTS:
+        arrays |= {f"{part}.{n}": own for n, own in enumerate(getattr(given, part).values())}
+    for number, basis in enumerate(bases.certificate):
+        arrays |= {f"functions.{number}": basis.functions, f"fluxes.{number}": basis.fluxes}
+    with atomic(path) as temporary:
+        np.savez(temporary, **arrays)
+
+
+def load_bases(path: Path, parametric: ParametricProblem | None = None) -> tuple[Bases, Any]:
+    """Return the bases and the notes in a file. A resumed build passes its own `parametric`."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            check_format(header.get("format"), path)
+            arrays = dict(stored)
+        return _restore(header, arrays, parametric or _parametric(header, arrays)), header["notes"]
+    except InputError:
+        raise
+    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot read {path} ({str(error)[:100]}). Restore it, or build the family again."
+        ) from None
+
+
+def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> ParametricProblem:
+    parts: dict[str, Any] = {
+        part: {name: arrays[f"{part}.{n}"] for n, name in enumerate(header[part])}
+        for part in _MESH_PARTS
+    }
+    mesh = Mesh(arrays["given.points"], arrays["given.cells"], **parts)
+    inputs = Inputs(replace(mesh, is_revolved=header["is_revolved"]), header["files"])
+    config = load_config(header["config"])
+    for own in (config, *earlier_meshings(config)[:1]):
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):  # they have been given
+            parametric = ParametricProblem(own, inputs, arrays["reference"])
+            points = parametric.reference.mesh.points
+            if np.array_equal(arrays["points"][: len(points)], points):
+                break
+    else:  # the nesting of the meshes decides, or the refusal is seen
+        with warnings.catch_warnings(action="ignore"):
+            return ParametricProblem(config, inputs, arrays["reference"])
+    if own is not config and (changes := parametric.reference.geometry.changes):
+        warn(f"This family keeps the geometry that it was built on: {changes[0]}. Build it again.")
+    return parametric
+
+
+def _restore(
+    header: Mapping[str, Any], arrays: Mapping[str, Array], parametric: ParametricProblem
+) -> Bases:
+    mesh, parents, coarse = (
+        Mesh(arrays["points"], arrays["cells"]),
+        arrays["parents"],
+        parametric.reference.mesh,
+    )
+    is_inside = (
+        coarse.barycentric(mesh.points[mesh.cells], parents).min() > -AUDIT.nesting_tolerance
+    )
+    covered = np.bincount(parents, mesh.volumes, len(coarse))
+    if not (is_inside and np.allclose(covered, coarse.volumes, AUDIT.nesting_tolerance, 0)):
+        raise ValueError("its mesh is no refinement of its problem's")
+    setting = Setting(parametric, mesh, parents, header["degree"])
+
+    def functions(name: str) -> Array:
+        return np.reshape(list(map(setting.admissible, arrays[name])), (-1, setting.space.size))
+
+    bases = replace(Bases.empty(setting), trained=functions("trained"), guesses=arrays["guesses"])
+    if bases.norm is None:
+        return bases
+    certificate = (
+        CertificateBasis.of(
+            bases.norm, functions(f"functions.{number}"), arrays[f"fluxes.{number}"]
+        )
+        for number in range(len(bases.certificate))
+    )
+    return replace(bases, certificate=tuple(certificate))

@@ -1,0 +1,103 @@
+"""The part of a member that its data give outright: its Dirichlet values, its poles and its jumps.
+
+It solves nothing. Away from any pole, it vanishes on the cells that touch no Dirichlet facet.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.expressions.functions import Function
+from vpinn_lightning.fem.fields import Sample, Sum
+from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.lift import Bubbles, Lift
+from vpinn_lightning.problem.laws.linear import Curvature
+from vpinn_lightning.problem.materials import DirichletCondition
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.singular_points import beside_jump
+
+
+@dataclass(frozen=True, eq=False)
+class KnownPart:
+    """That part as a field. It meets the Dirichlet data exactly, and is periodic across seams."""
+
+    polynomial: Polynomial
+    """It makes up what `carried` lacks at the nodes."""
+    carried: CarriedPart | None = None
+    lift: Lift | None = None
+    """It makes up what is left between the nodes."""
+
+    def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
+        total = Sample(np.zeros(points.shape[:-1]), np.zeros(points.shape))
+        space, coefficients = self.polynomial.space, self.polynomial.coefficients
+        if len(rows := np.flatnonzero(coefficients[space.dofs[cells]].any(axis=1))):
+            own = self.polynomial(points[rows], cells[rows])
+            total.value[rows], total.gradient[rows] = own.value, own.gradient
+        if self.lift is not None:
+            barycentric = space.mesh.barycentric(points, cells)
+            self.lift.bubbles.add(total, self.lift.w, points, cells, barycentric)
+        return total if self.carried is None else total + self.carried(points, cells)
+
+    def plus(self, coefficients: Array) -> "KnownPart":
+        """Return the sum of this and a polynomial that vanishes on the Dirichlet facets."""
+        space, own = self.polynomial.space, self.polynomial.coefficients
+        return replace(self, polynomial=Polynomial(space, own + coefficients))
+
+
+class KnownParts:
+    """Makes the known part of each problem that has the facets of a `reference` one."""
+
+    def __init__(self, reference: Problem, space: LagrangeSpace) -> None:
+        self.space, mesh = space, space.mesh
+        is_dirichlet = [isinstance(own, DirichletCondition) for own in reference.conditions]
+        numbers = np.append(np.where(is_dirichlet, np.cumsum(is_dirichlet) - 1, -1), -1)
+        self.constraints = Constraints(
+            mesh,
+            np.zeros(len(mesh), dtype=np.int64),
+            _dirichlet_data(reference),
+            numbers[reference.facet_conditions].astype(np.int64),
+            reference.jump_vertices,
+        )
+        self._bubbles = Bubbles(self.constraints)
+
+    def __call__(self, form: WeakForm) -> KnownPart:
+        """Return that of the form's problem."""
+        problem, space = form.problem, self.space
+        bubbles = self._bubbles.with_data(_dirichlet_data(problem))
+        is_held, nodal = bubbles.constraints.dirichlet_nodes(space)
+        carried = CarriedPart.of(problem)
+        if carried is not None:
+            nodal = self._beside(carried, problem, is_held, nodal)
+        known = KnownPart(Polynomial(space, nodal), carried)
+        if carried or not all(own.tree.is_Number for own in bubbles.constraints.data):
+            known = replace(
+                known, lift=Lift(bubbles, Sum((known,)), np.zeros(space.mesh.cells.shape))
+            )
+        if problem.is_floating and carried:
+            return known.plus(np.full(space.size, -form.mean(known)))
+        return known
+
+    def _beside(self, carried: CarriedPart, problem: Problem, is_held: Array, data: Array) -> Array:
+        """Return the nodal values that give a carried part its Dirichlet data, and its periods."""
+        space = self.space
+
+        def values(points: Array) -> Array:
+            return carried(points[:, None], np.zeros(len(points), dtype=np.int64)).value[:, 0]
+
+        nodes = np.flatnonzero(is_held | (space.orbits != np.arange(space.size)))
+        goals = np.where(is_held[nodes], data[nodes], values(space.points[space.orbits[nodes]]))
+        nodal = np.zeros(space.size)
+        nodal[nodes] = goals - values(space.points[nodes])
+        for vertex, _ in problem.carried_jumps:  # there, only the difference has a limit
+            sides, center, steps = beside_jump(problem, vertex)
+            near = center + steps[:1]
+            nodal[vertex] = (problem.dirichlet_values(sides[:1], near)[0] - values(near[0])).item()
+        return nodal
+
+
+def _dirichlet_data(problem: Problem) -> tuple[Function, ...]:
+    return tuple(own.value for own in problem.conditions if isinstance(own, DirichletCondition))

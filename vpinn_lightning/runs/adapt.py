@@ -1,0 +1,22 @@
+"""`adapt`: a solve that assumes a tolerance, and shows each of its levels."""
+
+from vpinn_lightning.adaptivity.loop import run_loop
+from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.runs.folder import Out
+
+
+def adapt(
+    config: ConfigSource,
+    out: Out = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    resume: bool = False,
+) -> Solution:
+    """Do as `solve` does with a tolerance, which is 1e-3 unless `training.tolerance` gives one.
+
+    Unlike a solve it refines a mesh that the config fixes, and each level is a child run in MLflow.
+    """
+    config = load_config(config)
+    return run_loop("adapt", config, out, resume=resume, overwrite=overwrite, progress=progress)

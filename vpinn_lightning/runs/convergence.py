@@ -1,0 +1,92 @@
+"""One training a mesh, and the observed orders of the error and of eta."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.adaptivity.verdict import warn_of_shortfall
+from vpinn_lightning.config import Config, ConfigSource, load_config
+from vpinn_lightning.config.schema import Shape
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.io.files import write_json
+from vpinn_lightning.reporting.plots import plot_convergence
+from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.runs.folder import Out, claim
+from vpinn_lightning.runs.identity import identify
+from vpinn_lightning.runs.job import Job, start_run
+from vpinn_lightning.training.trainer import computing
+
+
+def convergence(
+    config: ConfigSource,
+    cells: Sequence[int],
+    out: Out = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Solve on a built-in shape with each number of `cells` a side, and fit the orders.
+
+    Return the contents of convergence.json, and under `folder` where that is.
+    """
+    config, cells = load_config(config), sorted(set(cells))
+    name = config.tracking.name
+    if not isinstance(config.problem.mesh, Shape):
+        raise InputError(
+            "problem.mesh: --cells needs a built-in shape. For a mesh file use `vpinn adapt`."
+        )
+    if len(cells) < 2:
+        raise InputError("--cells needs two different sizes or more, as in --cells 8 16 32.")
+    with computing(config.training):
+        jobs = [Job.of(sized) for sized in _configs(config, cells)]
+        identity = identify(config, jobs[0].data.discretization.coarse)
+        with (
+            claim(out, "convergence", name, identity, overwrite=overwrite) as folder,
+            start_run(config, folder, "convergence", name=f"{name} convergence") as run,
+        ):
+            run.log_params({"problem": config.plain()["problem"], "cells": cells})
+            rows = []
+            for size in cells:
+                label, path = f"{name}, {size} cells", f"meshes/{size}"
+                with jobs.pop(0).opened(folder.path / path, name=label, parent=run.id) as job:
+                    with ProgressLine(f"{size} cells", shown=progress) as line:
+                        report = job.train([line])
+                    solution = job.finish(report)
+                warn_of_shortfall(solution, is_coarse_on_purpose=True)
+                reason = (solution.result or {})["stop_reason"]
+                row: dict[str, Any] = {"cells": size}
+                row["h"] = float(report.problem.mesh.diameters.max())
+                row |= {"error_h1": report.error and report.error.h1, "eta": report.estimate.total}
+                run.log_metrics(
+                    {f"convergence/{key}": row[key] for key in ("h", "error_h1", "eta")}, size
+                )
+                rows.append(row | {"stop_reason": reason, "run_id": job.run.id, "path": path})
+            slopes = {key: observed_order(rows, key) for key in ("error_h1", "eta")}
+            content = {"run_id": run.id, "rows": rows, "slopes": slopes}
+            plot_convergence(folder.path / "convergence.png", name, rows, slopes)
+            write_json(folder.path / "convergence.json", content)
+            run.log_metrics({f"slope/{key}": slope for key, slope in slopes.items()}, 0)
+            for file in folder.files():
+                run.log_file(file)
+    return content | {"folder": folder.path}
+
+
+def observed_order(rows: Sequence[dict[str, Any]], key: str) -> float | None:
+    """Return the least-squares slope of a column against h, on logarithmic axes."""
+    if not all(row[key] for row in rows):
+        return None
+    sizes, values = np.log([[row["h"], row[key]] for row in rows]).T
+    return float(np.polyfit(sizes, values, 1)[0])
+
+
+def _configs(config: Config, cells: Sequence[int]) -> list[Config]:
+    """Return a config for each mesh, all of one test degree, which `auto` would vary."""
+    given = config.discretization
+    fixed: dict[str, Any] = {}
+    if config.model.trial != "interpolated":
+        fixed = {
+            "discretization.refine": given.refine or 0,
+            "discretization.test_degree": given.test_degree or 1,
+        }
+    return [load_config(config, fixed | {"problem.mesh.cells": size}) for size in cells]

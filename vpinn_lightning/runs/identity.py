@@ -1,0 +1,113 @@
+"""This module recognises work that is to be continued, and refuses other work in its place."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from vpinn_lightning.config import Config
+from vpinn_lightning.config.loader import earlier_meshings
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.family.parametric import ParametricProblem
+from vpinn_lightning.problem.problem import Problem
+
+BUDGETS = (
+    "max_epochs",
+    "max_seconds",
+    "tolerance",
+    "patience",
+    "threads",
+    "accelerator",
+    "devices",
+    "nodes",
+)
+"""These keys of `training` may change when work is continued."""
+
+
+def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
+    """Return a digest of each section of `config`, by which continued work is recognised.
+
+    The sections are `problem`, `model`, `discretization`, `training` without its `BUDGETS`, and
+    those named in `more`. The mesh and the tables count by their contents, which `problem` holds.
+    """
+    sections: dict[str, Any] = config.plain()
+    sections["problem"]["mesh"] = _digest(
+        problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
+    )
+    sections["problem"] |= problem.names.contents()
+    del sections["problem"]["cut_mesh"]  # the mesh shows what it came to
+    sections["training"] = {
+        key: value for key, value in sections["training"].items() if key not in BUDGETS
+    }
+    # The default was `false` before it was `auto`, and the two differ only after training.
+    sections["model"]["correction"] = bool(config.model.correction)
+    names = ("problem", "model", "discretization", "training", *more)
+    # Keys that are left at `null` stay out, so a key added in a later release changes no digest.
+    return {
+        name: _digest(json.dumps(_without_nulls(sections[name]), sort_keys=True).encode())
+        for name in names
+    }
+
+
+def identify_family(parametric: ParametricProblem) -> dict[str, str]:
+    """Return those digests for a family, with one more for its ranges and one for its outputs."""
+    plain = parametric.config.plain()
+    outputs = {name: own | {"tolerance": None} for name, own in plain["outputs"].items()}
+    ranges = list(plain["problem"]["parameters"].items())
+    more = {"problem.parameters": ranges, "outputs": list(_without_nulls(outputs).items())}
+    digests = {key: _digest(json.dumps(own, sort_keys=True).encode()) for key, own in more.items()}
+    return digests | identify(parametric.config, parametric.reference)
+
+
+def as_it_began(
+    config: Config,
+    stored: Callable[[], Iterable[Mapping[str, str]]],
+    identify_work: Callable[[Config], Mapping[str, str]] | None = None,
+) -> Config:
+    """Return the config with the meshing of an earlier release, if work in `stored()` began so.
+
+    Such work goes on with the mesh that it has. The identities come latest first, and the latest
+    work of any meshing decides. They are those of a solve, unless `identify_work` gives others.
+    """
+
+    def of_solve(own: Config) -> Mapping[str, str]:
+        outputs = None if own.problem.cut_mesh is False else own.outputs
+        return identify(own, build_problem(own.problem, outputs))
+
+    if not (earlier := earlier_meshings(config)):
+        return config
+    candidates: dict[str, Config] = {}
+    for own in (config, *earlier):
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            candidates.setdefault((identify_work or of_solve)(own)["problem"], own)
+    is_moot = all(own is config for own in candidates.values())
+    digests = [] if is_moot else [each["problem"] for each in stored()]
+    return next((candidates[digest] for digest in digests if digest in candidates), config)
+
+
+def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:
+    """Raise InputError if any digest in `identity` differs from the one in `stored`.
+
+    The message names the work as `what`, gives the first section that differs, and ends with
+    `remedy`.
+    """
+    if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
+        raise InputError(
+            f"{what} was started with a different `{changed[0]}`, so it cannot be continued. "
+            + remedy
+        )
+
+
+def _without_nulls(value: Any) -> Any:
+    """Return `value` without the keys whose value is None, at any depth."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _digest(*parts: Any) -> str:
+    """Return a short hexadecimal hash of the bytes of `parts`."""
+    return hashlib.sha256(b"".join(bytes(part) for part in parts)).hexdigest()[:16]

@@ -1,0 +1,82 @@
+"""Opening a stored solution, and judging any function against a problem."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vpinn_lightning.arrays import single_threaded_blas
+from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.estimators.bounds.certificate import Certificate
+from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
+from vpinn_lightning.estimators.external_function import as_field, certify_function
+from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
+from vpinn_lightning.expressions.callables import TorchCallable
+from vpinn_lightning.families.files import load_family
+from vpinn_lightning.fem.auto_discretization import discretize
+from vpinn_lightning.fem.discretization import gather_indicators
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.solution_file import load_solution
+from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.reduced_basis.family_file import FAMILY_FILE
+from vpinn_lightning.reporting.geometry import describe_geometry
+from vpinn_lightning.reporting.intervals import missed_outputs
+from vpinn_lightning.runs.drafts import read_together
+
+
+def load(folder: str | PathLike[str]) -> Any:
+    """Open the `Solution` or the `Family` in a result folder.
+
+    It needs no other file, and runs no stored code.
+    """
+    path = Path(folder)
+    return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path)
+
+
+def _load_solution(path: Path) -> Solution:
+    if not (path / "solution.npz").is_file():
+        remedy = "Give the --out folder of a solve, of a trial or of a family."
+        if (path / "checkpoint.ckpt").exists():
+            remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
+        raise InputError(f"{path} holds no solution.npz. {remedy}")
+    result, solution = read_together(path, "result.json", "solution.npz", load_solution)
+    solution.result, solution.folder = result, path
+    return solution
+
+
+def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
+    """Return the paper's estimator of any differentiable torch callable from (n, d) to (n,).
+
+    It is taken on the config's discretisation.
+    Its cell values are for the cells of the config's mesh, even where that is refined for testing.
+    """
+    discretization = discretize(load_config(config))
+    with single_threaded_blas():
+        found = Estimator(discretization)(as_field(function, discretization.mesh))
+    if not np.isfinite(found.total):
+        raise InputError("The function or its gradient is not finite somewhere on the mesh.")
+    parents = discretization.coarse.geometry.given_cells[discretization.parents]
+    terms = {name: gather_indicators(values, parents) for name, values in found.terms.items()}
+    return replace(found, terms=terms)
+
+
+def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
+    """Return guaranteed bounds of the energy error of any differentiable torch callable.
+
+    Where none can be claimed this warns, and the certificate's `reason` says why. Its `outputs` has
+    an interval for each of the config's, and the function's `own_value` beside it.
+    """
+    config = load_config(config)
+    problem = build_problem(config.problem, config.outputs)
+    with single_threaded_blas():
+        certificate = certify_function(problem, function)
+        geometry = {"geometry": problem.geometry.numbers(), "faceting": estimate_faceting(problem)}
+    if certificate.reason is not None:
+        warn(f"No error bound: {certificate.reason}.")
+    for miss in missed_outputs(certificate.outputs):
+        warn(f"{miss}.")
+    cells = gather_indicators(certificate.cells, problem.geometry.given_cells)
+    return replace(certificate, cells=cells, remarks=tuple(describe_geometry(geometry)))

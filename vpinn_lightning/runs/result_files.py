@@ -1,0 +1,185 @@
+"""Writing a finished solution to its folder and to its MLflow run."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import yaml
+
+from vpinn_lightning.adaptivity.attribution import describe_work
+from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.adaptivity.verdict import judge
+from vpinn_lightning.config import Config
+from vpinn_lightning.config.fields import CALLABLE
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
+from vpinn_lightning.expressions.names import spelled
+from vpinn_lightning.io.files import FORMAT, as_stored, read_json, write_json, write_text
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.solution_file import load_solution, save_solution
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.reporting.display import display
+from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
+from vpinn_lightning.reporting.vtu import write_vtu
+from vpinn_lightning.runs.folder import TABLES_FOLDER, Folder
+from vpinn_lightning.tracking.provenance import versions
+from vpinn_lightning.tracking.records import safe_key
+from vpinn_lightning.tracking.run import TrackedRun
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How the work that led to a solution ended, and what all of its trainings took."""
+
+    reason: str
+    advice: str
+    history: list[dict[str, float]]
+    seconds: float
+    training_gain: float | None = None
+    """The factor by which several levels' training lowered the residual beyond linear solves."""
+    design: Sequence[dict[str, Any]] = ()
+    """The rounds by which the model was chosen."""
+
+
+def publish(
+    report: Report,
+    ending: Ending,
+    folder: Folder,
+    run: TrackedRun,
+    announce: Callable[[Solution], None] = lambda solution: None,
+) -> Solution:
+    """Write the result folder and log it, and return the solution with its `result`.
+
+    The solution is saved first and result.json last, so a folder that has that file is complete.
+    An earlier result stays whole until then. `announce` gets the solution as soon as its numbers
+    are known, before the pictures are drawn.
+    """
+    path, solution = folder.path, report.solution
+    save_solution(solution, folder.draft / "solution.npz")
+
+    reason, advice = judge(report, ending.reason, ending.advice)
+    finite = {name: flux for name, flux in report.fluxes.items() if flux.reason is None}
+    fluxes = {name: flux.value for name, flux in finite.items()}
+    result = {
+        "run_id": run.id or folder.run_id,
+        "stop_reason": reason,
+        "advice": advice,
+        "tolerance_met": report.tolerance_met,
+        **report.numbers(),
+        "epochs": len(ending.history),
+        "train_seconds": ending.seconds,
+        "work": describe_work(report, ending.training_gain),
+        "design": list(ending.design),
+        "outputs": {name: interval.numbers() for name, interval in report.outputs.items()},
+        "fluxes": dict.fromkeys(report.fluxes) | fluxes,
+        "flux_errors": {name: flux.error for name, flux in finite.items()},
+        "flux_intervals": report.flux_intervals,
+        "infinite_fluxes": {name: own.reason for name, own in report.fluxes.items() if own.reason},
+        "faceting": estimate_faceting(report.problem),
+        "unmatched_facets": report.problem.unmatched_facets,
+        "seed": report.module.config.training.seed,
+        "versions": versions(),
+    }
+    solution.result, solution.folder = as_stored(result), path
+    announce(solution)
+    _write_pictures(report, ending, folder)
+    write_json(folder.draft / "result.json", result)
+    folder.complete()
+    log_result(result, folder, run)
+    if ending.reason == "diverged":
+        run.finish("FAILED")
+    return solution
+
+
+def finished_solution(
+    config: Config, problem: Problem, folder: Folder, run: TrackedRun
+) -> Solution | None:
+    """Return the folder's solution, if that is the finished result of this very config and run.
+
+    It does not count if it cannot be read, if other versions wrote it, or if going on could end
+    otherwise: after a training that diverged or that a callback stopped, or with a callable.
+    """
+    path, text = folder.path, _config_text(config, problem, run)
+    with suppress(InputError, OSError):
+        if CALLABLE in text or (path / "config.yaml").read_text("utf-8", "replace") != text:
+            return None
+        result = read_json(path / "result.json")
+        is_alike = (result["run_id"], result["versions"]) == (folder.run_id, versions())
+        if is_alike and result["stop_reason"] not in ("diverged", "requested"):
+            return replace(load_solution(path / "solution.npz"), result=result, folder=path)
+    return None
+
+
+def log_result(result: dict[str, Any], folder: Folder, run: TrackedRun) -> None:
+    """Give the run the numbers of result.json, the folder's files and the model."""
+    # One step past the epochs, so that the bound of the state that was kept is the latest.
+    path, step = folder.path, result["epochs"]
+    log_numbers(run, result, step)
+    run.log_metrics({f"flux/{name}": value for name, value in result["fluxes"].items()}, step)
+    run.log_metrics(_output_metrics(result["outputs"]), step)
+    run.set_tags({"vpinn.stop_reason": result["stop_reason"], "vpinn.folder": str(path.absolute())})
+    run.set_tags({"vpinn.solved_by": result["work"]["by"]})
+    for file in folder.files():
+        run.log_file(file)
+    run.log_model(path)
+
+
+def _output_metrics(outputs: dict[str, dict[str, Any]]) -> dict[str, float]:
+    return {
+        f"output/{safe_key(name)}/{key}": numbers[key]
+        for name, numbers in outputs.items()
+        for key in ("value", "lower", "upper", "own_value")
+        if numbers[key] is not None
+    }
+
+
+def log_numbers(run: TrackedRun, numbers: dict[str, Any], step: int) -> None:
+    """Log a report's final metrics and bounds. `numbers` has the keys of result.json."""
+    final = {name: numbers[name] for name in ("loss", "epochs", "train_seconds", "parameters")}
+    final |= {"eta": numbers["eta"]["total"], "cells": numbers["discretization"]["cells"]}
+    final |= {f"error_{norm}": value for norm, value in (numbers["error"] or {}).items()}
+    metrics = {f"final/{name}": value for name, value in final.items()}
+    for kind in ("bound", "network_bound", "estimate"):
+        metrics |= {f"{kind}/{name}": value for name, value in (numbers[kind] or {}).items()}
+    run.log_metrics(metrics, step)
+
+
+def write_config(
+    config: Config, problem: Problem, folder: Folder, run: TrackedRun, name: str = "config.yaml"
+) -> None:
+    """Write a config with every default spelt out. `vpinn solve` takes the file as it is.
+
+    The CSV files of the problem's fields are copied beside it, and it names those copies.
+    """
+    for field, file in _table_files(config, problem).items():
+        (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
+        write_text(folder.path / file, problem.names.files[spelled(field)])
+        run.log_file(folder.path / file)
+    write_text(folder.draft / name, _config_text(config, problem, run))
+
+
+def _table_files(config: Config, problem: Problem) -> dict[str, str]:
+    """Return where in a folder the copy of each field's CSV file belongs."""
+    fields = (own for own in config.problem.fields or () if spelled(own) in problem.names.files)
+    return {field: f"{TABLES_FOLDER}/{field.strip()}.csv" for field in fields}
+
+
+def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
+    """Return a config as a folder stores it."""
+    content = {"format": FORMAT, **config.plain()}
+    for field, file in _table_files(config, problem).items():
+        content["problem"]["fields"][field]["file"] = file
+    content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
+    return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
+
+
+def _write_pictures(report: Report, ending: Ending, folder: Folder) -> None:
+    """Write solution.vtu and the three plots."""
+    path, problem, title = folder.draft, report.problem, report.module.config.tracking.name
+    indicators = report.indicators()
+    shown = display(problem, report.solution.field, report.discretization.degree)
+    write_vtu(path / "solution.vtu", shown, indicators, problem.cell_materials)
+    plot_solution(path / "solution.png", title, shown)
+    plot_indicators(path / "indicators.png", title, problem.mesh, indicators)
+    plot_training(path / "training.png", title, ending.history)

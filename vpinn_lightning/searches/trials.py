@@ -1,0 +1,156 @@
+"""A worker: it draws trials and trains them, until the study has enough."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import optuna
+from lightning.pytorch import Callback, Trainer
+from optuna.exceptions import UpdateFinishedTrialError
+from optuna.trial import TrialState
+
+from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.runs.job import Job, OpenJob
+from vpinn_lightning.searches.optuna_study import Ledger
+from vpinn_lightning.searches.sampler import suggest
+from vpinn_lightning.searches.space import Space
+from vpinn_lightning.tracking.owner import owner_tags
+
+POLL_SECONDS = 0.5
+"""A worker with nothing to do looks this often whether another's trial needs taking over."""
+PRUNED = ("pruned", "It was behind the other trials. Set search.prune to false to train them all.")
+
+Value = float | tuple[float, float]
+
+
+class TrialError(Exception):
+    """A failure that ends its trial, and not the study."""
+
+
+class Pruning(Callback):
+    """Reports the best eta so far on the scoring discretisation, and stops a weak trial."""
+
+    def __init__(self, trial: optuna.Trial, space: Space) -> None:
+        self.trial, self.space = trial, space
+        self.best = math.inf
+        self.has_pruned = False
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        """Score the new weights, and stop the Trainer if the pruner advises it."""
+        if "eta/total" not in pl_module.metrics:
+            return
+        score = pl_module.metrics["eta/total"]
+        if not trains_on_scoring(self.space, pl_module):
+            score = self.space.estimator(pl_module.trial.solution(pl_module.model).field).total
+        pl_module.report({"search/eta": score})
+        self.best = min(self.best, score)
+        if len(self.trial.study.directions) == 1:  # Optuna prunes on one objective only
+            self.trial.report(self.best, trainer.current_epoch)
+            if trainer.current_epoch + 1 != trainer.max_epochs and self.trial.should_prune():
+                self.has_pruned = trainer.should_stop = True
+
+
+def trains_on_scoring(space: Space, module: Any) -> bool:
+    """Return whether a module's own test functions are those that score it."""
+    own, scoring = module.trial.discretization, space.scoring
+    return (own.degree, own.precision) == (scoring.degree, scoring.precision)
+
+
+@dataclass
+class Worker:
+    """Trains trials of a study one after another, each in a folder and a child run of its own."""
+
+    space: Space
+    ledger: Ledger
+    folder: Path
+    parent: str | None
+    total: int
+
+    def run(self, watch: Callable[[], None] = lambda: None) -> None:
+        """Work until `total` trials have ended, and take over any whose worker dies."""
+        ledger = self.ledger
+        while True:
+            watch()
+            with ExitStack() as locked:
+                locked.enter_context(ledger.lock())
+                ledger.clear_dead()
+                trials = ledger.trials()
+                if len(trials) < self.total:
+                    # A trial is finished from outside if its heartbeat was taken for dead.
+                    with suppress(UpdateFinishedTrialError):
+                        objective = partial(self._objective, unlock=locked.close)
+                        ledger.study.optimize(objective, 1, catch=TrialError)
+                    continue
+            if all(trial.state != TrialState.RUNNING for trial in trials):
+                return
+            time.sleep(POLL_SECONDS)
+
+    def _objective(self, trial: optuna.Trial, unlock: Callable[[], None]) -> Value:
+        """Draw a trial's parameters under the lock, then release it and train."""
+        try:
+            trial.set_user_attr("owner", owner_tags())
+            options = self.space.distributions
+            params = {name: suggest(trial, name, option) for name, option in options.items()}
+            unlock()
+            return self._attempt(trial, params)
+        except SystemExit:  # which Optuna would leave running
+            self.ledger.fail(trial.number)
+            raise
+
+    def _attempt(self, trial: optuna.Trial, params: dict[str, Any]) -> Value:
+        """Set up and train one trial. Its own failure is recorded, and raised as TrialError."""
+        path = f"trials/{trial.number}"
+        name = f"trial {trial.number}: {params['depth']}x{params['width']}"
+        name += "".join(f" {params[key]}" for key in params.keys() & {"activation"})
+        try:
+            prepared = Job.of(self.space.trial_config(params), self.space.shared_problem)
+            with prepared.opened(
+                self.folder / path, overwrite=True, command="trial", name=name, parent=self.parent
+            ) as job:
+                trial.set_user_attr("run_id", job.run.id)
+                job.run.set_tags({"vpinn.trial": trial.number, "vpinn.state": "RUNNING"})
+                job.run.log_params(params)
+                return self._train(trial, job, path)
+        except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
+            trial.set_user_attr("failure", str(error)[:300])
+            raise TrialError from None
+
+    def _train(self, trial: optuna.Trial, job: OpenJob, path: str) -> Value:
+        """Train and publish a trial, and return its value, or raise if it was pruned or failed."""
+        search, pruning = self.space.config.search, Pruning(trial, self.space)
+        try:
+            report = job.train([pruning])
+            value = self._score(report)
+        except Exception:
+            job.run.set_tags({"vpinn.state": "FAIL"})
+            raise
+        numbers = report.numbers()
+        cost = numbers["train_seconds" if search.cost == "seconds" else "parameters"]
+        state = "PRUNED" if pruning.has_pruned else "COMPLETE"
+        if report.fit.reason == "diverged" or not math.isfinite(value):
+            state = "FAIL"
+            diverged = report.fit.reason == "diverged"
+            trial.set_user_attr("failure", "diverged" if diverged else report.certificate.reason)
+        job.run.set_tags({"vpinn.state": state})
+        job.run.log_metrics({"search/value": value}, numbers["epochs"])
+        job.finish(report, *(PRUNED if state == "PRUNED" else ()))
+        known = {name: numbers[name] for name in ("loss", "parameters", "train_seconds")}
+        known |= {"path": path, "error_h1": report.error and report.error.h1}
+        trial.set_user_attr("result", known | {"value": value if math.isfinite(value) else None})
+        if state == "COMPLETE":
+            return (value, cost) if search.cost else value
+        job.run.finish("KILLED" if state == "PRUNED" else "FAILED")
+        raise optuna.TrialPruned if state == "PRUNED" else TrialError
+
+    def _score(self, report: Report) -> float:
+        """Return the study's objective for a trained network."""
+        if self.space.config.search.objective == "bound":
+            return report.certificate.upper
+        if trains_on_scoring(self.space, report.module):
+            return report.estimate.total
+        return self.space.estimator(report.solution.field).total

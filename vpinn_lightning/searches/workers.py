@@ -1,0 +1,73 @@
+"""Worker processes on this machine. Run as a module, this file is one of them."""
+
+import json
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from vpinn_lightning.config import load_config
+from vpinn_lightning.errors import PlotWarning, VpinnError, printable, warn
+from vpinn_lightning.processes import worker_processes
+from vpinn_lightning.searches.optuna_study import open_ledger
+from vpinn_lightning.searches.space import Space
+from vpinn_lightning.searches.trials import POLL_SECONDS, Worker
+from vpinn_lightning.signals import terminate_this_process
+from vpinn_lightning.training.trainer import computing
+
+
+def run_workers(orders: dict[str, Any], count: int, cores: int, watch: Callable[[], None]) -> None:
+    """Run `count` workers that share the cores, and call `watch` now and then until they end."""
+    with worker_processes(__name__, orders, count, cores) as processes:
+        while None in [process.poll() for process in processes]:
+            watch()
+            time.sleep(POLL_SECONDS)
+    failed = sum(process.returncode != 0 for process in processes)
+    if failed == count:
+        raise VpinnError("Every worker died. Finished trials are kept: run the same command again.")
+    if failed:
+        warn(f"{failed} of {count} workers died. The others took over their trials.")
+
+
+def main() -> None:
+    """Read the orders from standard input, and work on their study."""
+    orders = json.loads(sys.stdin.buffer.readline())
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    config = load_config(orders["config"], {"training.threads": orders["threads"]})
+    folder = Path(orders["folder"])
+    place = (folder, orders["storage"], orders["study"])
+    try:
+        with computing(config.training), open_ledger(config, orders["identity"], *place) as ledger:
+            space = Space(config, ledger.format)
+            Worker(space, ledger, folder, orders["parent"], orders["trials"]).run()
+    except VpinnError as error:
+        sys.exit(f"vpinn: a worker stopped: {printable(error)}")
+
+
+def _stop_with_parent() -> None:
+    """Wait until the parent closes the pipe, or dies, and then stop this process."""
+    os.read(sys.stdin.fileno(), 1)
+    terminate_this_process()
+
+
+def _show_only_plot_warnings() -> None:
+    """Print a failed plot's warning once. The parent has given the warnings about the problem."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"vpinn: warning: a trial's {message}", file=sys.stderr)
+
+    shown: set[str] = set()
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("always", PlotWarning)
+    warnings.showwarning = show
+
+
+if __name__ == "__main__":
+    _show_only_plot_warnings()
+    main()

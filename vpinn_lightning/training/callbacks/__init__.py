@@ -1,0 +1,1 @@
+"""The callbacks that estimate, certify and stop a training."""

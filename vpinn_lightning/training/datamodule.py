@@ -1,0 +1,88 @@
+"""The DataModule, and the batch in which it supplies quadrature and test functions."""
+
+from collections.abc import Iterator
+
+from lightning.pytorch import LightningDataModule
+
+from vpinn_lightning.config import Config, ConfigSource, load_config
+from vpinn_lightning.estimators.balance import check_balance
+from vpinn_lightning.fem.auto_discretization import discretize
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.fem.quadrature import Block, Rule, gauss_rule
+from vpinn_lightning.mesh.topology import Mesh
+
+
+class Batch:
+    """The data of one training step: a problem's quadrature and its test functions.
+
+    The loss couples all cells, so a batch is a whole mesh. It is a plain object, which Lightning
+    passes on as it is, where it would take a dataclass apart.
+    """
+
+    def __init__(self, config: Config, discretization: Discretization) -> None:
+        self.config, self.discretization = config, discretization
+
+    @property
+    def quadrature(self) -> list[Block]:
+        """The `points` and `weights` on the cells, then on the Neumann and Robin facets."""
+        return [block for block, _ in self.discretization.form.terms]
+
+    @property
+    def test_space(self) -> LagrangeSpace:
+        """The space whose basis functions off the Dirichlet facets are the test functions."""
+        return self.discretization.space
+
+
+class OneBatch:
+    """A loader that yields one batch in each epoch.
+
+    Torch's DataLoader would draw from the global random generator, and ask for worker processes.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield self.batch
+
+    def __len__(self) -> int:
+        return 1
+
+
+class MeshDataModule(LightningDataModule):
+    """Reads and checks a config's problem, and supplies its quadrature and test functions.
+
+    The config chooses them, unless a `discretization` is given.
+    """
+
+    def __init__(self, config: ConfigSource, discretization: Discretization | None = None) -> None:
+        super().__init__()
+        self.config = load_config(config)
+        self.discretization = discretization or discretize(self.config)
+        if not self.discretization.is_adapted:  # else it was checked before it was adapted
+            check_balance(self.discretization.coarse)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The test mesh, which is the user's, refined if that is too coarse."""
+        return self.discretization.mesh
+
+    @property
+    def quadrature(self) -> Rule:
+        """The training rule on the reference simplex."""
+        return gauss_rule(self.mesh.dim, self.discretization.precision)
+
+    @property
+    def test_space(self) -> LagrangeSpace:
+        """The space whose basis functions off the Dirichlet facets are the test functions."""
+        return self.discretization.space
+
+    @property
+    def batch(self) -> Batch:
+        """The batch that every epoch trains on."""
+        return Batch(self.config, self.discretization)
+
+    def train_dataloader(self) -> OneBatch:
+        """Return the loader of that batch."""
+        return OneBatch(self.batch)
