@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import vpinn_lightning as vp
-from tests.studies.tiny import CONTENT
+from tests.runs.tiny import CONTENT
 from vpinn_lightning.cli import main
 
 pytestmark = pytest.mark.usefixtures("store")

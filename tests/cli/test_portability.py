@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import vpinn_lightning as vp
-from tests.studies.tiny import CONTENT
+from tests.runs.tiny import CONTENT
 from vpinn_lightning.cli import main
 from vpinn_lightning.config.loader import EXAMPLES
 from vpinn_lightning.signals import handling, terminate_this_process

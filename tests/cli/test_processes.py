@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import vpinn_lightning as vp
-from tests.studies.tiny import CONTENT, POINTS, all_runs, history
+from tests.runs.tiny import CONTENT, POINTS, all_runs, history
 from vpinn_lightning.tracking.store import Store
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")

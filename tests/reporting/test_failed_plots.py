@@ -8,7 +8,7 @@ import pytest
 from optuna.importance import PedAnovaImportanceEvaluator
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, all_runs, tiny
+from tests.runs.tiny import POINTS, all_runs, tiny
 
 SOLVE_PLOTS = {"solution.png", "indicators.png", "training.png"}
 SEARCH_PLOTS = {"history.png", "width_depth.png", "importances.png", "estimator_vs_error.png"}

@@ -10,7 +10,7 @@ import mlflow
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import all_runs, history, tiny
+from tests.runs.tiny import all_runs, history, tiny
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.tracking.store import Store
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, all_runs, history, tiny
+from tests.runs.tiny import POINTS, all_runs, history, tiny
 from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.runs.folder import SOLVE_FILES, claim
 

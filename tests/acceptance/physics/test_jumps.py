@@ -6,8 +6,16 @@ import torch
 from scipy.special import j1, jn_zeros
 
 import vpinn_lightning as vp
-from tests.physics.checks import EXACT, REVOLVED, SQUARE, check, check_foreign, flux, point
-from tests.physics.meshes import BOTTOM, HOLE, INNER, TOP, irregular, rotation
+from tests.acceptance.physics.checks import (
+    EXACT,
+    REVOLVED,
+    SQUARE,
+    check,
+    check_foreign,
+    flux,
+    point,
+)
+from tests.acceptance.physics.meshes import BOTTOM, HOLE, INNER, TOP, irregular, rotation
 from tests.support import config, problem_of
 from vpinn_lightning.errors import VpinnWarning
 

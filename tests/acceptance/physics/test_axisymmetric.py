@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.physics.checks import (
+from tests.acceptance.physics.checks import (
     EXACT_FLUX,
     REVOLVED,
     SQUARE,
@@ -13,7 +13,7 @@ from tests.physics.checks import (
     flux,
     point,
 )
-from tests.physics.meshes import RIGHT, TOP, irregular
+from tests.acceptance.physics.meshes import RIGHT, TOP, irregular
 from tests.support import problem_of
 from vpinn_lightning.errors import InputError
 

@@ -17,7 +17,7 @@ import pytest
 import yaml
 
 import vpinn_lightning as vp
-from tests.studies.tiny import CONTENT, all_runs
+from tests.runs.tiny import CONTENT, all_runs
 from vpinn_lightning.tracking.store import Store
 
 PASSWORD = "hunter2xyz"

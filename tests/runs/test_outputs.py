@@ -10,7 +10,7 @@ import yaml
 import vpinn_lightning as vp
 from experiments import certified_outputs
 from experiments.hard.cases import load
-from tests.studies.tiny import CONTENT, history
+from tests.runs.tiny import CONTENT, history
 from vpinn_lightning.cli import main
 from vpinn_lightning.reporting.intervals import compact_interval, describe_interval
 

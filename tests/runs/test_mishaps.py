@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, During, all_runs, tiny
+from tests.runs.tiny import POINTS, During, all_runs, tiny
 from vpinn_lightning.training import checkpoints
 
 

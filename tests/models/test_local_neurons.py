@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
+from tests.loss.test_loss import shaken
 from tests.support import config, full_operator, two_materials
-from tests.trial.test_residual import shaken
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.models.solution_file import load_solution, save_solution

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, During, all_runs, history, interrupt
+from tests.runs.tiny import POINTS, During, all_runs, history, interrupt
 from tests.support import config
 from tests.training.fitting import fit
 from vpinn_lightning import clock

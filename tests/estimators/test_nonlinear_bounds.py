@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import vpinn_lightning as vp
-from tests.physics.checks import check, flux, point
+from tests.acceptance.physics.checks import check, flux, point
 
 LINE, SQUARE = {"shape": "interval", "cells": 4}, {"shape": "square", "cells": 2}
 WALL = [{"group": "left", "dirichlet": 100}, {"group": "right", "dirichlet": 0}]

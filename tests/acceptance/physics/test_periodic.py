@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
-from tests.physics.checks import SQUARE, check, check_foreign, exact_at, flux, point
-from tests.physics.meshes import (
+from tests.acceptance.physics.checks import SQUARE, check, check_foreign, exact_at, flux, point
+from tests.acceptance.physics.meshes import (
     BACK,
     BOTTOM,
     FRONT,

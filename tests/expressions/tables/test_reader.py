@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
+from tests.expressions.tables.samples import KINDS, SQUARE, nodes, values, write_csv
 from tests.support import points_in, problem_of
-from tests.tables.samples import KINDS, SQUARE, nodes, values, write_csv
 from vpinn_lightning.cli import main
 from vpinn_lightning.errors import InputError, VpinnWarning
 from vpinn_lightning.mesh.reading import read_mesh

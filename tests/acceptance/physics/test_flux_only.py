@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
-from tests.physics.checks import (
+from tests.acceptance.physics.checks import (
     EXACT_FLUX,
     REVOLVED,
     SQUARE,
@@ -16,7 +16,7 @@ from tests.physics.checks import (
     exact_at,
     point,
 )
-from tests.physics.meshes import irregular
+from tests.acceptance.physics.meshes import irregular
 from tests.support import config, problem_of, trained
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.true_error import true_error

@@ -7,8 +7,16 @@ import torch
 from skfem.helpers import dot, grad, mul
 
 import vpinn_lightning as vp
-from tests.physics.checks import EXACT_FLUX, SQUARE, check, check_foreign, exact_at, flux, point
-from tests.physics.meshes import LEFT, irregular, rotation
+from tests.acceptance.physics.checks import (
+    EXACT_FLUX,
+    SQUARE,
+    check,
+    check_foreign,
+    exact_at,
+    flux,
+    point,
+)
+from tests.acceptance.physics.meshes import LEFT, irregular, rotation
 from tests.support import config, finite_difference, points_in, problem_of, trained
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.insertion import with_vertex_at

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.physics.checks import check, check_foreign, flux, point
-from tests.physics.meshes import INNER, LEFT, RIGHT, irregular
+from tests.acceptance.physics.checks import check, check_foreign, flux, point
+from tests.acceptance.physics.meshes import INNER, LEFT, RIGHT, irregular
 from tests.support import config, problem_of, trained
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.outputs.boundary_fluxes import part_fluxes

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
+from tests.expressions.tables import samples
+from tests.expressions.tables.samples import write_csv
 from tests.support import config
-from tests.tables import samples
-from tests.tables.samples import write_csv
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.problem.builder import build_problem

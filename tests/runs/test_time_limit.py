@@ -6,7 +6,7 @@ import meshio
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import During, tiny
+from tests.runs.tiny import During, tiny
 from vpinn_lightning import clock
 from vpinn_lightning.adaptivity import model_selection as design
 from vpinn_lightning.runs import job

@@ -7,9 +7,9 @@ import pytest
 from lightning.pytorch import Trainer
 
 import vpinn_lightning as vp
-from tests.physics.checks import EXACT, EXACT_FLUX, REVOLVED, SQUARE, check, point
-from tests.physics.meshes import INNER, irregular
-from tests.studies.tiny import During, interrupt
+from tests.acceptance.physics.checks import EXACT, EXACT_FLUX, REVOLVED, SQUARE, check, point
+from tests.acceptance.physics.meshes import INNER, irregular
+from tests.runs.tiny import During, interrupt
 from tests.support import config, points_in, trained
 from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution

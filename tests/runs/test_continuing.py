@@ -9,7 +9,7 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.families.cases import WALL
-from tests.studies.tiny import POINTS, tiny
+from tests.runs.tiny import POINTS, tiny
 from vpinn_lightning.families import build as building
 from vpinn_lightning.io.files import read_json
 from vpinn_lightning.runs import drafts

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
+from tests.expressions.tables.samples import SQUARE, matrix
 from tests.support import problem_of
-from tests.tables.samples import SQUARE, matrix
 from vpinn_lightning.errors import InputError, VpinnWarning
 from vpinn_lightning.problem.builder import build_problem
 

@@ -10,9 +10,9 @@ from scipy.fft import dstn
 from skfem.helpers import dot, grad
 
 import vpinn_lightning as vp
+from tests.expressions.tables import samples
+from tests.expressions.tables.samples import ENDS, FILES, KINDS, nodes, values, write_csv
 from tests.support import SHARED, needs_shared, problem_of
-from tests.tables import samples
-from tests.tables.samples import ENDS, FILES, KINDS, nodes, values, write_csv
 from vpinn_lightning.errors import VpinnWarning
 from vpinn_lightning.expressions.enclosures import Encloser
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import vpinn_lightning as vp
-from tests.physics.checks import (
+from tests.acceptance.physics.checks import (
     EXACT,
     REVOLVED,
     SQUARE,
@@ -15,7 +15,7 @@ from tests.physics.checks import (
     flux,
     point,
 )
-from tests.physics.meshes import BOTTOM, RIGHT, TOP, irregular, rotation
+from tests.acceptance.physics.meshes import BOTTOM, RIGHT, TOP, irregular, rotation
 from tests.support import config, problem_of
 from vpinn_lightning.errors import InputError, VpinnWarning
 

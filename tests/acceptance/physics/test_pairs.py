@@ -3,8 +3,17 @@
 import numpy as np
 import pytest
 
-from tests.physics.checks import EXACT, EXACT_FLUX, REVOLVED, SQUARE, check, exact_at, flux, point
-from tests.physics.meshes import BOTTOM, INNER, LEFT, RIGHT, TOP, irregular
+from tests.acceptance.physics.checks import (
+    EXACT,
+    EXACT_FLUX,
+    REVOLVED,
+    SQUARE,
+    check,
+    exact_at,
+    flux,
+    point,
+)
+from tests.acceptance.physics.meshes import BOTTOM, INNER, LEFT, RIGHT, TOP, irregular
 
 ACROSS, UP = {"periodic": [LEFT, RIGHT]}, {"periodic": [BOTTOM, TOP]}
 

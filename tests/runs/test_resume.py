@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, During, all_runs, history, interrupt, tiny
+from tests.runs.tiny import POINTS, During, all_runs, history, interrupt, tiny
 from vpinn_lightning.adaptivity import history as story
 from vpinn_lightning.adaptivity import loop as running
 from vpinn_lightning.adaptivity import report

@@ -6,7 +6,7 @@ import optuna
 import pytest
 
 import vpinn_lightning as vp
-from tests.studies.tiny import POINTS, all_runs, history, tiny
+from tests.runs.tiny import POINTS, all_runs, history, tiny
 from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.runs.job import OpenJob
 from vpinn_lightning.searches import trials
