@@ -10,7 +10,7 @@ os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
 if TYPE_CHECKING:
     from vpinn_lightning.config import Config, load_config
     from vpinn_lightning.errors import InputError, VpinnError, VpinnWarning
-    from vpinn_lightning.estimators.bounds.certification import Certificate
+    from vpinn_lightning.estimators.bounds.certificate import Certificate
     from vpinn_lightning.estimators.eta.estimator import Estimate
     from vpinn_lightning.families.build import family
     from vpinn_lightning.families.calibration import fit

@@ -7,7 +7,7 @@ from torch.nn.utils import parameters_to_vector
 import vpinn_lightning as vp
 from tests.support import config, full_operator, two_materials
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import loss_of
 from vpinn_lightning.models.perceptron import ACTIVATIONS, MLP
 
 LSHAPE = {"mesh": {"shape": "lshape", "cells": 1}, "source": 1, "diffusion": "2 + x"}
@@ -96,7 +96,7 @@ def test_both_losses_are_norms_of_the_weak_residual(dim, trial):
         discretization.free
     ][:, discretization.free]
     for loss, expected in ("euclidean", r @ r), ("dual", r @ np.linalg.solve(energy, r)):
-        found = Residual(module.trial, module.model, loss)().square().sum().item()
+        found = loss_of(module.trial, module.model, loss)().square().sum().item()
         assert found == pytest.approx(expected, rel=1e-9)
 
 

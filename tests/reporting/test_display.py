@@ -4,7 +4,7 @@ import numpy as np
 
 from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.reporting.display import display
 
@@ -19,7 +19,7 @@ def test_no_piece_mixes_the_two_sides_of_a_jump_in_a_table():
 def test_the_solution_and_its_flux_peak_at_a_point_source():
     config = {"mesh": {"shape": "square", "cells": 2}, "point_sources": [{"point": [0.5, 0.5]}]}
     problem = build_problem(load_config({"problem": config}).problem)
-    shown = display(problem, CarriedPart.of(problem), 1)
+    shown = display(problem, KnownSingularities.of(problem), 1)
     peaks = shown.values.argmax(), np.linalg.norm(shown.flux, axis=1).argmax()
     assert shown.has_infinite_energy
     assert np.allclose(shown.points[list(peaks)], 0.5)

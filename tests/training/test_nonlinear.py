@@ -48,7 +48,7 @@ def test_the_residual_and_its_jacobian_are_those_of_the_weak_form_under_autograd
     t = (nodes + 1) / 2
 
     def u_and_slope(x):
-        w, slope = module.model.scale * module.model.network_jet(
+        w, slope = module.model.scale * module.model.derivatives.head_jet(
             module.model.input_jet(x[:, None], 1), 0
         )
         w = w + module.model.offset

@@ -12,7 +12,7 @@ from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
 from vpinn_lightning.fem.auto_discretization import count_parameters
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import loss_of
 from vpinn_lightning.policies import ADAPTIVITY, NONLINEAR
 from vpinn_lightning.problem.laws.wavenumbers import is_steered_by_estimate
 from vpinn_lightning.training.module import VPINN
@@ -39,12 +39,6 @@ def network_action(report: Report, seen_before: float) -> str:
     grown = load_config(config, {"model.width": wider(config.model.width)})
     fits = count_parameters(grown, report.problem.mesh.dim) <= config.adapt.max_parameters
     return "grow" if fits else "max_parameters"
-
-
-def has_stalled(bounds: list[float]) -> bool:
-    """Return whether the latest levels, with these bounds, have together failed to halve it."""
-    patience = ADAPTIVITY.network_patience
-    return len(bounds) > patience and not min(bounds) < min(bounds[:-patience]) / 2
 
 
 def is_far_with_nonlinear_law(report: Report) -> bool:
@@ -74,5 +68,5 @@ def merit(report: Report) -> tuple[float, float, float]:
 def seen_error(module: VPINN) -> float:
     """Return the root of the dual loss, whichever loss the module is trained on."""
     is_dual = module.config.training.loss == "dual"
-    residual = module.residual if is_dual else Residual(module.trial, module.model, "dual")
+    residual = module.residual if is_dual else loss_of(module.trial, module.model, "dual")
     return float(residual().norm())

@@ -7,8 +7,6 @@ and the equilibrated flux of that same solve says how large the remaining error 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.estimators.correction import (
@@ -19,7 +17,8 @@ from vpinn_lightning.estimators.correction import (
 )
 from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, with_tolerated_outputs
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.mesh.refine import Refinement, bisect, inherit, mark_bulk
+from vpinn_lightning.mesh.refine import Refinement, inherit
+from vpinn_lightning.mesh.refiner import has_stalled, refine_bulk
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import TrialSpace
@@ -44,9 +43,9 @@ class Corrected:
         That mesh is first fitted to any outputs that have a tolerance.
         """
         mesh = trial.discretization.mesh
-        fitted, parents = fitted_to_outputs(with_tolerated_outputs(trial.discretization.problem))
-        if len(fitted.mesh) > len(mesh):
-            trial = _refined(trial, inherit(mesh, fitted.mesh.points, fitted.mesh.cells, parents))
+        fitted = fitted_to_outputs(with_tolerated_outputs(trial.discretization.problem))
+        if len(finer := fitted.current.mesh) > len(mesh):
+            trial = _refined(trial, inherit(mesh, finer.points, finer.cells, fitted.ancestors))
         degree = correction_degree(mesh, tolerance)
         whole, alone = cls._of(trial, model, degree), cls._of(trial, without_network(model), degree)
         helps = ADAPTIVITY.network_advantage * whole.correction.error < alone.correction.error
@@ -93,9 +92,8 @@ def refine_correction(
         excesses.append(shortfall.excess)
         if indicators is None and shortfall.excess <= aim:
             return latest, None
-        earlier = min(excesses[:-patience], default=np.inf)
-        has_stalled = min(excesses[-patience:]) > ADAPTIVITY.correction_progress * earlier
-        if has_stalled or 0 < latest.correction.relative < AUDIT.rounding:
+        is_stalled = has_stalled(excesses, patience, ADAPTIVITY.correction_progress)
+        if is_stalled or 0 < latest.correction.relative < AUDIT.rounding:
             return latest, "rounding"
         cells = shortfall.indicators if indicators is None else indicators
         refinement = _refinement(latest.tests.mesh, cells, shortfall.excess / aim, bulk)
@@ -109,4 +107,4 @@ def _refinement(mesh: Mesh, indicators: Array, excess: float, bulk: float) -> Re
     if excess > 1:
         surplus = ADAPTIVITY.last_round_margin * (1 - excess**-2)
         bulk = min(bulk, max(surplus, ADAPTIVITY.least_bulk))
-    return bisect(mesh, mark_bulk(indicators, bulk), times=min(mesh.dim, 2))
+    return refine_bulk(mesh, indicators, bulk)

@@ -24,6 +24,7 @@ from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.eta.estimator import Estimator
 from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
+from vpinn_lightning.mesh.refiner import has_stalled
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import save_solution
 from vpinn_lightning.policies import ADAPTIVITY
@@ -315,7 +316,7 @@ class _Loop:
             and level.is_cheap
             and not budget.is_left_to_correction
             and len(story.levels) + 2 < self.config.adapt.max_levels
-            and not actions.has_stalled(bounds)
+            and not has_stalled(bounds, ADAPTIVITY.network_patience)
             and not actions.is_far_with_nonlinear_law(report)
         )
         return "correct" if self._can_correct and not is_worthwhile else action

@@ -32,7 +32,7 @@ from vpinn_lightning.estimators.true_error import TrueError, true_error
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import loss_of
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.optim.gauss_newton import GaussNewton
@@ -250,7 +250,7 @@ class Report:
         module, training = self.module, self.module.config.training
         model = new_model(module.trial, training.seed).to(module.model.center.device)
         model.waves, model.neurons = copy.deepcopy((module.model.waves, module.model.neurons))
-        residual = Residual(module.trial, model, training.loss)
+        residual = loss_of(module.trial, model, training.loss, module.loss_terms())
         return float(GaussNewton([residual], steps=0, linear_start=True).step())
 
     def numbers(self) -> dict[str, Any]:
@@ -265,8 +265,8 @@ class Report:
             "bound": self.certificate.numbers(),
             "no_bound_reason": self.certificate.reason,
             "estimate": self.unproved_estimate and self.unproved_estimate.numbers(),
-            **({"helmholtz": waves.findings()} if (waves := self.helmholtz_estimate) else {}),
-            **({"nonlinear": traits.findings()} if (traits := self.problem.nonlinear) else {}),
+            **(self.unproved_estimate.findings() if self.unproved_estimate else {}),
+            **self.problem.findings(),
             "network_bound": self.network and self.network.certificate.numbers(),
             "parameters": self.module.model.count_weights(),
             "discretization": self.discretization.numbers() | {"singular_functions": singular},

@@ -13,7 +13,7 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Operator
-from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.problem import Problem
 
@@ -24,10 +24,12 @@ def check_balance(problem: Problem) -> None:
         return
     dim = problem.mesh.dim
     most_cells = len(problem.mesh) + CERTIFICATE.spare_cells[dim]
-    problem, _ = resolve_features(
+    refiner = resolve_features(
         problem, FunctionSize(*np.zeros((2, len(problem.mesh)))), 0, most_cells
     )
     for _ in range(CHECKS.balance_rounds):
+        problem = refiner.current
+
         rough, _ = _inflows(WeakForm(problem, CHECKS.balance_precision), 2)
         inflows, gross = _inflows(WeakForm(problem, CHECKS.balance_precision, parts=2), 3)
         imbalance, doubts = float(inflows.sum()), np.abs(inflows - rough)
@@ -41,10 +43,8 @@ def check_balance(problem: Problem) -> None:
                 f"which is {abs(imbalance) / gross:.1e} of their size. Mend them, or give a "
                 "Dirichlet or Robin condition."
             )
-        refinement = bisect(problem.mesh, mark_bulk(np.sqrt(doubts), CERTIFICATE.bulk), dim)
-        if len(refinement.mesh) > most_cells:
+        if not refiner.bisect(mark_bulk(np.sqrt(doubts), CERTIFICATE.bulk), dim):
             return
-        problem = problem.refined(refinement)
 
 
 def _inflows(form: WeakForm, degree: int) -> tuple[Array, float]:
@@ -52,7 +52,7 @@ def _inflows(form: WeakForm, degree: int) -> tuple[Array, float]:
     problem, z = form.problem, _null_vector(form, degree)
     inflows, gross = np.zeros(len(problem.mesh)), 0.0
     for block, law in form.terms:
-        density = law.source * z.space.sample(z.coefficients, block).value
+        density = law.source * z.on(block).value
         inflows[block.cells] += block.integrate(density)
         gross += float(block.integrate(np.abs(density)).sum())
     loads = form.point_load(z.space) * z.coefficients
@@ -62,10 +62,11 @@ def _inflows(form: WeakForm, degree: int) -> tuple[Array, float]:
 
 def _null_vector(form: WeakForm, degree: int) -> Polynomial:
     """Return z with mean 1. With advection it comes from finite elements of this degree."""
-    space = LagrangeSpace(form.problem.mesh, 1 if form.problem.is_symmetric else degree)
-    z = np.ones(space.size)
+    mesh = form.problem.mesh
     if form.problem.is_symmetric:
-        return Polynomial(space, z)
+        return Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
+    space = LagrangeSpace(mesh, degree)
+    z = np.ones(space.size)
     terms = ((block, law.adjoint(law.source)) for block, law in form.terms)
     adjoint = Operator(ConstrainedSpace(form.problem, space), terms)
     z -= adjoint.solve_whole(adjoint.functional(z))

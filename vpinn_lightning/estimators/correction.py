@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.estimators.energy import function_norm
 from vpinn_lightning.estimators.outputs.adjoints import graded_for_outputs, with_tolerated_outputs
 from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.estimators.outputs.values import value_at
-from vpinn_lightning.estimators.residual_equation import ResidualEquation
+from vpinn_lightning.estimators.residual_equation import residual_equation
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -64,20 +65,13 @@ def correct(problem: Problem, solution: Solution, degree: int) -> Correction:
     The mesh must have been fitted to the outputs that have a tolerance.
     """
     space, form = _finite_elements(graded_for_outputs(with_tolerated_outputs(problem)), degree)
-    equation = ResidualEquation(form, space, solution.field)
+    equation = residual_equation(form, space, solution.field)
     phi = equation.solve(ADAPTIVITY.correction_tolerance)
-    energy = 0.0
-    for density in equation.densities:
-        if density.law is not None:
-            u = density.u + space.sample(phi, density.block)
-            own = problem.counts_in_norm(density.block.points) * density.law.flux_energy_density(u)
-            energy += density.block.integrate(own).sum()
+    norm = function_norm(problem, equation.densities, Polynomial(space, phi))
     polynomial = form.normalized(Polynomial(space, phi))
     remainder, duals = solve_duals(equation, polynomial)
     outputs = [dual.target for dual in duals]
-    return Correction(
-        replace(solution, polynomial=polynomial), remainder.indicators, energy**0.5, outputs
-    )
+    return Correction(replace(solution, polynomial=polynomial), remainder.indicators, norm, outputs)
 
 
 def without_network(model: Model) -> Model:
@@ -119,18 +113,14 @@ def corrected(problem: Problem, solution: Solution) -> Solution:
     weight = _galerkin_weight(whole, without, form)
     if weight > ADAPTIVITY.useful_weight:
         return whole
-    if problem.nonlinear:
-        return _with_finite_elements(_scaled(solution, weight, form), space, form)[0]
-    assert whole.polynomial is not None and without.polynomial is not None
-    mixed = weight * whole.polynomial.coefficients + (1 - weight) * without.polynomial.coefficients
-    return replace(_scaled(solution, weight, form), polynomial=Polynomial(space, mixed))
+    return _with_finite_elements(_scaled(solution, weight, form), space, form, solver)[0]
 
 
 def _with_finite_elements(
     solution: Solution, space: LagrangeSpace, form: WeakForm, solver: Solver | None = None
 ) -> tuple[Solution, Solver]:
     """Add the solution of the residual equation, and return its solver too, to be used again."""
-    equation = ResidualEquation(form, space, solution.field, solver=solver)
+    equation = residual_equation(form, space, solution.field, solver=solver)
     phi = Polynomial(space, equation.solve(ADAPTIVITY.correction_tolerance))
     coefficients = form.normalized(phi).coefficients
     if solution.polynomial is not None:

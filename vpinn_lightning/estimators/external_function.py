@@ -8,8 +8,12 @@ import numpy as np
 from vpinn_lightning.errors import InputError, UnsolvedError
 from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject, lift_of
-from vpinn_lightning.estimators.bounds.certification import affordable_degree, certify_subject
-from vpinn_lightning.estimators.bounds.flux_norm import flux_scale
+from vpinn_lightning.estimators.bounds.certification import (
+    affordable_degree,
+    certify_subject,
+    subject_of,
+)
+from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.regularity import (
     continuity_gaps,
     has_spike_at,
@@ -28,6 +32,7 @@ from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.outputs import PointValue
@@ -79,20 +84,17 @@ def _certify(problem: Problem, function: TorchCallable) -> Certificate:
         certificate = _certify_on_own_mesh(fine, function)
     else:
         most_cells = len(mesh) + CERTIFICATE.spare_cells[mesh.dim]
-        fine, parents = resolve_features(problem, None, 0, most_cells)  # for the lift's sake
-        certificate = _certify_by_autograd(fine, function)
+        refiner = resolve_features(problem, None, 0, most_cells)  # for the lift's sake
+        certificate, parents = _certify_by_autograd(refiner.current, function), refiner.ancestors
     cells = gather_indicators(certificate.cells, parents)
     return replace(certificate, cells=cells, error_field=None)
 
 
 def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certificate:
     mesh = problem.mesh
-    field, is_singular = (
-        as_field(function, mesh),
-        bool(problem.point_sources or problem.carried_jumps),
-    )
-    if is_singular and isinstance(field, TorchField):
-        field = replace(field, has_poles=True)
+    field, is_singular = as_field(function, mesh), bool(KnownSingularities.of(problem))
+    if isinstance(field, TorchField):
+        field = replace(field, has_poles=is_singular)
     if reason := missing_singular_part(problem, field):
         return replace(
             Certificate.declined(mesh, reason), outputs=_outputs(problem, Subject(field), None)
@@ -118,7 +120,7 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
             outputs = _outputs(problem, subject, error, margin + gaps.kinks)
             margin += single_precision_gap(problem, TorchField(function, mesh))
             return replace(
-                certificate.widened(margin * flux_scale(problem, field)), outputs=outputs
+                certificate.widened(margin * norm_of(problem).scale(field)), outputs=outputs
             )
         certificate = Certificate.declined(mesh, DISCONTINUOUS)
     return replace(certificate, outputs=_outputs(problem, subject, None))
@@ -129,7 +131,7 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
 
     It may have been trained on other Dirichlet data, so it is lifted like any other function.
     """
-    subject = Subject(solution.field, lift_of(problem, solution.field))
+    subject = subject_of(solution, lift_of(problem, solution.field))
     if reason := missing_singular_part(problem, solution.field):
         return replace(
             Certificate.declined(problem.mesh, reason), outputs=_outputs(problem, subject, None)

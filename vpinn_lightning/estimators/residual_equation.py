@@ -3,31 +3,38 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import UnsolvedError
+from vpinn_lightning.estimators.energy import function_norm
 from vpinn_lightning.estimators.residual_functional import Density, residual_densities
 from vpinn_lightning.expressions.sample_points import near_vertices
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.fields import Field, Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.galerkin import NO_SOLUTION, galerkin_solution, why_unsolved
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import Solve
+from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.policies import NONLINEAR
-from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw
 from vpinn_lightning.problem.laws.nonlinear.limits import check_limits
-from vpinn_lightning.problem.laws.nonlinear.solvability import (
-    is_held_by_linear_part,
-    surely_has_solution,
-)
 from vpinn_lightning.problem.problem import Problem
+
+
+def residual_equation(
+    form: WeakForm, space: LagrangeSpace, field: Field, **options: Any
+) -> "ResidualEquation":
+    """Return the residual equation of a function, with the options of `ResidualEquation`."""
+    kind = ResidualEquation if form.problem.is_linear else NonlinearResidualEquation
+    return kind(form, space, field, **options)
 
 
 class ResidualEquation:
@@ -36,9 +43,6 @@ class ResidualEquation:
     `load` holds R(v) for every basis function. The matrix does not depend on the function, so the
     `solver` of another equation with this form and space may be passed in. Its own is prepared for
     so many `loads`, which counts those of any adjoints.
-
-    For a nonlinear law the equation says that the residual of the function plus phi vanishes, and
-    the matrix is that of its linearisation at the function.
     """
 
     def __init__(
@@ -51,56 +55,86 @@ class ResidualEquation:
         solver: Solver | None = None,
         loads: int = 1,
     ) -> None:
-        self._loads = loads
+        self._loads, self._given_solver = loads, solver
         self.form, self.space, self.field, self.by_parts = form, space, field, by_parts
         self.densities = list(residual_densities(form, field, by_parts=by_parts))
         self.load = load_vector(space, self.densities)
-        self._solver = None if form.problem.nonlinear else solver
 
     @property
+    def is_self_adjoint(self) -> bool:
+        """Whether its form is an inner product, so that its solver serves the adjoints too."""
+        return self.form.problem.is_symmetric
+
+    @cached_property
     def solver(self) -> Solver:
         """The solver of the linear or linearised equation."""
-        if self._solver is None:
-            self._solver = new_solver(self.form.problem, self.space, self.densities, self._loads)
-        return self._solver
+        return self._given_solver or new_solver(
+            self.form.problem, self.space, self.densities, self._loads
+        )
 
     def solve(self, tolerance: float) -> Array:
         """Return the coefficients of phi, to this relative residual if the solve is iterative."""
-        if not self.form.problem.nonlinear:
-            return solve_linear(self.solver, self.densities, tolerance, self.load).coefficients
-        with suppress(NotConvergedError):
-            return self._solve_by_newton(np.zeros(self.space.size), tolerance)
-        try:
-            return self._solve_by_newton(self._towards_rough_solution(), tolerance)
-        except NotConvergedError as error:
-            raise why_unsolved(self._values(np.nan_to_num(error.target))) from None
+        return solve_linear(self.solver, self.densities, tolerance, self.load).coefficients
 
     def after_adding(self, phi: Array) -> list[Density]:
         """Return the residual of the function plus the polynomial with these coefficients."""
         return [own.after_adding(Polynomial(self.space, phi)) for own in self.densities]
 
-    def check_limits(self, phi: Array, relative_error: float) -> None:
-        """Refuse the problem if the function plus phi is clearly beyond a limit of its law."""
+    def norm_solver(self, left: Sequence[Density]) -> Solver:
+        """Return a solver whose P1 part gives the effect of a small residual beside `left`."""
+        return self.solver
+
+    def check_limits(self, phi: Polynomial, error: float, left: Sequence[Density] = ()) -> None:
+        """Refuse the problem if the function plus phi is beyond a limit of its law, by over
+        `error`.
+
+        A caller that has the residual which is `left` may pass it. A linear law has no limits.
+        """
+
+
+class NonlinearResidualEquation(ResidualEquation):
+    """The equation that the residual of the function plus phi vanishes, by Newton's method.
+
+    Its matrix is that of the linearisation at the function, so no other equation's solver serves.
+    """
+
+    is_self_adjoint = False
+
+    @cached_property
+    def solver(self) -> Solver:
+        return new_solver(self.form.problem, self.space, self.densities, self._loads)
+
+    def solve(self, tolerance: float) -> Array:
+        with suppress(NotConvergedError):
+            return self._solve_by_newton(np.zeros(self.space.size), tolerance)
+        try:
+            return self._solve_by_newton(self._towards_rough_solution(), tolerance)
+        except NotConvergedError as error:
+            target = Polynomial(self.space, np.nan_to_num(error.target))
+            values = [
+                (law.sites, u.value + target.on(block).value)
+                for block, law, u in _terms(self.densities)
+            ]
+            raise why_unsolved(values) from None
+
+    def norm_solver(self, left: Sequence[Density]) -> Solver:
+        problem = self.form.problem
+        terms = (
+            (block, law.energy_law() if problem.is_held_by_linear_part else law.norm_law(u))
+            for block, law, u in _terms(left)
+        )
+        return Solver(ConstrainedSpace(problem, LagrangeSpace(problem.mesh, 1)), terms)
+
+    def check_limits(self, phi: Polynomial, error: float, left: Sequence[Density] = ()) -> None:
         problem, mesh = self.form.problem, self.space.mesh
-        if not problem.nonlinear:
-            return
+        left = left or self.after_adding(phi.coefficients)
         cells = np.flatnonzero(~np.isin(mesh.cells, problem.infinite_vertices).any(axis=1))
         corners = mesh.place(mesh.cells[cells], near_vertices(mesh.dim))
-        u = self.field(corners, cells).value + Polynomial(self.space, phi)(corners, cells).value
-        check_limits([*self._values(phi), (problem.sites(corners, cells), u)], relative_error)
-        if not is_held_by_linear_part(problem) and self._has_saturated(phi):
+        values = [(law.sites, u.value) for _, law, u in _terms(left)]
+        values.append((problem.sites(corners, cells), Sum((self.field, phi))(corners, cells).value))
+        check_limits(values, error / (function_norm(problem, left) or np.inf))
+        if not problem.is_held_by_linear_part and _has_saturated(left):
             raise UnsolvedError(NO_SOLUTION)
-
-    def _has_saturated(self, phi: Array) -> bool:
-        """Return whether no source answers to u any more, as when u has run off along a tanh."""
-        response = slightest = 0.0
-        for own in self.after_adding(phi):
-            if isinstance(own.law, NonlinearLaw):
-                response += own.block.integrate(
-                    np.abs(own.law.sites.source_slope(own.u.value))
-                ).sum()
-                slightest += own.block.integrate(own.law.regularization).sum()
-        return response < NONLINEAR.saturation * slightest
 
     def _solve_by_newton(self, guess: Array, tolerance: float) -> Array:
         problem, space = self.form.problem, self.space
@@ -118,7 +152,7 @@ class ResidualEquation:
             guess,
             tolerance,
             scale,
-            is_monotone=surely_has_solution(problem),
+            is_monotone=problem.is_strongly_monotone,
         )
 
     def _towards_rough_solution(self) -> Array:
@@ -131,12 +165,21 @@ class ResidualEquation:
         constrained = ConstrainedSpace(problem, space)
         return constrained.expand(np.where(np.isfinite(change), change, 0)[constrained.free])
 
-    def _values(self, phi: Array) -> list[tuple[Sites, Array]]:
-        return [
-            (own.law.sites, own.u.value + self.space.sample(phi, own.block).value)
-            for own in self.densities
-            if isinstance(own.law, NonlinearLaw)
-        ]
+
+def _terms(densities: Iterable[Density]) -> list[tuple[Block, NonlinearLaw, Sample]]:
+    """Return the blocks that have a nonlinear law, each with that law and the function there."""
+    return [
+        (part.block, part.law, part.u) for part in densities if isinstance(part.law, NonlinearLaw)
+    ]
+
+
+def _has_saturated(densities: Iterable[Density]) -> bool:
+    """Return whether no source answers to u any more, as when u has run off along a tanh."""
+    response = slightest = 0.0
+    for block, law, u in _terms(densities):
+        response += block.integrate(np.abs(law.sites.source_slope(u.value))).sum()
+        slightest += block.integrate(law.regularization).sum()
+    return response < NONLINEAR.saturation * slightest
 
 
 def load_vector(space: LagrangeSpace, densities: Iterable[Density]) -> Array:

@@ -45,7 +45,7 @@ class Density:
         """Return the residual of u + phi, which for a linear law is this one less a(phi, .)."""
         if self.law is None:
             return self
-        sample = phi.space.sample(phi.coefficients, self.block)
+        sample = phi.on(self.block)
         lower_order_terms, flux = self.law.increments(self.u, sample)
         vector = None if self.vector is None else self.vector - flux
         return replace(
@@ -100,9 +100,7 @@ def residual_densities(form: WeakForm, field: Field, *, by_parts: bool) -> Itera
     That is the flux of w, and that of the fields which stand for the point sources.
     """
     problem, loads = form.problem, singular_loads(form.problem)
-    entries = (entry for material in problem.materials for entry in material.diffusion_entries)
-    by_parts = by_parts and not (problem.has_nonlinear_diffusion and problem.failed_assumptions)
-    curvature = by_parts and all(own.is_known_continuous for own in entries) and problem.curvature
+    curvature = by_parts and problem.curvature
     for block, law in form.stream():
         u = _finite_sample(field, block, curvature=not block.is_on_facets and curvature)
         if block.is_on_facets:
@@ -133,8 +131,7 @@ def suits_integration_by_parts(problem: Problem) -> bool:
     In a very stiff one they cancel only in their sum, whose rounding acts as a source.
     """
     mesh = problem.mesh
-    suited = 1.0 if mesh.frames is None else np.linalg.cond(mesh.frames)  # to an anisotropic mu
-    if (mesh.aspect_ratios / suited).max() > CERTIFICATE.greatest_aspect:
+    if (mesh.aspect_ratios / mesh.anisotropy).max() > CERTIFICATE.greatest_aspect:
         return False
     stiffness = Stiffness(problem, WeakForm(problem, 1).terms)
     return stiffness.greatest <= CERTIFICATE.greatest_contrast * stiffness.least

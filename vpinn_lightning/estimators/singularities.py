@@ -101,7 +101,7 @@ class Singularity:
     def _advection(self) -> Array:
         """The limit of beta at the vertex in each cell there, or zero for an adjoint."""
         cone = self.cone
-        if self.is_adjoint or cone.problem.is_symmetric:
+        if self.is_adjoint:
             return np.zeros((len(cone.patch), cone.problem.mesh.dim))
         beta = cone.problem.law(cone.near_points, cone.patch).advection[:, 0]
         return beta * [0, 1] if cone.is_on_axis else beta

@@ -49,10 +49,9 @@ class ErrorMeter:
 
 def exact_mean(form: WeakForm) -> float:
     """Return the constant that takes `exact` to the solution with mean zero, if that is wanted."""
-    problem = form.problem
-    if not problem.is_floating:
-        return 0.0
-    return form.mean(lambda points, cells, curvature=False: _sample_exact(problem, points, cells))
+    return form.free_constant(
+        lambda at, cells, curvature=False: _sample_exact(form.problem, at, cells)
+    )
 
 
 def _sample_exact(problem: Problem, points: Array, cells: Indices) -> Sample:

@@ -8,8 +8,6 @@ is fine already it lowers the degree instead.
 from dataclasses import replace
 from math import ceil, log2
 
-import numpy as np
-
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import without_waves
@@ -28,6 +26,7 @@ from vpinn_lightning.fem.wavelength import (
 )
 from vpinn_lightning.mesh.blocks import MAX_CELLS
 from vpinn_lightning.mesh.refine import refine_uniformly
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import DISCRETIZATION as POLICY
 from vpinn_lightning.problem.builder import build_problem
@@ -79,8 +78,6 @@ def choose_waves(
 
 def most_waves(config: Config, tests: Discretization) -> int:
     """Return the most waves that a model gets on these tests, before its heads are known."""
-    if not is_helmholtz(tests.problem):
-        return count_waves(config, tests.mesh.dim, tests.test_count)
     return choose_waves(config, tests, material_pieces(tests.problem))[0]
 
 
@@ -202,11 +199,10 @@ def _refined(problem: Problem, times: int) -> tuple[Problem, Indices]:
             f"The test mesh would have {count:,} cells, past the limit of {MAX_CELLS:,} that keeps "
             "a job in memory. Lower discretization.refine, or use a smaller network."
         )
-    parents = np.arange(len(problem.mesh))
+    refiner = Refiner(problem)
     for _ in range(times):
-        refinement = refine_uniformly(problem.mesh)
-        problem, parents = problem.refined(refinement), parents[refinement.parent_cells]
-    return problem, parents
+        refiner.take(refine_uniformly(refiner.current.mesh))
+    return refiner.current, refiner.ancestors
 
 
 def _checked(discretization: Discretization) -> Discretization:

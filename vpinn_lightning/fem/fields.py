@@ -1,6 +1,6 @@
 """Functions on a mesh, as the forms and the estimators see them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import add, sub
 from typing import Protocol
 
@@ -30,6 +30,14 @@ class Sample(Jet):
 
     def __sub__(self, other: "Sample") -> "Sample":
         return Sample(*map(sub, vars(self).values(), vars(other).values()))
+
+    def as_smooth(
+        self, *, laplacian: Array | float = 0.0, hessian: Array | float = 0.0
+    ) -> "Sample":
+        """Return it with all of it as the smooth part, given its Laplacian or else its Hessian."""
+        if not np.isscalar(hessian):
+            laplacian = np.einsum("...ii->...", hessian)
+        return replace(self, smooth_gradient=self.gradient, laplacian=laplacian, hessian=hessian)
 
     @property
     def has_singular_part(self) -> bool:

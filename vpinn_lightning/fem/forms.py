@@ -17,7 +17,7 @@ from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, 
 from vpinn_lightning.problem.laws.linear import Jet, Law
 from vpinn_lightning.problem.problem import Problem
 
-Term = tuple[Block, Law]
+FormTerm = tuple[Block, Law]
 """A block of quadrature points, with the law at them."""
 
 
@@ -36,21 +36,21 @@ class WeakForm:
         return cell_rule(self.problem.mesh.dim - 1, self.precision, self.parts)
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[FormTerm]:
         """All the terms: first those on cells, and then those on facets."""
         return list(self.stream())
 
     @property
-    def cell_terms(self) -> list[Term]:
+    def cell_terms(self) -> list[FormTerm]:
         """The terms on cells."""
         return [(block, law) for block, law in self.terms if not block.is_on_facets]
 
     @property
-    def facet_terms(self) -> list[Term]:
+    def facet_terms(self) -> list[FormTerm]:
         """The terms on Neumann, Robin and interface facets."""
         return [(block, law) for block, law in self.terms if block.is_on_facets]
 
-    def stream(self, *, graded_facets: bool = False) -> Iterator[Term]:
+    def stream(self, *, graded_facets: bool = False) -> Iterator[FormTerm]:
         """Yield the terms one at a time, for a rule that is too large to keep.
 
         With `graded_facets`, the rule on each facet is graded towards all its vertices.
@@ -67,7 +67,7 @@ class WeakForm:
         tips = tuple((vertex, None) for vertex in range(mesh.dim)) if graded else ()
         return facet_blocks(mesh, facets, cell_rule(mesh.dim - 1, self.precision, self.parts, tips))
 
-    def _cell_stream(self) -> Iterable[Term]:
+    def _cell_stream(self) -> Iterable[FormTerm]:
         problem = self.problem
         singular, exponents = problem.singular_vertices, problem.singular_exponents
         for block in cell_blocks(problem.mesh, self.precision, singular, self.parts, exponents):
@@ -98,11 +98,13 @@ class WeakForm:
         )
         return float(total / self.problem.mesh.measures.sum())
 
+    def free_constant(self, field: Field) -> float:
+        """Return the constant that a solution may not have: a field's mean, or 0 if u is held."""
+        return self.mean(field) if self.problem.is_floating else 0.0
+
     def normalized(self, function: Polynomial) -> Polynomial:
-        """Return a polynomial as it is, or less its mean if the problem is floating."""
-        if not self.problem.is_floating:
-            return function
-        return Polynomial(function.space, function.coefficients - self.mean(function))
+        """Return a polynomial less that constant."""
+        return Polynomial(function.space, function.coefficients - self.free_constant(function))
 
     def residual(self, space: LagrangeSpace, field: Field) -> Array:
         """Return F(v) - a(field, v) for every basis function v."""
@@ -124,7 +126,7 @@ class WeakForm:
         return cell_matrices(space, self.energy_terms)
 
     @property
-    def energy_terms(self) -> list[Term]:
+    def energy_terms(self) -> list[FormTerm]:
         """The terms of that product."""
         return [(block, law.energy_law()) for block, law in self.terms]
 
@@ -136,7 +138,7 @@ class LinearizedForm(WeakForm):
         super().__init__(form.problem, form.precision, form.parts)
         self._form, self._field = form, field
 
-    def stream(self, *, graded_facets: bool = False) -> Iterator[Term]:
+    def stream(self, *, graded_facets: bool = False) -> Iterator[FormTerm]:
         """Yield the other form's terms, with their laws linearised."""
         terms = self._form.stream(graded_facets=True) if graded_facets else self._form.terms
         for block, law in terms:
@@ -178,7 +180,7 @@ class KeptForm(WeakForm):
                 self._kept_facets[key] = list(super().facet_blocks(own, graded=is_graded))
             yield from self._kept_facets[key]
 
-    def _cell_stream(self) -> Iterable[Term]:
+    def _cell_stream(self) -> Iterable[FormTerm]:
         return self._kept_cells
 
 
@@ -191,7 +193,7 @@ def conormal_flux(
     return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, normal)
 
 
-def cell_matrices(space: LagrangeSpace, terms: Iterable[Term]) -> Array:
+def cell_matrices(space: LagrangeSpace, terms: Iterable[FormTerm]) -> Array:
     """Return the cell matrices (cells, test function, trial function) of the terms' bilinear form.
 
     The law's tangent is pulled back to the reference simplex. Each of its entries then multiplies a

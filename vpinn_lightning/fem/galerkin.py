@@ -19,7 +19,6 @@ from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.laws.linear import Diffusion, Law
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
 from vpinn_lightning.problem.laws.nonlinear.limits import first_breach
-from vpinn_lightning.problem.laws.nonlinear.solvability import surely_has_solution
 
 NO_SOLUTION = (
     "The problem is unsolved: neither Newton's method nor continuation found a solution, and it "
@@ -89,11 +88,10 @@ class _SteadyState:
     def _first_guess(self, data: Array) -> Array:
         """Return the smoothest function with the Dirichlet data, or else the reference value."""
         problem, space = self.form.problem, self.space
-        assert problem.nonlinear is not None
         is_free = space.off_facets(problem.dirichlet_facets)
-        u = np.where(is_free, problem.nonlinear.reference, data)
+        u = np.where(is_free, problem.reference_value, data)
         energy = Operator(self.constrained, self.form.energy_terms)
-        return u - energy.solve_whole(energy.functional(u - problem.nonlinear.reference))
+        return u - energy.solve_whole(energy.functional(u - problem.reference_value))
 
     def _step(self, before: Array, duration: float) -> Array:
         """Return the state after a backward Euler step. An infinite one ends in a steady state."""
@@ -114,7 +112,7 @@ class _SteadyState:
             tangent,
             before,
             NONLINEAR.rough_tolerance,
-            is_monotone=surely_has_solution(self.form.problem),
+            is_monotone=self.form.problem.is_strongly_monotone,
         )
 
 

@@ -224,6 +224,10 @@ class Polynomial:
         gradient = np.moveaxis(jet[1:], 0, -1) @ self.space.gradient_maps[cells]
         return Sample(levels + jet[0], gradient)
 
+    def on(self, block: Block) -> Sample:
+        """Return its sample on a block, which is quicker than at any other points."""
+        return self.space.sample(self.coefficients, block)
+
 
 def _levels_and_rises(coefficients: Array) -> tuple[Array, Array]:
     """Return each cell's first coefficient, and its coefficients less that one.

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import Term, cell_matrices
+from vpinn_lightning.fem.forms import FormTerm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.policies import RESOURCES
@@ -53,7 +53,7 @@ def shifted(matrix: sparse.csr_array) -> sparse.csr_array:
 class Stiffness:
     """How stiff the cells of a form are, and the weakest link that holds its solution."""
 
-    def __init__(self, problem: Problem, terms: Iterable[Term]) -> None:
+    def __init__(self, problem: Problem, terms: Iterable[FormTerm]) -> None:
         mesh = problem.mesh
         self.conductivities, absorptions = np.zeros((2, len(mesh)))
         """The integral of mu over each cell."""
@@ -96,7 +96,7 @@ class Operator:
     def __init__(
         self,
         space: ConstrainedSpace,
-        terms: Iterable[Term],
+        terms: Iterable[FormTerm],
         stiffness: Stiffness | None = None,
         cap: float | None = None,
     ) -> None:

@@ -9,11 +9,11 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import Term
+from vpinn_lightning.fem.forms import FormTerm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.policies import CERTIFICATE, HELMHOLTZ, RESOURCES
-from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.laws.wavenumbers import has_definite_form, is_helmholtz
 
 
 class Solver:
@@ -24,12 +24,10 @@ class Solver:
     gets, the residual that it leaves is orthogonal to P1, which is all that the bounds need.
     """
 
-    def __init__(self, space: ConstrainedSpace, terms: Iterable[Term], loads: int = 1) -> None:
+    def __init__(self, space: ConstrainedSpace, terms: Iterable[FormTerm], loads: int = 1) -> None:
         """Prepare for so many `loads`. The more there are, the larger a factorisation pays."""
         self.space, problem, lagrange = space, space.problem, space.space
-        self.is_definite = problem.is_symmetric and not is_helmholtz(problem)
-        if problem.nonlinear:
-            self.is_definite &= not (problem.has_nonlinear_diffusion or problem.failed_assumptions)
+        self.is_definite = has_definite_form(problem)
         self.operator = Operator(space, terms)
         linear = ConstrainedSpace(problem, LagrangeSpace(lagrange.mesh, 1))
         self.embedding = sparse.csr_array(lagrange.embedding()[space.free] @ linear.basis)

@@ -1,49 +1,54 @@
 """The loss as a least-squares problem in the model's parameters.
 
-    rho = W (data - probes(network + features) - singular columns . amplitudes),    loss = |rho|^2,
+    rho = W (data - probes(network + components)),    loss = |rho|^2,
 
-where W is the identity for the paper's Euclidean loss. For the dual loss it is L^-1 on the test
-functions' rows, with K = L L^T their energy matrix, so that their part is r^T K^-1 r.
+where the rows are those of a list of terms. W is the identity for the paper's Euclidean loss. For
+the dual loss it is L^-1 on the test functions' rows, with K = L L^T their energy matrix, so that
+their part is r^T K^-1 r.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.loss.assembly import Assembly
+from vpinn_lightning.loss.constraint_terms import MeanAnchor, Mismatch
 from vpinn_lightning.loss.ranks import ALONE, Ranks
-from vpinn_lightning.models.jacobians import (
-    HeadProbe,
-    head_columns,
-    module_jacobian,
-    network_jacobian,
-)
+from vpinn_lightning.loss.terms import Term
+from vpinn_lightning.loss.weak_residual import WeakResidual
+from vpinn_lightning.models.head_probe import HeadProbe
 from vpinn_lightning.models.model import Model
-from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.threads import each_in_parallel
 
+STANDARD_TERMS: tuple[Term, ...] = (WeakResidual(), Mismatch(), MeanAnchor())
+"""These are the terms of a VPINN's loss, unless a subclass gives others."""
 
-class Residual:
-    """The residual rho of a model on a trial space, which follows every change to that model.
+
+def loss_of(
+    trial: TrialSpace, model: Model, norm: str, terms: Sequence[Term] = STANDARD_TERMS
+) -> "Loss":
+    """Return the loss of some terms. `norm` is `dual` or `euclidean`, as `training.loss` is."""
+    is_linear = all(term.is_linear(trial) for term in terms)
+    return (Loss if is_linear else NonlinearLoss)(trial, model, norm, terms)
+
+
+class Loss:
+    """The residuals rho of terms that are linear in u. It follows every change to the model.
 
     Nothing is assembled until it is first evaluated. It is assembled again if the model has since
     been moved, or been given another scaling or other fixed features.
-
-    A nonlinear law is linearised about the model itself, anew whenever a weight has changed. So
-    rho and its first derivatives are exact. An optimiser steps on `linearized`, which is cheaper.
     """
 
-    def __init__(self, trial: TrialSpace, model: Model, loss: str) -> None:
-        self.trial, self.model, self.loss = trial, model, loss
+    def __init__(self, trial: TrialSpace, model: Model, norm: str, terms: Sequence[Term]) -> None:
+        self.trial, self.model, self.norm, self.terms = trial, model, norm, terms
         self._assembly: Assembly | None = None
-        self._weights: Tensor | None = None
-        self._about_rough_solution: Assembly | None = None
 
-    def __reduce__(self) -> tuple[type, tuple[TrialSpace, Model, str]]:
-        return Residual, (self.trial, self.model, self.loss)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.trial, self.model, self.norm, self.terms)
 
     def __call__(self, ranks: Ranks = ALONE) -> Tensor:
         """Return rho, which is differentiable. With several `ranks`, each probes its own cells."""
@@ -52,61 +57,48 @@ class Residual:
     @property
     def assembly(self) -> Assembly:
         """The probes and the data, for the model as it is now."""
-        weights = self.model.flat_weights() if self.is_nonlinear else None
-        if (
-            self._assembly is None
-            or not self._assembly.is_current()
-            or not (
-                weights is None
-                or (self._weights is not None and torch.equal(weights, self._weights))
-            )
-        ):
-            about = self.trial.trained_part(self.model) if self.is_nonlinear else None
-            self._assembly = Assembly(self.trial, self.model, self.loss, about)
-            self._weights = weights
+        if self._assembly is None or not self._assembly.is_current():
+            self._assembly = self._assemble()
         return self._assembly
 
-    @property
-    def is_nonlinear(self) -> bool:
-        """Whether the problem's law depends on u."""
-        return self.trial.discretization.problem.nonlinear is not None
+    def _assemble(self, about: Field | None = None) -> Assembly:
+        return Assembly(self.trial, self.model, self.terms, self.norm, about)
 
-    def linearized(self) -> "Residual":
-        """Return the residual of one step of Newton's method, whose law no weight changes.
-
-        That law is linearised about the model as it is now. While the model is far from any
-        solution, as an untrained one is, the rough finite-element solution takes its place.
-        """
-        if not self.is_nonlinear:
-            return self
-        if self.trial.is_near_rough_solution(self.model):
-            return _Linearized(self.assembly)
-        if self._about_rough_solution is None or not self._about_rough_solution.is_current():
-            about = self.trial.rough_solution
-            self._about_rough_solution = Assembly(self.trial, self.model, self.loss, about)
-        return _Linearized(self._about_rough_solution)
+    def linearized(self) -> "Loss":
+        """Return the loss of one step of Newton's method, which is this one itself."""
+        return self
 
     @property
     def parameters(self) -> list[nn.Parameter]:
-        """What an optimiser steps: the network's trainable weights, then the amplitudes.
+        """What an optimiser steps: the network's trainable weights, then some coefficients.
 
-        The features' coefficients are not among them, since an `Objective` solves for those.
+        Those of the fixed features are not among them, since an `Objective` solves for those.
         """
         weights = [part for part in self.model.network.parameters() if part.requires_grad]
-        return [*weights, self.model.amplitudes]
+        return [*weights, *self._stepped_coefficients]
+
+    @property
+    def _stepped_coefficients(self) -> list[nn.Parameter]:
+        components = self.model.components(self.trial.singular)
+        return [part.coefficients for part in components if not part.is_eliminated]
 
     @property
     def linear_count(self) -> int:
         """How many of the last entries of `parameters` enter rho linearly."""
-        network = self.model.network
-        last_layer = network.layers[-1].numel() if isinstance(network, MLP) else 0
-        return last_layer + len(self.model.amplitudes)
+        return self.model.derivatives.linear_count + sum(map(len, self._stepped_coefficients))
 
     def without_features(self, ranks: Ranks = ALONE) -> Tensor:
         """Return the residual rho_0 that the model would have if its fixed features were zero."""
-        assembly = self.assembly
-        total = assembly.data - assembly.singular_columns @ self.model.amplitudes
-        return assembly.weighted(total - ranks.sum(self._probed_network(ranks)))
+        assembly, head_jet = self.assembly, self.model.derivatives.head_jet
+
+        def probed(probe: HeadProbe) -> Tensor:
+            return probe.apply(head_jet(probe.jet, probe.head)[None])[:, 0]
+
+        of_network = torch.zeros_like(assembly.data)
+        for probe, values in self._of_each_probe(probed, ranks):
+            of_network.index_add_(0, probe.rows.flatten(), values)
+        total = assembly.data - assembly.stepped_columns @ torch.cat([*self._stepped_coefficients])
+        return assembly.weighted(total - ranks.sum(of_network))
 
     def less_features(self, rho_0: Tensor) -> Tensor:
         """Return rho from rho_0, by taking away what the fixed features account for."""
@@ -122,16 +114,12 @@ class Residual:
     @torch.no_grad()
     def share_of_jacobian(self, ranks: Ranks) -> Tensor:
         """Return one rank's term of that Jacobian, before the loss's weighting."""
-        assembly, network = self.assembly, self.model.network
-        count = sum(parameter.numel() for parameter in self.parameters)
-        jacobian = assembly.data.new_zeros(len(assembly.data), count)
-        of_probe: Callable[..., Tensor] = (
-            network_jacobian if isinstance(network, MLP) else module_jacobian
-        )
-        for probe, rows in self._of_each_probe(partial(of_probe, network), ranks):
+        columns = self.assembly.stepped_columns
+        jacobian = columns.new_zeros(len(columns), sum(part.numel() for part in self.parameters))
+        for probe, rows in self._of_each_probe(self.model.derivatives.jacobian, ranks):
             jacobian[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
         if ranks.rank == 0:
-            jacobian[:, count - len(self.model.amplitudes) :] = assembly.singular_columns
+            jacobian[:, jacobian.shape[1] - columns.shape[1] :] = columns
         return jacobian
 
     @torch.no_grad()
@@ -142,28 +130,13 @@ class Residual:
     @torch.no_grad()
     def share_of_linear_system(self, ranks: Ranks) -> Tensor:
         """Return one rank's term of that matrix, before the loss's weighting."""
-        assembly, network, amplitudes = self.assembly, self.model.network, self.model.amplitudes
-        system = assembly.data.new_zeros(len(assembly.data), self.linear_count + 1)
-        if ranks.rank == 0:
-            system[:, -1 - len(amplitudes) : -1] = assembly.singular_columns
-            system[:, -1] = assembly.data
-        if isinstance(network, MLP):
-            for probe, rows in self._of_each_probe(partial(head_columns, network), ranks):
-                system[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
-        else:
-            system[:, -1] -= self._probed_network(ranks)
-        return system
-
-    def _probed_network(self, ranks: Ranks) -> Tensor:
-        """Return the probes of the network on one rank's cells."""
-
-        def probed(probe: HeadProbe) -> Tensor:
-            return probe.apply(self.model.network_jet(probe.jet, probe.head)[None])[:, 0]
-
-        total = torch.zeros_like(self.assembly.data)
-        for probe, values in self._of_each_probe(probed, ranks):
-            total.index_add_(0, probe.rows.flatten(), values)
-        return total
+        assembly, derivatives = self.assembly, self.model.derivatives
+        system = assembly.data.new_zeros(len(assembly.data), derivatives.linear_count + 1)
+        for probe, rows in self._of_each_probe(derivatives.linear_system, ranks):
+            system.index_add_(0, probe.distinct_rows, rows)
+        share = float(ranks.rank == 0)
+        data = system[:, -1] + share * assembly.data
+        return torch.column_stack([system[:, :-1], share * assembly.stepped_columns, data])
 
     def _of_each_probe(
         self, take: Callable[[HeadProbe], Tensor], ranks: Ranks
@@ -177,16 +150,36 @@ class Residual:
         return zip(probes, each(take, probes), strict=True)
 
 
-class _Linearized(Residual):
-    """A residual that keeps one assembly, whatever becomes of the weights."""
+class NonlinearLoss(Loss):
+    """The residuals of terms that are linearised about the model, anew whenever a weight changes.
 
-    def __init__(self, assembly: Assembly) -> None:
-        super().__init__(
-            assembly.trial, assembly.model, "dual" if assembly.whitening else "euclidean"
-        )
-        self._kept = assembly
+    So rho and its first derivatives are exact. An optimiser steps on `linearized`, which is
+    cheaper.
+    """
+
+    _weights = torch.zeros(0)
+    """The model's weights when it was last assembled."""
+    _about_rough_solution: Assembly | None = None
 
     @property
     def assembly(self) -> Assembly:
-        """The probes and the data of the linearised law."""
-        return self._kept
+        weights = self.model.flat_weights()
+        if not (self._assembly and self._assembly.is_current() and weights.equal(self._weights)):
+            self._assembly = self._assemble(self.trial.trained_part(self.model))
+            self._weights = weights
+        return self._assembly
+
+    def linearized(self) -> Loss:
+        """Return the loss of one step of Newton's method, whose terms no weight changes.
+
+        They are linearised about the model as it is now. While the model is far from any solution,
+        as an untrained one is, the rough finite-element solution takes its place.
+        """
+        linear = Loss(self.trial, self.model, self.norm, self.terms)
+        if self.trial.is_near_rough_solution(self.model):
+            linear._assembly = self.assembly
+            return linear
+        if self._about_rough_solution is None or not self._about_rough_solution.is_current():
+            self._about_rough_solution = self._assemble(self.trial.rough_solution)
+        linear._assembly = self._about_rough_solution
+        return linear

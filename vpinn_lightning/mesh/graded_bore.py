@@ -12,7 +12,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE
 
 
-def graded_towards_axis(mesh: Mesh, most_cells: int) -> Refinement | None:
+def graded_towards_axis(mesh: Mesh, most_cells: float) -> Refinement | None:
     """Return a refinement that follows log r, or None if the mesh does or cannot afford to."""
     radii, ratio = mesh.points[mesh.cells, 0], CERTIFICATE.radius_ratio
     if not mesh.is_revolved or mesh.is_on_axis.any() or (mesh.seams and mesh.dim > 1):

@@ -203,6 +203,20 @@ class Mesh:
         """Return the weight of the measure at points (..., d): 2 pi x if revolved, and else 1."""
         return 2 * np.pi * points[..., 0] if self.is_revolved else np.ones(points.shape[:-1])
 
+    def radial_divergence(self, component: Array, points: Array) -> Array | float:
+        """Return what a vector's `component` along x adds to its divergence, beyond its slope."""
+        return component / points[..., 0] if self.is_revolved else 0.0
+
+    @property
+    def body_dim(self) -> int:
+        """The dimension of the body that the mesh stands for, which is 3 if it is revolved."""
+        return 3 if self.is_revolved else self.dim
+
+    @property
+    def anisotropy(self) -> Array | float:
+        """Return the aspect ratio that suits each cell, by its frame."""
+        return 1.0 if self.frames is None else np.linalg.cond(self.frames)
+
     @cached_property
     def measures(self) -> Array:
         """Return the integral of that weight over each cell, with shape (n,)."""
@@ -229,6 +243,11 @@ class Mesh:
         if not self.seams:
             return np.empty((0, 2), dtype=np.int64)
         return self.find_facets(np.concatenate(self.seams)).reshape(-1, 2)
+
+    @property
+    def twin_vertices(self) -> Indices:
+        """Return the vertices (m, 2, d) of those facets, each opposite its translate."""
+        return np.concatenate([np.empty((0, 2, self.dim), dtype=np.int64), *self.seams])
 
     @cached_property
     def is_on_seam(self) -> Mask:

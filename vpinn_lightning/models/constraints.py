@@ -16,12 +16,13 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.names import NO_NAMES, Names
+from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.seams import face_orbits
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.materials import DirichletCondition
-from vpinn_lightning.problem.problem import Problem, piecewise
+from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.singularities.junctions import slit_tips
 
 

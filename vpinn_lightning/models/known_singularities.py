@@ -11,6 +11,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.io.archives import with_prefix
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.problem.problem import Problem
@@ -18,7 +19,7 @@ from vpinn_lightning.problem.singularities.cones import Cone, Green
 
 
 @dataclass(frozen=True, eq=False)
-class CarriedPart:
+class KnownSingularities:
     """That part as a field. It counts as singular, and is never integrated by parts."""
 
     poles: tuple[Green, ...]
@@ -27,10 +28,8 @@ class CarriedPart:
     """Those of the angles."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "CarriedPart | None":
-        """Return a problem's part, or None if it has none."""
-        if not (problem.point_sources or problem.carried_jumps):
-            return None
+    def of(cls, problem: Problem) -> "KnownSingularities":
+        """Return a problem's part, which is empty for most problems."""
         poles = tuple(
             Cone(problem, vertex).green(strength) for vertex, strength in problem.point_sources
         )
@@ -42,30 +41,30 @@ class CarriedPart:
         return cls(poles, angles, np.array(amplitudes))
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> "CarriedPart | None":
-        """Return the part among the arrays of a stored solution, or None if it has none."""
-        own = {
-            name.removeprefix("carried."): arrays[name]
-            for name in arrays
-            if name.startswith("carried.")
-        }
-        if not own:
-            return None
-        poles = tuple(
-            Green(*row) for row in zip(*(own[name] for name in Green._fields), strict=True)
-        )
-        return cls(poles, SingularFunctions.from_tables(own), own["amplitudes"])
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "KnownSingularities":
+        """Return the part among the arrays of a stored solution."""
+        if not (tables := with_prefix("carried.", arrays)):
+            return NO_SINGULARITIES
+        columns = (tables[name] for name in Green._fields)
+        poles = tuple(Green(*row) for row in zip(*columns, strict=True))
+        return cls(poles, SingularFunctions.from_tables(tables), tables["amplitudes"])
+
+    def __len__(self) -> int:
+        return len(self.poles) + len(self.angles)
 
     def arrays(self) -> dict[str, Array]:
         """Return it as plain arrays by name, to be stored."""
-        own = {
+        tables = {
             name: np.array([getattr(pole, name) for pole in self.poles]) for name in Green._fields
         }
-        own |= {**self.angles.tables(), "amplitudes": self.amplitudes}
-        return {f"carried.{name}": array for name, array in own.items()}
+        tables |= {**self.angles.tables(), "amplitudes": self.amplitudes}
+        return {f"carried.{name}": array for name, array in tables.items()} if self else {}
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
-        total = Sample(np.zeros(points.shape[:-1]), np.zeros(points.shape))
+        return self.added_to(Sample(np.zeros(points.shape[:-1]), np.zeros(points.shape)), points)
+
+    def added_to(self, total: Sample, points: Array) -> Sample:
+        """Return the sum of this part and a function that was sampled at these points."""
         for pole in self.poles:
             jet = pole(points)
             total += Sample(
@@ -74,3 +73,7 @@ class CarriedPart:
         if len(self.angles):
             total += self.angles.sample(points, 0, self.amplitudes, hessian=False)
         return total
+
+
+NO_SINGULARITIES = KnownSingularities((), SingularFunctions.none(), np.zeros(0))
+"""This is the part of a solution whose energy is finite."""

@@ -199,10 +199,8 @@ class Blending:
             self._take_limit(nodal, w, jump.vertex)
         for _ in range(1 + self._operator.is_ill_conditioned):  # its first forces lose digits
             nodal -= self._operator.solve_whole(self._forces(nodal))[mesh.cells]
-        lift = Lift(self.bubbles, w, nodal)
-        if self.form.problem.is_floating:
-            return Lift(self.bubbles, w, lift.nodal - self.form.mean(Sum((w, lift))))
-        return lift
+        constant = self.form.free_constant(Sum((w, Lift(self.bubbles, w, nodal))))
+        return Lift(self.bubbles, w, nodal - constant)
 
     def _forces(self, nodal: Array) -> Array:
         """Return the energy product of a broken linear function with each vertex's hat."""

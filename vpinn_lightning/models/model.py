@@ -1,6 +1,8 @@
-"""The neural model: a network and fixed features in scaled units, and singular amplitudes."""
+"""The neural model: scaled inputs, a network, and components beside that network."""
 
+import re
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -10,48 +12,74 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.callables import gradient_of
+from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.fem.fields import Sample
+from vpinn_lightning.models.components.component import Component, Jets, SingularComponent
 from vpinn_lightning.models.components.fixed_features import FixedFeatures
 from vpinn_lightning.models.components.local_neurons import LocalNeurons
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.components.waves import Waves
+from vpinn_lightning.models.derivatives import Derivatives, derivatives_of
 from vpinn_lightning.models.envelope import Envelope
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.laws.linear import Curvature
-from vpinn_lightning.problem.problem import piecewise
 from vpinn_lightning.threads import in_parallel
 
 
 class Model(nn.Module):
-    """Head h is  offset_h + scale_h (network_h + waves_h + neurons_h)((x - center) / radius)."""
+    """Head h is  offset_h + scale_h (network_h + fixed features of h)((x - center) / radius)."""
 
     center: Tensor
     radius: Tensor
     offset: Tensor
     scale: Tensor
+    waves: Waves | None
+    neurons: LocalNeurons | None
 
     def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
         super().__init__()
         self.network = network
-        self.waves: Waves | None = None
-        self.neurons: LocalNeurons | None = None
+        for kind in (Waves, LocalNeurons):
+            self.register_module(kind.key, None)
         self.amplitudes = nn.Parameter(torch.zeros(singular_functions, dtype=torch.float64))
         """The singular functions' amplitudes, in units of the largest scale."""
         for name, size in (("center", dim), ("radius", dim), ("offset", heads), ("scale", heads)):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
 
+    def add(self, features: FixedFeatures) -> None:
+        """Put fixed features beside the network, in place of any others of their kind."""
+        self.register_module(features.key, features.to(self.center.device))
+
     @property
     def fixed_features(self) -> list[FixedFeatures]:
-        """The layers beside the network that it has: its waves, then its local neurons."""
-        return [layer for layer in (self.waves, self.neurons) if layer is not None]
+        """The smooth components that it has: any waves, any local neurons, and then any others."""
+        return [child for child in self.children() if isinstance(child, FixedFeatures)]
+
+    def components(self, singular: SingularFunctions) -> list[Component]:
+        """Return all of its components, given the singular functions that its amplitudes are of."""
+        return [*self.fixed_features, SingularComponent(singular, self.amplitudes)]
+
+    @property
+    def derivatives(self) -> Derivatives:
+        """The derivatives of its network."""
+        return derivatives_of(self.network)
+
+    @property
+    def has_perceptron(self) -> bool:
+        """Whether its network is our own, which a config can build again."""
+        return isinstance(self.network, MLP)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether one of its components is far slower to evaluate than a network."""
+        return any(features.is_costly for features in self.fixed_features)
 
     @property
     def suits_threads(self) -> bool:
         """Whether several threads may evaluate it at once. A user's network may not allow that."""
-        return isinstance(self.network, MLP) and self.center.is_cpu
+        return self.derivatives.suits_threads and self.center.is_cpu
 
     def flat_weights(self) -> Tensor:
         """Return a copy of all its parameters as one vector on the CPU, to tell if any changes."""
@@ -74,6 +102,10 @@ class Model(nn.Module):
         """Return the number of weights, with the features' coefficients and the amplitudes."""
         return sum(weights.numel() for weights in self.parameters())
 
+    def count_features(self) -> int:
+        """Return the number of its fixed features."""
+        return sum(map(len, self.fixed_features))
+
     def check_float64(self) -> None:
         """Refuse a model that was converted to a narrower type, whose scaling has lost digits."""
         if self.center.dtype != torch.float64:
@@ -87,13 +119,19 @@ class Model(nn.Module):
 
         A state from before there were junctions has fewer amplitudes, and the others are zero.
         """
-        for name, kind in (("waves", Waves), ("neurons", LocalNeurons)):
-            stored, own = kind.of_state(state, f"{prefix}{name}."), getattr(self, name)
-            is_partial = f"{prefix}center" not in state or f"{prefix}{name}.coefficients" in state
-            if stored is None:
-                setattr(self, name, own if is_partial else None)
-            elif own is None or len(own) != len(stored):
-                setattr(self, name, stored.to(self.center.device))
+        for name in re.findall(rf"^{re.escape(prefix)}(\w+)\.heads$", "\n".join(state), re.M):
+            if name not in ("network", *FixedFeatures.KINDS):
+                raise InputError(
+                    f"The stored model has the component {name!r}, whose code is not stored. "
+                    "Import the module that defines it, and open the model again."
+                )
+        for key, kind in FixedFeatures.KINDS.items():
+            stored, present = kind.of_state(state, f"{prefix}{key}."), getattr(self, key, None)
+            is_partial = f"{prefix}center" not in state or f"{prefix}{key}.coefficients" in state
+            if stored is None and present is not None and not is_partial:
+                setattr(self, key, None)
+            elif stored is not None and (present is None or len(present) != len(stored)):
+                self.add(stored)
         amplitudes = state.get(f"{prefix}amplitudes", self.amplitudes)
         if (missing := len(self.amplitudes) - len(amplitudes)) > 0:
             state[f"{prefix}amplitudes"] = nn.functional.pad(amplitudes, (0, missing))
@@ -111,76 +149,47 @@ class Model(nn.Module):
             jet[:, 1 : 1 + dim] = torch.diag(1 / self.radius)[..., None]
         return jet
 
-    def head_jet(self, jet: Tensor, head: int) -> Tensor:
-        """Return the jet (c, n) of the network and the fixed features together."""
-        features = (layer.head_jet(jet, head) for layer in self.fixed_features)
-        return sum(features, self.network_jet(jet, head))
+    def sample(self, head_jet: Jets, points: Array, heads: Indices, curvature: Curvature) -> Sample:
+        """Return a function that is given in scaled units, at points (n, q, d) of heads (n,)."""
+        dim, order = points.shape[-1], 3 if curvature == "hessian" else 1 + bool(curvature)
+        of_head = partial(self._sample_head, head_jet, order)
+        jet = piecewise(of_head, range(len(self.scale)), heads, points)
+        u = Sample(jet[..., 0], jet[..., 1 : 1 + dim])
+        if curvature == "hessian":
+            return u.as_smooth(hessian=jet[..., 1 + dim :].reshape(*points.shape, dim))
+        return u.as_smooth(laplacian=jet[..., -1]) if curvature else u
 
-    def network_jet(self, jet: Tensor, head: int) -> Tensor:
-        """Return the jet (c, n) of one output. A user's module is differentiated by autograd."""
-        if isinstance(self.network, MLP):
-            return self.network.head_jet(jet, head)
-        keep_graph = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            inputs = jet[:, 0].T.clone().requires_grad_()
-            output = self.network(inputs).reshape(len(inputs), -1)[:, head, None]
-            if jet.shape[1] > 1:
-                gradient = gradient_of(output, inputs, keep_graph=keep_graph)
-                output = torch.cat([output, gradient / self.radius.clone()], dim=1)
-        return (output if keep_graph else output.detach()).T
+    @torch.no_grad()
+    def _sample_head(self, head_jet: Jets, order: int, head: int, points: Array) -> Array:
+        """Return one head's jets (..., c) in the problem's units, at points (..., d)."""
+        if self.scale[head] == 0:  # as the correction can leave it
+            return np.zeros((*points.shape[:-1], self.input_jet(self.center[None], order).shape[1]))
+        flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=self.center.device)
+        each = in_parallel if self.suits_threads else map
+        chunks = flat.tensor_split(max(ceil(len(flat) / RESOURCES.network_points), 1))
+        parts = each(lambda chunk: head_jet(self.input_jet(chunk, order), head), chunks)
+        jets = torch.cat(list(parts), dim=1).mul_(self.scale[head])
+        return jets.T.cpu().numpy().reshape(*points.shape[:-1], -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Core:
-    """The model as a field, before any lift: its heads, in an envelope or with corner terms."""
+class ModelField:
+    """A model as a field, before any lift: its network and its components, in any envelope."""
 
     model: Model
     heads: Indices
     envelope: Envelope | None
     singular: SingularFunctions
-    carried: CarriedPart | None = None
+    known: KnownSingularities = NO_SINGULARITIES
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
-        model, dim = self.model, points.shape[-1]
-        if self.envelope is not None or not isinstance(model.network, MLP):
-            curvature = False
-        order = 3 if curvature == "hessian" else 1 + bool(curvature)
-        jet = piecewise(
-            lambda head, at: self._head_jet(head, at, order),
-            range(len(model.scale)),
-            self.heads[cells],
-            points,
+        model, heads, derivatives = self.model, self.heads[cells], self.model.derivatives
+        curvature = self.envelope is None and derivatives.has_curvature and curvature
+        u = model.sample(derivatives.head_jet, points, heads, curvature)
+        for component in model.components(self.singular) if model.scale.any() else ():
+            if len(component.coefficients):
+                u += component.sample(model, points, heads, curvature)
+        u = replace(u, value=u.value + model.offset.cpu().numpy()[heads, None])
+        return self.known.added_to(
+            u if self.envelope is None else self.envelope.apply(u, points), points
         )
-        sample = Sample(jet[..., 0], jet[..., 1 : 1 + dim])
-        if len(self.singular) and model.scale.any():
-            amplitudes = (model.amplitudes * model.scale.max()).detach().cpu().numpy()
-            sample += self.singular.sample(points, self.heads[cells, None], amplitudes, order == 3)
-        if self.envelope is not None:
-            sample = self.envelope.apply(sample, points)
-        elif order == 2:
-            sample = replace(sample, smooth_gradient=sample.gradient, laplacian=jet[..., -1])
-        elif order == 3:
-            hessian = jet[..., 1 + dim :].reshape(*points.shape, dim) + sample.singular_hessian
-            laplacian = np.einsum("...ii->...", hessian)
-            sample = replace(
-                sample, smooth_gradient=sample.gradient, laplacian=laplacian, hessian=hessian
-            )
-        return sample if self.carried is None else sample + self.carried(points, cells)
-
-    @torch.no_grad()
-    def _head_jet(self, head: int, points: Array, order: int) -> Array:
-        """Return one head's jets (..., c) in the problem's units, at points (..., d)."""
-        model = self.model
-        if model.scale[head] == 0:  # as the correction can leave it
-            jet = np.zeros(
-                (*points.shape[:-1], model.input_jet(model.center[None], order).shape[1])
-            )
-            jet[..., 0] = model.offset[head].item()
-            return jet
-        flat = torch.tensor(np.reshape(points, (-1, points.shape[-1])), device=model.center.device)
-        each = in_parallel if model.suits_threads else map
-        chunks = flat.tensor_split(max(ceil(len(flat) / RESOURCES.network_points), 1))
-        parts = each(lambda chunk: model.head_jet(model.input_jet(chunk, order), head), chunks)
-        jets = torch.cat(list(parts), dim=1).T * model.scale[head]
-        jets[:, 0] += model.offset[head]
-        return jets.cpu().numpy().reshape(*points.shape[:-1], -1)

@@ -17,48 +17,48 @@ from torch import Tensor, nn
 
 from vpinn_lightning.policies import MODEL
 
-Derivatives = Iterator[Tensor]
+Activated = Iterator[Tensor]
 """An activation's value, slope and curvature, each computed only when it is asked for."""
 
 
-def _tanh(z: Tensor) -> Derivatives:
+def _tanh(z: Tensor) -> Activated:
     one = z.new_ones(())
     yield (t := torch.add(-one, (2 * z).sigmoid_(), alpha=2))  # in float64, torch.tanh is slower
     yield (slope := torch.addcmul(one, t, t, value=-1))
     yield torch.addcmul(0 * one, t, slope, value=-2)
 
 
-def _sin(z: Tensor) -> Derivatives:
+def _sin(z: Tensor) -> Activated:
     yield (s := torch.sin(z))
     yield torch.cos(z)
     yield -s
 
 
-def _sigmoid(z: Tensor) -> Derivatives:
+def _sigmoid(z: Tensor) -> Activated:
     yield (s := torch.sigmoid(z))
     yield (slope := s * (1 - s))
     yield slope * (1 - 2 * s)
 
 
-def _silu(z: Tensor) -> Derivatives:
+def _silu(z: Tensor) -> Activated:
     yield z * (s := torch.sigmoid(z))
     yield s * (1 + z * (1 - s))
     yield s * (1 - s) * (2 + z * (1 - 2 * s))
 
 
-def _gelu(z: Tensor) -> Derivatives:
+def _gelu(z: Tensor) -> Activated:
     yield z * (cumulative := torch.special.ndtr(z))
     yield cumulative + z * (density := torch.exp(-z * z / 2) / math.sqrt(2 * math.pi))
     yield density * (2 - z * z)
 
 
-def _softplus(z: Tensor) -> Derivatives:
+def _softplus(z: Tensor) -> Activated:
     yield nn.functional.softplus(z, threshold=40)  # beyond it, z is exact in float64
     yield (s := torch.sigmoid(z))
     yield s * (1 - s)
 
 
-ACTIVATIONS: dict[str, Callable[[Tensor], Derivatives]] = {
+ACTIVATIONS: dict[str, Callable[[Tensor], Activated]] = {
     "tanh": _tanh,
     "sin": _sin,
     "sigmoid": _sigmoid,

@@ -18,9 +18,9 @@ from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.lift import Lift
-from vpinn_lightning.models.model import Core
+from vpinn_lightning.models.model import ModelField
 
 FLOAT32_ROUNDING = 1e-7
 """A coordinate in float32 can be wrong by this fraction."""
@@ -38,7 +38,7 @@ class Solution:
 
     constraints: Constraints
     config: ModelConfig
-    core: Core | None = None
+    core: ModelField | None = None
     lift: Lift | None = None
     polynomial: Polynomial | None = None
     """The interpolant, or the finite-element correction."""
@@ -58,9 +58,9 @@ class Solution:
         return Sum(tuple(part for part in parts if part is not None))
 
     @property
-    def carried(self) -> CarriedPart | None:
+    def carried(self) -> KnownSingularities | None:
         """The function's part of infinite energy, if it has one."""
-        return None if self.core is None else self.core.carried
+        return self._known or None
 
     def __call__(self, points: Points) -> Points:
         jet = self.jet(points)
@@ -87,7 +87,7 @@ class Solution:
         for rows in chunks(np.flatnonzero(cells >= 0), 1):
             sample = self.field(at[rows, None], cells[rows])
             jet[rows] = np.column_stack([sample.value, sample.gradient[:, 0]])
-        for pole in self.carried.poles if self.carried else ():
+        for pole in self._known.poles:
             if pole.dimension > 1:
                 jet[(at == pole.center).all(axis=1)] = [
                     pole.amplitude * np.inf,
@@ -119,6 +119,10 @@ class Solution:
         signs = np.indices((2,) * self.mesh.dim).reshape(self.mesh.dim, -1).T * 2 - 1
         shifts = np.vstack([steps, rounding * signs])
         return np.max([self._locator(points * (1 + shift)) for shift in shifts], axis=0)
+
+    @property
+    def _known(self) -> KnownSingularities:
+        return NO_SINGULARITIES if self.core is None else self.core.known
 
     @cached_property
     def _locator(self) -> Locator:

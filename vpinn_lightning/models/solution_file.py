@@ -5,15 +5,12 @@ the whitelist again, with the parameters and the tables that they use. Data that
 callable are stored as polynomials on their facets.
 """
 
-import json
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from pydantic import ValidationError
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
@@ -23,14 +20,14 @@ from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.io.files import FORMAT, atomic, check_format
+from vpinn_lightning.io.archives import read_archive, with_prefix, write_archive
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.models.envelope import Envelope
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
-from vpinn_lightning.models.model import Core, Model
+from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import MODEL
@@ -40,14 +37,12 @@ def save_solution(solution: Solution, path: Path) -> None:
     """Write a solution to a file, which is then either whole or as it was before."""
     constraints, core = solution.constraints, solution.core
     header = {
-        "format": FORMAT,
         "model": solution.config.model_dump(mode="json"),
         "data": [function.text for function in constraints.data],
         "envelope": core is not None and core.envelope is not None,
         "parameters": dict(constraints.names.constants),
     }
     arrays: dict[str, Any] = {
-        "header": json.dumps(header),
         "points": constraints.mesh.points,
         "cells": constraints.mesh.cells,
         "heads": constraints.heads,
@@ -63,48 +58,29 @@ def save_solution(solution: Solution, path: Path) -> None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
     if core is not None:
-        if not isinstance(core.model.network, MLP):
+        if not core.model.has_perceptron:
             raise InputError(
                 "A network of your own needs its code to load. Save a checkpoint instead."
             )
         arrays |= {
             f"model.{key}": value.cpu().numpy() for key, value in core.model.state_dict().items()
         }
-        arrays |= core.singular.tables() | (core.carried.arrays() if core.carried else {})
+        arrays |= core.singular.tables() | core.known.arrays()
     if solution.lift is not None:
         arrays["lift"] = solution.lift.nodal
     if (polynomial := solution.polynomial) is not None:
         arrays |= {"degree": polynomial.space.degree, "polynomial": polynomial.coefficients}
-    with atomic(path) as temporary:
-        np.savez_compressed(temporary, **arrays)
+    write_archive(path, header, arrays, compressed=True)
 
 
 def load_solution(path: Path) -> Solution:
     """Read the solution in a file of any released format, or say why it cannot be read."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].item())
-            check_format(header.get("format"), path)
-            return _restore(header, dict(arrays))
-    except InputError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        ValueError,
-        ValidationError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise InputError(
-            f"Cannot read {path} ({str(error)[:100]}). Restore it, or solve again."
-        ) from None
+    return read_archive(path, _restore, "solve again")
 
 
 def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     """Rebuild a solution from the parts that its file has."""
-    seams = tuple(array for name, array in arrays.items() if name.startswith("seam."))
+    seams = tuple(with_prefix("seam.", arrays).values())
     mesh, config = (
         Mesh(arrays["points"], arrays["cells"], seams=seams),
         ModelConfig(**header["model"]),
@@ -127,16 +103,11 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
         heads = constraints.head_count
         network = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
         model = Model(network, mesh.dim, heads, len(singular))
-        model.load_state_dict(
-            {
-                key.removeprefix("model."): torch.tensor(array)
-                for key, array in arrays.items()
-                if key.startswith("model.")
-            }
-        )
+        state = with_prefix("model.", arrays)
+        model.load_state_dict({key: torch.tensor(array) for key, array in state.items()})
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
-        solution.core = Core(
-            model, constraints.heads, envelope, singular, CarriedPart.from_arrays(arrays)
+        solution.core = ModelField(
+            model, constraints.heads, envelope, singular, KnownSingularities.from_arrays(arrays)
         )
         if "lift" in arrays:
             solution.lift = Lift(Bubbles(constraints), solution.core, arrays["lift"])
@@ -151,11 +122,8 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
     """Return the names with the fields that were stored for one of the Dirichlet data."""
     fields = {}
     for word in words_in(text):
-        prefix = f"field.{number}.{word}."
-        if own := {
-            key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)
-        }:
-            fields[word] = TableField.from_arrays(word, own)
+        if tables := with_prefix(f"field.{number}.{word}.", arrays):
+            fields[word] = TableField.from_arrays(word, tables)
     return Names(names.constants, fields)
 
 

@@ -20,9 +20,9 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.constraints import Constraints, number_heads
 from vpinn_lightning.models.envelope import Envelope
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Blending
-from vpinn_lightning.models.model import Core, Model
+from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import MODEL, NONLINEAR
 
@@ -75,9 +75,9 @@ class TrialSpace:
         conforms = self.constraints.head_count == 1 and (
             self.envelope.meets(self.constraints) if self.envelope else not self.constraints.data
         )
-        self.carried = CarriedPart.of(problem)
-        conforms = conforms and not (self.carried or problem.mesh.seams or problem.is_floating)
-        self.is_blended = self.interpolation is None and not conforms
+        self.known = KnownSingularities.of(problem)
+        is_free = conforms and not self.known and problem.has_only_dirichlet_constraints
+        self.is_blended = self.interpolation is None and not is_free
         """Whether the function needs the lift z."""
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -93,7 +93,7 @@ class TrialSpace:
     def rough_solution(self) -> Polynomial:
         """The finite-element solution of the least degree that shows the solution's range."""
         tests, constraints = self.discretization, self.constraints
-        least = min(2 if tests.problem.nonlinear else 1, tests.degree)
+        least = min(tests.problem.least_degree, tests.degree)
         for degree in range(least, tests.degree + 1):
             space = LagrangeSpace(constraints.mesh, degree)
             if space.off_facets(constraints.dirichlet_facets).sum() >= MODEL.scaling_unknowns:
@@ -114,9 +114,9 @@ class TrialSpace:
         distance = np.sqrt(np.average(gaps**2, weights=mesh.measures))
         return bool(distance <= NONLINEAR.trust_radius * np.ptp(rough.coefficients))
 
-    def core(self, model: Model) -> Core:
+    def core(self, model: Model) -> ModelField:
         """Return the model as a field, before it is lifted or interpolated."""
-        return Core(model, self.constraints.heads, self.envelope, self.singular, self.carried)
+        return ModelField(model, self.constraints.heads, self.envelope, self.singular, self.known)
 
     def solution(self, model: Model) -> Solution:
         """Return the function that the model stands for, valid until its weights next change."""
@@ -149,12 +149,17 @@ class Interpolation:
         self.points: Array = self.space.points[sources]
         """Where each node's value is taken, which across a seam is at one of its images."""
 
-    def __call__(self, core: Core) -> Polynomial:
+    def __call__(self, core: ModelField) -> Polynomial:
         """Return the interpolant of a model."""
         cells = np.unique(core.heads, return_index=True)[1][self.owners]
-        return self.of_values(core(self.points[:, None], cells).value[:, 0])
+        return self._of_values(core(self.points[:, None], cells).value[:, 0])
 
-    def of_values(self, values: Array | float) -> Polynomial:
+    @cached_property
+    def of_data(self) -> Polynomial:
+        """The interpolant that has the Dirichlet data, and is zero at all other nodes."""
+        return self._of_values(0.0)
+
+    def _of_values(self, values: Array | float) -> Polynomial:
         """Return the interpolant of values at the nodes, as a polynomial on the test mesh."""
         coarse = Polynomial(self.space, np.where(self.is_dirichlet, self.data, values))
         return self.fine_space.interpolate(OnFinerMesh(coarse, self.parents))

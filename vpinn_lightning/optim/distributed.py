@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, distributed
 from torch.nn.utils import parameters_to_vector
 
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import Ranks
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.optim.objective import Objective
@@ -41,7 +41,7 @@ def give(order: Instruction, model: Model, level: int = 0, number: float = 0.0) 
 class LedObjective(Objective):
     """The objective of rank 0, for the residual at a `level` of those that all ranks have."""
 
-    def __init__(self, residual: Residual, level: int, ranks: Ranks) -> None:
+    def __init__(self, residual: Loss, level: int, ranks: Ranks) -> None:
         self._model, self._level = residual.model, level
         give(Instruction.BEGIN, self._model, level)
         super().__init__(residual, ranks)
@@ -68,7 +68,7 @@ class LedObjective(Objective):
 
 
 @torch.no_grad()
-def follow(residuals: Sequence[Residual], ranks: Ranks) -> Tensor | None:
+def follow(residuals: Sequence[Loss], ranks: Ranks) -> Tensor | None:
     """Carry out orders until an epoch ends, and return its loss, or None if the training ends.
 
     The model is left with the weights that rank 0 has.

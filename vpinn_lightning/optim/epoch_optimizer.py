@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.optim.distributed import Instruction, LedObjective, follow, give
 from vpinn_lightning.optim.objective import Objective
@@ -18,7 +18,7 @@ class EpochOptimizer(torch.optim.Optimizer):
     A Lightning step has hooks, an estimate and logging, which would outweigh a single iteration.
     """
 
-    residuals: Sequence[Residual]
+    residuals: Sequence[Loss]
     """One model's residuals on ever richer test functions. The last is that of the loss."""
 
     ranks: Ranks = ALONE
@@ -27,7 +27,7 @@ class EpochOptimizer(torch.optim.Optimizer):
     def step(  # type: ignore[override]
         self,
         closure: Callable[[], Any] | None = None,
-        residuals: Sequence[Residual] | None = None,
+        residuals: Sequence[Loss] | None = None,
         ranks: Ranks = ALONE,
     ) -> Tensor:
         """Run an epoch on a batch's `residuals`, or else on the last ones, and return the loss.
@@ -54,7 +54,7 @@ class EpochOptimizer(torch.optim.Optimizer):
             return LedObjective(self.residuals[level], level, self.ranks)
         return Objective(self.residuals[level])
 
-    def use(self, residuals: Sequence[Residual]) -> None:
+    def use(self, residuals: Sequence[Loss]) -> None:
         """Take these residuals for the epochs to come."""
         self.residuals = residuals
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
 from vpinn_lightning.optim.objective import Objective
 from vpinn_lightning.policies import OPTIMIZER
@@ -43,9 +43,7 @@ class Adam(_GradientOptimizer, torch.optim.Adam):
 
     first_loss = 1.0
 
-    def __init__(
-        self, residual: Residual, *, steps: int, learning_rate: float, epochs: int
-    ) -> None:
+    def __init__(self, residual: Loss, *, steps: int, learning_rate: float, epochs: int) -> None:
         torch.optim.Adam.__init__(
             self, residual.parameters, lr=learning_rate, eps=OPTIMIZER.adam_epsilon
         )
@@ -72,7 +70,7 @@ class LBFGS(_GradientOptimizer, torch.optim.LBFGS):
 
     first_loss = OPTIMIZER.lbfgs_first_loss
 
-    def __init__(self, residual: Residual, *, steps: int) -> None:
+    def __init__(self, residual: Loss, *, steps: int) -> None:
         evaluations = OPTIMIZER.lbfgs_evaluations_per_step * steps
         torch.optim.LBFGS.__init__(
             self,

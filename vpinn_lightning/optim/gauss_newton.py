@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vpinn_lightning.clock import is_time_up
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
 from vpinn_lightning.optim.levenberg_marquardt import solve_linear_parameters, take_step
 from vpinn_lightning.optim.objective import Objective
@@ -28,7 +28,7 @@ class GaussNewton(EpochOptimizer):
 
     def __init__(
         self,
-        residuals: Sequence[Residual],
+        residuals: Sequence[Loss],
         *,
         steps: int,
         precise: bool = False,
@@ -44,7 +44,7 @@ class GaussNewton(EpochOptimizer):
         self.param_groups[0].setdefault("lr", self.defaults["lr"])
         self.use(self.residuals)
 
-    def use(self, residuals: Sequence[Residual]) -> None:
+    def use(self, residuals: Sequence[Loss]) -> None:
         """Take these residuals, and keep the level among them."""
         super().use(residuals)
         group = self.param_groups[0]
@@ -103,7 +103,7 @@ class GaussNewton(EpochOptimizer):
     def _repeat_linear_solves(self, objective: Objective, damping: float) -> Objective:
         """Go on with Newton's method in the linear parameters, while linearising limits them."""
         ratio, loss = NONLINEAR.linearization_ratio**2, torch.tensor(torch.inf)
-        for _ in range(NONLINEAR.most_linear_solves if objective.residual.is_nonlinear else 0):
+        for _ in range(0 if objective.is_exact else NONLINEAR.most_linear_solves):
             before, loss = loss, objective.settle()
             if not ratio * objective.predicted_loss < loss < before / ratio or is_time_up():
                 break

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 
 
@@ -17,7 +17,7 @@ class Objective:
     With several `ranks`, all have to make the same calls, and only rank 0 gets the whole matrices.
     """
 
-    def __init__(self, residual: Residual, ranks: Ranks = ALONE) -> None:
+    def __init__(self, residual: Loss, ranks: Ranks = ALONE) -> None:
         self.residual, self._layers, self._ranks = residual, residual.model.fixed_features, ranks
         self._linear = residual = residual.linearized()
         self.parameters, self.linear_count = residual.parameters, residual.linear_count
@@ -30,6 +30,11 @@ class Objective:
             """Its value at the parameters with which the epoch began."""
         self.predicted_loss = self.initial.square().sum()
         """The loss of the linearised law, as it was when the epoch began or was settled."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether linearising has changed nothing."""
+        return self._linear is self.residual
 
     def __call__(self) -> Tensor:
         """Return its value at the present parameters, which is differentiable."""
@@ -65,7 +70,7 @@ class Objective:
             for layer, part in zip(self._layers, parts, strict=True):
                 layer.coefficients.copy_(part)
         self.predicted_loss = self._linear.less_features(rho_0).square().sum()
-        return self.residual().square().sum() if self.residual.is_nonlinear else self.predicted_loss
+        return self.predicted_loss if self.is_exact else self.residual().square().sum()
 
     def _reduced(self, rho_0: Tensor) -> Tensor:
         return rho_0 if self._elimination is None else self._elimination.reduce(rho_0)

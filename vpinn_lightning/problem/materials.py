@@ -18,7 +18,7 @@ from vpinn_lightning.expressions.functions import (
     rounding_of,
 )
 from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law, TensorDiffusion
-from vpinn_lightning.problem.laws.nonlinear.terms import Nonlinearity, at_value
+from vpinn_lightning.problem.laws.nonlinear.terms import NO_NONLINEARITY, Nonlinearity, at_value
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Material:
     """The d^2 entries of mu, row by row, if it is no scalar."""
     is_revolved: bool = False
     """Whether x is a radius, so that a divergence has the term of cylindrical coordinates."""
-    nonlinearity: Nonlinearity | None = None
+    nonlinearity: Nonlinearity = NO_NONLINEARITY
     """What depends on u. The fields above are then the linear part."""
 
     @property
@@ -93,7 +93,7 @@ class Material:
         law, u = self._symbolic_law, self._symbolic_exact
         flux = list(law.flux(u))
         tree = -divergence(flux) - self._radial_term(flux[0]) + law.lower_order_terms(u)
-        tree -= self._at_exact(self.nonlinearity.source) if self.nonlinearity else 0
+        tree -= self._at_exact(self.nonlinearity.source)
         key = f"the source derived from {self._given_exact.key}"
         return Function(tree, self.diffusion.dim, key)
 
@@ -141,8 +141,13 @@ class RobinCondition:
     coefficient: Function
     value: Function
     flux: tuple[Function, ...]
-    nonlinearity: Nonlinearity | None = None
+    nonlinearity: Nonlinearity = NO_NONLINEARITY
     """What depends on u, and joins the right-hand side."""
+
+    @property
+    def is_neumann(self) -> bool:
+        """Whether the flux is given outright, whatever u is."""
+        return self.coefficient.tree == 0 and not self.nonlinearity
 
 
 class PointSource(NamedTuple):

@@ -1,9 +1,9 @@
 """A boundary-value problem on a mesh: which material and condition hold where, and their law."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
@@ -13,7 +13,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import describe_point, finite_values
 from vpinn_lightning.expressions.names import NO_NAMES, Names
-from vpinn_lightning.expressions.one_sided_points import seen_from
+from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
@@ -30,8 +30,6 @@ from vpinn_lightning.problem.materials import (
     RobinCondition,
 )
 from vpinn_lightning.problem.outputs import Output
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +75,24 @@ class Problem:
         return all(material.exact is not None for material in self.materials)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether its law is linear in u."""
+        return self.nonlinear is None
+
+    @property
     def is_symmetric(self) -> bool:
         """Whether there is no advection, so that a(u, v) = a(v, u)."""
         return all(beta.tree == 0 for material in self.materials for beta in material.advection)
+
+    @property
+    def has_only_dirichlet_constraints(self) -> bool:
+        """Whether a solution need not be periodic, and need not have mean zero."""
+        return not (self.mesh.seams or self.is_floating)
+
+    @property
+    def least_degree(self) -> int:
+        """The least degree of finite elements that is worth solving with, for a first guess."""
+        return 2 if self.nonlinear else 1
 
     @cached_property
     def dirichlet_facets(self) -> Indices:
@@ -114,8 +127,32 @@ class Problem:
 
     @property
     def curvature(self) -> Curvature:
-        """The second derivatives of u that the divergence of its flux needs."""
+        """The second derivatives of u that the divergence of its flux needs, if it has one."""
+        entries = (entry for material in self.materials for entry in material.diffusion_entries)
+        may_jump = self.has_nonlinear_diffusion and self.failed_assumptions
+        if may_jump or not all(entry.is_known_continuous for entry in entries):
+            return False
         return "hessian" if self.has_tensor else True
+
+    @property
+    def reference_value(self) -> float:
+        """A value of u at which every law is defined."""
+        return self.nonlinear.reference if self.nonlinear else 0.0
+
+    @property
+    def is_held_by_linear_part(self) -> bool:
+        """Whether the level of u needs no nonlinear term to hold it."""
+        return self.nonlinear is None or self.nonlinear.is_held_by_linear_part
+
+    @property
+    def is_strongly_monotone(self) -> bool:
+        """Whether its extended law is, so that it has exactly one solution."""
+        is_plain = not (self.failed_assumptions or self.has_nonlinear_diffusion)
+        return is_plain and self.is_held_by_linear_part
+
+    def findings(self) -> dict[str, Any]:
+        """Return the entries of result.json that say what was found of its law."""
+        return {"nonlinear": self.nonlinear.findings()} if self.nonlinear else {}
 
     @cached_property
     def infinite_vertices(self) -> Indices:
@@ -176,7 +213,7 @@ class Problem:
                     if isinstance(condition, RobinCondition)
                     else []
                 )
-        return material.nonlinearity is None and all(datum.tree.is_Number for datum in data)
+        return not material.nonlinearity and all(datum.tree.is_Number for datum in data)
 
     def refined(self, refinement: Refinement) -> Self:
         """Return the same problem on a finer mesh, whose cells and facets inherit their data."""
@@ -349,24 +386,3 @@ class Problem:
                 f"{key}: the diffusion mu must be positive everywhere, but it is "
                 f"{mu[row, column]:.3g} at {describe_point(points[row, column])}."
             )
-
-
-def piecewise(
-    function: Callable[[T, Array], Array],
-    pieces: Sequence[T],
-    numbers: Indices,
-    points: Array,
-    inside: Array | None = None,
-) -> Array:
-    """Return function(pieces[numbers[i]], points[i]) for every i, with one call for each piece.
-
-    Tables are taken as their limits from the points `inside`, if those are given.
-    """
-    present, counts = np.unique(numbers, return_counts=True)
-    if len(present) == 1:
-        return function(pieces[present[0]], seen_from(points, inside))
-    values, order = [], np.argsort(numbers, kind="stable")
-    for number, own in zip(present, np.split(order, counts.cumsum()[:-1]), strict=False):
-        at = seen_from(points[own], None if inside is None else inside[own])
-        values.append(function(pieces[number], at))
-    return np.concatenate(values)[np.argsort(order)]

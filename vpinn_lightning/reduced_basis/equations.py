@@ -10,6 +10,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.bounds.theorem import FirstOrder
 from vpinn_lightning.estimators.bounds.unseen import Unseen
+from vpinn_lightning.estimators.energy import function_norm
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.first_order import AuditedValue
 from vpinn_lightning.estimators.outputs.values import own_value, weight_on
@@ -117,13 +118,7 @@ class Equations:
 
     def norm_of(self, coefficients: Array) -> float:
         """Return the norm that a relative error refers to, of the known part plus a polynomial."""
-        total = 0.0
-        for density in self.residual(0):
-            if density.law is not None and not (block := density.block).is_on_facets:
-                u = density.u + self.space.sample(coefficients, block)
-                counts = self.problem.counts_in_norm(block.points)
-                total += block.integrate(counts * density.law.flux_energy_density(u)).sum()
-        return float(total**0.5)
+        return function_norm(self.problem, self.residual(0), Polynomial(self.space, coefficients))
 
     def own_value(self, output: Output, function: Field) -> float:
         """Return an output of a function as it is."""

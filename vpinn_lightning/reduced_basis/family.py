@@ -13,7 +13,7 @@ from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.mesh.locate import Locator
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.reduced_basis.answers import Answers
@@ -45,9 +45,9 @@ class Member(Solution):
         return self._function
 
     @property
-    def carried(self) -> CarriedPart | None:
+    def carried(self) -> KnownSingularities | None:
         """The function's part of infinite energy, if it has one."""
-        return self._function.carried
+        return self._function.singularities or None
 
     @cached_property
     def _locator(self) -> Locator:

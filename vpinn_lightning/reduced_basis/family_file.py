@@ -5,9 +5,7 @@ bases. Everything that a bound rests on is computed from those again, so a bound
 coefficients are.
 """
 
-import json
 import warnings
-import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +18,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
 from vpinn_lightning.config.loader import earlier_meshings
 from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.io.files import FORMAT, atomic, check_format
+from vpinn_lightning.io.archives import read_archive, write_archive
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.builder import Inputs
@@ -38,7 +36,6 @@ def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
     setting, parametric = bases.setting, bases.setting.parametric
     given = parametric.inputs.mesh
     header = {
-        "format": FORMAT,
         "config": parametric.config.plain(),
         "files": dict(parametric.inputs.files),
         "is_revolved": given.is_revolved,
@@ -47,7 +44,6 @@ def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
         "notes": notes,
     }
     arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header, default=int).encode(), dtype=np.uint8),
         "given.points": given.points,
         "given.cells": given.cells,
         "reference": parametric.reference_member,
@@ -61,24 +57,16 @@ def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
         arrays |= {f"{part}.{n}": own for n, own in enumerate(getattr(given, part).values())}
     for number, basis in enumerate(bases.certificate):
         arrays |= {f"functions.{number}": basis.functions, f"fluxes.{number}": basis.fluxes}
-    with atomic(path) as temporary:
-        np.savez(temporary, **arrays)
+    write_archive(path, header, arrays, compressed=False)
 
 
 def load_bases(path: Path, parametric: ParametricProblem | None = None) -> tuple[Bases, Any]:
     """Return the bases and the notes in a file. A resumed build passes its own `parametric`."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            header = json.loads(stored["header"].tobytes())
-            check_format(header.get("format"), path)
-            arrays = dict(stored)
+
+    def restore(header: dict[str, Any], arrays: dict[str, Array]) -> tuple[Bases, Any]:
         return _restore(header, arrays, parametric or _parametric(header, arrays)), header["notes"]
-    except InputError:
-        raise
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"Cannot read {path} ({str(error)[:100]}). Restore it, or build the family again."
-        ) from None
+
+    return read_archive(path, restore, "build the family again")
 
 
 def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> ParametricProblem:

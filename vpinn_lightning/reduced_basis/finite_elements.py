@@ -13,16 +13,19 @@ from vpinn_lightning.estimators.bounds.subgrid_features import (
     resolve_weights,
 )
 from vpinn_lightning.estimators.correction import correction_degree
+from vpinn_lightning.estimators.energy import function_norm
 from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, why_no_adjoint
 from vpinn_lightning.estimators.outputs.duality import solve_duals
-from vpinn_lightning.estimators.residual_equation import ResidualEquation
+from vpinn_lightning.estimators.residual_equation import residual_equation
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import gauss_rule
-from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.refine import mark_bulk
+from vpinn_lightning.mesh.refiner import Refiner, has_stalled
 from vpinn_lightning.policies import AUDIT, CERTIFICATE, FAMILY
 from vpinn_lightning.problem.family.parametric import ParametricProblem
+from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.reduced_basis.equations import Equations
 from vpinn_lightning.reduced_basis.setting import Setting
 
@@ -46,12 +49,15 @@ class SolvedMember:
         """Solve a member's equations, or raise InputError if it can have no bound."""
         equations, space = Equations(setting, member), setting.space
         equations.check_assumptions()
-        equation = ResidualEquation(equations.form, space, equations.known, by_parts=False)
+        equation = residual_equation(equations.form, space, equations.known, by_parts=False)
         phi = equations.form.normalized(Polynomial(space, equation.solve(FAMILY.solver_tolerance)))
         primal, duals = solve_duals(equation, phi, equations.adjoints)
         functions = [phi.coefficients, *(dual.regular_part.coefficients for dual in duals)]
         majorants = [primal, *(dual.majorant for dual in duals)]
-        norms = [equations.norm_of(functions[0]), *(_energy(dual.residual) for dual in duals)]
+        norms = [
+            equations.norm_of(functions[0]),
+            *(_energy(equations.problem, dual.residual) for dual in duals),
+        ]
         for number, function in enumerate(functions):
             gross = np.sqrt(abs(function @ setting.inner_product @ function))
             error = float(np.linalg.norm(majorants[number].indicators))
@@ -80,22 +86,18 @@ class SolvedMember:
         return Shortfall(targets)
 
 
-def _energy(residual: list[Density]) -> float:
-    """Return the root of the integral of mu |grad w|^2, off the cells at a singular vertex."""
-    energies = (
-        own.block.integrate(own.law.flux_energy_density(own.u)).sum()
-        for own in residual
-        if own.law is not None and not own.block.tips
-    )
-    return float(np.sqrt(sum(energies)))
+def _energy(problem: Problem, residual: list[Density]) -> float:
+    """Return the norm of an adjoint, off the cells at a singular vertex."""
+    return function_norm(problem, [density for density in residual if not density.block.tips])
 
 
 def first_setting(parametric: ParametricProblem, tolerance: float) -> Setting:
     """Return a family's setting on its own mesh, fitted to the outputs that can have intervals."""
     problem = parametric.reference
     bounded = tuple(own for own in problem.outputs if not why_no_adjoint(problem, own))
-    fitted, parents = fitted_to_outputs(replace(problem, outputs=bounded))
-    return Setting(parametric, fitted.mesh, parents, correction_degree(problem.mesh, tolerance))
+    fitted = fitted_to_outputs(replace(problem, outputs=bounded))
+    degree = correction_degree(problem.mesh, tolerance)
+    return Setting(parametric, fitted.current.mesh, fitted.ancestors, degree)
 
 
 def refined_for(
@@ -110,34 +112,29 @@ def refined_for(
     most_cells = min(
         setting.parametric.config.adapt.max_cells, FAMILY.most_points // points_of_cell
     )
-    setting, excesses = _with_features_resolved(setting, member, most_cells), []
-    best = setting
+    refiner = Refiner(_with_features_resolved(setting, member, most_cells), most_cells)
+    best, excesses = refiner.current, []
     while True:
-        solved = SolvedMember.of(setting, member)
+        solved = SolvedMember.of(setting := refiner.current, member)
         shortfall = solved.shortfall(tolerance)
         excesses.append(shortfall.excess)
-        patience = FAMILY.refinement_patience
-        has_stalled = min(excesses[-patience:]) > min(excesses[:-patience], default=np.inf) / 2
         best = setting if shortfall.excess == min(excesses) else best
-        if has_stalled and best is not setting:  # smaller cells have only added rounding
-            return SolvedMember.of(best, member)
-        if shortfall.excess <= slack or has_stalled or is_time_up():
+        if has_stalled(excesses, FAMILY.refinement_patience):  # smaller cells only add rounding
+            return solved if best is setting else SolvedMember.of(best, member)
+        if shortfall.excess <= (1.0 if refiner.steps else slack) or is_time_up():
             return solved
         marked = mark_bulk(shortfall.indicators, FAMILY.bulk)
-        refinement = bisect(setting.mesh, marked, times=min(setting.mesh.dim, 2))
-        if len(refinement.mesh) > most_cells:
+        if not refiner.bisect(marked, min(setting.mesh.dim, 2)):
             return solved
-        setting, slack = setting.refined(refinement.mesh, refinement.parent_cells), 1.0
 
 
 def _with_features_resolved(setting: Setting, member: Array, most_cells: int) -> Setting:
     """Return the setting on a mesh between whose points a member's data can hide nothing."""
     problem = setting.problem_at(member)
     most_cells = min(most_cells, len(problem.mesh) + CERTIFICATE.spare_cells[problem.mesh.dim])
-    problem, ancestors = resolve_weights(problem, most_cells)
+    refiner = resolve_weights(problem, most_cells)
     for has_size in (True, False):  # for the residual, and then for the lift
-        ones = np.ones(len(problem.mesh))
+        ones = np.ones(len(refiner.current.mesh))
         size = FunctionSize(ones, ones / problem.mesh.extent) if has_size else None
-        problem, parents = resolve_features(problem, size, 0, most_cells)
-        ancestors = ancestors[parents]
-    return setting if problem.mesh is setting.mesh else setting.refined(problem.mesh, ancestors)
+        refiner.follow(resolve_features(refiner.current, size, 0, most_cells))
+    return setting.on(refiner.current.mesh, refiner.ancestors) if refiner.steps else setting

@@ -13,7 +13,7 @@ from vpinn_lightning.fem.fields import Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.models.constraints import Constraints
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.problem.materials import DirichletCondition
@@ -26,8 +26,8 @@ class KnownPart:
     """That part as a field. It meets the Dirichlet data exactly, and is periodic across seams."""
 
     polynomial: Polynomial
-    """It makes up what `carried` lacks at the nodes."""
-    carried: CarriedPart | None = None
+    """It makes up what the singularities lack at the nodes."""
+    singularities: KnownSingularities
     lift: Lift | None = None
     """It makes up what is left between the nodes."""
 
@@ -40,7 +40,7 @@ class KnownPart:
         if self.lift is not None:
             barycentric = space.mesh.barycentric(points, cells)
             self.lift.bubbles.add(total, self.lift.w, points, cells, barycentric)
-        return total if self.carried is None else total + self.carried(points, cells)
+        return self.singularities.added_to(total, points)
 
     def plus(self, coefficients: Array) -> "KnownPart":
         """Return the sum of this and a polynomial that vanishes on the Dirichlet facets."""
@@ -69,24 +69,23 @@ class KnownParts:
         problem, space = form.problem, self.space
         bubbles = self._bubbles.with_data(_dirichlet_data(problem))
         is_held, nodal = bubbles.constraints.dirichlet_nodes(space)
-        carried = CarriedPart.of(problem)
-        if carried is not None:
-            nodal = self._beside(carried, problem, is_held, nodal)
-        known = KnownPart(Polynomial(space, nodal), carried)
-        if carried or not all(own.tree.is_Number for own in bubbles.constraints.data):
+        singularities = KnownSingularities.of(problem)
+        nodal = self._beside(singularities, problem, is_held, nodal)
+        known = KnownPart(Polynomial(space, nodal), singularities)
+        if singularities or not all(own.tree.is_Number for own in bubbles.constraints.data):
             known = replace(
                 known, lift=Lift(bubbles, Sum((known,)), np.zeros(space.mesh.cells.shape))
             )
-        if problem.is_floating and carried:
-            return known.plus(np.full(space.size, -form.mean(known)))
-        return known
+        return known.plus(np.full(space.size, -form.free_constant(known)))
 
-    def _beside(self, carried: CarriedPart, problem: Problem, is_held: Array, data: Array) -> Array:
-        """Return the nodal values that give a carried part its Dirichlet data, and its periods."""
+    def _beside(
+        self, singularities: KnownSingularities, problem: Problem, is_held: Array, data: Array
+    ) -> Array:
+        """Return the nodal values that give singularities their Dirichlet data and periods."""
         space = self.space
 
         def values(points: Array) -> Array:
-            return carried(points[:, None], np.zeros(len(points), dtype=np.int64)).value[:, 0]
+            return singularities(points[:, None], np.zeros(len(points), dtype=np.int64)).value[:, 0]
 
         nodes = np.flatnonzero(is_held | (space.orbits != np.arange(space.size)))
         goals = np.where(is_held[nodes], data[nodes], values(space.points[space.orbits[nodes]]))

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -21,11 +20,11 @@ from vpinn_lightning.estimators.outputs.adjoints import (
 )
 from vpinn_lightning.estimators.outputs.boundary_fluxes import why_infinite
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import KeptForm, Term, WeakForm, cell_matrices
+from vpinn_lightning.fem.forms import FormTerm, KeptForm, WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.mesh.locate import Locator
-from vpinn_lightning.mesh.refine import inherit
+from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.problem.family.parametric import ParametricProblem
@@ -50,11 +49,11 @@ class SharedForm(KeptForm):
         return form
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[FormTerm]:
         """All the terms: first those on cells, and then those on facets."""
         return list(WeakForm.stream(self))
 
-    def stream(self, *, graded_facets: bool = False) -> Iterator[Term]:
+    def stream(self, *, graded_facets: bool = False) -> Iterator[FormTerm]:
         """Yield the terms, whose laws are sampled only once."""
         return super().stream(graded_facets=True) if graded_facets else iter(self.terms)
 
@@ -73,9 +72,7 @@ class Setting:
         self.refinement = inherit(coarse.mesh, mesh.points, mesh.cells, parents)
         self.mesh = self.refinement.mesh
         self.space = LagrangeSpace(self.mesh, degree)
-        problem = coarse.refined(self.refinement)
-        if not problem.nonlinear:  # its data then have the very form that other members' have
-            problem = parametric.problem_at(parametric.reference_member, problem)
+        problem = parametric.reference_on(self.refinement)
         self.why_unbounded = [why_no_adjoint(problem, output) for output in problem.outputs]
         """For each output, why it can have no interval, or None."""
         self.bounded = [place for place, why in enumerate(self.why_unbounded) if why is None]
@@ -90,17 +87,18 @@ class Setting:
     def _graded_vertices(self, problem: Problem) -> Indices:
         """Return where data or known parts are singular. All the rest is polynomial."""
         sources = np.array([source.vertex for source in problem.point_sources], dtype=np.int64)
-        poles = [unbounded_vertices(problem)]
-        if self.parametric.may_move_poles and not problem.nonlinear:
-            for member in self.parametric.ranges.corners(FAMILY.pilot_corners, 0):
-                with suppress(InputError):  # that member will say what is wrong with it
-                    poles.append(unbounded_vertices(self.parametric.problem_at(member, problem)))
+        others = self.parametric.corner_problems(problem) if self.parametric.may_move_poles else []
+        poles = map(unbounded_vertices, [problem, *others])
         vertices = np.unique(np.concatenate([*poles, problem.jump_vertices, sources]))
         outputs = tuple(problem.outputs[place] for place in self.bounded)
         problem = replace(problem, singular_vertices=vertices, outputs=outputs)
         return graded_for_outputs(problem).singular_vertices
 
-    def refined(self, mesh: Mesh, parents: Indices) -> "Setting":
+    def refined(self, refinement: Refinement) -> "Setting":
+        """Return the setting on a refinement of its mesh."""
+        return self.on(refinement.mesh, refinement.parent_cells)
+
+    def on(self, mesh: Mesh, parents: Indices) -> "Setting":
         """Return the setting on a finer mesh, whose cells have these parents in the present one."""
         return Setting(self.parametric, mesh, self.parents[parents], self.space.degree)
 
@@ -109,25 +107,16 @@ class Setting:
         """The form by which the integrals are audited, whose rule is chosen as a solve's is."""
         return SharedForm(self.reference, *finer_rule(self.form, FAMILY.check_points))
 
-    @property
-    def is_affine(self) -> bool:
-        """Whether a member's problem is the reference one with other data, and needs few checks."""
-        problem = self.reference
-        return not (problem.nonlinear or (problem.is_floating and not self.parametric.is_symmetric))
-
     @cached_property
     def is_reducible(self) -> bool:
         """Whether a certificate can be reduced too. If not, each member gets that of a solve.
 
         A small basis is made and applied through matrices, so it needs ones that keep their digits.
         """
-        if not self.is_affine:
-            return False
-        parametric, problems = self.parametric, [self.parametric.reference]
-        for member in parametric.ranges.corners(FAMILY.pilot_corners, 0):
-            with suppress(InputError):  # that member will say what is wrong with it
-                problems.append(parametric.problem_at(member, parametric.reference))
-        return all(map(_keeps_its_digits, problems))
+        parametric, reference = self.parametric, self.parametric.reference
+        return parametric.is_affine and all(
+            map(_keeps_its_digits, [reference, *parametric.corner_problems(reference)])
+        )
 
     @cached_property
     def infinite_outputs(self) -> Indices:
@@ -156,7 +145,7 @@ class Setting:
 
     def problem_at(self, member: Array) -> Problem:
         """Return a member's problem on this mesh, or raise InputError if it has none."""
-        if self.is_affine:
+        if self.parametric.is_affine:
             return self.parametric.problem_at(member, self.reference)
         return self.parametric.checked_problem(member).refined(self.refinement)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import VpinnError
-from vpinn_lightning.estimators.bounds.energy_bounds import energies
+from vpinn_lightning.estimators.energy import squared_distances
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.locate import Locator
+from vpinn_lightning.models.known_singularities import NO_SINGULARITIES
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.reduced_basis.equations import Equations
 from vpinn_lightning.reduced_basis.finite_elements import SolvedMember
@@ -25,7 +26,7 @@ def interpolated(solution: Solution, equations: Equations) -> Array:
     """
     space, mesh = equations.space, equations.space.mesh
     if solution.core is not None:  # the known part has the same poles
-        solution = replace(solution, core=replace(solution.core, carried=None))
+        solution = replace(solution, core=replace(solution.core, known=NO_SINGULARITIES))
     cells = np.unique(space.dofs, return_index=True)[1] // space.dofs.shape[1]
     holders = Locator(solution.mesh)(space.points + _INSET * (mesh.centroids[cells] - space.points))
     if (holders < 0).any():
@@ -43,5 +44,5 @@ def relative_distance(function: Array, solved: SolvedMember) -> float:
         density.after_adding(Polynomial(equations.space, own)) for density in equations.residual(0)
     )
     change = Polynomial(equations.space, function - own)
-    distance = np.sqrt(energies(equations.problem, densities, change, None)[0].sum())
+    distance = np.sqrt(squared_distances(equations.problem, densities, change).sum())
     return float(distance / equations.norm_of(own)) if distance else 0.0

@@ -18,7 +18,6 @@ from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import Solve
 from vpinn_lightning.policies import FAMILY
-from vpinn_lightning.problem.laws.nonlinear.solvability import surely_has_solution
 from vpinn_lightning.reduced_basis.answers import Answers
 from vpinn_lightning.reduced_basis.assembled import OneByOne
 from vpinn_lightning.reduced_basis.equations import Equations
@@ -53,7 +52,7 @@ class Unreduced(OneByOne):
                     tangent,
                     guess,
                     FAMILY.solver_tolerance,
-                    is_monotone=not problem.nonlinear or surely_has_solution(problem),
+                    is_monotone=problem.is_strongly_monotone,
                 )
         raise UnsolvedError(UNSOLVED)
 

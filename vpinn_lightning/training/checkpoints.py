@@ -26,7 +26,6 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.files import FORMAT, atomic, check_format
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.model import Model
-from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.training.datamodule import MeshDataModule
 
@@ -73,7 +72,7 @@ def config_to_continue(
     from when all coordinates counted as float32 keeps that, if it gives another `mesh`.
     """
     check_format(checkpoint.get("format"), "The checkpoint")
-    if isinstance(model.network, MLP) and "model.network.layers.0" not in checkpoint["state_dict"]:
+    if model.has_perceptron and "model.network.layers.0" not in checkpoint["state_dict"]:
         raise InputError(
             "The checkpoint holds the weights of a network of your own, but not its code. Build "
             "that network and pass it, as in VPINN.load_from_checkpoint(path, network=network)."

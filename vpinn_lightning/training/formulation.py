@@ -6,6 +6,7 @@ sees only a model and its residuals.
 
 import hashlib
 import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import log2
@@ -19,7 +20,8 @@ from vpinn_lightning.config.loader import with_float32_geometry, without_cutting
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.auto_discretization import choose_waves, for_network_alone
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss, loss_of
+from vpinn_lightning.loss.terms import Term
 from vpinn_lightning.models.initialization import count_outputs, new_model, new_waves, set_scaling
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
@@ -27,6 +29,9 @@ from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.problem.builder import build_mesh
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
+
+Terms = Callable[[], Sequence[Term]]
+"""This gives the terms of a loss. It is called only when one has to be built."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Formulation:
     """The number of outputs of a user's network. It is None for our own, which fits any problem."""
     first_weights: Tensor | None = None
     """The weights that a new model began with, by which it is known to be still untrained."""
-    _residuals: dict[tuple[Model, int], Residual] = field(default_factory=dict, init=False)
+    _residuals: dict[tuple[Model, int], Loss] = field(default_factory=dict, init=False)
 
     @classmethod
     def start(
@@ -129,11 +134,11 @@ class Formulation:
             return replace(self, config=config)
         return self._build(config, self.batch, self.outputs)
 
-    def residual(self, model: Model) -> Residual:
-        """Return the model's residual, whose square is the loss."""
-        return self._residual(model, self.trial.discretization.degree)
+    def residual(self, model: Model, terms: Terms) -> Loss:
+        """Return the model's residuals for some terms, whose sum of squares is the loss."""
+        return self._residual(model, terms, self.trial.discretization.degree)
 
-    def coarse_residuals(self, model: Model) -> list[Residual]:
+    def coarse_residuals(self, model: Model, terms: Terms) -> list[Loss]:
         """Return the residuals that a coarse start goes through before that of the loss.
 
         They have test functions of lower degree on the same mesh. Those cannot see fixed features,
@@ -144,7 +149,7 @@ class Formulation:
         if not (config.training.coarse_start and comparable and not model.fixed_features):
             return []
         lowest = max(2, degree - OPTIMIZER.coarse_levels)
-        candidates = (self._residual(model, each) for each in range(lowest, degree))
+        candidates = (self._residual(model, terms, each) for each in range(lowest, degree))
         return [residual for residual in candidates if residual.trial.discretization.test_count]
 
     @cached_property
@@ -164,12 +169,14 @@ class Formulation:
         settings["model"]["parameters"] = model.count_weights()
         return {key: settings[key] for key in ("problem", "model", "discretization", "training")}
 
-    def _residual(self, model: Model, degree: int) -> Residual:
+    def _residual(self, model: Model, terms: Terms, degree: int) -> Loss:
         if (model, degree) not in self._residuals:
             trial, tests = self.trial, self.trial.discretization
             if degree != tests.degree:
                 trial = TrialSpace(tests.with_degree(degree), trial.config, trial.layout)
-            self._residuals[model, degree] = Residual(trial, model, self.config.training.loss)
+            self._residuals[model, degree] = loss_of(
+                trial, model, self.config.training.loss, terms()
+            )
         return self._residuals[model, degree]
 
     def _choose_waves(self, model: Model) -> None:

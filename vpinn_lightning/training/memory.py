@@ -6,11 +6,10 @@ import psutil
 
 from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.auto_discretization import count_parameters, count_waves, most_waves
+from vpinn_lightning.fem.auto_discretization import count_parameters, most_waves
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.quadrature import gauss_rule
 from vpinn_lightning.policies import OPTIMIZER, RESOURCES
-from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 
 
 def check_memory(config: Config, discretization: Discretization) -> None:
@@ -32,10 +31,7 @@ def _count_floats(config: Config, discretization: Discretization) -> int:
     parameters, rows = count_parameters(config, mesh.dim), space.size
     jets = len(mesh) * len(gauss_rule(mesh.dim, discretization.precision).weights) * (mesh.dim + 1)
     probe_weights = 4 * jets * len(space.nodes)
-    waves = count_waves(config, mesh.dim, rows)
-    if is_helmholtz(discretization.problem):
-        waves = most_waves(config, discretization)
-    features = waves + (model.local_neurons or 0)
+    features = most_waves(config, discretization) + (model.local_neurons or 0)
     columns = 4 * rows * min(features, rows)
     if config.training.optimizer == "gauss-newton":
         jacobian, gram_and_factors = rows * parameters, 3 * min(rows, parameters) ** 2

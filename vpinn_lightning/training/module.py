@@ -9,8 +9,9 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, ConfigSource
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import STANDARD_TERMS, Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
+from vpinn_lightning.loss.terms import Term
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
@@ -73,9 +74,9 @@ class VPINN(LightningModule):
         return self.formulation.trial
 
     @property
-    def residual(self) -> Residual:
+    def residual(self) -> Loss:
         """The residual vector as a differentiable callable. Its sum of squares is the loss."""
-        return self.formulation.residual(self.model)
+        return self.formulation.residual(self.model, self.loss_terms)
 
     @property
     def linear_epochs(self) -> int:
@@ -88,14 +89,18 @@ class VPINN(LightningModule):
         max_epochs = None if self._trainer is None else self.trainer.max_epochs
         return count_adam_epochs(self.config.training, max_epochs)
 
+    def loss_terms(self) -> list[Term]:
+        """Return the terms of the loss. A subclass may add to them, for every optimiser."""
+        return list(STANDARD_TERMS)
+
     @torch.no_grad()
     def loss(self) -> Tensor:
         """Return the loss without a graph, which on a large mesh would take gigabytes."""
         return self.residual().square().sum()
 
-    def nested_residuals(self) -> list[Residual]:
+    def nested_residuals(self) -> list[Loss]:
         """Return the residuals of a coarse start, and then that of the loss."""
-        return [*self.formulation.coarse_residuals(self.model), self.residual]
+        return [*self.formulation.coarse_residuals(self.model, self.loss_terms), self.residual]
 
     def solution(self) -> Solution:
         """Return the function as it is now. Further training does not change it."""

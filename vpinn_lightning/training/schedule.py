@@ -7,7 +7,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from vpinn_lightning.config.schema import TrainingConfig
-from vpinn_lightning.loss.loss import Residual
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.optim.first_order import LBFGS, Adam
 from vpinn_lightning.optim.gauss_newton import GaussNewton
@@ -44,7 +44,7 @@ class Schedule:
         kinds = (
             bool(module.model.fixed_features),
             module.model.neurons is not None,
-            module.residual.is_nonlinear,
+            not module.trial.discretization.problem.is_linear,
         )
         return cls(module.config.training, module.linear_epochs, module.adam_epochs, *kinds)
 
@@ -58,7 +58,7 @@ class Schedule:
             else self.config.patience
         )
 
-    def optimizers(self, residuals: Sequence[Residual]) -> list[Optimizer]:
+    def optimizers(self, residuals: Sequence[Loss]) -> list[Optimizer]:
         """Return the optimisers in the order in which they act. The last residual is the loss's."""
         config = self.config
         if config.optimizer == "gauss-newton":

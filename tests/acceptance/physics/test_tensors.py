@@ -109,9 +109,9 @@ def test_hessian_jets_against_autograd(mesh, activation):
     points = torch.rand(5, dim, dtype=torch.float64)
 
     def value(at):
-        return model.head_jet(model.input_jet(at[None], 0), 0)[0, 0]
+        return model.derivatives.head_jet(model.input_jet(at[None], 0), 0)[0, 0]
 
-    ours = model.head_jet(model.input_jet(points, 3), 0)[1 + dim :].T.detach()
+    ours = model.derivatives.head_jet(model.input_jet(points, 3), 0)[1 + dim :].T.detach()
     theirs = torch.stack([torch.autograd.functional.hessian(value, at) for at in points])
     assert ours.numpy() == pytest.approx(theirs.flatten(1).numpy(), rel=1e-9, abs=1e-11)
 

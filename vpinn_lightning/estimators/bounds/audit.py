@@ -16,24 +16,20 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.bounds.certificate import Subject
 from vpinn_lightning.estimators.bounds.energy_bounds import Bracket
-from vpinn_lightning.estimators.bounds.flux_norm import distance_disagreement, hidden_in_law
 from vpinn_lightning.estimators.bounds.inequalities import poincare_constants
 from vpinn_lightning.estimators.bounds.majorant import Majorant
+from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.subgrid_features import FunctionSize
 from vpinn_lightning.estimators.bounds.theorem import Remainder
 from vpinn_lightning.estimators.bounds.unseen import Unseen
 from vpinn_lightning.estimators.residual_equation import ResidualEquation
 from vpinn_lightning.estimators.residual_functional import Density, residual_densities
-from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.projection import project
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.policies import AUDIT
-from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw
-from vpinn_lightning.problem.laws.nonlinear.solvability import is_held_by_linear_part
-from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -109,34 +105,19 @@ def audit_bracket(
     first: Sequence[Density] = equation.densities
     if second is None:
         finer = WeakForm(problem, *finer_rule(form, subject.check_points))
-        again: Iterable[Density] = residual_densities(
-            finer, equation.field, by_parts=equation.by_parts
-        )
-        if problem.has_nonlinear_diffusion:
-            again = list(again)
-            in_norm += distance_disagreement(problem, (first, again), phi, subject.lift)
-            in_norm += hidden_in_law(problem, first)
+        norm = norm_of(problem)
+        again = list(residual_densities(finer, equation.field, by_parts=equation.by_parts))
+        in_norm += norm.disagreement((first, again), phi, subject.lift) + norm.hidden(first)
+
         first = unseen.densities
         second = Moments.of((own.after_adding(phi) for own in again), finer, degree)
-        in_norm += hidden_in_law(problem, first)
-    solver = norm_solver(problem, first) if problem.nonlinear else equation.solver
+        in_norm += norm.hidden(first)
+    solver = equation.norm_solver(first)
     moments = Moments.of(first, form, degree), second
     audit = Audit.of(*moments, bounds.remainder, unseen, solver, bounds.upper)
     error = audit.remainder.quadrature_error + float(np.linalg.norm(in_norm))
     remainder = audit.remainder._replace(quadrature_error=error)
     return replace(audit, remainder=remainder, disagreement=audit.disagreement + in_norm)
-
-
-def norm_solver(problem: Problem, densities: Iterable[Density]) -> Solver:
-    """Return the solver in P1 that gives the effect of a small residual on a nonlinear problem."""
-    space = LagrangeSpace(problem.mesh, 1)
-    is_held = is_held_by_linear_part(problem)
-    terms = (
-        (own.block, own.law.energy_law() if is_held else own.law.norm_law(own.u))
-        for own in densities
-        if isinstance(own.law, NonlinearLaw)
-    )
-    return Solver(ConstrainedSpace(problem, space), terms)
 
 
 def subdivisions(form: WeakForm, points: int) -> int:

@@ -10,10 +10,9 @@ from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.residual_functional import suits_integration_by_parts
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
-from vpinn_lightning.models.known_singularities import CarriedPart
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Blending
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.problem import Problem
@@ -89,10 +88,7 @@ class Subject:
     @classmethod
     def bare(cls, problem: Problem) -> "Subject":
         """Return the function that has only a problem's singular parts and its Dirichlet data."""
-        mesh = problem.mesh
-        field = CarriedPart.of(problem) or Polynomial(
-            LagrangeSpace(mesh, 1), np.zeros(len(mesh.points))
-        )
+        field = KnownSingularities.of(problem)
         return cls(field, lift_of(problem, field), is_bare=True).suited_to(problem)
 
     @property

@@ -12,14 +12,14 @@ import numpy as np
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
-from vpinn_lightning.estimators.bounds.flux_norm import flux_scale
+from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.rounds import Round
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
-from vpinn_lightning.mesh.refine import bisect
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.lift import Blending
 from vpinn_lightning.models.solution import Solution
@@ -51,7 +51,7 @@ def certify_solution(
 
 def subject_of(solution: Solution, lift: Field | None) -> Subject:
     """Return one of our solutions as a subject, with the lift that it needs, if any."""
-    is_costly = solution.core is not None and solution.core.model.neurons is not None
+    is_costly = solution.core is not None and solution.core.model.is_costly
     suits_threads = solution.core is None or solution.core.model.suits_threads
     return Subject(solution.field, lift, is_costly=is_costly, suits_threads=suits_threads)
 
@@ -69,16 +69,17 @@ def certify_subject(
     if problem.failed_assumptions:
         return Certificate.declined(original, "; ".join(problem.failed_assumptions)), problem
     subject = subject.suited_to(problem)
-    ancestors, feature_cells = np.arange(len(original)), 0
     in_lift = hidden_lift(problem)  # the lift stays on this mesh, so refining cannot lower this
-    in_lift *= flux_scale(problem, subject.with_lift)
+    in_lift *= norm_of(problem).scale(subject.with_lift)
     outcome = unfinished = Certificate.declined(original, OUT_OF_TIME), problem
-    if graded := graded_towards_axis(
-        original, len(original) + CERTIFICATE.spare_cells[original.dim]
-    ):
-        problem, ancestors = problem.refined(graded), graded.parent_cells
+    refiner, feature_cells = Refiner(problem), 0
+    refiner.take(
+        graded_towards_axis(original, len(original) + CERTIFICATE.spare_cells[original.dim])
+    )
     tightened: list[Round] = []  # the rounds that could be trusted, and were only too loose
+
     for number in range(1, CERTIFICATE.most_rounds + 1):
+        problem, ancestors = refiner.current, refiner.ancestors
         budget = _RoundBudget(
             original, problem.mesh, least_degree, feature_cells, subject.is_costly
         )
@@ -96,22 +97,18 @@ def certify_subject(
         if number == CERTIFICATE.most_rounds:
             break
 
-        finer, parents = latest.with_features_resolved(problem, budget.most_feature_cells)
-        feature_cells += len(finer.mesh) - len(problem.mesh)
-        if finer is problem:
-            marked = _cells_to_refine(
-                latest, budget, may_tighten=_is_worth_tightening(latest, tightened, subject)
-            )
-            if not marked.any():
+        refiner.follow(latest.with_features_resolved(budget.most_feature_cells))
+        feature_cells += len(refiner.current.mesh) - len(problem.mesh)
+        if refiner.current is problem:
+            may_tighten = _is_worth_tightening(latest, tightened, subject)
+            refiner.most_cells = budget.most_cells
+            if not refiner.bisect(
+                _cells_to_refine(latest, budget, may_tighten=may_tighten), original.dim
+            ):
                 break
             if latest.is_resolved and not latest.audit.spikes.any():
                 tightened.append(latest)
-            refinement = bisect(problem.mesh, marked, times=original.dim)
-            if not len(problem.mesh) < len(refinement.mesh) <= budget.most_cells:
-                break
-            finer, parents = problem.refined(refinement), refinement.parent_cells
         outcome = unfinished if latest.audit.spikes.any() else outcome
-        problem, ancestors = finer, ancestors[parents]
     return outcome
 
 

@@ -7,7 +7,7 @@ are asked: the constant has to meet every one of them, to the rounding of its ow
 import numpy as np
 
 from vpinn_lightning.fem.fields import Sample
-from vpinn_lightning.fem.forms import Term, WeakForm
+from vpinn_lightning.fem.forms import FormTerm, WeakForm
 from vpinn_lightning.fem.quadrature import gauss_rule
 from vpinn_lightning.policies import AUDIT, CHECKS, NONLINEAR
 from vpinn_lightning.problem.laws.linear import Law
@@ -27,7 +27,7 @@ def is_solved_by_constant(problem: Problem) -> bool:
             return False
         level = float(data.flat[0])
     else:
-        level = _balancing_level(terms, problem.nonlinear.reference if problem.nonlinear else 0.0)
+        level = _balancing_level(terms, problem.reference_value)
     for _, law in _linearized(terms, level):
         sink = law.reaction * level
         if not (np.abs(law.source - sink) <= AUDIT.rounding * np.abs(sink)).all():
@@ -35,7 +35,7 @@ def is_solved_by_constant(problem: Problem) -> bool:
     return True
 
 
-def _balancing_level(terms: list[Term], level: float) -> float:
+def _balancing_level(terms: list[FormTerm], level: float) -> float:
     """Return the uniform u at which the sources and the sinks balance, by Newton's method."""
     for _ in range(NONLINEAR.most_newton_steps):
         inflow = response = 0.0
@@ -48,7 +48,7 @@ def _balancing_level(terms: list[Term], level: float) -> float:
     return level
 
 
-def _linearized(terms: list[Term], level: float) -> list[Term]:
+def _linearized(terms: list[FormTerm], level: float) -> list[FormTerm]:
     def at_level(law: Law) -> Law:
         shape = law.advection.shape
         return law.linearized(Sample(np.full(shape[:-1], level), np.zeros(shape)))

@@ -7,7 +7,7 @@ hold for a monotone law too, with phi from Newton's method. `audit.py` measures 
 integrals are from exact.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +15,12 @@ import numpy as np
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.bounds.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.estimators.bounds.theorem import Rounded, energy_bounds
+from vpinn_lightning.estimators.energy import function_norm, squared_distances, without_lift
 from vpinn_lightning.estimators.residual_equation import ResidualEquation
 from vpinn_lightning.estimators.residual_functional import Density, Functional
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.policies import AUDIT, CERTIFICATE
-from vpinn_lightning.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -52,32 +52,12 @@ def bracket(
     left = left or equation.after_adding(phi)
     form, problem = equation.form, equation.form.problem
     (remainder,) = bound_dual_norms(form, equation.space.degree, [Functional.of(form, left)])
-    cell_energies, function_energy = energies(
-        problem, equation.densities, Polynomial(equation.space, phi), lift
-    )
+    plain, lifts = without_lift(equation.densities, lift)
+    cell_energies = squared_distances(problem, plain, Polynomial(equation.space, phi), lifts)
     eta, square, overlap = np.linalg.norm(remainder.indicators), cell_energies.sum(), None
-    if problem.is_symmetric and lift is None and not problem.nonlinear:
+    if equation.is_self_adjoint and lift is None:
         terms = equation.load * phi
         overlap = Rounded(terms.sum() - square, AUDIT.rounding * np.abs(terms).sum())
     lower, upper = map(float, energy_bounds(eta, Rounded(square), overlap))
     indicators = np.sqrt(cell_energies.clip(0) + remainder.indicators**2)
-    return Bracket(lower, upper, function_energy**0.5, indicators, remainder)
-
-
-def energies(
-    problem: Problem, densities: Iterable[Density], phi: Polynomial, lift: Field | None
-) -> tuple[Array, float]:
-    """Return |||phi + z|||^2 by cell, and the diffusion energy of the function without z."""
-    cell_energies, function_energy = np.zeros(len(problem.mesh)), 0.0
-    for density in densities:
-        block, law = density.block, density.law
-        if law is None:
-            continue
-        error, u = phi.space.sample(phi.coefficients, block), density.u
-        if lift is not None:
-            z = lift(block.points, block.cells)
-            error, u = error + z, u - z
-        cell_energies[block.cells] += block.integrate(law.distance_density(u, error))
-        counts = problem.counts_in_norm(block.points)
-        function_energy += float(block.integrate(counts * law.flux_energy_density(u)).sum())
-    return cell_energies, function_energy
+    return Bracket(lower, upper, function_norm(problem, plain), indicators, remainder)

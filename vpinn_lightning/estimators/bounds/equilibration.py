@@ -82,8 +82,7 @@ class RaviartThomas:
         own = flux[block.cells] / mesh.volumes[block.cells, None]
         reference_values = np.tensordot(own, values, (1, 1))
         tau = reference_values @ mesh.jacobians[block.cells].mT
-        radial_term = tau[..., 0] / block.points[..., 0] if mesh.is_revolved else 0
-        return tau, own @ divergence.T + radial_term
+        return tau, own @ divergence.T + mesh.radial_divergence(tau[..., 0], block.points)
 
 
 atexit.register(RaviartThomas.of.cache_clear)

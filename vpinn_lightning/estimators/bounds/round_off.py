@@ -106,7 +106,7 @@ class Rounding:
         stretch = self._distortions[cells] + mesh.distortions[cells] + self._data.in_mu[cells]
         # The gradient of an adjoint's pole is not square integrable, but it is integrable.
         errors += stretch * block.integrate(np.linalg.norm(u.gradient, axis=-1)) / volumes
-        if density.law is not None and problem.has_nonlinear_diffusion:
+        if density.law is not None:
             errors *= np.broadcast_to(density.law.flux_ratio(u), block.weights.shape).max(axis=1)
         sources = [source.vertex for source in problem.point_sources]
         for vertex, _ in block.tips:

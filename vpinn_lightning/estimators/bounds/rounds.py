@@ -8,16 +8,17 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.bounds.audit import Audit, Moments, audit_bracket, finer_moments
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
 from vpinn_lightning.estimators.bounds.constant_solution import is_solved_by_constant
-from vpinn_lightning.estimators.bounds.energy_bounds import Bracket, bracket, energies
+from vpinn_lightning.estimators.bounds.energy_bounds import Bracket, bracket
 from vpinn_lightning.estimators.bounds.subgrid_features import resolve_features
 from vpinn_lightning.estimators.bounds.theorem import widened_bounds
 from vpinn_lightning.estimators.bounds.unseen import Unseen
-from vpinn_lightning.estimators.residual_equation import ResidualEquation
+from vpinn_lightning.estimators.residual_equation import ResidualEquation, residual_equation
 from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.refine import mark_bulk
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
 from vpinn_lightning.problem.problem import Problem
@@ -45,7 +46,7 @@ class Round:
         )
 
         def theorem() -> tuple[ResidualEquation, Unseen, Bracket]:
-            equation = ResidualEquation(form, space, subject.with_lift, by_parts=subject.by_parts)
+            equation = residual_equation(form, space, subject.with_lift, by_parts=subject.by_parts)
             phi = Polynomial(space, equation.solve(CERTIFICATE.solver_tolerance))
             left = equation.after_adding(phi.coefficients)
             return (
@@ -55,16 +56,14 @@ class Round:
             )
 
         def second_rule() -> Moments | None:
-            return None if problem.nonlinear else finer_moments(form, subject, degree)
+            return finer_moments(form, subject, degree) if problem.is_linear else None
 
         first, second = (
             both(theorem, second_rule) if subject.suits_threads else (theorem(), second_rule())
         )
         equation, unseen, bounds = first
         audit, phi = audit_bracket(equation, bounds, subject, unseen, second), unseen.added
-        if problem.nonlinear:
-            norm = energies(problem, unseen.densities, phi, None)[1] ** 0.5 or np.inf
-            equation.check_limits(phi.coefficients, audit.remainder.widened / norm)
+        equation.check_limits(phi, audit.remainder.widened, unseen.densities)
         return cls(problem, bounds, audit, phi)
 
     @classmethod
@@ -106,16 +105,16 @@ class Round:
         """Whether the two quadrature rules agree well enough for a bound to be claimed."""
         return bool(self.audit.remainder.is_resolved(self.bounds.upper))
 
-    def with_features_resolved(self, problem: Problem, most_cells: int) -> tuple[Problem, Indices]:
-        """Refine where the data hide much of the bound, and return each cell's parent as well."""
+    def with_features_resolved(self, most_cells: int) -> Refiner[Problem]:
+        """Refine where the data hide much of the bound."""
         hidden, upper = (
             self.audit.remainder.hidden_error,
             self.bounds.upper + self.audit.remainder.noise,
         )
         if hidden <= ENCLOSURE.accepted_margin * upper:
-            return problem, np.arange(len(problem.mesh))
+            return Refiner(self.problem)
         reduction = ENCLOSURE.wanted_margin * upper / hidden
-        return resolve_features(problem, self.audit.function_size, reduction, most_cells)
+        return resolve_features(self.problem, self.audit.function_size, reduction, most_cells)
 
     def doubtful_cells(self) -> Mask:
         """Return the cells that have to be refined before the integrals can be trusted."""

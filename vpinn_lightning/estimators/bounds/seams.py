@@ -23,7 +23,7 @@ from vpinn_lightning.mesh.topology import Mesh
 def across_seams(mesh: Mesh, degree: int, rule: Rule, values: Array) -> Array:
     """Swap values (m, 2, q) on the `twin_facets`, each projected and taken at its twin's points."""
     coefficients = project(degree, rule, values)[0]
-    vertices, swapped = np.concatenate(mesh.seams), np.empty_like(values)
+    vertices, swapped = mesh.twin_vertices, np.empty_like(values)
     for side in (0, 1):
         by_own_order = np.take_along_axis(
             vertices[:, 1 - side], vertices[:, side].argsort(axis=1), 1
@@ -89,7 +89,7 @@ def _least_linear_flux(
     The least one is a conductance times the difference of a potential across the seam.
     """
     problem, mesh, hats = form.problem, form.problem.mesh, form.facet_rule.barycentric
-    first, second = np.concatenate(mesh.seams).swapaxes(0, 1)
+    first, second = mesh.twin_vertices.swapaxes(0, 1)
     first, second = np.sort(first, axis=1), np.take_along_axis(second, first.argsort(axis=1), 1)
     select = sparse.eye_array(len(mesh.points), format="csr")
     difference = select[first.ravel()] - select[second.ravel()]

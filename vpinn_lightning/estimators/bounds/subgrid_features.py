@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.bounds.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.bounds.majorant import least_diffusion
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.expressions.functions import COORDINATES
 from vpinn_lightning.expressions.roughness import can_be_rough, roughness
-from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.refine import mark_bulk
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
 from vpinn_lightning.problem.laws.nonlinear.terms import at_value
@@ -78,7 +79,7 @@ class HiddenResidual:
             else:
                 scalar[cells] += rough(*material.advection) * size.slope[cells]
                 scalar[cells] += rough(material.source)
-            if (term := material.nonlinearity) and not adjoint:
+                term = material.nonlinearity
                 scalar[cells] += rough.at_levels(size, term.source)
                 vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
         for facets, condition in _conditions(problem, RobinCondition):
@@ -86,8 +87,8 @@ class HiddenResidual:
             on_facets[facets] = (
                 rough(condition.coefficient) * size.value[mesh.facet_sides[0][facets]]
             )
-            on_facets[facets] += 0 if adjoint else rough(condition.value, *condition.flux)
-            if condition.nonlinearity and not adjoint:
+            if not adjoint:
+                on_facets[facets] += rough(condition.value, *condition.flux)
                 on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
         return cls._of_densities(problem, scalar, vector, on_facets)
 
@@ -158,8 +159,8 @@ def hidden_lift(problem: Problem) -> Array:
 
 def resolve_features(
     problem: Problem, size: FunctionSize | None, reduction: float, most_cells: int
-) -> tuple[Problem, Indices]:
-    """Refine until what the data hide has fallen by this factor, and return each cell's ancestor.
+) -> Refiner[Problem]:
+    """Refine until what the data hide has fallen by this factor.
 
     That is the hidden residual of a function of this `size`, or with None the hidden lift. Nothing
     is solved, so a round costs little. Refinement stops short of `most_cells`.
@@ -173,7 +174,7 @@ def resolve_features(
     return _resolve(problem, hidden, reduction, most_cells)
 
 
-def resolve_weights(problem: Problem, most_cells: int) -> tuple[Problem, Indices]:
+def resolve_weights(problem: Problem, most_cells: int) -> Refiner[Problem]:
     """Refine in the same way until the weights of the problem's outputs hide nothing."""
     return _resolve(
         problem, lambda finer, _: HiddenResidual.of_weights(finer, finer.outputs), 0, most_cells
@@ -185,24 +186,18 @@ def _resolve(
     hidden: Callable[[Problem, Indices], HiddenResidual],
     reduction: float,
     most_cells: int,
-) -> tuple[Problem, Indices]:
-    ancestors, aims = np.arange(len(problem.mesh)), None
+) -> Refiner[Problem]:
+    refiner, aims = Refiner(problem, most_cells), None
     for _ in range(ENCLOSURE.most_rounds):
-        cells, masses = astuple(hidden(problem, ancestors))
+        cells, masses = astuple(hidden(refiner.current, refiner.ancestors))
         measures = np.array([np.linalg.norm(cells), masses.sum()])
         aims = max(reduction, ENCLOSURE.least_reduction) * measures if aims is None else aims
         if (measures <= aims).all() or is_time_up():
             break
-        refinement = bisect(problem.mesh, _largest(cells), times=problem.mesh.dim)
-        if len(refinement.mesh) > most_cells:
+        # Tails fall off so fast that the indicators themselves mark, and not their squares.
+        if not refiner.bisect(mark_bulk(np.sqrt(cells), CERTIFICATE.bulk), problem.mesh.dim):
             break
-        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
-    return problem, ancestors
-
-
-def _largest(indicators: Array) -> Mask:
-    """Mark by the indicators themselves and not their squares, since tails fall off so fast."""
-    return mark_bulk(np.sqrt(indicators), CERTIFICATE.bulk)
+    return refiner
 
 
 def _conditions(problem: Problem, kind: type) -> Sequence[tuple[Indices, Any]]:

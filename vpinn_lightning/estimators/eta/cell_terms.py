@@ -123,9 +123,8 @@ class CellTerms:
         reference_flux = np.einsum("nad,dni->ani", inverse_jacobians, pi_flux)
         divergence = reference_flux @ self.tables[self.high.degree][1:, :, self.at_fine]
         net_source = pi_net_source @ self.tables[self.low.degree][0, :, self.at_fine]
-        if self.space.mesh.is_revolved:
-            radial_flux = pi_flux[0] @ self.tables[self.high.degree][0, :, self.at_fine]
-            net_source += radial_flux / self.fine.points[..., 0]
+        along_x = pi_flux[0] @ self.tables[self.high.degree][0, :, self.at_fine]
+        net_source += self.space.mesh.radial_divergence(along_x, self.fine.points)
         return divergence.sum(axis=0) + net_source
 
     def _project_lower_order(self, values: Array) -> tuple[Array, Array, Array]:

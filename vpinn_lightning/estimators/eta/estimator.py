@@ -20,7 +20,7 @@ from vpinn_lightning.estimators.bounds.seams import across_seams
 from vpinn_lightning.estimators.eta.cell_terms import CellTerms
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
-from vpinn_lightning.fem.forms import Term, WeakForm, cell_matrices, conormal_flux
+from vpinn_lightning.fem.forms import FormTerm, WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.projection import project
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
@@ -167,9 +167,8 @@ class Estimator:
         problem, mesh = self.discretization.problem, self.discretization.mesh
         jumps = scatter_sum(mesh.cell_facets, outflow, len(mesh.facets))
         jumps[problem.dirichlet_facets] = 0
-        if mesh.seams:
-            twins = mesh.twin_facets
-            jumps[twins] += across_seams(mesh, self.degree, self.facet_rule, jumps[twins])
+        twins = mesh.twin_facets
+        jumps[twins] += across_seams(mesh, self.degree, self.facet_rule, jumps[twins])
         squares = (facet_weights(mesh, self.facet_rule) * jumps**2).sum(axis=1)
         return np.sqrt(mesh.diameters) * np.sqrt(squares[mesh.cell_facets]).sum(axis=1)
 
@@ -195,7 +194,7 @@ def norm_equivalence_constant(discretization: Discretization) -> float:
     held = mesh.components[mesh.facet_sides[0][discretization.problem.dirichlet_facets]]
     mass = ~np.isin(mesh.components, held) / mesh.extent**2
 
-    def laplace_term(block: Block) -> Term:
+    def laplace_term(block: Block) -> FormTerm:
         one = np.ones_like(block.weights)
         return block, Law.symmetric(Diffusion(one), one * mass[block.cells, None], mesh.dim)
 

@@ -119,7 +119,7 @@ def _numbers(problem: Problem, degree: int) -> tuple[Array, dict[str, dict[str, 
     space, form = LagrangeSpace(problem.mesh, degree), WeakForm(problem, 2 * degree + 2)
     data = Constraints.of(problem).dirichlet_nodes(space)[1]
     u, outputs = Polynomial(space, galerkin_solution(form, space, data)), {}
-    through = facet_fluxes(form, u)[0]
+    ((through, _),) = facet_fluxes(form, u)
     for output in problem.outputs:
         if isinstance(output, BoundaryFlux):
             outputs[output.name] = float(through[output.facets].sum())

@@ -27,7 +27,7 @@ from vpinn_lightning.fem.fields import Field, OnFinerMesh
 from vpinn_lightning.fem.forms import WeakForm, cell_matrices
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
 from vpinn_lightning.fem.wavelength import precision_for
-from vpinn_lightning.mesh.refine import bisect
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import CERTIFICATE, DESIGN, HELMHOLTZ
 from vpinn_lightning.problem.laws.linear import Law
@@ -58,9 +58,10 @@ class HelmholtzEstimate(HierarchicalEstimate):
         return 1.0 if self.unresolved else super().relative
 
     def findings(self) -> dict[str, Any]:
-        """Return the `helmholtz` entry of result.json."""
+        """Return the entry of result.json that says what it found of the waves."""
         wavelengths = count_wavelengths(self.error_field.problem)
-        return {"wavelengths": wavelengths, "detuning": self.detuning, "reason": self.unresolved}
+        found = {"wavelengths": wavelengths, "detuning": self.detuning, "reason": self.unresolved}
+        return {"helmholtz": found}
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,9 @@ class _Elements:
             and self.degree < HELMHOLTZ.highest_estimate_degree[mesh.dim]
         ):
             return replace(self, degree=self.degree + 1)
-        refinement = bisect(mesh, marked)
-        ancestors = self.ancestors[refinement.parent_cells]
-        return _Elements(self.problem.refined(refinement), ancestors, self.degree)
+        refiner = Refiner(self.problem)
+        refiner.bisect(marked)
+        return _Elements(refiner.current, self.ancestors[refiner.ancestors], self.degree)
 
     def estimate(self, field: Field) -> HelmholtzEstimate:
         """Return what these elements make of a field's error, by the cells of the field's mesh."""
@@ -126,8 +127,8 @@ def estimate_helmholtz(problem: Problem, solution: Solution, test_degree: int) -
     elements = _Elements(problem, np.arange(len(problem.mesh)), degree)
     most = max(HELMHOLTZ.most_estimate_unknowns[dim], elements.size)
     while (polluted := elements.polluted_cells()).any():
-        elements = elements.enriched(polluted)
-        if elements.size > most:
+        elements, before = elements.enriched(polluted), elements.size
+        if not before < elements.size <= most:
             found = estimate_hierarchically(problem, field, 2)  # for the solution's norm alone
             zero = ErrorField.zero(problem)
             return HelmholtzEstimate(found.cells, found.solution_norm, zero, TOO_SHORT)

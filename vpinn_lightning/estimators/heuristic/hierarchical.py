@@ -5,16 +5,24 @@ degree than the test functions, and that solution's energy stands for the error 
 1993). With no equilibration and no audit it guarantees nothing, and it errs on the low side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.residual_equation import ErrorField, ResidualEquation
+from vpinn_lightning.estimators.energy import function_norm, integrate_by_cell
+from vpinn_lightning.estimators.residual_equation import (
+    ErrorField,
+    ResidualEquation,
+    residual_equation,
+)
+from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.problem import Problem
 
 
@@ -42,6 +50,10 @@ class HierarchicalEstimate:
         """Return the `estimate` entry of result.json."""
         return {"error": self.error, "relative": self.relative}
 
+    def findings(self) -> dict[str, Any]:
+        """Return any further entries of result.json."""
+        return {}
+
 
 def estimate_hierarchically(problem: Problem, field: Field, degree: int) -> HierarchicalEstimate:
     """Estimate the error of a function that has its Dirichlet data, with this degree.
@@ -50,28 +62,23 @@ def estimate_hierarchically(problem: Problem, field: Field, degree: int) -> Hier
     point of infinite energy is left out of both norms.
     """
     form, space = WeakForm(problem, 2 * degree + 2), LagrangeSpace(problem.mesh, degree)
-    return estimate_from(ResidualEquation(form, space, field, by_parts=False))
+    return estimate_from(residual_equation(form, space, field, by_parts=False))
 
 
 def estimate_from(equation: ResidualEquation) -> HierarchicalEstimate:
     """Solve a residual equation, and return the norms of its solution and of the function."""
-    problem, space, mesh = equation.form.problem, equation.space, equation.space.mesh
-    phi = equation.solve(CERTIFICATE.solver_tolerance)
-    terms = [(density, density.law) for density in equation.densities if density.law is not None]
-    is_coercive = all((law.absorption >= 0).all() for _, law in terms)
-    energies, solution_energy = np.zeros(len(mesh)), 0.0
-    for density, law in terms:
-        block, error = density.block, space.sample(phi, density.block)
-        counts = problem.counts_in_norm(block.points)
-        own = (
-            law.distance_density(density.u, error)
-            if is_coercive or problem.has_nonlinear_diffusion
-            else law.diffusion.energy_density(error.gradient)
-        )
-        energies[block.cells] += block.integrate(counts * own)
-        solution_density = law.flux_energy_density(density.u)
-        solution_energy += block.integrate(counts * solution_density).sum()
-    error_field = ErrorField(problem, np.arange(len(mesh)), Polynomial(space, phi))
-    estimate = HierarchicalEstimate(np.sqrt(energies.clip(0)), solution_energy**0.5, error_field)
-    equation.check_limits(phi, estimate.relative)
-    return estimate
+    problem, densities = equation.form.problem, equation.densities
+    phi = Polynomial(equation.space, equation.solve(CERTIFICATE.solver_tolerance))
+    is_coercive = all(
+        (part.law.absorption >= 0).all() for part in densities if part.law is not None
+    )
+
+    def integrand(density: Density, law: Law) -> Array:
+        law = law if is_coercive else replace(law, absorption=0 * law.absorption)
+        counts = problem.counts_in_norm(density.block.points)
+        return counts * law.distance_density(density.u, phi.on(density.block))
+
+    cells = np.sqrt(integrate_by_cell(problem, densities, integrand).clip(0))
+    equation.check_limits(phi, float(np.linalg.norm(cells)))
+    error_field = ErrorField(problem, np.arange(len(problem.mesh)), phi)
+    return HierarchicalEstimate(cells, function_norm(problem, densities), error_field)

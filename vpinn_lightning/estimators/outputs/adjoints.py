@@ -25,7 +25,7 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
-from vpinn_lightning.mesh.refine import bisect
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
@@ -155,7 +155,7 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
         frames = problem.diffusion(np.tile(point, (len(holders), 1, 1)), holders).isotropic_form(
             mesh.dim
         )[0]
-        is_sheared = mesh.is_revolved and point[0] == 0 and frames[..., 0, 1].any()
+        is_sheared = mesh.density(point) == 0 and frames[..., 0, 1].any()
         if is_sheared:
             return "the tensor is not diagonal on the axis, so Green's function is not known"
         if np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
@@ -177,24 +177,21 @@ def with_tolerated_outputs(problem: Problem) -> Problem:
     return replace(problem, outputs=tuple(kept))
 
 
-def fitted_to_outputs(problem: Problem) -> tuple[Problem, Indices]:
-    """Return the problem on a mesh that suits its outputs' adjoints, and each cell's ancestor.
+def fitted_to_outputs(problem: Problem) -> Refiner[Problem]:
+    """Refine a problem's mesh until it suits the adjoints of its outputs.
 
     That mesh follows narrow weights, and is graded towards a thin bore. Each point is a vertex
     of it, and each cut-off has room.
     """
     dim = problem.mesh.dim
-    most_cells = len(problem.mesh) + CERTIFICATE.spare_cells[dim]
-    problem, ancestors = resolve_weights(problem, most_cells)
-    if graded := graded_towards_axis(problem.mesh, most_cells):
-        problem, ancestors = problem.refined(graded), ancestors[graded.parent_cells]
+    refiner = resolve_weights(problem, len(problem.mesh) + CERTIFICATE.spare_cells[dim])
+    refiner.take(graded_towards_axis(refiner.current.mesh, refiner.most_cells))
     for point in [output.point for output in problem.outputs if isinstance(output, PointValue)]:
-        refinement = with_vertex_at(problem.mesh, point)
-        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
-    if cramped := [own.cone.vertex for own in _singularities(problem) if own.is_cramped]:
-        refinement = bisect(problem.mesh, np.isin(problem.mesh.cells, cramped).max(axis=1), dim)
-        problem, ancestors = problem.refined(refinement), ancestors[refinement.parent_cells]
-    return problem, ancestors
+        refiner.take(with_vertex_at(refiner.current.mesh, point))
+    cramped = [part.cone.vertex for part in _singularities(refiner.current) if part.is_cramped]
+    refiner.most_cells = np.inf
+    refiner.bisect(np.isin(refiner.current.mesh.cells, cramped).max(axis=1), dim)
+    return refiner
 
 
 def graded_for_outputs(problem: Problem) -> Problem:
@@ -205,7 +202,7 @@ def graded_for_outputs(problem: Problem) -> Problem:
 
 def _singularities(problem: Problem) -> list[Singularity]:
     """Return those of all the adjoints. On a straight line, a pole is only a kink at a vertex."""
-    outputs = problem.outputs if problem.mesh.dim > 1 or problem.mesh.is_revolved else ()
+    outputs = problem.outputs if problem.mesh.body_dim > 1 else ()
     return [own for output in outputs for own in Adjoint.of(problem, output).singularities]
 
 

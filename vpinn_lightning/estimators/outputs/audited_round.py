@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
-from vpinn_lightning.estimators.bounds.audit import Audit, Moments, finer_rule, norm_solver
+from vpinn_lightning.estimators.bounds.audit import Audit, Moments, finer_rule
 from vpinn_lightning.estimators.bounds.certificate import Subject
-from vpinn_lightning.estimators.bounds.flux_norm import hidden_in_law
 from vpinn_lightning.estimators.bounds.majorant import Majorant
+from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.theorem import Remainder
 from vpinn_lightning.estimators.bounds.unseen import Unseen
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint, graded_for_outputs
 from vpinn_lightning.estimators.outputs.duality import Dual, dual_batches
 from vpinn_lightning.estimators.outputs.first_order import AuditedValue
-from vpinn_lightning.estimators.outputs.nonlinear import solution_range, unknown_source_bound
-from vpinn_lightning.estimators.residual_equation import ResidualEquation
+from vpinn_lightning.estimators.outputs.nonlinear import unknown_source_bound
+from vpinn_lightning.estimators.residual_equation import residual_equation
 from vpinn_lightning.estimators.residual_functional import Density, residual_densities
 from vpinn_lightning.fem.fields import Remembered, Sum
 from vpinn_lightning.fem.forms import KeptForm, WeakForm
@@ -62,7 +62,7 @@ class OutputRound:
         self.finer = KeptForm(problem, *finer_rule(self.form, subject.check_points))
 
         space = LagrangeSpace(problem.mesh, degree)
-        equation = ResidualEquation(
+        equation = residual_equation(
             self.form, space, self.field, by_parts=self.by_parts, loads=1 + len(problem.outputs)
         )
         self.phi = Polynomial(space, equation.solve(OUTPUTS.solver_tolerance))
@@ -72,13 +72,13 @@ class OutputRound:
         self._batches = dual_batches(equation, residual)
         majorant, self._first_duals = next(self._batches)
 
-        self.solver = norm_solver(problem, residual) if problem.nonlinear else equation.solver
+        self.solver = equation.norm_solver(residual)
         self.unseen = Unseen(problem, residual, self.phi)
         error = float(abs(equation.load @ self.phi.coefficients)) ** 0.5
         self.audit, self.is_resolved = self._audit(
             self.unseen, self._residual(self.finer), majorant, error
         )
-        self.doubt = doubt + float(np.linalg.norm(hidden_in_law(problem, residual)))
+        self.doubt = doubt + float(np.linalg.norm(norm_of(problem).hidden(residual)))
         graded = self.form.with_graded_facets(), self.finer.with_graded_facets()
         self.samplings = [(form, self._residual(form)) for form in graded]
         self.level = subject.size_without_lift(problem.mesh)
@@ -126,8 +126,8 @@ class OutputRound:
             adjoint, self.improved, self.samplings, self.unseen, unseen, self.doubt, self.level
         )
         ends, theorem = value.first_order.interval(lowest, highest), dual.half_widths
-        if problem.has_nonlinear_diffusion and isinstance(adjoint.output, PointValue):
-            ends = solution_range(problem, value.at_point, *ends)
+        if isinstance(adjoint.output, PointValue):
+            ends = norm_of(problem).range_of_u(value.at_point, *ends)
         # What the audit adds to the two norms is shared out as their disagreements are.
         rounded = (
             Remainder(own.eta, rounding_error=own.rounding_error)

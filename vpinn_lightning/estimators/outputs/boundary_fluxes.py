@@ -49,8 +49,7 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
     problem = error.problem
     own = OnFinerMesh(field if error.lift is None else Sum((field, error.lift)), error.ancestors)
     form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), Remembered(own)
-    plain, _ = facet_fluxes(form, remembered)
-    improved, shared = facet_fluxes(form, Sum((remembered, error.phi)))
+    (improved, shared), (plain, _) = facet_fluxes(form, Sum((remembered, error.phi)), remembered)
     finer = _given_fluxes(problem, form.precision)
     gross, fluxes = np.abs(improved).sum() / 2, {}
     misplaced = np.zeros(len(improved))
@@ -75,31 +74,35 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
 
 def boundary_fluxes(form: WeakForm, field: Field) -> dict[str, float]:
     """Return the flux through each boundary part, with only a linear function to improve it."""
-    fluxes, _ = facet_fluxes(form, Remembered(field))
+    ((fluxes, _),) = facet_fluxes(form, Remembered(field))
     return {name: float(fluxes[part].sum()) for name, part in form.problem.boundary_parts.items()}
 
 
 def flux_through(form: WeakForm, field: Field, facets: Indices) -> Flux:
     """Return the flux through any facets of the boundary in that way, with no estimate."""
-    fluxes, _ = facet_fluxes(form, Remembered(field))
+    ((fluxes, _),) = facet_fluxes(form, Remembered(field))
     return Flux(float(fluxes[facets].sum()), np.inf, why_infinite(form.problem, facets))
 
 
-def facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
-    """Return each facet's flux, and at each vertex what its pointwise flux missed.
+def facet_fluxes(form: WeakForm, *fields: Field) -> list[tuple[Array, Array]]:
+    """Return for each field its flux by facet, and by vertex what its pointwise flux missed.
 
     A linear function is added that makes the residual vanish on the free hats in this very form. A
     Neumann or Robin facet then has the flux that its condition gives. A Dirichlet facet has its
     pointwise flux, and a share by area of what that misses of the residual at its vertices. The two
-    sides of a seam have the mean of their pointwise fluxes.
+    sides of a seam have the mean of their pointwise fluxes. The fields share one factorisation, so
+    a nonlinear law is linearised at the first.
     """
-    problem, mesh = form.problem, form.problem.mesh
-    p1, facets = LagrangeSpace(mesh, 1), problem.dirichlet_facets
-    form = form.linearized(field)
-    operator, residual = (
-        Operator(ConstrainedSpace(problem, p1), form.terms),
-        form.residual(p1, field),
+    form = form.linearized(fields[0])
+    operator = Operator(
+        ConstrainedSpace(form.problem, LagrangeSpace(form.problem.mesh, 1)), form.terms
     )
+    return [_facet_fluxes(form, operator, field) for field in fields]
+
+
+def _facet_fluxes(form: WeakForm, operator: Operator, field: Field) -> tuple[Array, Array]:
+    problem, mesh, p1 = form.problem, form.problem.mesh, operator.space.space
+    facets, residual = problem.dirichlet_facets, form.residual(p1, field)
     linear = operator.solve_whole(residual)
     field, missing = Sum((field, Polynomial(p1, linear))), operator.functional(linear) - residual
 
@@ -114,10 +117,9 @@ def facet_fluxes(form: WeakForm, field: Field) -> tuple[Array, Array]:
         fluxes[mesh.cell_facets[block.cells, block.side]] = block.integrate(density)
         is_held = problem.facet_conditions[mesh.cell_facets[block.cells, block.side], None] >= 0
         missing -= p1.test(block, is_held * density)
-    if mesh.seams:
-        first, second = mesh.twin_facets.T
-        fluxes[first] = (fluxes[first] - fluxes[second]) / 2
-        fluxes[second] = -fluxes[first]
+    first, second = mesh.twin_facets.T
+    fluxes[first] = (fluxes[first] - fluxes[second]) / 2
+    fluxes[second] = -fluxes[first]
     missing = np.bincount(p1.orbits, missing, p1.size)
     vertices, areas = p1.orbits[mesh.facets[facets]], mesh.facet_areas[mesh.facet_sides][facets]
     around = np.bincount(vertices.ravel(), areas.repeat(mesh.dim), p1.size)
@@ -152,10 +154,7 @@ def is_given(problem: Problem, facets: Indices) -> bool:
     """Return whether all the facets have Neumann data, so that their flux is only an integral."""
     numbers = set(problem.facet_conditions[facets])
     conditions = [problem.conditions[number] if number >= 0 else None for number in numbers]
-    return all(
-        isinstance(own, RobinCondition) and own.coefficient.tree == 0 and not own.nonlinearity
-        for own in conditions
-    )
+    return all(isinstance(own, RobinCondition) and own.is_neumann for own in conditions)
 
 
 def why_infinite(problem: Problem, facets: Indices) -> str | None:
@@ -163,7 +162,6 @@ def why_infinite(problem: Problem, facets: Indices) -> str | None:
 
     The flux then grows as 1 / r towards the jump. Within one part, its two sides cancel.
     """
-    may_jump = problem.failed_assumptions or problem.carried_jumps
-    if not may_jump or not len(jumps := jumps_at_border(problem, facets)):
+    if not len(jumps := jumps_at_border(problem, facets)):
         return None
     return f"the Dirichlet data jump at {describe_point(jumps[0])}"

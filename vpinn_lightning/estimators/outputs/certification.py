@@ -8,7 +8,7 @@ import numpy as np
 from vpinn_lightning.clock import OutOfTimeError, abandonable, has_time_limit, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Subject
 from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
-from vpinn_lightning.estimators.bounds.flux_norm import flux_scale
+from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.outputs.adjoints import (
     is_infinite_at,
@@ -48,8 +48,8 @@ def certify_outputs(
         for output in start.outputs
     }
     subject = subject.suited_to(start)
-    doubt = (doubt + float(np.linalg.norm(hidden_lift(problem)))) * flux_scale(
-        start, subject.with_lift
+    doubt = (doubt + float(np.linalg.norm(hidden_lift(problem)))) * norm_of(start).scale(
+        subject.with_lift
     )
     certified = [output for output, reason in reasons.items() if reason is None]
 
@@ -116,7 +116,7 @@ class _Attempts:
         problem = self.problem
         with suppress(OutOfTimeError), abandonable():
             bare = replace(Subject.bare(problem), is_costly=is_quick)
-            doubt = np.linalg.norm(hidden_lift(problem)) * flux_scale(problem, bare.with_lift)
+            doubt = np.linalg.norm(hidden_lift(problem)) * norm_of(problem).scale(bare.with_lift)
             self._attempt(outputs, bare, degree, float(doubt))
 
     def _attempt(self, outputs: list[Output], subject: Subject, degree: int, doubt: float) -> None:
@@ -172,7 +172,7 @@ def _without_interval(
     if isinstance(output, PointValue) and is_infinite_at(form.problem, output.point):
         return declined
     if not isinstance(output, BoundaryFlux):
-        mean = form.mean(improved) if form.problem.is_floating else 0.0
+        mean = form.free_constant(improved)
         value = own_value(form, output, improved) - mean * total_weight(form, output)
         return replace(declined, value=value)
     flux = flux_through(form, improved, output.facets)

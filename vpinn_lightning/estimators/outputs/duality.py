@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.estimators.bounds.energy_bounds import energies
 from vpinn_lightning.estimators.bounds.majorant import Majorant, bound_dual_norms
 from vpinn_lightning.estimators.bounds.theorem import Remainder, duality_range
+from vpinn_lightning.estimators.energy import squared_distances
 from vpinn_lightning.estimators.outputs.adjoints import Adjoint
 from vpinn_lightning.estimators.outputs.nonlinear import is_first_order
 from vpinn_lightning.estimators.residual_equation import ResidualEquation, new_solver, solve_linear
@@ -92,7 +92,7 @@ def dual_batches(
     They all share one factorisation, which for a symmetric problem is the equation's own.
     """
     form, space, problem = equation.form, equation.space, equation.form.problem
-    solver = equation.solver if problem.is_symmetric and not problem.nonlinear else None
+    solver = equation.solver if equation.is_self_adjoint else None
     if adjoints is None:
         adjoints = [Adjoint.of(problem, output) for output in problem.outputs]
     functional = Functional.of(form, left)
@@ -111,4 +111,4 @@ def dual_batches(
 
 
 def _norm(w: Polynomial, densities: Sequence[Density], problem: Problem) -> float:
-    return float(energies(problem, densities, w, None)[0].sum()) ** 0.5
+    return float(squared_distances(problem, densities, w).sum()) ** 0.5

@@ -130,7 +130,7 @@ def integrals(
         block, law = density.block, density.law
         if sink and not block.is_on_facets:
             integrands.append((block, -sink * density.u.value))
-        test = w.space.sample(w.coefficients, block) + adjoint.poles(block)
+        test = w.on(block) + adjoint.poles(block)
         factor = test.value
         if law is not None and adjoint.linear is not None:
             held = adjoint.boundary_part(block)

@@ -13,19 +13,24 @@ from vpinn_lightning.estimators.bounds.rounds import unresolved_reason
 from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs
 from vpinn_lightning.estimators.outputs.audited_round import AuditedInterval, OutputRound
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
-from vpinn_lightning.mesh.refine import bisect, mark_bulk
+from vpinn_lightning.mesh.refine import mark_bulk
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.policies import CERTIFICATE, OUTPUTS
 from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.problem import Problem
 
 
 class OutputRounds:
-    """The rounds for all the outputs of a problem. The latest mesh is that of `problem`."""
+    """The rounds for all the outputs of a problem."""
 
     def __init__(self, problem: Problem, subject: Subject, degree: int, doubt: float) -> None:
         self.subject, self.degree, self.doubt = subject, degree, doubt
-        self.outputs, self.problem = problem.outputs, problem
-        self.ancestors, self.tightenings = np.arange(len(problem.mesh)), 0
+        self.outputs, self.refiner, self.tightenings = problem.outputs, Refiner(problem), 0
+
+    @property
+    def problem(self) -> Problem:
+        """The problem on the latest mesh."""
+        return self.refiner.current
 
     def run(self, *, meets_tolerances: bool) -> dict[Output, OutputInterval]:
         """Return the narrowest interval that any round gave for each output."""
@@ -40,29 +45,24 @@ class OutputRounds:
     def _enclosures(self, meets_tolerances: bool) -> Iterator[tuple[Output, AuditedInterval]]:
         check_time()
         dim, given = self.problem.mesh.dim, len(self.problem.mesh)
-        self.problem, self.ancestors = fitted_to_outputs(self.problem)
+        self.refiner = fitted_to_outputs(self.problem)
         # A point among slender cells can multiply them, and the degree then falls as usual.
         before, after = (
             affordable_degree(dim, cells)[0]
             for cells in (given, max(given, len(self.problem.mesh) // 2))
         )
         self.degree = max(self.degree - (before - after), min(self.degree, after))
-        most_cells = len(self.problem.mesh) + CERTIFICATE.spare_cells[dim]
+        self.refiner.most_cells = len(self.problem.mesh) + CERTIFICATE.spare_cells[dim]
         for _ in range(OUTPUTS.most_rounds):
-            mesh, subject = self.problem.mesh, self.subject.on_finer_mesh(self.ancestors)
+            mesh, subject = self.problem.mesh, self.subject.on_finer_mesh(self.refiner.ancestors)
             latest = OutputRound(self.problem, subject, self.degree, self.doubt)
             marked = np.zeros(len(mesh), dtype=bool)
             for output, enclosure in zip(self.outputs, latest.enclosures(), strict=True):
                 yield output, enclosure
                 marked |= self._marked(output, enclosure, meets_tolerances)
             self.tightenings += 1
-            if not marked.any() or is_time_up():
+            if is_time_up() or not self.refiner.bisect(marked, min(dim, 2)):
                 return
-            refinement = bisect(mesh, marked, times=min(dim, 2))
-            if not len(mesh) < len(refinement.mesh) <= most_cells:
-                return
-            self.problem = self.problem.refined(refinement)
-            self.ancestors = self.ancestors[refinement.parent_cells]
 
     def _marked(self, output: Output, enclosure: AuditedInterval, meets_tolerances: bool) -> Mask:
         """Return the cells with spikes or doubtful integrals, and those that a tolerance needs."""
@@ -82,7 +82,7 @@ class OutputRounds:
         lower, upper = float(enclosure.lower), float(enclosure.upper)
         if not enclosure.is_resolved or not np.isfinite(upper - lower):
             return OutputInterval(None, reason=unresolved_reason(self.problem, enclosure.margins))
-        cells = np.bincount(self.ancestors, enclosure.theorem + enclosure.margins)
+        cells = np.bincount(self.refiner.ancestors, enclosure.theorem + enclosure.margins)
         return OutputInterval((lower + upper) / 2, lower, upper, cells=cells, floor=enclosure.floor)
 
 

@@ -30,6 +30,8 @@ SAME_PLACE = 1e-6
 class LocalNeurons(FixedFeatures):
     """The Gaussians of all heads."""
 
+    name, key = "local_neurons", "neurons"
+    is_costly = True
     BUFFERS = ("heads", "centers", "metrics")
     centers: Tensor
     """Their centres (neurons, d)."""

@@ -28,6 +28,7 @@ SAME_RADIUS = 1e-9
 class Waves(FixedFeatures):
     """The waves of all heads, in the network's scaled units. Only the coefficients are trained."""
 
+    name = "waves"
     BUFFERS = ("heads", "orders", "origins", "frequencies")
     orders: Tensor
     """The orders k of each wave, (waves, d)."""

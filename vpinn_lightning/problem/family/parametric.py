@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,8 @@ from vpinn_lightning.expressions.functions import COORDINATES, Function, evaluat
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import as_tree, parse_function
 from vpinn_lightning.mesh.insertion import vertex_at
+from vpinn_lightning.mesh.refine import Refinement
+from vpinn_lightning.policies.family import FAMILY
 from vpinn_lightning.problem.builder import Inputs, ProblemBuilder, build_problem
 from vpinn_lightning.problem.family.ranges import Ranges
 from vpinn_lightning.problem.family.separation import has_parameters
@@ -101,6 +104,24 @@ class ParametricProblem:
         )
         self._check_continuity(problem)
         return replace(problem, carried_jumps=carried_jumps(problem))
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether a member's problem is the reference one with other data, and needs few checks."""
+        return self.reference.is_linear and (self.is_symmetric or not self.reference.is_floating)
+
+    def reference_on(self, refinement: Refinement) -> Problem:
+        """Return the reference member on a finer mesh, with data in the form that others' have."""
+        problem = self.reference.refined(refinement)
+        return self.problem_at(self.reference_member, problem) if problem.is_linear else problem
+
+    def corner_problems(self, reference: Problem) -> list[Problem]:
+        """Return those of the linear members at some corners of the ranges that are well posed."""
+        problems = []
+        for member in self.ranges.corners(FAMILY.pilot_corners, 0) if reference.is_linear else ():
+            with suppress(InputError):  # that member will say what is wrong with it
+                problems.append(self.problem_at(member, reference))
+        return problems
 
     def values(self, trees: list[Any], members: Array) -> Array:
         """Return trees of the parameters alone at members (n, k), as (n, trees)."""

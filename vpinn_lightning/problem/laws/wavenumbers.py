@@ -42,3 +42,11 @@ def count_wavelengths(problem: Problem) -> float:
     """Return how many of the shortest wavelengths span the longest side of the bounding box."""
     side = np.ptp(problem.mesh.bounds, axis=0).max()
     return float(wavenumbers(problem).max() * side / (2 * np.pi))
+
+
+def has_definite_form(problem: Problem) -> bool:
+    """Return whether its form, linearised anywhere, is symmetric and positive definite."""
+    is_monotone = problem.is_linear or not (
+        problem.has_nonlinear_diffusion or problem.failed_assumptions
+    )
+    return problem.is_symmetric and is_monotone and not is_helmholtz(problem)

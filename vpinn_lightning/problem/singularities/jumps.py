@@ -6,13 +6,14 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.functions import finite_values
+from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.expressions.sample_points import edges_of, find_jumps, scattered
 from vpinn_lightning.expressions.tables.fields import fields_in
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import local_entities, unique_rows
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.laws.linear import dot
-from vpinn_lightning.problem.problem import Problem, piecewise
+from vpinn_lightning.problem.problem import Problem
 
 
 def dirichlet_jumps(problem: Problem, *, searches_facets: bool = True) -> tuple[Indices, Array]:
@@ -69,7 +70,8 @@ def _as_written(points: Array) -> Array:
 def jumps_at_border(problem: Problem, facets: Indices) -> Array:
     """Return points (n, d) where some facets meet other Dirichlet facets, and the data jump."""
     mesh, dirichlet = problem.mesh, problem.dirichlet_facets
-    if mesh.dim == 1 or not len(dirichlet):
+    may_jump = problem.failed_assumptions or problem.carried_jumps
+    if mesh.dim == 1 or not (may_jump and len(dirichlet)):
         return mesh.points[:0]
     rows = mesh.facets[dirichlet][:, local_entities(mesh.dim - 1, mesh.dim - 1)]
     ridges, numbers = unique_rows(rows.reshape(-1, mesh.dim - 1))

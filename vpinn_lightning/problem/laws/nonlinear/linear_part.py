@@ -11,6 +11,8 @@ import sympy
 from vpinn_lightning.errors import warn
 from vpinn_lightning.expressions.enclosures import with_constant_exponent
 from vpinn_lightning.expressions.functions import BRACKET, SOLUTION, Function, derivative
+from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.laws.nonlinear.algebra import (
     are_proportional,
     factor_in_solution,
@@ -82,7 +84,9 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
     radiation = tuple(dict.fromkeys(own.radiation_key for own in found if own.radiation_key))
     problem = replace(
         problem,
-        nonlinear=NonlinearTraits(reference, has_diffusion, factor, radiation),
+        nonlinear=NonlinearTraits(
+            reference, has_diffusion, factor, radiation, _is_held_by_linear_part(problem)
+        ),
         failed_assumptions=tuple(dict.fromkeys(filter(None, failures))),
     )
     check_dirichlet_data(problem)
@@ -206,3 +210,17 @@ def _with_diffusion(
         tensor=tuple(map(frozen, material.tensor)),
         nonlinearity=replace(term, diffusion=tuple(entries), limits=(*term.limits, *extend.limits)),
     )
+
+
+def _is_held_by_linear_part(problem: Problem) -> bool:
+    """Return whether every part of the mesh has Dirichlet data, or a linear reaction or alpha."""
+    mesh, cells = problem.mesh, np.arange(len(problem.mesh))
+    points = mesh.place(mesh.cells, scattered(mesh.dim))
+    reaction = problem.by_material(lambda material, at: material.reaction(at), points, cells)
+    is_held = np.count_nonzero(reaction, axis=1) > 0
+    has_alpha = [
+        isinstance(own, RobinCondition) and own.coefficient.tree != 0 for own in problem.conditions
+    ]
+    robin = np.flatnonzero(np.isin(problem.facet_conditions, np.flatnonzero(has_alpha)))
+    is_held[mesh.facet_sides[0][np.union1d(problem.dirichlet_facets, robin)]] = True
+    return bool(np.bincount(glued_components(mesh), is_held).all())

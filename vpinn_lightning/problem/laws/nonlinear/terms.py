@@ -33,6 +33,13 @@ class Nonlinearity:
     """If mu depends on u, that scalar, or its d^2 entries in a problem that has any tensor."""
     limits: tuple[Limit, ...] = ()
 
+    def __bool__(self) -> bool:
+        return bool(self.source != 0 or self.diffusion or self.limits)
+
+
+NO_NONLINEARITY = Nonlinearity()
+"""These are the terms of a material or a condition that is linear."""
+
 
 @dataclass(frozen=True)
 class NonlinearTraits:
@@ -46,6 +53,8 @@ class NonlinearTraits:
     """The tree m(u), if mu(x, u) = mu(x, u0) m(u) in every material."""
     radiation: tuple[str, ...]
     """The keys of the data in which u^4 is taken as u^3 |u|."""
+    is_held_by_linear_part: bool
+    """Whether every part of the mesh has Dirichlet data, or a linear reaction or alpha."""
 
     def findings(self) -> dict[str, Any]:
         """Return the `nonlinear` entry of result.json."""
