@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 
 import vpinn_lightning as vp
 from experiments.common import OUT, print_table
-from vpinn_lightning.adaptivity import report
+from vpinn_lightning.estimators import assessment
 
 CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
 SIZES = {
@@ -47,7 +47,7 @@ class Stopwatch(Callback):
 
 
 def measure(label: str) -> list[object]:
-    stopwatch, certifying, certify = Stopwatch(), [], report.certify_solution
+    stopwatch, certifying, certify = Stopwatch(), [], assessment.certify_solution
 
     def timed(*args: Any, **options: Any) -> vp.Certificate:
         started = perf_counter()
@@ -55,7 +55,7 @@ def measure(label: str) -> list[object]:
         certifying.append(perf_counter() - started)
         return certificate
 
-    with patch.object(report, "certify_solution", timed):
+    with patch.object(assessment, "certify_solution", timed):
         config = vp.load_config("tanh", SIZES[label])
         result = vp.solve(config, OUT / "costs", overwrite=True, callbacks=[stopwatch]).result
     epochs = [end - start for start, end in pairwise(stopwatch.starts)]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from vpinn_lightning.reduced_basis.family import Family
     from vpinn_lightning.runs.adapt import adapt
     from vpinn_lightning.runs.convergence import convergence
-    from vpinn_lightning.runs.judge import certify, estimate, load
+    from vpinn_lightning.runs.external_functions import certify, estimate
     from vpinn_lightning.runs.solve import solve
     from vpinn_lightning.searches.search import search
     from vpinn_lightning.training.callbacks.bound import BoundCallback
@@ -60,7 +60,8 @@ _HOMES = {
     "estimators.eta.estimator": ("Estimate",),
     "reduced_basis.family": ("Family",),
     "runs.adapt": ("adapt",),
-    "runs.judge": ("certify", "estimate", "load"),
+    "runs.external_functions": ("certify", "estimate"),
+    "runs.loading": ("load",),
     "runs.convergence": ("convergence",),
     "families.build": ("family",),
     "families.calibration": ("fit",),

@@ -1,66 +1,119 @@
-"""Worker processes on this machine, which take their orders as lines of JSON."""
+"""Child processes on this machine, and the one protocol by which they talk with their parent.
 
-import json
+Messages go both ways by pipes, since a command line would show a password to every user. Closing
+its pipe tells a child to stop, so none outlives its parent. Ctrl-C reaches the parent alone.
+"""
+
 import os
+import pickle
+import queue
 import subprocess
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import IO, Any
 
-from vpinn_lightning.tracking.store import Store
+from vpinn_lightning.signals import terminate_this_process
 
-_OWN_PROCESS_GROUP = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
-"""On Windows this flag keeps Ctrl-C from a worker, as a new session does elsewhere."""
+_THREAD_LIMITS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"
 
-Process = subprocess.Popen[bytes]
+
+class Channel:
+    """One end of the two pipes. A thread reads ahead, and calls `on_close` once the other goes."""
+
+    def __init__(
+        self,
+        incoming: IO[bytes],
+        outgoing: IO[bytes],
+        on_close: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._outgoing = outgoing
+        self._messages: queue.Queue[Any] = queue.Queue()
+
+        def read() -> None:
+            with incoming, suppress(EOFError, OSError, pickle.UnpicklingError):
+                while True:
+                    self._messages.put(pickle.load(incoming))
+            self._messages.put(None)
+            on_close()
+
+        threading.Thread(target=read, name="vpinn-pipe", daemon=True).start()
+
+    def send(self, message: object) -> None:
+        """Send anything but None. If the other end has gone, that shows when a reply is awaited."""
+        with suppress(OSError):
+            self._outgoing.write(pickle.dumps(message))
+            self._outgoing.flush()
+
+    def receive(self) -> Any:
+        """Wait for the next message, and return it. Once the other end has gone, return None."""
+        if (message := self._messages.get()) is None:
+            self._messages.put(None)
+        return message
+
+
+class Child(Channel):
+    """A process that runs a module, with these further `variables` in its environment."""
+
+    def __init__(
+        self, module: str, variables: Mapping[str, str], *, is_quiet: bool = False
+    ) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL if is_quiet else None,
+            env={**os.environ, **variables},
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # that, on Windows
+        )
+        assert self.process.stdin is not None and self.process.stdout is not None
+        super().__init__(self.process.stdout, self.process.stdin)
+
+    def ask_to_stop(self) -> None:
+        """Close its pipe."""
+        with suppress(OSError):
+            self._outgoing.close()
+
+    def stop(self, patience: float | None = None) -> None:
+        """Ask it to stop and wait for that. After `patience` seconds it is killed."""
+        self.ask_to_stop()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(patience)
+        self.process.kill()
+        self.process.wait()
+
+
+def parent(on_close: Callable[[], object] = terminate_this_process) -> Channel:
+    """Return a child's end of the pipes. What it prints from now on goes to standard error."""
+    incoming, outgoing = os.dup(sys.stdin.fileno()), os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    return Channel(os.fdopen(incoming, "rb"), os.fdopen(outgoing, "wb"), on_close)
 
 
 @contextmanager
 def worker_processes(
-    module: str, orders: dict[str, Any], count: int, cores: int, *, replies: bool = False
-) -> Iterator[list[Process]]:
-    """Run `count` copies of a module that share the cores, and wait for them after the block.
+    module: str,
+    orders: dict[str, Any],
+    count: int,
+    cores: int,
+    variables: Mapping[str, str] | None = None,
+) -> Iterator[list[Child]]:
+    """Run `count` copies of a module that share the cores, and stop them after the block.
 
-    Each first reads the `orders` with its own `index` and its number of `threads`. They go by a
-    pipe, since a command line would show a password to every user. Closing that pipe tells a worker
-    to stop. With `replies`, a worker's standard output is a pipe too.
+    The first message to each has the `orders`, with its own `index` and its number of `threads`.
     """
-    environment = dict(os.environ)
-    if isinstance(uri := Store.locate(orders.get("parent")).location, str):
-        environment["MLFLOW_TRACKING_URI"] = uri  # A worker finds only a SQLite file by itself.
-    processes: list[Process] = []
+    children: list[Child] = []
     try:
         for index in range(count):
             threads = max(1, (cores + index) // count)
-            limits = dict.fromkeys(
-                ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads)
-            )
-            processes.append(
-                subprocess.Popen(
-                    [sys.executable, "-P", "-m", module],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE if replies else None,
-                    env=environment | limits,
-                    start_new_session=True,
-                    creationflags=_OWN_PROCESS_GROUP,
-                )
-            )
-            send(processes[-1], orders | {"index": index, "threads": threads})
-        yield processes
+            limits = dict.fromkeys(_THREAD_LIMITS, str(threads))
+            children.append(Child(module, {**(variables or {}), **limits}))
+            children[-1].send(orders | {"index": index, "threads": threads})
+        yield children
     finally:
-        for process in processes:
-            with suppress(OSError):
-                assert process.stdin is not None
-                process.stdin.close()
-        for process in processes:
-            process.wait()
-            if process.stdout is not None:
-                process.stdout.close()
-
-
-def send(process: Process, order: dict[str, Any]) -> None:
-    """Write one order to a worker."""
-    assert process.stdin is not None
-    process.stdin.write(json.dumps(order).encode() + b"\n")
-    process.stdin.flush()
+        for child in children:
+            child.ask_to_stop()
+        for child in children:
+            child.stop()

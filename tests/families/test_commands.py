@@ -12,7 +12,7 @@ import yaml
 import vpinn_lightning as vp
 from tests.families.cases import WALL, wall_temperature
 from vpinn_lightning.cli import main
-from vpinn_lightning.families.files import read_measurements, read_members
+from vpinn_lightning.families.csv_inputs import read_measurements, read_members
 
 
 def test_a_finished_family_is_resumed_as_it_is(wall, wall_folder, capsys, no_plots):

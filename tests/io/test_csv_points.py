@@ -62,7 +62,7 @@ def test_one_and_three_dimensions(read):
         ("#N/A,#N/A\n1,2", "line 1: '#N/A' is not a number"),
         ("nan,nan\n1,2", "line 1: 'nan' is not a number"),
         ("O.5,1\n1,2", "line 1: 'O.5' is not a number"),
-        ("1e999,2", "'1e999' is not a number"),
+        ("1e999,2", "1e999 is too large"),
         ("1.234;0,5", "both points and commas"),
         ('"1,234",5', "decimals or thousands"),
     ],
@@ -75,7 +75,7 @@ def test_refusals_name_the_file_and_line(read, content, message):
 def test_any_text_gives_points_or_our_error(read):
     rng, accepted = random.Random(0), 0
     tokens = [*"xyz,,,;\t|\n\n\n\"'# .-e\0\x0c\xa0", "1", "2.5", "1,2\n", "nan", "9" * 400]
-    for _ in range(600):
+    for _ in range(1000):
         dim = rng.randint(1, 3)
         try:
             points = read("".join(rng.choices(tokens, k=rng.randint(0, 10))), dim)

@@ -60,7 +60,7 @@ def test_a_refinement_keeps_the_function_and_puts_no_neuron_on_another():
         torch.rand(20, 2, generator=torch.Generator().manual_seed(0)).double(), 1
     )
     with torch.no_grad():
-        for part in ("network", "waves", "neurons"):
+        for part in ("network", "neurons"):
             jets = (getattr(each.model, part).head_jet(jet, 0) for each in (finer, module))
             torch.testing.assert_close(*jets)
 

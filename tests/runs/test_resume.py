@@ -11,13 +11,12 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.runs.tiny import POINTS, During, all_runs, history, interrupt, tiny
-from vpinn_lightning.adaptivity import history as story
 from vpinn_lightning.adaptivity import loop as running
-from vpinn_lightning.adaptivity import report
+from vpinn_lightning.estimators import assessment
+from vpinn_lightning.runs import observers
 from vpinn_lightning.runs import result_files as publishing
 from vpinn_lightning.signals import interruptible
 from vpinn_lightning.training import checkpoints
-from vpinn_lightning.training.callbacks import tolerance
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")
 
@@ -64,8 +63,8 @@ def test_from_an_epoch(store, optimizer, epoch):
 @pytest.mark.parametrize(
     ("owner", "stage"),
     [
-        (tolerance, "certify_solution"),
-        (report, "true_error"),
+        (assessment, "certify_solution"),
+        (assessment, "true_error"),
         (publishing, "save_solution"),
         (publishing, "write_json"),
     ],
@@ -99,7 +98,7 @@ WAVE = {
 @pytest.mark.parametrize("config", [WAVE, pytest.param(LAYER, marks=pytest.mark.long)])
 def test_from_the_pictures_after_several_levels_or_an_estimate(monkeypatch, config):
     drawn = []
-    monkeypatch.setattr(story, "plot_meshes", lambda _, __, meshes: drawn.append(list(meshes)))
+    monkeypatch.setattr(observers, "plot_meshes", lambda _, __, meshes: drawn.append(list(meshes)))
     whole = vp.solve(config, "whole").result
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
         patch.setattr(publishing, "plot_solution", lambda *_: signal.raise_signal(signal.SIGTERM))

@@ -9,6 +9,7 @@ import vpinn_lightning as vp
 from tests.runs.tiny import During, tiny
 from vpinn_lightning import clock
 from vpinn_lightning.adaptivity import model_selection as design
+from vpinn_lightning.estimators import assessment
 from vpinn_lightning.runs import job
 from vpinn_lightning.runs import result_files as publishing
 from vpinn_lightning.training.callbacks import early_stopping as stopping
@@ -51,14 +52,14 @@ def slow(monkeypatch):
 
 def test_a_late_start_makes_no_solve_to_choose_the_model(slow):
     slow(job, "discretize", 50)
-    solves = slow(design, "_solve_linearly", 0)
+    solves = slow(design, "solve_linearly", 0)
     result = vp.solve(LAYER).result
     assert (len(solves), result["epochs"]) == (0, 1)
     assert result["bound"] is not None
 
 
 def test_a_round_of_that_choice_is_given_up_at_the_limit(slow):
-    solves = slow(design, "_solve_linearly", lambda call: 101 * (call == 3))
+    solves = slow(design, "solve_linearly", lambda call: 101 * (call == 3))
     result = vp.solve(LAYER).result
     assert (len(solves), len(result["design"])) == (3, 2)
     assert result["discretization"]["cells"] == result["design"][-1]["cells"]
@@ -73,7 +74,7 @@ def test_no_epoch_begins_once_even_a_certificate_is_too_late(slow):
 
 
 def test_the_outputs_are_given_up_as_a_certificate_is(slow):
-    slow(publishing, "save_solution", 200)
+    slow(assessment, "part_fluxes", 200)
     result = vp.solve(vp.load_config(tiny(training={"max_seconds": 100}), {"outputs": MEAN})).result
     assert result["bound"] is not None
     assert "max_seconds" in result["outputs"]["mean"]["reason"]

@@ -30,14 +30,14 @@ def test_its_runs_are_ours_and_its_death_costs_only_a_warning(monkeypatch):
         assert stored.data.tags["vpinn.pid"] == str(os.getpid())
 
         with background.open_run(name="second", tags={}) as run:
-            process._process.kill()
+            process.process.kill()
             with pytest.warns(vp.VpinnWarning, match="has died"):
                 run.log_metrics({"loss": 1.0}, 0)
         assert run.lost
         with background.open_run(name="third", tags={}) as run:
             assert run.id is not None
     finally:
-        process.close()
+        process.stop(2)
 
 
 def test_a_command_speaks_at_once_and_writes_everything_though_its_reader_has_gone():

@@ -1,66 +1,99 @@
-"""What follows a level that has missed the tolerance.
+"""What follows a level. Nothing here changes anything.
 
-The dual loss measures the part of the error that the test functions see, and the certificate all of
-it. If most of the error is unseen, the mesh is the limit. If it is seen and training no longer
-lowers it, the network is.
+The dual loss measures the part of the error that the test functions see, and the solve's measure
+all of it. If most of the error is unseen, the mesh is the limit. If it is seen and training no
+longer lowers it, the network is.
 """
+
+from enum import StrEnum
 
 import torch
 
-from vpinn_lightning.adaptivity.level import wider
+from vpinn_lightning.adaptivity.history import History
+from vpinn_lightning.adaptivity.level import is_cheap, wider
+from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.adaptivity.report import Report
-from vpinn_lightning.arrays import Array
-from vpinn_lightning.config import load_config
+from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.fem.auto_discretization import count_parameters
 from vpinn_lightning.loss.loss import loss_of
-from vpinn_lightning.policies import ADAPTIVITY, NONLINEAR
-from vpinn_lightning.problem.laws.wavenumbers import is_steered_by_estimate
+from vpinn_lightning.mesh.refiner import has_stalled
+from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stop_reasons import StopReason
 
-NETWORK_ACTIONS = ("train", "refine", "grow")
+
+class Action(StrEnum):
+    """What a solve can do next, by its name in adapt.json."""
+
+    TRAIN = "train"
+    REFINE = "refine"
+    GROW = "grow"
+    CORRECT = "correct"
 
 
-def network_action(report: Report, seen_before: float) -> str:
-    """Return one of NETWORK_ACTIONS, or `max_parameters` if the network would have to be too large.
+Decision = Action | StopReason
 
-    `seen_before` is the root of the dual loss with which the level began.
-    """
-    config, certificate, estimate = report.module.config, report.certificate, report.estimate
-    seen = seen_error(report.module)
-    is_seen = seen > ADAPTIVITY.seen_fraction * certificate.upper
-    if report.steering_estimate is not None:
-        is_seen = seen > ADAPTIVITY.seen_fraction * report.steering_estimate.error
-    elif certificate.reason is not None:  # eta_loss then has to stand for the error that is seen
-        is_seen = estimate.loss > ADAPTIVITY.seen_fraction * estimate.res + estimate.rhs
+
+def next_action(plan: Plan, history: History, report: Report, level_seconds: float) -> Decision:
+    """Return what follows a trained level, which took so long and is not yet in the history."""
+    reason = report.fit.reason
+    if plan.must_correct and reason != StopReason.DIVERGED:
+        return Action.CORRECT
+    if not plan.has_levels or reason in (StopReason.DIVERGED, StopReason.REQUESTED):
+        return reason
+    if report.is_finished:
+        return StopReason.TOLERANCE
+    if reason == StopReason.TOLERANCE:  # The energy error's is met, but an output's is not.
+        reason = StopReason.CONVERGED
+    if not (plan.measure.is_attainable or plan.may_refine) or (
+        report.reading and report.reading.is_lost
+    ):
+        return reason
+    if len(history.levels) + 1 >= plan.config.adapt.max_levels:
+        return StopReason.MAX_LEVELS
+
+    decision = _for_network(report, history.seen_before) if plan.may_add_levels else reason
+    if plan.epochs_left(len(history.history) + len(report.fit.history)) <= 0:
+        decision = StopReason.MAX_EPOCHS
+    elif (
+        reason == StopReason.MAX_SECONDS
+        or plan.clock.seconds + level_seconds > plan.training_seconds
+    ):
+        decision = StopReason.MAX_SECONDS
+    goes_on = isinstance(decision, Action) and _is_another_level_worthwhile(plan, history, report)
+    return decision if goes_on else or_correction(plan, decision)
+
+
+def or_correction(plan: Plan, decision: Decision) -> Decision:
+    """Return the correction in place of a decision, if it may act and could ever be judged."""
+    return Action.CORRECT if plan.may_correct and plan.measure.is_attainable else decision
+
+
+def _for_network(report: Report, seen_before: float) -> Decision:
+    """Return what the neural model needs, given the root of the dual loss that it began with."""
+    config, seen, eta = report.config, seen_error(report.module), report.assessment.eta
+    if report.reading is not None:
+        is_seen = seen > ADAPTIVITY.seen_fraction * report.reading.error
+    else:  # eta_loss then has to stand for the error that is seen
+        is_seen = eta.loss > ADAPTIVITY.seen_fraction * eta.res + eta.rhs
     if not is_seen:
-        return "refine"
-    if seen < ADAPTIVITY.stalled_fraction * seen_before and report.fit.reason != "stalled":
-        return "train"
+        return Action.REFINE
+    if seen < ADAPTIVITY.stalled_fraction * seen_before and report.fit.reason != StopReason.STALLED:
+        return Action.TRAIN
     grown = load_config(config, {"model.width": wider(config.model.width)})
     fits = count_parameters(grown, report.problem.mesh.dim) <= config.adapt.max_parameters
-    return "grow" if fits else "max_parameters"
+    return Action.GROW if fits else StopReason.MAX_PARAMETERS
 
 
-def is_far_with_nonlinear_law(report: Report) -> bool:
-    """Return whether a nonlinear problem would need several more levels to reach its tolerance."""
-    return bool(report.problem.nonlinear) and report.shortfall.excess > NONLINEAR.reachable_excess
-
-
-def indicators(report: Report) -> Array:
-    """Return the indicators of what misses its tolerance, or eta's where no bound is claimed."""
-    if report.steering_estimate is not None:
-        return report.steering_estimate.cells
-    return report.estimate.cells if report.certificate.reason else report.shortfall.indicators
-
-
-def merit(report: Report) -> tuple[float, float, float]:
-    """Return the key by which the least report is the best. An output's tolerance comes first."""
-    if is_steered_by_estimate(report.problem):
-        return 1, report.relative_error, report.estimate.total
+def _is_another_level_worthwhile(plan: Plan, history: History, report: Report) -> bool:
+    """Return whether training again promises more than the correction would."""
+    entries = [*history.levels, plan.measure.entry(report.assessment)]
     return (
-        max(report.shortfall.excess, 1) if report.has_output_tolerance else 1,
-        report.certificate.upper,
-        0 if report.certificate.reason is None else report.estimate.total,
+        is_cheap(report.module)
+        and not plan.is_left_to_correction
+        and len(entries) + 1 < plan.config.adapt.max_levels
+        and not has_stalled(list(map(plan.measure.progress, entries)), ADAPTIVITY.network_patience)
+        and not report.shortfall.excess > plan.regime.reachable_excess
     )
 
 
@@ -68,5 +101,9 @@ def merit(report: Report) -> tuple[float, float, float]:
 def seen_error(module: VPINN) -> float:
     """Return the root of the dual loss, whichever loss the module is trained on."""
     is_dual = module.config.training.loss == "dual"
-    residual = module.residual if is_dual else loss_of(module.trial, module.model, "dual")
+    residual = (
+        module.residual
+        if is_dual
+        else loss_of(module.trial, module.model, "dual", module.loss_terms())
+    )
     return float(residual().norm())

@@ -3,6 +3,8 @@
 from typing import Any
 
 from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.models.components.local_neurons import LocalNeurons
+from vpinn_lightning.models.components.waves import Waves
 from vpinn_lightning.policies import ADAPTIVITY
 
 
@@ -14,10 +16,9 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
     """
     model, polynomial = report.module.model, report.solution.polynomial
     gain = None if report.training_gain is None else training_gain or report.training_gain
-    sizes = {
-        "waves": len(model.waves or ()),
-        "local_neurons": len(model.neurons or ()),
-        "singular_functions": len(model.amplitudes),
+    sizes = {Waves.name: 0, LocalNeurons.name: 0}
+    sizes |= {
+        part.name: len(part.coefficients) for part in model.components(report.module.trial.singular)
     }
     neural = "trained network"
     if not report.fit.history:

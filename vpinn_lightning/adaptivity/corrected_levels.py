@@ -1,57 +1,66 @@
-"""The loop's last levels: the correction is refined and certified until it meets the tolerances."""
+"""A solve's last levels: the correction is refined and measured until it meets the tolerances."""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 
-from vpinn_lightning.adaptivity.actions import merit
+from vpinn_lightning.adaptivity.actions import Action, Decision
 from vpinn_lightning.adaptivity.correction_rounds import Corrected, refine_correction
-from vpinn_lightning.adaptivity.history import Story
-from vpinn_lightning.adaptivity.plans import Budget
+from vpinn_lightning.adaptivity.history import History
+from vpinn_lightning.adaptivity.observer import Observer
+from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.clock import OutOfTimeError, abandonable
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.policies import ADAPTIVITY
-from vpinn_lightning.runs.result_files import log_numbers
+from vpinn_lightning.training.stop_reasons import StopReason
 
 
-class Finish:
-    """Adds the correction to a neural model, within a budget, and tells the story of it."""
+@dataclass
+class CorrectedLevels:
+    """Adds the correction to a neural model within a plan's budgets, and records its levels."""
 
-    def __init__(self, budget: Budget, story: Story) -> None:
-        self.budget, self.story = budget, story
-        self._last_told: Corrected | None = None
+    plan: Plan
+    history: History
+    observer: Observer
+    _last_told: Corrected | None = field(default=None, init=False)
 
-    def __call__(self, network: Report) -> tuple[Report, str]:
-        """Return the answer, and why the run ends. With no time, that is the network as it is."""
-        levels = self._adaptive_levels if self.budget.may_refine else self._level_in_place
-        best, reason = network, "max_seconds"
+    def after(self, network: Report) -> tuple[Report, StopReason]:
+        """Return the answer, and why the solve ends. With no time, that is the network as it is."""
+        levels = self._adaptive_levels if self.plan.may_refine else self._level_in_place
+        best, reason = network, StopReason.MAX_SECONDS
         with suppress(OutOfTimeError):
-            for report, reason in levels(network):
-                with self.story.child_runs() as children:
-                    for run in children:
-                        log_numbers(run, report.numbers(), 0)
-                self.story.add_level(report, reason)
+            for report, decision in levels(network):
+                if self.plan.has_levels:
+                    with self.observer.level(self.history):
+                        self.observer.on_measured(report)
+                    self.history.add_level(report, decision, self.plan.clock.seconds)
+                    self.observer.on_level_recorded(self.history, report)
                 best = self._better(report, best)
-        return best, "tolerance" if best.is_finished else reason
+                reason = decision if isinstance(decision, StopReason) else reason
+        return best, StopReason.TOLERANCE if self.plan.has_levels and best.is_finished else reason
 
     def _better(self, report: Report, best: Report) -> Report:
         """Return the better one. A correction that was asked for stays, unless it has no bound."""
-        is_due = self.budget.config.model.correction and not best.is_corrected
-        has_lost_bound = report.certificate.reason is not None and best.certificate.reason is None
-        return report if is_due and not has_lost_bound else min(report, best, key=merit)
+        is_due = self.plan.must_correct and not best.is_corrected
+        has_lost_bound = (
+            report.assessment.certificate.reason and not best.assessment.certificate.reason
+        )
+        return report if is_due and not has_lost_bound else min(report, best, key=Report.rank)
 
-    def _level_in_place(self, network: Report) -> Iterator[tuple[Report, str]]:
-        """Yield the correction on the test mesh, with the reason for which the run ends."""
+    def _level_in_place(self, network: Report) -> Iterator[tuple[Report, Decision]]:
+        """Yield the correction on the test mesh, with the reason for which the solve ends."""
         with abandonable():
             report = network.corrected_in_place()
-        yield report, "tolerance" if report.is_finished else network.fit.reason
+        is_met = self.plan.has_levels and report.is_finished
+        yield report, StopReason.TOLERANCE if is_met else network.fit.reason
 
-    def _adaptive_levels(self, network: Report) -> Iterator[tuple[Report, str]]:
-        """Yield each certified level of the adaptive correction, with the action that follows.
+    def _adaptive_levels(self, network: Report) -> Iterator[tuple[Report, Decision]]:
+        """Yield each measured level of the adaptive correction, with what follows it.
 
-        A certificate that misses the tolerance lowers the aim by as much, and marks the next cells.
+        A level that misses the tolerance lowers the aim by as much, and marks the next cells.
         """
-        tolerance, bulk = self.budget.tolerance, self.budget.config.adapt.bulk
+        tolerance, bulk = self.plan.measure.tolerance, self.plan.config.adapt.bulk
         with abandonable():
             latest = Corrected.first(network.module.trial, network.module.model, tolerance)
         aim, missed = ADAPTIVITY.correction_aim, None
@@ -60,39 +69,39 @@ class Finish:
                 latest, tolerance, aim, bulk, self._obstacle, missed
             )
             self._tell(latest)
-            self.story.line.show("certifying", f"{len(latest.tests.mesh):,} cells")
-            report = network.corrected_by(latest.tests, latest.correction.solution)
-            action = "tolerance" if report.is_finished else obstacle or self._action(report)
-            yield report, action
-            if action != "correct":
+            self.observer.on_measuring(len(latest.tests.mesh))
+            report = network.corrected_by(latest.tests.problem, latest.correction.solution)
+            decision = (
+                StopReason.TOLERANCE if report.is_finished else obstacle or self._decide(report)
+            )
+            yield report, decision
+            if decision != Action.CORRECT:
                 return
             estimated = latest.correction.shortfall(tolerance).excess
             aim = ADAPTIVITY.correction_aim * estimated / report.shortfall.excess
             missed = report.shortfall.indicators
 
-    def _action(self, report: Report) -> str:
+    def _decide(self, report: Report) -> Decision:
         """Return what follows a corrected level whose rounds met their aim, but which missed."""
-        budget = self.budget
-        if len(self.story.levels) + 1 >= budget.config.adapt.max_levels:
-            return "max_levels"
-        if budget.clock.seconds > budget.seconds:
-            return "max_seconds"
-        if (estimate := report.steering_estimate) is not None:
-            return "converged" if estimate.unresolved else "correct"
-        return "correct" if report.certificate.reason is None else "converged"
+        plan, reading = self.plan, report.reading
+        if len(self.history.levels) + 1 >= plan.config.adapt.max_levels:
+            return StopReason.MAX_LEVELS
+        if plan.clock.seconds > plan.seconds:
+            return StopReason.MAX_SECONDS
+        return StopReason.CONVERGED if reading is None or reading.is_lost else Action.CORRECT
 
-    def _obstacle(self, latest: Corrected, refinement: Refinement) -> str | None:
+    def _obstacle(self, latest: Corrected, refinement: Refinement) -> StopReason | None:
         """Return the budget that a round on this refinement would exceed, with its certificate."""
         self._tell(latest)
-        budget, cells = self.budget, len(refinement.mesh)
-        if cells > budget.config.adapt.max_cells:
-            return "max_cells"
+        plan, cells = self.plan, len(refinement.mesh)
+        if cells > plan.config.adapt.max_cells:
+            return StopReason.MAX_CELLS
         round_seconds = latest.seconds * cells / len(latest.tests.mesh)
         needed = (1 + ADAPTIVITY.finishing_rounds) * round_seconds
-        return "max_seconds" if budget.clock.seconds + needed > budget.seconds else None
+        return StopReason.MAX_SECONDS if plan.clock.seconds + needed > plan.seconds else None
 
     def _tell(self, latest: Corrected) -> None:
-        """Add a round to the story, once."""
+        """Tell the observer of a round, once."""
         if latest is not self._last_told:
-            self.story.add_correction_round(len(latest.tests.mesh), latest.correction.relative)
+            self.observer.on_correction_round(len(latest.tests.mesh), latest.correction.relative)
         self._last_told = latest

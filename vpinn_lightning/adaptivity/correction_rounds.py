@@ -23,6 +23,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies import ADAPTIVITY, AUDIT
+from vpinn_lightning.training.stop_reasons import StopReason
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,9 @@ def refine_correction(
     tolerance: float | None,
     aim: float,
     bulk: float,
-    obstacle: Callable[[Corrected, Refinement], str | None],
+    obstacle: Callable[[Corrected, Refinement], StopReason | None],
     indicators: Array | None = None,
-) -> tuple[Corrected, str | None]:
+) -> tuple[Corrected, StopReason | None]:
     """Refine until every estimate is below `aim` times its tolerance, or there is an obstacle.
 
     `tolerance` is that of the energy error. `obstacle` is asked before each round, and names the
@@ -94,7 +95,7 @@ def refine_correction(
             return latest, None
         is_stalled = has_stalled(excesses, patience, ADAPTIVITY.correction_progress)
         if is_stalled or 0 < latest.correction.relative < AUDIT.rounding:
-            return latest, "rounding"
+            return latest, StopReason.ROUNDING
         cells = shortfall.indicators if indicators is None else indicators
         refinement = _refinement(latest.tests.mesh, cells, shortfall.excess / aim, bulk)
         if reason := obstacle(latest, refinement):

@@ -40,11 +40,11 @@ class Level:
     def restored(cls, config: Config, tests: Discretization, state: dict[str, Any]) -> "Level":
         """Return the level in a checkpoint or a `state`, of a run that began on these `tests`."""
         stored = state["hyper_parameters"]["config"]
-        own: dict[str, Any] = {
+        changes: dict[str, Any] = {
             "model.width": stored["model"]["width"],
             "training.coarse_start": stored["training"]["coarse_start"],
         }
-        module = cls.of(load_config(config, own), tests).module
+        module = cls.of(load_config(config, changes), tests).module
         module.on_load_checkpoint(state)
         module.load_state_dict(state["state_dict"])
         return cls(MeshDataModule(module.config, module.formulation.batch.discretization), module)
@@ -64,15 +64,6 @@ class Level:
     def tests(self) -> Discretization:
         """The discretisation that the module trains on."""
         return self.module.trial.discretization
-
-    @property
-    def is_cheap(self) -> bool:
-        """Whether its Gauss-Newton steps and its certificate cost less than a correction would."""
-        model, mesh = self.module.model, self.tests.mesh
-        network = model.count_weights() - sum(len(layer) for layer in model.fixed_features)
-        multiplications = self.tests.test_count * model.count_weights() * network
-        is_small = len(mesh) <= ADAPTIVITY.cheap_level_cells[mesh.dim]
-        return is_small and multiplications <= ADAPTIVITY.cheap_step
 
     def continued(self, config: Config) -> "Level":
         """Return a level with a copy of this one's model, on the same test functions."""
@@ -95,6 +86,15 @@ class Level:
         config = load_config(config, {"model.width": width})
         tests = replace(self.tests, is_adapted=True)  # `auto` would choose others for this width
         return Level.of(config, tests, WarmStart(model, trial.layout))
+
+
+def is_cheap(module: VPINN) -> bool:
+    """Return whether its Gauss-Newton steps and its certificate cost less than a correction."""
+    model, tests = module.model, module.trial.discretization
+    network = model.count_weights() - model.count_features()
+    multiplications = tests.test_count * model.count_weights() * network
+    is_small = len(tests.mesh) <= ADAPTIVITY.cheap_level_cells[tests.mesh.dim]
+    return is_small and multiplications <= ADAPTIVITY.cheap_step
 
 
 def wider(width: int) -> int:

@@ -7,9 +7,8 @@
    step 1. If it is better, training goes on from where it has got to. That suits fronts, along
    which local neurons would be too many.
 
-A smooth problem leaves after the first solve of step 2, with the level that it came with. A
-Helmholtz problem first gets more waves, for as long as its estimate asks for them and they gain. A
-layer that a nonlinear source makes is a front, and goes to the plain network at once.
+A smooth problem leaves after the first solve of step 2, with the level that it came with. A layer
+that the solution itself makes is a front, and goes to the plain network at once.
 """
 
 import copy
@@ -21,21 +20,22 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.adaptivity.level import Level, count_local_neurons, with_local_neurons
-from vpinn_lightning.adaptivity.more_waves import with_more_waves
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import without_waves
-from vpinn_lightning.estimators.heuristic.data_oscillation import data_oscillation
+from vpinn_lightning.estimators.assessment import Assessment
+from vpinn_lightning.estimators.heuristic.data_oscillation import DataOscillation, data_oscillation
 from vpinn_lightning.estimators.heuristic.hierarchical import HierarchicalEstimate
 from vpinn_lightning.fem.auto_discretization import for_network_alone
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
-from vpinn_lightning.fem.wavelength import coarse_cells
-from vpinn_lightning.mesh.refine import Refinement, bisect, mark_bulk
+from vpinn_lightning.mesh.refine import mark_bulk
+from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.optim.gauss_newton import GaussNewton
-from vpinn_lightning.policies import DESIGN, ENCLOSURE, HELMHOLTZ, OPTIMIZER
-from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
-from vpinn_lightning.training.callbacks.estimate_stopping import Estimated
+from vpinn_lightning.policies import DESIGN, ENCLOSURE, OPTIMIZER
+
+Watch = Callable[[dict[str, Any]], None]
+"""This is called with the sizes and the estimate of each round."""
 
 
 @dataclass(frozen=True)
@@ -43,21 +43,16 @@ class Candidate:
     """A level with the estimated error of its model."""
 
     level: Level
-    kept: Estimated
-    """The estimate with its state, so that training need not take it again."""
+    assessment: Assessment
+    """It holds the estimate, which training then need not take again."""
 
     @property
     def estimate(self) -> HierarchicalEstimate:
         """The estimate itself."""
-        return self.kept.estimate
-
-    @property
-    def is_unresolved(self) -> bool:
-        """Whether the estimate knows nothing of the error, and so cannot guide a choice."""
-        return self.estimate.unresolved is not None
+        return self.assessment.estimate
 
 
-def is_left_to_design(config: Config) -> bool:
+def leaves_model_open(config: Config) -> bool:
     """Return whether a config leaves its test functions to `auto`, with the default method."""
     given, method = config.discretization, (config.model.trial, config.training.optimizer)
     is_auto = given.refine is None and given.test_degree is None
@@ -65,24 +60,24 @@ def is_left_to_design(config: Config) -> bool:
 
 
 @dataclass
-class Design:
+class ModelSelection:
     """Chooses the level to train, for a relative error of `aim` on up to `most_cells` cells.
 
     With `is_backed`, a correction can finish the job, and fewer local neurons are worth their cost.
-    `watch` is called with the sizes and the estimate of each round.
     """
 
     aim: float
     most_cells: int
     is_backed: bool
-    watch: Callable[[dict[str, Any]], None]
+    watch: Watch
     adds_neurons: bool = True
     """Whether `auto` gives local neurons, which are wasted where finite elements do the work."""
     solution_norm: float | None = None
     """The energy norm of the solution, once a round has estimated it."""
-    estimated: Estimated | None = None
-    """The estimate of the level that was chosen, after its linear solve, if one was taken."""
+    assessment: Assessment | None = None
+    """That of the level that was chosen, after its linear solve, if one was taken."""
     _best: Candidate | None = field(default=None, init=False)
+    _oscillation: tuple[Discretization, DataOscillation] | None = field(default=None, init=False)
 
     def choose(self, first: Level) -> Level:
         """Return the level to train, which is `first` itself if that will do.
@@ -94,13 +89,11 @@ class Design:
         return first if self._best is None else self._best.level
 
     def _choose(self, first: Level) -> Level:
-        if is_helmholtz(first.tests.problem) and first.module.model.waves is not None:
-            return self._for_helmholtz(first)
         if first.tests.test_count > DESIGN.most_tests:
             return first
-        if not first.module.model.fixed_features:
-            return self._plain_level(first)
-        if _has_nonlinear_layer(first):
+        model = first.config.model
+        has_choice = not (model.waves or model.local_neurons)
+        if not first.module.model.fixed_features or (has_choice and self._has_layer(first.tests)):
             return self._plain_level(first)
         most_neurons = self._most_neurons(first.config)
         start = self._on_resolved_data(first, most_neurons)
@@ -111,7 +104,7 @@ class Design:
 
         untrained = copy.deepcopy(start.module.model.state_dict())
         chosen = start
-        is_smooth = _solve_linearly(start) <= DESIGN.smooth_residual * self.aim and start is first
+        is_smooth = solve_linearly(start) <= DESIGN.smooth_residual * self.aim and start is first
         if not (is_smooth or is_time_up()):
             best = self._add_neurons(self._estimated(start, "linear solve"), most_neurons)
             may_be_front = start is not first and best.estimate.relative > self.aim
@@ -119,7 +112,7 @@ class Design:
             plain = self._try_plain_network(first) if may_be_front else None
             if plain is not None and plain.estimate.relative < best.estimate.relative:
                 return plain.level
-            chosen, self.estimated = best.level, best.kept
+            chosen, self.assessment = best.level, best.assessment
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
             start.module.model.load_state_dict(untrained)
         return chosen
@@ -132,80 +125,48 @@ class Design:
         most = count_local_neurons(config)
         return min(most, DESIGN.most_backed_neurons) if is_limited else most
 
-    def _for_helmholtz(self, first: Level) -> Level:
-        """Return a level with the waves that the estimate asks for, and then with local neurons.
+    def _data_oscillation(self, tests: Discretization) -> DataOscillation:
+        """Return the oscillation of the data, which is kept until that of other tests is wanted."""
+        if self._oscillation is None or self._oscillation[0] is not tests:
+            self._oscillation = tests, data_oscillation(tests)
+        return self._oscillation[1]
 
-        A plain network is not tried, since it cannot follow many wavelengths.
+    def _has_layer(self, tests: Discretization) -> bool:
+        """Return whether the solution makes a layer of its own, through a source that depends on
+        it.
         """
-        most_neurons = self._most_neurons(first.config)
-        if coarse_cells(first.tests.problem, first.tests.degree).any():
-            if (finer := with_more_waves(first, 1.0, self.most_cells)) is None:
-                return first  # the wavelength is beyond the budgets, and neurons cannot mend that
-            first = finer
-        best, untrained = None, {}
-        for enrichment in (1.0, *HELMHOLTZ.enrichments):
-            level = first if best is None else with_more_waves(first, enrichment, self.most_cells)
-            if level is None or is_time_up():
-                break
-            level = self._with_narrow_data_resolved(level, most_neurons)
-            state = copy.deepcopy(level.module.model.state_dict())
-            _solve_linearly(level)
-            latest = self._estimated(level, "linear solve")
-            error, before = latest.estimate.relative, best.estimate.relative if best else np.inf
-            if HELMHOLTZ.enrichment_gain * error > before:
-                break
-            best, untrained = latest, state
-            if error <= self.aim or latest.is_unresolved:
-                break
-        if best is None:
-            return first
-        chosen = best if best.is_unresolved else self._add_neurons(best, most_neurons)
-        if chosen is best:  # its first epoch repeats the solve, with the same factorisation
-            best.level.module.model.load_state_dict(untrained)
-        self.estimated = chosen.kept
-        return chosen.level
+        oscillation = self._data_oscillation(tests)
+        return oscillation.is_layer and oscillation.total > DESIGN.data_oscillation
 
-    def _with_narrow_data_resolved(self, level: Level, most_neurons: int) -> Level:
-        """Return the level with local neurons where its data need them, and with its own waves."""
-        resolved = self._on_resolved_data(level, most_neurons) or level
-        resolved.module.model.waves = level.module.model.waves
-        return resolved
+    def _refiner(self, tests: Discretization, most_tests: int) -> Refiner[Discretization]:
+        """Return a refiner that keeps to the budgets of cells and of test functions."""
+        return Refiner(
+            tests, self.most_cells, lambda mesh: count_dofs(mesh, tests.degree) <= most_tests
+        )
 
     def _resolve_data(
-        self, tests: Discretization, aim: float, most_tests: int
-    ) -> tuple[Discretization, list[Refinement], bool]:
-        """Refine for the data, and return the refinements and whether they reached the aim."""
-        refinements: list[Refinement] = []
-        visible_rounds = 0
+        self, tests: Discretization, most_tests: int
+    ) -> tuple[Refiner[Discretization], bool]:
+        """Refine for the data, and return the refinements and whether they were enough."""
+        refiner, visible_rounds = self._refiner(tests, most_tests), 0
         while True:
-            oscillation = data_oscillation(tests)
+            oscillation = self._data_oscillation(refiner.current)
             visible_rounds += not oscillation.hides_most
-            marked = oscillation.spikes
-            if oscillation.total > aim:
+            marked, is_resolved = oscillation.spikes, oscillation.total <= DESIGN.data_oscillation
+            if not is_resolved:
                 marked = marked | mark_bulk(oscillation.cells, DESIGN.data_bulk)
-            if not marked.any():
-                return tests, refinements, True
-            refinement = bisect(tests.mesh, marked, times=tests.mesh.dim)
             is_spent = visible_rounds > DESIGN.most_data_rounds or is_time_up()
-            is_spent |= len(refinements) == ENCLOSURE.most_rounds
-            if is_spent or not self._fits(refinement, tests.degree, most_tests):
-                return tests, refinements, oscillation.total <= aim or is_spent
-            tests = tests.refined(refinement)
-            refinements.append(refinement)
-
-    def _fits(self, refinement: Refinement, degree: int, most_tests: int) -> bool:
-        """Return whether a refined mesh is within the budgets of cells and of test functions."""
-        mesh = refinement.mesh
-        return len(mesh) <= self.most_cells and count_dofs(mesh, degree) <= most_tests
+            is_spent |= len(refiner.steps) == ENCLOSURE.most_rounds
+            if is_spent or not refiner.bisect(marked, tests.mesh.dim):
+                return refiner, is_resolved or is_spent
 
     def _on_resolved_data(self, first: Level, most_neurons: int) -> Level | None:
         """Return a level with local neurons wherever the data need them, or None for too many.
 
         A limit only ends the adding of neurons if the config gives it, or if nothing else would do.
         """
-        tests, refinements, is_resolved = self._resolve_data(
-            first.tests, DESIGN.data_oscillation, DESIGN.most_tests
-        )
+        refiner, is_resolved = self._resolve_data(first.tests, DESIGN.most_tests)
+        tests, refinements = refiner.current, refiner.steps
         if not refinements:
             return first
         has_no_other_way = _is_beyond_plain_network(tests)
@@ -232,7 +193,7 @@ class Design:
             if is_last and not self.is_backed:
                 finer = self._with_more_neurons(latest, DESIGN.last_neuron_bulk, most_neurons)
             if finer is not None:
-                _solve_linearly(finer)
+                solve_linearly(finer)
                 latest = self._estimated(finer, "linear solve")
                 best = min(latest, best, key=lambda candidate: candidate.estimate.relative)
             if is_last:
@@ -243,23 +204,25 @@ class Design:
         """Return the next level by Doerfler's marking, or None if it is beyond the budgets."""
         level, tests = latest.level, latest.level.tests
         marked = mark_bulk(latest.estimate.cells, bulk)
-        refinement = bisect(tests.mesh, marked, times=tests.mesh.dim)
-        if not self._fits(refinement, tests.degree, DESIGN.most_tests):
+        refiner = self._refiner(tests, DESIGN.most_tests)
+        if not refiner.bisect(marked, tests.mesh.dim):
             return None
-        finer = level.refined(level.config, refinement, most_neurons)
+        finer = level.refined(level.config, refiner.steps[0], most_neurons)
         has_more = len(finer.module.model.neurons or ()) > len(level.module.model.neurons or ())
         return finer if has_more else None
 
     def _estimated(self, level: Level, method: str) -> Candidate:
         """Estimate the error of a level's model as it is, and tell `watch` of it."""
         module, tests = level.module, level.tests
-        kept = Estimated.of(module)
-        estimate = kept.estimate
+        assessment = Assessment(module.trial.solution(module.model), tests)
+        estimate = assessment.estimate
         self.solution_norm = estimate.solution_norm
         sizes = {"cells": len(tests.mesh), "local_neurons": len(module.model.neurons or ())}
         self.watch({"method": method, **sizes, "estimate": float(estimate.relative)})
-        latest = Candidate(level, kept)
-        self._best = min(latest, self._best or latest, key=lambda own: own.estimate.relative)
+        latest = Candidate(level, assessment)
+        self._best = min(
+            latest, self._best or latest, key=lambda candidate: candidate.estimate.relative
+        )
         return latest
 
     def _plain_level(self, first: Level) -> Level:
@@ -270,16 +233,13 @@ class Design:
         has_features = bool(first.module.model.fixed_features)
         config = without_waves(first.config) if has_features else first.config
         start = for_network_alone(first.config, first.tests)
-        tests, _, is_resolved = self._resolve_data(
-            start, DESIGN.data_oscillation, DESIGN.most_plain_tests
-        )
+        refiner, is_resolved = self._resolve_data(start, DESIGN.most_plain_tests)
+        tests = refiner.current
         if not is_resolved:
             degree = min(start.degree, DESIGN.front_degree)
             precision = config.discretization.quadrature or DESIGN.front_precision
             tests = replace(tests, degree=degree, precision=precision, is_adapted=True)
-            tests, _, _ = self._resolve_data(
-                tests, DESIGN.data_oscillation, DESIGN.most_front_tests
-            )
+            tests = self._resolve_data(tests, DESIGN.most_front_tests)[0].current
         return Level.of(config, tests) if has_features or tests is not first.tests else first
 
     def _try_plain_network(self, first: Level) -> Candidate | None:
@@ -297,21 +257,12 @@ class Design:
         return self._estimated(level, "plain network")
 
 
-def _has_nonlinear_layer(level: Level) -> bool:
-    """Return whether a nonlinear source makes a layer, and the config leaves the model open."""
-    model = level.config.model
-    if not level.tests.problem.nonlinear or model.waves or model.local_neurons:
-        return False
-    oscillation = data_oscillation(level.tests)
-    return oscillation.is_layer and oscillation.total > DESIGN.data_oscillation
-
-
 def _is_beyond_plain_network(tests: Discretization) -> bool:
     """Return whether the data have a feature that is too small for a network without neurons."""
     return bool(tests.mesh.diameters.min() < DESIGN.finest_plain_cell * tests.mesh.extent)
 
 
-def _solve_linearly(level: Level) -> float:
+def solve_linearly(level: Level) -> float:
     """Solve for a level's linear parameters, and return the fraction of the residual left."""
     residual = level.module.residual
     loss = GaussNewton([residual], steps=0, linear_start=True).step()

@@ -1,74 +1,79 @@
-"""What a solve may do, and what it may spend, as its command and its config say."""
+"""What a solve may do, and what it may spend. Each command that trains has a plan of its own."""
 
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
+from vpinn_lightning.adaptivity.level import Level
+from vpinn_lightning.adaptivity.model_selection import ModelSelection, Watch, leaves_model_open
+from vpinn_lightning.adaptivity.regimes import Regime, regime_of
+from vpinn_lightning.adaptivity.stopping_rules import DearEpochs, HandOver
 from vpinn_lightning.clock import Clock
-from vpinn_lightning.config import Config
-from vpinn_lightning.config.schema import TrainingConfig
-from vpinn_lightning.policies import ADAPTIVITY, DESIGN, HELMHOLTZ
-from vpinn_lightning.training.callbacks.early_stopping import REMEDIES
+from vpinn_lightning.config.schema import Config, TrainingConfig
+from vpinn_lightning.estimators.measures import EstimateMeasure, Measure, measure_of
+from vpinn_lightning.policies.adaptivity import ADAPTIVITY
+from vpinn_lightning.policies.design import DESIGN
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.training.callbacks.interfaces import StoppingRule
+from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stop_reasons import REMEDIES, StopReason
 
 
-@dataclass(frozen=True)
-class Budget:
-    """The rules of one run of `solve` or `adapt`, and its clock."""
+@dataclass
+class Plan:
+    """The plan of `solve`, which goes on to a tolerance if the config has one."""
 
-    command: str
     config: Config
+    problem: Problem
     clock: Clock
-    is_certifiable: bool = True
-    """Whether the assumptions of the bounds hold. If not, no tolerance can ever be met."""
-    is_beyond_networks: bool = False
-    """Whether a table makes the solution kink inside a head, or a tensor gives it thin layers."""
-    is_helmholtz: bool = False
-    """Whether the problem has a negative reaction."""
-    is_estimated: bool = False
-    """Whether an estimate stands for the bound, as it does then, and if a law is not monotone."""
+
+    bounds_fluxes: ClassVar[bool] = True
+    """Whether the flux through each part of the boundary gets an interval, if that is cheap."""
+
+    @cached_property
+    def measure(self) -> Measure:
+        """The measure of the error that steers the solve."""
+        return measure_of(self.problem, self.config.training.tolerance)
+
+    @cached_property
+    def regime(self) -> Regime:
+        """What the kind of problem changes in it."""
+        return regime_of(self.problem)
 
     @property
-    def has_measure(self) -> bool:
-        """Whether a bound or an estimate can tell the loop how far it is from its tolerance."""
-        return self.is_certifiable or (self.is_estimated and self.tolerance is not None)
-
-    @property
-    def tolerance(self) -> float | None:
-        """The relative bound of the energy error to reach, if there is one."""
-        return self.config.training.tolerance
-
-    @property
-    def has_tolerance(self) -> bool:
-        """Whether there is that or an output's tolerance. With neither, there is a single level."""
+    def has_levels(self) -> bool:
+        """Whether it pursues a tolerance, and records its levels. If not, it trains once."""
         return self.config.has_tolerance
 
     @property
     def aim(self) -> float:
         """The estimated relative error at which the choice of a model ends."""
-        if self.tolerance is None:
-            return HELMHOLTZ.aim if self.is_helmholtz else DESIGN.aim
-        least = HELMHOLTZ.least_aim if self.is_helmholtz else DESIGN.least_aim
-        return max(DESIGN.aim_per_tolerance * self.tolerance, least)
+        if (tolerance := self.measure.tolerance) is None:
+            return self.regime.aim
+        return max(DESIGN.aim_per_tolerance * tolerance, self.regime.least_aim)
 
     @property
     def may_refine(self) -> bool:
-        """Whether the mesh may change after training. A solve keeps one that the config fixes."""
-        is_free = self.has_measure and not self.config.fixes_its_mesh
-        return self.has_tolerance and (is_free or self.command == "adapt")
+        """Whether the mesh may change after training. One that the config fixes is kept."""
+        return self.has_levels and self.measure.is_attainable and not self.config.fixes_its_mesh
 
     @property
     def may_add_levels(self) -> bool:
-        """Whether the network may be trained again. A solve does so with Gauss-Newton only."""
-        is_quick = self.config.training.optimizer == "gauss-newton"
-        return self.may_refine and (is_quick or self.command == "adapt")
+        """Whether the network may be trained again, which only Gauss-Newton is quick enough for."""
+        return self.may_refine and self.config.training.optimizer == "gauss-newton"
+
+    @property
+    def must_correct(self) -> bool:
+        """Whether the config asks for finite elements, whatever the network has reached."""
+        return self.config.model.correction is True
 
     @property
     def may_correct(self) -> bool:
         """Whether finite elements may finish the job. `auto` never acts without a tolerance."""
-        correction = self.config.model.correction
-        if correction is None:
-            return self.has_tolerance and self.has_measure
-        return correction
+        is_needed = self.has_levels and self.measure.is_attainable
+        return self.must_correct or (self.config.model.correction is None and is_needed)
 
     @property
     def is_backed(self) -> bool:
@@ -77,13 +82,17 @@ class Budget:
 
     @property
     def is_left_to_correction(self) -> bool:
-        """Whether training would only delay the correction that has to do the work."""
-        return self.is_beyond_networks and self.is_backed
+        """Whether training would only delay the correction that has to do the work.
+
+        It would if a table makes the solution kink inside a head, or a tensor gives it thin layers.
+        """
+        is_beyond_networks = self.problem.names.has_jumps or self.problem.mesh.frames is not None
+        return is_beyond_networks and self.is_backed
 
     @property
     def discard_above(self) -> float:
         """The relative error above which a neural model will not be the answer."""
-        return (self.tolerance or math.inf) if self.is_backed else math.inf
+        return (self.measure.tolerance or math.inf) if self.is_backed else math.inf
 
     @property
     def seconds(self) -> float:
@@ -107,13 +116,11 @@ class Budget:
         return self.seconds * (ADAPTIVITY.network_share if self.may_correct else 1)
 
     def epochs_left(self, spent: int) -> float:
-        """Return what is left of a `max_epochs` that the user wrote for a solve.
-
-        The default limits each level, and so does any number in `adapt`.
-        """
+        """Return what is left of a `max_epochs` that the user wrote. The default is by level."""
         training = self.config.training
-        is_total = self.command == "solve" and "max_epochs" in training.model_fields_set
-        return training.max_epochs - spent if is_total else math.inf
+        return (
+            training.max_epochs - spent if "max_epochs" in training.model_fields_set else math.inf
+        )
 
     def for_level(self, number: int, epochs_spent: int) -> TrainingConfig:
         """Return the `training` section by which one level stops."""
@@ -124,26 +131,83 @@ class Budget:
         epochs = max(0, int(min(epochs, training.max_epochs, self.epochs_left(epochs_spent))))
         return training.model_copy(update={"max_epochs": epochs, "max_seconds": seconds})
 
-    def advice(self, reason: str) -> str:
-        """Return what the user can do about the reason for which the run stopped."""
-        time_key = (
-            "training.max_seconds" if self.config.training.max_seconds else "adapt.max_seconds"
+    def select_model(self, first: Level, watch: Watch) -> tuple[Level, ModelSelection | None]:
+        """Return the level to train in place of the config's own, and whatever chose it."""
+        if not leaves_model_open(self.config):
+            return first, None
+        selection = self.regime.selection(
+            self.aim,
+            self.config.adapt.max_cells,
+            self.is_backed,
+            watch,
+            adds_neurons=not self.is_left_to_correction,
         )
-        own = {
-            "max_levels": "Raise adapt.max_levels to go further.",
-            "max_cells": "Raise adapt.max_cells to go further.",
-            "max_seconds": f"Raise {time_key} to go on; a solve continues with --resume.",
-            "max_parameters": "The network is the limit. Raise adapt.max_parameters, or allow "
-            "model.correction.",
-            "rounding": "The correction gains nothing more, as at rounding. Raise the tolerance.",
-        }
-        if any(output.tolerance for output in self.config.outputs.values()):
-            own["tolerance"] = "Every tolerance is met."
-        if self.has_tolerance and not (self.has_measure or self.may_refine):
-            own["stalled"] = own["converged"] = "No tolerance can be certified for this problem."
-        elif self.has_tolerance:  # the loop was not allowed to go on from these
-            own["stalled"] = "The network improves only slowly now. Raise model.width."
-            own["converged"] = (
-                "The mesh is the limit. Refine it, or leave discretization.refine out."
-            )
-        return own.get(reason) or REMEDIES[reason]
+        last_second = self.config.training.max_seconds or math.inf
+        with self.clock.limits(soft=ADAPTIVITY.design_share * self.seconds, hard=last_second):
+            return selection.choose(first), selection
+
+    def training_measure(self, module: VPINN) -> Measure:
+        """Return the measure by which a level stops training, if that has a tolerance."""
+        is_aimed = self.measure.tolerance is None and self.regime.has_dear_epochs(module)
+        return EstimateMeasure(self.aim) if is_aimed else self.measure
+
+    def stopping_rules(self, module: VPINN) -> list[StoppingRule]:
+        """Return the rules that end a level's training before it has converged."""
+        rules: list[StoppingRule] = []
+        if self.may_add_levels:
+            rules.append(HandOver(self.measure, self.regime.projected_epochs(module)))
+        return [*rules, DearEpochs()] if self.regime.has_dear_epochs(module) else rules
+
+    def advice(self, reason: StopReason) -> str:
+        """Return what the user can do about the reason for which the solve stopped."""
+        if reason == StopReason.MAX_SECONDS and not self.config.training.max_seconds:
+            return REMEDIES[reason].replace("training.", "adapt.")
+        if reason == StopReason.TOLERANCE and any(
+            output.tolerance for output in self.problem.outputs
+        ):
+            return "Every tolerance is met."
+        if not (self.has_levels and reason.is_natural):
+            return REMEDIES[reason]
+        if not (self.measure.is_attainable or self.may_refine):
+            return "No tolerance can be certified for this problem."
+        if reason == StopReason.STALLED:  # The solve was not allowed to go on from here.
+            return "The network improves only slowly now. Raise model.width."
+        return "The mesh is the limit. Refine it, or leave discretization.refine out."
+
+
+class AdaptPlan(Plan):
+    """The plan of `adapt`, which refines any mesh, and trains again with any optimiser."""
+
+    @property
+    def may_refine(self) -> bool:
+        return True
+
+    @property
+    def may_add_levels(self) -> bool:
+        return True
+
+    def epochs_left(self, spent: int) -> float:
+        return math.inf
+
+
+class SingleTraining(Plan):
+    """The plan of one training, exactly as its config says, as for a study of convergence."""
+
+    bounds_fluxes = False
+
+    @property
+    def has_levels(self) -> bool:
+        return False
+
+    @property
+    def training_seconds(self) -> float:
+        return self.seconds
+
+    def select_model(self, first: Level, watch: Watch) -> tuple[Level, ModelSelection | None]:
+        return first, None
+
+    def training_measure(self, module: VPINN) -> Measure:
+        return self.measure
+
+    def stopping_rules(self, module: VPINN) -> list[StoppingRule]:
+        return []

@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print each point with the solution's value and gradient there, as CSV, and return 0."""
     from vpinn_lightning.io.csv_points import read_points
-    from vpinn_lightning.runs.judge import load
+    from vpinn_lightning.runs.loading import load
 
     if (args.folder / "family.npz").exists():
         raise InputError(

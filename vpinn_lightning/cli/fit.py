@@ -21,9 +21,10 @@ def run(args: argparse.Namespace) -> int:
     """Fit the parameters, write fit.json and fit.png, print a summary, and return 0."""
     fixed = dict(map(_name_and_value, args.fix))
     from vpinn_lightning.families.calibration import fit
-    from vpinn_lightning.families.files import load_family, read_measurements
+    from vpinn_lightning.families.csv_inputs import read_measurements
     from vpinn_lightning.reporting.summary import summarize_fit
     from vpinn_lightning.runs.folder import new_folder
+    from vpinn_lightning.runs.loading import load_family
 
     family = load_family(args.folder)
     measured = read_measurements(args.data, family)

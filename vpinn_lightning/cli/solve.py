@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.tracking.background import tracking_in_background
 
     with tracking_in_background():
-        from vpinn_lightning.adaptivity.loop import run_loop
         from vpinn_lightning.reporting.summary import summarize
+        from vpinn_lightning.runs.solve import run_command
 
         unprinted: list[OSError] = []
 
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
                 unprinted.append(error)
 
         options = {"resume": args.resume, "overwrite": args.overwrite, "announce": announce}
-        result = run_loop(args.command, config, args.out, progress=True, **options).result or {}
+        result = run_command(args.command, config, args.out, progress=True, **options).result or {}
     if unprinted:
         raise unprinted[0]
     if result["stop_reason"] == "diverged":

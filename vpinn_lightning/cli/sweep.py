@@ -16,7 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print a row of CSV for each member, and return 0."""
-    from vpinn_lightning.families.files import load_family, read_members
+    from vpinn_lightning.families.csv_inputs import read_members
+    from vpinn_lightning.runs.loading import load_family
 
     family = load_family(args.folder)
     table = family.sweep(read_members(args.table, family))

@@ -1,5 +1,6 @@
 """This module defines the kinds of value in a config, and the base class of its sections."""
 
+import re
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Annotated, Any, TypeVar
@@ -132,11 +133,22 @@ def _not_bool(value: Any) -> Any:
     return value
 
 
+def _not_a_name(value: Any) -> Any:
+    if isinstance(value, str) and re.search(r"(?<![\d.])[^\W\d]", value):
+        raise ValueError(
+            "a point is fixed, and cannot hold a parameter or an expression. Write its number."
+        )
+    return value
+
+
 Word = Annotated[T, BeforeValidator(_lower)]
 """A word is a fixed choice that matches in any letter case."""
 
 Number = Annotated[T, BeforeValidator(_not_bool)]
 """A number may not be given as a boolean."""
+
+Coordinate = Annotated[Number[float], BeforeValidator(_not_a_name)]
+"""A coordinate of a point is a plain number, where many other values may be expressions."""
 
 Auto = Annotated[
     T | None, BeforeValidator(lambda value: None if _lower(value) == "auto" else value)

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from vpinn_lightning.config.fields import (
     Auto,
+    Coordinate,
     Formula,
     FormulaArray,
     Group,
@@ -125,7 +126,7 @@ class BoundaryEntry(Selector):
 class PointSourceConfig(Section):
     """A point source puts in `strength` at `point`."""
 
-    point: Several[Number[float]]
+    point: Several[Coordinate]
     strength: Formula = 1.0
 
 
@@ -177,7 +178,7 @@ class OutputConfig(Section):
     flux: Annotated[Selector, BeforeValidator(_as_selector)] | None = None
     mean: Annotated[Place, BeforeValidator(_as_selector)] | None = None
     integral: WeightedPlace | None = None
-    point: Several[Number[float]] | None = None
+    point: Several[Coordinate] | None = None
     tolerance: Positive | None = None
 
     @model_validator(mode="after")

@@ -19,7 +19,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.galerkin import NO_SOLUTION, galerkin_solution, why_unsolved
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.operators import Solve
+from vpinn_lightning.fem.operators import LinearSolve
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.solvers import Solver
 from vpinn_lightning.models.constraints import Constraints
@@ -139,7 +139,7 @@ class NonlinearResidualEquation(ResidualEquation):
     def _solve_by_newton(self, guess: Array, tolerance: float) -> Array:
         problem, space = self.form.problem, self.space
 
-        def tangent(phi: Array) -> Solve:
+        def tangent(phi: Array) -> LinearSolve:
             solver = (
                 new_solver(problem, space, self.after_adding(phi)) if phi.any() else self.solver
             )

@@ -16,7 +16,6 @@ from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.estimators.outputs.adjoints import why_no_adjoint
 from vpinn_lightning.families.bases import GrowingBases, Record, designed_setting, no_bound
-from vpinn_lightning.families.files import load_family
 from vpinn_lightning.families.greedy import Greedy, output_excess, sample_size
 from vpinn_lightning.families.members import MemberTrainer
 from vpinn_lightning.families.workers import trainers
@@ -33,6 +32,7 @@ from vpinn_lightning.reporting.progress import status_line
 from vpinn_lightning.runs.folder import Folder, Out, claim, stored_identities
 from vpinn_lightning.runs.identity import as_it_began, identify_family
 from vpinn_lightning.runs.job import start_run
+from vpinn_lightning.runs.loading import load_family
 from vpinn_lightning.runs.result_files import write_config
 from vpinn_lightning.tracking.model import describe_model
 from vpinn_lightning.tracking.provenance import versions

@@ -4,8 +4,9 @@ It chooses a model as a solve does, and trains it until its estimated error is a
 family's tolerance. It is not certified here, since the family's own bound will judge it.
 """
 
+import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,29 +14,31 @@ import numpy as np
 
 from vpinn_lightning.adaptivity.attribution import describe_work
 from vpinn_lightning.adaptivity.level import Level
-from vpinn_lightning.adaptivity.model_selection import Design, is_left_to_design
+from vpinn_lightning.adaptivity.loop import Solve
+from vpinn_lightning.adaptivity.model_selection import ModelSelection, Watch
+from vpinn_lightning.adaptivity.plans import Plan, SingleTraining
 from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.adaptivity.stopping_rules import DearEpochs
 from vpinn_lightning.clock import Clock
-from vpinn_lightning.config import Config, load_config
+from vpinn_lightning.config import load_config
 from vpinn_lightning.errors import VpinnWarning
+from vpinn_lightning.estimators.measures import EstimateMeasure, Measure
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
-from vpinn_lightning.policies import ADAPTIVITY
 from vpinn_lightning.problem.family.parametric import ParametricProblem
-from vpinn_lightning.tracking.logger import RunLogger
+from vpinn_lightning.runs.observers import RunObserver
 from vpinn_lightning.tracking.run import TrackedRun
-from vpinn_lightning.training.callbacks.early_stopping import Stopping
-from vpinn_lightning.training.callbacks.estimate_stopping import Estimated, EstimateStopping
-from vpinn_lightning.training.trainer import fit
+from vpinn_lightning.training.callbacks.interfaces import StoppingRule
+from vpinn_lightning.training.module import VPINN
 
 TRAININGS_FOLDER = "trainings"
 
 
 @dataclass(frozen=True)
 class MemberOrder:
-    """Which member to train, and how. It holds only what JSON does, as it may go to a worker."""
+    """Which member to train, and how. It may go to a worker."""
 
     number: int
     member: list[float]
@@ -46,6 +49,55 @@ class MemberOrder:
     seconds: float
     is_brief: bool
     """Whether finite elements had to replace the latest trainings, so that effort is wasted."""
+
+
+@dataclass
+class MemberPlan(SingleTraining):
+    """The plan of one member, which trains to its order's aim from an `earlier` one's network."""
+
+    order: MemberOrder
+    earlier: Model | None
+
+    @property
+    def aim(self) -> float:
+        return self.order.aim
+
+    @property
+    def seconds(self) -> float:
+        return self.order.seconds
+
+    @property
+    def must_correct(self) -> bool:
+        """The family corrects its members itself."""
+        return False
+
+    @property
+    def is_backed(self) -> bool:
+        return self.config.model.correction is not False
+
+    @property
+    def is_left_to_correction(self) -> bool:
+        return False
+
+    def epochs_left(self, spent: int) -> float:
+        return 1 if self.order.is_brief else math.inf
+
+    def select_model(self, first: Level, watch: Watch) -> tuple[Level, ModelSelection | None]:
+        if self.earlier is not None:
+            _start_from(self.earlier, first.module.model)
+        if self.order.is_brief:
+            return first, None
+        level, selection = Plan.select_model(self, first, watch)
+        if self.earlier and not (self.earlier.fixed_features or level.module.model.fixed_features):
+            _start_from(self.earlier, level.module.model)  # the selection made it afresh
+        return level, selection
+
+    def training_measure(self, module: VPINN) -> Measure:
+        return EstimateMeasure(None if self.order.is_brief else self.aim)
+
+    def stopping_rules(self, module: VPINN) -> list[StoppingRule]:
+        is_dear = self.is_backed and module.model.fixed_features and not self.order.is_brief
+        return [DearEpochs()] if is_dear else []
 
 
 @dataclass(frozen=True)
@@ -69,12 +121,12 @@ class MemberTrainer:
             parent=self.parent,
         ) as run:
             clock = Clock()
-            with clock.limits(soft=order.seconds):
-                report = self._train(order, run, clock)
+            report = self._train(order, run, clock)
             save_solution(report.solution, path / "solution.npz")
-            (path / "checkpoint.ckpt").unlink(missing_ok=True)
             work = describe_work(report, None)
-            run.set_tags({"vpinn.solved_by": work["by"], "vpinn.stop_reason": report.fit.reason})
+            run.set_tags(
+                {"vpinn.solved_by": work["by"], "vpinn.stop_reason": str(report.fit.reason)}
+            )
         return {
             "number": order.number,
             "member": values,
@@ -94,54 +146,21 @@ class MemberTrainer:
 
     def _train(self, order: MemberOrder, run: TrackedRun, clock: Clock) -> Report:
         member = np.array(order.member)
-        config = load_config(self.parametric.config_at(member), {"training.tolerance": None})
+        config = load_config(
+            self.parametric.config_at(member),
+            {"training.tolerance": None, "training.max_seconds": None},
+        )
         with warnings.catch_warnings(action="ignore", category=VpinnWarning):  # given once already
             first = Level.of(config, discretize(config, self.parametric.checked_problem(member)))
-        level, estimated = self._chosen(first, order, clock)
-        epochs = (
-            min(config.training.max_epochs, 1) if order.is_brief else config.training.max_epochs
-        )
-        limits = {"max_epochs": epochs, "max_seconds": order.seconds}
-        stopping = Stopping(config.training.model_copy(update=limits), clock.seconds)
-        is_dear = _may_be_corrected(config) and bool(level.module.model.fixed_features)
-        ending = EstimateStopping(order.aim, is_dear=is_dear, latest=estimated)
-        done = fit(
-            level.module,
-            level.data,
-            stopping,
-            [RunLogger(run)],
-            self._path(order.number) / "checkpoint.ckpt",
-            callbacks=[] if order.is_brief else [ending],
-        )
-        return Report(level.module, replace(done, reason=ending.reason or done.reason))
-
-    def _chosen(
-        self, first: Level, order: MemberOrder, clock: Clock
-    ) -> tuple[Level, Estimated | None]:
-        """Return the level to train, with the network of an earlier member, and any estimate."""
         earlier = None if order.start is None else self.solution(order.start).core
-        if earlier is not None:
-            _start_from(earlier.model, first.module.model)
-        config = first.config
-        if order.is_brief or not is_left_to_design(config):
-            return first, None
-        design = Design(
-            order.aim, config.adapt.max_cells, _may_be_corrected(config), lambda _: None
+        plan = MemberPlan(
+            config, first.tests.problem, clock, order, earlier.model if earlier else None
         )
-        with clock.limits(soft=ADAPTIVITY.design_share * order.seconds):
-            level = design.choose(first)
-        is_plain = not level.module.model.fixed_features
-        if is_plain and earlier is not None and not earlier.model.fixed_features:
-            _start_from(earlier.model, level.module.model)  # the design made it afresh
-        return level, design.estimated
-
-
-def _may_be_corrected(config: Config) -> bool:
-    return config.model.correction is not False
+        return Solve(plan, RunObserver(run)).run(first).report
 
 
 def _start_from(earlier: Model, model: Model) -> None:
     """Give a model an earlier one's network if that has its shape. It keeps its own scaling."""
-    weights, own = earlier.network.state_dict(), model.network.state_dict()
-    if all(name in weights and weights[name].shape == own[name].shape for name in own):
+    weights, present = earlier.network.state_dict(), model.network.state_dict()
+    if all(name in weights and weights[name].shape == present[name].shape for name in present):
         model.network.load_state_dict(weights)

@@ -1,14 +1,8 @@
 """Training several members at once. Run as a module, this file is one of the workers."""
 
-import json
-import os
-import queue
-import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +15,8 @@ from vpinn_lightning.errors import InputError, VpinnError, warn
 from vpinn_lightning.families.members import MemberOrder, MemberTrainer
 from vpinn_lightning.problem.builder import Inputs
 from vpinn_lightning.problem.family.parametric import ParametricProblem
-from vpinn_lightning.processes import Process, send, worker_processes
-from vpinn_lightning.signals import terminate_this_process
+from vpinn_lightning.processes import Child, parent, worker_processes
+from vpinn_lightning.tracking.store import worker_variables
 from vpinn_lightning.training.trainer import computing
 
 Training = Callable[[], dict[str, Any]]
@@ -32,7 +26,7 @@ Training = Callable[[], dict[str, Any]]
 class Trainers:
     """Trains members in some worker processes, or with none of them in this process."""
 
-    def __init__(self, trainer: MemberTrainer, processes: list[Process]) -> None:
+    def __init__(self, trainer: MemberTrainer, processes: list[Child]) -> None:
         self.trainer, self._processes = trainer, processes
 
     def __len__(self) -> int:
@@ -43,21 +37,19 @@ class Trainers:
         """Hand out up to that many orders."""
         processes = [*self._processes, None][: len(orders)]
         for process, order in zip(processes, orders, strict=True):
-            with suppress(OSError):  # that it has died shows when its reply is awaited
-                if process is not None:
-                    send(process, asdict(order))
+            if process is not None:
+                process.send(order)
         return [partial(self._finish, *pair) for pair in zip(processes, orders, strict=True)]
 
-    def _finish(self, process: Process | None, order: MemberOrder) -> dict[str, Any]:
+    def _finish(self, process: Child | None, order: MemberOrder) -> dict[str, Any]:
         if process is None:
             return self.trainer(order)
-        assert process.stdout is not None
-        if not (line := process.stdout.readline()):
+        if (reply := process.receive()) is None:
             warn("A worker died. The others take over its trainings.")
             self._processes.remove(process)
             return self.trainer(order)
-        if "refusal" in (reply := json.loads(line)):
-            raise (InputError if reply["is_input"] else VpinnError)(reply["refusal"])
+        if isinstance(reply, VpinnError):
+            raise reply
         return reply
 
 
@@ -72,37 +64,29 @@ def trainers(trainer: MemberTrainer, workers: int) -> Iterator[Trainers]:
         "parent": trainer.parent,
     }
     count, cores = workers * (workers > 1), torch.get_num_threads()
-    with worker_processes(__name__, orders, count, cores, replies=True) as processes:
+    with worker_processes(
+        __name__, orders, count, cores, worker_variables(trainer.parent)
+    ) as processes:
         yield Trainers(trainer, list(processes))
 
 
 def main() -> None:
-    """Train the members that standard input orders, and answer each on standard output."""
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "w")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints is no reply
-    lines: queue.Queue[bytes] = queue.Queue()
-    threading.Thread(target=_read_until_closed, args=(lines,), daemon=True).start()
-    first = json.loads(lines.get())
+    """Train the members that the parent orders, and answer each with its entry or its refusal."""
+    family = parent()
+    first = family.receive()
     config = load_config(first["config"], {"training.threads": first["threads"]})
     parametric = ParametricProblem(
         config, Inputs.read(config.problem), np.array(first["reference"])
     )
     trainer = MemberTrainer(parametric, Path(first["folder"]), first["parent"])
     with computing(config.training):
-        while True:
+        while order := family.receive():
             try:
-                reply = trainer(MemberOrder(**json.loads(lines.get())))
+                family.send(trainer(order))
             except VpinnError as error:
-                reply = {"refusal": str(error), "is_input": isinstance(error, InputError)}
-            print(json.dumps(reply), file=replies, flush=True)
-
-
-def _read_until_closed(lines: "queue.Queue[bytes]") -> None:
-    """Pass on the orders until the parent closes the pipe, or dies, and then stop this process."""
-    with os.fdopen(os.dup(sys.stdin.fileno()), "rb", buffering=0) as pipe:
-        for line in pipe:
-            lines.put(line)
-    terminate_this_process()
+                family.send(
+                    (InputError if isinstance(error, InputError) else VpinnError)(str(error))
+                )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.operators import Operator, Solve
+from vpinn_lightning.fem.operators import LinearSolve, Operator
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.laws.linear import Diffusion, Law
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
@@ -103,7 +103,7 @@ class _SteadyState:
                 total += space.test(block, *law.residual_density(space.sample(u, block)))
             return total
 
-        def tangent(u: Array) -> Solve:
+        def tangent(u: Array) -> LinearSolve:
             laws = [(block, law.linearized(space.sample(u, block))) for block, law in terms]
             return Operator(self.constrained, [*laws, *inertia.terms]).solve_whole
 

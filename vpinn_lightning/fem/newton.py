@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.fem.operators import Solve
+from vpinn_lightning.fem.operators import LinearSolve
 from vpinn_lightning.policies import NONLINEAR
 
 
@@ -25,7 +25,7 @@ class NotConvergedError(Exception):
 
 def newton(
     residual: Callable[[Array], Array],
-    factorize: Callable[[Array], Solve],
+    factorize: Callable[[Array], LinearSolve],
     x: Array,
     tolerance: float,
     scale: float = 0.0,
@@ -39,7 +39,7 @@ def newton(
     fails on a problem that `is_monotone`, a line search takes over, and nothing is raised.
     """
 
-    def step_from(point: Array, solve: Solve) -> Array:
+    def step_from(point: Array, solve: LinearSolve) -> Array:
         values = residual(point)
         try:
             return solve(values) if np.isfinite(values).all() else np.full(len(point), np.inf)
@@ -81,7 +81,7 @@ def newton(
 
 def _with_line_search(
     residual: Callable[[Array], Array],
-    factorize: Callable[[Array], Solve],
+    factorize: Callable[[Array], LinearSolve],
     x: Array,
     tolerance: float,
 ) -> Array:

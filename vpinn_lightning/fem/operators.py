@@ -23,10 +23,10 @@ from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.problem import Problem
 
-Solve = Callable[[Array], Array]
+LinearSolve = Callable[[Array], Array]
 
 
-def factorize_reduced(matrix: sparse.csr_array) -> Solve:
+def factorize_reduced(matrix: sparse.csr_array) -> LinearSolve:
     """Return a function that solves with a matrix that has only the unknowns."""
     if not matrix.shape[0]:
         return np.zeros_like
@@ -154,7 +154,7 @@ class Operator:
         return self.space.expand(self.solve(self.space.gather(load)))
 
     @cached_property
-    def solve_with_matrix(self) -> Solve:
+    def solve_with_matrix(self) -> LinearSolve:
         """The solve with `matrix`, which leaves out the softest modes if that is shifted."""
         return factorize_reduced(self.matrix)
 

@@ -7,16 +7,13 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError, unknown
-from vpinn_lightning.io.spreadsheets import (
+from vpinn_lightning.io.csv_fields import (
     MAX_TITLE_LINES,
     Row,
     axis_of,
-    is_comment,
-    is_finite,
     is_numeric,
-    split_rows,
-    to_floats,
 )
+from vpinn_lightning.io.sheets import Sheet, without_unit
 
 
 class Columns(NamedTuple):
@@ -28,52 +25,24 @@ class Columns(NamedTuple):
     """The coordinates that the first columns hold, before the value's. A matrix has none."""
 
 
-def read_columns(text: str, path: Path, name: str, column: str | None) -> Columns:
+def read_table(text: str, path: Path, name: str, column: str | None) -> Columns:
     """Return the numbers in the text of a file, or raise `InputError`.
 
     The values are in the `column` that is asked for, or the only one that is no coordinate, or the
     one with the field's `name`.
     """
-    rows, delimiter = split_rows(text, path, has_one_column=False)
-    top = rows[: MAX_TITLE_LINES + 1]
-    first = next((i for i, (_, fields) in enumerate(top) if _is_data(fields)), len(top))
-    headers = [row for row in rows[:first] if any(map(axis_of, row[1]))]
-    headers = [row for row in headers if not is_comment(row[1])] or headers
-    data = [row for row in rows[first:] if not is_comment(row[1])]
-    if not data:
+    sheet = Sheet.split(text, path, axis_of)
+    if not sheet.rows:
         raise InputError(f"{path} holds no numbers. Give the columns x, y, z and a value.")
-    if headers:
-        line, header = headers[-1]
-        data = [row for row in data if row[1] != header]
-        header = header[1:] if header[0] == "#" else header
-        axes, chosen = _choose(
-            _without_remarks(header, data, column), f"{path}, line {line}", name, column
-        )
+    if sheet.header:
+        line, header = sheet.header[0], _without_remarks(sheet.header[1], sheet.rows, column)
+        axes, chosen = _choose(header, f"{path}, line {line}", name, column)
         width = len(header)
     else:
-        axes, width = "", len(data[0][1])
+        axes, width = "", len(sheet.rows[0][1])
         chosen = list(range(width))
-        _refuse_other_header(rows[:first], width, path, column)
-    for line, fields in data:
-        if not max(chosen) < len(fields) <= width:
-            raise InputError(
-                f"{path}, line {line}: {len(fields)} value(s), where {width} are expected. Fill "
-                "every cell, and with decimal commas use semicolons."
-            )
-        if bad := [fields[place] for place in chosen if not is_finite(fields[place])]:
-            raise InputError(
-                f"{path}, line {line}: {bad[0][:40]!r} is not a finite number. Give a value, "
-                "written as 1234.5" + (", or remove the row." if headers else ".")
-            )
-    numbers = to_floats([fields[place] for _, fields in data for place in chosen], delimiter, path)
-    return Columns(numbers.reshape(len(data), -1), np.array([line for line, _ in data]), axes)
-
-
-def _is_data(fields: list[str]) -> bool:
-    """Return whether a row is meant as data. A faulty one must be reported, and not skipped."""
-    numeric = [is_numeric(field) for field in fields]
-    is_meant = numeric[0] or 2 * sum(numeric) >= len(fields) > 2
-    return is_meant and not is_comment(fields) and not any(map(axis_of, fields))
+        _refuse_other_header(sheet.titles, width, path, column)
+    return Columns(sheet.numbers(chosen, width), np.array([line for line, _ in sheet.rows]), axes)
 
 
 def _without_remarks(header: list[str], data: list[Row], column: str | None) -> list[str]:
@@ -114,8 +83,7 @@ def _choose(header: list[str], where: str, name: str, column: str | None) -> tup
 
 def _is_named(heading: str, name: str) -> bool:
     """Return whether a heading is a name in any letter case, alone or with a unit in brackets."""
-    bare = heading.replace("[", "(").split("(")[0]
-    return name.strip().lower() in (heading.lower(), bare.strip().lower())
+    return name.strip().lower() in (heading.lower(), without_unit(heading).lower())
 
 
 def _refuse_other_header(titles: list[Row], width: int, path: Path, column: str | None) -> None:

@@ -23,7 +23,7 @@ class AdaptivityPolicy:
     """Widening by this factor doubles the number of weights."""
     projected_epochs: int = 12
     """A training that would need more epochs than this at its present rate hands over."""
-    projected_epochs_with_neurons: int = 3
+    projected_dear_epochs: int = 3
     """Beside local neurons, or with a nonlinear law, an epoch costs more than correcting."""
     barely_seen_fraction: float = 0.25
     """It also hands over once its dual residual is below this fraction of a bound that is far from
@@ -32,6 +32,11 @@ class AdaptivityPolicy:
     """With more multiplications than this in a step, another level costs more than a correction."""
     cheap_level_cells: ByDimension[int] = ByDimension(20_000, 5000, 500)
     """So it does on more cells than this, where its certificate alone takes seconds."""
+    dear_epoch_gain: float = 2.0
+    """On a dear level, training ends at an epoch that lowers the residual by less than this."""
+    dearest_step: float = 1e11
+    """With more multiplications than this in a step, an epoch would take minutes, and a solve
+    ends at its linear solve."""
     network_patience: int = 2
     """A correction takes over once this many levels in a row have not halved the bound."""
     epochs_with_kinks: int = 1

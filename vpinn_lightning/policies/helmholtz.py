@@ -7,7 +7,7 @@ from vpinn_lightning.policies.dimension import ByDimension
 
 @dataclass(frozen=True)
 class HelmholtzPolicy:
-    """The resolution of a wavelength, and the budgets for it. No other problem reads these.
+    """The resolution of a wavelength, and the budgets for it.
 
     A checkpoint stores `auto`, so the fields down to `most_entries` decide its test functions.
     """
@@ -45,12 +45,6 @@ class HelmholtzPolicy:
     """While the estimate is above its aim, the waves' orders are raised by these factors."""
     enrichment_gain: float = 2.0
     """If one gains less than this, the error is local, and is left to the local neurons."""
-    epoch_gain: float = 2.0
-    """On a dear level, training ends at an epoch that lowers the residual by less than this."""
-    dearest_step: float = 1e11
-    """With more multiplications than this in a step, an epoch would take minutes, and a solve
-    ends at its linear solve."""
-
     estimate_phase_error: ByDimension[float] = ByDimension(3e-3, 3e-3, 4e-2)
     """The estimate begins on elements whose relative error in k^2 is below this along their longest
     edge. That edge overstates a tetrahedron's error the most."""

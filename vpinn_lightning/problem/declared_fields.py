@@ -16,8 +16,8 @@ from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.expressions.tables.grids import GridTable
 from vpinn_lightning.expressions.tables.reader import table_of_array, table_of_text
 from vpinn_lightning.expressions.tables.table import Table
+from vpinn_lightning.io.csv_fields import MAX_BYTES
 from vpinn_lightning.io.files import read_text
-from vpinn_lightning.io.spreadsheets import MAX_BYTES
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import TABLES
 from vpinn_lightning.problem.cutting.table_pieces import FollowedTables, follow_tables

@@ -16,7 +16,7 @@ from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.fem.forms import cell_matrices
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
-from vpinn_lightning.fem.operators import Solve
+from vpinn_lightning.fem.operators import LinearSolve
 from vpinn_lightning.policies import FAMILY
 from vpinn_lightning.reduced_basis.answers import Answers
 from vpinn_lightning.reduced_basis.assembled import OneByOne
@@ -38,7 +38,7 @@ class Unreduced(OneByOne):
             added = Polynomial(space, coordinates @ basis)
             return [density.after_adding(added) for density in equations.residual(0)]
 
-        def tangent(coordinates: Array) -> Solve:
+        def tangent(coordinates: Array) -> LinearSolve:
             laws = (
                 (own.block, own.law.linearized(own.u)) for own in residual(coordinates) if own.law
             )

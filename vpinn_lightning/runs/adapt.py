@@ -1,9 +1,9 @@
 """`adapt`: a solve that assumes a tolerance, and shows each of its levels."""
 
-from vpinn_lightning.adaptivity.loop import run_loop
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.runs.folder import Out
+from vpinn_lightning.runs.solve import run_command
 
 
 def adapt(
@@ -19,4 +19,4 @@ def adapt(
     Unlike a solve it refines a mesh that the config fixes, and each level is a child run in MLflow.
     """
     config = load_config(config)
-    return run_loop("adapt", config, out, resume=resume, overwrite=overwrite, progress=progress)
+    return run_command("adapt", config, out, resume=resume, overwrite=overwrite, progress=progress)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.adaptivity.verdict import warn_of_shortfall
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.config.schema import Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.files import write_json
 from vpinn_lightning.reporting.plots import plot_convergence
 from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.reporting.warnings import warn_of_shortfall
 from vpinn_lightning.runs.folder import Out, claim
 from vpinn_lightning.runs.identity import identify
 from vpinn_lightning.runs.job import Job, start_run
@@ -40,7 +40,7 @@ def convergence(
         raise InputError("--cells needs two different sizes or more, as in --cells 8 16 32.")
     with computing(config.training):
         jobs = [Job.of(sized) for sized in _configs(config, cells)]
-        identity = identify(config, jobs[0].data.discretization.coarse)
+        identity = identify(config, jobs[0].level.data.discretization.coarse)
         with (
             claim(out, "convergence", name, identity, overwrite=overwrite) as folder,
             start_run(config, folder, "convergence", name=f"{name} convergence") as run,
@@ -51,13 +51,13 @@ def convergence(
                 label, path = f"{name}, {size} cells", f"meshes/{size}"
                 with jobs.pop(0).opened(folder.path / path, name=label, parent=run.id) as job:
                     with ProgressLine(f"{size} cells", shown=progress) as line:
-                        report = job.train([line])
-                    solution = job.finish(report)
+                        outcome = job.train([line])
+                    solution, found = job.publish(outcome), outcome.report.assessment
                 warn_of_shortfall(solution, is_coarse_on_purpose=True)
                 reason = (solution.result or {})["stop_reason"]
                 row: dict[str, Any] = {"cells": size}
-                row["h"] = float(report.problem.mesh.diameters.max())
-                row |= {"error_h1": report.error and report.error.h1, "eta": report.estimate.total}
+                row["h"] = float(found.problem.mesh.diameters.max())
+                row |= {"error_h1": found.error and found.error.h1, "eta": found.eta.total}
                 run.log_metrics(
                     {f"convergence/{key}": row[key] for key in ("h", "error_h1", "eta")}, size
                 )

@@ -8,9 +8,6 @@ of its steps. Lightning's DDP strategy finds each process its place, and connect
 import json
 import os
 import signal
-import subprocess
-import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -33,7 +30,7 @@ from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.optim.distributed import Instruction, follow, give
-from vpinn_lightning.processes import worker_processes
+from vpinn_lightning.processes import parent, worker_processes
 from vpinn_lightning.signals import handling
 from vpinn_lightning.training.trainer import quiet_lightning
 
@@ -105,11 +102,10 @@ def connected(config: Config) -> Iterator[Devices | None]:
         if environment is None:
             environment = _OwnProcesses(0, _main_port(training))
             orders = {"training": training.model_dump(mode="json"), "port": environment.main_port}
-            others = worker_processes(
-                __name__, orders, devices - 1, threads * (devices - 1), replies=True
-            )
+            others = worker_processes(__name__, orders, devices - 1, threads * (devices - 1))
             for process in stack.enter_context(others):
-                _await_import(process)
+                if process.receive() is None:  # Having died, it would be awaited for ever.
+                    raise VpinnError(_LOST)
         yield stack.enter_context(_joined(training, environment, threads))
 
 
@@ -147,7 +143,9 @@ def _launcher(ranks: int) -> environments.ClusterEnvironment | None:
 def _main_port(training: TrainingConfig) -> int:
     """Return the port at which the ranks meet, which on one machine may be any free one."""
     names = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK")
-    if (training.nodes or 1) > 1 and (missing := [own for own in names if own not in os.environ]):
+    if (training.nodes or 1) > 1 and (
+        missing := [name for name in names if name not in os.environ]
+    ):
         raise InputError(
             f"training.nodes needs {missing[0]} in the environment. Set {', '.join(names)} on each "
             "machine, or start the solve with torchrun or srun."
@@ -164,13 +162,6 @@ class _OwnProcesses(environments.LightningEnvironment):
 
     def local_rank(self) -> int:
         return self._own_rank
-
-
-def _await_import(process: "subprocess.Popen[bytes]") -> None:
-    """Wait until a process is about to connect. One that died first would be awaited for ever."""
-    assert process.stdout is not None
-    if not process.stdout.readline():
-        raise VpinnError(_LOST)
 
 
 @contextmanager
@@ -201,14 +192,13 @@ def _joined(
 
 def main() -> None:
     """Serve as one rank of the solve that started this process, until that closes its pipe."""
-    orders = json.loads(sys.stdin.readline())
-    threading.Thread(target=lambda: (sys.stdin.read(), os._exit(0)), daemon=True).start()
+    solve = parent(on_close=lambda: os._exit(0))
+    orders = solve.receive()
     environment = _OwnProcesses(1 + orders["index"], orders["port"])
     training = TrainingConfig(**orders["training"])
     if training.accelerator == "cuda":  # a device that fails has to do so before we report ready
         torch.cuda.set_device(environment.local_rank())
-    print("ready", flush=True)
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    solve.send("ready")
     try:
         with _joined(training, environment, orders["threads"]) as devices, single_threaded_blas():
             devices.serve()

@@ -1,13 +1,15 @@
 """Writing a finished solution to its folder and to its MLflow run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import yaml
 
 from vpinn_lightning.adaptivity.attribution import describe_work
+from vpinn_lightning.adaptivity.history import History
+from vpinn_lightning.adaptivity.loop import Outcome
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.verdict import judge
 from vpinn_lightning.config import Config
@@ -26,25 +28,11 @@ from vpinn_lightning.runs.folder import TABLES_FOLDER, Folder
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.records import safe_key
 from vpinn_lightning.tracking.run import TrackedRun
-
-
-@dataclass(frozen=True)
-class Ending:
-    """How the work that led to a solution ended, and what all of its trainings took."""
-
-    reason: str
-    advice: str
-    history: list[dict[str, float]]
-    seconds: float
-    training_gain: float | None = None
-    """The factor by which several levels' training lowered the residual beyond linear solves."""
-    design: Sequence[dict[str, Any]] = ()
-    """The rounds by which the model was chosen."""
+from vpinn_lightning.training.stop_reasons import StopReason
 
 
 def publish(
-    report: Report,
-    ending: Ending,
+    outcome: Outcome,
     folder: Folder,
     run: TrackedRun,
     announce: Callable[[Solution], None] = lambda solution: None,
@@ -55,39 +43,42 @@ def publish(
     An earlier result stays whole until then. `announce` gets the solution as soon as its numbers
     are known, before the pictures are drawn.
     """
-    path, solution = folder.path, report.solution
+    report, history = outcome.report, outcome.history
+    path, solution, assessment = folder.path, report.solution, report.assessment
     save_solution(solution, folder.draft / "solution.npz")
 
-    reason, advice = judge(report, ending.reason, ending.advice)
-    finite = {name: flux for name, flux in report.fluxes.items() if flux.reason is None}
+    reason, advice = judge(report, outcome.reason, outcome.advice)
+    finite = {name: flux for name, flux in assessment.fluxes.items() if flux.reason is None}
     fluxes = {name: flux.value for name, flux in finite.items()}
     result = {
         "run_id": run.id or folder.run_id,
-        "stop_reason": reason,
+        "stop_reason": str(reason),
         "advice": advice,
         "tolerance_met": report.tolerance_met,
         **report.numbers(),
-        "epochs": len(ending.history),
-        "train_seconds": ending.seconds,
-        "work": describe_work(report, ending.training_gain),
-        "design": list(ending.design),
-        "outputs": {name: interval.numbers() for name, interval in report.outputs.items()},
-        "fluxes": dict.fromkeys(report.fluxes) | fluxes,
+        "epochs": len(history.history),
+        "train_seconds": outcome.seconds,
+        "work": describe_work(report, history.best_gain),
+        "design": history.design,
+        "outputs": {name: interval.numbers() for name, interval in assessment.outputs.items()},
+        "fluxes": dict.fromkeys(assessment.fluxes) | fluxes,
         "flux_errors": {name: flux.error for name, flux in finite.items()},
-        "flux_intervals": report.flux_intervals,
-        "infinite_fluxes": {name: own.reason for name, own in report.fluxes.items() if own.reason},
+        "flux_intervals": assessment.flux_intervals,
+        "infinite_fluxes": {
+            name: flux.reason for name, flux in assessment.fluxes.items() if flux.reason
+        },
         "faceting": estimate_faceting(report.problem),
         "unmatched_facets": report.problem.unmatched_facets,
-        "seed": report.module.config.training.seed,
+        "seed": report.config.training.seed,
         "versions": versions(),
     }
     solution.result, solution.folder = as_stored(result), path
     announce(solution)
-    _write_pictures(report, ending, folder)
+    _write_pictures(report, history, folder)
     write_json(folder.draft / "result.json", result)
     folder.complete()
     log_result(result, folder, run)
-    if ending.reason == "diverged":
+    if outcome.reason == StopReason.DIVERGED:
         run.finish("FAILED")
     return solution
 
@@ -174,12 +165,12 @@ def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
 
-def _write_pictures(report: Report, ending: Ending, folder: Folder) -> None:
+def _write_pictures(report: Report, history: History, folder: Folder) -> None:
     """Write solution.vtu and the three plots."""
-    path, problem, title = folder.draft, report.problem, report.module.config.tracking.name
+    path, problem, title = folder.draft, report.problem, report.config.tracking.name
     indicators = report.indicators()
-    shown = display(problem, report.solution.field, report.discretization.degree)
+    shown = display(problem, report.solution.field, report.assessment.tests.degree)
     write_vtu(path / "solution.vtu", shown, indicators, problem.cell_materials)
     plot_solution(path / "solution.png", title, shown)
     plot_indicators(path / "indicators.png", title, problem.mesh, indicators)
-    plot_training(path / "training.png", title, ending.history)
+    plot_training(path / "training.png", title, history.history)

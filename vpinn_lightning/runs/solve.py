@@ -1,13 +1,26 @@
 """`solve`: from a config to a certified solution in a result folder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from lightning.pytorch import Callback
 
-from vpinn_lightning.adaptivity.loop import run_loop
+from vpinn_lightning.adaptivity.loop import Solve
+from vpinn_lightning.adaptivity.plans import AdaptPlan, Plan
 from vpinn_lightning.config import ConfigSource, load_config
+from vpinn_lightning.config.schema import Config
+from vpinn_lightning.errors import InputError
 from vpinn_lightning.models.solution import Solution
-from vpinn_lightning.runs.folder import Out
+from vpinn_lightning.policies.adaptivity import ADAPTIVITY
+from vpinn_lightning.reporting.progress import ProgressLine
+from vpinn_lightning.reporting.warnings import warn_of_shortfall
+from vpinn_lightning.runs.devices import connected
+from vpinn_lightning.runs.folder import Out, stored_identities
+from vpinn_lightning.runs.identity import as_it_began
+from vpinn_lightning.runs.job import Job
+from vpinn_lightning.runs.observers import AdaptObserver, SolveObserver
+from vpinn_lightning.runs.result_files import log_result
+from vpinn_lightning.training.trainer import computing
 
 
 def solve(
@@ -26,7 +39,7 @@ def solve(
     `callbacks` join those of each Trainer. The solution's `result` has the contents of result.json,
     and its `folder` says where that is.
     """
-    return run_loop(
+    return run_command(
         "solve",
         load_config(config),
         out,
@@ -35,3 +48,69 @@ def solve(
         progress=progress,
         callbacks=callbacks,
     )
+
+
+def run_command(
+    command: str,
+    config: Config,
+    out: Out,
+    *,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+    callbacks: Sequence[Callback] = (),
+    announce: Callable[[Solution], None] = lambda solution: None,
+) -> Solution:
+    """Run `solve` or `adapt` with its devices, its folder and its MLflow run.
+
+    `announce` gets the solution once it is saved and its numbers are known, ahead of its plots.
+    """
+    is_adapt = command == "adapt"
+    config = _with_tolerance(config) if is_adapt else config
+    name = config.tracking.name
+    with computing(config.training, shares_cells=True), connected(config) as devices:
+        if devices and devices.ranks.rank:
+            return devices.serve()
+        if resume:
+            config = as_it_began(config, partial(stored_identities, out, command, name))
+        opened = Job.of(config).opened(
+            out,
+            resume=resume,
+            overwrite=overwrite,
+            command=command,
+            name=f"{name} adapt" if is_adapt else name,
+        )
+        with opened as job, ProgressLine(name, shown=progress) as line:
+
+            def end_progress_and_announce(solution: Solution) -> None:
+                line.close()
+                announce(solution)
+
+            if (solution := job.finished) is not None:
+                end_progress_and_announce(solution)
+                log_result(solution.result or {}, job.folder, job.run)  # It may have been cut off.
+            else:
+                if is_adapt and not job.checkpoint.exists():
+                    job.run.log_params(config.plain())
+                plan = job.plan(AdaptPlan if is_adapt else Plan)
+                observer = (AdaptObserver if is_adapt else SolveObserver)(
+                    job.run, config, job.folder, line
+                )
+                callbacks = [*([devices] if devices else []), *callbacks, line]
+                outcome = Solve(plan, observer, callbacks, job.checkpoint).run(
+                    job.level, resume=resume
+                )
+                observer.conclude(outcome.history)
+                solution = job.publish(outcome, end_progress_and_announce)
+        if devices:
+            devices.finish(solution)
+    warn_of_shortfall(solution)
+    return solution
+
+
+def _with_tolerance(config: Config) -> Config:
+    """Return the config that `adapt` works on, or refuse it."""
+    if config.model.trial == "interpolated":
+        raise InputError("model.trial: `vpinn adapt` needs the blended or the distance space.")
+    tolerance = config.training.tolerance or ADAPTIVITY.default_tolerance
+    return load_config(config, {"training.tolerance": tolerance})

@@ -20,10 +20,11 @@ from vpinn_lightning.searches.optuna_study import Ledger
 from vpinn_lightning.searches.sampler import suggest
 from vpinn_lightning.searches.space import Space
 from vpinn_lightning.tracking.owner import owner_tags
+from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
+from vpinn_lightning.training.stop_reasons import StopReason
 
 POLL_SECONDS = 0.5
 """A worker with nothing to do looks this often whether another's trial needs taking over."""
-PRUNED = ("pruned", "It was behind the other trials. Set search.prune to false to train them all.")
 
 Value = float | tuple[float, float]
 
@@ -32,16 +33,16 @@ class TrialError(Exception):
     """A failure that ends its trial, and not the study."""
 
 
-class Pruning(Callback):
+class Pruning(Callback, StoppingRule):
     """Reports the best eta so far on the scoring discretisation, and stops a weak trial."""
 
     def __init__(self, trial: optuna.Trial, space: Space) -> None:
         self.trial, self.space = trial, space
         self.best = math.inf
-        self.has_pruned = False
+        self._is_behind = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        """Score the new weights, and stop the Trainer if the pruner advises it."""
+        """Score the new weights, and ask the pruner."""
         if "eta/total" not in pl_module.metrics:
             return
         score = pl_module.metrics["eta/total"]
@@ -52,13 +53,17 @@ class Pruning(Callback):
         if len(self.trial.study.directions) == 1:  # Optuna prunes on one objective only
             self.trial.report(self.best, trainer.current_epoch)
             if trainer.current_epoch + 1 != trainer.max_epochs and self.trial.should_prune():
-                self.has_pruned = trainer.should_stop = True
+                self._is_behind = True
+
+    def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
+        """Stop if the pruner has advised it."""
+        return StopReason.PRUNED if self._is_behind else None
 
 
 def trains_on_scoring(space: Space, module: Any) -> bool:
     """Return whether a module's own test functions are those that score it."""
-    own, scoring = module.trial.discretization, space.scoring
-    return (own.degree, own.precision) == (scoring.degree, scoring.precision)
+    tests, scoring = module.trial.discretization, space.scoring
+    return (tests.degree, tests.precision) == (scoring.degree, scoring.precision)
 
 
 @dataclass
@@ -122,25 +127,24 @@ class Worker:
 
     def _train(self, trial: optuna.Trial, job: OpenJob, path: str) -> Value:
         """Train and publish a trial, and return its value, or raise if it was pruned or failed."""
-        search, pruning = self.space.config.search, Pruning(trial, self.space)
+        search = self.space.config.search
         try:
-            report = job.train([pruning])
-            value = self._score(report)
+            outcome = job.train([Pruning(trial, self.space)])
+            value = self._score(outcome.report)
         except Exception:
             job.run.set_tags({"vpinn.state": "FAIL"})
             raise
-        numbers = report.numbers()
+        numbers, found = outcome.report.numbers(), outcome.report.assessment
         cost = numbers["train_seconds" if search.cost == "seconds" else "parameters"]
-        state = "PRUNED" if pruning.has_pruned else "COMPLETE"
-        if report.fit.reason == "diverged" or not math.isfinite(value):
+        state = "PRUNED" if outcome.reason == StopReason.PRUNED else "COMPLETE"
+        if (diverged := outcome.reason == StopReason.DIVERGED) or not math.isfinite(value):
             state = "FAIL"
-            diverged = report.fit.reason == "diverged"
-            trial.set_user_attr("failure", "diverged" if diverged else report.certificate.reason)
+            trial.set_user_attr("failure", "diverged" if diverged else found.certificate.reason)
         job.run.set_tags({"vpinn.state": state})
         job.run.log_metrics({"search/value": value}, numbers["epochs"])
-        job.finish(report, *(PRUNED if state == "PRUNED" else ()))
+        job.publish(outcome)
         known = {name: numbers[name] for name in ("loss", "parameters", "train_seconds")}
-        known |= {"path": path, "error_h1": report.error and report.error.h1}
+        known |= {"path": path, "error_h1": found.error and found.error.h1}
         trial.set_user_attr("result", known | {"value": value if math.isfinite(value) else None})
         if state == "COMPLETE":
             return (value, cost) if search.cost else value
@@ -150,7 +154,7 @@ class Worker:
     def _score(self, report: Report) -> float:
         """Return the study's objective for a trained network."""
         if self.space.config.search.objective == "bound":
-            return report.certificate.upper
+            return report.assessment.certificate.upper
         if trains_on_scoring(self.space, report.module):
-            return report.estimate.total
+            return report.assessment.eta.total
         return self.space.estimator(report.solution.field).total

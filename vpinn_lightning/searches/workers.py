@@ -1,9 +1,6 @@
 """Worker processes on this machine. Run as a module, this file is one of them."""
 
-import json
-import os
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -12,17 +9,20 @@ from typing import Any
 
 from vpinn_lightning.config import load_config
 from vpinn_lightning.errors import PlotWarning, VpinnError, printable, warn
-from vpinn_lightning.processes import worker_processes
+from vpinn_lightning.processes import parent, worker_processes
 from vpinn_lightning.searches.optuna_study import open_ledger
 from vpinn_lightning.searches.space import Space
 from vpinn_lightning.searches.trials import POLL_SECONDS, Worker
-from vpinn_lightning.signals import terminate_this_process
+from vpinn_lightning.tracking.store import worker_variables
 from vpinn_lightning.training.trainer import computing
 
 
 def run_workers(orders: dict[str, Any], count: int, cores: int, watch: Callable[[], None]) -> None:
     """Run `count` workers that share the cores, and call `watch` now and then until they end."""
-    with worker_processes(__name__, orders, count, cores) as processes:
+    with worker_processes(
+        __name__, orders, count, cores, worker_variables(orders["parent"])
+    ) as workers:
+        processes = [worker.process for worker in workers]
         while None in [process.poll() for process in processes]:
             watch()
             time.sleep(POLL_SECONDS)
@@ -34,9 +34,8 @@ def run_workers(orders: dict[str, Any], count: int, cores: int, watch: Callable[
 
 
 def main() -> None:
-    """Read the orders from standard input, and work on their study."""
-    orders = json.loads(sys.stdin.buffer.readline())
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    """Take the orders, and work on their study."""
+    orders = parent().receive()
     config = load_config(orders["config"], {"training.threads": orders["threads"]})
     folder = Path(orders["folder"])
     place = (folder, orders["storage"], orders["study"])
@@ -46,12 +45,6 @@ def main() -> None:
             Worker(space, ledger, folder, orders["parent"], orders["trials"]).run()
     except VpinnError as error:
         sys.exit(f"vpinn: a worker stopped: {printable(error)}")
-
-
-def _stop_with_parent() -> None:
-    """Wait until the parent closes the pipe, or dies, and then stop this process."""
-    os.read(sys.stdin.fileno(), 1)
-    terminate_this_process()
 
 
 def _show_only_plot_warnings() -> None:

@@ -7,20 +7,17 @@ ends when the pipe closes, so it never outlives the command.
 
 import _thread
 import os
-import pickle
-import queue
 import signal
-import subprocess
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import IO, Any, SupportsFloat
+from typing import Any, SupportsFloat
 
 from vpinn_lightning.errors import VpinnWarning, warn
+from vpinn_lightning.processes import Child, parent
 from vpinn_lightning.tracking.owner import owner_tags
 from vpinn_lightning.tracking.run import Status, TrackedRun
 from vpinn_lightning.tracking.store import Store
@@ -48,7 +45,7 @@ def tracking_in_background() -> Iterator[None]:
         yield
     finally:
         while _processes:
-            _processes.pop().close()
+            _processes.pop().stop(_PARTING_SECONDS)
 
 
 def open_run(*, tags: Mapping[str, str], **options: Any) -> TrackedRun:
@@ -59,20 +56,12 @@ def open_run(*, tags: Mapping[str, str], **options: Any) -> TrackedRun:
     return TrackedRun.start(tags=tags, **options)
 
 
-class _TrackingProcess:
+class _TrackingProcess(Child):
     """The second process, as the first one sees it."""
 
     def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C is for the command, which then ends its runs
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
-        self._numbers, self._replies = count(), _messages(self._process.stdout)
+        super().__init__(__name__, {"OPENBLAS_NUM_THREADS": "1"}, is_quiet=True)
+        self._numbers = count()
 
     def ask(self, run: int, method: str, *arguments: Any) -> dict[str, Any]:
         """Call a method of a run there, repeat its warnings here, and return the run's state.
@@ -80,27 +69,14 @@ class _TrackingProcess:
         Raise ConnectionError if the process has died.
         """
         number = next(self._numbers)
-        try:
-            _send(self._process.stdin, (number, run, method, arguments))
-        except OSError:
-            raise ConnectionError from None
-        while reply := self._replies.get():
+        self.send((number, run, method, arguments))
+        while reply := self.receive():
             answered, messages, state = reply
             if answered == number:  # an earlier one is to a call that was interrupted
                 for message in messages:
                     warn(message)
                 return state
-        self._replies.put(None)
         raise ConnectionError
-
-    def close(self) -> None:
-        """End the process, and wait for that."""
-        with suppress(OSError, subprocess.TimeoutExpired):
-            assert self._process.stdin is not None
-            self._process.stdin.close()
-            self._process.wait(_PARTING_SECONDS)
-        self._process.kill()
-        self._process.wait()
 
 
 class _ForwardedRun(TrackedRun):
@@ -148,51 +124,23 @@ class _ForwardedRun(TrackedRun):
         self.id, self.experiment, self.where, self._failed = (state[name] for name in _STATE)
 
 
-def _send(pipe: IO[bytes] | None, message: object) -> None:
-    assert pipe is not None
-    pipe.write(pickle.dumps(message))
-    pipe.flush()
-
-
-def _messages(pipe: IO[bytes] | None, *, interrupts: bool = False) -> "queue.Queue[Any]":
-    """Return a queue that a thread fills with a pipe's messages, and with None once it closes.
-
-    With `interrupts`, the main thread then also gets a KeyboardInterrupt.
-    """
-    messages: queue.Queue[Any] = queue.Queue()
-
-    def read() -> None:
-        assert pipe is not None
-        with pipe, suppress(EOFError, OSError, pickle.UnpicklingError):
-            while True:
-                messages.put(pickle.load(pipe))
-        messages.put(None)
-        if interrupts:
-            _thread.interrupt_main()
-
-    threading.Thread(target=read, name="vpinn-tracking-pipe", daemon=True).start()
-    return messages
-
-
 def _serve() -> None:
     """Get the store ready without touching it, and then answer calls until the pipe closes."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the command too
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints is no reply
-    calls = _messages(os.fdopen(os.dup(sys.stdin.fileno()), "rb"), interrupts=True)
+    command = parent(on_close=_thread.interrupt_main)
     with suppress(Exception):  # it will happen again at the start of a run, which says so
         Store.locate().prepare()
     runs: dict[int, TrackedRun] = {}
-    while call := calls.get():
+    while call := command.receive():
         number, key, method, arguments = call
         with warnings.catch_warnings(record=True, action="always") as caught:
             if method == "start":
                 runs[key] = TrackedRun.start(**arguments[0])
             else:
                 getattr(runs[key], method)(*arguments)
-        messages = [str(own.message) for own in caught if issubclass(own.category, VpinnWarning)]
-        _send(replies, (number, messages, {name: getattr(runs[key], name) for name in _STATE}))
+        messages = [str(each.message) for each in caught if issubclass(each.category, VpinnWarning)]
+        command.send((number, messages, {name: getattr(runs[key], name) for name in _STATE}))
 
 
 if __name__ == "__main__":

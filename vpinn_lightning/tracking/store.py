@@ -261,3 +261,9 @@ def _relocate(database: Path, artifacts: Path) -> None:
         connection.executemany(
             "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", changes
         )
+
+
+def worker_variables(parent: str | None) -> dict[str, str]:
+    """Return the environment in which a worker finds a run's store. By itself it finds a file."""
+    location = Store.locate(parent).location
+    return {"MLFLOW_TRACKING_URI": location} if isinstance(location, str) else {}

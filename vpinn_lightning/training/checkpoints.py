@@ -27,7 +27,9 @@ from vpinn_lightning.io.files import FORMAT, atomic, check_format
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.training.callbacks.early_stopping import Stopping
 from vpinn_lightning.training.datamodule import MeshDataModule
+from vpinn_lightning.training.stop_reasons import StopReason
 
 INTERVAL = 0.5
 """At least this many seconds pass between saves, so that saving never outweighs quick epochs."""
@@ -121,15 +123,14 @@ class AtomicIO(TorchCheckpointIO):
 class LastCheckpoint(Checkpoint):
     """Saves the state after an epoch, unless that epoch diverged. Lightning runs it last."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, stopping: Stopping) -> None:
+        self.path, self.stopping = path, stopping
         self._saved_at = -float("inf")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save if this is the last epoch, or if enough time has passed."""
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         is_due = is_last or time.monotonic() - self._saved_at >= INTERVAL
-        reasons = [getattr(other, "reason", None) for other in trainer.callbacks]  # type: ignore[attr-defined]
-        if is_due and "diverged" not in reasons:
+        if is_due and self.stopping.reason != StopReason.DIVERGED:
             trainer.save_checkpoint(self.path, weights_only=False)
             self._saved_at = time.monotonic()

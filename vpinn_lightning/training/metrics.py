@@ -8,17 +8,10 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from vpinn_lightning.estimators.bounds.certificate import Certificate
-
 NO_BOUND = {"bound/upper": math.inf, "bound/lower": 0.0, "bound/relative": math.inf}
 """The bounds that hold when nothing is known."""
 PREDICTED = "predicted_bound"
 """The metric that stands for `bound/relative` between certificates. It guarantees nothing."""
-
-
-def bound_metrics(certificate: Certificate) -> dict[str, float]:
-    """Return a certificate's metrics, of which there are none if it claims no bound."""
-    return {f"bound/{name}": value for name, value in (certificate.numbers() or {}).items()}
 
 
 def log_metrics(trainer: Trainer, metrics: Mapping[str, float], step: int) -> None:

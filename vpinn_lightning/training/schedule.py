@@ -36,7 +36,6 @@ class Schedule:
     adam_epochs: int
     has_features: bool
     has_neurons: bool
-    is_nonlinear: bool = False
 
     @classmethod
     def of(cls, module: Any) -> "Schedule":
@@ -44,7 +43,6 @@ class Schedule:
         kinds = (
             bool(module.model.fixed_features),
             module.model.neurons is not None,
-            not module.trial.discretization.problem.is_linear,
         )
         return cls(module.config.training, module.linear_epochs, module.adam_epochs, *kinds)
 

@@ -9,73 +9,61 @@ from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.config.schema import TrainingConfig
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
 from vpinn_lightning.signals import interruptible
-from vpinn_lightning.tracking.fluent import without_autologging
-from vpinn_lightning.tracking.logger import RunLogger
 from vpinn_lightning.training.callbacks.early_stopping import Stopping
-from vpinn_lightning.training.callbacks.estimator import EstimatorCallback
 from vpinn_lightning.training.checkpoints import AtomicIO, LastCheckpoint, read_checkpoint
 from vpinn_lightning.training.datamodule import MeshDataModule
 from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stop_reasons import StopReason
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Why a training stopped, each epoch's metrics, its time, and the estimator that it used."""
+    """Why a training stopped, each epoch's metrics, and its time."""
 
-    reason: str
+    reason: StopReason
     history: list[dict[str, float]]
     seconds: float
-    estimator: Estimator
-    estimate: Estimate | None = None
-    """That of the state that was kept, if an epoch of this process took it."""
 
 
 def fit(
     module: VPINN,
     data: MeshDataModule,
     stopping: Stopping,
-    loggers: Sequence[RunLogger],
-    checkpoint: Path,
+    loggers: Sequence[Logger],
+    callbacks: Sequence[Callback],
+    checkpoint: Path | None = None,
     *,
     resume: bool = False,
-    callbacks: Sequence[Callback] = (),
 ) -> Fit:
-    """Train a module on its data until `stopping` ends that, and leave it in its best state."""
-    config, estimating = stopping.config, EstimatorCallback()
-    done = read_checkpoint(checkpoint)["callbacks"][stopping.state_key]["history"] if resume else []
+    """Train a module on its data until `stopping` ends that, from and into any `checkpoint`."""
+    config, done = stopping.config, []
+    if checkpoint and resume:
+        done = read_checkpoint(checkpoint)["callbacks"][stopping.state_key]["history"]
     for epoch, metrics in enumerate(done):  # a kill or an outage may have kept some from the store
         for logger in loggers:
             logger.log_metrics(metrics, epoch)
-    with quiet_lightning(), without_autologging(), interruptible():
+    saving = [LastCheckpoint(checkpoint, stopping)] if checkpoint else []
+    with quiet_lightning(), interruptible():
         Trainer(
             accelerator=config.accelerator,
             devices=1,
             max_epochs=max(config.max_epochs, len(done)),
-            logger=loggers,
+            logger=loggers or False,
             log_every_n_steps=1,  # for what a user's callbacks log, since an epoch is one step
-            callbacks=[estimating, *callbacks, stopping, LastCheckpoint(checkpoint)],
+            callbacks=[*callbacks, stopping, *saving],
             plugins=[AtomicIO(), LightningEnvironment()],
+            enable_checkpointing=bool(saving),
             enable_progress_bar=False,
             enable_model_summary=False,
         ).fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
-    # A user's callback may have changed the weights since they were estimated.
-    has_own_callbacks = any(
-        not type(callback).__module__.startswith("vpinn_lightning.") for callback in callbacks
-    )
-    return Fit(
-        stopping.reason or "max_epochs",
-        stopping.history,
-        stopping.seconds,
-        estimating.estimator,
-        None if has_own_callbacks else estimating.estimate,
-    )
+    return Fit(stopping.reason or StopReason.MAX_EPOCHS, stopping.history, stopping.seconds)
 
 
 @contextmanager

@@ -69,7 +69,7 @@ def test_files_are_read_as_people_save_them(text, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PLAIN.replace("2.5", "NaN"), "line 3: 'NaN' is not a finite number"),
+        (PLAIN.replace("2.5", "NaN"), "line 3: 'NaN' is not a number"),
         (PLAIN.replace("2.5", ""), "line 3: 2 value"),
         (PLAIN + "1,0,7\n", r"lines 3 and 6: the point \(1, 0\) is given twice"),
         (PLAIN.replace("\n1,", "\n0.4,"), "does not cover the mesh"),

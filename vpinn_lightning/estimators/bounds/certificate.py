@@ -51,6 +51,10 @@ class Certificate:
             return None
         return {"upper": self.upper, "lower": self.lower, "relative": self.relative}
 
+    def metrics(self) -> dict[str, float]:
+        """Return the bounds by their names in a logger. There are none if none is claimed."""
+        return {f"bound/{name}": value for name, value in (self.numbers() or {}).items()}
+
     def widened(self, margin: float) -> "Certificate":
         """Return the certificate with each bound moved outwards by `margin`."""
         if self.reason is not None or margin == 0 or self.upper == 0:

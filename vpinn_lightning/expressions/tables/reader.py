@@ -13,7 +13,7 @@ from vpinn_lightning.expressions.tables.grids import GridTable
 from vpinn_lightning.expressions.tables.simplices import ScatteredTable, SimplexTable
 from vpinn_lightning.expressions.tables.sites import SiteTable
 from vpinn_lightning.expressions.tables.table import Table
-from vpinn_lightning.io.csv_tables import Columns, read_columns
+from vpinn_lightning.io.csv_tables import Columns, read_table
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import TABLES
 
@@ -39,7 +39,7 @@ def table_of_array(entry: FieldConfig, mesh: Mesh) -> Table:
 def table_of_text(text: str, name: str, entry: FieldConfig, mesh: Mesh) -> Table:
     """Return the table in the text of an entry's CSV file."""
     path, is_linear = Path(str(entry.file)), entry.interpolation != "nearest"
-    columns = read_columns(text, path, name, entry.column)
+    columns = read_table(text, path, name, entry.column)
     if not columns.axes:
         return _of_matrix(columns.numbers, path, mesh, is_linear=is_linear)
     points, values = _coordinates(columns, path, mesh), columns.numbers[:, -1]

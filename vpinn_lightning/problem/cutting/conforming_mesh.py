@@ -28,7 +28,7 @@ from vpinn_lightning.problem.cutting.selectors import (
 )
 from vpinn_lightning.problem.geometry import has_single_precision
 
-Plan = list[dict[LevelSet, float]]
+Cuts = list[dict[LevelSet, float]]
 """For each section, its levels, each with the least thickness of a region that it bounds."""
 
 
@@ -86,7 +86,7 @@ def follow(
 
 def _cut(
     sections: Sequence[Selectors],
-    plan: Plan,
+    plan: Cuts,
     closeness: float | None,
     kept: Sequence[LevelSet],
     precision: float,
@@ -139,7 +139,7 @@ def selects_anything(section: Selectors) -> bool:
     return bool((section.labels >= 0).any()) or not is_followed(section)
 
 
-def _survey(sections: Sequence[Selectors], gap: float = 0.0) -> tuple[list[Selectors], Plan, bool]:
+def _survey(sections: Sequence[Selectors], gap: float = 0.0) -> tuple[list[Selectors], Cuts, bool]:
     """Return the sections without spills, the levels that matter, and whether all are followed.
 
     What no entry takes is put down to rounding, if it is thinner than a `gap`.

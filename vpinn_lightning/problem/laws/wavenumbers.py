@@ -33,7 +33,7 @@ def is_helmholtz(problem: Problem) -> bool:
     return bool(problem.failed_assumptions) and bool(wavenumbers(problem).any())
 
 
-def is_steered_by_estimate(problem: Problem) -> bool:
+def has_no_bound_by_nature(problem: Problem) -> bool:
     """Return whether the problem has no bound by its nature, so that an estimate stands for one."""
     return is_helmholtz(problem) or bool(problem.nonlinear and problem.failed_assumptions)
 

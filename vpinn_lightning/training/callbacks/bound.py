@@ -13,7 +13,6 @@ from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.training.metrics import (
     NO_BOUND,
-    bound_metrics,
     bound_monitors,
     is_bound_read_this_epoch,
     is_bound_read_this_step,
@@ -81,7 +80,7 @@ class BoundCallback(Callback):
             return
         self.certificate, self._is_current = self._certify(module), True
         if self.certificate.reason is None:
-            log_metrics(trainer, bound_metrics(self.certificate), self._step)
+            log_metrics(trainer, self.certificate.metrics(), self._step)
         else:
             withdraw_metrics(trainer, NO_BOUND)
             warn(f"No error bound: {self.certificate.reason}.")
@@ -91,8 +90,10 @@ class BoundCallback(Callback):
         modes = [(part, part.training) for part in module.modules()]
         module.eval()
         try:
-            own = module.solution() if isinstance(module, VPINN) else module
-            return certify_function(self.problem, own if self.function is None else self.function)
+            trained = module.solution() if isinstance(module, VPINN) else module
+            return certify_function(
+                self.problem, trained if self.function is None else self.function
+            )
         except InputError as error:  # a diverged network is no reason to end someone's training
             return Certificate.declined(self.problem.mesh, str(error).rstrip("."))
         finally:

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
 from vpinn_lightning.estimators.true_error import ErrorMeter
+from vpinn_lightning.training.callbacks.interfaces import EstimatesEachEpoch
 from vpinn_lightning.training.metrics import withdraw_metrics
 from vpinn_lightning.training.module import VPINN
 
 
-class EstimatorCallback(Callback):
+class EstimatorCallback(Callback, EstimatesEachEpoch):
     """Logs every term of eta after each epoch, and the true error where `exact` is given.
 
     With `keep_best`, the module ends with the weights of the epoch that had the least `eta/total`.
@@ -27,14 +29,18 @@ class EstimatorCallback(Callback):
         self.keep_best = keep_best
         self.best_eta = math.inf
         self.best_epoch: int | None = None
-        self.seconds = 0.0
-        """The time that the latest estimate took."""
-        self.estimate: Estimate | None = None
-        """That of the module's present weights, if this fit has taken it."""
-        self._best_estimate: Estimate | None = None
+        self.assessment: Assessment | None = None
+        """That of the module's present weights, with their eta, if this fit has taken it."""
+        self._best_assessment: Assessment | None = None
+        self._has_fitted = False
         self._best_state: dict[str, Tensor] = {}
         self._meter: ErrorMeter | None = None
         self._fingerprint: str | None = None
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The eta of the module's present weights, if this fit has taken it."""
+        return self.assessment.eta if self.assessment else None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Prepare the estimator, and forget an earlier fit unless this one resumes it."""
@@ -42,8 +48,9 @@ class EstimatorCallback(Callback):
             raise InputError(
                 "EstimatorCallback needs a VPINN. For another module use BoundCallback."
             )
-        if hasattr(self, "estimator") and trainer.ckpt_path is None:
+        if self._has_fitted and trainer.ckpt_path is None:
             self._best_state = {}
+        self._has_fitted = True
         self._prepare(pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
@@ -51,16 +58,18 @@ class EstimatorCallback(Callback):
         if pl_module.trial.discretization is not self.estimator.discretization:
             self._prepare(pl_module)
         if not math.isfinite(pl_module.metrics["loss"]):
-            self.estimate = None
+            self.assessment = None
             outdated = (
                 name for name in trainer.callback_metrics if name.startswith(("eta/", "error/"))
             )
             withdraw_metrics(trainer, dict.fromkeys(["eta/total", *outdated], math.inf))
             return
         clock = Clock()
-        field = pl_module.trial.solution(pl_module.model).field
-        samples = self.estimator.fine.sample(field)
-        estimate = self.estimate = self.estimator(field, samples)
+        solution = pl_module.trial.solution(pl_module.model)
+        samples = self.estimator.fine.sample(solution.field)
+        estimate = self.estimator(solution.field, samples)
+        self.assessment = Assessment(solution, self.estimator.discretization)
+        self.assessment.estimator, self.assessment.eta = self.estimator, estimate
         metrics = {f"eta/{name}": value for name, value in estimate.numbers().items()}
         if self._meter is not None:
             error = self._meter(samples)
@@ -70,14 +79,14 @@ class EstimatorCallback(Callback):
         pl_module.report(metrics)
         if estimate.total < self.best_eta:
             self.best_eta, self.best_epoch = estimate.total, trainer.current_epoch
-            self._best_state, self._best_estimate = _copy_state(pl_module), estimate
+            self._best_state, self._best_assessment = _copy_state(pl_module), self.assessment
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Restore the best state, unless the last was certified to meet the tolerance."""
         tolerance = pl_module.config.training.tolerance or -1
         if self.keep_best and pl_module.metrics.get("bound/relative", math.inf) > tolerance:
             pl_module.model.load_state_dict(self._best_state)
-            self.estimate = self._best_estimate
+            self.assessment = self._best_assessment
 
     def state_dict(self) -> dict[str, Any]:
         """Return the best state so far, for a checkpoint."""
@@ -94,7 +103,7 @@ class EstimatorCallback(Callback):
         discretization, fingerprint = module.trial.discretization, module.formulation.fingerprint
         if not self._best_state or self._fingerprint not in (None, fingerprint):
             self.best_eta, self.best_epoch, self._best_state = math.inf, None, _copy_state(module)
-        self._fingerprint, self.estimate, self._best_estimate = fingerprint, None, None
+        self._fingerprint, self.assessment, self._best_assessment = fingerprint, None, None
         self.estimator = Estimator(discretization)
         self._meter = ErrorMeter(self.estimator.fine) if discretization.problem.has_exact else None
 

@@ -31,8 +31,8 @@ class Agreement(Checkpoint):
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, *_: Any) -> None:
         """Refuse ranks that have different problems, whose shares could not be added up."""
         pl_module.use_batch(batch)
-        own = pl_module.formulation.fingerprint
-        differs = trainer.strategy.broadcast(own) != own
+        fingerprint = pl_module.formulation.fingerprint
+        differs = trainer.strategy.broadcast(fingerprint) != fingerprint
         if trainer.strategy.reduce_boolean_decision(differs, all=False):
             raise InputError(
                 "The ranks have different problems or meshes. Give each the whole of the same "
@@ -46,8 +46,8 @@ class Agreement(Checkpoint):
     @torch.no_grad()
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Take the weights that rank 0 has kept as the best."""
-        for own in pl_module.model.parameters():
-            own.copy_(trainer.strategy.broadcast(own.detach().cpu()))
+        for weights in pl_module.model.parameters():
+            weights.copy_(trainer.strategy.broadcast(weights.detach().cpu()))
 
 
 def _stop_together(trainer: Trainer) -> None:

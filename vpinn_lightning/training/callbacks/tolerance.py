@@ -1,87 +1,89 @@
-"""Certifying during training, so that it can stop at a tolerance."""
+"""Measuring the error during training, so that it can stop at a tolerance."""
 
 import math
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
-from torch import Tensor
 
-from vpinn_lightning.estimators.bounds.certificate import Certificate
-from vpinn_lightning.estimators.bounds.certification import certify_solution
+from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.correction import corrected
-from vpinn_lightning.policies import STOPPING
+from vpinn_lightning.estimators.measures import IS_LOST, Measure, measure_of
+from vpinn_lightning.policies.training import STOPPING
+from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
 from vpinn_lightning.training.metrics import (
     NO_BOUND,
     PREDICTED,
-    bound_metrics,
     is_bound_read_this_epoch,
     is_bound_read_this_step,
     withdraw_metrics,
 )
+from vpinn_lightning.training.stop_reasons import StopReason
 
 
-class ToleranceCallback(Callback):
-    """Logs a VPINN's bound whenever it may have come below the tolerance. Training then stops.
+class ToleranceCallback(Callback, StoppingRule):
+    """Measures a VPINN's error whenever it may have come below the tolerance, and then stops.
 
-    A certificate costs as much as an epoch. So between certificates the bound is predicted, as the
-    residual times the ratio that the last one had to it. A monitor of the bound gets a new one
-    whenever it reads.
+    The `measure` is by default that of the problem: a bound, or else an estimate. Either costs as
+    much as an epoch. So in between it is predicted, as the residual times the ratio that the last
+    reading had to it. A monitor of the bound gets a new one whenever it reads.
 
-    Before the first certificate, the dual residual over an estimated `solution_norm` stands for the
-    bound. With `corrects`, the bound is for the corrected solution if the config asks for that.
-    Bounds that are known to be above `discard_above` are not tightened.
+    Before the first reading, the dual residual over an estimated `solution_norm` stands for it.
+    With `corrects`, the reading is for the corrected solution if the config asks for that. Bounds
+    that are known to be above `discard_above` are not tightened. `latest` is the latest assessment.
     """
 
     def __init__(
         self,
         tolerance: float,
+        measure: Measure | None = None,
         *,
         solution_norm: float | None = None,
         corrects: bool = True,
         discard_above: float = math.inf,
+        latest: Assessment | None = None,
     ) -> None:
         self.tolerance, self.corrects, self.discard_above = tolerance, corrects, discard_above
-        self._latest: tuple[Certificate, Tensor] | None = None
-        self._bound_per_residual = 1 / float(solution_norm) if solution_norm else 0.0
+        self.latest, self._measure = latest, measure
+        self._error_per_residual = 1 / float(solution_norm) if solution_norm else 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        """Certify the new weights, if the predicted bound is near the tolerance."""
-        discretization = pl_module.trial.discretization
-        problem, residual = discretization.problem, pl_module.metrics["loss"] ** 0.5
-        is_near = self._bound_per_residual * residual <= STOPPING.near_tolerance * self.tolerance
-        is_read = is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)
-        if not (is_near or is_read):
-            pl_module.report({PREDICTED: self._bound_per_residual * residual})
+        """Measure the new weights, if their predicted error is near the tolerance."""
+        measure, residual = self._measure_for(pl_module), pl_module.metrics["loss"] ** 0.5
+        nearness = STOPPING.near_tolerance if measure.is_guaranteed else 1
+        is_near = self._error_per_residual * residual <= nearness * self.tolerance
+        if not (is_near or is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)):
+            pl_module.report({PREDICTED: self._error_per_residual * residual})
             return
-        if problem.failed_assumptions or not residual < math.inf:
-            withdraw_metrics(trainer, NO_BOUND)
-            return
-        solution = pl_module.trial.solution(pl_module.model)
-        if self.corrects and pl_module.config.model.correction:
-            solution = corrected(problem, solution)
-        certificate = certify_solution(
-            problem, solution, discretization.degree, discard_above=self.discard_above
-        )
-        self._latest = certificate, pl_module.model.flat_weights()
-        pl_module.report(bound_metrics(certificate))
-        if certificate.reason is not None:
-            withdraw_metrics(trainer, NO_BOUND)
-            if residual > 0:  # the next try waits for a smaller residual
-                self._bound_per_residual = STOPPING.declined_bound * self.tolerance / residual
-        elif residual > 0:
-            self._bound_per_residual = float(certificate.relative / residual)
+        metrics = {}
+        if measure.is_attainable and residual < math.inf:
+            metrics = measure.metrics(self._assess(pl_module))
+            pl_module.report(metrics)
+            if residual > 0:  # If the measure is silent, the next try waits for a smaller residual.
+                error = metrics.get(measure.metric, STOPPING.declined_bound * self.tolerance)
+                self._error_per_residual = float(error / residual)
+        withdraw_metrics(trainer, {key: NO_BOUND[key] for key in NO_BOUND.keys() - metrics.keys()})
 
-    def certificate_of(self, module: Any) -> Certificate | None:
-        """Return the latest certificate, if it is for the weights that the module now has."""
-        if self._latest is not None and torch.equal(self._latest[1], module.model.flat_weights()):
-            return self._latest[0]
+    def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
+        """Stop once the tolerance is met, or the measure has given up."""
+        measure, last = self._measure_for(module), epochs[-1]
+        if last.get(measure.metric, math.inf) <= self.tolerance or IS_LOST in last:
+            return StopReason.TOLERANCE if measure.is_guaranteed else StopReason.CONVERGED
         return None
+
+    def _measure_for(self, module: Any) -> Measure:
+        return self._measure or measure_of(module.trial.discretization.problem, self.tolerance)
+
+    def _assess(self, module: Any) -> Assessment:
+        tests, solution = module.trial.discretization, module.trial.solution(module.model)
+        if self.corrects and module.config.model.correction:
+            solution = corrected(tests.problem, solution)
+        self.latest = Assessment(solution, tests, self.discard_above).inheriting(self.latest)
+        return self.latest
 
     def state_dict(self) -> dict[str, Any]:
         """Return the prediction's ratio, under the key that every format has."""
-        return {"bound_a_residual": self._bound_per_residual}
+        return {"bound_a_residual": self._error_per_residual}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take that ratio from a checkpoint."""
-        self._bound_per_residual = state_dict["bound_a_residual"]
+        self._error_per_residual = state_dict["bound_a_residual"]

@@ -1,34 +1,14 @@
-"""Opening a stored family, and reading the CSV files that it is asked about."""
+"""The CSV files that a family is asked about: its members, and measurements."""
 
 from pathlib import Path
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, single_threaded_blas
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable, warn
 from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.io.csv_columns import read_columns
-from vpinn_lightning.reduced_basis.evaluators import Evaluators
 from vpinn_lightning.reduced_basis.family import Family
-from vpinn_lightning.reduced_basis.family_file import FAMILY_FILE, load_bases
-from vpinn_lightning.runs.drafts import read_together
-
-
-def load_family(folder: Path) -> Family:
-    """Open the family in a folder. It needs only the file family.npz, and runs no stored code."""
-    if not (folder / FAMILY_FILE).is_file():
-        raise InputError(
-            f"{folder} holds no {FAMILY_FILE}. Give the --out folder of `vpinn family`."
-        )
-    with single_threaded_blas():
-        result, (bases, notes) = read_together(folder, "family.json", FAMILY_FILE, load_bases)
-        family = Family(Evaluators(bases.norm)(bases), result or notes["result"], folder)
-    if "stop_reason" not in family.result:
-        warn(
-            f"The family in {folder} is unfinished. Its bounds hold, but may be far above the "
-            "tolerance. Continue it with `vpinn family --resume`."
-        )
-    return family
 
 
 def read_members(path: Path, family: Family) -> dict[str, Array]:

@@ -1,9 +1,6 @@
-"""Opening a stored solution, and judging any function against a problem."""
+"""`estimate` and `certify`: the error of a function that was made elsewhere."""
 
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,36 +12,11 @@ from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
 from vpinn_lightning.estimators.external_function import as_field, certify_function
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.expressions.callables import TorchCallable
-from vpinn_lightning.families.files import load_family
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.discretization import gather_indicators
-from vpinn_lightning.models.solution import Solution
-from vpinn_lightning.models.solution_file import load_solution
 from vpinn_lightning.problem.builder import build_problem
-from vpinn_lightning.reduced_basis.family_file import FAMILY_FILE
 from vpinn_lightning.reporting.geometry import describe_geometry
 from vpinn_lightning.reporting.intervals import missed_outputs
-from vpinn_lightning.runs.drafts import read_together
-
-
-def load(folder: str | PathLike[str]) -> Any:
-    """Open the `Solution` or the `Family` in a result folder.
-
-    It needs no other file, and runs no stored code.
-    """
-    path = Path(folder)
-    return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path)
-
-
-def _load_solution(path: Path) -> Solution:
-    if not (path / "solution.npz").is_file():
-        remedy = "Give the --out folder of a solve, of a trial or of a family."
-        if (path / "checkpoint.ckpt").exists():
-            remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
-        raise InputError(f"{path} holds no solution.npz. {remedy}")
-    result, solution = read_together(path, "result.json", "solution.npz", load_solution)
-    solution.result, solution.folder = result, path
-    return solution
 
 
 def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:

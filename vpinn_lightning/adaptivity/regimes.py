@@ -1,0 +1,99 @@
+"""What a kind of problem changes in a solve. The rest of a solve never asks which kind it has."""
+
+import math
+
+from vpinn_lightning.adaptivity.level import is_cheap
+from vpinn_lightning.adaptivity.model_selection import ModelSelection
+from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.adaptivity.wave_selection import WaveSelection
+from vpinn_lightning.estimators.heuristic.helmholtz import AT_RESONANCE
+from vpinn_lightning.policies.adaptivity import ADAPTIVITY
+from vpinn_lightning.policies.design import DESIGN
+from vpinn_lightning.policies.helmholtz import HELMHOLTZ
+from vpinn_lightning.policies.nonlinear import NONLINEAR
+from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.stop_reasons import StopReason
+
+Ending = tuple[StopReason, str]
+"""Why a solve has ended, and the advice that goes with that."""
+
+
+class Regime:
+    """The way in which a linear elliptic problem is solved. Other kinds change parts of it."""
+
+    selection: type[ModelSelection] = ModelSelection
+    """What chooses its mesh and its model."""
+    aim, least_aim = DESIGN.aim, DESIGN.least_aim
+    """The estimated error at which that choice ends with no tolerance, and the least with one."""
+    reachable_excess = math.inf
+    """A level that misses its tolerance by more than this factor hands over to the correction."""
+
+    def projected_epochs(self, module: VPINN) -> int:
+        """Return how many further epochs a tolerance is worth."""
+        is_dear = module.model.is_costly
+        return ADAPTIVITY.projected_dear_epochs if is_dear else ADAPTIVITY.projected_epochs
+
+    def has_dear_epochs(self, module: VPINN) -> bool:
+        """Return whether a training should end at its aim, or at an epoch that gains little."""
+        return False
+
+    def verdict(self, report: Report, reason: StopReason, advice: str) -> Ending | None:
+        """Return what to publish in place of the usual verdict, if anything."""
+        return None
+
+
+class NonlinearRegime(Regime):
+    """Each epoch is a step of Newton's method, which costs more than correcting does."""
+
+    reachable_excess = NONLINEAR.reachable_excess
+
+    def projected_epochs(self, module: VPINN) -> int:
+        return ADAPTIVITY.projected_dear_epochs
+
+
+class HelmholtzRegime(Regime):
+    """The waves do the work, and the answer has an estimate that may know nothing."""
+
+    selection = WaveSelection
+    aim, least_aim = HELMHOLTZ.aim, HELMHOLTZ.least_aim
+
+    def has_dear_epochs(self, module: VPINN) -> bool:
+        return not is_cheap(module) and module.config.training.optimizer == "gauss-newton"
+
+    def verdict(self, report: Report, reason: StopReason, advice: str) -> Ending | None:
+        estimate, config = report.assessment.unproved_estimate, report.config
+        if estimate is None or reason in (StopReason.DIVERGED, StopReason.PRUNED):
+            return None
+        if estimate.unresolved:
+            remedy = "Use a smaller domain, or a lower wavenumber."
+            if estimate.unresolved == AT_RESONANCE:
+                remedy = "It may have no unique solution. Check problem.reaction."
+            return (
+                StopReason.UNRESOLVED,
+                f"The error is unknown, as {estimate.unresolved}. {remedy}",
+            )
+        if reason == StopReason.TOLERANCE:
+            return None
+        if estimate.relative <= ADAPTIVITY.poor_error:
+            return reason, advice
+        if reason.is_natural and config.fixes_its_mesh:
+            advice = (
+                "The discretisation that the config fixes does not resolve the waves. Leave it to "
+                "`auto`, with the blended space."
+            )
+        elif reason.is_natural and config.training.tolerance is None:
+            advice = (
+                "The model does not resolve the waves. Give training.tolerance, such as 1e-3, and "
+                "finite elements will finish the job if they can."
+            )
+        is_unresolved = reason.is_natural or reason == StopReason.MAX_CELLS
+        return StopReason.UNRESOLVED if is_unresolved else reason, advice
+
+
+def regime_of(problem: Problem) -> Regime:
+    """Return the regime of a problem."""
+    if not problem.is_linear:
+        return NonlinearRegime()
+    return HelmholtzRegime() if is_helmholtz(problem) else Regime()
