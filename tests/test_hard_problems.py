@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from experiments.hard.cases import POINT_VALUES, Variation, load
+from experiments.hard.cases import HEAT_FLOWS, POINT_VALUES, Variation, load
 
 pytestmark = [
     pytest.mark.long,
@@ -14,8 +14,7 @@ pytestmark = [
 
 
 def assert_bounds_hold(result):
-    if result["error"] is not None:
-        assert result["bound"]["lower"] <= result["error"]["energy"] <= result["bound"]["upper"]
+    assert result["bound"]["lower"] <= result["error"]["energy"] <= result["bound"]["upper"]
 
 
 @pytest.mark.parametrize(
@@ -25,7 +24,6 @@ def assert_bounds_hold(result):
         pytest.param("front", 1e-3, marks=pytest.mark.exhaustive),
         ("checkerboard", 1e-3),
         ("slit", 1e-3),
-        pytest.param("plate", 1e-2, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_defaults_solve_a_variation_with_no_finite_elements(name, accuracy, tmp_path):
@@ -33,6 +31,16 @@ def test_the_defaults_solve_a_variation_with_no_finite_elements(name, accuracy, 
     assert result["bound"]["relative"] <= accuracy
     assert result["work"]["correction"] is None
     assert_bounds_hold(result)
+
+
+def test_the_defaults_give_the_heat_flow_of_a_varied_plate(tmp_path):
+    """The reference is from another finite-element code, and no variation changes it."""
+    result = vp.solve(Variation("plate", 11).config(tmp_path)).result
+    assert result["bound"]["relative"] <= 1e-2 and result["work"]["correction"] is None
+    inflow = max(result["fluxes"], key=result["fluxes"].get)
+    assert result["fluxes"][inflow] == pytest.approx(HEAT_FLOWS["plate"], rel=1e-4)
+    lower, upper = result["flux_intervals"][inflow]
+    assert lower - 5e-4 <= HEAT_FLOWS["plate"] <= upper + 5e-4  # It is given to three decimals.
 
 
 @pytest.mark.parametrize(

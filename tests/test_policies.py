@@ -1,4 +1,4 @@
-"""The tuned numbers are frozen, each has its reason, and each is used."""
+"""The chosen numbers are frozen, each has its kind and its reason, and each is used."""
 
 import ast
 import dataclasses
@@ -29,6 +29,7 @@ def test_every_field_is_frozen_explained_and_used(name):
     }
     for field in dataclasses.fields(policy):
         assert field.name in explained
+        assert field.type.__metadata__ in [("limit",), ("margin",), ("tuned",)]
         assert re.search(rf"\.{field.name}\b", SOURCE), field.name
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(policy, field.name, 0)

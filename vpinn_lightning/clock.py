@@ -73,7 +73,9 @@ def is_time_up() -> bool:
 
 def check_time() -> None:
     """Raise OutOfTimeError if this is an abandonable computation, and the hard limit has passed."""
-    if time.perf_counter() > _deadline("armed") or any(own.is_set() for own in _endings.get()):
+    if time.perf_counter() > _deadline("armed") or any(
+        ending.is_set() for ending in _endings.get()
+    ):
         raise OutOfTimeError
 
 

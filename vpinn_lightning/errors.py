@@ -13,11 +13,29 @@ MAX_NAMES_SHOWN = 60
 
 
 class VpinnError(Exception):
-    """This failure has a short explanation, and needs no traceback."""
+    """This failure has a short explanation, which is its one argument, and needs no traceback.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> try:
+        ...     vp.load("nowhere")
+        ... except vp.VpinnError as error:
+        ...     print(str(error).split(". ")[0])
+        nowhere holds no solution.npz
+    """
 
 
 class InputError(VpinnError, ValueError):
-    """The config, a mesh, a file or an argument cannot be used."""
+    """The config, a mesh, a file or an argument cannot be used. The message names the remedy.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> try:
+        ...     vp.load_config("rod", {"model.widht": 8})
+        ... except vp.InputError as error:
+        ...     print("width" in str(error))
+        True
+    """
 
 
 class UnsolvedError(InputError):
@@ -25,7 +43,16 @@ class UnsolvedError(InputError):
 
 
 class VpinnWarning(UserWarning):
-    """The work goes on, but something is lost or was assumed."""
+    """The work goes on, but something is lost or was assumed. The message says what.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     values = vp.VPINN("rod").solution()([[2.0]])
+        >>> caught[0].category is vp.VpinnWarning, values
+        (True, array([nan]))
+    """
 
 
 class PoorAnswerWarning(VpinnWarning):

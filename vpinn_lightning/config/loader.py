@@ -22,7 +22,20 @@ MAX_BYTES = 200_000
 
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read and check a config. `overrides` has dotted keys, as in {"model.width": 32}."""
+    """Read and check a config.
+
+    Args:
+        source: A path, an example's name, a dict or a `Config`.
+        overrides: Values that replace those of the source, under dotted keys.
+
+    Returns:
+        The `Config`.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> vp.load_config("rod", {"model.width": 32}).model.width
+        32
+    """
     label, content, defaults = "the config", source, {}
     folder = Path()
     if isinstance(source, str | PathLike):
@@ -31,7 +44,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         content = parse_yaml(read_text(path, max_bytes=MAX_BYTES), label)
     elif isinstance(source, Config):
         content = source.model_dump(exclude_unset=True)
-    if isinstance(content, list) and content and all(isinstance(own, dict) for own in content):
+    if isinstance(content, list) and content and all(isinstance(item, dict) for item in content):
         raise InputError(f"{label} is a list, but {SYSTEMS} It needs `problem:` with a `mesh:`.")
     if not isinstance(content, Mapping):
         raise InputError(f"{label} holds no keys. It needs at least `problem:` with a `mesh:`.")
@@ -80,7 +93,7 @@ def _warn_of_new_parameter(content: Any, key: str) -> None:
         return
     for part in section.split("."):
         items = dict(content).items() if isinstance(content, Mapping | BaseModel) else ()
-        content = next((own for known, own in items if normal_key(known) == part), None)
+        content = next((value for known, value in items if normal_key(known) == part), None)
     if isinstance(content, Mapping) and content and name not in map(normal_key, content):
         warn(f"{key}: {unknown('parameter', name, content)} It is added to them.")
 

@@ -195,7 +195,11 @@ class OutputConfig(Section):
 def _without_empty(entries: Any) -> Any:
     """Return a mapping without the entries that are `null`, by which an override removes one."""
     is_mapping = isinstance(entries, dict)
-    return {key: own for key, own in entries.items() if own is not None} if is_mapping else entries
+    return (
+        {key: entry for key, entry in entries.items() if entry is not None}
+        if is_mapping
+        else entries
+    )
 
 
 OutputName = Annotated[
@@ -301,7 +305,23 @@ class TrackingConfig(Section):
 
 
 class Config(Section):
-    """A config describes a problem and how to solve it."""
+    """A problem and how to solve it. `load_config` gives one, and docs/config.md has its keys.
+
+    Attributes:
+        problem: The mesh, the equation and its conditions.
+        outputs: The numbers that are wanted of the solution, by name.
+        model: The network, and what stands beside it.
+        discretization: The test functions and the quadrature.
+        training: The optimiser, the tolerance and the budgets.
+        adapt: The budgets of the way to a tolerance.
+        search: What a search varies, and by what it ranks.
+        tracking: The names in MLflow.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> vp.load_config("rod").training.optimizer
+        'gauss-newton'
+    """
 
     problem: ProblemConfig
     outputs: Annotated[

@@ -80,18 +80,18 @@ class _Builder:
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, depth + 1) for item in node.value]
         merged: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        written: dict[str, Any] = {}
         for key, item in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise _refusal(self.source, key, "a key must be a name. Check the brackets")
-            if key.value in own:
+            if key.value in written:
                 raise _refusal(self.source, key, f"{key.value[:80]!r} is given twice. Keep one")
             value = self.build(item, depth + 1)
             if key.value == "<<" and isinstance(value, dict):
                 merged |= value
             else:
-                own[key.value] = value
-        return merged | own
+                written[key.value] = value
+        return merged | written
 
 
 def _scalar(text: str) -> Any:

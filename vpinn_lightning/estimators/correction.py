@@ -151,7 +151,9 @@ def _galerkin_weight(whole: Solution, without: Solution, form: WeakForm) -> floa
         solution_energy += block.integrate(law.diffusion.energy_density(u.gradient)).sum()
     for vertex, strength in form.problem.point_sources:
         mesh = form.problem.mesh
-        first, second = (value_at(mesh, mesh.points[vertex], own.field) for own in (whole, without))
+        first, second = (
+            value_at(mesh, mesh.points[vertex], candidate.field) for candidate in (whole, without)
+        )
         residual += strength * (first - second)
     if not energy > ADAPTIVITY.indistinct_energy * solution_energy:
         return 1.0  # the quotient would be quadrature error, and either solution will do

@@ -72,7 +72,7 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
     except UnsolvedError as error:
         reason = str(error)[0].lower() + str(error)[1:].rstrip(".")
         outputs = {
-            own.name: OutputInterval(None, reason=reason).numbers() for own in problem.outputs
+            output.name: OutputInterval(None, reason=reason).numbers() for output in problem.outputs
         }
         return replace(Certificate.declined(problem.mesh, reason), outputs=outputs)
 

@@ -78,7 +78,7 @@ class ResidualEquation:
 
     def after_adding(self, phi: Array) -> list[Density]:
         """Return the residual of the function plus the polynomial with these coefficients."""
-        return [own.after_adding(Polynomial(self.space, phi)) for own in self.densities]
+        return [density.after_adding(Polynomial(self.space, phi)) for density in self.densities]
 
     def norm_solver(self, left: Sequence[Density]) -> Solver:
         """Return a solver whose P1 part gives the effect of a small residual beside `left`."""
@@ -145,7 +145,7 @@ class NonlinearResidualEquation(ResidualEquation):
             )
             return partial(solver.solve, tolerance=tolerance)
 
-        scale = max(float(np.abs(own.u.value).mean()) for own in self.densities)
+        scale = max(float(np.abs(density.u.value).mean()) for density in self.densities)
         return newton(
             lambda phi: load_vector(space, self.after_adding(phi)),
             tangent,

@@ -34,7 +34,7 @@ class Shortfall:
     def indicators(self) -> Array:
         """Indicators by which to refine, in which a target counts with the square of its excess."""
         parts = [
-            min(own.excess, LARGEST_VALUE) ** 2 * (own.cells / (own.cells.sum() or 1))
-            for own in self.targets
+            min(target.excess, LARGEST_VALUE) ** 2 * (target.cells / (target.cells.sum() or 1))
+            for target in self.targets
         ]
         return np.sqrt(np.sum(parts, axis=0))

@@ -30,8 +30,11 @@ class ErrorMeter:
     def __init__(self, form: WeakForm) -> None:
         self.form = form
         mean = exact_mean(form)
-        samples = (_sample_exact(form.problem, own.points, own.cells) for own, _ in form.terms)
-        self._exact = [Sample(own.value - mean, own.gradient) for own in samples]
+        samples = (
+            _sample_exact(form.problem, term_block.points, term_block.cells)
+            for term_block, _ in form.terms
+        )
+        self._exact = [Sample(sample.value - mean, sample.gradient) for sample in samples]
 
     def __call__(self, samples: list[Sample]) -> TrueError:
         """Return the error of the function that has these samples on the form's blocks."""

@@ -111,17 +111,24 @@ class Encloser:
     def _by_mean_value(self, node: Any) -> Enclosure:
         """Linearise a function about its arguments' centres, by the mean value theorem."""
         arguments = [self(argument) for argument in node.args[: 1 if node.is_Pow else None]]
-        ranges, centres = [own.range for own in arguments], [own.centre for own in arguments]
+        ranges, centres = (
+            [argument.range for argument in arguments],
+            [argument.centre for argument in arguments],
+        )
         if node.is_Pow:
             interval = intervals.power(ranges[0], float(node.exp))
             value = centres[0] ** float(node.exp)
         else:
             interval, value = intervals.RULES[primitive_name(node)](*ranges), node.values(*centres)
         linear, error = value[None], self._zero
-        for own, centre, slope in zip(arguments, centres, self.slopes(node), strict=True):
+        for enclosure, centre, slope in zip(arguments, centres, self.slopes(node), strict=True):
             middle = (slope.low + slope.high) / 2
-            linear = linear + middle * (own.linear - centre)
-            error = error + times(np.abs(middle), own.error) + times(slope.width / 2, own.radius)
+            linear = linear + middle * (enclosure.linear - centre)
+            error = (
+                error
+                + times(np.abs(middle), enclosure.error)
+                + times(slope.width / 2, enclosure.radius)
+            )
         return Enclosure.of(interval, linear, error)
 
 

@@ -150,7 +150,7 @@ class Function:
         A table counts only if its kinks are on facets.
         """
         tables = (getattr(call, "table_field", None) for call in self.tree.atoms(sympy.Function))
-        if not all(own.table.is_continuous and own.is_followed for own in tables if own):
+        if not all(table.table.is_continuous and table.is_followed for table in tables if table):
             return False
         divides = any(power.exp.is_negative for power in self.tree.atoms(sympy.Pow))
         risky = ["sign", "atan2", *(["abs", "min", "max", "sqrt"] if divides else [])]

@@ -103,20 +103,20 @@ class Names:
     def on_cells(self, cells: Indices, given: Any) -> "Names":
         """Return the names with the fields of the expression `given` confined to some cells."""
         used = {name: self.fields.get(name) for name in words_in(given)}
-        own = {name: whole.on_cells(cells) for name, whole in used.items() if whole}
-        return replace(self, fields={**self.fields, **own})
+        restricted = {name: whole.on_cells(cells) for name, whole in used.items() if whole}
+        return replace(self, fields={**self.fields, **restricted})
 
     @property
     def has_jumps(self) -> bool:
         """Whether a field that is not continuous enters the operator."""
         fields = (self.fields[name] for name in self.in_operator)
-        return any(own and not own.table.is_continuous for own in fields)
+        return any(table and not table.table.is_continuous for table in fields)
 
     def jumps(self, mesh: Mesh) -> Mask:
         """Return across which facets (n, d + 1) of each cell a field makes the operator jump."""
         fields = (self.fields[name] for name in self.in_operator)
         none = np.zeros(mesh.cells.shape, dtype=bool)
-        return np.any([none, *(own.jumps(mesh) for own in fields if own)], axis=0)
+        return np.any([none, *(table.jumps(mesh) for table in fields if table)], axis=0)
 
 
 NO_NAMES = Names()

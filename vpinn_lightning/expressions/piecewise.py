@@ -26,7 +26,7 @@ def piecewise(
     if len(present) == 1:
         return function(pieces[present[0]], seen_from(points, inside))
     values, order = [], np.argsort(numbers, kind="stable")
-    for number, own in zip(present, np.split(order, counts.cumsum()[:-1]), strict=False):
-        at = seen_from(points[own], None if inside is None else inside[own])
+    for number, members in zip(present, np.split(order, counts.cumsum()[:-1]), strict=False):
+        at = seen_from(points[members], None if inside is None else inside[members])
         values.append(function(pieces[number], at))
     return np.concatenate(values)[np.argsort(order)]

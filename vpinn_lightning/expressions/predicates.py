@@ -151,9 +151,9 @@ class AllOf:
         always, never = np.ones(len(corners), dtype=bool), np.zeros(len(corners), dtype=bool)
         for part in self.parts:
             if (is_open := ~never).any():
-                own = part.verdict(corners[is_open], extent)
-                always[is_open] &= own.always
-                never[is_open] = own.never
+                of_part = part.verdict(corners[is_open], extent)
+                always[is_open] &= of_part.always
+                never[is_open] = of_part.never
         return Verdict(always, never)
 
     def tests(self) -> Sequence[Comparison | Predicate]:

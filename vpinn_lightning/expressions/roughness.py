@@ -161,12 +161,12 @@ class _Walk:
     def _inherited(self, node: Any) -> Array:
         """Return the roughness of a node's arguments, times its greatest slope in each."""
         inner = [self._of(argument) for argument in node.args]
-        if node.is_Add or all(own is self._smooth for own in inner):
+        if node.is_Add or all(argument is self._smooth for argument in inner):
             return np.sum(inner, axis=0)
         if node.is_Mul:
             sizes = [self._size(argument) for argument in node.args]
             others = (sizes[:place] + sizes[place + 1 :] for place in range(len(sizes)))
-            slopes = [np.nan_to_num(np.prod(own, axis=0), posinf=np.inf) for own in others]
+            slopes = [np.nan_to_num(np.prod(other, axis=0), posinf=np.inf) for other in others]
         else:
             slopes = [slope.magnitude for slope in self.enclose.slopes(node)]
         return np.sum([times(*pair) for pair in zip(slopes, inner, strict=False)], axis=0)

@@ -81,7 +81,9 @@ class GrowingBases:
         if remainders is not None and len(is_lacking):
             is_lacking = remainders > FAMILY.mesh_floor * solved.remainders
             wanted = FAMILY.adjoint_aim * self.tolerance**0.5 * np.array(solved.norms[1:])
-            has_tolerance = [bool(own.output.tolerance) for own in solved.equations.adjoints]
+            has_tolerance = [
+                bool(adjoint.output.tolerance) for adjoint in solved.equations.adjoints
+            ]
             is_lacking[1:] &= (remainders[1:] > wanted) | np.array(has_tolerance, dtype=bool)
         entry = {"member": member.tolist(), "equations": np.flatnonzero(is_lacking).tolist()}
         self.record.certified.append(entry)

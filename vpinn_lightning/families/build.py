@@ -60,12 +60,29 @@ def family(
     workers: int = 1,
     progress: bool = False,
 ) -> Family:
-    """Build a surrogate over the ranges of a config's parameters, in `out` or a folder in out/.
+    """Build a certified surrogate over the ranges of a config's parameters.
 
     It trains the members whose bound is worst, until a sample of them meets `training.tolerance`,
-    and then reports on a fresh sample. So many `workers` train at once, each in its own process.
-    With `resume` it goes on from what the folder holds. Call the family that is returned with a
-    value for each parameter, or give its `sweep` many.
+    and then reports on a fresh sample.
+
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        out: The result folder. By default it is a new one in out/.
+        resume: Whether to go on from what the folder holds.
+        overwrite: Whether to replace a result that the folder holds.
+        workers: The number of processes that train members at once.
+        progress: Whether to show a progress line on standard error.
+
+    Returns:
+        The `Family`. Call it with a value for each parameter, or give its `sweep` many.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> parameters = {"k": {"range": [1, 4]}}
+        >>> problem = {"mesh": {"shape": "interval"}, "diffusion": "k", "source": 2}
+        >>> config = {"problem": problem | {"parameters": parameters}}  # solved by x (1 - x) / k
+        >>> vp.family(config).parameters
+        {'k': (1.0, 4.0)}
     """
     config, clock = load_config(config), Clock()
     if not isinstance(workers, int) or workers < 1:
@@ -221,9 +238,9 @@ class _Build:
         return {
             "run_id": self.tracked.id or self.folder.run_id,
             "parameters": {
-                name: own.model_dump(mode="json")
-                for name, own in parameters
-                if not isinstance(own, float)
+                name: parameter.model_dump(mode="json")
+                for name, parameter in parameters
+                if not isinstance(parameter, float)
             },
             **self._tolerances,
             "work": {

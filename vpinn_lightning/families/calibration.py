@@ -35,12 +35,29 @@ def fit(
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Return the parameters whose member best matches `values` (n,) at `points` (n, d).
+    """Find the parameters whose member best matches some measurements.
 
-    `std` is the standard deviation of the noise, for all measurements or for each. Without it, the
-    noise is estimated from the misfit. Parameters that are known may be `fixed`. The result has the
-    contents of fit.json, which is written with a plot if a folder `out` is given. Each of its
-    `warnings` is also issued as one.
+    Args:
+        family: The family to choose from.
+        points: The points (n, d) at which the solution was measured.
+        values: The measured values (n,).
+        std: The standard deviation of the noise, for all measurements or for each. Without it,
+            the noise is estimated from the misfit.
+        fixed: The values of the parameters that are known, by name.
+        out: A folder for fit.json and its plot. By default nothing is written.
+        overwrite: Whether to replace a result that the folder holds.
+
+    Returns:
+        The contents of fit.json. Each of its `warnings` is also issued as one.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> parameters = {"k": {"range": [1, 4]}}
+        >>> problem = {"mesh": {"shape": "interval"}, "diffusion": "k", "source": 2}
+        >>> config = {"problem": problem | {"parameters": parameters}}  # solved by x (1 - x) / k
+        >>> found = vp.fit(vp.family(config), [[0.25], [0.5]], [0.09375, 0.125], std=1e-3)
+        >>> round(found["parameters"]["k"]["value"], 3)
+        2.0
     """
     if not isinstance(family, Family):
         raise InputError("`fit` needs a family, as `vp.family` or `vp.load` of its folder returns.")
@@ -298,9 +315,10 @@ def _write(folder: Path, found: dict[str, Any], misfit: _Misfit, best: Array) ->
     from vpinn_lightning.reporting.family import plot_misfit  # Matplotlib is slow to import
 
     profiles = []
-    for place, own in enumerate(best):
+    for place, coordinate in enumerate(best):
         grid = np.union1d(
-            np.linspace(0, 1, CALIBRATION.profile_points // (1 if misfit.is_cheap else 4)), own
+            np.linspace(0, 1, CALIBRATION.profile_points // (1 if misfit.is_cheap else 4)),
+            coordinate,
         )
         unit = np.where(np.arange(len(best)) == place, grid[:, None], best)
         profiles.append([grid, np.sqrt(np.mean(misfit(unit) ** 2, axis=1))])

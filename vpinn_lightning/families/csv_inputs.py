@@ -28,7 +28,9 @@ def read_measurements(path: Path, family: Family) -> tuple[Array, Array, Array |
     """Return the points (n, d) of a CSV file, its values, and any standard deviations."""
     axes = "xyz"[: family.setting.mesh.dim]
     columns, others = read_columns(path, [*axes, "u"], ["std"])
-    if "std" not in columns and (alike := [own for own in others if _is_about_noise(own)]):
+    if "std" not in columns and (
+        alike := [heading for heading in others if _is_about_noise(heading)]
+    ):
         warn(
             f"{path}: the column {printable(alike[0])} is not used. Call it std if it is the noise."
         )

@@ -196,12 +196,14 @@ class Greedy:
             pair for pair in zip(members, remainders, strict=True) if not self._is_trained(pair[0])
         ]
         orders = [self._order(first + n, member) for n, (member, _) in enumerate(pairs)]
-        for training, (member, own) in zip(self.trainers.start(orders), pairs, strict=True):
+        for training, (member, solved_member) in zip(
+            self.trainers.start(orders), pairs, strict=True
+        ):
             solved = growing.solve(member)
             with about(self._parametric, member):
                 entry = training()
             if not self._is_certified(member):
-                growing.certify(member, solved, own)
+                growing.certify(member, solved, solved_member)
             growing.add_training(entry, solved)
 
     def _order(self, number: int, member: Array) -> MemberOrder:
@@ -209,23 +211,24 @@ class Greedy:
         trainings, start = self.record.trainings, None
         if trainings:
             earlier = self.ranges.to_unit(
-                np.array([self.growing.member_of(own) for own in trainings])
+                np.array([self.growing.member_of(training) for training in trainings])
             )
             nearest = cdist(self.ranges.to_unit(member[None]), earlier).argmin()
             start = trainings[nearest]["number"]
         latest = trainings[-FAMILY.corrections_in_a_row :]
         is_brief = (
-            sum(own["by"] == FINITE_ELEMENTS for own in latest) == FAMILY.corrections_in_a_row
+            sum(training["by"] == FINITE_ELEMENTS for training in latest)
+            == FAMILY.corrections_in_a_row
         )
         aim = FAMILY.training_aim * self.growing.tolerance
         return MemberOrder(number, member.tolist(), start, aim, self._training_seconds, is_brief)
 
     def _is_trained(self, member: Array) -> bool:
         values = self.ranges.by_name(member)
-        return any(own["member"] == values for own in self.record.trainings)
+        return any(training["member"] == values for training in self.record.trainings)
 
     def _is_certified(self, member: Array) -> bool:
-        return any(own["member"] == member.tolist() for own in self.record.certified)
+        return any(certified["member"] == member.tolist() for certified in self.record.certified)
 
     @property
     def _is_certificate_full(self) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from operator import add, sub
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -98,6 +98,13 @@ class Remembered:
         return known[2]
 
 
+@runtime_checkable
+class SmoothByHead(Protocol):
+    """A field whose smooth part can kink only between cells that have different `heads`."""
+
+    heads: Indices
+
+
 def smooth_pieces(field: Field, cells: Indices) -> list[Indices]:
     """Return the `heads` that each part of a field has on some cells, if it has any."""
     if isinstance(field, Sum):
@@ -106,4 +113,4 @@ def smooth_pieces(field: Field, cells: Indices) -> list[Indices]:
         return smooth_pieces(field.field, field.parents[cells])
     if isinstance(field, Remembered):
         return smooth_pieces(field.field, cells)
-    return [field.heads[cells]] if hasattr(field, "heads") else []
+    return [field.heads[cells]] if isinstance(field, SmoothByHead) else []

@@ -172,12 +172,12 @@ class KeptForm(WeakForm):
         """Yield the blocks that are kept for these facets, with the singular ones last."""
         problem = self.problem
         is_singular = np.isin(problem.mesh.facets[facets], problem.singular_vertices).any(axis=1)
-        for own, is_graded in (
+        for chosen, is_graded in (
             (facets[~is_singular], graded),
             (facets[is_singular], graded or self._grades_singular_facets),
         ):
-            if (key := (own.tobytes(), is_graded)) not in self._kept_facets:
-                self._kept_facets[key] = list(super().facet_blocks(own, graded=is_graded))
+            if (key := (chosen.tobytes(), is_graded)) not in self._kept_facets:
+                self._kept_facets[key] = list(super().facet_blocks(chosen, graded=is_graded))
             yield from self._kept_facets[key]
 
     def _cell_stream(self) -> Iterable[FormTerm]:

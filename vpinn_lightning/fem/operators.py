@@ -165,8 +165,10 @@ class Operator:
 
     def _cycle(self, load: Array) -> Array:
         """Return an approximate solution by a V-cycle, whose smoother is this level's matrix."""
-        own = self.solve_with_matrix
-        solution = own(load)
-        for solve in (own, self._softer._cycle, own, own) if self.is_ill_conditioned else ():
+        direct = self.solve_with_matrix
+        solution = direct(load)
+        for solve in (
+            (direct, self._softer._cycle, direct, direct) if self.is_ill_conditioned else ()
+        ):
             solution = solution + solve(load - self @ solution)
         return solution

@@ -107,8 +107,10 @@ class Block:
     @property
     def rule(self) -> Rule:
         """The rule in its own coordinates: those of the cell, or of the facet."""
-        own = self.barycentric if self.side is None else np.delete(self.barycentric, self.side, 1)
-        return Rule(own, self.reference_weights)
+        barycentric = (
+            self.barycentric if self.side is None else np.delete(self.barycentric, self.side, 1)
+        )
+        return Rule(barycentric, self.reference_weights)
 
     def rows(self, chosen: Indices) -> "Block":
         """Return the block on some of its cells, chosen by their places in it."""

@@ -25,7 +25,7 @@ def resolved_orders(corners: Array, volumes: Array, heads: Indices, degree: int)
     The cells have `corners` (n, d + 1, d) and `volumes`, each in any unit.
     """
     members, dim = [heads == head for head in range(heads.max() + 1)], corners.shape[-1]
-    cells_across = np.array([_cells_across(corners[own], volumes[own]) for own in members])
+    cells_across = np.array([_cells_across(corners[member], volumes[member]) for member in members])
     return degree * cells_across / (DISCRETIZATION.tests_per_wave * ORTHANT[dim]) ** (1 / dim)
 
 
@@ -87,8 +87,8 @@ def coarse_cells(problem: Problem, degree: int, enrichment: float = 1.0) -> Mask
     is_coarse = phases > HELMHOLTZ.most_phase_per_degree * degree
     sides = np.ptp(corners, axis=1)
     for piece, axis in np.argwhere(lacks):
-        own = pieces == piece
-        is_coarse |= own & (sides[:, axis] >= sides[own, axis].max() / 2)
+        in_piece = pieces == piece
+        is_coarse |= in_piece & (sides[:, axis] >= sides[in_piece, axis].max() / 2)
     return is_coarse
 
 
@@ -113,11 +113,13 @@ def _half_wavelengths(problem: Problem, heads: Indices) -> Array:
     """
     mesh, k = problem.mesh, wavenumbers(problem)
     mean, halves = np.average(k, weights=mesh.volumes), []
-    for own in (heads == head for head in range(heads.max() + 1)):
-        order = np.argsort(k[own])
-        shares = np.cumsum(mesh.volumes[own][order]) / mesh.volumes[own].sum()
-        high = k[own][order][np.searchsorted(shares, HELMHOLTZ.volume_quantile)]
-        halves.append(max(high, mean) * np.ptp(mesh.points[mesh.cells[own]], axis=(0, 1)) / np.pi)
+    for in_head in (heads == head for head in range(heads.max() + 1)):
+        order = np.argsort(k[in_head])
+        shares = np.cumsum(mesh.volumes[in_head][order]) / mesh.volumes[in_head].sum()
+        high = k[in_head][order][np.searchsorted(shares, HELMHOLTZ.volume_quantile)]
+        halves.append(
+            max(high, mean) * np.ptp(mesh.points[mesh.cells[in_head]], axis=(0, 1)) / np.pi
+        )
     return np.array(halves)
 
 

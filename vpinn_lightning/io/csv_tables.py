@@ -55,7 +55,8 @@ def _without_remarks(header: list[str], data: list[Row], column: str | None) -> 
     others = [place for place, heading in enumerate(header) if heading and not axis_of(heading)]
     remarks = list(filter(is_text, others)) if len(others) > 1 and column is None else []
     return [
-        "" if place in remarks and remarks != others else own for place, own in enumerate(header)
+        "" if place in remarks and remarks != others else heading
+        for place, heading in enumerate(header)
     ]
 
 
@@ -72,7 +73,9 @@ def _choose(header: list[str], where: str, name: str, column: str | None) -> tup
         raise InputError(f"{where}: the header has coordinates only. Add a column of values.")
     places = list(others) if column is None and len(others) == 1 else []
     for wanted in (name, "value") if column is None else (column,):
-        places = places or [place for place, own in others.items() if _is_named(own, wanted)]
+        places = places or [
+            place for place, heading in others.items() if _is_named(heading, wanted)
+        ]
     if len(places) != 1 and column is not None:
         raise InputError(f"{where}: " + unknown("column", column, others.values()))
     if len(places) != 1:

@@ -82,7 +82,7 @@ class DualNorm:
             if len(later):
                 parent = edges[np.searchsorted(edges, later[0], side="right") - 1]
                 updates[parent].append((later, front[size:, size:] - (below @ below.T).numpy()))
-            parts = (own.to(device) for own in (inverse, torch.from_numpy(later), below))
+            parts = (part.to(device) for part in (inverse, torch.from_numpy(later), below))
             self.blocks.append(_Supernode(slice(start, end), *parts))
 
     def apply_(self, columns: Tensor) -> Tensor:
@@ -104,13 +104,13 @@ def _front(
     That is its own rows of the matrix, plus the `updates` that earlier blocks have left for it.
     """
     entries = slice(matrix.indptr[start], matrix.indptr[end])
-    own = np.arange(end - start).repeat(np.diff(matrix.indptr[start : end + 1]))
+    local_rows = np.arange(end - start).repeat(np.diff(matrix.indptr[start : end + 1]))
     columns, values = matrix.indices[entries], matrix.data[entries]
     is_left = columns >= start
     touched = [np.arange(start, end), columns[is_left], *(rows for rows, _ in updates)]
     rows = np.unique(np.concatenate(touched))
     front = np.zeros((len(rows), len(rows)))
-    front[own[is_left], np.searchsorted(rows, columns[is_left])] = values[is_left]
+    front[local_rows[is_left], np.searchsorted(rows, columns[is_left])] = values[is_left]
     for others, update in updates:
         places = np.searchsorted(rows, others)
         front[np.ix_(places, places)] += update

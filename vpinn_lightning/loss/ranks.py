@@ -37,11 +37,14 @@ class Ranks:
         """Give the parameters the mean of all ranks' gradients."""
         if self.count > 1:
             parts = [
-                own.new_zeros(own.shape) if own.grad is None else own.grad for own in parameters
+                weights.new_zeros(weights.shape) if weights.grad is None else weights.grad
+                for weights in parameters
             ]
             mean = self.sum(torch.cat([part.flatten() for part in parts])) / self.count
-            for own, part in zip(parameters, mean.split([p.numel() for p in parts]), strict=True):
-                own.grad = part.view_as(own)
+            for weights, part in zip(
+                parameters, mean.split([p.numel() for p in parts]), strict=True
+            ):
+                weights.grad = part.view_as(weights)
 
     def map_sum(self, share: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         """Return to rank 0 the sum of all ranks' matrices, after a change of each of its columns.
@@ -55,13 +58,16 @@ class Ranks:
             if block.numel():
                 distributed.reduce(summed := block.contiguous(), owner)
             if owner == self.rank:
-                own = summed if block.numel() else block
-        own = change(own)
+                columns_here = summed if block.numel() else block
+        columns_here = change(columns_here)
         if self.rank:
-            if own.numel():
-                distributed.send(own.contiguous(), 0)
-            return own
-        parts = [own, *(own.new_empty(len(own), block.shape[1]) for block in blocks[1:])]
+            if columns_here.numel():
+                distributed.send(columns_here.contiguous(), 0)
+            return columns_here
+        parts = [
+            columns_here,
+            *(columns_here.new_empty(len(columns_here), block.shape[1]) for block in blocks[1:]),
+        ]
         for owner, part in enumerate(parts):
             if owner and part.numel():
                 distributed.recv(part, owner)

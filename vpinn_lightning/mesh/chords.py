@@ -70,11 +70,13 @@ def find_chords(mesh: Mesh, surface: Indices) -> Chords | None:
     depths = np.einsum("nqd,nd->nq", points - origins[bend, None], inwards[bend, side]).clip(0)
     widths = np.zeros(2 * len(bends))
     np.maximum.at(widths, sides, depths.max(axis=1))
-    own, other = widths[sides], widths[sides ^ 1]
+    near, other = widths[sides], widths[sides ^ 1]
     areas = np.bincount(faces, mesh.facet_areas[mesh.facet_sides][surface])[faces[rows]]
-    curvatures = 2 * angles[bend] / (own + other) * (own <= CUTTING.widest_chord * other)
+    curvatures = 2 * angles[bend] / (near + other) * (near <= CUTTING.widest_chord * other)
     heights = (
-        (curvatures * lengths[bend] * own / (4 * areas))[:, None] * depths * (own[:, None] - depths)
+        (curvatures * lengths[bend] * near / (4 * areas))[:, None]
+        * depths
+        * (near[:, None] - depths)
     )
     directions = outwards[bend, side] / np.sin(angles[bend, None])
     ways = scatter_sum(rows, heights[..., None] * directions[:, None], len(surface))

@@ -20,9 +20,9 @@ def split_edges(mesh: Mesh, edges: Indices, points: Array) -> Refinement:
     order = np.argsort(keys)
     cells, sides, parents = mesh.cells, mesh.cell_facets, np.arange(len(mesh))
     while True:
-        own = np.sort(cells[:, local], axis=2) @ [stride, 1]
-        found = order[np.searchsorted(keys, own, sorter=order).clip(max=len(keys) - 1)]
-        numbers = np.where(keys[found] == own, found, len(keys))
+        cell_keys = np.sort(cells[:, local], axis=2) @ [stride, 1]
+        found = order[np.searchsorted(keys, cell_keys, sorter=order).clip(max=len(keys) - 1)]
+        numbers = np.where(keys[found] == cell_keys, found, len(keys))
         is_split = numbers.min(axis=1) < len(keys)
         if not is_split.any():
             break

@@ -29,8 +29,10 @@ def simplex_arrays(
         # A vertex that the file does not have is the centre of a warped solid.
         with np.errstate(all="ignore"):
             means = np.concatenate([values[block.vertices].mean(axis=1) for block in blocks])
-        own = simplices[firsts]
-        at_corners = values.take(own, mode="clip")
-        at_corners = np.where(own < len(values), at_corners, means[origins[firsts], None])
+        representatives = simplices[firsts]
+        at_corners = values.take(representatives, mode="clip")
+        at_corners = np.where(
+            representatives < len(values), at_corners, means[origins[firsts], None]
+        )
         arrays[f"point:{name}" if name in arrays else name] = at_corners
     return arrays

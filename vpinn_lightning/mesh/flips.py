@@ -21,7 +21,7 @@ def flipped(mesh: Mesh, kinds: Indices) -> Mesh:
     An edge stays if it is in a group, or if its cells differ in their `kinds` (n,) or their groups.
     A cell keeps its number, its kind and its groups.
     """
-    memberships = [np.isin(np.arange(len(mesh)), own) for own in mesh.cell_groups.values()]
+    memberships = [np.isin(np.arange(len(mesh)), group) for group in mesh.cell_groups.values()]
     kinds = unique_rows(np.column_stack([kinds, *memberships]))[1]
     grouped = np.vstack([mesh.facets[:0], *mesh.facet_groups.values()])
     while True:

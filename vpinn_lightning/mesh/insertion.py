@@ -72,7 +72,7 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         )
     for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
         if not (
-            marked := np.max([_is_too_near(current, int(own)) for own in vertices], axis=0)
+            marked := np.max([_is_too_near(current, int(vertex)) for vertex in vertices], axis=0)
         ).any():
             break
         refinement = bisect(current, marked)
@@ -129,5 +129,5 @@ def _is_too_near(mesh: Mesh, vertex: int) -> Mask:
 
 def _facet_reach(mesh: Mesh, cells: Indices) -> Array:
     """Return the distance within which a point counts as on each facet (n, d + 1) of cells."""
-    roundings = np.abs(mesh.normals[cells]) @ [rounding_error(own) for own in mesh.bounds.T]
+    roundings = np.abs(mesh.normals[cells]) @ [rounding_error(ends) for ends in mesh.bounds.T]
     return OUTPUTS.on_facet * mesh.extent + OUTPUTS.on_facet_roundings * roundings

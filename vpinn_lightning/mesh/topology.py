@@ -134,10 +134,10 @@ class Mesh:
 
         Across a boundary facet, a cell is its own neighbour.
         """
-        own = np.broadcast_to(np.arange(len(self))[:, None], self.cells.shape)
-        sums = np.bincount(self.cell_facets.ravel(), own.ravel()).astype(np.int64)
+        itself = np.broadcast_to(np.arange(len(self))[:, None], self.cells.shape)
+        sums = np.bincount(self.cell_facets.ravel(), itself.ravel()).astype(np.int64)
         on_boundary = np.isin(self.cell_facets, self.boundary)
-        return np.where(on_boundary, own, sums[self.cell_facets] - own)
+        return np.where(on_boundary, itself, sums[self.cell_facets] - itself)
 
     def find_facets(self, vertices: Indices) -> Indices:
         """Return the index (m,) of the facet with each row of `vertices` (m, d), or -1 if none."""

@@ -58,7 +58,9 @@ class Constraints:
             for condition in problem.conditions
         ]
         data = tuple(dict.fromkeys(function for function in functions if function is not None))
-        numbers = np.array([-1 if own is None else data.index(own) for own in functions] + [-1])
+        numbers = np.array(
+            [-1 if function is None else data.index(function) for function in functions] + [-1]
+        )
         heads = number_heads(problem) if heads is None else heads
         facet_data, names = numbers[problem.facet_conditions], problem.names.without_fields()
         return cls(problem.mesh, heads, data, facet_data, problem.jump_vertices, names)

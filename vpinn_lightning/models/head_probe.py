@@ -62,7 +62,9 @@ class HeadProbe:
 
     def placed(self, parts: Iterable["HeadProbe"]) -> Iterator[tuple[Tensor, "HeadProbe"]]:
         """Yield parts of this probe, each after the places of its rows."""
-        return ((torch.searchsorted(self.distinct_rows, own.rows.flatten()), own) for own in parts)
+        return (
+            (torch.searchsorted(self.distinct_rows, part.rows.flatten()), part) for part in parts
+        )
 
     @cached_property
     @torch.inference_mode(False)  # a later gradient may need it

@@ -19,11 +19,11 @@ def new_model(trial: TrialSpace, seed: int, network: nn.Module | None = None) ->
     Unless a `network` is given, it has the config's perceptron, initialised from the seed.
     """
     mesh, heads, config = trial.discretization.mesh, trial.constraints.head_count, trial.config
-    own = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
-    model = Model(own if network is None else network, mesh.dim, heads, len(trial.singular))
+    perceptron = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
+    model = Model(perceptron if network is None else network, mesh.dim, heads, len(trial.singular))
     set_scaling(trial, model)
     if network is None:
-        own.initialize(draw_anchors(trial, model, seed), torch.Generator().manual_seed(seed))
+        perceptron.initialize(draw_anchors(trial, model, seed), torch.Generator().manual_seed(seed))
     return model
 
 

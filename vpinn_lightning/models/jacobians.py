@@ -52,13 +52,13 @@ def _layer_jacobian(probe: HeadProbe, delta: Tensor, inputs: Tensor) -> Tensor:
     is_swapped = len(inputs) < len(delta) - 1
     narrow, wide = (inputs, delta) if is_swapped else (delta, inputs)
     narrow, wide = (
-        own.unflatten(2, (n, q)).permute(2, 1, 3, 0).contiguous() for own in (narrow, wide)
+        factor.unflatten(2, (n, q)).permute(2, 1, 3, 0).contiguous() for factor in (narrow, wide)
     )
     weights = probe.weights.permute(2, 0, 3, 1).contiguous()[..., None]
     cells = max(
         1, RESOURCES.workspace // (tests * narrow.shape[3] * max(channels * q, wide.shape[3]))
     )
-    parts = (own.split(cells) for own in (probe.places, weights, narrow[:, :, :, None], wide))
+    parts = (array.split(cells) for array in (probe.places, weights, narrow[:, :, :, None], wide))
     for places, weight, jet, other in zip(*parts, strict=True):
         weighted = weight * jet[:, :1]
         for channel in range(1, channels):

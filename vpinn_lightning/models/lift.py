@@ -113,21 +113,21 @@ class Bubbles:
         on_entity = np.concatenate([sampled, corners], axis=1) * (1 - inset) + inset / size
         places = mesh.place(vertices, on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
-        own = w(places, cells)
+        inside = w(places, cells)
         if target < self.constraints.head_count:
             goal = w(places + term.shift, term.holders[cells])
         else:
             is_at_vertex = on_entity.max(axis=-1) > 1 - MODEL.vertex_reach
-            is_at_vertex = is_at_vertex[..., None] & np.isfinite(own.gradient)
-            goal = self._data(target, places, np.where(is_at_vertex, own.gradient, 0))
-        mismatch = goal.value - own.value
+            is_at_vertex = is_at_vertex[..., None] & np.isfinite(inside.gradient)
+            goal = self._data(target, places, np.where(is_at_vertex, inside.gradient, 0))
+        mismatch = goal.value - inside.value
         at_vertices = mismatch[:, None, -size:]
         left = mismatch[:, :-size] - dot(sampled, at_vertices)
         if sampled is not projected:  # so close to a vertex, it is linear
             left *= projected.min(axis=-1) / sampled.min(axis=-1)
 
         edges = mesh.points[vertices] - mesh.points[vertices[:, :1]]
-        slopes = (goal.gradient - own.gradient)[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
+        slopes = (goal.gradient - inside.gradient)[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
         slopes += (3 * left - dot(projected, slopes))[..., None]
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
         return Sample(s[..., 0] ** 3 * left, gradient)
@@ -219,9 +219,9 @@ class Blending:
         (side, _), center, steps = beside_jump(problem, vertex)
         near, holder = center + steps[:1], problem.mesh.facet_sides[0][side]
         cells, corners = np.nonzero(problem.mesh.cells == vertex)
-        own = w(
+        near_value = w(
             near.repeat(len(cells), axis=0), np.where(heads[cells] == heads[holder], holder, cells)
         )
         nodal[cells, corners] = (
-            problem.dirichlet_values(np.array([side]), near)[0] - own.value[:, 0]
+            problem.dirichlet_values(np.array([side]), near)[0] - near_value.value[:, 0]
         )

@@ -83,7 +83,7 @@ class Model(nn.Module):
 
     def flat_weights(self) -> Tensor:
         """Return a copy of all its parameters as one vector on the CPU, to tell if any changes."""
-        return torch.cat([own.detach().flatten() for own in self.parameters()]).cpu()
+        return torch.cat([weights.detach().flatten() for weights in self.parameters()]).cpu()
 
     def feature_coefficients(self) -> Tensor:
         """Return the coefficients of all the fixed features, as one vector."""

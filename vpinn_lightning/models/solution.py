@@ -32,8 +32,25 @@ Points = TypeVar("Points", Tensor, Array)
 class Solution:
     """A function on a mesh, which is called on points (n, d) for its values (n,).
 
-    The points are an array or a tensor, and the values are of the same kind.
-    A point outside the mesh gives NaN, with a warning. At a point source the value is infinite.
+    `solve`, `load` and `VPINN.solution` give one. The points are an array or a tensor, and the
+    values are of the same kind. A point outside the mesh gives NaN, with a warning. At a point
+    source the value is infinite.
+
+    Attributes:
+        constraints: The mesh, with the Dirichlet data and the heads on it.
+        config: The config's `model` section.
+        core: The neural model, which is the network with its components.
+        lift: What makes that continuous, and gives it its Dirichlet data.
+        polynomial: The interpolant, or the finite-element correction.
+        result: The contents of result.json, where there is one.
+        folder: The folder that holds that file.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> solution = vp.solve(bar)
+        >>> solution([[0.25]]).round(6), solution.gradient([[0.25]]).round(6)
+        (array([0.1875]), array([[0.5]]))
     """
 
     constraints: Constraints
@@ -41,9 +58,7 @@ class Solution:
     core: ModelField | None = None
     lift: Lift | None = None
     polynomial: Polynomial | None = None
-    """The interpolant, or the finite-element correction."""
     result: dict[str, Any] | None = None
-    """The contents of result.json, where there is one."""
     folder: Path | None = None
 
     @property

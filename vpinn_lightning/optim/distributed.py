@@ -74,13 +74,13 @@ def follow(residuals: Sequence[Loss], ranks: Ranks) -> Tensor | None:
     The model is left with the weights that rank 0 has.
     """
     parameters, objectives = list(residuals[0].model.parameters()), {}
-    sizes = [own.numel() for own in parameters]
+    sizes = [parameter.numel() for parameter in parameters]
     message = parameters[0].new_empty(3 + sum(sizes))
     while True:
         distributed.broadcast(message, 0)
         order, level, number = Instruction(int(message[0])), int(message[1]), message[2].clone()
-        for own, weights in zip(parameters, message[3:].split(sizes), strict=True):
-            own.copy_(weights.view_as(own))
+        for parameter, weights in zip(parameters, message[3:].split(sizes), strict=True):
+            parameter.copy_(weights.view_as(parameter))
         match order:
             case Instruction.BEGIN:
                 objectives[level] = Objective(residuals[level], ranks)

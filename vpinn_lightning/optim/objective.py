@@ -66,7 +66,9 @@ class Objective:
         """Give the features the coefficients that were assumed, and return the model's loss."""
         rho_0 = self._linear.without_features(self._ranks)
         if self._elimination is not None:
-            parts = self._elimination.coefficients(rho_0).split([len(own) for own in self._layers])
+            parts = self._elimination.coefficients(rho_0).split(
+                [len(layer) for layer in self._layers]
+            )
             for layer, part in zip(self._layers, parts, strict=True):
                 layer.coefficients.copy_(part)
         self.predicted_loss = self._linear.less_features(rho_0).square().sum()

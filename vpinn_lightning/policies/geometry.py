@@ -3,45 +3,46 @@
 from dataclasses import dataclass
 
 from vpinn_lightning.policies.dimension import ByDimension
+from vpinn_lightning.policies.kinds import Limit, Margin, Tuned
 
 
 @dataclass(frozen=True)
 class EnclosurePolicy:
     """What counts as too narrow for quadrature, and how much work goes into an enclosure."""
 
-    sweep: float = 16
+    sweep: Margin[float] = 16
     """exp(-16) across a cell is a layer of a sixteenth of it, or a Gaussian of a quarter. Both of
     the audit's rules have points in such a feature."""
-    dirichlet_sweep: float = 128
+    dirichlet_sweep: Margin[float] = 128
     """A lift carries Dirichlet data across a whole cell, where the audit follows narrower ones."""
-    algebraic_growth: float = 1000
+    algebraic_growth: Margin[float] = 1000
     """A peak like 1 / r^2 that grows less than this in a cell has a tail that every rule sees."""
-    visible_side: float = 0.05
+    visible_side: Margin[float] = 0.05
     """A rule has points on both sides of a kink or a step that leaves this much to either."""
-    rounding_of_switch: float = 1e-10
+    rounding_of_switch: Margin[float] = 1e-10
     """One that leaves less, and goes through a vertex, lies on a facet but for rounding."""
-    rounding: float = 1e-14
+    rounding: Margin[float] = 1e-14
     """A sum of a few terms is wrong by less than this fraction of them."""
-    largest_roughness: float = 1e100
+    largest_roughness: Limit[float] = 1e100
     """A larger roughness counts as unbounded, since its square is needed."""
-    parts: ByDimension[int] = ByDimension(16, 4, 2)
+    parts: Margin[ByDimension[int]] = ByDimension(16, 4, 2)
     """An edge is cut into this many parts at a time, which makes 8 to 16 pieces."""
-    most_suspects: int = 4000
+    most_suspects: Limit[int] = 4000
     """This many rough cells of a block are looked at piece by piece, in a fraction of a second."""
-    most_halvings: int = 32
+    most_halvings: Limit[int] = 32
     """Branch and bound ends on pieces of 1e-10 of a cell, which is near its rounding."""
-    most_pieces: int = 50_000
+    most_pieces: Limit[int] = 50_000
     """It also ends at this many pieces, as it must along a line."""
-    diffusion_slack: float = 0.8
+    diffusion_slack: Margin[float] = 0.8
     """A bound of the least mu that is this fraction of it loosens one small term by 12%."""
 
-    wanted_margin: float = 0.03
+    wanted_margin: Tuned[float] = 0.03
     """A certificate refines until hidden features add this fraction to its bound."""
-    accepted_margin: float = 0.1
+    accepted_margin: Tuned[float] = 0.1
     """It does not begin to for less than this, which costs less than another round does."""
-    least_reduction: float = 1e-14
+    least_reduction: Margin[float] = 1e-14
     """A bound of zero would make that endless, so it stops once they have fallen by this factor."""
-    most_rounds: int = 40
+    most_rounds: Limit[int] = 40
     """This many rounds shrink a cell to 1e-12 of itself, past which points are rounded."""
 
 
@@ -49,60 +50,60 @@ class EnclosurePolicy:
 class CuttingPolicy:
     """How closely a cut mesh follows its interfaces, and how well shaped its cells stay."""
 
-    closeness: ByDimension[float] = ByDimension(0, 2e-3, 6e-2)
+    closeness: Tuned[ByDimension[float]] = ByDimension(0, 2e-3, 6e-2)
     """A curve is followed to this fraction of the volume over the surface of what it bounds. That
     gives a circle about 1e-3 of its radius, and a sphere 2e-2, on a few thousand cells."""
-    closeness_on_faces: float = 1.5e-2
+    closeness_on_faces: Tuned[float] = 1.5e-2
     """A curve on the boundary of a solid gets this fraction, since it is paid for in tetrahedra."""
-    closeness_margin: float = 2
+    closeness_margin: Margin[float] = 2
     """A closeness from the config is aimed at this much more closely, as moves widen cells."""
-    measurement_margin: float = 1.1
+    measurement_margin: Margin[float] = 1.1
     """The distance that is reported is this times the greatest one at its sample points."""
-    greatest_turn: ByDimension[float] = ByDimension(0, 0.25, 0.8)
+    greatest_turn: Tuned[ByDimension[float]] = ByDimension(0, 0.25, 0.8)
     """Its normal turns by at most this angle in a cell, so a small circle beside a large one is
     still round."""
-    gradient_spread: float = 0.5
+    gradient_spread: Margin[float] = 0.5
     """If a gradient is enclosed to this fraction of itself, its level set is one simple sheet."""
-    spare_cells: ByDimension[int] = ByDimension(20_000, 12_000, 12_000)
+    spare_cells: Limit[ByDimension[int]] = ByDimension(20_000, 12_000, 12_000)
     """Following curves adds about this many cells at most, on which a solve takes a minute."""
-    most_rounds: int = 26
+    most_rounds: Limit[int] = 26
     """This many rounds find a region of 1e-7 of a cell. Where curves cross, they never end."""
-    most_levels: int = 256
+    most_levels: Limit[int] = 256
     """A comparison is taken apart into at most this many smooth functions."""
-    most_roots: int = 4096
+    most_roots: Limit[int] = 4096
     """A function of one quantity is replaced by its roots if it has fewer than this many."""
 
-    greatest_move: float = 0.3
+    greatest_move: Tuned[float] = 0.3
     """A vertex this near to an interface, along an edge, is moved onto it and leaves no sliver."""
-    least_volume: float = 0.3
+    least_volume: Margin[float] = 0.3
     """No cell may keep less than this fraction of its volume through such moves."""
-    tangent_tolerance: float = 1e-14
+    tangent_tolerance: Margin[float] = 1e-14
     """A move is along a surface if the squared sine of its angle is below this, as by rounding."""
-    single_precision: float = 2e-7
+    single_precision: Margin[float] = 2e-7
     """A vertex that cannot move is on an interface if it misses that by this fraction of the
     mesh's size, as it does in a file of seven digits."""
-    excused_roundings: float = 4
+    excused_roundings: Margin[float] = 4
     """An interface that is within this many roundings of its place is followed exactly."""
-    greatest_distortion: float = 0.25
+    greatest_distortion: Margin[float] = 0.25
     """A cell that rounding can stretch by more than this, at some 50 ulps, is not representable."""
-    snap_share: float = 1e-3
+    snap_share: Margin[float] = 1e-3
     """That distance stays below this fraction of a cell, and of a region's thickness."""
-    sample_inset: float = 0.01
+    sample_inset: Margin[float] = 0.01
     """A callable is sampled this far inside a cell, to find what a cut left on the wrong side."""
-    sampled_rounds: ByDimension[int] = ByDimension(12, 8, 3)
+    sampled_rounds: Limit[ByDimension[int]] = ByDimension(12, 8, 3)
     """Such cells are refined this often at most, since a corner of a region never ends that."""
 
-    corner_angle: float = 0.44
+    corner_angle: Tuned[float] = 0.44
     """The boundary has a corner where it turns by this, 25 degrees. A meshed arc turns less."""
-    arc_cosines: tuple[float, float] = (0.6, 0.99999)
+    arc_cosines: Tuned[tuple[float, float]] = (0.6, 0.99999)
     """Two facets whose normals have a cosine in this range are chords of an arc, and not sides."""
-    slightest_bend: float = 1e-4
+    slightest_bend: Margin[float] = 1e-4
     """Facets that meet at a smaller angle lie in one plane, to the six digits of a file."""
-    widest_chord: float = 4
+    widest_chord: Tuned[float] = 4
     """A face that is wider than this many times its neighbour is a flat side beside an arc."""
-    arc_samples: int = 100
+    arc_samples: Limit[int] = 100
     """That is tested on the pairs with this many facets, which finds any arc at little cost."""
-    spill_share: float = 0.1
+    spill_share: Margin[float] = 0.1
     """A selection that goes round a corner by less than this share of itself has only spilt."""
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from vpinn_lightning.policies.dimension import ByDimension
+from vpinn_lightning.policies.kinds import Limit, Margin, Tuned
 
 
 @dataclass(frozen=True)
@@ -13,80 +14,80 @@ class ModelPolicy:
     lift is built again when a solution is opened. A change to those needs a migration.
     """
 
-    anchors: int = 512
+    anchors: Limit[int] = 512
     """Neurons bend at points drawn from this many, which give a spread to a few percent."""
-    first_layer_spread: float = 1.0
+    first_layer_spread: Tuned[float] = 1.0
     """With this standard deviation of its input, a neuron is neither linear nor saturated."""
-    deeper_layer_spread: float = 0.6
+    deeper_layer_spread: Tuned[float] = 0.6
     """Later layers start closer to linear, so that their composition stays smooth."""
-    output_spread: float = 0.1
+    output_spread: Tuned[float] = 0.1
     """The untrained output is this fraction of a head's range: small, yet with a gradient."""
-    scaling_unknowns: int = 40
+    scaling_unknowns: Limit[int] = 40
     """The finite-element solve that predicts each head's range has this many unknowns or more."""
-    least_head_scale: float = 1e-4
+    least_head_scale: Margin[float] = 1e-4
     """A head that is predicted to be flat keeps this fraction of the solution's range."""
-    least_solution_scale: float = 1e-9
+    least_solution_scale: Margin[float] = 1e-9
     """A solution that is predicted to be constant keeps this fraction of its value as a range."""
-    most_heads: int = 16
+    most_heads: Limit[int] = 16
     """Each head widens the Jacobian, so past this many pieces those of a material share one."""
 
-    wave_dependence: float = 1e-8
+    wave_dependence: Tuned[float] = 1e-8
     """The box of the waves is enlarged until their least singular value on the cells is this. A
     larger box converges faster, and this is as far as float64 can follow."""
-    fewest_waves_for_box: int = 8
+    fewest_waves_for_box: Tuned[int] = 8
     """With fewer waves along an axis that rule would enlarge the box without bound."""
 
-    highest_singular_exponent: int = 3
+    highest_singular_exponent: Tuned[int] = 3
     """A network follows r^l well enough by itself from this exponent on."""
-    highest_weak_corner_exponent: int = 2
+    highest_weak_corner_exponent: Tuned[int] = 2
     """A corner whose first exponent is higher than this limits no accuracy that is reached."""
-    most_strong_corners: int = 64
+    most_strong_corners: Limit[int] = 64
     """Every singular function is evaluated at every point, which limits their number."""
-    most_corners_with_weak: int = 32
+    most_corners_with_weak: Limit[int] = 32
     """A polygon with more corners than this stands for a curve, and each corner is very weak."""
-    resonance: float = 1e-3
+    resonance: Margin[float] = 1e-3
     """An exponent this near an integer counts as one, since r^l is then almost a polynomial."""
-    greatest_singular_stretch: float = 12
+    greatest_singular_stretch: Tuned[float] = 12
     """A tensor stretches angles by about this at a ratio of 140. Beyond it a singular function has
     a layer that no rule on an isotropic cell resolves, and none is used."""
-    exponent_samples: int = 600
+    exponent_samples: Limit[int] = 600
     """Where tensors meet, exponents are bracketed on a grid of so many points."""
-    corner_contrast: float = 1.01
+    corner_contrast: Tuned[float] = 1.01
     """If mu varies by more than this factor at a corner, Laplace's exponents are wrong there."""
-    branch_cut_candidates: int = 49
+    branch_cut_candidates: Limit[int] = 49
     """The end of a branch cut is the clearest of this many points, 2% of the gap apart."""
-    most_junction_candidates: int = 2000
+    most_junction_candidates: Limit[int] = 2000
     """Each takes an eigenproblem. An interface with more bends is a finely drawn curve."""
-    angular_degree: int = 14
+    angular_degree: Margin[int] = 14
     """This degree follows cos(3 theta) across any cell's angle to nine digits or more."""
 
-    slight_exponent: float = 0.9
+    slight_exponent: Tuned[float] = 0.9
     """Among too many junctions, one above this exponent gains less than its functions cost."""
-    neuron_width: float = 1.5
+    neuron_width: Tuned[float] = 1.5
     """A local neuron is this many times as wide as the edges where it sits."""
 
-    jump_inset: float = 1e-7
+    jump_inset: Margin[float] = 1e-7
     """Where Dirichlet data jump, their limit is taken this far along the edge, past rounding."""
-    vertex_reach: float = 1e-9
+    vertex_reach: Margin[float] = 1e-9
     """A point of a facet counts as its vertex within this fraction, as eta's nodes there are."""
-    greatest_mode_gap: float = 1e-7
+    greatest_mode_gap: Margin[float] = 1e-7
     """A junction's mode is left out if rounding has torn it by more than this fraction."""
-    interface_inset: float = 1e-6
+    interface_inset: Margin[float] = 1e-6
     """Within this fraction of an interface's edge from its ends, the heads' mismatch is taken as
     linear. That is wrong by its square, and keeps the rounding of r^0.1 out of the lift."""
-    fitted_lift_degree: ByDimension[int] = ByDimension(3, 14, 8)
+    fitted_lift_degree: Limit[ByDimension[int]] = ByDimension(3, 14, 8)
     """The lift of the distance space is a polynomial with up to about 150 coefficients."""
-    fitted_lift_facets: int = 500
+    fitted_lift_facets: Tuned[int] = 500
     """From this many facets on, quadratic nodes give that fit enough points."""
-    fitted_lift_node_degree: int = 6
+    fitted_lift_node_degree: Tuned[int] = 6
     """Below that, nodes of this degree do."""
-    fitted_lift_least_penalty: float = 1e-9
+    fitted_lift_least_penalty: Margin[float] = 1e-9
     """This penalty on high degrees fixes the polynomial away from the boundary."""
-    fitted_lift_penalty_per_misfit: float = 1e-2
+    fitted_lift_penalty_per_misfit: Tuned[float] = 1e-2
     """Data that no polynomial follows raise the penalty, or the fit would oscillate inside."""
-    fitted_lift_rounds: int = 3
+    fitted_lift_rounds: Limit[int] = 3
     """The penalty and the misfit depend on each other, and are iterated this often."""
-    stored_data_degree: ByDimension[int] = ByDimension(1, 14, 8)
+    stored_data_degree: Margin[ByDimension[int]] = ByDimension(1, 14, 8)
     """Callable Dirichlet data are stored with this degree, which is close to rounding."""
 
 

@@ -239,8 +239,8 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
 
     def scalar(name: str, default: float | None) -> Any:
         value, key = lookup(name, default)
-        own = names.without_fields() if name == "exact" else names.with_solution()
-        return None if value is None else parse_function(value, dim, key, own)
+        allowed = names.without_fields() if name == "exact" else names.with_solution()
+        return None if value is None else parse_function(value, dim, key, allowed)
 
     mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_solution())
     sigma, u = scalar("reaction", 0), scalar("exact", None)

@@ -53,7 +53,9 @@ def checked(problem: Problem) -> Problem:
     """
     mesh = problem.mesh
     cells, corners = np.arange(len(mesh)), mesh.points[mesh.cells]
-    mu = problem.by_material(lambda own, at: finite_values([own.diffusion], at), corners, cells)
+    mu = problem.by_material(
+        lambda material, at: finite_values([material.diffusion], at), corners, cells
+    )
     problem.check_diffusion(mu[..., 0], corners, cells)
     points = mesh.place(mesh.cells, scattered(mesh.dim, len(mesh)))
     if problem.has_tensor:
@@ -133,10 +135,12 @@ def _sample_facet_laws(problem: Problem) -> FacetLaws:
         for number, condition in enumerate(problem.conditions):
             if (
                 isinstance(condition, RobinCondition)
-                and (own := problem.facet_conditions[facets] == number).any()
+                and (is_chosen := problem.facet_conditions[facets] == number).any()
             ):
-                corners = mesh.points[mesh.facets[facets[own]]]
-                points[own, 0] = _where_negative(condition.coefficient, corners, points[own, 0])
+                corners = mesh.points[mesh.facets[facets[is_chosen]]]
+                points[is_chosen, 0] = _where_negative(
+                    condition.coefficient, corners, points[is_chosen, 0]
+                )
         laws.append((cells, problem.facet_law(points, cells, side)))
     return laws
 

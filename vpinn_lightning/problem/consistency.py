@@ -25,7 +25,7 @@ def unmet_requirement(problem: Problem, points: Array) -> str | None:
     u_scale = np.ptp(u.value) + CHECKS.exact_offset * np.abs(u.value).max()
     least_flux = law.diffusion.least_eigenvalue.min() * u_scale / mesh.extent
     flux_scale = np.abs(law.flux(u)).max() + least_flux
-    derived = problem.by_material(lambda own, at: own.derived_source()(at), points, cells)
+    derived = problem.by_material(lambda material, at: material.derived_source()(at), points, cells)
     gaps: Gaps = {
         "the equation with the given source": (
             law.source - derived,
@@ -124,7 +124,7 @@ def _kinks_inside_cells(problem: Problem) -> bool:
         centres = mesh.centroids[cells, None]
         ends = edges_of(centres + CHECKS.kink_reach * (mesh.points[mesh.cells[cells]] - centres))
         for slope in (Function(tree, mesh.dim) for tree in material.exact.partials):
-            if slope.has_steps and not any(own.has_steps for own in material.diffusion_entries):
+            if slope.has_steps and not any(entry.has_steps for entry in material.diffusion_entries):
                 slack = CHECKS.exact_tolerance * np.abs(slope(ends)).max()
                 if find_jumps(slope, ends, slack)[0].any():
                     return True

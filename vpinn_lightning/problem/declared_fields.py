@@ -59,7 +59,7 @@ class DeclaredTables:
         self._config, self._mesh, self._files = config, mesh, files
         self._tables = {name: self._read(name) for name in config.fields or ()}
         words = words_in([config, outputs]) if config.fields else set()
-        self._used = {name: own for name, own in self._tables.items() if spelled(name) in words}
+        self._used = {name: table for name, table in self._tables.items() if spelled(name) in words}
 
     def _read(self, name: str) -> Table:
         entry = (self._config.fields or {})[name]
@@ -92,7 +92,9 @@ class DeclaredTables:
 
     def added_to(self, names: Names, mesh: Mesh) -> Names:
         """Return the names with the fields on the problem's final mesh."""
-        fields = {spelled(name): TableField(name, own, mesh) for name, own in self._used.items()}
+        fields = {
+            spelled(name): TableField(name, table, mesh) for name, table in self._used.items()
+        }
         layers = (self._config, *self._config.regions) if fields else ()
         operator = words_in([(data.diffusion, data.advection) for data in layers])
         return replace(
@@ -111,12 +113,12 @@ def check_fields(problem: Problem) -> None:
         return
     uses: list[tuple[object, Indices]] = [
         *(
-            (own, mesh.cells[problem.cell_materials == n])
-            for n, own in enumerate(problem.materials)
+            (material, mesh.cells[problem.cell_materials == n])
+            for n, material in enumerate(problem.materials)
         ),
         *(
-            (own, mesh.facets[problem.facet_conditions == n])
-            for n, own in enumerate(problem.conditions)
+            (condition, mesh.facets[problem.facet_conditions == n])
+            for n, condition in enumerate(problem.conditions)
         ),
     ]
     for output in problem.outputs:
@@ -125,12 +127,12 @@ def check_fields(problem: Problem) -> None:
     for owner, simplices in uses:
         for field in _fields_of(owner):
             _check_cover(field, mesh, np.unique(simplices))
-    for own in problem.names.fields.values():
-        if own and not own.table.is_continuous and not own.is_followed:
+    for table in problem.names.fields.values():
+        if table and not table.table.is_continuous and not table.is_followed:
             warn(
-                f"problem.fields.{own.name} jumps inside cells, as the mesh was not cut along it, "
-                "so the error bound will be loose or absent. Use a coarser table on a grid, or "
-                "give it as a cell array of the mesh."
+                f"problem.fields.{table.name} jumps inside cells, as the mesh was not cut along "
+                "it, so the error bound will be loose or absent. Use a coarser table on a grid, "
+                "or give it as a cell array of the mesh."
             )
 
 

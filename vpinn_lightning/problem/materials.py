@@ -113,7 +113,7 @@ class Material:
     def _symbolic_law(self) -> Law:
         """The law at the exact solution, with SymPy trees in place of numbers. It has no energy."""
         entries = self.nonlinearity.diffusion if self.nonlinearity else ()
-        entries = entries or tuple(own.tree for own in self.diffusion_entries)
+        entries = entries or tuple(entry.tree for entry in self.diffusion_entries)
         mu = np.array([self._at_exact(tree) for tree in entries], dtype=object)
         diffusion = (
             Diffusion(mu.reshape(()))

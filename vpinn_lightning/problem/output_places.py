@@ -93,11 +93,11 @@ def _kind_of_groups(key: str, place: Selector, mesh: Mesh) -> str | None:
     groups = {"cells": mesh.cell_groups, "facets": mesh.facet_groups}
     kinds = set(groups)
     for name in place.group:
-        own = {kind for kind in groups if find_group(groups[kind], name) is not None}
-        if not own:
+        of_name = {kind for kind in groups if find_group(groups[kind], name) is not None}
+        if not of_name:
             known = dict.fromkeys([*mesh.cell_groups, *mesh.facet_groups])
             raise InputError(f"{key}.group: " + unknown("group", name, known))
-        kinds &= own
+        kinds &= of_name
     if not kinds:
         raise InputError(f"{key}.group mixes cells and facets. Give each kind its own output.")
     if len(kinds) > 1:

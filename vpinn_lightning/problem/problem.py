@@ -276,7 +276,7 @@ class Problem:
             diffusion = TensorDiffusion(self.by_material(Material.diffusion_matrix, points, cells))
         else:
             diffusion = Diffusion(
-                self.by_material(lambda own, at: own.diffusion(at), points, cells)
+                self.by_material(lambda material, at: material.diffusion(at), points, cells)
             )
         slope = (
             self.by_material(Material.diffusion_divergence, points, cells)
@@ -338,7 +338,8 @@ class Problem:
         if not self.nonlinear:
             return law
         terms = [
-            own.nonlinearity if isinstance(own, RobinCondition) else None for own in self.conditions
+            condition.nonlinearity if isinstance(condition, RobinCondition) else None
+            for condition in self.conditions
         ]
         sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
         return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
@@ -347,17 +348,19 @@ class Problem:
         """Return beta . n on boundary facets, and this side's half of its jump on interfaces."""
 
         def advection(at: Array, holders: Indices) -> Array:
-            return self.by_material(lambda own, x: finite_values(own.advection, x), at, holders)
+            return self.by_material(
+                lambda material, x: finite_values(material.advection, x), at, holders
+            )
 
         mesh = self.mesh
         is_interface = mesh.neighbours[cells, side] != cells
-        own, other = advection(points, cells), advection(points, mesh.neighbours[cells, side])
-        velocity = np.where(is_interface[:, None, None], (own - other) / 2, own)
+        near, other = advection(points, cells), advection(points, mesh.neighbours[cells, side])
+        velocity = np.where(is_interface[:, None, None], (near - other) / 2, near)
         outflow = dot(velocity, mesh.normals[cells, side, None])
 
         # Where beta is tangential or vanishes on the facet, it does so only to rounding.
         inside = advection(mesh.place(mesh.cells[cells], scattered(mesh.dim)), cells)
-        speed = max(np.abs([own, other]).max(), np.abs(inside).max())
+        speed = max(np.abs([near, other]).max(), np.abs(inside).max())
         noise = CHECKS.negligible_datum + CHECKS.roundings * self.rounding[cells, None]
         return np.where(np.abs(outflow) <= noise * speed, 0.0, outflow)
 

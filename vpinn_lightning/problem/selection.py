@@ -49,7 +49,9 @@ def follow_selectors(
     )
     sections = [regions, boundary, *more]
     if config.cut_mesh is False:
-        closeness = [0.0 if is_followed(own) else float(mesh.diameters.max()) for own in sections]
+        closeness = [
+            0.0 if is_followed(section) else float(mesh.diameters.max()) for section in sections
+        ]
         if any(closeness):
             warn(
                 "A `where` cuts through cells, and each goes by its centroid, as this work began "
@@ -182,7 +184,7 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
             continue
         if selectors.on_boundary and len(interior_facets(entry, selectors.mesh)):
             continue
-        gaps = [own for own in gaps_within_rounding(selectors) if own[0] == index]
+        gaps = [gap for gap in gaps_within_rounding(selectors) if gap[0] == index]
         _refuse_lost_layer(entries, selectors, gaps)
         if not selectors.chosen_by(index).any():
             raise InputError(
@@ -201,7 +203,7 @@ def check_rest(config: ProblemConfig, regions: Selectors) -> None:
     """Refuse data that only the rest of the regions could have, if that is lost in rounding."""
     is_meant = any(
         key in config.model_fields_set
-        and all(getattr(own, key) is not None for own in config.regions)
+        and all(getattr(region, key) is not None for region in config.regions)
         for key in ("diffusion", "reaction", "source")
     )
     is_lost = is_meant and regions.can_cut and (regions.labels >= 0).all()
@@ -224,7 +226,9 @@ def _refuse_lost_layer(
 
 def _has_lost_digits(where: object) -> bool:
     """Return whether a condition has a number with digits that its float has not."""
-    numbers = (Decimal(own[0]) for own in _NUMBER.finditer(where if isinstance(where, str) else ""))
+    numbers = (
+        Decimal(number[0]) for number in _NUMBER.finditer(where if isinstance(where, str) else "")
+    )
     return any(
         Context(len(number.as_tuple().digits)).create_decimal(float(number)) != number
         and Decimal(repr(float(number))) != number

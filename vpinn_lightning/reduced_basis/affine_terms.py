@@ -94,9 +94,9 @@ class Pieces:
         self._conductances = np.array(conductances)
         factors = self._factors(by_datum, self._operator(by_datum["operator"])[0])
         made = {id(by_datum["operator"]): self._operator}
-        for own in factors:
-            made[id(own)] = made.get(id(own)) or EmpiricalInterpolation(candidates, own)
-        self._interpolations = [made[id(own)] for own in factors]
+        for factor in factors:
+            made[id(factor)] = made.get(id(factor)) or EmpiricalInterpolation(candidates, factor)
+        self._interpolations = [made[id(factor)] for factor in factors]
         self._sample()
         self._equations.cache_clear()
 
@@ -107,16 +107,21 @@ class Pieces:
             "load": parametric.load_trees,
             "dirichlet": parametric.dirichlet_trees,
         }
-        data |= {("weight", n): own for n, own in enumerate(parametric.weight_trees)}
-        data |= {("strength", n): own for n, own in enumerate(parametric.strength_trees)}
+        data |= {("weight", n): tree for n, tree in enumerate(parametric.weight_trees)}
+        data |= {("strength", n): tree for n, tree in enumerate(parametric.strength_trees)}
         factors = {key: factors_of(trees) for key, trees in data.items()}
-        self._trees = list(dict.fromkeys(tree for own in factors.values() for tree in own))
+        self._trees = list(dict.fromkeys(tree for of_key in factors.values() for tree in of_key))
         self._places = {
-            key: np.array([self._trees.index(tree) for tree in own]) for key, own in factors.items()
+            key: np.array([self._trees.index(tree) for tree in of_key])
+            for key, of_key in factors.items()
         }
         adjoints = self.setting.adjoints_of(self.setting.reference)
         self._poles = {
-            place: [own.cone.vertex for own in adjoint.singularities if isinstance(own, Pole)]
+            place: [
+                singularity.cone.vertex
+                for singularity in adjoint.singularities
+                if isinstance(singularity, Pole)
+            ]
             for place, adjoint in zip(self.setting.bounded, adjoints, strict=True)
         }
 
@@ -125,24 +130,24 @@ class Pieces:
         values = self.setting.parametric.values(self._trees, members)
         return {key: values.take(places, axis=1) for key, places in self._places.items()}
 
-    def _factors(self, own: dict[Any, Array], operator_weights: Array) -> list[Array]:
+    def _factors(self, by_factor: dict[Any, Array], operator_weights: Array) -> list[Array]:
         """Return the factors of the known part, of each equation's load, and of each output."""
         sources, outputs = (
             len(self.setting.reference.point_sources),
             len(self.setting.why_unbounded),
         )
         conductances = operator_weights @ self._conductances
-        poles = [own["strength", n] / conductances[:, n, None] for n in range(sources)]
-        known = _joined(own["dirichlet"], *poles, is_whole=bool(poles))
-        primal = _joined(_products(own["operator"], known), own["load"])
+        poles = [by_factor["strength", n] / conductances[:, n, None] for n in range(sources)]
+        known = _joined(by_factor["dirichlet"], *poles, is_whole=bool(poles))
+        primal = _joined(_products(by_factor["operator"], known), by_factor["load"])
         loads, of_outputs = [primal], []
         for place in range(outputs):
-            adjoint, weight = own["operator"][:, :1], own["weight", place]
+            adjoint, weight = by_factor["operator"][:, :1], by_factor["weight", place]
             if self._poles.get(place):
                 adjoint = np.hstack([adjoint, 1 / conductances[:, sources + place, None]])
             if place in self._poles:
-                loads.append(_joined(_products(own["operator"], adjoint), weight))
-            strengths = (own["strength", n] for n in range(sources))
+                loads.append(_joined(_products(by_factor["operator"], adjoint), weight))
+            strengths = (by_factor["strength", n] for n in range(sources))
             of_known = _products(weight, known) if weight.shape[1] > 1 else weight
             of_outputs.append(_joined(_products(primal, adjoint), of_known, *strengths))
         return [known, *loads, *of_outputs]
@@ -153,9 +158,9 @@ class Pieces:
         with np.errstate(all="ignore"):
             operator, is_exact = self._operator(by_datum["operator"])
             found, factors = {self._operator: operator}, self._factors(by_datum, operator)
-            for interpolation, own in zip(self._interpolations, factors, strict=True):
+            for interpolation, values in zip(self._interpolations, factors, strict=True):
                 if interpolation not in found:
-                    found[interpolation], is_own_exact = interpolation(own)
+                    found[interpolation], is_own_exact = interpolation(values)
                     is_exact &= is_own_exact
         known, *rest = (found[interpolation] for interpolation in self._interpolations)
         count = 1 + len(self.setting.bounded)
@@ -166,24 +171,24 @@ class Pieces:
         count, points = 1 + len(self.setting.bounded), self.norm.points
         known, *rest = (interpolation.members for interpolation in self._interpolations)
         self.known = self._each(known, lambda equations: equations.known)
-        self.known_gradients = np.array([points.of_field(own) for own in self.known])
-        self.loads = [self._each(own, self._load, n) for n, own in enumerate(rest[:count])]
-        self.outputs = [self._each(own, self._output, n) for n, own in enumerate(rest[count:])]
+        self.known_gradients = np.array([points.of_field(piece) for piece in self.known])
+        self.loads = [self._each(piece, self._load, n) for n, piece in enumerate(rest[:count])]
+        self.outputs = [self._each(piece, self._output, n) for n, piece in enumerate(rest[count:])]
         weights = self.weights(self.probes)
         for row, probe in enumerate(self.probes):
             equations = self._equations(tuple(probe))
             direct = points.of_operator(equations.form)
-            for name, own in direct._asdict().items():
+            for name, direct_piece in direct._asdict().items():
                 pieces = [getattr(piece, name) for piece in self.operators]
-                check_combination(weights.operator[row], pieces, own)
+                check_combination(weights.operator[row], pieces, direct_piece)
             gradients = points.of_field(equations.known)
             check_combination(weights.known[row], self.known_gradients, gradients)
             for number, loads in enumerate(self.loads):
-                rows = [np.append(own.flux_rows, own.balance_rows) for own in loads]
+                rows = [np.append(load.flux_rows, load.balance_rows) for load in loads]
                 direct_rows = np.append(*self._rows(equations, number))
                 check_combination(weights.loads[number][row], rows, direct_rows)
             for place, terms in enumerate(self.outputs):
-                numbers, gross = [own.numbers for own in terms], max(own.gross for own in terms)
+                numbers, gross = [term.numbers for term in terms], max(term.gross for term in terms)
                 direct_numbers = self._output(equations, place).numbers
                 check_combination(weights.outputs[place][row], numbers, direct_numbers, gross)
 
@@ -206,7 +211,9 @@ class Pieces:
         problem, matrix = equations.problem, equations.matrix()
         vertices = [[source.vertex] for source in problem.point_sources]
         vertices += [self._poles.get(place, []) for place in range(len(problem.outputs))]
-        conductances = [sum(Cone(problem, one).conductance for one in own) for own in vertices]
+        conductances = [
+            sum(Cone(problem, one).conductance for one in vertex) for vertex in vertices
+        ]
         trees = self.setting.parametric.operator_trees
         is_exact = not any(tree.has(*COORDINATES) for tree in trees)
         doubt = None if is_exact else equations.matrix(finer=True) - matrix
@@ -227,7 +234,7 @@ class Pieces:
         found = FirstOrder(0.0, 0.0, 0.0, 0.0)
         if place in self.setting.bounded:
             number = 1 + self.setting.bounded.index(place)
-            residuals = (equations.residual_after(own, zero) for own in (0, number))
+            residuals = (equations.residual_after(slot, zero) for slot in (0, number))
             found = equations.first_order(number, *residuals)
         numbers = np.array([found.value, equations.own_value(output, equations.known)])
         weight = total_weight(equations.form, output, absolute=True)
@@ -244,5 +251,5 @@ def _products(some: Array, others: Array) -> Array:
 
 def _joined(first: Array, *others: Array, is_whole: bool = False) -> Array:
     """Return sets of factors as one. Unless `is_whole`, a set of one factor is the constant 1."""
-    others = tuple(own for own in others if is_whole or own.shape[1] > 1)
+    others = tuple(other for other in others if is_whole or other.shape[1] > 1)
     return np.hstack([first, *others]) if others else first

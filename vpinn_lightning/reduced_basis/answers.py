@@ -55,7 +55,7 @@ class Answers:
     def unknown(cls, count: int, size: int, outputs: int, equations: int) -> "Answers":
         """Return the answers of `count` members with `size` coefficients, that claim nothing."""
         row = _unknown_row(size, outputs, equations)
-        return cls(*(own.repeat(count, axis=0) for own in vars(row).values()))
+        return cls(*(column.repeat(count, axis=0) for column in vars(row).values()))
 
     def put(self, rows: Indices | slice, others: "Answers") -> None:
         """Take some rows from other answers."""

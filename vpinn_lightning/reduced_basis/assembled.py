@@ -45,12 +45,12 @@ class OneByOne:
         """Return the answers of members (n, k). One that is ill posed gets only a reason."""
         answers = self.blank(len(members))
         for row, member in enumerate(members):
-            own = self.blank(1)
+            answer = self.blank(1)
             try:
-                self.answer(Equations(self.setting, member), member, own)
+                self.answer(Equations(self.setting, member), member, answer)
             except InputError as error:
-                own.reasons[0] = str(error).rstrip(".")
-            answers.put(slice(row, row + 1), own)
+                answer.reasons[0] = str(error).rstrip(".")
+            answers.put(slice(row, row + 1), answer)
         return answers
 
     def coefficients(self, equations: Equations, member: Array) -> Array:
@@ -63,7 +63,7 @@ class OneByOne:
 
     def basis_at(self, points: Array, cells: Indices) -> Array:
         """Return the values (basis, m) of the trained basis at points (m, d) in cells (m,)."""
-        functions = (Polynomial(self.setting.space, own) for own in self.bases.trained)
+        functions = (Polynomial(self.setting.space, function) for function in self.bases.trained)
         values = [function(points[:, None], cells).value[:, 0] for function in functions]
         return np.reshape(values, (len(values), len(points)))
 
@@ -106,13 +106,13 @@ class _ReducedOperator:
     @cached_property
     def _comparison(self) -> tuple[Array, float]:
         norm = self.norm
-        own = norm.points.of_operator(self.form)
-        relative, counts = norm.relative_diffusion(own.mu), norm.counts_absorption
-        ratios = own.absorption[counts] / norm.absorption[counts]
+        coefficients = norm.points.of_operator(self.form)
+        relative, counts = norm.relative_diffusion(coefficients.mu), norm.counts_absorption
+        ratios = coefficients.absorption[counts] / norm.absorption[counts]
         ratio = float(min(least_eigenvalues(relative).min(), ratios.min(initial=np.inf)))
         if not ratio > 0:
             raise InputError(NOTHING_HOLDS)
-        relative = relative[: len(own.sigma)]
+        relative = relative[: len(coefficients.sigma)]
         is_scalar = relative.shape[-1] == 1
         return relative**-0.5 if is_scalar else np.linalg.inv(np.linalg.cholesky(relative)), ratio
 
@@ -206,7 +206,10 @@ class Assembled(OneByOne):
         basis, load = self.bases.certificate[number].functions, equations.load(number)
         coefficients = operator.solve(basis, load, is_adjoint=number > 0) @ basis
         residual = equations.residual_after(number, coefficients)
-        finer = (own.after_adding(residual.added) for own in equations.residual(number, finer=True))
+        finer = (
+            density.after_adding(residual.added)
+            for density in equations.residual(number, finer=True)
+        )
         left = load_vector(space, residual.densities)
         quadrature_error, gross = norm.of_loads(np.array([load_vector(space, finer) - left, load]))
 

@@ -66,7 +66,7 @@ class CertificateBasis:
             return replace(self, functions=functions)
         names = "fluxes", "flux_rows", "balance_rows"
         parts = (
-            np.concatenate([getattr(self, own), getattr(new, own) / new.size]) for own in names
+            np.concatenate([getattr(self, name), getattr(new, name) / new.size]) for name in names
         )
         return CertificateBasis(functions, *parts)
 

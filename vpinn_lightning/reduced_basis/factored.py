@@ -59,46 +59,50 @@ class FactoredEquation:
             ]
         )
         values = _stacked(pieces, functions)
-        factors = [self._flux_factor(basis, values, own) for own in np.unique(norm.groups)]
+        factors = [self._flux_factor(basis, values, group) for group in np.unique(norm.groups)]
         factors.append(self._balance_factor(basis, values))
-        self._mixing = _padded([own.mixing for own in factors])
-        self._of_products = _padded([own.of_rest[: -len(loads)] for own in factors])
-        self._of_loads = _padded([own.of_rest[-len(loads) :] for own in factors])
-        self._of_fluxes = np.array([own.of_fluxes for own in factors])
+        self._mixing = _padded([factor.mixing for factor in factors])
+        self._of_products = _padded([factor.of_rest[: -len(loads)] for factor in factors])
+        self._of_loads = _padded([factor.of_rest[-len(loads) :] for factor in factors])
+        self._of_fluxes = np.array([factor.of_fluxes for factor in factors])
         self._normal_matrices = self._of_fluxes @ self._of_fluxes.mT
 
     def _residuals(self, combinations: Array, values: Values) -> list[PointResidual]:
         """Return what each combination of the operator's pieces makes of the functions."""
-        parts = [np.array(own) for own in zip(*self._pieces.operators, strict=True)]
+        parts = [np.array(pieces) for pieces in zip(*self._pieces.operators, strict=True)]
         return [
-            Coefficients(*(np.tensordot(own, part, 1) for part in parts)).residual_of(
+            Coefficients(*(np.tensordot(combination, part, 1) for part in parts)).residual_of(
                 values, is_adjoint=self._number > 0
             )
-            for own in combinations
+            for combination in combinations
         ]
 
     def _flux_factor(self, basis: CertificateBasis, values: Values, group: int) -> _Factor:
         norm, operators = self._pieces.norm, self._pieces.operators
         points = np.flatnonzero(norm.groups[: len(norm.points.cells)] == group)
-        slots = [[own.mu[points] for own in operators]]
-        slots += [[own.beta[points] for own in operators]] if self._number else []
+        slots = [[operator.mu[points] for operator in operators]]
+        slots += [[operator.beta[points] for operator in operators]] if self._number else []
         mixing, combinations = independent_pieces(_side_by_side(slots))
         width = len(points) * norm.points.places.shape[1]
 
         def own_rows(rows: Array) -> Array:
             return rows[:, points].reshape(len(rows), width)
 
-        rest = [own_rows(norm.flux_rows(own)) for own in self._residuals(combinations, values)]
-        rest.append(own_rows(np.array([own.flux_rows for own in self._pieces.loads[self._number]])))
+        rest = [
+            own_rows(norm.flux_rows(residual)) for residual in self._residuals(combinations, values)
+        ]
+        rest.append(
+            own_rows(np.array([load.flux_rows for load in self._pieces.loads[self._number]]))
+        )
         return _Factor.of(mixing, own_rows(basis.flux_rows), rest)
 
     def _balance_factor(self, basis: CertificateBasis, values: Values) -> _Factor:
         norm, operators = self._pieces.norm, self._pieces.operators
         names = ("sigma", "alpha") if self._number else ("beta", "sigma", "alpha")
-        slots = [[getattr(own, name) for own in operators] for name in names]
+        slots = [[getattr(operator, name) for operator in operators] for name in names]
         mixing, combinations = independent_pieces(_side_by_side(slots))
-        rest = [norm.balance_rows(own) for own in self._residuals(combinations, values)]
-        rest.append(np.array([own.balance_rows for own in self._pieces.loads[self._number]]))
+        rest = [norm.balance_rows(residual) for residual in self._residuals(combinations, values)]
+        rest.append(np.array([load.balance_rows for load in self._pieces.loads[self._number]]))
         return _Factor.of(mixing, basis.balance_rows, rest)
 
     def load(self, loads: Array) -> Array:
@@ -148,8 +152,10 @@ def solve_each(matrices: Array, vectors: Array) -> Array:
 
 def _padded(matrices: list[Array]) -> Array:
     """Return some matrices along a first axis, with zeros below and beside the smaller ones."""
-    shape = np.max([own.shape for own in matrices], axis=0)
-    return np.array([np.pad(own, [(0, gap) for gap in shape - own.shape]) for own in matrices])
+    shape = np.max([matrix.shape for matrix in matrices], axis=0)
+    return np.array(
+        [np.pad(matrix, [(0, gap) for gap in shape - matrix.shape]) for matrix in matrices]
+    )
 
 
 def _stacked(pieces: Pieces, functions: Array) -> Values:
@@ -165,5 +171,5 @@ def _stacked(pieces: Pieces, functions: Array) -> Values:
 
 def _side_by_side(slots: list[list[Array]]) -> Array:
     """Return several coefficients of each piece as one row, each in units of its greatest value."""
-    arrays = [np.array([own.ravel() for own in slot]) for slot in slots]
-    return np.hstack([own / (np.abs(own).max(initial=0) or 1) for own in arrays])
+    arrays = [np.array([item.ravel() for item in slot]) for slot in slots]
+    return np.hstack([array / (np.abs(array).max(initial=0) or 1) for array in arrays])

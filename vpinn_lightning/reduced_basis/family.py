@@ -57,8 +57,21 @@ class Member(Solution):
 class Family:
     """The solutions of a problem for all values of its parameters, each with its own bound.
 
-    Call it with a value for each parameter to get that member, as in `family(k=45, h=500)`.
-    `result` has the contents of family.json, and `folder` says where that is.
+    `family` and `load` give one. Call it with a value for each parameter to get that member.
+
+    Args:
+        evaluator: What finds the members and their bounds, from the reduced bases.
+        result: The contents of family.json.
+        folder: The folder that holds that file.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> parameters = {"k": {"range": [1, 4]}}
+        >>> problem = {"mesh": {"shape": "interval"}, "diffusion": "k", "source": 2}
+        >>> config = {"problem": problem | {"parameters": parameters}}  # solved by x (1 - x) / k
+        >>> member = vp.family(config)(k=2)
+        >>> member([[0.5]]).round(6), member.result["tolerance_met"]
+        (array([0.125]), True)
     """
 
     def __init__(
@@ -80,10 +93,13 @@ class Family:
         return f"Family({self.parameters}, of {len(self.bases.trained)} solutions)"
 
     def __call__(self, /, **values: float) -> Solution:
-        """Return the member with these values, as a `Solution`.
+        """Return a member, as a `Solution` whose `result` has `bound` and `outputs`.
 
-        Its `result` has `bound` and `outputs` as that of a solve does. A value outside its range
-        gives a warning, and the bound still holds. Where there is none, `no_bound_reason` says why.
+        Where there is no bound, its `no_bound_reason` says why.
+
+        Args:
+            **values: A number for each parameter. One outside its range gives a warning, and the
+                bound still holds.
         """
         members = self.ranges.members(values)
         if len(members) != 1:
@@ -102,16 +118,19 @@ class Family:
     def sweep(self, values: Mapping[str, Any]) -> dict[str, Array]:
         """Return the bounds and the outputs of many members, as arrays by the name of a column.
 
-        `values` has a sequence or a single number under each parameter's name, as a dict or a
-        DataFrame does. The columns are the parameters, `bound_upper`, `bound_relative`, and `NAME`,
-        `NAME_lower` and `NAME_upper` for each output. A missing bound is infinite.
+        The columns are the parameters, `bound_upper`, `bound_relative`, and `NAME`, `NAME_lower`
+        and `NAME_upper` for each output. A missing bound is infinite.
+
+        Args:
+            values: A sequence or a single number under each parameter's name, as in a dict or a
+                DataFrame.
         """
         if not hasattr(values, "items"):
             raise InputError("`sweep` takes the values by name, as in {'k': [1, 2, 3]}.")
         members = self.ranges.members(values)
         answers = self._answers(members)
         columns = [*members.T, answers.upper, answers.relative]
-        columns += [own for output in answers.outputs.swapaxes(0, 1) for own in output.T[:3]]
+        columns += [column for output in answers.outputs.swapaxes(0, 1) for column in output.T[:3]]
         names = sweep_columns(self.setting.parametric)
         return {name: column.copy() for name, column in zip(names, columns, strict=True)}
 
@@ -144,7 +163,7 @@ class Family:
         for place, (output, numbers) in enumerate(
             zip(self._outputs, answers.outputs[0].tolist(), strict=True)
         ):
-            finite = (own if abs(own) < np.inf else None for own in numbers)
+            finite = (number if abs(number) < np.inf else None for number in numbers)
             why = reason or answers.output_reasons[0, place]
             outputs[output.name] = dict(
                 zip(("value", "lower", "upper", "own_value"), finite, strict=True)

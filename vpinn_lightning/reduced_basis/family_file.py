@@ -54,7 +54,7 @@ def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
         "guesses": bases.guesses,
     }
     for part in _MESH_PARTS:
-        arrays |= {f"{part}.{n}": own for n, own in enumerate(getattr(given, part).values())}
+        arrays |= {f"{part}.{n}": item for n, item in enumerate(getattr(given, part).values())}
     for number, basis in enumerate(bases.certificate):
         arrays |= {f"functions.{number}": basis.functions, f"fluxes.{number}": basis.fluxes}
     write_archive(path, header, arrays, compressed=False)
@@ -77,16 +77,16 @@ def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Param
     mesh = Mesh(arrays["given.points"], arrays["given.cells"], **parts)
     inputs = Inputs(replace(mesh, is_revolved=header["is_revolved"]), header["files"])
     config = load_config(header["config"])
-    for own in (config, *earlier_meshings(config)[:1]):
+    for meshing in (config, *earlier_meshings(config)[:1]):
         with warnings.catch_warnings(action="ignore"), suppress(InputError):  # they have been given
-            parametric = ParametricProblem(own, inputs, arrays["reference"])
+            parametric = ParametricProblem(meshing, inputs, arrays["reference"])
             points = parametric.reference.mesh.points
             if np.array_equal(arrays["points"][: len(points)], points):
                 break
     else:  # the nesting of the meshes decides, or the refusal is seen
         with warnings.catch_warnings(action="ignore"):
             return ParametricProblem(config, inputs, arrays["reference"])
-    if own is not config and (changes := parametric.reference.geometry.changes):
+    if meshing is not config and (changes := parametric.reference.geometry.changes):
         warn(f"This family keeps the geometry that it was built on: {changes[0]}. Build it again.")
     return parametric
 

@@ -68,7 +68,7 @@ class SolvedMember:
     @property
     def remainders(self) -> Array:
         """The bound of each equation's residual, which no basis on this mesh can improve on."""
-        return np.array([np.linalg.norm(own.indicators) for own in self.majorants])
+        return np.array([np.linalg.norm(majorant.indicators) for majorant in self.majorants])
 
     def shortfall(self, tolerance: float) -> Shortfall:
         """Return how far the mesh is from making its own error a small part of the tolerances."""
@@ -77,12 +77,15 @@ class SolvedMember:
         share = FAMILY.cheap_mesh_share if is_cheap else FAMILY.mesh_share
         aims = [share * tolerance] + [FAMILY.adjoint_aim * tolerance**0.5] * len(self.half_widths)
         targets = [
-            Target(eta / (aim * norm or np.finfo(float).tiny), own.indicators**2)
-            for eta, aim, norm, own in zip(
+            Target(eta / (aim * norm or np.finfo(float).tiny), majorant.indicators**2)
+            for eta, aim, norm, majorant in zip(
                 self.remainders, aims, self.norms, self.majorants, strict=True
             )
         ]
-        targets += [Target(own.excess / FAMILY.mesh_share, own.cells) for own in self.half_widths]
+        targets += [
+            Target(half_width.excess / FAMILY.mesh_share, half_width.cells)
+            for half_width in self.half_widths
+        ]
         return Shortfall(targets)
 
 
@@ -94,7 +97,7 @@ def _energy(problem: Problem, residual: list[Density]) -> float:
 def first_setting(parametric: ParametricProblem, tolerance: float) -> Setting:
     """Return a family's setting on its own mesh, fitted to the outputs that can have intervals."""
     problem = parametric.reference
-    bounded = tuple(own for own in problem.outputs if not why_no_adjoint(problem, own))
+    bounded = tuple(output for output in problem.outputs if not why_no_adjoint(problem, output))
     fitted = fitted_to_outputs(replace(problem, outputs=bounded))
     degree = correction_degree(problem.mesh, tolerance)
     return Setting(parametric, fitted.current.mesh, fitted.ancestors, degree)

@@ -35,8 +35,8 @@ class KnownPart:
         total = Sample(np.zeros(points.shape[:-1]), np.zeros(points.shape))
         space, coefficients = self.polynomial.space, self.polynomial.coefficients
         if len(rows := np.flatnonzero(coefficients[space.dofs[cells]].any(axis=1))):
-            own = self.polynomial(points[rows], cells[rows])
-            total.value[rows], total.gradient[rows] = own.value, own.gradient
+            on_rows = self.polynomial(points[rows], cells[rows])
+            total.value[rows], total.gradient[rows] = on_rows.value, on_rows.gradient
         if self.lift is not None:
             barycentric = space.mesh.barycentric(points, cells)
             self.lift.bubbles.add(total, self.lift.w, points, cells, barycentric)
@@ -44,8 +44,8 @@ class KnownPart:
 
     def plus(self, coefficients: Array) -> "KnownPart":
         """Return the sum of this and a polynomial that vanishes on the Dirichlet facets."""
-        space, own = self.polynomial.space, self.polynomial.coefficients
-        return replace(self, polynomial=Polynomial(space, own + coefficients))
+        space, of_polynomial = self.polynomial.space, self.polynomial.coefficients
+        return replace(self, polynomial=Polynomial(space, of_polynomial + coefficients))
 
 
 class KnownParts:
@@ -53,7 +53,9 @@ class KnownParts:
 
     def __init__(self, reference: Problem, space: LagrangeSpace) -> None:
         self.space, mesh = space, space.mesh
-        is_dirichlet = [isinstance(own, DirichletCondition) for own in reference.conditions]
+        is_dirichlet = [
+            isinstance(condition, DirichletCondition) for condition in reference.conditions
+        ]
         numbers = np.append(np.where(is_dirichlet, np.cumsum(is_dirichlet) - 1, -1), -1)
         self.constraints = Constraints(
             mesh,
@@ -72,7 +74,7 @@ class KnownParts:
         singularities = KnownSingularities.of(problem)
         nodal = self._beside(singularities, problem, is_held, nodal)
         known = KnownPart(Polynomial(space, nodal), singularities)
-        if singularities or not all(own.tree.is_Number for own in bubbles.constraints.data):
+        if singularities or not all(datum.tree.is_Number for datum in bubbles.constraints.data):
             known = replace(
                 known, lift=Lift(bubbles, Sum((known,)), np.zeros(space.mesh.cells.shape))
             )
@@ -99,4 +101,8 @@ class KnownParts:
 
 
 def _dirichlet_data(problem: Problem) -> tuple[Function, ...]:
-    return tuple(own.value for own in problem.conditions if isinstance(own, DirichletCondition))
+    return tuple(
+        condition.value
+        for condition in problem.conditions
+        if isinstance(condition, DirichletCondition)
+    )

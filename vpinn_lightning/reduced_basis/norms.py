@@ -76,10 +76,14 @@ class ResidualNorm:
             worthwhile[: len(in_cells)] = in_cells
         for member in ranges.corners(FAMILY.pilot_corners, 0) if (least > worthwhile).any() else ():
             try:
-                own = points.of_operator(setting.form.of(setting.problem_at(member))).absorption
+                of_member = points.of_operator(
+                    setting.form.of(setting.problem_at(member))
+                ).absorption
             except InputError:
                 continue  # that member will say what is wrong with it
-            least = np.minimum(least, own) if (np.minimum(least, own) > 0).any() else least
+            least = (
+                np.minimum(least, of_member) if (np.minimum(least, of_member) > 0).any() else least
+            )
         return np.where(least > worthwhile, least, 0.0)
 
     def flux_rows(self, residual: PointResidual) -> Array:
@@ -126,7 +130,7 @@ class ResidualNorm:
         for seam in mesh.seams:
             first, second = (mesh.find_facets(seam[:, side]) for side in (0, 1))
             here, there = (
-                mesh.place(mesh.facets[own], rule.barycentric) for own in (first, second)
+                mesh.place(mesh.facets[facets], rule.barycentric) for facets in (first, second)
             )
             moved = (here + translation(mesh, seam)).reshape(-1, mesh.dim)
             targets[second] = numbers[first].ravel()[KDTree(moved).query(there)[1]]

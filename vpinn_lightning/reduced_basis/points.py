@@ -132,4 +132,4 @@ class Points:
 
 def _joined(blocks: "list[Array] | tuple[Array, ...]") -> Array:
     """Return arrays (n, q, ...) on blocks as one array (points, ...)."""
-    return np.concatenate([own.reshape(-1, *own.shape[2:]) for own in blocks])
+    return np.concatenate([block.reshape(-1, *block.shape[2:]) for block in blocks])

@@ -32,12 +32,12 @@ class _EnergyRatio:
 
     def __init__(self, pieces: Pieces) -> None:
         norm = pieces.norm
-        relative = np.array([norm.relative_diffusion(own.mu) for own in pieces.operators])
+        relative = np.array([norm.relative_diffusion(operator.mu) for operator in pieces.operators])
         groups = [distinct_columns(relative[:, norm.groups == n]) for n in np.unique(norm.groups)]
         self._diffusion = np.concatenate(groups, axis=1)
-        self._starts = np.cumsum([0, *(own.shape[1] for own in groups[:-1])])
+        self._starts = np.cumsum([0, *(group.shape[1] for group in groups[:-1])])
         absorption, counts = (
-            np.array([own.absorption for own in pieces.operators]),
+            np.array([operator.absorption for operator in pieces.operators]),
             norm.counts_absorption,
         )
         self._absorption = distinct_columns(absorption[:, absorption.any(axis=0)])
@@ -87,14 +87,16 @@ class _Coupling(NamedTuple):
     @classmethod
     def of(cls, pieces: Pieces, bases: Bases, number: int, *, of_doubts: bool) -> "_Coupling":
         """Project the pieces, or what a finer rule adds to them, for the adjoint with a number."""
-        own, adjoint = bases.certificate[0].functions, bases.certificate[number].functions
+        primal, adjoint = bases.certificate[0].functions, bases.certificate[number].functions
         primal_loads, adjoint_loads = (
             np.array([load.doubt if of_doubts else load.vector for load in pieces.loads[equation]])
             for equation in (0, number)
         )
         matrices = pieces.matrix_doubts if of_doubts else pieces.matrices
-        projected = [adjoint @ (matrix @ own.T) for matrix in matrices if matrix is not None]
-        return cls(block_diag(primal_loads @ adjoint.T, adjoint_loads @ own.T), np.array(projected))
+        projected = [adjoint @ (matrix @ primal.T) for matrix in matrices if matrix is not None]
+        return cls(
+            block_diag(primal_loads @ adjoint.T, adjoint_loads @ primal.T), np.array(projected)
+        )
 
 
 @dataclass(eq=False)
@@ -122,10 +124,10 @@ class Separated:
         self._assembled, pieces = Assembled(bases), parts.pieces
         self._equations = [parts.factored(*pair) for pair in enumerate(bases.certificate)]
         self._is_symmetric = bases.setting.parametric.is_symmetric
-        trained, own = bases.trained, bases.certificate[0].functions
+        trained, certifying = bases.trained, bases.certificate[0].functions
 
         # In an orthonormal basis of both, the small difference v - u loses no digits.
-        joint, product = own, bases.setting.inner_product
+        joint, product = certifying, bases.setting.inner_product
         for function in trained:
             joint = extended(joint, function, product, independence=FAMILY.rounding)
         self._trained_in_joint = (product @ trained.T).T @ joint.T
@@ -139,16 +141,19 @@ class Separated:
         self._to_norm_basis, self._norm_matrices = self._project_norm()
         self._outputs = [
             _ProjectedOutput(
-                np.array([[*own.numbers, *own[2:]] for own in terms]),
-                np.array([trained @ own.own_functional for own in terms]),
+                np.array([[*term.numbers, *term[2:]] for term in terms]),
+                np.array([trained @ term.own_functional for term in terms]),
             )
             for terms in pieces.outputs
         ]
         self._couplings = [
-            [_Coupling.of(pieces, bases, number, of_doubts=own) for own in (False, True)]
+            [
+                _Coupling.of(pieces, bases, number, of_doubts=of_doubts)
+                for of_doubts in (False, True)
+            ]
             for number in range(1, len(bases.certificate))
         ]
-        self._peaks = np.abs(own).max(axis=1, initial=0)
+        self._peaks = np.abs(certifying).max(axis=1, initial=0)
         self._margin_shares = self._measure_other_margins()
 
     def _loads(self, number: int, basis: Array) -> Array:
@@ -161,7 +166,7 @@ class Separated:
         nearly constant, and their own products would keep only half of the digits.
         """
         points = self.pieces.norm.points
-        trained = [points.of_polynomial(own).gradient for own in self.bases.trained]
+        trained = [points.of_polynomial(function).gradient for function in self.bases.trained]
         gradients = np.array([*self.pieces.known_gradients, *trained])
         weights = points.weights * self.bases.setting.reference.counts_in_norm(points.places)
         weighted = (gradients * np.sqrt(weights)[:, None]).reshape(len(gradients), -1)
@@ -187,10 +192,12 @@ class Separated:
         weights = self.pieces.weights(members)
         self._margin_shares = shares
         _, remainder, first_orders = self._answer(weights, self._comparison(weights.operator)[0])
-        sizes = np.array([remainder.rounding_error, *(own.gross for own in first_orders)]).T
+        sizes = np.array(
+            [remainder.rounding_error, *(first_order.gross for first_order in first_orders)]
+        ).T
         for member, size in zip(members, sizes, strict=True):
-            own, firsts = self._assembled.measure(Equations(setting, member), self.blank(1))
-            unseen = own.hidden_error + own.rounding_error
+            assembled, firsts = self._assembled.measure(Equations(setting, member), self.blank(1))
+            unseen = assembled.hidden_error + assembled.rounding_error
             margins = np.ravel([unseen, *(first.unseen for first in firsts)])
             shares = np.maximum(shares, AUDIT.safety_factor * margins / np.where(size > 0, size, 1))
         return shares
@@ -258,8 +265,12 @@ class Separated:
         energy = np.vecdot(whole, _applied(operator, self._norm_matrices, whole))
         answers.bound_error(remainder, square, overlap, np.sqrt(np.maximum(energy, 0)))
 
-        for place, (output, own) in enumerate(zip(self._outputs, weights.outputs, strict=True)):
-            value = own @ output.numbers[:, 1] + np.vecdot(own @ output.own_functional, u)
+        for place, (output, of_output) in enumerate(
+            zip(self._outputs, weights.outputs, strict=True)
+        ):
+            value = of_output @ output.numbers[:, 1] + np.vecdot(
+                of_output @ output.own_functional, u
+            )
             answers.outputs[:, place, 0] = answers.outputs[:, place, 3] = value
         first_orders = []
         for number, place in enumerate(self.bases.setting.bounded, 1):
@@ -291,15 +302,19 @@ class Separated:
         `in_form` is the rounding of a(v, w).
         """
         (coupling, doubts), numbers = self._couplings[number - 1], self._outputs[place].numbers
-        own, loads, adjoint_loads = weights.outputs[place], weights.loads[0], weights.loads[number]
+        of_output, loads, adjoint_loads = (
+            weights.outputs[place],
+            weights.loads[0],
+            weights.loads[number],
+        )
         both, loads = np.concatenate([w, v], axis=1), np.concatenate([loads, adjoint_loads], axis=1)
-        of_known, of_loads = own @ numbers[:, 0], np.vecdot(loads @ coupling.loads, both)
+        of_known, of_loads = of_output @ numbers[:, 0], np.vecdot(loads @ coupling.loads, both)
         of_form = np.vecdot(w, _applied(weights.operator, coupling.matrices, v))
         sizes = np.abs(both)
         doubt = np.vecdot(np.abs(loads @ doubts.loads), sizes)
         if len(doubts.matrices):
             doubt += np.vecdot(np.abs(_applied(weights.operator, doubts.matrices, v)), np.abs(w))
-        disagreement, gross, total_weight = (np.abs(own) @ numbers[:, 2:]).T
+        disagreement, gross, total_weight = (np.abs(of_output) @ numbers[:, 2:]).T
         gross = gross + np.abs(of_known) + np.abs(of_loads) + np.abs(of_form)
         gross += total_weight * (sizes[:, w.shape[1] :] @ self._peaks)
         # The pieces cancel where a source vanishes, and the bases do in a stiff material.
@@ -310,7 +325,7 @@ class Separated:
     def predictor(self, points: Array, cells: Indices) -> Predictor:
         """Return the map from members to their values at some points. It certifies nothing."""
         basis = self._assembled.basis_at(points, cells)
-        known = np.array([own(points[:, None], cells).value[:, 0] for own in self.pieces.known])
+        known = np.array([piece(points[:, None], cells).value[:, 0] for piece in self.pieces.known])
 
         def predict(members: Array) -> Array:
             weights = self.pieces.weights(members)

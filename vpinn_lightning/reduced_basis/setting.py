@@ -163,7 +163,9 @@ class Setting:
 
     @cached_property
     def _reference_adjoints(self) -> list[Adjoint]:
-        return [Adjoint.of(self.reference, self.reference.outputs[own]) for own in self.bounded]
+        return [
+            Adjoint.of(self.reference, self.reference.outputs[output]) for output in self.bounded
+        ]
 
     @cached_property
     def inner_product(self) -> sparse.csr_array:

@@ -39,10 +39,11 @@ def interpolated(solution: Solution, equations: Equations) -> Array:
 
 def relative_distance(function: Array, solved: SolvedMember) -> float:
     """Return how far such a function is from the finite-element solution, relative to that."""
-    equations, own = solved.equations, solved.functions[0]
+    equations, primal = solved.equations, solved.functions[0]
     densities = (
-        density.after_adding(Polynomial(equations.space, own)) for density in equations.residual(0)
+        density.after_adding(Polynomial(equations.space, primal))
+        for density in equations.residual(0)
     )
-    change = Polynomial(equations.space, function - own)
+    change = Polynomial(equations.space, function - primal)
     distance = np.sqrt(squared_distances(equations.problem, densities, change).sum())
-    return float(distance / equations.norm_of(own)) if distance else 0.0
+    return float(distance / equations.norm_of(primal)) if distance else 0.0

@@ -40,7 +40,9 @@ class Unreduced(OneByOne):
 
         def tangent(coordinates: Array) -> LinearSolve:
             laws = (
-                (own.block, own.law.linearized(own.u)) for own in residual(coordinates) if own.law
+                (density.block, density.law.linearized(density.u))
+                for density in residual(coordinates)
+                if density.law
             )
             matrix = basis @ (space.assemble(cell_matrices(space, laws)) @ basis.T)
             return partial(_solve, matrix)
@@ -77,10 +79,13 @@ class Unreduced(OneByOne):
         if problem.outputs:
             error = certificate.error_field
             intervals = certify_outputs(problem, subject, error, meets_tolerances=True)
-            for place, own in enumerate(intervals):
-                numbers = np.array([own.value, own.lower, own.upper, own.own_value], dtype=float)
+            for place, interval in enumerate(intervals):
+                numbers = np.array(
+                    [interval.value, interval.lower, interval.upper, interval.own_value],
+                    dtype=float,
+                )
                 np.copyto(answers.outputs[0, place], numbers, where=~np.isnan(numbers))
-                answers.output_reasons[0, place] = own.reason
+                answers.output_reasons[0, place] = interval.reason
 
 
 def _solve(matrix: Array, load: Array) -> Array:

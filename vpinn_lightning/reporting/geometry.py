@@ -37,7 +37,7 @@ def _describe_faceting(faceting: Mapping[str, Any]) -> str:
     if faceting["u"] is None:
         return f"{text}, on which the numbers would differ"
     named = faceting["outputs"] or {
-        f"the flux {name}": own for name, own in faceting["fluxes"].items()
+        f"the flux {name}": difference for name, difference in faceting["fluxes"].items()
     }
     changes = [f"{name} by {change:+.2g}" for name, change in named.items()][:MAX_CHANGES]
     changes.append(f"u by up to {faceting['u']:.2g}")

@@ -24,12 +24,12 @@ def describe_output(output: Mapping[str, Any]) -> str:
     if output["reason"] is not None:
         value = "" if output["value"] is None else f"about {output['value']:.6g}, NOT guaranteed: "
         return value + output["reason"]
-    lower, upper, own = output["lower"], output["upper"], output["own_value"]
+    lower, upper, own_value = output["lower"], output["upper"], output["own_value"]
     low, high = map(float, _ends(lower, upper))
     text = describe_interval(lower, upper)
-    if own is None or low <= own <= high:
+    if own_value is None or low <= own_value <= high:
         return text
-    shown = _to_place(own, _last_place(own, output["value"]), ROUND_HALF_EVEN)
+    shown = _to_place(own_value, _last_place(own_value, output["value"]), ROUND_HALF_EVEN)
     return f"{text} (the solution itself gives {shown})"
 
 

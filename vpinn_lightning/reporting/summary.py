@@ -80,8 +80,10 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
     if (error := result["error"]) is not None:
         norms = [f"{name} {_number(error[name.lower()])}" for name in ("energy", "H1", "L2")]
         lines.append(("true error", ", ".join(norms)))
-    outputs = [f"{name}: {describe_output(own)}" for name, own in result.get("outputs", {}).items()]
-    if any(own["reason"] is None for own in result.get("outputs", {}).values()):
+    outputs = [
+        f"{name}: {describe_output(output)}" for name, output in result.get("outputs", {}).items()
+    ]
+    if any(output["reason"] is None for output in result.get("outputs", {}).values()):
         outputs.append(
             "(an interval is guaranteed, and rests on the certificate's finite elements)"
         )
@@ -139,7 +141,7 @@ def summarize_search(study: Mapping[str, Any]) -> str:
 def summarize_family(result: Mapping[str, Any], folder: Path) -> str:
     """Return the summary of a family in `folder`, where `result` is the content of family.json."""
     work, fresh, mesh = result["work"], result["fresh_sample"], result["mesh"]
-    ranges = (f"{name} in {own['range']}" for name, own in result["parameters"].items())
+    ranges = (f"{name} in {parameter['range']}" for name, parameter in result["parameters"].items())
     basis = f"{work['basis']} solution{'' if work['basis'] == 1 else 's'}"
     kinds = ", ".join(f"{count} by {KINDS[kind]}" for kind, count in work["solutions"].items())
     worst, median = (_rounded(fresh[key], ROUND_CEILING) for key in ("worst", "median"))
@@ -164,10 +166,10 @@ def summarize_fit(found: Mapping[str, Any], folder: Path) -> str:
     rows = [
         [
             name,
-            f"{own['value']:.6g}",
-            "unknown" if name in found["undetermined"] else f"{own['std']:.2g}",
+            f"{parameter['value']:.6g}",
+            "unknown" if name in found["undetermined"] else f"{parameter['std']:.2g}",
         ]
-        for name, own in found["parameters"].items()
+        for name, parameter in found["parameters"].items()
     ]
     bound = describe_bound(found["bound"]) if found["bound"] else "no bound"
     lines = [

@@ -26,9 +26,23 @@ def convergence(
     overwrite: bool = False,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Solve on a built-in shape with each number of `cells` a side, and fit the orders.
+    """Solve on several meshes of a built-in shape, and fit the orders of the error and of eta.
 
-    Return the contents of convergence.json, and under `folder` where that is.
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        cells: Two or more numbers of cells along a side.
+        out: The result folder. By default it is a new one in out/.
+        overwrite: Whether to replace a result that the folder holds.
+        progress: Whether to show a progress line on standard error.
+
+    Returns:
+        The contents of convergence.json, and under `folder` where that is.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> config = vp.load_config("rod", {"training.max_epochs": 2})
+        >>> [row["h"] for row in vp.convergence(config, [4, 8])["rows"]]
+        [0.25, 0.125]
     """
     config, cells = load_config(config), sorted(set(cells))
     name = config.tracking.name

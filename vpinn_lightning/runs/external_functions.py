@@ -20,10 +20,22 @@ from vpinn_lightning.reporting.intervals import missed_outputs
 
 
 def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
-    """Return the paper's estimator of any differentiable torch callable from (n, d) to (n,).
+    """Take the paper's estimator of any function, on the config's discretisation.
 
-    It is taken on the config's discretisation.
-    Its cell values are for the cells of the config's mesh, even where that is refined for testing.
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        function: Any differentiable torch callable from points (n, d) to values (n,) or (n, 1).
+
+    Returns:
+        The `Estimate`. Its values by cell are for the config's mesh, even where that is refined
+        for testing.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> near, far = (vp.estimate(bar, lambda x: c * x * (1 - x)) for c in (1.01, 1.1))
+        >>> round(far.total / near.total)
+        10
     """
     discretization = discretize(load_config(config))
     with single_threaded_blas():
@@ -36,10 +48,23 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
 
 
 def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
-    """Return guaranteed bounds of the energy error of any differentiable torch callable.
+    """Bound the energy error of any function from above and from below, with a guarantee.
 
-    Where none can be claimed this warns, and the certificate's `reason` says why. Its `outputs` has
-    an interval for each of the config's, and the function's `own_value` beside it.
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        function: Any differentiable torch callable from points (n, d) to values (n,) or (n, 1).
+
+    Returns:
+        The `Certificate`. Where no bound can be claimed there is a warning, and its `reason` says
+        why. Its `outputs` has an interval for each of the config's, beside the function's
+        `own_value`.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> bounds = vp.certify(bar, lambda x: 0 * x)
+        >>> print(f"{bounds.lower:.4f} <= {3**-0.5:.4f} <= {bounds.upper:.4f}")
+        0.5774 <= 0.5774 <= 0.5774
     """
     config = load_config(config)
     problem = build_problem(config.problem, config.outputs)

@@ -55,10 +55,12 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
 def identify_family(parametric: ParametricProblem) -> dict[str, str]:
     """Return those digests for a family, with one more for its ranges and one for its outputs."""
     plain = parametric.config.plain()
-    outputs = {name: own | {"tolerance": None} for name, own in plain["outputs"].items()}
+    outputs = {name: output | {"tolerance": None} for name, output in plain["outputs"].items()}
     ranges = list(plain["problem"]["parameters"].items())
     more = {"problem.parameters": ranges, "outputs": list(_without_nulls(outputs).items())}
-    digests = {key: _digest(json.dumps(own, sort_keys=True).encode()) for key, own in more.items()}
+    digests = {
+        key: _digest(json.dumps(section, sort_keys=True).encode()) for key, section in more.items()
+    }
     return digests | identify(parametric.config, parametric.reference)
 
 
@@ -73,17 +75,17 @@ def as_it_began(
     work of any meshing decides. They are those of a solve, unless `identify_work` gives others.
     """
 
-    def of_solve(own: Config) -> Mapping[str, str]:
-        outputs = None if own.problem.cut_mesh is False else own.outputs
-        return identify(own, build_problem(own.problem, outputs))
+    def of_solve(meshing: Config) -> Mapping[str, str]:
+        outputs = None if meshing.problem.cut_mesh is False else meshing.outputs
+        return identify(meshing, build_problem(meshing.problem, outputs))
 
     if not (earlier := earlier_meshings(config)):
         return config
     candidates: dict[str, Config] = {}
-    for own in (config, *earlier):
+    for meshing in (config, *earlier):
         with warnings.catch_warnings(action="ignore"), suppress(InputError):
-            candidates.setdefault((identify_work or of_solve)(own)["problem"], own)
-    is_moot = all(own is config for own in candidates.values())
+            candidates.setdefault((identify_work or of_solve)(meshing)["problem"], meshing)
+    is_moot = all(meshing is config for meshing in candidates.values())
     digests = [] if is_moot else [each["problem"] for each in stored()]
     return next((candidates[digest] for digest in digests if digest in candidates), config)
 

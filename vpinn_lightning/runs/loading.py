@@ -15,9 +15,20 @@ from vpinn_lightning.runs.drafts import read_together
 
 
 def load(folder: str | PathLike[str]) -> Any:
-    """Open the `Solution` or the `Family` in a result folder.
+    """Open a result folder. It needs no other file, and runs no stored code.
 
-    It needs no other file, and runs no stored code.
+    Args:
+        folder: The folder of a solve, of a trial or of a family.
+
+    Returns:
+        The `Solution` or the `Family` that it holds.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> folder = vp.solve(bar).folder
+        >>> vp.load(folder)([[0.5]]).round(6)
+        array([0.25])
     """
     path = Path(folder)
     return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path)

@@ -152,7 +152,7 @@ def write_config(
 
 def _table_files(config: Config, problem: Problem) -> dict[str, str]:
     """Return where in a folder the copy of each field's CSV file belongs."""
-    fields = (own for own in config.problem.fields or () if spelled(own) in problem.names.files)
+    fields = (name for name in config.problem.fields or () if spelled(name) in problem.names.files)
     return {field: f"{TABLES_FOLDER}/{field.strip()}.csv" for field in fields}
 
 

@@ -32,12 +32,29 @@ def solve(
     progress: bool = False,
     callbacks: Sequence[Callback] = (),
 ) -> Solution:
-    """Choose a model, train it, certify it, and write the result to `out` or a new folder in out/.
+    """Choose a model, train it, certify it, and write the result to a folder.
 
     With a `training.tolerance` it goes on until that is certified or a budget is spent: it refines,
-    grows and trains, and then corrects. With `resume` it goes on from the folder's checkpoint.
-    `callbacks` join those of each Trainer. The solution's `result` has the contents of result.json,
-    and its `folder` says where that is.
+    grows and trains, and then corrects.
+
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        out: The result folder. By default it is a new one in out/.
+        resume: Whether to go on from what the folder holds.
+        overwrite: Whether to replace a result that the folder holds.
+        progress: Whether to show a progress line on standard error.
+        callbacks: Lightning callbacks that join those of each Trainer.
+
+    Returns:
+        The `Solution`. Its `result` has the contents of result.json, and its `folder` says where
+        that is.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> solution = vp.solve(bar, "out/bar")
+        >>> solution.result["bound"]["relative"] < 1e-6
+        True
     """
     return run_command(
         "solve",

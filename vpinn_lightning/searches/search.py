@@ -37,10 +37,26 @@ def search(
     overwrite: bool = False,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Start or continue a search for the best network, until it has `trials` trials in all.
+    """Start or continue a search for the best network.
 
-    `workers` processes share the trials. Machines join a `study` through the URL of a `storage`.
-    Return the contents of search.json, and under `folder` where that is.
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        trials: The number of trials that the study is to have in all.
+        out: The result folder. By default it is a new one in out/.
+        workers: The number of processes on this machine that share the trials.
+        storage: The URL of a database, through which several machines share the study.
+        study: The study's name in that database. By default it is the config's.
+        overwrite: Whether to replace a result that the folder holds.
+        progress: Whether to show a progress line on standard error.
+
+    Returns:
+        The contents of search.json, and under `folder` where that is.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> config = vp.load_config("rod", {"training.max_epochs": 2, "search.width": [4, 8]})
+        >>> 4 <= vp.search(config, trials=2)["best"]["params"]["width"] <= 8
+        True
     """
     config = load_config(config)
     _check(config, trials, workers, storage, overwrite)
@@ -54,10 +70,16 @@ def search(
         space = Space(config)
         identity = identify(config, space.problem, "search")
         # Two studies must not share a folder, since both number their trials from 0.
-        own = identity | {"--storage or --study": study if shared else ""}
+        of_folder = identity | {"--storage or --study": study if shared else ""}
         folder = stack.enter_context(
             claim(
-                out, "search", name, own, resume=not overwrite, overwrite=overwrite, shared=shared
+                out,
+                "search",
+                name,
+                of_folder,
+                resume=not overwrite,
+                overwrite=overwrite,
+                shared=shared,
             )
         )
         ledger = stack.enter_context(open_ledger(config, identity, folder.path, storage, study))

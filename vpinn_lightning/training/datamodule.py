@@ -53,7 +53,15 @@ class OneBatch:
 class MeshDataModule(LightningDataModule):
     """Reads and checks a config's problem, and supplies its quadrature and test functions.
 
-    The config chooses them, unless a `discretization` is given.
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        discretization: Test functions to use in place of those that the config chooses.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> config = vp.load_config("rod", {"discretization.test_degree": 3})
+        >>> vp.MeshDataModule(config).test_space.degree
+        3
     """
 
     def __init__(self, config: ConfigSource, discretization: Discretization | None = None) -> None:

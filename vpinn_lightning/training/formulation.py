@@ -95,7 +95,7 @@ class Formulation:
         if batch.discretization is self.batch.discretization:
             return self
         earlier = without_cutting(batch.config), with_float32_geometry(batch.config)
-        is_earlier = any(own.problem == self.config.problem for own in earlier)
+        is_earlier = any(meshing.problem == self.config.problem for meshing in earlier)
         if batch.config.problem.cut_mesh is None and is_earlier:
             return self  # work stays on the mesh that an earlier release gave it
         layout = None

@@ -28,17 +28,29 @@ from vpinn_lightning.training.stored_formulation import formulation_state, resto
 
 
 class VPINN(LightningModule):
-    """A variational physics-informed neural network for the problem of a config or a DataModule.
-
-    `network` replaces the config's perceptron. It maps points (n, d), scaled to [-1, 1], to (n,) or
-    (n, 1), or to one column for each head, and is converted to float64. `start` is a model that was
-    trained on a coarser mesh, from which an adaptive level goes on.
+    """A variational physics-informed neural network, as a LightningModule.
 
     The module trains on the batch that it is given. If that is from another DataModule than its
     own, it takes over that one's problem and test functions, and logs and saves those. Where
     `auto` chose those for a richer model than a user's network, it is asked again for that network.
-
     Under Lightning's DDP strategy each rank gets the whole batch, and takes a share of its cells.
+
+    Args:
+        config: A path, an example's name, a dict, a `Config` or a `MeshDataModule`.
+        network: A module that replaces the config's perceptron. It maps points (n, d), scaled to
+            [-1, 1], to (n,) or (n, 1), or to one column for each head, and is converted to
+            float64.
+        start: A model that was trained on a coarser mesh, from which an adaptive level goes on.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> from lightning import Trainer
+        >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> module = vp.VPINN("rod")
+        >>> before = module.loss()
+        >>> Trainer(max_epochs=2, **quiet).fit(module)
+        >>> bool(module.loss() < 1e-6 * before)
+        True
     """
 
     def __init__(

@@ -45,11 +45,11 @@ def restore_formulation(
         batch, layout = Batch(config, tests), Layout.of(tests, config.model, formulation.outputs)
     if "singular" in state:
         tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
-        stored, own = SingularFunctions.from_tables(tables), layout.singular
+        stored, present = SingularFunctions.from_tables(tables), layout.singular
         is_same = all(
-            np.array_equal(tables.get(name, ()), table) for name, table in own.tables().items()
+            np.array_equal(tables.get(name, ()), table) for name, table in present.tables().items()
         )
-        if not is_same and _span_alike(stored, own):
+        if not is_same and _span_alike(stored, present):
             layout = replace(layout, singular=stored)
     if layout is not trial.layout:
         formulation = formulation.rebuilt(batch, layout)
@@ -73,17 +73,17 @@ def _span_alike(first: SingularFunctions, second: SingularFunctions) -> bool:
     return len(first) == len(second) and np.array_equal(*places) and np.allclose(*exponents)
 
 
-def _stored_tests(own: Discretization, state: dict[str, Any]) -> Discretization:
+def _stored_tests(present: Discretization, state: dict[str, Any]) -> Discretization:
     """Return the stored discretisation if it is another refinement of the same coarse mesh."""
     if "points" not in state:
-        return own
+        return present
     points, cells, parents = (state[name].cpu().numpy() for name in ("points", "cells", "parents"))
-    coarse = own.coarse
+    coarse = present.coarse
     is_nested = np.array_equal(points[: len(coarse.mesh.points)], coarse.mesh.points)
     if not is_nested or parents.max() + 1 != len(coarse.mesh):
-        return own
+        return present
     sizes = state["degree"], state["precision"]
-    if np.array_equal(cells, own.mesh.cells) and sizes == (own.degree, own.precision):
-        return own
+    if np.array_equal(cells, present.mesh.cells) and sizes == (present.degree, present.precision):
+        return present
     problem = coarse.refined(inherit(coarse.mesh, points, cells, parents))
     return Discretization(problem, *sizes, coarse, parents, is_adapted=True)

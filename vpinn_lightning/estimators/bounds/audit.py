@@ -110,7 +110,7 @@ def audit_bracket(
         in_norm += norm.disagreement((first, again), phi, subject.lift) + norm.hidden(first)
 
         first = unseen.densities
-        second = Moments.of((own.after_adding(phi) for own in again), finer, degree)
+        second = Moments.of((repeated.after_adding(phi) for repeated in again), finer, degree)
         in_norm += norm.hidden(first)
     solver = equation.norm_solver(first)
     moments = Moments.of(first, form, degree), second

@@ -22,23 +22,36 @@ from vpinn_lightning.problem.problem import Problem
 class Certificate:
     """Guaranteed bounds, lower <= sqrt(a(e, e)) <= upper, of the error e of a function.
 
-    If none can be claimed they are 0 and infinity, and `reason` says why.
+    Attributes:
+        upper: The upper bound, which is infinite if none can be claimed.
+        lower: The lower bound.
+        relative: `upper` over the root of the function's own integral of mu |grad u|^2.
+        cells: Each cell's error indicator. Their squares add up to the square of `upper`.
+        reason: Why no bound is claimed, if none is.
+        error_field: For one of our solutions, the approximation of its error that the bounds rest
+            on.
+        outputs: From `certify`, the config's outputs with their intervals, as result.json has
+            them.
+        remarks: From `certify`, how the mesh that it holds for differs from what the config
+            describes.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> certificate = vp.certify(bar, lambda x: 2 * x * (1 - x))
+        >>> print(f"{certificate.relative:.3f}", certificate.reason)
+        0.500 None
     """
 
     upper: float
     lower: float
     relative: float
-    """It is `upper` over the root of the function's own integral of mu |grad u|^2."""
     cells: Array
-    """Each cell's error indicator. Their squares add up to the square of `upper`."""
     reason: str | None = None
     error_field: ErrorField | None = field(default=None, repr=False, compare=False)
-    """For one of our solutions, the approximation of its error that the bounds rest on."""
     outputs: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
-    """From `vp.certify`, the config's outputs with their intervals, as result.json has them."""
 
     remarks: tuple[str, ...] = field(default=(), compare=False)
-    """From `vp.certify`, how the mesh that it holds for differs from what the config describes."""
 
     @classmethod
     def declined(cls, mesh: Mesh, reason: str) -> "Certificate":

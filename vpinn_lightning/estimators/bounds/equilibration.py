@@ -79,10 +79,10 @@ class RaviartThomas:
     def sample(self, mesh: Mesh, flux: Array, block: Block) -> tuple[Array, Array]:
         """Return tau and its divergence on a block, from its coefficients `flux` by cell."""
         values, divergence = _tabulate(self.element, block.barycentric)
-        own = flux[block.cells] / mesh.volumes[block.cells, None]
-        reference_values = np.tensordot(own, values, (1, 1))
+        on_block = flux[block.cells] / mesh.volumes[block.cells, None]
+        reference_values = np.tensordot(on_block, values, (1, 1))
         tau = reference_values @ mesh.jacobians[block.cells].mT
-        return tau, own @ divergence.T + mesh.radial_divergence(tau[..., 0], block.points)
+        return tau, on_block @ divergence.T + mesh.radial_divergence(tau[..., 0], block.points)
 
 
 atexit.register(RaviartThomas.of.cache_clear)
@@ -125,7 +125,9 @@ def equilibrate(
             outflow[cells] = np.moveaxis(fields @ reference.outflow.T, 1, -1)
 
     in_parallel(condense, zip(*(functional.cells for functional in functionals), strict=True))
-    demand = _demand(mesh, reference.degree, facet_rule, [own.facets for own in functionals])
+    demand = _demand(
+        mesh, reference.degree, facet_rule, [functional.facets for functional in functionals]
+    )
     system = mesh, reference.outflow @ response, outflow, demand, dirichlet
     is_affordable = demand[:, 0, :, 0].size <= CERTIFICATE.most_multipliers[mesh.dim]
     if is_affordable and mesh.aspect_ratios.max() > CERTIFICATE.greatest_aspect:

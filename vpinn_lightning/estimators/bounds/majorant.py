@@ -127,7 +127,8 @@ def bound_dual_norms(
     element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
     if mesh.seams:
         functionals = [
-            balanced_across_seams(form, degree, own, diffusion.mean) for own in functionals
+            balanced_across_seams(form, degree, functional, diffusion.mean)
+            for functional in functionals
         ]
     absorption = np.minimum(functionals[0].absorption, _least_robin_coefficient(problem))
     is_stiff = _is_stiff(mesh, diffusion, absorption)
@@ -207,6 +208,6 @@ def _facet_constants(
     constants = 1 / (traces * claims[mesh.cell_facets])
     is_absorbed = is_stiff | (absorption > claims)
     constants[is_absorbed[mesh.cell_facets]] = 0
-    holders = tuple(own[is_absorbed] for own in mesh.facet_sides)
+    holders = tuple(by_facet[is_absorbed] for by_facet in mesh.facet_sides)
     constants[holders] = absorption[is_absorbed] ** -0.5
     return constants, is_absorbed

@@ -97,16 +97,18 @@ class Patches:
         reduced = system[:, modes:, modes:] - system[:, modes:, :modes] @ rim
 
         # Assemble the cells' reduced systems into one dense system for each patch.
-        own, size = self.starts[vertices, None] + np.arange(count), count * modes
+        places, size = self.starts[vertices, None] + np.arange(count), count * modes
         inner_size, sides = dim * modes, self.demand.shape[-1]
         local = self.cell_slots[cells, corners] - self.starts[vertices][patch, None]
         rows = patch[:, None] * count + local
         blocks = reduced[..., :inner_size].reshape(-1, dim, modes, dim, modes).swapaxes(2, 3)
-        blocks = scatter_sum(rows[..., None] * count + local[:, None], blocks, own.size * count)
+        blocks = scatter_sum(rows[..., None] * count + local[:, None], blocks, places.size * count)
         matrices = blocks.reshape(-1, count, count, modes, modes).swapaxes(2, 3)
-        rhs = scatter_sum(rows, reduced[..., inner_size:].reshape(-1, dim, modes, sides), own.size)
-        rhs = (rhs - self.demand[own.ravel()]).reshape(-1, size, sides)
-        free = ~self.fixed[own].reshape(-1, size)
+        rhs = scatter_sum(
+            rows, reduced[..., inner_size:].reshape(-1, dim, modes, sides), places.size
+        )
+        rhs = (rhs - self.demand[places.ravel()]).reshape(-1, size, sides)
+        free = ~self.fixed[places].reshape(-1, size)
         solution = _solve_free(matrices.reshape(-1, size, size), rhs, free)
 
         # Substitute back for the multipliers on the rim.

@@ -80,8 +80,8 @@ def missing_singular_part(problem: Problem, field: Field) -> str | None:
     for vertex, strength in problem.point_sources:
         cone = Cone(problem, vertex)
         near = cone.center + MODEL.jump_inset * (mesh.centroids[cone.patch, None] - cone.center)
-        wanted, own = cone.green(strength)(near).gradient, field(near, cone.patch).gradient
-        is_right = np.abs(own - wanted).max() <= AUDIT.singular_part_gap * np.abs(wanted).max()
+        wanted, actual = cone.green(strength)(near).gradient, field(near, cone.patch).gradient
+        is_right = np.abs(actual - wanted).max() <= AUDIT.singular_part_gap * np.abs(wanted).max()
         if vertex in problem.infinite_vertices and not is_right:
             return (
                 f"the function lacks the pole of the point source at {describe_point(cone.center)},"
@@ -129,8 +129,8 @@ def single_precision_gap(problem: Problem, field: TorchField) -> float:
         except RuntimeError:
             continue
         energy = 0.0
-        for (block, law), own in zip(terms, runs, strict=True):
-            gap = field(block.points, block.cells) - own
+        for (block, law), run in zip(terms, runs, strict=True):
+            gap = field(block.points, block.cells) - run
             energy += block.integrate(law.energy_density(gap)).sum()
         return AUDIT.safety_factor * energy**0.5
     return 0.0  # it does not run on the CPU as it stands, so there is nothing to compare with

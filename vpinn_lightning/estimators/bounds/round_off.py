@@ -152,7 +152,9 @@ class _DataRounding:
         """That of mu as a fraction of it, and that of the Dirichlet data beside each cell."""
         for number, material in enumerate(problem.materials):
             data = [material.source] * has_loads, [material.reaction], material.advection
-            if _are_numbers([*material.diffusion_entries, *(one for own in data for one in own)]):
+            if _are_numbers(
+                [*material.diffusion_entries, *(one for datum in data for one in datum)]
+            ):
                 continue
             cells = np.flatnonzero(problem.cell_materials == number)
             points = mesh.place(mesh.cells[cells], scattered(mesh.dim)[:1])[:, 0]
@@ -177,5 +179,9 @@ def _are_numbers(functions: Sequence[Function]) -> bool:
 
 def _rounding(functions: Sequence[Function], points: Array) -> Array:
     """Return the sum of the functions' rounding. That of a plain number is allowed for anyway."""
-    trees = [own.tree for own in functions if own.is_expression and not own.tree.is_Number]
+    trees = [
+        function.tree
+        for function in functions
+        if function.is_expression and not function.tree.is_Number
+    ]
     return rounding_of(trees, points).sum(axis=-1)

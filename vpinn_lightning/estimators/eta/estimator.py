@@ -34,12 +34,23 @@ RHS = ("rhs_1", "rhs_2")
 
 @dataclass(frozen=True)
 class Estimate:
-    """The estimator of one function. It bounds the H1 error only up to an unknown constant."""
+    """The estimator of one function. It bounds the H1 error only up to an unknown constant.
+
+    Attributes:
+        terms: The paper's terms by cell: `res`, `loss`, `coef_1` to `coef_6`, `rhs_1` and
+            `rhs_2`.
+        loss: The global eta_loss = C_h R_h, which is what the test functions see of the error.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> bar = {"problem": {"mesh": {"shape": "interval"}, "source": 2}}  # solved by x (1 - x)
+        >>> eta = vp.estimate(bar, lambda x: 0 * x)
+        >>> eta.loss > eta.res > eta.rhs
+        True
+    """
 
     terms: dict[str, Array]
-    """The paper's terms by cell: `res`, `loss`, `coef_1` to `coef_6`, `rhs_1` and `rhs_2`."""
     loss: float
-    """The global eta_loss = C_h R_h, which is what the test functions see of the error."""
 
     @property
     def cells(self) -> Array:

@@ -63,7 +63,7 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
         terms = estimator(Polynomial(space, u)).terms
         of_law = np.hypot(terms["coef_3"], terms["coef_6"])
         is_layer = bool(np.linalg.norm(of_law) > np.linalg.norm(oscillations[-1]))
-        oscillations = [np.hypot(own, of_law) for own in oscillations]
+        oscillations = [np.hypot(of_data, of_law) for of_data in oscillations]
     seen = np.array(oscillations) / np.sqrt(mu)
     # A solution may be constant, or zero but for what this mesh misses.
     floor = (

@@ -61,9 +61,9 @@ def _changes(problem: Problem, chords: Chords) -> dict[str, Any]:
     fine = problem.refined(split_edges(mesh, edges[is_kept], mesh.points[edges[is_kept]].mean(1)))
     degree = max(
         (
-            own
-            for own in (1, 2, 3, 4)
-            if count_dofs(fine.mesh, own) <= OUTPUTS.faceting_unknowns[mesh.dim]
+            tried
+            for tried in (1, 2, 3, 4)
+            if count_dofs(fine.mesh, tried) <= OUTPUTS.faceting_unknowns[mesh.dim]
         ),
         default=0,
     )
@@ -128,5 +128,5 @@ def _numbers(problem: Problem, degree: int) -> tuple[Array, dict[str, dict[str, 
         outputs[output.name] = own_value(form, output, u) / (
             total_weight(form, output) if is_mean else 1
         )
-    fluxes = {name: float(through[own].sum()) for name, own in problem.boundary_parts.items()}
+    fluxes = {name: float(through[facets].sum()) for name, facets in problem.boundary_parts.items()}
     return u.coefficients[: len(problem.mesh.points)], {"outputs": outputs, "fluxes": fluxes}

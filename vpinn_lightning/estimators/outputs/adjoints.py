@@ -69,7 +69,10 @@ class Adjoint:
 
     def poles(self, block: Block) -> Sample:
         """Return the known part that vanishes on the Dirichlet facets."""
-        return _sum([own for own in self.singularities if isinstance(own, Pole)], block)
+        return _sum(
+            [singularity for singularity in self.singularities if isinstance(singularity, Pole)],
+            block,
+        )
 
     def boundary_part(self, block: Block) -> Sample:
         """Return the known part that has the Dirichlet data."""
@@ -173,7 +176,11 @@ def is_infinite_at(problem: Problem, point: Array) -> bool:
 
 def with_tolerated_outputs(problem: Problem) -> Problem:
     """Return the problem with only the outputs that have both a tolerance and an adjoint."""
-    kept = [own for own in problem.outputs if own.tolerance and not why_no_adjoint(problem, own)]
+    kept = [
+        output
+        for output in problem.outputs
+        if output.tolerance and not why_no_adjoint(problem, output)
+    ]
     return replace(problem, outputs=tuple(kept))
 
 
@@ -196,14 +203,20 @@ def fitted_to_outputs(problem: Problem) -> Refiner[Problem]:
 
 def graded_for_outputs(problem: Problem) -> Problem:
     """Return a problem that has been so fitted, with graded rules where an adjoint is singular."""
-    vertices = np.array([own.cone.vertex for own in _singularities(problem)], dtype=np.int64)
+    vertices = np.array(
+        [singularity.cone.vertex for singularity in _singularities(problem)], dtype=np.int64
+    )
     return replace(problem, singular_vertices=np.union1d(problem.singular_vertices, vertices))
 
 
 def _singularities(problem: Problem) -> list[Singularity]:
     """Return those of all the adjoints. On a straight line, a pole is only a kink at a vertex."""
     outputs = problem.outputs if problem.mesh.body_dim > 1 else ()
-    return [own for output in outputs for own in Adjoint.of(problem, output).singularities]
+    return [
+        singularity
+        for output in outputs
+        for singularity in Adjoint.of(problem, output).singularities
+    ]
 
 
 def _meetings(problem: Problem, output: Output) -> Indices:

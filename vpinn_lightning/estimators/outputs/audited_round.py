@@ -130,11 +130,11 @@ class OutputRound:
             ends = norm_of(problem).range_of_u(value.at_point, *ends)
         # What the audit adds to the two norms is shared out as their disagreements are.
         rounded = (
-            Remainder(own.eta, rounding_error=own.rounding_error)
-            for own in (audit.remainder, primal)
+            Remainder(remainder.eta, rounding_error=remainder.rounding_error)
+            for remainder in (audit.remainder, primal)
         )
         least = max(np.ptp(dual.remainder_range(*rounded)) / 2, theorem.sum())
-        doubts = sum(_shares(own.disagreement) for own in (audit, self.audit))
+        doubts = sum(_shares(audited.disagreement) for audited in (audit, self.audit))
         margins = value.margins + doubts * max((highest - lowest) / 2 - least, 0) / 2
         return AuditedInterval(
             *ends,
@@ -150,8 +150,11 @@ class OutputRound:
         """Bound what the change of a nonlinear source, from v to the solution, adds to a flux."""
         mesh = self.problem.mesh
         tested = [
-            (own, adjoint.boundary_part(own.block).value + adjoint.reads(mesh, own.block))
-            for own in self.samplings[1][1]
+            (
+                density,
+                adjoint.boundary_part(density.block).value + adjoint.reads(mesh, density.block),
+            )
+            for density in self.samplings[1][1]
         ]
         return unknown_source_bound(self.problem, tested, eta)
 

@@ -47,8 +47,8 @@ def part_fluxes(field: Field, error: ErrorField, relative_error: float) -> dict[
     Neumann data have only the error of their quadrature. A curved `where` adds its slivers.
     """
     problem = error.problem
-    own = OnFinerMesh(field if error.lift is None else Sum((field, error.lift)), error.ancestors)
-    form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), Remembered(own)
+    lifted = OnFinerMesh(field if error.lift is None else Sum((field, error.lift)), error.ancestors)
+    form, remembered = WeakForm(problem, 2 * error.phi.space.degree + 2), Remembered(lifted)
     (improved, shared), (plain, _) = facet_fluxes(form, Sum((remembered, error.phi)), remembered)
     finer = _given_fluxes(problem, form.precision)
     gross, fluxes = np.abs(improved).sum() / 2, {}
@@ -154,7 +154,9 @@ def is_given(problem: Problem, facets: Indices) -> bool:
     """Return whether all the facets have Neumann data, so that their flux is only an integral."""
     numbers = set(problem.facet_conditions[facets])
     conditions = [problem.conditions[number] if number >= 0 else None for number in numbers]
-    return all(isinstance(own, RobinCondition) and own.is_neumann for own in conditions)
+    return all(
+        isinstance(condition, RobinCondition) and condition.is_neumann for condition in conditions
+    )
 
 
 def why_infinite(problem: Problem, facets: Indices) -> str | None:

@@ -57,7 +57,9 @@ def certify_outputs(
     found = attempts.run(subject, error.phi.space.degree, doubt)
 
     form = KeptForm(start, 2 * error.phi.space.degree + 2).with_graded_facets()
-    own = Remembered(subject.field if function is None else OnFinerMesh(function, error.ancestors))
+    measured = Remembered(
+        subject.field if function is None else OnFinerMesh(function, error.ancestors)
+    )
     intervals = []
     for output, reason in reasons.items():
         interval = found.get(output) or OutputInterval(None, reason=reason)
@@ -69,7 +71,7 @@ def certify_outputs(
         intervals.append(
             replace(
                 interval,
-                own_value=None if interval.value is None else own_value(form, output, own),
+                own_value=None if interval.value is None else own_value(form, output, measured),
                 tolerance=output.tolerance,
                 cells=None if cells is None else np.bincount(error.ancestors, cells),
             )
@@ -98,7 +100,9 @@ class _Attempts:
         if has_time_limit() and len(_sharing_a_mesh(outputs)) > OUTPUTS.few_meshes:
             self._attempt_bare(outputs, min(degree, OUTPUTS.quick_degree), is_quick=True)
             self._attempt(list(filter(self._is_wide, outputs)), subject, degree, doubt)
-            for group in _sharing_a_mesh([own for own in outputs if not self._is_wide(own)]):
+            for group in _sharing_a_mesh(
+                [output for output in outputs if not self._is_wide(output)]
+            ):
                 if not is_time_up():
                     self._attempt(list(group), subject, degree, doubt)
         else:
@@ -156,11 +160,13 @@ def cheap_fluxes(problem: Problem) -> list[BoundaryFlux]:
     is_small = len(problem.mesh) <= OUTPUTS.cheap_cells[problem.mesh.dim]
     places_left = -len(problem.outputs) % OUTPUTS.batch
     fluxes = [
-        BoundaryFlux(name=name, facets=own, tolerance=np.inf)
-        for name, own in problem.boundary_parts.items()
+        BoundaryFlux(name=name, facets=facets, tolerance=np.inf)
+        for name, facets in problem.boundary_parts.items()
     ]
     fluxes = [
-        own for own in fluxes if not (is_given(problem, own.facets) or why_no_adjoint(problem, own))
+        flux
+        for flux in fluxes
+        if not (is_given(problem, flux.facets) or why_no_adjoint(problem, flux))
     ]
     return fluxes if len(fluxes) <= (OUTPUTS.batch if is_small else places_left) else []
 

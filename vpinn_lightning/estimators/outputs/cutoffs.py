@@ -32,11 +32,11 @@ def adjoint_poles(problem: Problem, vertex: int, typical: Problem) -> tuple[Pole
     # The sum is periodic if each function continues across a seam as that of the next image does.
     for seam in mesh.seams * mesh.dim:
         gaps = np.linalg.norm(centers[:, None] + translation(mesh, seam) - centers, axis=-1)
-        own, following = np.nonzero(gaps <= point_rounding(mesh.bounds, mesh.extent).max())
+        leading, following = np.nonzero(gaps <= point_rounding(mesh.bounds, mesh.extent).max())
         first, second = seam[:, 0].ravel(), seam[:, 1].ravel()
-        shared = cutoffs[own][:, first] * cutoffs[following][:, second]
+        shared = cutoffs[leading][:, first] * cutoffs[following][:, second]
         cutoffs[:, first] = cutoffs[:, second] = 0
-        cutoffs[np.ix_(own, first)] = cutoffs[np.ix_(following, second)] = shared
+        cutoffs[np.ix_(leading, first)] = cutoffs[np.ix_(following, second)] = shared
     total = sum(cone.conductance for cone in cones)
     return tuple(
         Pole(cone, cutoff, True, cone.green(cone.conductance / total))

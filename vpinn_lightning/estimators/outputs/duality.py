@@ -42,7 +42,7 @@ class Dual:
 
     def residual_under(self, form: WeakForm) -> Iterator[Density]:
         """Yield the adjoint residual R* as another form samples it."""
-        return (own.after_adding(self.regular_part) for own in self.adjoint.densities(form))
+        return (density.after_adding(self.regular_part) for density in self.adjoint.densities(form))
 
     def remainder_range(
         self, adjoint: Remainder | None = None, primal: Remainder | None = None
@@ -60,8 +60,8 @@ class Dual:
         """Each cell's part of half the width of that range. They add up without squaring."""
         lowest, highest = self.remainder_range()
         shares = sum(
-            own.indicators**2 / (np.sum(own.indicators**2) or 1)
-            for own in (self.majorant if self.regular_energy is None else self.primal, self.primal)
+            part.indicators**2 / (np.sum(part.indicators**2) or 1)
+            for part in (self.majorant if self.regular_energy is None else self.primal, self.primal)
         )
         return np.asarray(shares) * (highest - lowest) / 4
 
@@ -107,7 +107,7 @@ def dual_batches(
         functionals = [Functional.of(form, residual) for *_, residual in solved]
         primal, *majorants = bound_dual_norms(form, space.degree, [functional, *functionals])
         pairs = zip(solved, majorants, norms, strict=True)
-        yield primal, [Dual(*own, majorant, primal, norm) for own, majorant, norm in pairs]
+        yield primal, [Dual(*adjoint, majorant, primal, norm) for adjoint, majorant, norm in pairs]
 
 
 def _norm(w: Polynomial, densities: Sequence[Density], problem: Problem) -> float:

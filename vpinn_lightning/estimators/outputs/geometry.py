@@ -48,8 +48,8 @@ def misplaced_interfaces(problem: Problem, size: FunctionSize, adjoint: Function
         return 0.0
     at = tuple(array[facets] for array in mesh.facet_sides)
     cells = np.stack([at[0], mesh.neighbours[at]])
-    first, second = (problem.law(mesh.centroids[own, None], own)[:, 0] for own in cells)
-    u, z = (FunctionSize(own.value[cells], own.slope[cells]) for own in (size, adjoint))
+    first, second = (problem.law(mesh.centroids[cell, None], cell)[:, 0] for cell in cells)
+    u, z = (FunctionSize(factor.value[cells], factor.slope[cells]) for factor in (size, adjoint))
     lower_order = np.abs(first.source - second.source)
     lower_order += np.abs(first.reaction - second.reaction) * u.value.max(axis=0)
     lower_order += np.linalg.norm(first.advection - second.advection, axis=-1) * u.slope.max(axis=0)
@@ -75,9 +75,11 @@ def misplaced_borders(output: Output, primal: Unseen, dual: Unseen) -> float:
         return 0.0
     facets, slivers = slivers_at_borders(problem)
     cells, inflows = mesh.facet_sides[0][facets], np.zeros(len(mesh.facets))
-    for own in primal.densities:
-        if own.law is not None and (block := own.block).is_on_facets:
-            inflows[mesh.cell_facets[block.cells, block.side]] = np.abs(own.scalar).max(axis=1)
+    for primal_density in primal.densities:
+        if primal_density.law is not None and (block := primal_density.block).is_on_facets:
+            inflows[mesh.cell_facets[block.cells, block.side]] = np.abs(primal_density.scalar).max(
+                axis=1
+            )
     is_read = np.isin(facets, output.facets) & isinstance(output, BoundaryFlux)
     density = inflows[facets].sum(axis=1) * (dual.size.value[cells] + is_read).max(axis=1)
     energy_densities = primal.energies * dual.energies / mesh.measures

@@ -30,7 +30,9 @@ def is_first_order(problem: Problem) -> bool:
 
 def nonlinear_facets(problem: Problem) -> Indices:
     """Return the facets whose condition has a nonlinear term."""
-    numbers = [number for number, own in enumerate(problem.conditions) if _has_source(own)]
+    numbers = [
+        number for number, condition in enumerate(problem.conditions) if _has_source(condition)
+    ]
     return np.flatnonzero(np.isin(problem.facet_conditions, numbers))
 
 

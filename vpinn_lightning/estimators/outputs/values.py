@@ -58,7 +58,10 @@ def total_weight(form: WeakForm, output: Output, *, absolute: bool = False) -> f
     one = Polynomial(LagrangeSpace(mesh, 1), np.ones(len(mesh.points)))
     integrands = output_integrands(form, output, one)
     return float(
-        sum(block.integrate(abs(own) if absolute else own).sum() for block, own in integrands)
+        sum(
+            block.integrate(abs(integrand) if absolute else integrand).sum()
+            for block, integrand in integrands
+        )
     )
 
 

@@ -114,15 +114,15 @@ class TableField:
 
     def arrays(self) -> dict[str, Any]:
         """Return plain arrays from which `from_arrays` makes the field again."""
-        kind = next(name for name, own in _KINDS.items() if type(self.table) is own)
-        own = {f"table.{key}": array for key, array in self.table.arrays().items()}
-        return {"kind": kind, "points": self.mesh.points, "cells": self.mesh.cells, **own}
+        kind = next(name for name, table_class in _KINDS.items() if type(self.table) is table_class)
+        of_table = {f"table.{key}": array for key, array in self.table.arrays().items()}
+        return {"kind": kind, "points": self.mesh.points, "cells": self.mesh.cells, **of_table}
 
     @classmethod
     def from_arrays(cls, name: str, arrays: Mapping[str, Array]) -> "TableField":
         """Return the field that gave these arrays."""
-        own = {key[len("table.") :]: arrays[key] for key in arrays if key.startswith("table.")}
-        table = _KINDS[str(arrays["kind"])](**own)
+        of_table = {key[len("table.") :]: arrays[key] for key in arrays if key.startswith("table.")}
+        table = _KINDS[str(arrays["kind"])](**of_table)
         return cls(name, table, Mesh(arrays["points"], arrays["cells"]))
 
     @cached_property

@@ -19,7 +19,7 @@ class GridTable(Table):
     def __init__(self, values: Array, **lines: Array) -> None:
         self.values, self.dim = values, values.ndim
         self.lines = [lines[axis] for axis in "xyz"[: self.dim]]
-        self.shape = tuple(len(own) - 1 for own in self.lines)
+        self.shape = tuple(len(line) - 1 for line in self.lines)
         self.is_stepped = values.shape == self.shape
         self.is_continuous = not self.is_stepped or values.size == 1
 
@@ -27,15 +27,15 @@ class GridTable(Table):
     def on_lines(cls, lines: list[Array], values: Array) -> "GridTable":
         """Return the table with these lines, less those across which nothing changes."""
         lines = list(lines)
-        for axis, own in enumerate(lines):
+        for axis, line in enumerate(lines):
             changes = np.moveaxis(np.diff(values, axis=axis) != 0, axis, 0)
             changes = changes.any(axis=tuple(range(1, values.ndim)))
-            if len(own) > values.shape[axis]:
-                lines[axis] = own[np.r_[True, changes, True]]
+            if len(line) > values.shape[axis]:
+                lines[axis] = line[np.r_[True, changes, True]]
                 values = values.compress(np.r_[True, changes], axis=axis)
             else:
                 is_kept = np.r_[True, changes[:-1] | changes[1:], True]
-                lines[axis], values = own[is_kept], values.compress(is_kept, axis=axis)
+                lines[axis], values = line[is_kept], values.compress(is_kept, axis=axis)
         return cls(values, **dict(zip("xyz", lines, strict=False)))
 
     def arrays(self) -> dict[str, Array]:
@@ -45,7 +45,7 @@ class GridTable(Table):
         return np.asarray(np.ravel_multi_index(tuple(self._boxes(points).T), self.shape))
 
     def covers(self, points: Array, margin: float) -> Mask:
-        low, high = np.array([own[[0, -1]] for own in self.lines]).T
+        low, high = np.array([line[[0, -1]] for line in self.lines]).T
         return np.asarray(((points >= low - margin) & (points <= high + margin)).all(axis=1))
 
     def polynomial(self, pieces: Indices, points: Array, axes: Axes = ()) -> Array:
@@ -54,9 +54,9 @@ class GridTable(Table):
             return self.values[boxes] * (not axes)
         ends = np.indices((2,) * self.dim)[..., None]
         values = self.values[tuple(box + end for box, end in zip(boxes, ends, strict=True))]
-        for axis, (own, box) in enumerate(zip(self.lines, boxes, strict=True)):
-            slope = (values[1] - values[0]) / (own[box + 1] - own[box])
-            values = slope if axis in axes else values[0] + slope * (points[:, axis] - own[box])
+        for axis, (line, box) in enumerate(zip(self.lines, boxes, strict=True)):
+            slope = (values[1] - values[0]) / (line[box + 1] - line[box])
+            values = slope if axis in axes else values[0] + slope * (points[:, axis] - line[box])
         return values
 
     def spans(self, corners: Array) -> tuple[Array, Array]:
@@ -77,7 +77,9 @@ class GridTable(Table):
     def _boxes(self, points: Array) -> Indices:
         """Return the place (n, d) along each axis of the box that holds each point."""
         pairs = zip(self.lines, points.T, strict=True)
-        return np.column_stack([np.searchsorted(own[1:-1], at, side="right") for own, at in pairs])
+        return np.column_stack(
+            [np.searchsorted(line[1:-1], at, side="right") for line, at in pairs]
+        )
 
     @cached_property
     def _pyramid(self) -> list[Array]:
@@ -86,8 +88,8 @@ class GridTable(Table):
         Each level has the shape (blocks..., 2, 1 + d), and its blocks are twice the last one's.
         """
         columns = [self._least_on_boxes(self.values)]
-        for axis, own in enumerate(self.lines):
-            steps = np.diff(own).reshape(-1, *[1] * (self.dim - 1 - axis))
+        for axis, line in enumerate(self.lines):
+            steps = np.diff(line).reshape(-1, *[1] * (self.dim - 1 - axis))
             slopes = 0 * self.values if self.is_stepped else np.diff(self.values, axis=axis) / steps
             columns.append(self._least_on_boxes(slopes))
         levels = [np.stack(columns, axis=-1)]

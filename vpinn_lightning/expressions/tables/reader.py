@@ -25,9 +25,9 @@ def table_of_array(entry: FieldConfig, mesh: Mesh) -> Table:
     if name not in arrays and len(alike) != 1:
         raise InputError(unknown("array", name, arrays) + " `vpinn mesh FILE` lists them.")
     values = arrays[name if name in arrays else alike[0]]
-    kind, own = ("cell", "nearest") if values.shape[1] == 1 else ("point", "linear")
-    if entry.interpolation not in (None, own):
-        raise InputError(f"{name!r} is a {kind} array, which is always `{own}`. Remove that key.")
+    kind, usual = ("cell", "nearest") if values.shape[1] == 1 else ("point", "linear")
+    if entry.interpolation not in (None, usual):
+        raise InputError(f"{name!r} is a {kind} array, which is always `{usual}`. Remove that key.")
     if len(bad := np.flatnonzero(~(np.abs(values) < LARGEST_VALUE).all(axis=1))):
         raise InputError(
             f"the array {name!r} has no finite value near {describe_point(mesh.centroids[bad[0]])}."
@@ -92,13 +92,13 @@ def _of_grid(
 ) -> Table:
     """Return the table with values at a grid's nodes. Outer ones hold half a spacing further."""
     lines = []
-    for axis, own in enumerate(nodes):
-        ends = own[[0, -1]] + (own[[0, -1]] - own[[1, -2]]) / 2
-        own = _snapped(own, mesh, axis) if is_linear else own
+    for axis, line in enumerate(nodes):
+        ends = line[[0, -1]] + (line[[0, -1]] - line[[1, -2]]) / 2
+        line = _snapped(line, mesh, axis) if is_linear else line
         if not is_linear:
-            lines.append(_snapped(np.r_[ends[0], (own[1:] + own[:-1]) / 2, ends[1]], mesh, axis))
+            lines.append(_snapped(np.r_[ends[0], (line[1:] + line[:-1]) / 2, ends[1]], mesh, axis))
             continue
-        gaps = (own[[0, -1]] - mesh.bounds[:, axis]) * [1, -1]
+        gaps = (line[[0, -1]] - mesh.bounds[:, axis]) * [1, -1]
         misses = (ends - mesh.bounds[:, axis]) * [1, -1]
         margin = TABLES.printed_digits * mesh.extent
         if gaps.max() > margin and misses.max() <= margin:
@@ -107,8 +107,8 @@ def _of_grid(
                 "values are continued to the boundary. If they are those of boxes, give "
                 "`interpolation: nearest`."
             )
-            own, values = _continued(own, values, axis, mesh.bounds[:, axis])
-        lines.append(own)
+            line, values = _continued(line, values, axis, mesh.bounds[:, axis])
+        lines.append(line)
     return GridTable.on_lines(lines, values)
 
 
@@ -142,10 +142,10 @@ def _of_matrix(matrix: Array, path: Path, mesh: Mesh, *, is_linear: bool) -> Tab
         )
     values, lines = matrix.T if mesh.dim == 2 else matrix.ravel(), []
     for axis, ends in enumerate(mesh.bounds.T):
-        own = np.linspace(ends[0], ends[1], values.shape[axis] + 1)
+        line = np.linspace(ends[0], ends[1], values.shape[axis] + 1)
         if is_linear:
-            own, values = _continued((own[1:] + own[:-1]) / 2, values, axis, ends)
-        lines.append(_snapped(own, mesh, axis))
+            line, values = _continued((line[1:] + line[:-1]) / 2, values, axis, ends)
+        lines.append(_snapped(line, mesh, axis))
     return GridTable.on_lines(lines, values)
 
 

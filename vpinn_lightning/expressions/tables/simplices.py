@@ -49,8 +49,8 @@ class SimplexTable(Table):
     def spans(self, corners: Array) -> tuple[Array, Array]:
         low = np.column_stack([self.values.min(axis=1), self._slopes])
         high = np.column_stack([self.values.max(axis=1), self._slopes])
-        own = self.locate(corners.mean(axis=1))
-        least, most = low[own], high[own]
+        holders = self.locate(corners.mean(axis=1))
+        least, most = low[holders], high[holders]
         for rows, cells in self._tree.candidates(corners, np.zeros(len(corners))):
             np.minimum.at(least, rows, low[cells])
             np.maximum.at(most, rows, high[cells])
@@ -62,9 +62,9 @@ class SimplexTable(Table):
         found, gaps = self._tree.nearby(points), np.full(len(points), np.inf)
         for rows, cells in self._tree.candidates(points[:, None], np.full(len(points), margin)):
             depths = mesh.barycentric(points[rows, None], cells)[:, 0] * mesh.heights[cells]
-            own = -depths.min(axis=1)
-            np.minimum.at(gaps, rows, own)
-            found[rows[own == gaps[rows]]] = cells[own == gaps[rows]]
+            excess = -depths.min(axis=1)
+            np.minimum.at(gaps, rows, excess)
+            found[rows[excess == gaps[rows]]] = cells[excess == gaps[rows]]
         return found, gaps
 
     @cached_property

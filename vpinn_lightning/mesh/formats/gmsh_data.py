@@ -46,8 +46,8 @@ def add_views(
     contents.point_data, start = found["NodeData"], 0
     for block in contents.blocks:
         if not block.is_derived:
-            own = slice(start, start := start + len(block.vertices))
-            block.data = {name: array[own] for name, array in found["ElementData"].items()}
+            of_block = slice(start, start := start + len(block.vertices))
+            block.data = {name: array[of_block] for name, array in found["ElementData"].items()}
 
 
 def _view(body: bytes, binary: bool) -> tuple[str, Indices, Array]:

@@ -90,8 +90,8 @@ def audit(nodes: bytes, elements: bytes, version: str, binary: bool, width: int)
     used = np.concatenate([numbers[:0], *(vertices for _, vertices in runs)], axis=None)
     if not (known := np.isin(used, numbers)).all():
         raise damaged(f"an element refers to node {used[known.argmin()]:.0f}, which does not exist")
-    own = np.concatenate([numbers[:0], *(tags for tags, _ in runs)], axis=None)
-    return GmshNumbers(numbers.astype(np.int64), own.astype(np.int64))
+    all_tags = np.concatenate([numbers[:0], *(tags for tags, _ in runs)], axis=None)
+    return GmshNumbers(numbers.astype(np.int64), all_tags.astype(np.int64))
 
 
 def _node_count(element_type: float) -> int:

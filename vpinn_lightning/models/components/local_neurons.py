@@ -71,14 +71,14 @@ class LocalNeurons(FixedFeatures):
     def _has(self, heads: Indices, centers: Array, metrics: Array) -> Array:
         """Return which of some candidates have a neuron of their head at their centre already."""
         # Scaled coordinates lie in [-1, 1], so one more coordinate keeps the heads apart.
-        own = np.column_stack([self.centers.cpu(), self.heads.cpu()])
-        distances, _ = KDTree(own).query(np.column_stack([centers, heads]))
+        present = np.column_stack([self.centers.cpu(), self.heads.cpu()])
+        distances, _ = KDTree(present).query(np.column_stack([centers, heads]))
         return distances * np.sqrt(np.einsum("nii->n", metrics)) < SAME_PLACE
 
     def features(self, jet: Tensor, head: int) -> Tensor:
         """Return the jets (neurons, c, points) of a head's neurons, to first order."""
-        own = self.heads == head
-        values, slopes = _gaussians(jet[:, 0], self.centers[own], self.metrics[own])
+        of_head = self.heads == head
+        values, slopes = _gaussians(jet[:, 0], self.centers[of_head], self.metrics[of_head])
         jets = values.new_empty(len(values), jet.shape[1], jet.shape[2])
         jets[:, 0] = values
         for axis in range(jet.shape[1] - 1):
@@ -87,11 +87,11 @@ class LocalNeurons(FixedFeatures):
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         """Return the jet (c, points) of their sum. A cluster of points sees only those in reach."""
-        own, total = self.heads == head, jet.new_zeros(jet.shape[1:])
+        of_head, total = self.heads == head, jet.new_zeros(jet.shape[1:])
         centers, metrics, coefficients = (
-            self.centers[own],
-            self.metrics[own],
-            self.coefficients[own],
+            self.centers[of_head],
+            self.metrics[of_head],
+            self.coefficients[of_head],
         )
         if not len(centers) or not jet.shape[2]:
             return total
@@ -117,11 +117,11 @@ def _gaussians(points: Tensor, centers: Tensor, metrics: Tensor) -> tuple[Tensor
         coordinate - center[:, None] for coordinate, center in zip(points, centers.T, strict=True)
     ]
     slopes, exponent = [], torch.zeros_like(offsets[0])
-    for row, own in zip(metrics.unbind(1), offsets, strict=True):
+    for row, offset in zip(metrics.unbind(1), offsets, strict=True):
         slope = row[:, :1] * offsets[0]
         for axis in range(1, len(offsets)):
             slope.addcmul_(row[:, axis, None], offsets[axis])
-        exponent.addcmul_(slope, own, value=-1)
+        exponent.addcmul_(slope, offset, value=-1)
         slopes.append(slope)
     return exponent.clamp_(min=-2 * REACH**2).exp_(), slopes  # denormal numbers are slow
 

@@ -102,7 +102,7 @@ class SingularFunctions:
         return {name: table for name in TABLES if (table := getattr(self, name)) is not None}
 
     def __add__(self, other: "SingularFunctions") -> "SingularFunctions":
-        frames = [own.frames for own in (self, other) if own.frames is not None]
+        frames = [functions.frames for functions in (self, other) if functions.frames is not None]
         return SingularFunctions(
             np.vstack([self.corners, other.corners]),
             np.vstack([self.terms, other.terms + len(self.corners) * np.eye(4)[0]]),
@@ -171,11 +171,13 @@ class SingularFunctions:
         combination = np.eye(len(self)) if amplitudes is None else amplitudes[:, None]
         jets = np.zeros((len(flat), 7 if hessian else 3, combination.shape[1]))
         for head in np.unique(heads):
-            own = np.isin(self.uses[:, 2], (head, EVERY_HEAD))
-            if own.any():
-                weights = combination[self.uses[own, 0].astype(int)] * self.uses[own, 1, None]
+            of_head = np.isin(self.uses[:, 2], (head, EVERY_HEAD))
+            if of_head.any():
+                weights = (
+                    combination[self.uses[of_head, 0].astype(int)] * self.uses[of_head, 1, None]
+                )
                 jets[heads == head] = self._combined(
-                    flat[heads == head], self.terms[own], weights, hessian
+                    flat[heads == head], self.terms[of_head], weights, hessian
                 )
         jets = jets.reshape(*points.shape[:-1], *jets.shape[1:])
         return jets if amplitudes is None else jets[..., 0]
@@ -197,7 +199,9 @@ class SingularFunctions:
             branches = _branches(
                 points[rows], self.corners[used], frames, sector, terms[:, 1:], hessian
             )
-            parts = [(own.T @ factor).real for own, factor in zip(branches, factors, strict=True)]
+            parts = [
+                (branch.T @ factor).real for branch, factor in zip(branches, factors, strict=True)
+            ]
             jets[rows] = np.concatenate(parts).swapaxes(0, 1)
         return jets
 

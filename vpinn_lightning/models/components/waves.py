@@ -80,10 +80,10 @@ class Waves(FixedFeatures):
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         """Return the jet (c, points) of their sum. The first axis is summed apart, to save work."""
-        own, (dim, channels, _) = self.heads == head, jet.shape
+        of_head, (dim, channels, _) = self.heads == head, jet.shape
         tables = [self._table(jet, head, axis) for axis in range(dim)]
         series = jet.new_zeros([len(table.rates) for table in tables])
-        series[tuple(self.orders[own].T)] = self.coefficients[own]
+        series[tuple(self.orders[of_head].T)] = self.coefficients[of_head]
 
         def derivative(*along: int) -> Tensor:
             """Return the coefficients of the series' derivative along some axes."""

@@ -81,8 +81,12 @@ class FacetEntries:
                 entry = BoundaryEntry(dirichlet=0 if material.exact is None else "exact")
             elif entries is not None and match >= 0:
                 entry = entries[match]
-            own = names.on_cells(np.unique(behind[self.matches[facets] == match]), entry.dirichlet)
-            conditions.append(_condition(entry, material, f"problem.boundary[{match}]", own))
+            names_behind = names.on_cells(
+                np.unique(behind[self.matches[facets] == match]), entry.dirichlet
+            )
+            conditions.append(
+                _condition(entry, material, f"problem.boundary[{match}]", names_behind)
+            )
         facet_conditions = np.full(len(mesh.facets), -1)
         facet_conditions[facets] = numbers.ravel()
         return tuple(conditions), facet_conditions

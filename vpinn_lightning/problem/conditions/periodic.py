@@ -25,7 +25,9 @@ def with_seams(problem: Problem, entries: Sequence[BoundaryEntry]) -> Problem:
     In the plane, sides that only the cutting has made different are cut alike again.
     """
     periodic = {
-        f"problem.boundary[{n}].periodic": own for n, own in enumerate(entries) if own.periodic
+        f"problem.boundary[{n}].periodic": entry
+        for n, entry in enumerate(entries)
+        if entry.periodic
     }
     if not periodic:
         return problem
@@ -55,7 +57,7 @@ def _sides(problem: Problem, key: str, entry: BoundaryEntry) -> tuple[Indices, I
     if not (len(first) and len(second)) or len(np.intersect1d(first, second)):
         raise InputError(f"{key} needs two different groups that no earlier entry has taken.")
     corners = [mesh.points[mesh.facets[side]].reshape(-1, mesh.dim) for side in sides]
-    start, end = ((own.min(axis=0) + own.max(axis=0)) / 2 for own in corners)
+    start, end = ((points.min(axis=0) + points.max(axis=0)) / 2 for points in corners)
     shift = np.where(np.abs(end - start) > _reach(mesh, first), end - start, 0.0)
     if mesh.is_revolved and shift[0]:
         raise InputError(f"{key}: a body of revolution can be periodic only along its axis.")
@@ -71,9 +73,9 @@ def _reach(mesh: Mesh, facets: Indices) -> float:
 
 def _lonely_vertices(mesh: Mesh, first: Indices, second: Indices, shift: Array) -> Indices:
     """Return the vertices of the first facets whose image is no vertex of the second."""
-    own, others = np.unique(mesh.facets[first]), np.unique(mesh.facets[second])
-    gaps = KDTree(mesh.points[others]).query(mesh.points[own] + shift)[0]
-    return own[gaps > _reach(mesh, first)]
+    vertices, others = np.unique(mesh.facets[first]), np.unique(mesh.facets[second])
+    gaps = KDTree(mesh.points[others]).query(mesh.points[vertices] + shift)[0]
+    return vertices[gaps > _reach(mesh, first)]
 
 
 def _seam(problem: Problem, key: str, entry: BoundaryEntry) -> Indices:
@@ -82,8 +84,8 @@ def _seam(problem: Problem, key: str, entry: BoundaryEntry) -> Indices:
     remedy = "Mesh the two alike, as Gmsh's `Periodic` does."
     if problem.geometry.is_cut:
         remedy += " If a `where` has cut them differently, mesh that region and select its group."
-    for side, (own, other, way) in enumerate([(first, second, shift), (second, first, -shift)]):
-        if len(lonely := _lonely_vertices(mesh, own, other, way)):
+    for side, (facets, other, way) in enumerate([(first, second, shift), (second, first, -shift)]):
+        if len(lonely := _lonely_vertices(mesh, facets, other, way)):
             point = mesh.points[lonely[0]]
             raise InputError(
                 f"{key}: the meshes do not match. {names[side]!r} has a vertex at "
@@ -111,13 +113,13 @@ def _cut_alike(problem: Problem, key: str, entry: BoundaryEntry) -> Problem:
     for sign in (1, -1):
         while True:
             mesh, (*sides, shift) = problem.mesh, _sides(problem, key, entry)
-            own, other = sides[::sign]
-            images = mesh.points[_lonely_vertices(mesh, own, other, sign * shift)] + sign * shift
+            side, other = sides[::sign]
+            images = mesh.points[_lonely_vertices(mesh, side, other, sign * shift)] + sign * shift
             starts, ends = mesh.points[mesh.facets[other]].swapaxes(0, 1)
             offsets, along = images[:, None] - starts, ends - starts
             shares = ((offsets * along).sum(axis=2) / (along**2).sum(axis=1)).clip(0, 1)
             gaps = np.linalg.norm(offsets - shares[..., None] * along, axis=2)
-            rows, edges = np.nonzero(gaps <= _reach(mesh, own))
+            rows, edges = np.nonzero(gaps <= _reach(mesh, side))
             if not len(rows):
                 break
             edges, first = np.unique(edges, return_index=True)

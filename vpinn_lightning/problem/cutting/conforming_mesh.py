@@ -205,13 +205,17 @@ def _refine_along_curves(
         )
         if not len(corners):
             break
-        marked = np.any([too_curved(own, corners, extent, aim) for own, aim in curves.items()], 0)
+        marked = np.any(
+            [too_curved(curve, corners, extent, aim) for curve, aim in curves.items()], 0
+        )
         if not marked.any():
             break
         if not knife.bisect(
             number, section.in_doubt[marked], given_cells + CUTTING.spare_cells[dim]
         ):
-            unseen = np.any([too_curved(own, corners, extent, np.inf) for own in curves], axis=0)
+            unseen = np.any(
+                [too_curved(curve, corners, extent, np.inf) for curve in curves], axis=0
+            )
             sizes = np.linalg.norm(np.ptp(corners[unseen], axis=1), axis=1)
             return float(sizes.max(initial=np.finfo(float).tiny))
     return 0.0
@@ -227,7 +231,9 @@ def _cut_section(
     precision: float = 0.0,
 ) -> None:
     """Cut along each level. Planes are cut again, since a move may have put more cells in doubt."""
-    snaps = {level: min(precision, CUTTING.snap_share * own) for level, own in levels.items()}
+    snaps = {
+        level: min(precision, CUTTING.snap_share * distance) for level, distance in levels.items()
+    }
     for level, snap in snaps.items():
         knife.cut(number, level, moves=moves, snap=snap * moves)
         if not isinstance(level.source, Function):

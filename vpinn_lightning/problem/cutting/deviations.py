@@ -94,7 +94,7 @@ def _depths(section: Selectors, faces: Indices, items: Indices, spots: Array) ->
     extent = mesh.extent * section.on_boundary
     excused += 10 * EXTENT_TOLERANCE * extent
     reach, excused, items = (
-        own.repeat(len(spots)) for own in (heights / (size + 1), excused, items)
+        array.repeat(len(spots)) for array in (heights / (size + 1), excused, items)
     )
     starts = mesh.place(faces, spots).reshape(-1, mesh.dim)
     ways = section.centroids[items] - starts

@@ -57,9 +57,9 @@ class _Undecided:
 def inner_lines(lines: Sequence[Array], mesh: Mesh) -> list[Array]:
     """Return each axis's distinct lines that pass through the inside of the mesh's box."""
     slack, inner = TABLES.same_coordinate * mesh.extent, []
-    for own, low, high in zip(lines, *mesh.bounds, strict=True):
-        own = np.sort(own[(own > low + slack) & (own < high - slack)])
-        inner.append(own[np.diff(own, prepend=-np.inf) > slack])
+    for line, low, high in zip(lines, *mesh.bounds, strict=True):
+        line = np.sort(line[(line > low + slack) & (line < high - slack)])
+        inner.append(line[np.diff(line, prepend=-np.inf) > slack])
     return inner
 
 
@@ -71,10 +71,10 @@ def cut_along_lines(
     Return None if that would add more than `most_cells`. `is_box` says that the mesh is that of a
     built-in box, which may be replaced.
     """
-    if not any(_crosses(mesh, axis, own) for axis, own in enumerate(lines)):
+    if not any(_crosses(mesh, axis, line) for axis, line in enumerate(lines)):
         return mesh, np.arange(len(mesh))
     share = mesh.volumes.sum() / np.ptp(mesh.bounds, axis=0).prod()
-    if share * factorial(mesh.dim) * prod(len(own) + 1 for own in lines) > most_cells:
+    if share * factorial(mesh.dim) * prod(len(line) + 1 for line in lines) > most_cells:
         return None
     if is_box and may_move:
         return _meshed_again(mesh, lines)
@@ -90,7 +90,7 @@ def cut_along_lines(
 
 def planes_of(lines: Sequence[Array]) -> list[LevelSet]:
     """Return a level for each axis that has lines."""
-    return [Planes.of(axis, len(lines), own) for axis, own in enumerate(lines) if len(own)]
+    return [Planes.of(axis, len(lines), line) for axis, line in enumerate(lines) if len(line)]
 
 
 def _crosses(mesh: Mesh, axis: int, lines: Array) -> bool:
@@ -103,10 +103,10 @@ def _crosses(mesh: Mesh, axis: int, lines: Array) -> bool:
 def _rounds(lines: Sequence[Array], mesh: Mesh) -> list[LevelSet]:
     """Return the planes in families, from those that lie furthest apart to the closest."""
     rounds = []
-    for axis, own in enumerate(lines):
-        spacing = np.ptp(mesh.bounds[:, axis]) / (len(own) + 1)
-        for stride in 2 ** np.arange(len(own).bit_length()):
-            family = Planes.of(axis, mesh.dim, own[stride - 1 :: 2 * stride])
+    for axis, line in enumerate(lines):
+        spacing = np.ptp(mesh.bounds[:, axis]) / (len(line) + 1)
+        for stride in 2 ** np.arange(len(line).bit_length()):
+            family = Planes.of(axis, mesh.dim, line[stride - 1 :: 2 * stride])
             rounds.append((stride * spacing, family))
     return [family for _, family in sorted(rounds, key=lambda pair: -pair[0])]
 
@@ -114,11 +114,11 @@ def _rounds(lines: Sequence[Array], mesh: Mesh) -> list[LevelSet]:
 def _meshed_again(mesh: Mesh, lines: Sequence[Array]) -> tuple[Mesh, Indices]:
     """Return a box's mesh on the lines, and on those of its own that are not close to one."""
     axes = []
-    for axis, own in enumerate(lines):
+    for axis, line in enumerate(lines):
         given = np.unique(mesh.points[:, axis])
-        gaps = np.abs(given[:, None] - own).min(axis=1, initial=np.inf)
+        gaps = np.abs(given[:, None] - line).min(axis=1, initial=np.inf)
         gaps[[0, -1]] = np.inf
-        axes.append(np.union1d(given[gaps > TABLES.least_gap * (given[1] - given[0])], own))
+        axes.append(np.union1d(given[gaps > TABLES.least_gap * (given[1] - given[0])], line))
     fine = shapes.rectilinear(axes)
     return fine, given_cells_of(fine, mesh)
 

@@ -52,8 +52,8 @@ class LevelSetCutter:
         With `moves`, vertices may move. One that misses the level by less than the distance `snap`
         counts as on it.
         """
-        own = self.sections[section]
-        simplices = own.simplices[own.in_doubt]
+        selectors = self.sections[section]
+        simplices = selectors.simplices[selectors.in_doubt]
         if not len(simplices):
             return
         edges = unique_rows(simplices[:, local_entities(simplices.shape[1] - 1, 2)].reshape(-1, 2))[
@@ -108,7 +108,7 @@ class LevelSetCutter:
         lengths = np.linalg.norm(np.diff(self.mesh.points[edges], axis=1), axis=2)
         return lengths * np.column_stack([fractions, 1 - fractions])
 
-    def _near(self, edges: Indices, fractions: Array, snap: float, own: LevelSet) -> Indices:
+    def _near(self, edges: Indices, fractions: Array, snap: float, candidate: LevelSet) -> Indices:
         """Return the vertices that miss a level by less than `snap`.
 
         One on another level that may run beside it is left out, or the layer between would vanish.
@@ -117,9 +117,9 @@ class LevelSetCutter:
         limits = np.minimum(snap, CUTTING.snap_share * distances.sum(axis=1, keepdims=True))
         vertices = np.unique(edges[distances <= limits])
         for level in self._done:
-            first, second = level.normal, own.normal
+            first, second = level.normal, candidate.normal
             cosine = 1.0 if first is None or second is None else float(first @ second)
-            if len(vertices) and level != own and abs(cosine) > CUTTING.arc_cosines[1]:
+            if len(vertices) and level != candidate and abs(cosine) > CUTTING.arc_cosines[1]:
                 vertices = vertices[self.signs(level, vertices) != 0]
         return vertices
 
@@ -191,7 +191,7 @@ class LevelSetCutter:
         They are those of the boundary, of the facet groups, and between the cells of two groups.
         """
         mesh = self.mesh
-        memberships = [np.isin(np.arange(len(mesh)), own) for own in mesh.cell_groups.values()]
+        memberships = [np.isin(np.arange(len(mesh)), group) for group in mesh.cell_groups.values()]
         cell_kinds = unique_rows(np.column_stack([np.zeros(len(mesh)), *memberships]))[1]
         cells = np.sort([mesh.facet_sides[0], mesh.neighbours[mesh.facet_sides]], axis=0)
         beside = np.sort(cell_kinds[cells], axis=0)
@@ -220,9 +220,9 @@ def _borders(facets: Indices, kinds: Indices) -> Indices:
     ridges, numbers = unique_rows(
         facets[:, local_entities(size - 1, size - 1)].reshape(-1, size - 1)
     )
-    own = kinds.repeat(size)
-    counts, sums = np.bincount(numbers), np.bincount(numbers, own)
-    is_mixed = np.bincount(numbers, own * counts[numbers] != sums[numbers]) > 0
+    repeated_kinds = kinds.repeat(size)
+    counts, sums = np.bincount(numbers), np.bincount(numbers, repeated_kinds)
+    is_mixed = np.bincount(numbers, repeated_kinds * counts[numbers] != sums[numbers]) > 0
     return ridges[(counts != 2) | is_mixed]
 
 

@@ -36,7 +36,9 @@ class Selectors:
     @property
     def can_cut(self) -> bool:
         """Whether any condition could run through an item."""
-        return self.simplices.shape[1] > 1 and any(own.tests() for own in self.conditions)
+        return self.simplices.shape[1] > 1 and any(
+            condition.tests() for condition in self.conditions
+        )
 
     @cached_property
     def simplices(self) -> Indices:

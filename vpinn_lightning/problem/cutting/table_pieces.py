@@ -76,8 +76,8 @@ def _is_followed(table: Table, mesh: Mesh) -> bool:
 def _along_edges(table: ScatteredTable | SiteTable, mesh: Mesh, tables: Sequence[Table]) -> Mesh:
     """Return a mesh that follows scattered data, and whichever of the tables it did before."""
 
-    def kinds(own: Mesh) -> Indices:
-        return unique_rows(np.column_stack([pieces_of_cells(each, own) for each in tables]))[1]
+    def kinds(refined: Mesh) -> Indices:
+        return unique_rows(np.column_stack([pieces_of_cells(each, refined) for each in tables]))[1]
 
     most = _most_cells(table)
     if len(table.values) > most:

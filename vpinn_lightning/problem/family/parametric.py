@@ -97,7 +97,7 @@ class ParametricProblem:
             ),
             point_sources=tuple(
                 PointSource(
-                    vertex, float(sum(own(reference.mesh.points[vertex]) for own in summed))
+                    vertex, float(sum(datum(reference.mesh.points[vertex]) for datum in summed))
                 )
                 for (vertex, _), summed in zip(reference.point_sources, strengths, strict=True)
             ),
@@ -137,17 +137,31 @@ class ParametricProblem:
     def operator_trees(self) -> list[Any]:
         """The trees of mu, beta, sigma and the Robin coefficients."""
         materials, conditions, *_ = self._data
-        data = [(own.diffusion_entries, own.advection, own.reaction) for own in materials]
+        data = [
+            (material.diffusion_entries, material.advection, material.reaction)
+            for material in materials
+        ]
         return _trees(
-            [data, [own.coefficient for own in conditions if isinstance(own, RobinCondition)]]
+            [
+                data,
+                [
+                    condition.coefficient
+                    for condition in conditions
+                    if isinstance(condition, RobinCondition)
+                ],
+            ]
         )
 
     @cached_property
     def load_trees(self) -> list[Any]:
         """The trees of the sources, and of the Neumann and Robin data."""
         materials, conditions, *_ = self._data
-        data = [(own.value, own.flux) for own in conditions if isinstance(own, RobinCondition)]
-        return _trees([[own.source for own in materials], data])
+        data = [
+            (condition.value, condition.flux)
+            for condition in conditions
+            if isinstance(condition, RobinCondition)
+        ]
+        return _trees([[material.source for material in materials], data])
 
     @cached_property
     def may_move_poles(self) -> bool:
@@ -167,7 +181,9 @@ class ParametricProblem:
     @cached_property
     def dirichlet_trees(self) -> list[Any]:
         """The trees of the Dirichlet data."""
-        return _trees([own for own in self._data[1] if isinstance(own, DirichletCondition)])
+        return _trees(
+            [condition for condition in self._data[1] if isinstance(condition, DirichletCondition)]
+        )
 
     @property
     def weight_trees(self) -> list[list[Any]]:
@@ -182,8 +198,8 @@ class ParametricProblem:
     @cached_property
     def diffusion_groups(self) -> Array:
         """A number for each material. Those whose mu varies alike, or not at all, share one."""
-        entries = [tuple(_trees(own.diffusion_entries)) for own in self._data[0]]
-        keys = [own if any(map(has_parameters, own)) else () for own in entries]
+        entries = [tuple(_trees(material.diffusion_entries)) for material in self._data[0]]
+        keys = [entry if any(map(has_parameters, entry)) else () for entry in entries]
         return np.array([list(dict.fromkeys(keys)).index(key) for key in keys])
 
     @cached_property
@@ -221,22 +237,26 @@ class ParametricProblem:
     def _check_continuity(self, problem: Problem) -> None:
         """Refuse a member whose data jump where those of the reference member do not."""
         if self._varies["dirichlet"]:
-            data = (own.value for own in problem.conditions if isinstance(own, DirichletCondition))
-            may_jump = not all(own.is_known_continuous for own in data)
+            data = (
+                condition.value
+                for condition in problem.conditions
+                if isinstance(condition, DirichletCondition)
+            )
+            may_jump = not all(datum.is_known_continuous for datum in data)
             vertices, inner = dirichlet_jumps(problem, searches_facets=may_jump)
             if len(inner) or not np.isin(vertices, problem.jump_vertices).all():
                 raise InputError(MOVED_JUMP)
         if self._varies["advection"]:
-            betas = (beta for own in problem.materials for beta in own.advection)
+            betas = (beta for material in problem.materials for beta in material.advection)
             may_jump = not all(beta.is_known_continuous for beta in betas)
             if (may_jump and advection_jumps(problem)) or not advection_is_periodic(problem):
                 raise InputError("The advection jumps inside a region, or across periodic sides.")
 
     @cached_property
     def _varies(self) -> dict[str, bool]:
-        advection = _trees([own.advection for own in self._data[0]])
+        advection = _trees([material.advection for material in self._data[0]])
         trees = {"dirichlet": self.dirichlet_trees, "advection": advection}
-        return {name: any(map(has_parameters, own)) for name, own in trees.items()}
+        return {name: any(map(has_parameters, tree)) for name, tree in trees.items()}
 
 
 def _with_all_sources(problem: Problem, config: ProblemConfig) -> Problem:
@@ -246,14 +266,14 @@ def _with_all_sources(problem: Problem, config: ProblemConfig) -> Problem:
         vertex = vertex_at(mesh, np.array(source.point, dtype=float))
         if vertex not in mesh.facets[problem.dirichlet_facets]:
             sources.setdefault(vertex, 0.0)
-    return replace(problem, point_sources=tuple(PointSource(*own) for own in sources.items()))
+    return replace(problem, point_sources=tuple(PointSource(*source) for source in sources.items()))
 
 
 def _trees(data: Any) -> list[Any]:
     """Return the trees in a function, or in nested records and sequences that hold functions."""
     if isinstance(data, Function):
         return [data.tree]
-    items = [getattr(data, own.name) for own in fields(data)] if is_dataclass(data) else data
+    items = [getattr(data, entry.name) for entry in fields(data)] if is_dataclass(data) else data
     return (
         [tree for item in items for tree in _trees(item)] if isinstance(items, list | tuple) else []
     )
@@ -267,7 +287,9 @@ def _substituted(data: Any, numbers: dict[Any, Any]) -> Any:
     if isinstance(data, tuple):
         return tuple(_substituted(item, numbers) for item in data)
     if is_dataclass(data) and not isinstance(data, type):
-        parts = {own.name: _substituted(getattr(data, own.name), numbers) for own in fields(data)}
+        parts = {
+            entry.name: _substituted(getattr(data, entry.name), numbers) for entry in fields(data)
+        }
         return replace(data, **parts)
     return data
 

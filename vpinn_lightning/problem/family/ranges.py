@@ -35,13 +35,17 @@ class Ranges:
     def of(cls, config: ProblemConfig) -> "Ranges":
         """Return a config's ranges, or refuse a config that has none."""
         parameters = (config.parameters or {}).items()
-        ranges = {name: own for name, own in parameters if isinstance(own, ParameterRange)}
+        ranges = {
+            name: parameter
+            for name, parameter in parameters
+            if isinstance(parameter, ParameterRange)
+        }
         if not ranges:
             raise InputError(
                 "A family needs a parameter with a range, as in `parameters: {k: [10, 400]}`. "
                 "Add one to the problem, or use `vpinn solve`."
             )
-        low, high = np.array([own.range for own in ranges.values()]).T
+        low, high = np.array([interval.range for interval in ranges.values()]).T
         return cls(tuple(ranges), low, high, np.array([r.scale == "log" for r in ranges.values()]))
 
     def __len__(self) -> int:
@@ -117,7 +121,7 @@ class Ranges:
     def members(self, given: Mapping[Any, Any]) -> Array:
         """Return the members (n, k) that a number or a sequence under each name describes."""
         numbers = [given.get(name) for name in self.names] if len(given) == len(self) else [None]
-        if all(isinstance(own, float | int) and abs(own) < 1e308 for own in numbers):
+        if all(isinstance(number, float | int) and abs(number) < 1e308 for number in numbers):
             return np.array([numbers], dtype=np.float64)  # the usual call, which has to be quick
         columns: dict[int, Array] = {}
         for name, values in given.items():

@@ -83,9 +83,9 @@ def find_corners(problem: Problem) -> list[Corner]:
     if len(corners) > MODEL.most_corners_with_weak:
         corners = [corner for corner in corners if corner.is_strong]
     return [
-        own
-        for own in corners[: MODEL.most_strong_corners]
-        if has_room_for_cut(mesh, mesh.boundary, own.vertex, own.bisector, own.frame)
+        corner
+        for corner in corners[: MODEL.most_strong_corners]
+        if has_room_for_cut(mesh, mesh.boundary, corner.vertex, corner.bisector, corner.frame)
     ]
 
 

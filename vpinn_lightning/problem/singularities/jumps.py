@@ -103,13 +103,13 @@ def advection_jumps(problem: Problem) -> bool:
     # A little past the facet, so that a jump on it is crossed. On the boundary, a little short.
     segments = np.hstack([starts, on_facets + CHECKS.facet_overshoot * (beyond - on_facets)])
     for number, material in enumerate(problem.materials):
-        own = segments[problem.cell_materials[cells] == number]
+        in_material = segments[problem.cell_materials[cells] == number]
         for beta in material.advection:
             if not all(f.is_followed or f.table.is_continuous for f in fields_in(beta.tree)):
                 return True
-            if len(own) and not beta.is_known_continuous:
-                slack = CHECKS.negligible_advection_jump * np.abs(beta(own)).max()
-                if find_jumps(beta, own, slack)[0].any():
+            if len(in_material) and not beta.is_known_continuous:
+                slack = CHECKS.negligible_advection_jump * np.abs(beta(in_material)).max()
+                if find_jumps(beta, in_material, slack)[0].any():
                     return True
     return False
 
@@ -125,7 +125,9 @@ def advection_is_periodic(problem: Problem) -> bool:
             mesh.facet_sides[0][facets],
             mesh.place(vertices[:, side], scattered(mesh.dim - 1)),
         )
-        beta = problem.by_material(lambda own, x: finite_values(own.advection, x), at, cells)
+        beta = problem.by_material(
+            lambda material, x: finite_values(material.advection, x), at, cells
+        )
         outflows.append(dot(beta, mesh.normals[mesh.facet_sides][facets, None]))
     speed = np.abs(
         problem.law(mesh.place(mesh.cells, scattered(mesh.dim)), np.arange(len(mesh))).advection

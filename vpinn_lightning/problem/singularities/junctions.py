@@ -91,7 +91,9 @@ def find_junctions(problem: Problem) -> list[Junction]:
     if len(junctions) > MODEL.most_corners_with_weak:
         junctions = [_unbounded_part(junction) for junction in junctions if junction.is_strong]
     if len(junctions) > MODEL.most_strong_corners:  # a fine polygon, whose corners are all slight
-        junctions = [own for own in junctions if own.modes[0].exponent < MODEL.slight_exponent]
+        junctions = [
+            junction for junction in junctions if junction.modes[0].exponent < MODEL.slight_exponent
+        ]
     return junctions[: MODEL.most_strong_corners]
 
 
@@ -121,7 +123,7 @@ def _at_jumps_of_tables(problem: Problem) -> Indices:
     """Return the vertices where a table may make mu jump. No head ends there, as a mode needs."""
     mesh, names = problem.mesh, problem.names
     fields = (names.fields[name] for name in names.in_operator)
-    if any(own and not (own.is_followed or own.table.is_continuous) for own in fields):
+    if any(table and not (table.is_followed or table.table.is_continuous) for table in fields):
         return np.arange(len(mesh.points))
     return np.unique(mesh.facets[mesh.cell_facets[names.jumps(mesh)]])
 

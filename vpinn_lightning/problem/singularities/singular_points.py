@@ -44,7 +44,7 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
                 "known there. Move it into one material."
             )
         materials = [problem.materials[number] for number in problem.cell_materials[cone.patch]]
-        if (dim > 1 or cone.is_on_axis) and any(own.nonlinearity for own in materials):
+        if (dim > 1 or cone.is_on_axis) and any(material.nonlinearity for material in materials):
             raise InputError(
                 f"{key} makes u infinite in a material whose law depends on u. Spread it over a "
                 "small region, as a `source`."

@@ -25,10 +25,24 @@ from vpinn_lightning.training.module import VPINN
 class BoundCallback(Callback):
     """Logs `bound/upper`, `bound/lower` and `bound/relative` of any Lightning PINN as it trains.
 
-    `function` maps points (n, d) to the solution's values, and by default it is the module itself.
-    It is certified after every `every_n_epochs` epochs, and also whenever a monitor such as
-    `ModelCheckpoint` or `EarlyStopping` is about to read a bound. So a monitor never scores weights
-    by the bound of earlier ones. The latest bounds are in `certificate`.
+    It also certifies whenever a monitor such as `ModelCheckpoint` or `EarlyStopping` is about to
+    read a bound. So a monitor never scores weights by the bound of earlier ones. The latest bounds
+    are in `certificate`.
+
+    Args:
+        config: A path, an example's name, a dict or a `Config`.
+        function: What maps points (n, d) to the solution's values. By default it is the module
+            itself.
+        every_n_epochs: The number of epochs from one certificate to the next.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> from lightning import Trainer
+        >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> bounds = vp.BoundCallback("rod")
+        >>> Trainer(max_epochs=1, callbacks=[bounds], **quiet).fit(vp.VPINN("rod"))
+        >>> bool(bounds.certificate.relative < 1e-3)
+        True
     """
 
     def __init__(

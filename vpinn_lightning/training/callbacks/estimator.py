@@ -19,8 +19,20 @@ from vpinn_lightning.training.module import VPINN
 class EstimatorCallback(Callback, EstimatesEachEpoch):
     """Logs every term of eta after each epoch, and the true error where `exact` is given.
 
-    With `keep_best`, the module ends with the weights of the epoch that had the least `eta/total`.
     If the batch changes during a fit, only the epochs on the last one are compared.
+
+    Args:
+        keep_best: Whether the module ends with the weights of the epoch that had the least
+            `eta/total`.
+
+    Example:
+        >>> import vpinn_lightning as vp
+        >>> from lightning import Trainer
+        >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        >>> trainer = Trainer(max_epochs=2, callbacks=[vp.EstimatorCallback()], **quiet)
+        >>> trainer.fit(vp.VPINN("rod"))
+        >>> bool(trainer.callback_metrics["eta/total"] < 1e-3)
+        True
     """
 
     estimator: Estimator

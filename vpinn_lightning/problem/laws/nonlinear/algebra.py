@@ -58,8 +58,8 @@ def factored(tree: Any) -> Any:
 def factor_in_solution(tree: Any) -> Any | None:
     """Return m such that a tree is k(x) m(u), or None if it is not seen to be such a product."""
     for candidate in (tree, factored(tree)):
-        factors = [own for own in sympy.Mul.make_args(candidate) if own.has(SOLUTION)]
-        if not any(own.has(*COORDINATES) for own in factors):
+        factors = [factor for factor in sympy.Mul.make_args(candidate) if factor.has(SOLUTION)]
+        if not any(factor.has(*COORDINATES) for factor in factors):
             return sympy.Mul(*factors)
     return None
 

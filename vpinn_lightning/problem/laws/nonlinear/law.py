@@ -46,8 +46,8 @@ class Sites:
         """Return the sites, given a number, an inner point and a share for each row of points."""
         rows = (len(points), *[1] * (points.ndim - 2))
         numbers, shares = (
-            np.broadcast_to(np.broadcast_to(own, len(points)).reshape(rows), points.shape[:-1])
-            for own in (numbers, shares)
+            np.broadcast_to(np.broadcast_to(array, len(points)).reshape(rows), points.shape[:-1])
+            for array in (numbers, shares)
         )
         return cls(
             terms, numbers, points, np.broadcast_to(inside.reshape(*rows, -1), points.shape), shares
@@ -63,10 +63,10 @@ class Sites:
         """Return the values of each term's trees at u, and `otherwise` where there are none."""
         values = np.array(otherwise, dtype=float)
         for number, term in enumerate(self.terms):
-            if term and (trees := trees_of(term)) and (own := self.numbers == number).any():
-                at = seen_from(self.points[own][:, None], self.inside[own])
-                values[own] = evaluate(trees, at, u[own][:, None]).reshape(
-                    -1, *values.shape[own.ndim :]
+            if term and (trees := trees_of(term)) and (is_chosen := self.numbers == number).any():
+                at = seen_from(self.points[is_chosen][:, None], self.inside[is_chosen])
+                values[is_chosen] = evaluate(trees, at, u[is_chosen][:, None]).reshape(
+                    -1, *values.shape[is_chosen.ndim :]
                 )
         return values
 

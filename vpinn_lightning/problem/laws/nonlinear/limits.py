@@ -46,12 +46,12 @@ def first_breach(
     """
     for sites, values in samples:
         for number, term in enumerate(sites.terms):
-            own = sites.numbers[:, 0] == number
-            for limit in term.limits if term and own.any() else ():
+            is_chosen = sites.numbers[:, 0] == number
+            for limit in term.limits if term and is_chosen.any() else ():
                 given = (
                     limit,
-                    sites[own],
-                    values[own],
+                    sites[is_chosen],
+                    values[is_chosen],
                     0 if are_exact and limit.is_strict else slack,
                 )
                 if found := _at_samples(*given) or _between_samples(*given):

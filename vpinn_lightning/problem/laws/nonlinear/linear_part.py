@@ -55,19 +55,22 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
     linear. Each assumption of the bounds that cannot be established gives a warning.
     """
     data = [*problem.materials, *problem.conditions]
-    if not any(own.tree.has(SOLUTION) for part in data for own in _functions(part)):
+    if not any(function.tree.has(SOLUTION) for part in data for function in _functions(part)):
         return problem
     pieces = list(pieces_of(problem))
     present = [piece for piece in pieces if piece is not None]
     reference = reference_value(problem, present)
     has_diffusion = any(material.diffusion.tree.has(SOLUTION) for material in problem.materials)
     found = [
-        _SetApart(own) if piece is None else _with_source(piece, reference, has_diffusion)
-        for own, piece in zip(data, pieces, strict=True)
+        _SetApart(datum) if piece is None else _with_source(piece, reference, has_diffusion)
+        for datum, piece in zip(data, pieces, strict=True)
     ]
     count = len(problem.materials)
-    materials, conditions = [own.data for own in found[:count]], [own.data for own in found[count:]]
-    failures, factor = [own.failure for own in found], None
+    materials, conditions = (
+        [split.data for split in found[:count]],
+        [split.data for split in found[count:]],
+    )
+    failures, factor = [split.failure for split in found], None
     if has_diffusion:
         factor = _kirchhoff_factor(problem.materials, reference)
         failures.append(
@@ -78,10 +81,10 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
             for material, piece in zip(materials, present, strict=False)
         ]
     problem = replace(problem, materials=tuple(materials), conditions=tuple(conditions))
-    if not any(getattr(own, "nonlinearity", None) for own in (*materials, *conditions)):
+    if not any(getattr(holder, "nonlinearity", None) for holder in (*materials, *conditions)):
         return problem
 
-    radiation = tuple(dict.fromkeys(own.radiation_key for own in found if own.radiation_key))
+    radiation = tuple(dict.fromkeys(split.radiation_key for split in found if split.radiation_key))
     problem = replace(
         problem,
         nonlinear=NonlinearTraits(
@@ -172,9 +175,11 @@ def _extended(piece: Piece, written: Any, key: str, reference: float) -> tuple[N
 
 def _kirchhoff_factor(materials: Sequence[Material], reference: float) -> Any | None:
     """Return m(u) with m(u0) = 1, if every entry of every material's mu is a multiple of it."""
-    entries = (own.tree for material in materials for own in material.diffusion_entries)
+    entries = (entry.tree for material in materials for entry in material.diffusion_entries)
     first, *others = factors = [factor_in_solution(tree) for tree in entries if tree != 0]
-    if first is None or any(own is None or not is_continuous_in_solution(own) for own in factors):
+    if first is None or any(
+        factor is None or not is_continuous_in_solution(factor) for factor in factors
+    ):
         return None
     if not all(are_proportional(first, other) for other in others):
         return None
@@ -187,7 +192,7 @@ def _with_diffusion(
 ) -> Material:
     """Return a material whose own mu is frozen at the reference value, with mu(x, u) beside it."""
     if not material.diffusion.tree.has(SOLUTION) and not any(
-        own.tree.has(SOLUTION) for own in material.tensor
+        entry.tree.has(SOLUTION) for entry in material.tensor
     ):
         return material
 
@@ -197,10 +202,10 @@ def _with_diffusion(
     extend = Extender(material.diffusion.key, partial(piece.sample, u=reference))
     if factor is not None:
         positive = extend.positive(extend(factor), NOT_POSITIVE)
-        entries = [frozen(own).tree * positive for own in material.diffusion_entries]
+        entries = [frozen(entry).tree * positive for entry in material.diffusion_entries]
     else:
         least = extend.positive(extend(material.diffusion.tree), NOT_POSITIVE)
-        entries = [extend(own.tree) for own in material.tensor] or [least]
+        entries = [extend(entry.tree) for entry in material.tensor] or [least]
     if as_matrix and not material.tensor:
         entries = list(entries[0] * sympy.eye(material.diffusion.dim))
     term = material.nonlinearity or Nonlinearity()
@@ -219,7 +224,8 @@ def _is_held_by_linear_part(problem: Problem) -> bool:
     reaction = problem.by_material(lambda material, at: material.reaction(at), points, cells)
     is_held = np.count_nonzero(reaction, axis=1) > 0
     has_alpha = [
-        isinstance(own, RobinCondition) and own.coefficient.tree != 0 for own in problem.conditions
+        isinstance(condition, RobinCondition) and condition.coefficient.tree != 0
+        for condition in problem.conditions
     ]
     robin = np.flatnonzero(np.isin(problem.facet_conditions, np.flatnonzero(has_alpha)))
     is_held[mesh.facet_sides[0][np.union1d(problem.dirichlet_facets, robin)]] = True
