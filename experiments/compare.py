@@ -1,6 +1,8 @@
 """The examples as whole processes. An earlier commit runs in turns with this checkout.
 
-python -m experiments.compare [EXAMPLE ...] [--against COMMIT] [--seeds N]
+python -m experiments.compare [EXAMPLE ...] [--hard] [--against COMMIT] [--seeds N]
+
+`--hard` adds the hard problems. Those with layers or in 3D get a tolerance, as they need one.
 """
 
 import argparse
@@ -15,16 +17,20 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 
 from experiments.common import print_table
+from experiments.hard.cases import FOLDER, LAYERS, SOLIDS
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ["rod", "tanh", "paper", "lshape", "plate", "peak", "layer"]
 ADAPTIVE = {"peak", "layer", "fichera"}
+HARD = [*map(str, sorted(FOLDER.glob("*.yaml"))), "fichera"]
 
 
 def measure(source: Path, example: str, seed: int, folder: Path) -> list[float | None]:
     """Run one example as a whole process, with the package in `source`."""
     command = [sys.executable, "-m", "vpinn_lightning", "adapt" if example in ADAPTIVE else "solve"]
     command += [example, "--training.seed", str(seed), "--out", source.name, "--overwrite"]
+    if Path(example).stem in (*LAYERS, *SOLIDS):
+        command += ["--training.tolerance", "2e-2"]
     environment = os.environ | {"PYTHONPATH": str(source)}
     started = perf_counter()
     subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
@@ -52,15 +58,17 @@ def rows(commit: str | None, examples: list[str], seeds: range) -> Iterator[list
             runs = [[measure(s, example, seed, folder) for s in sources.values()] for seed in seeds]
             for label, figures in zip(sources, zip(*runs, strict=True), strict=True):
                 columns = zip(*figures, strict=True)
-                yield [example, label, *(None if None in own else median(own) for own in columns)]
+                medians = (None if None in column else median(column) for column in columns)
+                yield ["hard/" * (example in HARD) + Path(example).stem, label, *medians]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("examples", nargs="*", default=EXAMPLES)
+    parser.add_argument("--hard", action="store_true")
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     figures = ["true H1 error", "relative bound", "training (s)", "process (s)"]
-    found = rows(given.against, given.examples, range(given.seeds))
+    found = rows(given.against, given.examples + HARD * given.hard, range(given.seeds))
     print_table(["example", "code", *figures], found)

@@ -34,7 +34,7 @@ def test_the_defaults_solve_a_variation_with_no_finite_elements(name, accuracy, 
 
 
 def test_the_defaults_give_the_heat_flow_of_a_varied_plate(tmp_path):
-    """The reference is from another finite-element code, and no variation changes it."""
+    """The reference was not computed by this package, and no variation changes it."""
     result = vp.solve(Variation("plate", 11).config(tmp_path)).result
     assert result["bound"]["relative"] <= 1e-2 and result["work"]["correction"] is None
     inflow = max(result["fluxes"], key=result["fluxes"].get)
