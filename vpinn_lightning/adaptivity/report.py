@@ -121,7 +121,7 @@ class Report:
         module, training = self.module, self.module.config.training
         model = new_model(module.trial, training.seed).to(module.model.center.device)
         for features in module.model.fixed_features:
-            model.add(copy.deepcopy(features))
+            model.register_module(features.key, copy.deepcopy(features))
         residual = loss_of(module.trial, model, training.loss, module.loss_terms())
         return float(GaussNewton([residual], steps=0, linear_start=True).step())
 

@@ -5,6 +5,7 @@ some points. A term's residuals are  data - probes(model),  and their squares jo
 loss derives their Jacobian from the probes, for any network and any components, so no term has to.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -75,6 +76,20 @@ class Rows:
     """This gives the same functionals for singular functions, if those need another rule."""
     energy: Energy | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.probes, Probe):
+            raise InputError("A term's `Rows` takes a list of probes. Write [probe].")
+        count = 1 + max(
+            (int(probe.rows.max(initial=NO_ROW)) for probe in self.probes), default=NO_ROW
+        )
+        if np.ndim(self.data) != 1 or (self.probes and not self.energy and len(self.data) != count):
+            raise InputError(
+                f"A term's probes have {count} row(s), but its data have the shape "
+                f"{np.shape(self.data)}. Give one number for each row."
+            )
+        if not (self.energy or np.isfinite(self.data).all()):
+            raise InputError("A term's data are not all finite. Leave those rows out.")
+
 
 NO_ROWS = Rows(np.zeros(0), ())
 """These are the rows of a term that has nothing to say about a problem."""
@@ -83,6 +98,7 @@ NO_ROWS = Rows(np.zeros(0), ())
 class Term(Protocol):
     """One term of the loss. A class that inherits from this needs only to give its `rows`."""
 
+    @abstractmethod
     def rows(self, trial: TrialSpace, about: Field | None) -> Rows:
         """Return its residuals on a trial space. If they are not linear, linearise `about` this."""
 

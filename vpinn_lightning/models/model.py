@@ -50,6 +50,10 @@ class Model(nn.Module):
 
     def add(self, features: FixedFeatures) -> None:
         """Put fixed features beside the network, in place of any others of their kind."""
+        features.check(len(self.center), len(self.scale))
+        self._keep(features)
+
+    def _keep(self, features: FixedFeatures) -> None:
         self.register_module(features.key, features.to(self.center.device))
 
     @property
@@ -131,7 +135,7 @@ class Model(nn.Module):
             if stored is None and present is not None and not is_partial:
                 setattr(self, key, None)
             elif stored is not None and (present is None or len(present) != len(stored)):
-                self.add(stored)
+                self._keep(stored)
         amplitudes = state.get(f"{prefix}amplitudes", self.amplitudes)
         if (missing := len(self.amplitudes) - len(amplitudes)) > 0:
             state[f"{prefix}amplitudes"] = nn.functional.pad(amplitudes, (0, missing))

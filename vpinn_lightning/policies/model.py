@@ -24,6 +24,12 @@ class ModelPolicy:
     """The untrained output is this fraction of a head's range: small, yet with a gradient."""
     scaling_unknowns: Limit[int] = 40
     """The finite-element solve that predicts each head's range has this many unknowns or more."""
+    checked_points: Limit[int] = 64
+    """The gradients of a user's component are compared with differences at so many points."""
+    difference_step: Margin[float] = 1e-6
+    """Those differences are over this step, which balances their rounding and their truncation."""
+    gradient_agreement: Margin[float] = 1e-5
+    """They have to agree to this, which a feature of a thousandth of the domain still does."""
     least_head_scale: Margin[float] = 1e-4
     """A head that is predicted to be flat keeps this fraction of the solution's range."""
     least_solution_scale: Margin[float] = 1e-9

@@ -2,14 +2,19 @@
 
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.models.components.component import Prober, Sampler
 from vpinn_lightning.models.derivatives import jet_by_autograd
+from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.problem.laws.linear import Curvature
+
+_NAMES_OF_A_MODEL = "network", "amplitudes", "center", "radius", "offset", "scale"
 
 
 class FixedFeatures(nn.Module):
@@ -24,7 +29,7 @@ class FixedFeatures(nn.Module):
     key: ClassVar[str]
     """Its attribute in a `Model`, and so its name in stored files. By default that is `name`."""
     BUFFERS: ClassVar[tuple[str, ...]]
-    """The tensors that define it, in the order of its constructor's arguments. One is `heads`."""
+    """The tensors that define it, which are all that a checkpoint holds. One is `heads`."""
     is_eliminated: ClassVar[bool] = True
     is_costly: ClassVar[bool] = False
     """Whether it is far slower to evaluate than a network, so that less is spent around it."""
@@ -36,12 +41,21 @@ class FixedFeatures(nn.Module):
 
     def __init_subclass__(cls) -> None:
         cls.key = vars(cls).get("key", cls.name)
+        taken = cls.KINDS.get(cls.key, cls).__qualname__ != cls.__qualname__
+        if taken or cls.key in (*_NAMES_OF_A_MODEL, *dir(nn.Module)):
+            raise InputError(
+                f"A model has a part called {cls.key!r} already. "
+                f"Give {cls.__name__} another `name`."
+            )
         cls.KINDS[cls.key] = cls
 
-    def __init__(self, *buffers: Tensor) -> None:
+    def __init__(self, *buffers: Tensor, **named: Tensor) -> None:
         super().__init__()
-        for name, buffer in zip(self.BUFFERS, buffers, strict=True):
-            self.register_buffer(name, buffer)
+        given = dict(zip(self.BUFFERS, buffers, strict=False)) | named
+        if len(buffers) + len(named) != len(self.BUFFERS) or given.keys() != set(self.BUFFERS):
+            raise InputError(f"{type(self).__name__} takes one tensor for each of {self.BUFFERS}.")
+        for name in self.BUFFERS:
+            self.register_buffer(name, given[name])
         self.coefficients = nn.Parameter(torch.zeros_like(self.heads, dtype=torch.float64))
 
     @classmethod
@@ -49,7 +63,9 @@ class FixedFeatures(nn.Module):
         """Return the features that a state dict defines under a prefix, or None if it has none."""
         if not all(prefix + name in state for name in cls.BUFFERS):
             return None
-        return cls(*(state[prefix + name].clone() for name in cls.BUFFERS))
+        features = cls.__new__(cls)  # A subclass's constructor may take other arguments.
+        FixedFeatures.__init__(features, *(state[prefix + name].clone() for name in cls.BUFFERS))
+        return features
 
     def __len__(self) -> int:
         return len(self.heads)
@@ -65,6 +81,43 @@ class FixedFeatures(nn.Module):
             return jet_by_autograd(lambda points: self.functions(points, head)[:, number], jet)
 
         return torch.stack([feature(number) for number in range(int((self.heads == head).sum()))])
+
+    @torch.no_grad()
+    def check(self, dim: int, head_count: int) -> None:
+        """Refuse features that do not fit a model, or whose gradients are not those of their
+        values.
+
+        A certificate takes the gradients on trust, so it would be wrong with such features.
+        """
+        heads, name = self.heads, type(self).__name__
+        if heads.dtype != torch.int64 or heads.ndim != 1 or (heads.diff() < 0).any():
+            raise InputError(f"{name}: `heads` must be a vector of integers in increasing order.")
+        if not ((heads >= 0) & (heads < head_count)).all():
+            raise InputError(f"{name}: `heads` must be from 0 to {head_count - 1} in this problem.")
+        shape, step = (MODEL.checked_points, dim), MODEL.difference_step
+        points = torch.tensor(np.random.default_rng(0).uniform(-1, 1, shape), device=heads.device)
+        axes = torch.eye(dim).to(points)
+        jet = torch.cat([points.T[:, None], axes[..., None].expand(-1, -1, len(points))], dim=1)
+        for head, count in zip(
+            *(part.tolist() for part in heads.unique(return_counts=True)), strict=True
+        ):
+            if (found := tuple(self.functions(points, head).shape)) != (len(points), count):
+                raise InputError(
+                    f"{name}.functions must give a column for each of the head's {count}, "
+                    f"but for {len(points)} points it gave the shape {found}."
+                )
+            rises = [
+                self.functions(points + step * axis, head)
+                - self.functions(points - step * axis, head)
+                for axis in axes
+            ]
+            differences = torch.stack(rises).permute(2, 0, 1) / (2 * step)
+            gaps = (self.features(jet, head)[:, 1:] - differences).abs()
+            if (gaps > MODEL.gradient_agreement * (1 + differences.abs())).any():
+                raise InputError(
+                    f"{name}.functions: autograd's gradient is not that of the values. Write it in "
+                    "torch's own operations, with no detach() and no NumPy."
+                )
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         """Return the jet (c, points) of the sum of a head's features times their coefficients."""

@@ -11,6 +11,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
 from vpinn_lightning.estimators.true_error import ErrorMeter
+from vpinn_lightning.loss.loss import STANDARD_TERMS
 from vpinn_lightning.training.callbacks.interfaces import EstimatesEachEpoch
 from vpinn_lightning.training.metrics import withdraw_metrics
 from vpinn_lightning.training.module import VPINN
@@ -23,7 +24,7 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
 
     Args:
         keep_best: Whether the module ends with the weights of the epoch that had the least
-            `eta/total`.
+            `eta/total`. It does not if the loss has terms of your own, which eta knows nothing of.
 
     Example:
         >>> import vpinn_lightning as vp
@@ -96,7 +97,12 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Restore the best state, unless the last was certified to meet the tolerance."""
         tolerance = pl_module.config.training.tolerance or -1
-        if self.keep_best and pl_module.metrics.get("bound/relative", math.inf) > tolerance:
+        is_plain = pl_module.loss_terms() == list(STANDARD_TERMS)
+        if (
+            self.keep_best
+            and is_plain
+            and pl_module.metrics.get("bound/relative", math.inf) > tolerance
+        ):
             pl_module.model.load_state_dict(self._best_state)
             self.assessment = self._best_assessment
 
