@@ -156,7 +156,11 @@ def solutions_of(
 
 def states(*arguments: Any, **options: Any) -> Iterator[State]:
     """Certify each of the solutions that `solutions_of` gives for these arguments."""
-    discretization, solutions = solutions_of(*arguments, **options)
+    return states_of(*solutions_of(*arguments, **options))
+
+
+def states_of(discretization: Discretization, solutions: list[vp.Solution]) -> Iterator[State]:
+    """Certify some solutions, and compare their bounds with their true errors."""
     # A finer rule than the certificate's own, so that the reference does not share its points.
     reference = WeakForm(
         discretization.problem, 13, parts={1: 8, 2: 3, 3: 1}[discretization.mesh.dim]

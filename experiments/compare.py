@@ -17,12 +17,13 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 
 from experiments.common import print_table
-from experiments.hard.cases import FOLDER, LAYERS, SOLIDS
+from experiments.hard.cases import FOLDER, LAYERS, PLANE, SOLIDS
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ["rod", "tanh", "paper", "lshape", "plate", "peak", "layer"]
 ADAPTIVE = {"peak", "layer", "fichera"}
-HARD = [*map(str, sorted(FOLDER.glob("*.yaml"))), "fichera"]
+HARD = [str(path) for name in PLANE + LAYERS + SOLIDS if (path := FOLDER / f"{name}.yaml").exists()]
+HARD.append("fichera")
 
 
 def measure(source: Path, example: str, seed: int, folder: Path) -> list[float | None]:

@@ -60,6 +60,15 @@ def test_a_tolerance_is_reached_and_the_published_values_are_met(name, tolerance
     assert solution(np.array(points, dtype=float)) == pytest.approx(values, abs=tolerance * spread)
 
 
+@pytest.mark.parametrize("name", ["transport", "boundary_layer"])
+def test_by_default_a_trained_network_solves_a_varied_layer(name, tmp_path):
+    result = vp.solve(Variation(name, 11).config(tmp_path, {"training.tolerance": 1e-2})).result
+    assert result["tolerance_met"] and result["work"]["by"] == "trained network"
+    assert result["work"]["training_gain"] > 10
+    if name == "boundary_layer":
+        assert_bounds_hold(result)
+
+
 @pytest.mark.exhaustive
 def test_a_thin_outflow_layer_is_certified_within_three_times_its_error():
     result = vp.solve(load("boundary_layer", {"training.tolerance": 5e-2})).result

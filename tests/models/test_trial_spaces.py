@@ -16,7 +16,6 @@ from tests.support import (
 from vpinn_lightning.estimators.true_error import true_error
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.models.growth import widened
-from vpinn_lightning.models.initialization import draw_anchors
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 
 
@@ -161,7 +160,9 @@ def test_units_and_origin_do_not_change_the_relative_accuracy():
 
 def test_widening_keeps_the_function():
     module = trained(config(two_materials(2)), 2)
-    wider = widened(module.model, 11, draw_anchors(module.trial, module.model, 1), 1)
+    wider = widened(
+        module.trial, module.model, 11, np.ones(len(module.trial.discretization.mesh)), 1
+    )
     points = points_in(module.trial.discretization.mesh, 30)[0][:, 0]
     assert wider.network.layers[1].shape == (11, 12)
     np.testing.assert_allclose(

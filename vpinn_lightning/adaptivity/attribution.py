@@ -12,7 +12,7 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
     """Return the `work` entry of result.json.
 
     `training_gain` is the factor by which all training lowered the residual beyond the linear
-    solves. It counts only if the model has fixed features to solve for.
+    solves.
     """
     model, polynomial = report.module.model, report.solution.polynomial
     gain = None if report.training_gain is None else training_gain or report.training_gain
@@ -31,7 +31,8 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
         neural = "linear solve"
     work: dict[str, Any] = {"by": neural, "neural_model": neural, "training_gain": gain}
     work |= {"network_weights": model.count_weights() - sum(sizes.values()), **sizes}
-    work["correction"] = None
+    parts = len(model.scale) if model.has_derived_inputs else 1
+    work |= {"networks": parts, "correction": None}
     if report.is_corrected and polynomial is not None:
         core = report.solution.core
         weight = 1.0 if core is None else float(core.model.scale.max() / model.scale.max())

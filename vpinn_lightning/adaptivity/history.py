@@ -22,6 +22,8 @@ class History(Callback):
     def __init__(self) -> None:
         self.design: list[dict[str, Any]] = []
         """The rounds by which the model was chosen."""
+        self.inputs: list[dict[str, Any]] = []
+        """The landmarks from which the network's inputs were derived."""
         self.levels: list[dict[str, Any]] = []
         self.history: list[dict[str, float]] = []
         """The metrics of those levels' epochs."""

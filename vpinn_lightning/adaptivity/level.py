@@ -13,7 +13,6 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.models.components.local_neurons import LocalNeurons
 from vpinn_lightning.models.growth import widened
-from vpinn_lightning.models.initialization import draw_anchors
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.policies import ADAPTIVITY, DESIGN
 from vpinn_lightning.training.datamodule import MeshDataModule
@@ -82,7 +81,7 @@ class Level:
     def grown(self, config: Config, indicators: Array, seed: int) -> "Level":
         """Return the level with a wider network, whose new neurons bend where the error is."""
         trial, model, width = self.module.trial, self.module.model, wider(self.config.model.width)
-        model = widened(model, width, draw_anchors(trial, model, seed, indicators**2), seed)
+        model = widened(trial, model, width, indicators**2, seed)
         config = load_config(config, {"model.width": width})
         tests = replace(self.tests, is_adapted=True)  # `auto` would choose others for this width
         return Level.of(config, tests, WarmStart(model, trial.layout))

@@ -97,7 +97,7 @@ class Solve:
         level, selection = self.plan.select_model(first, watch)
         if selection is not None:
             self.history.solution_norm = selection.solution_norm and float(selection.solution_norm)
-            self._selected = selection.assessment
+            self._selected, self.history.inputs = selection.assessment, selection.inputs_of(level)
         return level
 
     def _restore(self, first: Level, path: Path) -> Level:
@@ -203,7 +203,9 @@ class Solve:
         """Add a trained level to the history."""
         history = self.history
         history.history = [*history.history, *report.fit.history]
-        history.training_gain *= report.training_gain or 1.0
+        # A level with no linear epoch is compared with a fresh model, and so with all before it.
+        earlier_gain = history.training_gain if report.module.linear_epochs else 1.0
+        history.training_gain = earlier_gain * (report.training_gain or 1.0)
         history.best_gain = history.training_gain if is_best else history.best_gain
         if self.plan.has_levels:
             if report.reading and 0 < report.reading.relative < math.inf:

@@ -8,17 +8,23 @@
    which local neurons would be too many.
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A layer
-that the solution itself makes is a front, and goes to the plain network at once.
+along a wall, or one that the solution itself makes, goes to the network at once. Whenever a network
+has no waves beside it, it gets the inputs that `inputs/` derives from the problem.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from vpinn_lightning.adaptivity.inputs.grading import graded, landmarks_of, with_affordable_degree
+from vpinn_lightning.adaptivity.inputs.landmark import Landmark, named
+from vpinn_lightning.adaptivity.inputs.layers import find_layers
+from vpinn_lightning.adaptivity.inputs.parts import partitioned_layout
+from vpinn_lightning.adaptivity.inputs.peaks import find_peaks
 from vpinn_lightning.adaptivity.level import Level, count_local_neurons, with_local_neurons
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.config import Config
@@ -31,8 +37,13 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner
+from vpinn_lightning.models.initialization import new_model
+from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.optim.gauss_newton import GaussNewton
 from vpinn_lightning.policies import DESIGN, ENCLOSURE, OPTIMIZER
+from vpinn_lightning.policies.inputs import INPUTS
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.training.formulation import WarmStart
 
 Watch = Callable[[dict[str, Any]], None]
 """This is called with the sizes and the estimate of each round."""
@@ -76,6 +87,7 @@ class ModelSelection:
     """The energy norm of the solution, once a round has estimated it."""
     assessment: Assessment | None = None
     """That of the level that was chosen, after its linear solve, if one was taken."""
+    _landmarks: Sequence[Landmark] = field(default=(), init=False)
     _best: Candidate | None = field(default=None, init=False)
     _oscillation: tuple[Discretization, DataOscillation] | None = field(default=None, init=False)
 
@@ -93,12 +105,19 @@ class ModelSelection:
             return first
         model = first.config.model
         has_choice = not (model.waves or model.local_neurons)
-        if not first.module.model.fixed_features or (has_choice and self._has_layer(first.tests)):
-            return self._plain_level(first)
+        if not first.module.model.fixed_features:
+            return self._network_level(first)
+        if has_choice and (model.derived_inputs or self._has_layer(first.tests)):
+            return self._network_level(first)
+        if _has_layer_along_wall(first.tests.problem) and _may_derive_inputs(first.config):
+            level = self._network_level(first)
+            if level.module.model.has_derived_inputs:
+                return level
+
         most_neurons = self._most_neurons(first.config)
         start = self._on_resolved_data(first, most_neurons)
         if start is None:
-            return self._plain_level(first)
+            return self._network_level(first)
         if is_time_up():  # The first epoch would only repeat the solve below.
             return start
 
@@ -132,9 +151,7 @@ class ModelSelection:
         return self._oscillation[1]
 
     def _has_layer(self, tests: Discretization) -> bool:
-        """Return whether the solution makes a layer of its own, through a source that depends on
-        it.
-        """
+        """Return whether a source that depends on the solution makes a layer."""
         oscillation = self._data_oscillation(tests)
         return oscillation.is_layer and oscillation.total > DESIGN.data_oscillation
 
@@ -145,13 +162,15 @@ class ModelSelection:
         )
 
     def _resolve_data(
-        self, tests: Discretization, most_tests: int
+        self, tests: Discretization, most_tests: int, *, is_sliced: bool = False
     ) -> tuple[Refiner[Discretization], bool]:
         """Refine for the data, and return the refinements and whether they were enough."""
         refiner, visible_rounds = self._refiner(tests, most_tests), 0
         while True:
             oscillation = self._data_oscillation(refiner.current)
             visible_rounds += not oscillation.hides_most
+            if is_sliced:
+                oscillation = oscillation.across_stretched_cells(refiner.current.mesh)
             marked, is_resolved = oscillation.spikes, oscillation.total <= DESIGN.data_oscillation
             if not is_resolved:
                 marked = marked | mark_bulk(oscillation.cells, DESIGN.data_bulk)
@@ -225,22 +244,46 @@ class ModelSelection:
         )
         return latest
 
-    def _plain_level(self, first: Level) -> Level:
+    def _network_level(self, first: Level) -> Level:
         """Return a network with no waves but those asked for, on a mesh that resolves the data.
 
-        Where the data need many cells, its test functions have a lower degree.
+        It gets the inputs of any landmarks, unless the config forbids that.
         """
         has_features = bool(first.module.model.fixed_features)
         config = without_waves(first.config) if has_features else first.config
-        start = for_network_alone(first.config, first.tests)
-        refiner, is_resolved = self._resolve_data(start, DESIGN.most_plain_tests)
-        tests = refiner.current
-        if not is_resolved:
-            degree = min(start.degree, DESIGN.front_degree)
-            precision = config.discretization.quadrature or DESIGN.front_precision
-            tests = replace(tests, degree=degree, precision=precision, is_adapted=True)
-            tests = self._resolve_data(tests, DESIGN.most_front_tests)[0].current
-        return Level.of(config, tests) if has_features or tests is not first.tests else first
+        start, landmarks = for_network_alone(first.config, first.tests), []
+        if _may_derive_inputs(config):
+            landmarks = landmarks_of(start.problem)
+            following = graded(start, landmarks, min(self.most_cells, INPUTS.most_cells))
+            start, landmarks = (following, landmarks) if following else (start, [])
+        tests = self._for_network(start, config, is_sliced=bool(named("layer", landmarks)))
+        landmarks += find_peaks(tests) if _may_derive_inputs(config) else []
+        if not landmarks:
+            return Level.of(config, tests) if has_features or tests is not first.tests else first
+        tests = with_affordable_degree(tests, config)
+        layout = partitioned_layout(tests, config.model, landmarks)
+        model = new_model(TrialSpace(tests, config.model, layout), config.training.seed)
+        self._landmarks = landmarks
+        return Level.of(config, tests, WarmStart(model, layout))
+
+    def _for_network(
+        self, start: Discretization, config: Config, *, is_sliced: bool
+    ) -> Discretization:
+        """Return tests that resolve the data, and have a lower degree if that needs many cells."""
+        refiner, is_resolved = self._resolve_data(
+            start, DESIGN.most_plain_tests, is_sliced=is_sliced
+        )
+        if is_resolved:
+            return refiner.current
+        degree = min(start.degree, DESIGN.front_degree)
+        precision = config.discretization.quadrature or DESIGN.front_precision
+        tests = replace(refiner.current, degree=degree, precision=precision, is_adapted=True)
+        return self._resolve_data(tests, DESIGN.most_front_tests, is_sliced=is_sliced)[0].current
+
+    def inputs_of(self, level: Level) -> list[dict[str, Any]]:
+        """Return what the inputs of the chosen level were derived from, for result.json."""
+        has_inputs = level.module.model.has_derived_inputs
+        return [landmark.numbers() for landmark in self._landmarks] if has_inputs else []
 
     def _try_plain_network(self, first: Level) -> Candidate | None:
         """Return a plain network after a few epochs, unless the config or the time forbids that."""
@@ -248,7 +291,7 @@ class ModelSelection:
         has_epochs = training.max_epochs >= DESIGN.trial_epochs
         if first.config.model.waves is not None or not has_epochs or is_time_up():
             return None
-        level = self._plain_level(first)
+        level = self._network_level(first)
         optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
         for _ in range(DESIGN.trial_epochs):
             if is_time_up():
@@ -273,3 +316,15 @@ def solve_linearly(level: Level) -> float:
     if data_norm <= DESIGN.faintest_oscillation * offset_norm:
         return 0.0  # the solution is a constant, which the model's offset has found already
     return float(loss.sqrt()) / data_norm
+
+
+def _may_derive_inputs(config: Config) -> bool:
+    """Return whether a config allows derived inputs, and names no fixed features in their place."""
+    model = config.model
+    return model.derived_inputs is not False and not (model.waves or model.local_neurons)
+
+
+def _has_layer_along_wall(problem: Problem) -> bool:
+    """Return whether a layer is too thin for the waves, and too long for local neurons."""
+    thinnest = INPUTS.thinnest_for_waves * problem.mesh.extent
+    return problem.mesh.dim > 1 and any(layer.width < thinnest for layer in find_layers(problem))

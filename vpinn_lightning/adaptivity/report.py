@@ -110,8 +110,11 @@ class Report:
 
     @cached_property
     def training_gain(self) -> float | None:
-        """The factor by which training beat one linear solve, if the model has fixed features."""
-        if not (self.module.model.fixed_features and self.fit.history):
+        """The factor by which training beat one linear solve, if it had such solves in it."""
+        model, is_newton = self.module.model, self.config.training.optimizer == "gauss-newton"
+        if not (
+            self.fit.history and (model.fixed_features or (model.has_perceptron and is_newton))
+        ):
             return None
         linear = self.fit.history[0]["loss"] if self.module.linear_epochs else self._linear_loss()
         return max((linear / self.loss) ** 0.5, 1.0) if self.loss else 1.0

@@ -220,6 +220,7 @@ class ModelConfig(Section):
     distance: Formula | None = None
     lift: Formula | None = None
     singular_functions: Word[Literal["boundary"]] | bool = True
+    derived_inputs: Auto[bool] = None
     local_neurons: Auto[Annotated[Number[int], Field(ge=0, le=20_000)]] = None
     correction: Auto[bool] = None
 

@@ -85,8 +85,7 @@ class ResidualEquation:
         return self.solver
 
     def check_limits(self, phi: Polynomial, error: float, left: Sequence[Density] = ()) -> None:
-        """Refuse the problem if the function plus phi is beyond a limit of its law, by over
-        `error`.
+        """Refuse the problem if the function plus phi passes a limit of its law by `error`.
 
         A caller that has the residual which is `left` may pass it. A linear law has no limits.
         """

@@ -145,10 +145,15 @@ class MemberTrainer:
         return self.folder / TRAININGS_FOLDER / str(number)
 
     def _train(self, order: MemberOrder, run: TrackedRun, clock: Clock) -> Report:
+        """Train a member. It gets no derived inputs, which the family's mesh would not follow."""
         member = np.array(order.member)
         config = load_config(
             self.parametric.config_at(member),
-            {"training.tolerance": None, "training.max_seconds": None},
+            {
+                "training.tolerance": None,
+                "training.max_seconds": None,
+                "model.derived_inputs": False,
+            },
         )
         with warnings.catch_warnings(action="ignore", category=VpinnWarning):  # given once already
             first = Level.of(config, discretize(config, self.parametric.checked_problem(member)))

@@ -11,7 +11,7 @@ from typing import Any
 
 from vpinn_lightning.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 """This is the format version of everything that the package stores."""
 
 _MARKS = (

@@ -12,7 +12,7 @@ from torch import Tensor
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.lagrange import lagrange_basis
-from vpinn_lightning.loss.dual_norm import DualNorm
+from vpinn_lightning.loss.dual_norm import DualNorm, Support
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import NO_ROW, Probe, Term
 from vpinn_lightning.loss.variable_projection import Elimination
@@ -103,6 +103,22 @@ class Assembly:
         return columns[:-1]
 
     @cached_property
+    def supports(self) -> list[Support]:
+        """For each head, the rows that it reaches before or after the weighting."""
+        reached = torch.zeros(
+            len(self.model.scale), self._size, dtype=torch.bool, device=self.device
+        )
+        for probe in self.probes:
+            reached[probe.head, probe.distinct_rows] = True
+        reached[:, -1] = True
+        return [Support(rows, self._dual_norms) for rows in reached]
+
+    @cached_property
+    def weighted_stepped_columns(self) -> Tensor:
+        """The `stepped_columns` after the weighting."""
+        return self.weighted(self.stepped_columns.clone())
+
+    @cached_property
     @torch.inference_mode(False)
     def elimination(self) -> Elimination:
         """The least-squares problem of the fixed features' coefficients."""
@@ -186,7 +202,11 @@ class Assembly:
                 model.input_jet(points, int(channels > 1)),
                 self._tensor(probe.rows[cells]),
             )
-            parts.append(HeadProbe(jet, int(head), scaled.permute(3, 2, 0, 1), places))
+            parts.append(
+                HeadProbe(
+                    jet, int(head), scaled.permute(3, 2, 0, 1), places, model.derivatives.inputs
+                )
+            )
         return rows + probe.apply(_jets(fixed), self._size)[:, 0], parts
 
     def _tensor(self, array: Array) -> Tensor:

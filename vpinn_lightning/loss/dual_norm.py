@@ -6,7 +6,9 @@ part of the mesh and for each separator between two parts. The multifrontal meth
 1983) computes those blocks, and the solve is a short chain of matrix products.
 """
 
+import copy
 from collections import defaultdict
+from collections.abc import Sequence
 from math import ceil, log2
 from typing import NamedTuple
 
@@ -15,20 +17,28 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.threads import by_columns_
 
 
-def dissection_blocks(centroids: Array, dofs: Indices, size: int) -> Indices:
+def dissection_blocks(
+    centroids: Array, dofs: Indices, size: int, parts: Indices | None = None
+) -> Indices:
     """Return a number for each of `size` unknowns, by which they are sorted into blocks.
 
     The cells have these `centroids` and unknowns `dofs`, and are halved again and again. An unknown
     belongs to the smallest part that has all of its cells, and comes after those of that part's two
-    halves. One that belongs to no cell comes last.
+    halves. One that belongs to no cell comes last. If the cells are in `parts` already, the first
+    halvings keep each of those whole.
     """
-    depth = max(ceil(log2(size / RESOURCES.whitening_block)), 0)
-    leaves = _halved(centroids, depth)[:, None]
+    parts = np.zeros(len(centroids), dtype=np.int64) if parts is None else parts
+    counts = np.bincount(parts)
+    middles = scatter_sum(parts, centroids, len(counts)) / counts[:, None]
+    outer = ceil(log2(len(counts)))
+    inner = max(ceil(log2(size / len(counts) / RESOURCES.whitening_block)), 0)
+    start = _halved(middles, np.zeros_like(counts), outer)[parts]
+    leaves, depth = _halved(centroids, start, inner)[:, None], outer + inner
     first, last = np.full(size, 2**depth - 1), np.zeros(size, dtype=np.int64)
     np.minimum.at(first, dofs, leaves)
     np.maximum.at(last, dofs, leaves)
@@ -36,11 +46,11 @@ def dissection_blocks(centroids: Array, dofs: Indices, size: int) -> Indices:
     return (last | (2**heights - 1)) * (depth + 1) + heights
 
 
-def _halved(points: Array, times: int) -> Indices:
+def _halved(points: Array, parts: Indices, times: int) -> Indices:
     """Return each point's part, after every part has been cut across its longest side so often."""
-    parts, everyone = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
-    for level in range(times):
-        low, high = np.full((2, 2**level, points.shape[1]), [[[np.inf]], [[-np.inf]]])
+    parts, everyone = parts.copy(), np.arange(len(points))
+    for _ in range(times):
+        low, high = np.full((2, parts.max() + 1, points.shape[1]), [[[np.inf]], [[-np.inf]]])
         np.minimum.at(low, parts, points)
         np.maximum.at(high, parts, points)
         order = np.lexsort((points[everyone, (high - low).argmax(axis=1)[parts]], parts))
@@ -94,6 +104,43 @@ class DualNorm:
             columns[rows] = solved = inverse @ columns[rows]
             columns.index_add_(0, later_rows, below @ solved, alpha=-1)
         return columns
+
+    def restricted(self, reached: Tensor, first: int) -> "DualNorm":
+        """Return the map for columns that are zero off the `reached` rows, and hold only those.
+
+        Its own rows begin at `first` among them. Those that it fills in are marked as reached.
+        """
+        used = []
+        for node in self.blocks:
+            if reached[first:][node.rows].any():
+                reached[first:][node.rows] = reached[first:][node.later_rows] = True
+                used.append(node)
+        places, other = reached.cumsum(0)[first:] - 1, copy.copy(self)
+        other.blocks = []
+        for rows, inverse, later_rows, below in used:
+            start = int(places[rows.start])
+            other.blocks.append(
+                _Supernode(slice(start, start + len(inverse)), inverse, places[later_rows], below)
+            )
+        return other
+
+
+class Support:
+    """The rows on which some columns are not zero, before or after dual norms are applied to them.
+
+    Those are the `reached` ones and what the norms fill in. Each norm comes after its first row.
+    The last row is a spare one, which is dropped.
+    """
+
+    def __init__(self, reached: Tensor, norms: Sequence[tuple[int, DualNorm]]) -> None:
+        self._norms = [norm.restricted(reached, first) for first, norm in norms]
+        self.rows, self.places = reached.nonzero()[:-1, 0], reached.cumsum(0) - 1
+
+    def weighted(self, columns: Tensor) -> Tensor:
+        """Apply the norms in place to columns that hold these rows, and drop the spare one."""
+        for norm in self._norms:
+            norm.apply_(columns)
+        return columns[:-1]
 
 
 def _front(

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.loss.assembly import Assembly
+from vpinn_lightning.loss.block_matrix import BlockMatrix, ColumnBlock
 from vpinn_lightning.loss.constraint_terms import MeanAnchor, Mismatch
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
@@ -22,7 +23,7 @@ from vpinn_lightning.loss.weak_residual import WeakResidual
 from vpinn_lightning.models.head_probe import HeadProbe
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import TrialSpace
-from vpinn_lightning.threads import each_in_parallel
+from vpinn_lightning.threads import each_in_parallel, in_parallel
 
 STANDARD_TERMS: tuple[Term, ...] = (WeakResidual(), Mismatch(), MeanAnchor())
 """These are the terms of a VPINN's loss, unless a subclass gives others."""
@@ -74,8 +75,7 @@ class Loss:
 
         Those of the fixed features are not among them, since an `Objective` solves for those.
         """
-        weights = [part for part in self.model.network.parameters() if part.requires_grad]
-        return [*weights, *self._stepped_coefficients]
+        return [*self.model.derivatives.weights, *self._stepped_coefficients]
 
     @property
     def _stepped_coefficients(self) -> list[nn.Parameter]:
@@ -92,7 +92,7 @@ class Loss:
         assembly, head_jet = self.assembly, self.model.derivatives.head_jet
 
         def probed(probe: HeadProbe) -> Tensor:
-            return probe.apply(head_jet(probe.jet, probe.head)[None])[:, 0]
+            return probe.apply(head_jet(probe.inputs, probe.head)[None])[:, 0]
 
         of_network = torch.zeros_like(assembly.data)
         for probe, values in self._of_each_probe(probed, ranks):
@@ -116,8 +116,9 @@ class Loss:
         """Return one rank's term of that Jacobian, before the loss's weighting."""
         columns = self.assembly.stepped_columns
         jacobian = columns.new_zeros(len(columns), sum(part.numel() for part in self.parameters))
+        places = self.model.derivatives.columns(linear=False)
         for probe, rows in self._of_each_probe(self.model.derivatives.jacobian, ranks):
-            jacobian[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
+            _add_rows(jacobian, probe, rows, places)
         if ranks.rank == 0:
             jacobian[:, jacobian.shape[1] - columns.shape[1] :] = columns
         return jacobian
@@ -132,11 +133,44 @@ class Loss:
         """Return one rank's term of that matrix, before the loss's weighting."""
         assembly, derivatives = self.assembly, self.model.derivatives
         system = assembly.data.new_zeros(len(assembly.data), derivatives.linear_count + 1)
+        places = derivatives.columns(linear=True)
         for probe, rows in self._of_each_probe(derivatives.linear_system, ranks):
-            system.index_add_(0, probe.distinct_rows, rows)
+            _add_rows(system, probe, rows[:, :-1], places)
+            system[:, -1].index_add_(0, probe.distinct_rows, rows[:, -1])
         share = float(ranks.rank == 0)
         data = system[:, -1] + share * assembly.data
         return torch.column_stack([system[:, :-1], share * assembly.stepped_columns, data])
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether several heads have weights of their own, and no fixed feature couples them."""
+        places = self.model.derivatives.columns(linear=True)
+        return len(places or ()) > 1 and not self.model.fixed_features
+
+    @torch.no_grad()
+    def blocks(self, ranks: Ranks, *, linear: bool) -> BlockMatrix:
+        """Return the Jacobian of -rho by blocks, in all the parameters or in the linear ones."""
+        derivatives, supports = self.model.derivatives, self.assembly.supports
+        places, border = (
+            derivatives.columns(linear=linear) or [],
+            self.assembly.weighted_stepped_columns,
+        )
+        pairs = list(zip(supports, places, strict=True))
+        shares = [
+            border.new_zeros(len(support.rows) + 1, len(columns)) for support, columns in pairs
+        ]
+        take = derivatives.linear_system if linear else derivatives.jacobian
+        for probe, rows in self._of_each_probe(take, ranks):
+            share, support = shares[probe.head], supports[probe.head]
+            share.index_add_(0, support.places[probe.distinct_rows], rows[:, : share.shape[1]])
+        sums = [ranks.sum(share) for share in shares]
+
+        def block(head: int) -> ColumnBlock:
+            return ColumnBlock(
+                supports[head].rows, places[head], supports[head].weighted(sums[head])
+            )
+
+        return BlockMatrix(in_parallel(block, range(len(pairs))), border)
 
     def _of_each_probe(
         self, take: Callable[[HeadProbe], Tensor], ranks: Ranks
@@ -183,3 +217,11 @@ class NonlinearLoss(Loss):
             self._about_rough_solution = self._assemble(self.trial.rough_solution)
         linear._assembly = self._about_rough_solution
         return linear
+
+
+def _add_rows(matrix: Tensor, probe: HeadProbe, rows: Tensor, places: list[Tensor] | None) -> None:
+    """Add a probe's rows to the columns of its head, which without `places` are the first ones."""
+    if places is None or len(places) == 1:
+        matrix[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
+    else:
+        matrix[probe.distinct_rows[:, None], places[probe.head]] += rows

@@ -44,7 +44,10 @@ class _TestFunctions:
         space, form = trial.discretization.space, trial.discretization.form
         self.singular = SingularTests(trial.discretization, trial.layout)
         rough = None if about is None else trial.rough_solution
-        terms = form.linearized(rough).energy_terms
+        extent = space.mesh.extent
+        terms = [
+            (block, law.test_energy_law(extent)) for block, law in form.linearized(rough).terms
+        ]
         energy = self.singular.extend(space.assemble(cell_matrices(space, terms)), rough)
         if Stiffness(form.problem, terms).is_ill_conditioned:
             energy = shifted(energy)
@@ -55,7 +58,8 @@ class _TestFunctions:
             (np.ones(len(orbits)), (orbits, np.arange(len(orbits)))), energy.shape
         )
         free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular.used]))
-        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits))
+        parts = None if trial.layout.inputs is None else trial.layout.heads
+        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits), parts)
         self.free = free = free[np.argsort(blocks[free], kind="stable")]
         self.energy = Energy(sparse.csr_array(glue[free] @ energy @ glue[free].T), blocks[free])
         rows = np.full(len(orbits), NO_ROW)

@@ -161,6 +161,12 @@ def number_heads(problem: Problem, *, split_at_slits: bool = False) -> Indices:
         pieces = halves if halves.max() < MODEL.most_heads else pieces
     if pieces.max() >= MODEL.most_heads:
         pieces = problem.cell_materials
+    return by_diffusion(problem, pieces)
+
+
+def by_diffusion(problem: Problem, pieces: Indices) -> Indices:
+    """Return the pieces that the cells are in, numbered again by increasing mean diffusion."""
+    mesh = problem.mesh
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).mean_eigenvalue
     means = np.bincount(pieces, mu * mesh.volumes) / np.bincount(pieces, mesh.volumes)
     # Single precision, so that rounding cannot reorder equal materials on a refined mesh.

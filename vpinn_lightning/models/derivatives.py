@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, func, nn
@@ -11,6 +11,7 @@ from vpinn_lightning.expressions.callables import gradient_of
 from vpinn_lightning.models.head_probe import HeadProbe
 from vpinn_lightning.models.jacobians import head_columns, network_jacobian
 from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.models.subnetworks import Subnetworks
 from vpinn_lightning.policies.resources import RESOURCES
 
 
@@ -21,28 +22,44 @@ class Derivatives(Protocol):
     """Whether `head_jet` may be asked for second derivatives."""
     suits_threads: ClassVar[bool]
     """Whether several threads may evaluate the network at once."""
+    network: Any
+
+    @property
+    def weights(self) -> list[nn.Parameter]:
+        """Its trainable weights, of which those that enter its outputs linearly come last."""
+        return [part for part in self.network.parameters() if part.requires_grad]
 
     @property
     def linear_count(self) -> int:
-        """How many of the network's last weights are known to enter its outputs linearly."""
+        """How many of those are known to be linear."""
+
+    def columns(self, *, linear: bool) -> list[Tensor] | None:
+        """Return each head's places among all or the linear weights, if none is shared."""
+        return None
+
+    def inputs(self, coordinates: Tensor, head: int) -> Tensor:
+        """Return the jet of a head's inputs, from that of the scaled coordinates."""
+        return coordinates
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
-        """Return the jet (c, n) of one output, from that of the inputs."""
+        """Return the jet (c, n) of one output, from that of its inputs."""
 
     def jacobian(self, probe: HeadProbe) -> Tensor:
-        """Return the derivatives of a probe's distinct rows, with a column for each weight."""
+        """Return the derivatives of a probe's distinct rows in the weights that its head has."""
 
     def linear_system(self, probe: HeadProbe) -> Tensor:
-        """Return [A | b] such that those rows are A c - b, where c are the linear weights."""
+        """Return [A | b] such that those rows are A c - b, where c are its linear weights."""
 
 
 def derivatives_of(network: nn.Module) -> Derivatives:
     """Return the fastest way to differentiate a network."""
+    if isinstance(network, Subnetworks):
+        return BySubnetworks(network)
     return ByLayers(network) if isinstance(network, MLP) else ByAutograd(network)
 
 
-@dataclass(frozen=True)
-class ByLayers:
+@dataclass
+class ByLayers(Derivatives):
     """The derivatives of our perceptron, which carries jets forward and needs no autograd."""
 
     network: MLP
@@ -57,20 +74,61 @@ class ByLayers:
         return self.network.head_jet(jet, head)
 
     def jacobian(self, probe: HeadProbe) -> Tensor:
-        return network_jacobian(self.network, probe)
+        return network_jacobian(self.network, probe, probe.head)
 
     def linear_system(self, probe: HeadProbe) -> Tensor:
-        return nn.functional.pad(head_columns(self.network, probe), (0, 1))
+        return nn.functional.pad(head_columns(self.network, probe, probe.head), (0, 1))
 
 
-@dataclass(frozen=True)
-class ByAutograd:
+@dataclass
+class BySubnetworks(Derivatives):
+    """The derivatives of a perceptron for each head, whose weights no other head has."""
+
+    network: Subnetworks
+    has_curvature: ClassVar[bool] = True
+    suits_threads: ClassVar[bool] = True
+
+    @property
+    def weights(self) -> list[nn.Parameter]:
+        layers = [list(perceptron.layers) for perceptron in self.network.perceptrons]
+        return [*(layer for each in layers for layer in each[:-1]), *(each[-1] for each in layers)]
+
+    @property
+    def linear_count(self) -> int:
+        return sum(perceptron.layers[-1].numel() for perceptron in self.network.perceptrons)
+
+    def columns(self, *, linear: bool) -> list[Tensor]:
+        sizes = [[layer.numel() for layer in each.layers] for each in self.network.perceptrons]
+        hidden = [0 if linear else sum(each[:-1]) for each in sizes]
+        counts = [*hidden, *(each[-1] for each in sizes)]
+        runs = torch.arange(sum(counts), device=self.network.table.device).split(counts)
+        return [torch.cat(pair) for pair in zip(runs, runs[len(sizes) :], strict=False)]
+
+    def inputs(self, coordinates: Tensor, head: int) -> Tensor:
+        return self.network.inputs[head](coordinates)
+
+    def head_jet(self, jet: Tensor, head: int) -> Tensor:
+        return self.network.perceptrons[head].head_jet(jet, 0)
+
+    def jacobian(self, probe: HeadProbe) -> Tensor:
+        return network_jacobian(self.network.perceptrons[probe.head], probe, 0)
+
+    def linear_system(self, probe: HeadProbe) -> Tensor:
+        columns = head_columns(self.network.perceptrons[probe.head], probe, 0)
+        return nn.functional.pad(columns, (0, 1))
+
+
+@dataclass
+class ByAutograd(Derivatives):
     """The derivatives of any module. It may have kinks, and its code may not allow threads."""
 
     network: nn.Module
     has_curvature: ClassVar[bool] = False
     suits_threads: ClassVar[bool] = False
-    linear_count: ClassVar[int] = 0
+
+    @property
+    def linear_count(self) -> int:
+        return 0
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         return jet_by_autograd(lambda x: self.network(x).reshape(len(x), -1)[:, head], jet)

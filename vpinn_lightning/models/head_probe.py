@@ -1,6 +1,6 @@
 """A term's probe of one output of the network, as tensors. `loss/terms.py` says what a probe is."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
@@ -14,12 +14,20 @@ class HeadProbe:
     """A `Probe` of one output of the network, in its scaled units, on the device."""
 
     jet: Tensor
-    """The jet of the inputs, (d, c, n q), for c channels at q points in each of n cells."""
+    """The jet of the coordinates, (d, c, n q), for c channels at q points in each of n cells."""
     head: int
     weights: Tensor
     """The weights (c, i, n, q) of each cell's i test functions."""
     rows: Tensor
     """The residual's rows (n, i) for those test functions."""
+    derive: Callable[[Tensor, int], Tensor]
+    """This gives the jet of a head's inputs, from that of the coordinates."""
+
+    @cached_property
+    @torch.inference_mode(False)
+    def inputs(self) -> Tensor:
+        """The jet of the network's inputs, which no weight changes."""
+        return self.derive(self.jet, self.head)
 
     @classmethod
     def join(cls, parts: list["HeadProbe"]) -> "HeadProbe":
@@ -32,7 +40,7 @@ class HeadProbe:
         rows = torch.cat([part.rows for part in parts])
         order = rows.amin(dim=1).argsort(stable=True)
         jets = jets.unflatten(2, weights.shape[2:])[:, :, order].flatten(2)
-        return cls(jets, parts[0].head, weights[:, :, order], rows[order])
+        return cls(jets, parts[0].head, weights[:, :, order], rows[order], parts[0].derive)
 
     def split_evenly(self, most_cells: int) -> Iterator["HeadProbe"]:
         """Yield it in parts of one size, of which there are an even number if there are several."""
@@ -48,7 +56,9 @@ class HeadProbe:
         """Return the probe on a run of its cells."""
         q = self.weights.shape[-1]
         jet, weights = self.jet[:, :, start * q : end * q], self.weights[:, :, start:end]
-        return HeadProbe(jet.contiguous(), self.head, weights.contiguous(), self.rows[start:end])
+        return HeadProbe(
+            jet.contiguous(), self.head, weights.contiguous(), self.rows[start:end], self.derive
+        )
 
     @cached_property
     def distinct_rows(self) -> Tensor:

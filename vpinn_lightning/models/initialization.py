@@ -5,10 +5,12 @@ import torch
 from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.models.components.waves import Waves
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.models.subnetworks import Subnetworks
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies import MODEL
 
@@ -16,15 +18,28 @@ from vpinn_lightning.policies import MODEL
 def new_model(trial: TrialSpace, seed: int, network: nn.Module | None = None) -> Model:
     """Return a model that is scaled to the mesh and the data, and has no waves yet.
 
-    Unless a `network` is given, it has the config's perceptron, initialised from the seed.
+    Unless a `network` is given, it has the config's perceptrons, initialised from the seed.
     """
-    mesh, heads, config = trial.discretization.mesh, trial.constraints.head_count, trial.config
-    perceptron = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
-    model = Model(perceptron if network is None else network, mesh.dim, heads, len(trial.singular))
+    dim, heads = trial.discretization.mesh.dim, trial.constraints.head_count
+    ours = own_network(trial.config, dim, heads, trial.layout.inputs)
+    model = Model(ours if network is None else network, dim, heads, len(trial.singular))
     set_scaling(trial, model)
-    if network is None:
-        perceptron.initialize(draw_anchors(trial, model, seed), torch.Generator().manual_seed(seed))
+    generator = torch.Generator().manual_seed(seed)
+    if isinstance(ours, Subnetworks):
+        parts = (1.0 * (trial.constraints.heads == head) for head in range(heads))
+        ours.initialize([draw_anchors(trial, model, seed, part) for part in parts], generator)
+    elif network is None:
+        ours.initialize(draw_anchors(trial, model, seed), generator)
     return model
+
+
+def own_network(
+    config: ModelConfig, dim: int, heads: int, inputs: Array | None
+) -> MLP | Subnetworks:
+    """Return a config's network with no weights yet: one for each head, if those have `inputs`."""
+    if inputs is None:
+        return MLP(dim, config.width, config.depth, heads, config.activation)
+    return Subnetworks(inputs, dim, config)
 
 
 def set_scaling(trial: TrialSpace, model: Model) -> None:

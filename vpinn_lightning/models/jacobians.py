@@ -18,15 +18,15 @@ from vpinn_lightning.models.perceptron import MLP, Layer, mix
 from vpinn_lightning.policies import RESOURCES
 
 
-def network_jacobian(network: MLP, probe: HeadProbe) -> Tensor:
+def network_jacobian(network: MLP, probe: HeadProbe, output: int) -> Tensor:
     """Return the derivatives of a probe's distinct rows, with columns for the layers in order."""
     *hidden, last = network.layers
     tape: list[Layer] = []
-    features = network.features(probe.jet, tape)
-    blocks = [head_columns(network, probe, features)]
+    features = network.features(probe.inputs, tape)
+    blocks = [head_columns(network, probe, output, features)]
     # The jet of dw/da, going down the layers. It starts as the head's constant weights.
     adjoint = features.new_zeros(*features.shape[:2], 1)
-    adjoint[:, 0] = last[probe.head, :-1, None]
+    adjoint[:, 0] = last[output, :-1, None]
     for layer, record in zip(hidden[::-1], tape[::-1], strict=True):
         delta = adjoint * record.slope
         delta[:, 1:].addcmul_(adjoint[:, :1], record.slope_gradient)
@@ -36,11 +36,13 @@ def network_jacobian(network: MLP, probe: HeadProbe) -> Tensor:
     return torch.cat(blocks[::-1], dim=1)
 
 
-def head_columns(network: MLP, probe: HeadProbe, features: Tensor | None = None) -> Tensor:
+def head_columns(
+    network: MLP, probe: HeadProbe, output: int, features: Tensor | None = None
+) -> Tensor:
     """Return the derivatives with respect to the last layer, in which the probe is linear."""
-    features = network.features(probe.jet) if features is None else features
+    features = network.features(probe.inputs) if features is None else features
     columns = features.new_zeros(len(probe.distinct_rows), *network.layers[-1].shape)
-    columns[:, probe.head].index_add_(0, probe.places.flatten(), probe.apply(_with_bias(features)))
+    columns[:, output].index_add_(0, probe.places.flatten(), probe.apply(_with_bias(features)))
     return columns.flatten(1)
 
 

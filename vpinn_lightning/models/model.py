@@ -23,6 +23,7 @@ from vpinn_lightning.models.derivatives import Derivatives, derivatives_of
 from vpinn_lightning.models.envelope import Envelope
 from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.models.subnetworks import Subnetworks
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.threads import in_parallel
@@ -73,7 +74,12 @@ class Model(nn.Module):
     @property
     def has_perceptron(self) -> bool:
         """Whether its network is our own, which a config can build again."""
-        return isinstance(self.network, MLP)
+        return isinstance(self.network, MLP | Subnetworks)
+
+    @property
+    def has_derived_inputs(self) -> bool:
+        """Whether its network has known shapes among its inputs."""
+        return isinstance(self.network, Subnetworks)
 
     @property
     def is_costly(self) -> bool:
@@ -153,6 +159,11 @@ class Model(nn.Module):
             jet[:, 1 : 1 + dim] = torch.diag(1 / self.radius)[..., None]
         return jet
 
+    def network_jet(self, coordinates: Tensor, head: int) -> Tensor:
+        """Return the jet (c, n) of one of the network's outputs, from that of the coordinates."""
+        derivatives = self.derivatives
+        return derivatives.head_jet(derivatives.inputs(coordinates, head), head)
+
     def sample(self, head_jet: Jets, points: Array, heads: Indices, curvature: Curvature) -> Sample:
         """Return a function that is given in scaled units, at points (n, q, d) of heads (n,)."""
         dim, order = points.shape[-1], 3 if curvature == "hessian" else 1 + bool(curvature)
@@ -189,7 +200,7 @@ class ModelField:
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         model, heads, derivatives = self.model, self.heads[cells], self.model.derivatives
         curvature = self.envelope is None and derivatives.has_curvature and curvature
-        u = model.sample(derivatives.head_jet, points, heads, curvature)
+        u = model.sample(model.network_jet, points, heads, curvature)
         for component in model.components(self.singular) if model.scale.any() else ():
             if len(component.coefficients):
                 u += component.sample(model, points, heads, curvature)

@@ -78,15 +78,26 @@ class Layer(NamedTuple):
 
 
 class MLP(nn.Module):
-    """A perceptron whose layers are each one matrix [W | b]. The last has a row for each head."""
+    """A perceptron whose layers are each one matrix [W | b]. The last has a row for each head.
 
-    def __init__(self, dim: int, width: int, depth: int, heads: int, activation: str) -> None:
+    It is a function on `dim` dimensions, whose `inputs` are by default the coordinates.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        width: int,
+        depth: int,
+        heads: int,
+        activation: str,
+        inputs: int | None = None,
+    ) -> None:
         super().__init__()
-        self.activation = activation
-        sizes = [dim, *[width] * depth, heads]
+        self.dim, self.activation = dim, activation
+        sizes = [inputs or dim, *[width] * depth, heads]
         self.layers = nn.ParameterList(
-            torch.zeros(outputs, inputs + 1, dtype=torch.float64)
-            for inputs, outputs in pairwise(sizes)
+            torch.zeros(fan_out, fan_in + 1, dtype=torch.float64)
+            for fan_in, fan_out in pairwise(sizes)
         )
 
     @torch.no_grad()
@@ -119,7 +130,7 @@ class MLP(nn.Module):
 
         A jet that has second derivatives cannot be recorded.
         """
-        dim, channels, _ = jet.shape
+        dim, channels = self.dim, jet.shape[1]
         for layer in list(self.layers)[:-1]:
             z = mix(layer[:, :-1], jet)
             derivatives = ACTIVATIONS[self.activation](z[:, :1] + layer[:, -1, None, None])

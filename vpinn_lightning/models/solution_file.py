@@ -25,10 +25,10 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.models.envelope import Envelope
+from vpinn_lightning.models.initialization import own_network
 from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.models.model import Model, ModelField
-from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import MODEL
 
@@ -101,7 +101,7 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     if "terms" in arrays:
         singular = SingularFunctions.from_tables(arrays)
         heads = constraints.head_count
-        network = MLP(mesh.dim, config.width, config.depth, heads, config.activation)
+        network = own_network(config, mesh.dim, heads, arrays.get("model.network.table"))
         model = Model(network, mesh.dim, heads, len(singular))
         state = with_prefix("model.", arrays)
         model.load_state_dict({key: torch.tensor(array) for key, array in state.items()})

@@ -34,18 +34,26 @@ class Layout:
     heads: Indices
     """The output that serves each cell."""
     singular: SingularFunctions
+    inputs: Array | None = None
+    """The `shape_table` of the heads' inputs, if each head has a network of its own."""
 
     @classmethod
-    def of(cls, tests: Discretization, config: ModelConfig, outputs: int | None = None) -> "Layout":
-        """Return a head for each piece of a material, and the singular functions.
+    def of(
+        cls,
+        tests: Discretization,
+        config: ModelConfig,
+        outputs: int | None = None,
+        heads: Indices | None = None,
+    ) -> "Layout":
+        """Return the `heads`, by default one for each piece of a material, and singular functions.
 
         A user's network has its own number of `outputs`, which may be one for all materials. It
         gets the functions of the boundary's corners, and not those of the junctions.
         """
         is_enriched = config.trial == "blended" and bool(config.singular_functions)
         has_junctions = is_enriched and config.singular_functions is True and outputs is None
-        # Heads are numbered on the coarse mesh, so that they are the same on all its refinements.
-        heads = number_heads(tests.coarse, split_at_slits=has_junctions)[tests.parents]
+        if heads is None:  # They are numbered on the coarse mesh, so that refining keeps them.
+            heads = number_heads(tests.coarse, split_at_slits=has_junctions)[tests.parents]
         if outputs == 1:
             heads = np.zeros_like(heads)
         if not is_enriched:

@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from vpinn_lightning.fem.dense import lower_gram
+from vpinn_lightning.loss.block_matrix import BlockMatrix
+from vpinn_lightning.optim.block_least_squares import BlockSystem
 from vpinn_lightning.policies import OPTIMIZER
 
 
@@ -38,8 +40,19 @@ class _RowSpace:
         return torch.ormqr(*self._reflectors, padded[:, None])[:, 0]
 
 
-def damped_solution(matrix: Tensor, b: Tensor, damping: float) -> Tensor:
-    """Return the minimiser s for one damping and one right-hand side, by QR alone."""
+def damped_system(jacobian: Tensor | BlockMatrix, *, precise: bool) -> "DampedSystem | BlockSystem":
+    """Return the solver that suits a Jacobian."""
+    if isinstance(jacobian, BlockMatrix):
+        return BlockSystem(jacobian)
+    return DampedSystem(jacobian, precise=precise)
+
+
+def damped_solution(matrix: Tensor | BlockMatrix, b: Tensor, damping: float) -> Tensor:
+    """Return the minimiser s for one damping and one right-hand side, by QR if it is dense."""
+    if isinstance(matrix, BlockMatrix):
+        system = BlockSystem(matrix)
+        is_solved = system.factorize(damping)
+        return system.solve(b) if is_solved else b.new_zeros(matrix.width + matrix.border.shape[1])
     space = _RowSpace(matrix)
     goal = torch.cat([b, b.new_zeros(space.reduced.shape[1])])[:, None]
     found = torch.linalg.lstsq(space.with_ridge(damping), goal, driver="gels")

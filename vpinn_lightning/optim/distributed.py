@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, distributed
 from torch.nn.utils import parameters_to_vector
 
+from vpinn_lightning.loss.block_matrix import BlockMatrix
 from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import Ranks
 from vpinn_lightning.models.model import Model
@@ -54,11 +55,11 @@ class LedObjective(Objective):
         give(Instruction.DIFFERENTIATE, self._model, self._level, scale)
         return super().differentiate(scale)
 
-    def jacobian(self) -> Tensor:
+    def jacobian(self) -> Tensor | BlockMatrix:
         give(Instruction.JACOBIAN, self._model, self._level)
         return super().jacobian()
 
-    def linear_system(self) -> tuple[Tensor, Tensor]:
+    def linear_system(self) -> tuple[Tensor | BlockMatrix, Tensor]:
         give(Instruction.LINEAR_SYSTEM, self._model, self._level)
         return super().linear_system()
 

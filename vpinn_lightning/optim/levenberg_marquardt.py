@@ -19,7 +19,8 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.clock import check_time
-from vpinn_lightning.optim.damped_least_squares import DampedSystem, damped_solution
+from vpinn_lightning.optim.block_least_squares import BlockSystem
+from vpinn_lightning.optim.damped_least_squares import DampedSystem, damped_solution, damped_system
 from vpinn_lightning.optim.objective import Objective
 from vpinn_lightning.policies import OPTIMIZER
 
@@ -41,7 +42,7 @@ def take_step(
     as they were, and None is returned.
     """
     theta = parameters_to_vector(objective.parameters)
-    system = DampedSystem(objective.jacobian(), precise=precise)
+    system = damped_system(objective.jacobian(), precise=precise)
     for _ in range(OPTIMIZER.most_tries):
         if system.factorize(damping):
             velocity = length * system.solve(rho)
@@ -75,7 +76,7 @@ def solve_linear_parameters(objective: Objective, damping: float) -> Tensor:
 
 def _acceleration(
     objective: Objective,
-    system: DampedSystem,
+    system: DampedSystem | BlockSystem,
     theta: Tensor,
     velocity: Tensor,
     rho: Tensor,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from vpinn_lightning.loss.block_matrix import BlockMatrix
 from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 
@@ -51,13 +52,20 @@ class Objective:
         return loss.detach()
 
     @torch.no_grad()
-    def jacobian(self) -> Tensor:
+    def jacobian(self) -> Tensor | BlockMatrix:
         """Return the Jacobian of its negative, with a column for each entry of `parameters`."""
+        if self._linear.has_blocks:
+            return self._linear.blocks(self._ranks, linear=False)
         return self._summed(self._linear.share_of_jacobian(self._ranks))
 
     @torch.no_grad()
-    def linear_system(self) -> tuple[Tensor, Tensor]:
+    def linear_system(self) -> tuple[Tensor | BlockMatrix, Tensor]:
         """Return A and b such that its value is b - A c, where c are the linear parameters."""
+        if self._linear.has_blocks:
+            assembly = self._linear.assembly
+            return self._linear.blocks(self._ranks, linear=True), assembly.weighted(
+                assembly.data.clone()
+            )
         system = self._summed(self._linear.share_of_linear_system(self._ranks))
         return system[:, :-1], system[:, -1:].flatten()
 

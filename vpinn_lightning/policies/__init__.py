@@ -13,6 +13,7 @@ from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.family import CALIBRATION, FAMILY
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
+from vpinn_lightning.policies.inputs import INPUTS
 from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.policies.nonlinear import NONLINEAR
 from vpinn_lightning.policies.outputs import OUTPUTS
@@ -32,6 +33,7 @@ __all__ = [
     "ENCLOSURE",
     "FAMILY",
     "HELMHOLTZ",
+    "INPUTS",
     "MODEL",
     "NONLINEAR",
     "OPTIMIZER",

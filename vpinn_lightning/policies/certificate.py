@@ -41,7 +41,7 @@ class CertificatePolicy:
     """Quadrature that is in doubt on this share of the cells is first made more precise."""
     extra_precision: Limit[int] = 5
     """It gains this much, which in 3D is as far as the symmetric rules go."""
-    precise_cells: Limit[ByDimension[int]] = ByDimension(0, 0, 1000)
+    precise_cells: Limit[ByDimension[int]] = ByDimension(0, 0, 4000)
     """That is tried on up to this many cells. In the plane, refining is cheap enough."""
     greatest_aspect: Margin[float] = 50
     """On a mesh with a cell that is more slender than this, nothing is integrated by parts, and

@@ -30,6 +30,8 @@ class ModelPolicy:
     """Those differences are over this step, which balances their rounding and their truncation."""
     gradient_agreement: Margin[float] = 1e-5
     """They have to agree to this, which a feature of a thousandth of the domain still does."""
+    least_input_span: Margin[float] = 0.1
+    """An input that varies by less than this on its head's part is not magnified any further."""
     least_head_scale: Margin[float] = 1e-4
     """A head that is predicted to be flat keeps this fraction of the solution's range."""
     least_solution_scale: Margin[float] = 1e-9
@@ -64,6 +66,8 @@ class ModelPolicy:
     """The end of a branch cut is the clearest of this many points, 2% of the gap apart."""
     most_junction_candidates: Limit[int] = 2000
     """Each takes an eigenproblem. An interface with more bends is a finely drawn curve."""
+    most_ridges: Limit[int] = 2000
+    """Each edge of a solid's mesh at which its surfaces bend takes an eigenproblem too."""
     angular_degree: Margin[int] = 14
     """This degree follows cos(3 theta) across any cell's angle to nine digits or more."""
 

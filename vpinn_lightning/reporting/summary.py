@@ -60,6 +60,7 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         ("stopped", f"{result['stop_reason']}, after {spent}"),
         ("", result["advice"]),
         *([("solved by", describe_work(result["work"]))] if "work" in result else []),
+        *([("inputs", describe_inputs(result["inputs"]))] if result.get("inputs") else []),
         ("test functions", f"{tests}, for {result['parameters']:,} weights"),
         ("loss", _number(result["loss"])),
         ("eta", f"{_number(eta['total'])} ({parts})"),
@@ -189,8 +190,12 @@ def describe_work(work: Mapping[str, Any]) -> str:
     kinds = [name for name in ("waves", "local_neurons", "singular_functions") if work[name]]
     parts = [f"{work[name]:,} {name.replace('_', ' ')}" for name in kinds]
     network = f"{work['network_weights']:,} weights"
+    if work.get("networks", 1) > 1:
+        network += f" in {work['networks']} parts"
     if work["neural_model"] == "linear solve":
-        neural = f"a linear solve for {', '.join(parts)} and the network's last layer"
+        neural = (
+            f"a linear solve for {', '.join(parts)}{' and ' * bool(parts)}the network's last layer"
+        )
         if (work["training_gain"] or 1) >= 1.05:
             neural += f"; training gained only a factor of {work['training_gain']:.1f}"
     else:
@@ -204,6 +209,17 @@ def describe_work(work: Mapping[str, Any]) -> str:
     if work["by"] == "finite elements":
         return f"{elements}; the neural model has the weight {correction['network_weight']:.2g}"
     return f"{elements}, correcting {neural}"
+
+
+def describe_inputs(inputs: Sequence[Mapping[str, Any]]) -> str:
+    """Return in words what the network's inputs were derived from."""
+    counts = Counter(landmark["shape"] for landmark in inputs)
+    plural = {"vertex": "vertices"}
+    kinds = (
+        f"{count} {shape if count == 1 else plural.get(shape, shape + 's')}"
+        for shape, count in counts.items()
+    )
+    return f"the coordinates, and the shapes of {', '.join(kinds)}"
 
 
 def describe_flux(result: Mapping[str, Any], name: str) -> str:

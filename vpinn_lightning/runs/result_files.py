@@ -60,6 +60,7 @@ def publish(
         "train_seconds": outcome.seconds,
         "work": describe_work(report, history.best_gain),
         "design": history.design,
+        "inputs": history.inputs,
         "outputs": {name: interval.numbers() for name, interval in assessment.outputs.items()},
         "fluxes": dict.fromkeys(assessment.fluxes) | fluxes,
         "flux_errors": {name: flux.error for name, flux in finite.items()},

@@ -74,7 +74,8 @@ def config_to_continue(
     from when all coordinates counted as float32 keeps that, if it gives another `mesh`.
     """
     check_format(checkpoint.get("format"), "The checkpoint")
-    if model.has_perceptron and "model.network.layers.0" not in checkpoint["state_dict"]:
+    of_ours = {"model.network.layers.0", "model.network.table"}
+    if model.has_perceptron and not of_ours & checkpoint["state_dict"].keys():
         raise InputError(
             "The checkpoint holds the weights of a network of your own, but not its code. Build "
             "that network and pass it, as in VPINN.load_from_checkpoint(path, network=network)."

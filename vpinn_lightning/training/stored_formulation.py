@@ -1,7 +1,7 @@
 """The part of a formulation that its config does not determine, as a checkpoint holds it.
 
-That is a locally refined mesh, and the singular functions, whose branch cuts were placed on the
-mesh that training began with.
+That is a locally refined mesh, the parts with their derived inputs, and the singular functions,
+whose branch cuts were placed on the mesh that training began with.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
@@ -24,6 +25,8 @@ def formulation_state(formulation: Formulation) -> dict[str, Any]:
     """Return what a checkpoint has to hold of a formulation, as tensors and plain numbers."""
     tests, tables = formulation.trial.discretization, formulation.trial.singular.tables()
     state: dict[str, Any] = {"singular": {name: torch.tensor(tables[name]) for name in tables}}
+    if (layout := formulation.trial.layout).inputs is not None:
+        state |= {"heads": torch.tensor(layout.heads), "inputs": torch.tensor(layout.inputs)}
     if tests.is_adapted:
         arrays = {"points": tests.mesh.points, "cells": tests.mesh.cells, "parents": tests.parents}
         state |= {name: torch.tensor(array) for name, array in arrays.items()}
@@ -43,7 +46,16 @@ def restore_formulation(
     tests, layout = _stored_tests(trial.discretization, state), trial.layout
     if tests is not trial.discretization:
         batch, layout = Batch(config, tests), Layout.of(tests, config.model, formulation.outputs)
-    if "singular" in state:
+    if "inputs" in state:
+        if not np.array_equal(tests.mesh.cells, state["cells"].cpu()):
+            raise InputError(
+                "The checkpoint's network has inputs that were derived from another mesh. Load it "
+                "with the problem that it was trained on."
+            )
+        tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
+        heads, inputs = (state[name].cpu().numpy() for name in ("heads", "inputs"))
+        layout = Layout(heads, SingularFunctions.from_tables(tables), inputs)
+    elif "singular" in state:
         tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
         stored, present = SingularFunctions.from_tables(tables), layout.singular
         is_same = all(
@@ -53,11 +65,8 @@ def restore_formulation(
             layout = replace(layout, singular=stored)
     if layout is not trial.layout:
         formulation = formulation.rebuilt(batch, layout)
-    if model_shape(formulation.trial) != (
-        len(model.center),
-        len(model.scale),
-        len(model.amplitudes),
-    ):
+    shape = len(model.center), len(model.scale), len(model.amplitudes)
+    if model_shape(formulation.trial) != shape or layout.inputs is not trial.layout.inputs:
         network = None if formulation.outputs is None else model.network
         model = new_model(formulation.trial, config.training.seed, network).to(model.center.device)
     return formulation, model

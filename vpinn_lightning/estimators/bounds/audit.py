@@ -16,7 +16,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.estimators.bounds.certificate import Subject
 from vpinn_lightning.estimators.bounds.energy_bounds import Bracket
-from vpinn_lightning.estimators.bounds.inequalities import poincare_constants
+from vpinn_lightning.estimators.bounds.inequalities import oscillation_constants
 from vpinn_lightning.estimators.bounds.majorant import Majorant
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.subgrid_features import FunctionSize
@@ -167,7 +167,7 @@ class Moments:
         jumps[mesh.axis_facets] = 0
         weight = mesh.greatest_density[:, None]
         cells *= np.sqrt(mesh.volumes[:, None] * weight)[..., None]
-        cells[:, 0] *= poincare_constants(mesh)[:, None]
+        cells[:, 0] *= oscillation_constants(form.problem)[:, None]
         facets = _moments_and_oscillation(degree, rule, jumps)[mesh.cell_facets]
         facets *= np.sqrt(mesh.facet_areas * weight)[..., None]
         return cls(cells, facets, on_hats)

@@ -4,6 +4,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.problem.problem import Problem
 
 
 def poincare_constants(mesh: Mesh) -> Array:
@@ -24,3 +25,26 @@ def trace_constants(mesh: Mesh) -> Array:
     """
     factor = (1 + mesh.is_revolved / mesh.dim) / np.pi**2 + 2 / (mesh.dim * np.pi)
     return mesh.diameters[:, None] * np.sqrt(factor * mesh.facet_areas / mesh.volumes[:, None])
+
+
+def oscillation_constants(problem: Problem) -> Array:
+    """Return each cell's C in (r, v) <= C |r| |grad v|, for a test function and r of mean zero.
+
+    Poincare's constant serves. But if v vanishes on a facet, every segment in the cell that is
+    parallel to an edge from the opposite vertex ends on that facet. Along it, Friedrichs'
+    inequality has the constant 2 / pi times the edge's length, which is far less on a cell in a
+    layer.
+    """
+    mesh, constants = problem.mesh, poincare_constants(problem.mesh)
+    cells, sides = np.nonzero(np.isin(mesh.cell_facets, problem.dirichlet_facets))
+    spans = (
+        mesh.points[mesh.facets[mesh.cell_facets[cells, sides]]]
+        - mesh.points[mesh.cells[cells, sides], None]
+    )
+    least = mesh.density(mesh.points)[mesh.cells[cells]].min(axis=1)
+    with np.errstate(divide="ignore"):
+        of_weight = np.sqrt(mesh.greatest_density[cells] / least)
+    np.minimum.at(
+        constants, cells, 2 / np.pi * np.linalg.norm(spans, axis=2).min(axis=1) * of_weight
+    )
+    return constants

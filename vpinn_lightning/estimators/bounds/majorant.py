@@ -16,7 +16,10 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.estimators.bounds.equilibration import RaviartThomas, equilibrate
-from vpinn_lightning.estimators.bounds.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.bounds.inequalities import (
+    oscillation_constants,
+    trace_constants,
+)
 from vpinn_lightning.estimators.bounds.seams import balanced_across_seams
 from vpinn_lightning.estimators.residual_functional import CellResidual, Functional
 from vpinn_lightning.expressions.enclosures import Encloser, minimize
@@ -146,7 +149,7 @@ def bound_dual_norms(
             overlaps[place] = block.integrate(dot(flux, first_gradient))
             oscillations[place] = np.sqrt(block.square(scalar + divergence))
             means[place] = block.integrate(scalar + divergence)
-    oscillations *= poincare_constants(mesh) / np.sqrt(diffusion.least)
+    oscillations *= oscillation_constants(problem) / np.sqrt(diffusion.least)
 
     weights, majorants = facet_weights(mesh, rule), []
     constants, is_absorbed = _facet_constants(mesh, diffusion, absorption, is_stiff)

@@ -21,8 +21,10 @@ from vpinn_lightning.estimators.eta.estimator import Estimator
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.galerkin import galerkin_solution
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.policies import AUDIT, DESIGN, NONLINEAR
+from vpinn_lightning.policies.inputs import INPUTS
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class DataOscillation:
     def total(self) -> float:
         """The root of the sum of the cells' squares."""
         return float(np.linalg.norm(self.cells))
+
+    def across_stretched_cells(self, mesh: Mesh) -> "DataOscillation":
+        """Return what counts of it if the data vary across the cells of a layer, and not along."""
+        shares = (INPUTS.unstretched_aspect / mesh.aspect_ratios).clip(max=1)
+        return replace(self, cells=self.cells * shares, spikes=self.spikes & (shares == 1))
 
 
 def data_oscillation(tests: Discretization) -> DataOscillation:

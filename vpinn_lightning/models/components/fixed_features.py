@@ -84,8 +84,7 @@ class FixedFeatures(nn.Module):
 
     @torch.no_grad()
     def check(self, dim: int, head_count: int) -> None:
-        """Refuse features that do not fit a model, or whose gradients are not those of their
-        values.
+        """Refuse features that do not fit a model, or whose gradients belie their values.
 
         A certificate takes the gradients on trust, so it would be wrong with such features.
         """

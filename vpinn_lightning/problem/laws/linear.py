@@ -22,6 +22,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.policies.inputs import INPUTS
 
 Curvature = bool | Literal["hessian"]
 """Which second derivatives are asked of a function: none, its Laplacian, or all of them too."""
@@ -256,6 +257,20 @@ class Law:
     def energy_law(self) -> "Law":
         """Return the law of the energy product, made definite where a is not coercive."""
         return Law.symmetric(self.diffusion, np.abs(self.absorption), self.advection.shape[-1])
+
+    def test_energy_law(self, length: float) -> "Law":
+        """Return the law of the test functions' norm, on a domain of this size.
+
+        Where advection dominates, the energy alone would count a smooth error by the Peclet number
+        times its energy norm. The rate |beta| / length at which the flow passes takes that away.
+        """
+        energy, mu = self.energy_law(), self.diffusion.mean_eigenvalue
+        rate = (
+            np.linalg.norm(self.advection, axis=-1) / length - INPUTS.least_peclet * mu / length**2
+        )
+        return Law.symmetric(
+            energy.diffusion, energy.reaction + rate.clip(0), self.advection.shape[-1]
+        )
 
     def adjoint(self, source: Array) -> "Law":
         """Return the law of the adjoint equation, with this source."""

@@ -49,7 +49,9 @@ class ToleranceCallback(Callback, StoppingRule):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Measure the new weights, if their predicted error is near the tolerance."""
         measure, residual = self._measure_for(pl_module), pl_module.metrics["loss"] ** 0.5
-        nearness = STOPPING.near_tolerance if measure.is_guaranteed else 1
+        # On stretched cells a certificate costs several epochs, and is not tried before it may do.
+        is_tried_early = measure.is_guaranteed and not pl_module.model.has_derived_inputs
+        nearness = STOPPING.near_tolerance if is_tried_early else 1
         is_near = self._error_per_residual * residual <= nearness * self.tolerance
         if not (is_near or is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)):
             pl_module.report({PREDICTED: self._error_per_residual * residual})

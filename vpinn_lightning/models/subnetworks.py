@@ -1,0 +1,52 @@
+"""A network that is made of one perceptron for each head, each with inputs of its own.
+
+A head then serves one part of the domain. The loss joins the parts as it joins materials, and each
+perceptron's weights act only on its own part's test functions. So the Jacobian is made of blocks.
+"""
+
+from collections.abc import Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.config.schema import ModelConfig
+from vpinn_lightning.models.inputs import DerivedInputs
+from vpinn_lightning.models.perceptron import MLP
+
+
+def part_width(width: int, parts: int) -> int:
+    """Return the width of each part's perceptron. Stored files depend on this rule.
+
+    With two thirds of the width, `plate` reached 1e-3 in half of the time.
+    """
+    return width if parts == 1 else ceil(2 * width / 3)
+
+
+class Subnetworks(nn.Module):
+    """The perceptrons of a config, for the inputs in a `shape_table`."""
+
+    table: Tensor
+
+    def __init__(self, table: Array, dim: int, config: ModelConfig) -> None:
+        super().__init__()
+        self.register_buffer("table", torch.tensor(table))
+        heads = np.unique(table[:, 0])
+        inputs = [DerivedInputs(table[table[:, 0] == head], dim) for head in heads]
+        sizes = part_width(config.width, len(heads)), config.depth, 1, config.activation
+        self.inputs: Any = nn.ModuleList(inputs)
+        self.perceptrons: Any = nn.ModuleList(MLP(dim, *sizes, inputs=len(each)) for each in inputs)
+
+    def initialize(self, anchors: Sequence[Tensor], generator: torch.Generator) -> None:
+        """Scale each head's inputs to its `anchors`, and draw weights that bend there."""
+        for inputs, perceptron, points in zip(self.inputs, self.perceptrons, anchors, strict=True):
+            inputs.scale_to(points)
+            perceptron.initialize(inputs.at(points), generator)
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Return the outputs (n, heads) at scaled points (n, d)."""
+        pairs = zip(self.inputs, self.perceptrons, strict=True)
+        return torch.cat([mlp(inputs.at(points)) for inputs, mlp in pairs], dim=1)

@@ -1,0 +1,85 @@
+"""The straight edges of a solid along which the solution's gradient is unbounded.
+
+Across an edge, the solution behaves as it does at a corner or a junction in the plane (Dauge,
+1988). So the cells around it are projected on the plane across it, and `junctions.py` gives the
+exponent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from vpinn_lightning.arrays import Indices, scatter_sum
+from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
+from vpinn_lightning.policies.geometry import CUTTING
+from vpinn_lightning.policies.model import MODEL
+from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.singularities.junctions import angular_modes, fan_around
+
+
+class SingularEdge(NamedTuple):
+    """A straight edge by its `vertices` from end to end, with the least exponent across it."""
+
+    vertices: Indices
+    exponent: float
+
+
+def find_edges(problem: Problem) -> list[SingularEdge]:
+    """Return the singular edges of a solid. A curved body, which has very many, gets none."""
+    mesh = problem.mesh
+    if mesh.dim != 3 or len(ridges := _ridges(problem)) > MODEL.most_ridges:
+        return []
+    exponents = np.array([_exponent(problem, ends) for ends in ridges])
+    is_strong = exponents < MODEL.slight_exponent
+    ridges, exponents = ridges[is_strong], exponents[is_strong]
+    directions = np.diff(mesh.points[ridges], axis=1)[:, 0]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    meet = (ridges[:, None, :, None] == ridges[None, :, None]).any(axis=(2, 3))
+    goes_on = meet & (np.abs(directions @ directions.T) > 1 - CUTTING.tangent_tolerance)
+    count, labels = connected_components(goes_on)
+    edges = []
+    for members in (labels == label for label in range(count)):
+        vertices = np.unique(ridges[members])
+        order = np.argsort(mesh.points[vertices] @ directions[members.argmax()])
+        edges.append(SingularEdge(vertices[order], float(exponents[members].min())))
+    return edges
+
+
+def _ridges(problem: Problem) -> Indices:
+    """Return the edges (m, 2) where the boundary or an interface bends, forks or changes."""
+    mesh = problem.mesh
+    facets = np.setdiff1d(np.union1d(mesh.boundary, problem.interfaces), mesh.twin_facets)
+    edges, numbers = unique_rows(mesh.facets[facets][:, local_entities(2, 2)].reshape(-1, 2))
+    normals = mesh.normals[mesh.facet_sides][facets].repeat(3, axis=0)
+    counts, is_held = np.bincount(numbers), np.isin(facets, problem.dirichlet_facets).repeat(3)
+    spread = scatter_sum(
+        numbers, (normals[:, :, None] * normals[:, None]).reshape(-1, 9), len(edges)
+    )
+    squared_cosines = (spread**2).sum(axis=1) / 2 - 1
+    bends = squared_cosines < np.cos(CUTTING.corner_angle) ** 2
+    return edges[(counts > 2) | ((counts == 2) & (bends | (np.bincount(numbers, is_held) == 1)))]
+
+
+def _exponent(problem: Problem, ends: Indices) -> float:
+    """Return the least exponent across an edge of the mesh that is no integer, or infinity."""
+    mesh = problem.mesh
+    cells = np.flatnonzero(np.isin(mesh.cells, ends).sum(axis=1) == 2)
+    rim, pairs = np.unique(
+        mesh.cells[cells][~np.isin(mesh.cells[cells], ends)], return_inverse=True
+    )
+    if len(rim) > len(cells) + 1:  # two bodies touch along it
+        return np.inf
+    across = np.linalg.svd(np.diff(mesh.points[ends], axis=0))[2][1:]
+    points = np.vstack([(mesh.points[rim] - mesh.points[ends[0]]) @ across.T, [0, 0]])
+    section = Mesh(points, np.column_stack([pairs.reshape(-1, 2), np.full(len(cells), len(rim))]))
+    order, angles, sides = fan_around(section, len(rim))
+    facets = mesh.find_facets(
+        np.array([[*ends, rim[vertex]] for vertex in section.facets[sides, 0]])
+    )
+    is_dirichlet = np.isin(facets, problem.dirichlet_facets) if len(sides) else None
+    middle = np.tile(mesh.points[ends].mean(axis=0), (len(cells), 1, 1))
+    modes = angular_modes(
+        angles, problem.diffusion(middle, cells[order]).mean_eigenvalue[:, 0], is_dirichlet
+    )
+    return modes[0].exponent if modes else np.inf
