@@ -28,7 +28,8 @@ def find_layers(problem: Problem) -> list[Landmark]:
     normals, corners = mesh.normals[cells, sides], mesh.points[mesh.facets[facets]]
     rates = _decay_rates(problem, cells, corners.mean(axis=1), normals)
     depths = np.abs(normals) @ np.ptp(mesh.bounds, axis=0)
-    is_open, layers = INPUTS.thickest_layer * depths * rates > 1, []
+    is_open = INPUTS.thickest_layer * depths * rates > 1
+    layers: list[Landmark] = []
     while is_open.any():
         if len(layers) == INPUTS.most_walls:
             return []

@@ -20,7 +20,8 @@ from vpinn_lightning.problem.problem import Problem
 
 def find_peaks(tests: Discretization) -> list[Landmark]:
     """Return the peaks of the data inside the cells and on the facets, the strongest first."""
-    problem, mesh, peaks = tests.problem, tests.mesh, []
+    problem, mesh = tests.problem, tests.mesh
+    peaks: list[Landmark] = []
     blocks = [block for block, _ in tests.form.terms]
     points = np.concatenate([block.points.reshape(-1, mesh.dim) for block in blocks])
     cells = np.concatenate([block.cells.repeat(block.weights.shape[1]) for block in blocks])
