@@ -82,7 +82,7 @@ def test_a_stiff_region_at_a_high_level_is_not_taken_for_a_constant_solution():
 
 @pytest.mark.long
 def test_members_of_a_family_with_a_pole_in_its_source():
-    family = vp.family(load("family_pole", {}))
+    family = vp.family(load("family_pole", {"training.max_seconds": None}))
     for n in (-0.45, -0.44, -0.4, -0.3, -0.1, 0.0, 0.5, 2.0):
         assert_encloses(family(n=n).result["outputs"]["q"], -1 / (n + 1), 1e-3)
 
