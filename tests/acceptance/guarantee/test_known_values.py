@@ -21,7 +21,9 @@ SMALL = {"training.max_epochs": 1, "model.width": 8, "model.depth": 2, "model.wa
 
 
 def load(name, overrides=SMALL):
-    return vp.load_config(PROBLEMS / f"{name}.yaml", overrides)
+    """The file's time limit is lifted, so that no outcome depends on the machine."""
+    unlimited = {"training.max_seconds": None}
+    return vp.load_config(PROBLEMS / f"{name}.yaml", unlimited | overrides)
 
 
 def solve(name, overrides=SMALL):
@@ -82,7 +84,7 @@ def test_a_stiff_region_at_a_high_level_is_not_taken_for_a_constant_solution():
 
 @pytest.mark.long
 def test_members_of_a_family_with_a_pole_in_its_source():
-    family = vp.family(load("family_pole", {"training.max_seconds": None}))
+    family = vp.family(load("family_pole", {}))
     for n in (-0.45, -0.44, -0.4, -0.3, -0.1, 0.0, 0.5, 2.0):
         assert_encloses(family(n=n).result["outputs"]["q"], -1 / (n + 1), 1e-3)
 
@@ -135,7 +137,7 @@ def test_a_hundred_points_share_a_few_meshes(monkeypatch):
     monkeypatch.setattr(
         intervals, "OutputRounds", lambda *own, **more: meshes.append(0) or build(*own, **more)
     )
-    config = load("hundred_points", SMALL | {"training.max_seconds": None})
+    config = load("hundred_points", SMALL)
     for name, output in vp.solve(config).result["outputs"].items():
         x, y = config.outputs[name].point
         assert_encloses(output, np.sin(3 * x) * np.exp(y), 1e-3)
@@ -144,7 +146,7 @@ def test_a_hundred_points_share_a_few_meshes(monkeypatch):
 
 @pytest.mark.long
 def test_two_hundred_regions():
-    config = load("many_regions", SMALL | {"training.max_seconds": None})
+    config = load("many_regions", SMALL)
     resistances = [1 / float(region.diffusion) for region in config.problem.regions]
     resistances += [1.0] * (200 - len(resistances))
     (output,) = vp.solve(config).result["outputs"].values()
@@ -161,7 +163,7 @@ def test_two_hundred_regions():
     ],
 )
 def test_a_slender_solid(name, truths, width):
-    outputs = solve(name, {"training.max_seconds": None})["outputs"]
+    outputs = solve(name, {})["outputs"]
     for output, truth in truths.items():
         lower, upper = outputs[output]["lower"], outputs[output]["upper"]
         assert lower - 5e-8 <= truth <= upper + 5e-8  # the series is given to seven decimals
