@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.threads import in_parallel
@@ -19,3 +20,8 @@ def lower_gram(rows: Tensor) -> Tensor:
 
     in_parallel(fill, reversed(range(0, count, size)))  # the longest strips come first
     return gram
+
+
+def substituted(factor: Tensor, b: Tensor) -> Tensor:
+    """Return the solution X of L L^T X = B, given the lower triangular factor L."""
+    return solve_triangular(factor.T, solve_triangular(factor, b, upper=False), upper=True)

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from vpinn_lightning.fem.dense import lower_gram
+from vpinn_lightning.fem.dense import lower_gram, substituted
 from vpinn_lightning.loss.block_matrix import BlockMatrix, ColumnBlock
 from vpinn_lightning.threads import in_parallel
 
@@ -78,7 +78,7 @@ class BlockSystem:
 
     def solve(self, b: Tensor) -> Tensor:
         """Return the minimiser s, for the damping that was last factorised."""
-        of_border = _substituted(self._schur, self._left.T @ b[:, None])
+        of_border = substituted(self._schur, self._left.T @ b[:, None])
         return torch.cat([self._for_blocks(b[:, None]) - self._imitation @ of_border, of_border])[
             :, 0
         ]
@@ -91,13 +91,9 @@ class BlockSystem:
                 solve_triangular(part.factor, part.inner.T @ b[part.inner_rows], upper=False)
             )
             gap.index_add_(0, part.places, part.z.T @ halves[-1], alpha=-1)
-        y, steps = _substituted(self._interfaces, gap), b.new_empty(self.jacobian.width, b.shape[1])
+        y, steps = substituted(self._interfaces, gap), b.new_empty(self.jacobian.width, b.shape[1])
         for part, half in zip(self._parts, halves, strict=True):
             steps[part.columns] = solve_triangular(
                 part.factor.T, half + part.z @ y[part.places], upper=True
             )
         return steps
-
-
-def _substituted(factor: Tensor, b: Tensor) -> Tensor:
-    return solve_triangular(factor.T, solve_triangular(factor, b, upper=False), upper=True)

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
-from vpinn_lightning.fem.dense import lower_gram
+from vpinn_lightning.fem.dense import lower_gram, substituted
 from vpinn_lightning.loss.block_matrix import BlockMatrix
 from vpinn_lightning.optim.block_least_squares import BlockSystem
 from vpinn_lightning.policies import OPTIMIZER
@@ -92,8 +91,7 @@ class DampedSystem:
         return self._substituted(b @ self.jacobian)
 
     def _substituted(self, rhs: Tensor) -> Tensor:
-        half = solve_triangular(self._factor, rhs[:, None], upper=False)
-        return solve_triangular(self._factor.T, half, upper=True)[:, 0]
+        return substituted(self._factor, rhs[:, None])[:, 0]
 
     @cached_property
     def _row_space(self) -> _RowSpace:

@@ -46,17 +46,16 @@ def restore_formulation(
     tests, layout = _stored_tests(trial.discretization, state), trial.layout
     if tests is not trial.discretization:
         batch, layout = Batch(config, tests), Layout.of(tests, config.model, formulation.outputs)
+    tables = {name: table.cpu().numpy() for name, table in state.get("singular", {}).items()}
     if "inputs" in state:
         if not np.array_equal(tests.mesh.cells, state["cells"].cpu()):
             raise InputError(
                 "The checkpoint's network has inputs that were derived from another mesh. Load it "
                 "with the problem that it was trained on."
             )
-        tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
         heads, inputs = (state[name].cpu().numpy() for name in ("heads", "inputs"))
         layout = Layout(heads, SingularFunctions.from_tables(tables), inputs)
     elif "singular" in state:
-        tables = {name: table.cpu().numpy() for name, table in state["singular"].items()}
         stored, present = SingularFunctions.from_tables(tables), layout.singular
         is_same = all(
             np.array_equal(tables.get(name, ()), table) for name, table in present.tables().items()

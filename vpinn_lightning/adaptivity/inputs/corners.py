@@ -15,21 +15,17 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.inputs import InputShape, ShapeKind
 from vpinn_lightning.policies.inputs import INPUTS
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.singularities.corners import find_corners
-from vpinn_lightning.problem.singularities.junctions import find_junctions
+from vpinn_lightning.problem.singularities.corners import Corner, find_corners
+from vpinn_lightning.problem.singularities.junctions import Junction, find_junctions
 
 
 def strong_corners(problem: Problem) -> list[Landmark]:
     """Return those corners, unless they are few enough for one network."""
-    exponents = {
-        corner.vertex: corner.exponent(1) for corner in find_corners(problem) if corner.is_strong
-    }
-    exponents |= {
-        each.vertex: each.modes[0].exponent for each in find_junctions(problem) if each.is_strong
-    }
-    if len(exponents) < INPUTS.fewest_corners:
+    found: list[Corner | Junction] = [*find_corners(problem), *find_junctions(problem)]
+    vertices = list(dict.fromkeys(each.vertex for each in found if each.is_strong))
+    if len(vertices) < INPUTS.fewest_corners:
         return []
-    points = problem.mesh.points[list(exponents)]
+    points = problem.mesh.points[vertices]
     gaps = KDTree(points).query(points, k=2)[0][:, 1].clip(INPUTS.flatness * problem.mesh.extent)
     return [
         Landmark(
@@ -42,7 +38,7 @@ def strong_corners(problem: Problem) -> list[Landmark]:
             ),
             np.array([vertex]),
         )
-        for vertex, point, gap in zip(exponents, points, gaps, strict=True)
+        for vertex, point, gap in zip(vertices, points, gaps, strict=True)
     ]
 
 

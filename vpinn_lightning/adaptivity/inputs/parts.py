@@ -14,7 +14,7 @@ from vpinn_lightning.arrays import Indices, Mask
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
-from vpinn_lightning.models.constraints import by_diffusion
+from vpinn_lightning.models.constraints import by_diffusion, number_heads
 from vpinn_lightning.models.inputs import InputShape, ShapeKind, shape_table
 from vpinn_lightning.models.trial_spaces import Layout
 from vpinn_lightning.policies.inputs import INPUTS
@@ -29,7 +29,8 @@ def partitioned_layout(
     """
     problem, mesh = tests.problem, tests.mesh
     sides = (layer.local(mesh.centroids)[:, 0] > 0 for layer in named("layer", landmarks))
-    pieces = unique_rows(np.column_stack([Layout.of(tests, config).heads, *sides]))[1]
+    materials = number_heads(tests.coarse, split_at_slits=config.singular_functions is True)
+    pieces = unique_rows(np.column_stack([materials[tests.parents], *sides]))[1]
     if (connected := mesh.pieces(pieces, problem.sheets)).max() < INPUTS.most_parts:
         pieces = connected
     if corners := named("corner", landmarks):
