@@ -8,8 +8,9 @@
    which local neurons would be too many.
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A layer
-along a wall, or one that the solution itself makes, goes to the network at once. Whenever a network
-has no waves beside it, it gets the inputs that `inputs/` derives from the problem.
+along a wall, or one that the solution itself makes, goes to the network at once. So do many
+corners, and the edges of a solid, if that first solve falls short. Whenever a network has no waves
+beside it, it gets the inputs that `inputs/` derives from the problem.
 """
 
 import copy
@@ -20,6 +21,8 @@ from typing import Any
 
 import numpy as np
 
+from vpinn_lightning.adaptivity.inputs.corners import strong_corners
+from vpinn_lightning.adaptivity.inputs.edges import edge_landmarks
 from vpinn_lightning.adaptivity.inputs.grading import graded, landmarks_of, with_affordable_degree
 from vpinn_lightning.adaptivity.inputs.landmark import Landmark, named
 from vpinn_lightning.adaptivity.inputs.layers import find_layers
@@ -125,7 +128,10 @@ class ModelSelection:
         chosen = start
         is_smooth = solve_linearly(start) <= DESIGN.smooth_residual * self.aim and start is first
         if not (is_smooth or is_time_up()):
-            best = self._add_neurons(self._estimated(start, "linear solve"), most_neurons)
+            best = self._estimated(start, "linear solve")
+            if best.estimate.relative > self.aim and (network := self._for_singularities(first)):
+                return network
+            best = self._add_neurons(best, most_neurons)
             may_be_front = start is not first and best.estimate.relative > self.aim
             may_be_front &= not _is_beyond_plain_network(start.tests)
             plain = self._try_plain_network(first) if may_be_front else None
@@ -265,6 +271,21 @@ class ModelSelection:
         model = new_model(TrialSpace(tests, config.model, layout), config.training.seed)
         self._landmarks = landmarks
         return Level.of(config, tests, WarmStart(model, layout))
+
+    def _for_singularities(self, first: Level) -> Level | None:
+        """Return a network for many corners or for edges, if it will beat the local neurons.
+
+        It is not tried where a correction may follow, which reaches a tolerance in half the time.
+        """
+        config, problem = first.config, first.tests.problem
+        if self.is_backed or not _may_derive_inputs(config) or is_time_up():
+            return None
+        if not (strong_corners(problem) or edge_landmarks(problem)):
+            return None
+        level = self._network_level(first)
+        is_affordable = level.tests.test_count <= INPUTS.most_default_tests[problem.mesh.dim]
+        is_worthwhile = is_affordable or config.has_tolerance
+        return level if level.module.model.has_derived_inputs and is_worthwhile else None
 
     def _for_network(
         self, start: Discretization, config: Config, *, is_sliced: bool

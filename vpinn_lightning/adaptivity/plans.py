@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from vpinn_lightning.adaptivity.level import Level
+from vpinn_lightning.adaptivity.level import Level, is_cheap
 from vpinn_lightning.adaptivity.model_selection import ModelSelection, Watch, leaves_model_open
 from vpinn_lightning.adaptivity.regimes import Regime, regime_of
 from vpinn_lightning.adaptivity.stopping_rules import DearEpochs, HandOver
@@ -148,8 +148,14 @@ class Plan:
 
     def training_measure(self, module: VPINN) -> Measure:
         """Return the measure by which a level stops training, if that has a tolerance."""
-        is_aimed = self.measure.tolerance is None and self.regime.has_dear_epochs(module)
-        return EstimateMeasure(self.aim) if is_aimed else self.measure
+        if self.measure.tolerance is not None:
+            return self.measure
+        if self.regime.has_dear_epochs(module):
+            return EstimateMeasure(self.aim)
+        is_our_choice = self.config.model.waves is None and not self.config.model.derived_inputs
+        if is_our_choice and module.model.has_derived_inputs and not is_cheap(module):
+            return EstimateMeasure(DESIGN.network_aim)
+        return self.measure
 
     def stopping_rules(self, module: VPINN) -> list[StoppingRule]:
         """Return the rules that end a level's training before it has converged."""

@@ -12,6 +12,8 @@ class DesignPolicy:
 
     aim: Tuned[float] = 3e-4
     """With no tolerance, an estimate below this leaves room for a certified three digits."""
+    network_aim: Tuned[float] = 1e-3
+    """A large network that `auto` chose ends at this estimate, as a further digit takes minutes."""
     least_aim: Tuned[float] = 1e-4
     """Below this, training gains digits more cheaply than local neurons do."""
     aim_per_tolerance: Tuned[float] = 0.5

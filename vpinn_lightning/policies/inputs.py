@@ -26,6 +26,8 @@ class InputPolicy:
     """A cell whose diameter is more than this times its least height counts as stretched."""
     most_walls: Limit[int] = 12
     """More flat walls than this stand for a curve, and would each cost two inputs."""
+    overhang: Margin[float] = 0.1
+    """A point more than so many widths behind a wall is too near the pole of log(1 + y)."""
     flatness: Margin[float] = 1e-6
     """Facets are one wall if they are within this fraction of the domain of one plane."""
     widest_peak: Tuned[float] = 1 / 15
@@ -58,6 +60,9 @@ class InputPolicy:
     """A network with such inputs fits lower degrees long before its error is small."""
     most_tests: Limit[int] = 16_000
     """The degree is lowered to keep to this many test functions."""
+    most_default_tests: Tuned[ByDimension[int]] = ByDimension(0, 8000, 16_000)
+    """With no tolerance, a network replaces local neurons on up to this many. It was the faster on
+    `plate` with 6,700, three times slower on `roof` with 11,300, and in 3D it has no rival."""
     most_cells: Limit[int] = 8000
     """A mesh that follows the landmarks may have this many cells, on which a step takes seconds."""
     most_parts: Limit[int] = 32

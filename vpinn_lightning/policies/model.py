@@ -72,7 +72,7 @@ class ModelPolicy:
     """This degree follows cos(3 theta) across any cell's angle to nine digits or more."""
 
     slight_exponent: Tuned[float] = 0.9
-    """Among too many junctions, one above this exponent gains less than its functions cost."""
+    """A corner above this exponent gets no inputs, and among too many junctions no functions."""
     neuron_width: Tuned[float] = 1.5
     """A local neuron is this many times as wide as the edges where it sits."""
 

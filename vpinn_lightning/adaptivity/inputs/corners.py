@@ -14,15 +14,18 @@ from vpinn_lightning.arrays import Mask
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.inputs import InputShape, ShapeKind
 from vpinn_lightning.policies.inputs import INPUTS
+from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.singularities.corners import Corner, find_corners
-from vpinn_lightning.problem.singularities.junctions import Junction, find_junctions
+from vpinn_lightning.problem.singularities.corners import find_corners
+from vpinn_lightning.problem.singularities.junctions import find_junctions
 
 
 def strong_corners(problem: Problem) -> list[Landmark]:
-    """Return those corners, unless they are few enough for one network."""
-    found: list[Corner | Junction] = [*find_corners(problem), *find_junctions(problem)]
-    vertices = list(dict.fromkeys(each.vertex for each in found if each.is_strong))
+    """Return those that are not slight, unless they are few enough for one network."""
+    slight = MODEL.slight_exponent  # as at the corners of a polygon that stands for a curve
+    found = [c.vertex for c in find_corners(problem) if c.has_jump or c.exponent(1) < slight]
+    found += [j.vertex for j in find_junctions(problem) if j.modes[0].exponent < slight]
+    vertices = list(dict.fromkeys(found))
     if len(vertices) < INPUTS.fewest_corners:
         return []
     points = problem.mesh.points[vertices]

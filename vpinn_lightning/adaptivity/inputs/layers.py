@@ -70,4 +70,4 @@ def layer_grading(mesh: Mesh, layer: Landmark) -> Grading:
 
 def is_behind(distances: Array) -> Mask:
     """Return which distances from a wall, in widths, are too negative for its inputs."""
-    return distances < -0.1
+    return distances < -INPUTS.overhang
