@@ -3,9 +3,9 @@
 1. The mesh is refined until it resolves the data.
 2. The fixed features are solved for. While their estimated error is above the aim, the cells that
    hold it are refined and get local neurons. That suits whatever sits at a point: peaks, corners.
-3. If that falls short on data that had to be resolved, a plain deep network is tried on the mesh of
-   step 1. If it is better, training goes on from where it has got to. That suits fronts, along
-   which local neurons would be too many.
+3. If that falls short, a plain deep network is tried on the mesh of step 1, for as long as it gains
+   fast. If it is better, training goes on from where it has got to. That suits fronts and holes,
+   along which local neurons would be too many.
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A layer
 along a wall, or one that the solution itself makes, goes to the network at once. So do many
@@ -132,9 +132,10 @@ class ModelSelection:
             if best.estimate.relative > self.aim and (network := self._for_singularities(first)):
                 return network
             best = self._add_neurons(best, most_neurons)
-            may_be_front = start is not first and best.estimate.relative > self.aim
-            may_be_front &= not _is_beyond_plain_network(start.tests)
-            plain = self._try_plain_network(first) if may_be_front else None
+            may_win = best.estimate.relative > self.aim and not _is_beyond_plain_network(start.tests)
+            if start is first:  # It is no front, so the geometry is what the neurons fell short of.
+                may_win &= not (self.is_backed or _has_many_singularities(first.tests.problem))
+            plain = self._try_plain_network(first, best.estimate.relative) if may_win else None
             if plain is not None and plain.estimate.relative < best.estimate.relative:
                 return plain.level
             chosen, self.assessment = best.level, best.assessment
@@ -280,7 +281,7 @@ class ModelSelection:
         config, problem = first.config, first.tests.problem
         if self.is_backed or not _may_derive_inputs(config) or is_time_up():
             return None
-        if not (strong_corners(problem) or edge_landmarks(problem)):
+        if not _has_many_singularities(problem):
             return None
         level = self._network_level(first)
         is_affordable = level.tests.test_count <= INPUTS.most_default_tests[problem.mesh.dim]
@@ -306,19 +307,27 @@ class ModelSelection:
         has_inputs = level.module.model.has_derived_inputs
         return [landmark.numbers() for landmark in self._landmarks] if has_inputs else []
 
-    def _try_plain_network(self, first: Level) -> Candidate | None:
-        """Return a plain network after a few epochs, unless the config or the time forbids that."""
-        training = first.config.training
-        has_epochs = training.max_epochs >= DESIGN.trial_epochs
-        if first.config.model.waves is not None or not has_epochs or is_time_up():
+    def _try_plain_network(self, first: Level, rival: float) -> Candidate | None:
+        """Return a plain network after a few epochs, unless the config or the time forbids that.
+
+        It gets more of them while it gains fast, and has not yet beaten a `rival` estimate.
+        """
+        most_epochs = first.config.training.max_epochs
+        if first.config.model.waves is not None or most_epochs < DESIGN.trial_epochs or is_time_up():
             return None
-        level = self._network_level(first)
+        level, residuals = self._network_level(first), []
         optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
         for _ in range(DESIGN.trial_epochs):
             if is_time_up():
                 return None
-            optimizer.step()
-        return self._estimated(level, "plain network")
+            residuals.append(float(optimizer.step()) ** 0.5)
+        tried = self._estimated(level, "plain network")
+        while tried.estimate.relative > rival and len(residuals) < most_epochs and not is_time_up():
+            if DESIGN.trial_gain * residuals[-1] >= residuals[-2]:
+                break
+            residuals.append(float(optimizer.step()) ** 0.5)
+            tried = self._estimated(level, "plain network")
+        return tried
 
 
 def _is_beyond_plain_network(tests: Discretization) -> bool:
@@ -349,3 +358,8 @@ def _has_layer_along_wall(problem: Problem) -> bool:
     """Return whether a layer is too thin for the waves, and too long for local neurons."""
     thinnest = INPUTS.thinnest_for_waves * problem.mesh.extent
     return problem.mesh.dim > 1 and any(layer.width < thinnest for layer in find_layers(problem))
+
+
+def _has_many_singularities(problem: Problem) -> bool:
+    """Return whether it has more corners than one network can follow, or any singular edge."""
+    return bool(strong_corners(problem) or edge_landmarks(problem))

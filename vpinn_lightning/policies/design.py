@@ -59,6 +59,8 @@ class DesignPolicy:
     """It then gets up to this many, on which an epoch takes a few seconds."""
     trial_epochs: Tuned[int] = 3
     """A plain network that suits a problem has gained two or three digits by then."""
+    trial_gain: Tuned[float] = 1.5
+    """Its trial goes on while an epoch lowers the residual by this factor: a digit in six."""
 
 
 DESIGN = DesignPolicy()
