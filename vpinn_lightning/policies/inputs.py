@@ -48,6 +48,8 @@ class InputPolicy:
     """Each edge of a solid costs three inputs, and a tube of cells."""
     edge_width: Tuned[float] = 0.01
     """An edge's inputs are rounded off at this fraction of the shortest edge."""
+    on_edge: Margin[float] = 1e-3
+    """A vertex within this fraction of that width lies on the edge."""
     edge_levels: Tuned[tuple[float, ...]] = (2, 6, 20)
     """The mesh is sliced at so many of those widths from the edges."""
     corner_cell: Tuned[float] = 0.15

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from vpinn_lightning.adaptivity.inputs.landmark import Landmark
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.mesh.locate import Locator
+from vpinn_lightning.mesh.refine import Refinement, split_faces
 from vpinn_lightning.mesh.slicing import Grading
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.inputs import InputShape, ShapeKind
@@ -44,9 +46,23 @@ def edge_landmarks(problem: Problem) -> list[Landmark]:
 
 def edge_grading(mesh: Mesh, edges: Sequence[Landmark]) -> Grading:
     """Return the cuts that stretch the cells along the edges, by the distance from the nearest."""
-    distances = np.full(len(mesh.points), np.inf)
-    for edge in edges:
-        offsets = edge.local(mesh.points)
-        offsets[:, -1] -= offsets[:, -1].clip(*edge.shape.ends)
-        distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
+    distances = np.min([_distances(mesh, edge) for edge in edges], axis=0)
     return Grading(distances, np.array(INPUTS.edge_levels))
+
+
+def edges_parted(mesh: Mesh, edges: Sequence[Landmark]) -> Refinement | None:
+    """Return the refinement that halves each of the mesh's edges from one singular edge to another.
+
+    The distance from the nearest is zero at both its ends, so no slice would cross it.
+    """
+    pairs = mesh.entities(2)[0]
+    is_on = np.array([_distances(mesh, edge) < INPUTS.on_edge for edge in edges])[:, pairs]
+    is_bridge = is_on.any(axis=0).all(axis=1) & ~is_on.all(axis=2).any(axis=0)
+    return split_faces(mesh, pairs[is_bridge], np.full(2, 1 / 2)) if is_bridge.any() else None
+
+
+def _distances(mesh: Mesh, edge: Landmark) -> Array:
+    """Return how far each vertex is from an edge, in its widths."""
+    offsets = edge.local(mesh.points)
+    offsets[:, -1] -= offsets[:, -1].clip(*edge.shape.ends)
+    return np.linalg.norm(offsets, axis=1)

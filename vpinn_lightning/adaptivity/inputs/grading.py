@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from vpinn_lightning.adaptivity.inputs.corners import coarse_near, corners_in_layers, strong_corners
-from vpinn_lightning.adaptivity.inputs.edges import edge_grading, edge_landmarks
+from vpinn_lightning.adaptivity.inputs.edges import (
+    edge_grading,
+    edge_landmarks,
+    edges_parted,
+)
 from vpinn_lightning.adaptivity.inputs.landmark import Landmark, named
 from vpinn_lightning.adaptivity.inputs.layers import find_layers, layer_grading
 from vpinn_lightning.config.schema import Config
@@ -34,9 +38,11 @@ def graded(
     refiner, corners = Refiner(tests, most_cells), named("corner", landmarks)
     while refiner.bisect(coarse_near(refiner.current.mesh, corners)):
         pass
+    if edges := named("edge", landmarks):
+        refiner.take(edges_parted(refiner.current.mesh, edges))
     mesh = refiner.current.mesh
     gradings = [layer_grading(mesh, layer) for layer in named("layer", landmarks)]
-    if edges := named("edge", landmarks):
+    if edges:
         gradings.append(edge_grading(mesh, edges))
     if gradings:
         refiner.take(slice_mesh(mesh, gradings))
