@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from vpinn_lightning.runs.adapt import adapt
     from vpinn_lightning.runs.convergence import convergence
     from vpinn_lightning.runs.external_functions import certify, estimate
+    from vpinn_lightning.runs.saving import save
     from vpinn_lightning.runs.solve import solve
     from vpinn_lightning.searches.search import search
     from vpinn_lightning.training.callbacks.bound import BoundCallback
@@ -49,6 +50,7 @@ __all__ = [
     "fit",
     "load",
     "load_config",
+    "save",
     "search",
     "solve",
 ]
@@ -66,6 +68,7 @@ _HOMES = {
     "families.build": ("family",),
     "families.calibration": ("fit",),
     "searches.search": ("search",),
+    "runs.saving": ("save",),
     "runs.solve": ("solve",),
     "training.callbacks.bound": ("BoundCallback",),
     "training.datamodule": ("MeshDataModule",),

@@ -12,7 +12,8 @@ import yaml
 import vpinn_lightning as vp
 from tests.families.cases import WALL, wall_temperature
 from vpinn_lightning.cli import main
-from vpinn_lightning.families.csv_inputs import read_measurements, read_members
+from vpinn_lightning.families.csv_inputs import read_members
+from vpinn_lightning.problem.measurements import read_measurements
 
 
 def test_a_finished_family_is_resumed_as_it_is(wall, wall_folder, capsys, no_plots):
@@ -82,5 +83,5 @@ def test_a_file_that_could_be_misread_is_refused(wall, text, message):
 def test_a_column_of_noise_under_another_name_is_not_dropped_silently(wall):
     Path("data.csv").write_text("u;x;sigma\n1,5;0,25;0,1\n")
     with pytest.warns(vp.VpinnWarning, match="Call it std"):
-        points, values, std = read_measurements(Path("data.csv"), wall)
+        points, values, std = read_measurements(Path("data.csv"), wall.setting.mesh.dim)
     assert (points.tolist(), values.tolist(), std) == ([[0.25]], [1.5], None)

@@ -80,6 +80,8 @@ def _for_network(report: Report, seen_before: float) -> Decision:
         return Action.REFINE
     if seen < ADAPTIVITY.stalled_fraction * seen_before and report.fit.reason != StopReason.STALLED:
         return Action.TRAIN
+    if not report.module.model.has_perceptron:  # Only its author can widen a network.
+        return StopReason.STALLED
     grown = load_config(config, {"model.width": wider(config.model.width)})
     fits = count_parameters(grown, report.problem.mesh.dim) <= config.adapt.max_parameters
     return Action.GROW if fits else StopReason.MAX_PARAMETERS

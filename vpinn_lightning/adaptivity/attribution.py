@@ -33,6 +33,8 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
     work |= {"network_weights": model.count_weights() - sum(sizes.values()), **sizes}
     parts = len(model.scale) if model.has_derived_inputs else 1
     work |= {"networks": parts, "correction": None}
+    if model.user_network:
+        work["network"] = model.user_network
     if report.is_corrected and polynomial is not None:
         core = report.solution.core
         weight = 1.0 if core is None else float(core.model.scale.max() / model.scale.max())

@@ -56,7 +56,7 @@ class History(Callback):
             "cells": len(mesh),
             "seconds": seconds,
             "action": str(action),
-            "width": report.config.model.width,
+            "width": report.config.model.width if report.module.model.has_perceptron else None,
             "eta": report.assessment.eta.total,
             "corrected": report.is_corrected,
             **{key: numbers[key] for key in ("parameters", "loss", "bound", "error")},

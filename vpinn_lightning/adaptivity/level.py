@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.fem.discretization import Discretization
@@ -26,27 +27,44 @@ class Level:
 
     data: MeshDataModule
     module: VPINN
+    code: UserCode = NO_CODE
 
     @classmethod
     def of(
-        cls, config: Config, tests: Discretization | None = None, start: WarmStart | None = None
+        cls,
+        config: Config,
+        tests: Discretization | None = None,
+        start: WarmStart | None = None,
+        code: UserCode = NO_CODE,
     ) -> "Level":
         """Return a config's level, on its own test functions or on `tests`."""
         data = MeshDataModule(config, tests)
-        return cls(data, VPINN(data, start=start))
+        return cls(data, code.module_for(data, start), code)
 
-    @classmethod
-    def restored(cls, config: Config, tests: Discretization, state: dict[str, Any]) -> "Level":
-        """Return the level in a checkpoint or a `state`, of a run that began on these `tests`."""
+    def like(
+        self, config: Config, tests: Discretization, start: WarmStart | None = None
+    ) -> "Level":
+        """Return another level with the same code. What its subclass has trained goes on with a
+        `start`."""
+        level = Level.of(config, tests, start, self.code)
+        if start is not None:
+            state = self.module.state_dict()
+            own = {key: value for key, value in state.items() if not key.startswith("model.")}
+            level.module.load_state_dict(own | level.module.model.state_dict(prefix="model."))
+        return level
+
+    def restored(self, config: Config, state: dict[str, Any]) -> "Level":
+        """Return the level in a checkpoint or a `state`, of a run that began with this one."""
         stored = state["hyper_parameters"]["config"]
         changes: dict[str, Any] = {
             "model.width": stored["model"]["width"],
             "training.coarse_start": stored["training"]["coarse_start"],
         }
-        module = cls.of(load_config(config, changes), tests).module
+        module = self.like(load_config(config, changes), self.data.discretization).module
         module.on_load_checkpoint(state)
         module.load_state_dict(state["state_dict"])
-        return cls(MeshDataModule(module.config, module.formulation.batch.discretization), module)
+        data = MeshDataModule(module.config, module.formulation.batch.discretization)
+        return Level(data, module, self.code)
 
     def state(self) -> dict[str, Any]:
         """Return the module's part of a checkpoint, from which the level can be `restored`."""
@@ -67,7 +85,7 @@ class Level:
     def continued(self, config: Config) -> "Level":
         """Return a level with a copy of this one's model, on the same test functions."""
         model = copy.deepcopy(self.module.model)
-        return Level.of(config, self.tests, WarmStart(model, self.module.trial.layout))
+        return self.like(config, self.tests, WarmStart(model, self.module.trial.layout))
 
     def refined(self, config: Config, refinement: Refinement, most_neurons: int) -> "Level":
         """Return the level on a finer mesh, with new local neurons if there is room for them."""
@@ -76,7 +94,7 @@ class Level:
         if most_neurons:
             neurons = with_local_neurons(model, refinement, layout.heads)
             model.neurons = neurons if len(neurons or ()) <= most_neurons else model.neurons
-        return Level.of(config, tests, WarmStart(model, layout))
+        return self.like(config, tests, WarmStart(model, layout))
 
     def grown(self, config: Config, indicators: Array, seed: int) -> "Level":
         """Return the level with a wider network, whose new neurons bend where the error is."""
@@ -84,7 +102,7 @@ class Level:
         model = widened(trial, model, width, indicators**2, seed)
         config = load_config(config, {"model.width": width})
         tests = replace(self.tests, is_adapted=True)  # `auto` would choose others for this width
-        return Level.of(config, tests, WarmStart(model, trial.layout))
+        return self.like(config, tests, WarmStart(model, trial.layout))
 
 
 def is_cheap(module: VPINN) -> bool:

@@ -36,8 +36,9 @@ from vpinn_lightning.training.callbacks.estimator import EstimatorCallback
 from vpinn_lightning.training.callbacks.tolerance import ToleranceCallback
 from vpinn_lightning.training.checkpoints import read_checkpoint
 from vpinn_lightning.training.module import VPINN
+from vpinn_lightning.training.origin import Fit
 from vpinn_lightning.training.stop_reasons import StopReason
-from vpinn_lightning.training.trainer import Fit, fit
+from vpinn_lightning.training.trainer import fit
 
 
 @dataclass(frozen=True)
@@ -109,13 +110,13 @@ class Solve:
         self._resumed_seconds = min(earlier, self.plan.training_seconds)
         self._overspent = earlier - self._resumed_seconds
         self.clock.add(self._resumed_seconds)
-        return Level.restored(self.plan.config, first.data.discretization, checkpoint)
+        return first.restored(self.plan.config, checkpoint)
 
     def _stored_best(self, first: Level) -> Report | None:
         """Return the report of the best level before the checkpoint's own, if there was one."""
         if (stored := self.history.best) is None:
             return None
-        level = Level.restored(self.plan.config, first.data.discretization, stored["state"])
+        level = first.restored(self.plan.config, stored["state"])
         return self._report(
             level, Fit(**stored["fit"] | {"reason": StopReason(stored["fit"]["reason"])})
         )

@@ -132,7 +132,9 @@ class ModelSelection:
             if best.estimate.relative > self.aim and (network := self._for_singularities(first)):
                 return network
             best = self._add_neurons(best, most_neurons)
-            may_win = best.estimate.relative > self.aim and not _is_beyond_plain_network(start.tests)
+            may_win = best.estimate.relative > self.aim and not _is_beyond_plain_network(
+                start.tests
+            )
             if start is first:  # It is no front, so the geometry is what the neurons fell short of.
                 may_win &= not (self.is_backed or _has_many_singularities(first.tests.problem))
             plain = self._try_plain_network(first, best.estimate.relative) if may_win else None
@@ -198,7 +200,7 @@ class ModelSelection:
         has_no_other_way = _is_beyond_plain_network(tests)
         if not (is_resolved or has_no_other_way):
             return None
-        level, layout = Level.of(first.config, tests), first.module.trial.layout
+        level, layout = first.like(first.config, tests), first.module.trial.layout
         model = level.module.model
         for refinement in refinements if most_neurons else ():
             layout = layout.refined(refinement.parent_cells)
@@ -265,13 +267,15 @@ class ModelSelection:
             start, landmarks = (following, landmarks) if following else (start, [])
         tests = self._for_network(start, config, is_sliced=bool(named("layer", landmarks)))
         landmarks += find_peaks(tests) if _may_derive_inputs(config) else []
-        if not landmarks:
-            return Level.of(config, tests) if has_features or tests is not first.tests else first
+        if not landmarks or first.module.formulation.outputs is not None:
+            # A module that was given as it is takes no further inputs, and gets the mesh alone.
+            return first.like(config, tests) if has_features or tests is not first.tests else first
         tests = with_affordable_degree(tests, config)
         layout = partitioned_layout(tests, config.model, landmarks)
-        model = new_model(TrialSpace(tests, config.model, layout), config.training.seed)
+        trial, network = TrialSpace(tests, config.model, layout), first.module.formulation.network
+        model = new_model(trial, config.training.seed, network)
         self._landmarks = landmarks
-        return Level.of(config, tests, WarmStart(model, layout))
+        return first.like(config, tests, WarmStart(model, layout))
 
     def _for_singularities(self, first: Level) -> Level | None:
         """Return a network for many corners or for edges, if it will beat the local neurons.
@@ -313,7 +317,11 @@ class ModelSelection:
         It gets more of them while it gains fast, and has not yet beaten a `rival` estimate.
         """
         most_epochs = first.config.training.max_epochs
-        if first.config.model.waves is not None or most_epochs < DESIGN.trial_epochs or is_time_up():
+        if (
+            first.config.model.waves is not None
+            or most_epochs < DESIGN.trial_epochs
+            or is_time_up()
+        ):
             return None
         level, residuals = self._network_level(first), []
         optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)

@@ -177,7 +177,7 @@ class Plan:
         if not (self.measure.is_attainable or self.may_refine):
             return "No tolerance can be certified for this problem."
         if reason == StopReason.STALLED:  # The solve was not allowed to go on from here.
-            return "The network improves only slowly now. Raise model.width."
+            return "The network improves only slowly now. Raise model.width, or widen your own."
         return "The mesh is the limit. Refine it, or leave discretization.refine out."
 
 

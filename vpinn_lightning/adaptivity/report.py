@@ -13,13 +13,14 @@ from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.measures import Measure, Reading
 from vpinn_lightning.estimators.shortfall import Shortfall
 from vpinn_lightning.fem.auto_discretization import discretize
+from vpinn_lightning.inverse.findings import Findings
 from vpinn_lightning.loss.loss import loss_of
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.optim.gauss_newton import GaussNewton
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.training.module import VPINN
-from vpinn_lightning.training.trainer import Fit
+from vpinn_lightning.training.origin import Fit
 
 
 @dataclass(eq=False)
@@ -77,7 +78,7 @@ class Report:
     @cached_property
     def loss(self) -> float:
         """The loss of the neural model."""
-        return self.network.loss if self.network else self.module.loss().item()
+        return self.network.loss if self.network else self.module.present_loss()
 
     @property
     def reading(self) -> Reading | None:
@@ -111,20 +112,30 @@ class Report:
     @cached_property
     def training_gain(self) -> float | None:
         """The factor by which training beat one linear solve, if it had such solves in it."""
-        model, is_newton = self.module.model, self.config.training.optimizer == "gauss-newton"
-        if not (
-            self.fit.history and (model.fixed_features or (model.has_perceptron and is_newton))
+        module, model = self.module, self.module.model
+        is_newton = (
+            self.config.training.optimizer == "gauss-newton" and not module.automatic_optimization
+        )
+        # A given module has been trained in place, and leaves nothing to compare with.
+        has_linear_layer = (
+            is_newton and model.derivatives.linear_count and module.formulation.outputs is None
+        )
+        if module.fits_user_terms or not (
+            self.fit.history and (model.fixed_features or has_linear_layer)
         ):
             return None
-        linear = self.fit.history[0]["loss"] if self.module.linear_epochs else self._linear_loss()
+        is_logged = module.linear_epochs and module.formulation.learning is None
+        linear = self.fit.history[0]["loss"] if is_logged else self._linear_loss()
         return max((linear / self.loss) ** 0.5, 1.0) if self.loss else 1.0
 
     def _linear_loss(self) -> float:
         """Return the loss of a linear solve for the same features, beside an untrained network."""
         module, training = self.module, self.module.config.training
-        model = new_model(module.trial, training.seed).to(module.model.center.device)
+        network = module.formulation.network if module.formulation.outputs is None else None
+        model = new_model(module.trial, training.seed, network).to(module.model.center.device)
         for features in module.model.fixed_features:
-            model.register_module(features.key, copy.deepcopy(features))
+            model.register_module(features.key, unused := copy.deepcopy(features))
+            unused.coefficients.data.zero_()  # or the ridge would be that of their large residual
         residual = loss_of(module.trial, model, training.loss, module.loss_terms())
         return float(GaussNewton([residual], steps=0, linear_start=True).step())
 
@@ -141,6 +152,16 @@ class Report:
             "discretization": self.assessment.tests.numbers() | singular,
             "geometry": self.problem.geometry.numbers(),
         }
+
+    @cached_property
+    def findings(self) -> Findings | None:
+        """How its solution fits the problem's measurements, if there are any."""
+        if (learning := self.module.formulation.learning) is None:
+            return None
+        error = self.assessment.error_field
+        return Findings(
+            learning, self.solution, learning.data.of_field(error.problem.mesh, error.phi)
+        )
 
     def indicators(self) -> dict[str, Array]:
         """Return every measure of the error by cell, under its name in solution.vtu."""

@@ -25,6 +25,8 @@ class HandOver(StoppingRule):
 
     def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
         config, last = module.config.training, epochs[-1]
+        if module.fits_user_terms:  # whose loss says nothing of the tolerance
+            return None
         tolerance, window = self.measure.tolerance or math.inf, Schedule.of(module).patience
         is_far = last.get("bound/relative", 0) > STOPPING.near_tolerance * tolerance
         barely_seen = ADAPTIVITY.barely_seen_fraction * last.get("bound/upper", 0)

@@ -80,7 +80,7 @@ def _with_more_waves(
         return None
     if tests is not level.tests and config.discretization.quadrature is None:
         tests = with_precise_rule(tests)
-    richer = Level.of(config, tests)
+    richer = level.like(config, tests)
     model, trial = richer.module.model, richer.module.trial
     model.waves = new_waves(
         trial, model, *choose_waves(config, tests, trial.constraints.heads, enrichment)

@@ -2,12 +2,19 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
+from vpinn_lightning.cli.options import (
+    add_code_options,
+    add_config_options,
+    imported,
+    read_config,
+    say_loading,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn convergence` to `parser`."""
     add_config_options(parser)
+    add_code_options(parser)
     parser.add_argument(
         "--cells",
         type=int,
@@ -25,6 +32,9 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.reporting.summary import summarize_convergence
     from vpinn_lightning.runs.convergence import convergence
 
-    study = convergence(config, args.cells, args.out, overwrite=args.overwrite, progress=True)
+    code = {name: imported(getattr(args, name), f"--{name}") for name in ("network", "module")}
+    study = convergence(
+        config, args.cells, args.out, overwrite=args.overwrite, progress=True, **code
+    )
     print(summarize_convergence(study))
     return int(any(row["stop_reason"] == "diverged" for row in study["rows"]))

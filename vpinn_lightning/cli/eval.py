@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from vpinn_lightning.cli.options import add_code_options, imported
 from vpinn_lightning.errors import InputError
 
 
@@ -12,6 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "points", type=Path, metavar="POINTS.csv", help="columns x, y, z, or no header"
     )
+    add_code_options(parser, trains=False)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -24,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
             f"{args.folder} holds a family, and not one solution. Use `vpinn sweep` with a `point` "
             "output, or call a member from Python."
         )
-    solution = load(args.folder)
+    solution = load(args.folder, imported(args.network, "--network"))
     axes = "xyz"[: solution.mesh.dim]
     points = read_points(args.points, len(axes))
     jets = solution.jet(points)

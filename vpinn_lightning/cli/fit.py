@@ -21,13 +21,13 @@ def run(args: argparse.Namespace) -> int:
     """Fit the parameters, write fit.json and fit.png, print a summary, and return 0."""
     fixed = dict(map(_name_and_value, args.fix))
     from vpinn_lightning.families.calibration import fit
-    from vpinn_lightning.families.csv_inputs import read_measurements
+    from vpinn_lightning.problem.measurements import read_measurements
     from vpinn_lightning.reporting.summary import summarize_fit
     from vpinn_lightning.runs.folder import new_folder
     from vpinn_lightning.runs.loading import load_family
 
     family = load_family(args.folder)
-    measured = read_measurements(args.data, family)
+    measured = read_measurements(args.data, family.setting.mesh.dim)
     out = args.out or new_folder("fit", family.setting.parametric.config.tracking.name)
     try:
         found = fit(family, *measured, fixed=fixed, out=out, overwrite=args.overwrite)

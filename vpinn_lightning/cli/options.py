@@ -1,7 +1,10 @@
 """The commands that train share these options, and this reading of their config."""
 
 import argparse
+import importlib
+import operator
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vpinn_lightning.errors import InputError, printable
@@ -43,3 +46,33 @@ def say_loading(config: "Config") -> None:
     """Say on standard error that the libraries are being imported, which takes some seconds."""
     if "lightning" not in sys.modules:
         print(f"{printable(config.tracking.name)}: loading PyTorch and Lightning", file=sys.stderr)
+
+
+def add_code_options(parser: argparse.ArgumentParser, *, trains: bool = True) -> None:
+    """Add --network to `parser`, and --module if the command trains."""
+    parser.add_argument(
+        "--network",
+        metavar="MODULE:NAME",
+        help="your own torch module, or a function build(inputs, outputs) that returns one",
+    )
+    if trains:
+        parser.add_argument("--module", metavar="MODULE:NAME", help="your own subclass of VPINN")
+
+
+def imported(reference: str | None, option: str) -> Any:
+    """Return the object that an option names as package.module:name, or None if it is not given.
+
+    The module may be in the working directory, or be named by the path of its file.
+    """
+    if reference is None:
+        return None
+    source, _, name = reference.rpartition(":")
+    if not (source and name):
+        raise InputError(f"{option} takes package.module:name, got {printable(reference)[:80]!r}.")
+    folder = Path(source).parent if source.endswith(".py") else Path()
+    source = Path(source).stem if source.endswith(".py") else source
+    sys.path.append(str(folder.absolute()))
+    try:
+        return operator.attrgetter(name)(importlib.import_module(source))
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(f"{option} {reference}: {error}. Check its spelling and folder.") from None

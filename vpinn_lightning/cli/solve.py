@@ -3,7 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
+from vpinn_lightning.cli.options import (
+    add_code_options,
+    add_config_options,
+    imported,
+    read_config,
+    say_loading,
+)
 
 if TYPE_CHECKING:
     from vpinn_lightning.models.solution import Solution
@@ -12,6 +18,7 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn solve` to `parser`."""
     add_config_options(parser)
+    add_code_options(parser)
     parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
 
 
@@ -25,6 +32,7 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.tracking.background import tracking_in_background
 
     with tracking_in_background():
+        from vpinn_lightning.adaptivity.user_code import UserCode
         from vpinn_lightning.reporting.summary import summarize
         from vpinn_lightning.runs.solve import run_command
 
@@ -38,6 +46,9 @@ def run(args: argparse.Namespace) -> int:
                 unprinted.append(error)
 
         options = {"resume": args.resume, "overwrite": args.overwrite, "announce": announce}
+        options["code"] = UserCode.of(
+            imported(args.network, "--network"), imported(args.module, "--module")
+        )
         result = run_command(args.command, config, args.out, progress=True, **options).result or {}
     if unprinted:
         raise unprinted[0]

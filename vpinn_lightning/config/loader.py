@@ -43,7 +43,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         label, folder, defaults = str(source), path.parent, {"name": path.stem[:200]}
         content = parse_yaml(read_text(path, max_bytes=MAX_BYTES), label)
     elif isinstance(source, Config):
-        content = source.model_dump(exclude_unset=True)
+        content = _as_given(source)
     if isinstance(content, list) and content and all(isinstance(item, dict) for item in content):
         raise InputError(f"{label} is a list, but {SYSTEMS} It needs `problem:` with a `mesh:`.")
     if not isinstance(content, Mapping):
@@ -63,6 +63,15 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
 def example_names() -> list[str]:
     """Return the names of the configs that ship with the package."""
     return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
+
+
+def _as_given(value: Any) -> Any:
+    """Return the keys that were set. Pydantic's own dump would take a callable dataclass apart."""
+    if isinstance(value, BaseModel):
+        return {key: _as_given(item) for key, item in value if key in value.model_fields_set}
+    if isinstance(value, dict):
+        return {key: _as_given(item) for key, item in value.items()}
+    return tuple(map(_as_given, value)) if isinstance(value, tuple) else value
 
 
 def _find(source: str | PathLike[str]) -> Path:
@@ -110,11 +119,14 @@ def _with_paths(
     updates: dict[str, Any] = {}
     if isinstance(problem.mesh, Path):
         updates["mesh"] = absolute(problem.mesh, "problem.mesh")
-    for name, entry in (problem.fields or {}).items():
+    for name, entry in problem.tables.items():
         if entry.file is not None:
             file = absolute(entry.file, f"problem.fields.{name}.file")
             fields = updates.setdefault("fields", dict(problem.fields or {}))
             fields[name] = entry.model_copy(update={"file": file})
+    if (measured := problem.measurements) is not None:
+        file = absolute(measured.file, "problem.measurements.file")
+        updates["measurements"] = measured.model_copy(update={"file": file})
     return problem.model_copy(update=updates)
 
 
@@ -132,7 +144,7 @@ def _replace(content: Any, path: list[str], value: Any, key: str) -> Any:
     if not path:
         return value
     if isinstance(content, BaseModel):
-        content = content.model_dump(exclude_unset=True)
+        content = _as_given(content)
     if isinstance(content, list | tuple):
         if not path[0].isdecimal() or int(path[0]) >= len(content):
             raise InputError(f"Cannot set {key}: give a position from 0 to {len(content) - 1}.")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from vpinn_lightning.config.fields import Number, Section, Word
+from vpinn_lightning.config.fields import Number, Section, Word, normal_key
 from vpinn_lightning.config.unsupported import refuse_complex
 
 
@@ -27,6 +27,25 @@ class ParameterRange(Section):
         return self
 
 
+class Learned(Section):
+    """An unknown that is learned from the measurements. `learn` is the first guess."""
+
+    learn: Number[float]
+    positive: bool = False
+
+    @model_validator(mode="after")
+    def _check_guess(self) -> Self:
+        """Refuse a first guess that breaks its own constraint."""
+        if self.positive and self.learn <= 0:
+            raise ValueError(f"`positive` needs a first guess above 0, got {self.learn}")
+        return self
+
+
+def _is_learned(value: Any) -> bool:
+    keys = set(map(normal_key, value)) if isinstance(value, Mapping) else set()
+    return isinstance(value, Learned) or bool(keys & {"learn", "positive"})
+
+
 def _parameter(value: Any) -> Any:
     """Return a list as the range that it stands for, and refuse a complex number."""
     refuse_complex(value)
@@ -36,12 +55,16 @@ def _parameter(value: Any) -> Any:
 
 
 def _parameter_kind(value: Any) -> str:
-    """Return the tag that tells pydantic whether a parameter is a number or a range."""
+    """Return the tag that tells pydantic whether a parameter is a number, a range or unknown."""
+    if _is_learned(value):
+        return "<learned>"
     return "<range>" if isinstance(value, Mapping | ParameterRange) else "<number>"
 
 
 Parameter = Annotated[
-    Annotated[Number[float], Tag("<number>")] | Annotated[ParameterRange, Tag("<range>")],
+    Annotated[Number[float], Tag("<number>")]
+    | Annotated[ParameterRange, Tag("<range>")]
+    | Annotated[Learned, Tag("<learned>")],
     Discriminator(_parameter_kind),
     BeforeValidator(_parameter),
 ]
@@ -74,6 +97,19 @@ def _as_file(value: Any) -> Any:
 
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 Parameters = Annotated[dict[Name, Parameter], Field(max_length=256)]
-Fields = Annotated[
-    dict[Name, Annotated[FieldConfig, BeforeValidator(_as_file)]], Field(max_length=256)
+FieldEntry = Annotated[
+    Annotated[FieldConfig, Tag("<table>")] | Annotated[Learned, Tag("<learned>")],
+    Discriminator(lambda value: "<learned>" if _is_learned(value) else "<table>"),
+    BeforeValidator(_as_file),
 ]
+Fields = Annotated[dict[Name, FieldEntry], Field(max_length=256)]
+
+
+class MeasurementsConfig(Section):
+    """The measurements are in a CSV `file`, and `std` is the standard deviation of their noise."""
+
+    file: Path
+    std: Annotated[Number[float], Field(gt=0)] | None = None
+
+
+MeasurementsEntry = Annotated[MeasurementsConfig, BeforeValidator(_as_file)]

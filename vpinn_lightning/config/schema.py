@@ -17,7 +17,7 @@ from vpinn_lightning.config.fields import (
     Several,
     Word,
 )
-from vpinn_lightning.config.names import Fields, Parameters
+from vpinn_lightning.config.names import FieldConfig, Fields, Learned, MeasurementsEntry, Parameters
 
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
@@ -150,6 +150,19 @@ class ProblemConfig(Data):
     closeness: Auto[Positive] = None
     parameters: Parameters | None = None
     fields: Fields | None = None
+    measurements: MeasurementsEntry | None = None
+
+    @property
+    def tables(self) -> dict[str, FieldConfig]:
+        """The fields that are given."""
+        entries = (self.fields or {}).items()
+        return {name: entry for name, entry in entries if isinstance(entry, FieldConfig)}
+
+    @property
+    def unknowns(self) -> dict[str, Learned]:
+        """The parameters and then the fields that are to be learned."""
+        entries = ((self.parameters or {}) | (self.fields or {})).items()
+        return {name: entry for name, entry in entries if isinstance(entry, Learned)}
 
 
 class Place(Selector):

@@ -114,7 +114,7 @@ class Assessment:
     @cached_property
     def fluxes(self) -> dict[str, Flux]:
         """The flux through each part of the boundary."""
-        return part_fluxes(self.solution.field, self._error_field, self.relative_error)
+        return part_fluxes(self.solution.field, self.error_field, self.relative_error)
 
     @property
     def outputs(self) -> dict[str, OutputInterval]:
@@ -134,7 +134,7 @@ class Assessment:
     @cached_property
     def _intervals(self) -> tuple[dict[str, OutputInterval], dict[str, OutputInterval]]:
         """The intervals of the outputs and of the parts' fluxes, which share their rounds."""
-        error = self._error_field
+        error = self.error_field
         outputs, fluxes = error.problem.outputs, []
         if self.bounds_fluxes and self.certificate.reason is None and not is_time_up():
             fluxes = cheap_fluxes(error.problem)
@@ -151,7 +151,8 @@ class Assessment:
         )
 
     @property
-    def _error_field(self) -> ErrorField:
+    def error_field(self) -> ErrorField:
+        """The finite elements that its certificate, or else its estimate, found for the error."""
         source = self.unproved_estimate or self.certificate
         return source.error_field or ErrorField.zero(self.problem)
 

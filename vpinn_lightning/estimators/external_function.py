@@ -15,6 +15,7 @@ from vpinn_lightning.estimators.bounds.certification import (
 )
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.regularity import (
+    DISCONTINUOUS,
     continuity_gaps,
     has_spike_at,
     missing_singular_part,
@@ -27,6 +28,7 @@ from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.expressions.callables import TorchCallable
+from vpinn_lightning.expressions.names import NO_NAMES, spelled
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.locate import Locator
@@ -37,11 +39,6 @@ from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import AUDIT, CERTIFICATE
 from vpinn_lightning.problem.outputs import PointValue
 from vpinn_lightning.problem.problem import Problem
-
-DISCONTINUOUS = (
-    "the function's values do not match its gradient: it jumps, has a ridge narrower than "
-    "the quadrature sees, or is not differentiated correctly by autograd"
-)
 
 
 def as_field(function: TorchCallable, mesh: Mesh) -> Field:
@@ -182,3 +179,20 @@ def _nested(coarse: Mesh, fine: Mesh) -> Refinement | None:
     ):
         return None
     return inherit(coarse, fine.points, fine.cells, parents)
+
+
+def as_learned(problem: Problem, function: TorchCallable) -> Problem:
+    """Return the problem with the values that a solution has learned for its unknowns, if any.
+
+    Its callables are taken as they are now, since they may have been trained.
+    """
+    if problem.builder is None:
+        return problem
+    names, unknowns = problem.names, set(map(spelled, problem.builder.unknowns))
+    theirs = function.constraints.names if isinstance(function, Solution) else NO_NAMES
+    if missing := sorted(unknowns - theirs.constants.keys() - theirs.learned.keys()):
+        raise InputError(
+            f"The config leaves {missing[0]} to be learned, and this function has no value for it. "
+            "Give it one in the config, or pass the solution that learned it."
+        )
+    return problem.builder.again(problem, names.with_values_of(theirs, unknowns))

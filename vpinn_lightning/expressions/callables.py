@@ -116,3 +116,19 @@ def partial_derivative(function: TorchCallable, points: Tensor, axes: Sequence[i
         for axis in axes:
             values = gradient_of(values, points, keep_graph=True)[:, axis]
     return values.detach()
+
+
+def is_recorded() -> bool:
+    """Return whether torch is tracing or exporting, and so keeps only its own operations."""
+    return bool(torch.jit.is_tracing() or torch.compiler.is_exporting())
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Return whether a tensor's values may not be looked at: while recorded, or in `torch.func`."""
+    if is_recorded():
+        return True
+    try:
+        tensor.detach().cpu().numpy()
+    except RuntimeError:
+        return True
+    return False

@@ -5,7 +5,7 @@ whose derivatives come from autograd.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -110,7 +110,15 @@ def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()
         return [opaque(function, dim, key, (*axes, axis))(*at) for axis in range(dim)]
 
     recipe = _call_opaque, function, key, axes
-    return new_primitive(f"_callable_{id(values)}", values, derivatives, recipe)
+    primitive = new_primitive(f"_callable_{id(values)}", values, derivatives, recipe)
+    primitive.torch_function, primitive.key, primitive.axes = staticmethod(function), key, axes
+    return primitive
+
+
+def callables_in(tree: Any) -> list[Any]:
+    """Return the nodes of a tree that are a torch callable, or one of its derivatives."""
+    nodes = (node for node in tree.atoms(sympy.Function) if hasattr(node, "torch_function"))
+    return sorted(nodes, key=lambda node: (node.key, node.axes))
 
 
 @dataclass(frozen=True)
@@ -134,8 +142,7 @@ class Function:
     @property
     def is_expression(self) -> bool:
         """Whether no callable enters the function, so that it can be enclosed."""
-        calls = self.tree.atoms(sympy.Function)
-        return not any(primitive_name(call).startswith("callable") for call in calls)
+        return not callables_in(self.tree)
 
     @property
     def has_steps(self) -> bool:
@@ -291,3 +298,12 @@ def _apply(node: Any, arguments: list[Any], inside: Array | None) -> Any:
     if hasattr(node, "values"):
         return node.values(*arguments)
     return np.float64(node if node.is_Atom and node.is_extended_real else np.nan)
+
+
+def functions_in(data: object) -> list[Function]:
+    """Return the functions that nested records and sequences hold."""
+    if isinstance(data, Function):
+        return [data]
+    data = list(vars(data).values()) if is_dataclass(data) else data
+    items = data if isinstance(data, list | tuple) else ()
+    return [function for item in items for function in functions_in(item)]

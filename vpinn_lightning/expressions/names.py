@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from vpinn_lightning.arrays import Indices, Mask
-from vpinn_lightning.config.names import ParameterRange
+from vpinn_lightning.config.names import Learned, ParameterRange
 from vpinn_lightning.config.schema import ProblemConfig
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.functions import PRIMITIVES
+from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.tables.fields import TableField
 from vpinn_lightning.mesh.topology import Mesh
 
@@ -32,7 +33,7 @@ _SUPERSCRIPT = re.compile("[\xb2\xb3\xb9\u2070\u2074-\u2079\u207b]+")
 TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|(?P<word>[^\W\d]\w*)")
 """This matches a number or a word of a spelled expression, so that 1e3 has no word e3."""
 
-_NO_EXPRESSIONS = ("mesh", "fields", "parameters", "group", "over")
+_NO_EXPRESSIONS = ("mesh", "fields", "parameters", "measurements", "group", "over")
 """The text under these keys is no expression."""
 
 
@@ -70,6 +71,8 @@ class Names:
     """A hash of each field's contents."""
     has_solution: bool = False
     """Whether the expression may use u."""
+    learned: Mapping[str, LearnedField] = field(default_factory=dict)
+    """The fields that are learned, as they are now. Such parameters are among the `constants`."""
 
     @classmethod
     def of(cls, config: ProblemConfig) -> "Names":
@@ -85,16 +88,33 @@ class Names:
                     f"it a value, as in --problem.parameters.{name} {middle:.3g}, or use "
                     "`vpinn family`."
                 )
-            constants[spelled(name)] = value
-        return cls(constants, dict.fromkeys(map(spelled, config.fields or ())))
+            constants[spelled(name)] = value.learn if isinstance(value, Learned) else value
+        return cls(constants, dict.fromkeys(map(spelled, config.tables)))
 
     def contents(self) -> dict[str, Any]:
         """Return the keys `parameters` and `fields` by their contents, or as None if empty."""
-        return {"parameters": dict(self.constants) or None, "fields": dict(self.digests) or None}
+        fields = {**self.digests, **{name: each.digest() for name, each in self.learned.items()}}
+        return {"parameters": dict(self.constants) or None, "fields": fields or None}
+
+    def learned_field(self, name: str) -> LearnedField:
+        """Return a learned field by its name in any letter case, or say which there are."""
+        if not self.learned:
+            raise InputError("No field was learned. A learned parameter is in result['learned'].")
+        if spelled(name) not in self.learned:
+            raise InputError(unknown("learned field", name, self.learned))
+        return self.learned[spelled(name)]
+
+    def with_values_of(self, other: "Names", unknowns: Set[str]) -> "Names":
+        """Return the names with the values that others have for some unknowns."""
+        constants = {name: other.constants[name] for name in unknowns & other.constants.keys()}
+        learned = {name: other.learned[name] for name in unknowns & other.learned.keys()}
+        return replace(
+            self, constants={**self.constants, **constants}, learned={**self.learned, **learned}
+        )
 
     def without_fields(self) -> "Names":
         """Return the names for an expression that has to be smooth, or that shapes the mesh."""
-        return Names(self.constants, dict.fromkeys(self.fields), self.symbols)
+        return Names(self.constants, dict.fromkeys(self.fields), self.symbols, learned=self.learned)
 
     def with_solution(self) -> "Names":
         """Return the names for an expression that may depend on u."""

@@ -114,7 +114,7 @@ class _Reader:
             raise self.refusal(f"longer than the limit of {MAX_LENGTH} characters.")
         if "#" in text:
             raise self.refusal("a comment belongs outside the quotes.")
-        self.declare(declared)
+        self.declare(declared, dim)
         try:
             with warnings.catch_warnings(action="ignore"):
                 self.root = ast.parse(TOKEN.sub(self.escaped, spelled(text)), mode="eval").body
@@ -123,11 +123,13 @@ class _Reader:
                 "not an expression. Check the brackets, and write 2*x for 2x and == for =."
             ) from None
 
-    def declare(self, declared: Names) -> None:
+    def declare(self, declared: Names, dim: int) -> None:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
         self.names |= declared.symbols
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
+        for name in words_in(self.text) & declared.learned.keys():
+            self.names[name] = opaque(declared.learned[name], dim, self.key)(*COORDINATES[:dim])
         self.names |= {"u": SOLUTION} if declared.has_solution else {}
         for word in sorted(words_in(self.text)):
             if word == "u" and not declared.has_solution:

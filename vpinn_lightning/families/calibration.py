@@ -18,9 +18,9 @@ from scipy.special import chdtrc
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, VpinnError, warn
-from vpinn_lightning.families.measurements import Measurements
 from vpinn_lightning.io.files import FORMAT, write_json
 from vpinn_lightning.policies import CALIBRATION
+from vpinn_lightning.problem.measurements import Measurements
 from vpinn_lightning.reduced_basis.family import Family
 from vpinn_lightning.reduced_basis.separated import Separated
 
@@ -63,7 +63,8 @@ def fit(
         raise InputError("`fit` needs a family, as `vp.family` or `vp.load` of its folder returns.")
     if out is not None and (Path(out) / "fit.json").exists() and not overwrite:
         raise InputError(f"{out} already holds a fit. Give another --out, or --overwrite.")
-    misfit = _Misfit(family, Measurements.of(family, points, values, std), fixed or {})
+    data = Measurements.of(family.setting.reference, points, values, std)
+    misfit = _Misfit(family, data, fixed or {})
     best, *others = misfit.minima()
     found = _Calibration(misfit, best, others).numbers()
     for message in found["warnings"]:

@@ -5,6 +5,7 @@ wrong. So `auto` refines the mesh until it has enough of them at a high degree, 
 is fine already it lowers the degree instead.
 """
 
+import warnings
 from dataclasses import replace
 from math import ceil, log2
 
@@ -14,6 +15,7 @@ from vpinn_lightning.config.loader import without_waves
 from vpinn_lightning.config.schema import DIMENSIONS, ProblemConfig, Shape
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.helmholtz_discretization import for_wavelength
@@ -108,6 +110,16 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     precision = given.quadrature or 2 * degree + POLICY.extra_precision[dim]
     tests = Discretization(fine, degree, precision, coarse, parents)
     return _checked(for_wavelength(config, tests) if is_helmholtz(fine) else tests)
+
+
+def with_names(config: Config, tests: Discretization, names: Names) -> Discretization:
+    """Return the same test functions, for the problem that has other values for its unknowns.
+
+    Its callables are taken as they are now, and what the bounds assume of them is checked again.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        coarse = _as_the_model_allows(config, tests.coarse.builder.again(tests.coarse, names))
+    return replace(tests, problem=tests.problem.with_data_of(coarse), coarse=coarse)
 
 
 def _as_the_model_allows(config: Config, problem: Problem) -> Problem:

@@ -22,6 +22,7 @@ from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Interpolation, TrialSpace
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.threads import each_in_parallel
 
 
@@ -30,6 +31,7 @@ class Assembly:
 
     They depend on the model's constants, but on none of its weights. `is_current` says whether
     those constants are still what they were. A nonlinear term is linearised `about` a field.
+    Unless it `eliminates` the fixed features, they are stepped. It keeps the norms of any `like`.
     """
 
     @torch.inference_mode(False)
@@ -40,6 +42,9 @@ class Assembly:
         terms: Sequence[Term],
         norm: str,
         about: Field | None = None,
+        *,
+        eliminates: bool = True,
+        like: "Assembly | None" = None,
     ) -> None:
         model.check_float64()
         self.trial, self.model, self.device = trial, model, model.center.device
@@ -48,7 +53,8 @@ class Assembly:
         firsts = np.cumsum([0, *(len(rows.data) for rows in all_rows)]).tolist()
         self._size = firsts[-1] + 1  # A spare row collects what is dropped.
         data = np.concatenate([*(rows.data for rows in all_rows), [0]])
-        alike, self._dual_norms = defaultdict(list), []
+        alike = defaultdict(list)
+        self._dual_norms: list[tuple[int, DualNorm]] = []
         self._terms = list(zip(all_rows, firsts, strict=False))
         for rows, first in self._terms:
             for probe in self._placed(rows.probes, first):
@@ -57,8 +63,10 @@ class Assembly:
                 for part in parts:
                     channels, tests, _, q = part.weights.shape
                     alike[part.head, channels, tests, q].append(part)
-            if norm == "dual" and rows.energy is not None:
+            if norm == "dual" and rows.energy is not None and like is None:
                 self._dual_norms.append((first, DualNorm(*rows.energy, self.device)))
+        self._dual_norms += like._dual_norms if like else []
+        self._firsts = list(zip(terms, firsts, strict=False))
         self.probes: list[HeadProbe] = [
             part
             for (*_, q), group in alike.items()
@@ -69,7 +77,8 @@ class Assembly:
         self.data = self._tensor(data)
         """The residuals when all of the model's weights are zero."""
         self._take_out(trial.known)
-        stepped = (part for part in model.components(trial.singular) if not part.is_eliminated)
+        components = model.components(trial.singular)
+        stepped = (part for part in components if not (eliminates and part.is_eliminated))
         self.stepped_columns = torch.cat([component.columns(self) for component in stepped], dim=1)
         """What each coefficient of the components that are not eliminated takes from them."""
         del self._terms  # Their probes are large.
@@ -95,6 +104,11 @@ class Assembly:
             (now.device, now.dtype) == (then.device, then.dtype) and torch.equal(now, then)
             for now, then in zip(constants, self._constants, strict=True)
         )
+
+    def data_probes(self, raised: Problem, u: Field) -> Iterator[Probe]:
+        """Yield what the rows of u gain from a datum, as probes of it. See `Term.data_probes`."""
+        for term, first in self._firsts:
+            yield from self._placed(term.data_probes(self.trial, raised, u), first)
 
     def weighted(self, columns: Tensor) -> Tensor:
         """Apply the loss's weighting W to a vector or a matrix in place, and drop the spare row."""

@@ -1,5 +1,8 @@
 """The terms of the loss that keep a model near its constraints, so that its lift is small."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
 from vpinn_lightning.arrays import Indices, Mask
@@ -7,8 +10,10 @@ from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.loss.terms import NO_ROWS, Probe, Rows, Term
 from vpinn_lightning.mesh.topology import unique_rows
+from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies.discretization import DISCRETIZATION
+from vpinn_lightning.problem.problem import Problem
 
 
 class Mismatch(Term):
@@ -19,9 +24,22 @@ class Mismatch(Term):
     """
 
     def rows(self, trial: TrialSpace, about: Field | None) -> Rows:
+        return self._rows(trial, trial.constraints)
+
+    def data_probes(self, trial: TrialSpace, raised: Problem, u: Field) -> Iterable[Probe]:
+        before = self._rows(trial, trial.constraints)
+        change = (
+            self._rows(trial, Constraints.of(raised, trial.constraints.heads)).data - before.data
+        )
+        if not change.any():
+            return ()
+        return [replace(before.probes[0], weights=change[:, None, None, None])]
+
+    def _rows(self, trial: TrialSpace, constraints: Constraints) -> Rows:
+        """Return the rows for some constraints. The first probe has the model's value in each."""
         if not trial.is_blended:
             return NO_ROWS
-        constraints, degree = trial.constraints, trial.discretization.degree
+        degree = trial.discretization.degree
         dim = constraints.mesh.dim
         degree = DISCRETIZATION.mismatch_degree_factor[dim] * degree + 1
         space = LagrangeSpace(constraints.mesh, degree)

@@ -8,7 +8,7 @@ their part is r^T K^-1 r.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from vpinn_lightning.loss.constraint_terms import MeanAnchor, Mismatch
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
 from vpinn_lightning.loss.weak_residual import WeakResidual
+from vpinn_lightning.models.components.fixed_features import FixedFeatures
 from vpinn_lightning.models.head_probe import HeadProbe
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import TrialSpace
@@ -43,6 +44,10 @@ class Loss:
     Nothing is assembled until it is first evaluated. It is assembled again if the model has since
     been moved, or been given another scaling or other fixed features.
     """
+
+    is_plain: ClassVar[bool] = True
+    """Whether it has only its terms' rows, which are linear in the last layer and the
+    components."""
 
     def __init__(self, trial: TrialSpace, model: Model, norm: str, terms: Sequence[Term]) -> None:
         self.trial, self.model, self.norm, self.terms = trial, model, norm, terms
@@ -78,9 +83,16 @@ class Loss:
         return [*self.model.derivatives.weights, *self._stepped_coefficients]
 
     @property
+    def eliminated(self) -> list[FixedFeatures]:
+        """The fixed features whose coefficients are solved for."""
+        return self.model.fixed_features if self.is_plain else []
+
+    @property
     def _stepped_coefficients(self) -> list[nn.Parameter]:
         components = self.model.components(self.trial.singular)
-        return [part.coefficients for part in components if not part.is_eliminated]
+        return [
+            part.coefficients for part in components if not (self.is_plain and part.is_eliminated)
+        ]
 
     @property
     def linear_count(self) -> int:
@@ -91,8 +103,8 @@ class Loss:
         """Return the residual rho_0 that the model would have if its fixed features were zero."""
         assembly, head_jet = self.assembly, self.model.derivatives.head_jet
 
-        def probed(probe: HeadProbe) -> Tensor:
-            return probe.apply(head_jet(probe.inputs, probe.head)[None])[:, 0]
+        def probed(probe: HeadProbe, head: int) -> Tensor:
+            return probe.apply(head_jet(probe.inputs, head)[None])[:, 0]
 
         of_network = torch.zeros_like(assembly.data)
         for probe, values in self._of_each_probe(probed, ranks):
@@ -102,20 +114,29 @@ class Loss:
 
     def less_features(self, rho_0: Tensor) -> Tensor:
         """Return rho from rho_0, by taking away what the fixed features account for."""
-        if not self.model.fixed_features:
+        if not self.eliminated:
             return rho_0
         return rho_0 - self.assembly.elimination.columns @ self.model.feature_coefficients()
 
     @torch.no_grad()
     def jacobian(self) -> Tensor:
         """Return the Jacobian of -rho, with a column for each entry of `parameters`."""
-        return self.assembly.weighted(self.share_of_jacobian(ALONE))
+        return self.whole_jacobian(self.assembly.weighted(self.share_of_jacobian(ALONE)))
+
+    def whole_jacobian(self, of_terms: Tensor) -> Tensor:
+        """Return that Jacobian, from the one of the terms' rows in the model's parameters."""
+        return of_terms
+
+    def whole_linear_system(self, of_terms: Tensor) -> Tensor:
+        """Return the `linear_system`, from the one of the terms' rows."""
+        return of_terms
 
     @torch.no_grad()
     def share_of_jacobian(self, ranks: Ranks) -> Tensor:
         """Return one rank's term of that Jacobian, before the loss's weighting."""
         columns = self.assembly.stepped_columns
-        jacobian = columns.new_zeros(len(columns), sum(part.numel() for part in self.parameters))
+        count = sum(part.numel() for part in self.model.derivatives.weights)
+        jacobian = columns.new_zeros(len(columns), count + columns.shape[1])
         places = self.model.derivatives.columns(linear=False)
         for probe, rows in self._of_each_probe(self.model.derivatives.jacobian, ranks):
             _add_rows(jacobian, probe, rows, places)
@@ -126,7 +147,7 @@ class Loss:
     @torch.no_grad()
     def linear_system(self) -> Tensor:
         """Return the matrix [A | b] with rho_0 = b - A c, where c are the linear parameters."""
-        return self.assembly.weighted(self.share_of_linear_system(ALONE))
+        return self.whole_linear_system(self.assembly.weighted(self.share_of_linear_system(ALONE)))
 
     @torch.no_grad()
     def share_of_linear_system(self, ranks: Ranks) -> Tensor:
@@ -144,8 +165,9 @@ class Loss:
     @property
     def has_blocks(self) -> bool:
         """Whether several heads have weights of their own, and no fixed feature couples them."""
-        places = self.model.derivatives.columns(linear=True)
-        return len(places or ()) > 1 and not self.model.fixed_features
+        places = self.model.derivatives.columns(linear=True) or []
+        is_coupled = self.model.fixed_features or not self.is_plain
+        return len(places) > 1 and all(map(len, places)) and not is_coupled
 
     @torch.no_grad()
     def blocks(self, ranks: Ranks, *, linear: bool) -> BlockMatrix:
@@ -173,7 +195,7 @@ class Loss:
         return BlockMatrix(in_parallel(block, range(len(pairs))), border)
 
     def _of_each_probe(
-        self, take: Callable[[HeadProbe], Tensor], ranks: Ranks
+        self, take: Callable[[HeadProbe, int], Tensor], ranks: Ranks
     ) -> Iterator[tuple[HeadProbe, Tensor]]:
         """Yield a rank's probes with what is taken of each, in threads if the network allows.
 
@@ -181,7 +203,7 @@ class Loss:
         """
         probes = self.assembly.share_of(ranks)
         each = each_in_parallel if self.model.suits_threads and not torch.is_grad_enabled() else map
-        return zip(probes, each(take, probes), strict=True)
+        return zip(probes, each(lambda probe: take(probe, probe.head), probes), strict=True)
 
 
 class NonlinearLoss(Loss):

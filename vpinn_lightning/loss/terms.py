@@ -19,6 +19,7 @@ from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.models.trial_spaces import TrialSpace
+from vpinn_lightning.problem.problem import Problem
 
 NO_ROW = -1
 """What a probe adds to this row is dropped."""
@@ -105,3 +106,11 @@ class Term(Protocol):
     def is_linear(self, trial: TrialSpace) -> bool:
         """Return whether the residuals are linear in u. If not, `rows` gets a field each epoch."""
         return True
+
+    def data_probes(self, trial: TrialSpace, raised: Problem, u: Field) -> Iterable[Probe]:
+        """Return the derivatives of u's residuals in one of the data, as probes of its values.
+
+        In the problem `raised`, that datum is greater by 1 everywhere. Only a term that reads the
+        problem's data has any, and they are needed only if the datum is trained.
+        """
+        return ()

@@ -18,7 +18,8 @@ from vpinn_lightning.loss.singular_tests import LocalTests, SingularTests
 from vpinn_lightning.loss.terms import NO_ROW, Energy, Probe, Rows, Term
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies.discretization import DISCRETIZATION
-from vpinn_lightning.problem.laws.linear import Law
+from vpinn_lightning.problem.laws.linear import Law, density_change
+from vpinn_lightning.problem.problem import Problem
 
 
 class WeakResidual(Term):
@@ -33,7 +34,10 @@ class WeakResidual(Term):
 
     def rows(self, trial: TrialSpace, about: Field | None) -> Rows:
         tests = _TestFunctions(trial, None if about is None else Remembered(about))
-        return Rows(tests.load(), list(tests.probes()), tests.graded_probes, tests.energy)
+        return Rows(tests.load(), list(tests.probes()), tests.graded_probes, tests.energy())
+
+    def data_probes(self, trial: TrialSpace, raised: Problem, u: Field) -> Iterable[Probe]:
+        return _TestFunctions(trial, None).data_probes(raised, u)
 
 
 class _TestFunctions:
@@ -43,28 +47,47 @@ class _TestFunctions:
         self.trial, self.about = trial, about
         space, form = trial.discretization.space, trial.discretization.form
         self.singular = SingularTests(trial.discretization, trial.layout)
-        rough = None if about is None else trial.rough_solution
-        extent = space.mesh.extent
+        self.form = form.linearized(about)
+        # The basis functions of a periodic orbit add up to one test function.
+        further = space.size + np.arange(len(self.singular.used))
+        self.orbits = orbits = np.append(space.orbits, further)
+        free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular.used]))
+        parts = None if trial.layout.inputs is None else trial.layout.heads
+        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits), parts)
+        self.free = free = free[np.argsort(blocks[free], kind="stable")]
+        self._blocks = blocks[free]
+        rows = np.full(len(orbits), NO_ROW)
+        rows[free] = np.arange(len(free))
+        self.row_of_dof = rows[orbits]
+
+    def energy(self) -> Energy:
+        """Return their energy matrix."""
+        space, form = self.trial.discretization.space, self.trial.discretization.form
+        rough = None if self.about is None else self.trial.rough_solution
+        extent, count = space.mesh.extent, len(self.orbits)
         terms = [
             (block, law.test_energy_law(extent)) for block, law in form.linearized(rough).terms
         ]
         energy = self.singular.extend(space.assemble(cell_matrices(space, terms)), rough)
         if Stiffness(form.problem, terms).is_ill_conditioned:
             energy = shifted(energy)
-        self.form = form.linearized(about)
-        # The basis functions of a periodic orbit add up to one test function.
-        self.orbits = orbits = np.append(space.orbits, np.arange(space.size, energy.shape[0]))
-        glue = sparse.csr_array(
-            (np.ones(len(orbits)), (orbits, np.arange(len(orbits)))), energy.shape
-        )
-        free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular.used]))
-        parts = None if trial.layout.inputs is None else trial.layout.heads
-        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits), parts)
-        self.free = free = free[np.argsort(blocks[free], kind="stable")]
-        self.energy = Energy(sparse.csr_array(glue[free] @ energy @ glue[free].T), blocks[free])
-        rows = np.full(len(orbits), NO_ROW)
-        rows[free] = np.arange(len(free))
-        self.row_of_dof = rows[orbits]
+        glue = sparse.csr_array((np.ones(count), (self.orbits, np.arange(count))), energy.shape)
+        return Energy(sparse.csr_array(glue[self.free] @ energy @ glue[self.free].T), self._blocks)
+
+    def data_probes(self, raised: Problem, u: Field) -> Iterator[Probe]:
+        """Yield by how much the residuals of u change at each point, under another problem's
+        law."""
+        space = self.trial.discretization.space
+        terms: list[tuple[Block, Law, LocalTests | None]] = [
+            (*term, None) for term in self.form.terms
+        ]
+        for block, law, tests in [*terms, *self.singular.terms]:
+            change = density_change(law, raised.law_on(block), u(block.points, block.cells))
+            if change.any():
+                jets, dofs = tests or (space.basis(block), space.dofs[block.cells])
+                weights = jets @ (change * block.weights[..., None])[..., None]
+                heads = np.zeros(block.weights.shape, dtype=np.int64)
+                yield Probe(block.points, heads, weights, self.row_of_dof[dofs])
 
     def load(self) -> Array:
         """Return F_h(v) for each of them."""

@@ -21,7 +21,7 @@ def widened(trial: TrialSpace, model: Model, width: int, density: Array, seed: i
     The new neurons bend in cells that are drawn by their `density`. Nothing reads them yet.
     """
     grown, generator = copy.deepcopy(model).cpu(), torch.Generator().manual_seed(seed)
-    network = grown.network
+    network = grown.network = copy.deepcopy(grown.network)  # so that its derivatives are made anew
     if isinstance(network, Subnetworks):
         width = part_width(width, len(network.inputs))
         for head, inputs in enumerate(network.inputs):

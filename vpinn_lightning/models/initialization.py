@@ -6,40 +6,44 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.schema import ModelConfig
-from vpinn_lightning.errors import InputError
 from vpinn_lightning.models.components.waves import Waves
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.models.subnetworks import Subnetworks
 from vpinn_lightning.models.trial_spaces import TrialSpace
+from vpinn_lightning.models.user_networks import NetworkSource, built, seeded
 from vpinn_lightning.policies import MODEL
 
 
-def new_model(trial: TrialSpace, seed: int, network: nn.Module | None = None) -> Model:
+def new_model(trial: TrialSpace, seed: int, network: NetworkSource | None = None) -> Model:
     """Return a model that is scaled to the mesh and the data, and has no waves yet.
 
-    Unless a `network` is given, it has the config's perceptrons, initialised from the seed.
+    Unless a `network` is given, it has the config's perceptrons. Its weights come from the seed.
     """
     dim, heads = trial.discretization.mesh.dim, trial.constraints.head_count
-    ours = own_network(trial.config, dim, heads, trial.layout.inputs)
-    model = Model(ours if network is None else network, dim, heads, len(trial.singular))
+    with seeded(seed):
+        made = new_network(trial.config, dim, heads, trial.layout.inputs, network)
+    model = Model(made, dim, heads, len(trial.singular))
     set_scaling(trial, model)
     generator = torch.Generator().manual_seed(seed)
-    if isinstance(ours, Subnetworks):
+    if isinstance(made, Subnetworks):
         parts = (1.0 * (trial.constraints.heads == head) for head in range(heads))
-        ours.initialize([draw_anchors(trial, model, seed, part) for part in parts], generator)
-    elif network is None:
-        ours.initialize(draw_anchors(trial, model, seed), generator)
+        made.initialize([draw_anchors(trial, model, seed, part) for part in parts], generator)
+    elif isinstance(made, MLP) and network is None:
+        made.initialize(draw_anchors(trial, model, seed), generator)
     return model
 
 
-def own_network(
-    config: ModelConfig, dim: int, heads: int, inputs: Array | None
-) -> MLP | Subnetworks:
-    """Return a config's network with no weights yet: one for each head, if those have `inputs`."""
-    if inputs is None:
-        return MLP(dim, config.width, config.depth, heads, config.activation)
-    return Subnetworks(inputs, dim, config)
+def new_network(
+    config: ModelConfig, dim: int, heads: int, inputs: Array | None, source: NetworkSource | None
+) -> nn.Module:
+    """Return the user's network, or else the config's: one for each head, if those have
+    `inputs`."""
+    if inputs is not None:
+        return Subnetworks(inputs, dim, config, source)
+    if source is not None:
+        return built(source, dim, heads)
+    return MLP(dim, config.width, config.depth, heads, config.activation)
 
 
 def set_scaling(trial: TrialSpace, model: Model) -> None:
@@ -76,23 +80,6 @@ def draw_anchors(
     cells = random.choice(len(mesh), MODEL.anchors, p=chances)
     barycentric = random.dirichlet(np.ones(mesh.dim + 1), size=(MODEL.anchors, 1))
     return torch.tensor(model.scaled(mesh.place(mesh.cells[cells], barycentric)[:, 0]))
-
-
-def count_outputs(network: nn.Module, dim: int) -> int:
-    """Convert a user's network to float64, and return how many outputs it has."""
-    device = next((weights.device for weights in network.parameters()), torch.device("cpu"))
-    points = torch.zeros(5, dim, dtype=torch.float64, device=device)
-    try:
-        shape = network.double()(points).shape
-    except RuntimeError as error:
-        raise InputError(
-            f"The network must accept points (n, {dim}), but failed: {error}"
-        ) from error
-    if len(shape) not in (1, 2) or shape[0] != len(points):
-        raise InputError(
-            f"The network must map (n, {dim}) to (n,) or (n, heads), not to {tuple(shape)}."
-        )
-    return shape[1] if len(shape) == 2 else 1
 
 
 def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:

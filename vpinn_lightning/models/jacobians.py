@@ -30,7 +30,7 @@ def network_jacobian(network: MLP, probe: HeadProbe, output: int) -> Tensor:
     for layer, record in zip(hidden[::-1], tape[::-1], strict=True):
         delta = adjoint * record.slope
         delta[:, 1:].addcmul_(adjoint[:, :1], record.slope_gradient)
-        blocks.append(_layer_jacobian(probe, delta, _with_bias(record.inputs)))
+        blocks.append(_layer_jacobian(probe, delta, with_bias(record.inputs)))
         if layer is not hidden[0]:
             adjoint = mix(layer[:, :-1].T, delta)
     return torch.cat(blocks[::-1], dim=1)
@@ -42,7 +42,7 @@ def head_columns(
     """Return the derivatives with respect to the last layer, in which the probe is linear."""
     features = network.features(probe.inputs) if features is None else features
     columns = features.new_zeros(len(probe.distinct_rows), *network.layers[-1].shape)
-    columns[:, output].index_add_(0, probe.places.flatten(), probe.apply(_with_bias(features)))
+    columns[:, output].index_add_(0, probe.places.flatten(), probe.apply(with_bias(features)))
     return columns.flatten(1)
 
 
@@ -71,7 +71,7 @@ def _layer_jacobian(probe: HeadProbe, delta: Tensor, inputs: Tensor) -> Tensor:
     return total.flatten(1)
 
 
-def _with_bias(jet: Tensor) -> Tensor:
+def with_bias(jet: Tensor) -> Tensor:
     """Append the jet of the constant 1."""
     one = torch.zeros_like(jet[:1])
     one[:, 0] = 1

@@ -36,7 +36,7 @@ SHIFT_DIGITS = 9
 """Translations that agree to so many digits of the mesh's extent are one, but for rounding."""
 
 
-class _Term(NamedTuple):
+class BubbleTerm(NamedTuple):
     """The bubbles on one local face of the cells, towards one target."""
 
     face: list[int]
@@ -53,7 +53,7 @@ class Bubbles:
     def __init__(self, constraints: Constraints) -> None:
         self.constraints = constraints
         mesh, heads = constraints.mesh, constraints.heads
-        terms: dict[tuple[tuple[int, ...], int, tuple[float, ...]], _Term] = {}
+        terms: dict[tuple[tuple[int, ...], int, tuple[float, ...]], BubbleTerm] = {}
         for size in range(2, mesh.dim + 1):
             numbers, shifts, holders = constraints.targets(size)
             directions = np.round(shifts / mesh.extent, SHIFT_DIGITS)
@@ -68,7 +68,7 @@ class Bubbles:
                     active = is_unmet & (kinds == [target, *direction]).all(axis=1)
                     shift = shifts[active.argmax(), place]
                     for face in (entity, *edges):
-                        empty = _Term(list(face), int(target), shift, 0 * heads, 0 * heads)
+                        empty = BubbleTerm(list(face), int(target), shift, 0 * heads, 0 * heads)
                         term = terms.setdefault((face, int(target), tuple(direction)), empty)
                         term.counts[active] += 1 if face is entity else -1
                         term.holders[active] = holders[active, place]
@@ -93,7 +93,7 @@ class Bubbles:
                 total.value[rows] += counts[:, None] * bubble.value
                 total.gradient[rows] += counts[:, None, None] * bubble.gradient
 
-    def _term(self, w: Field, term: _Term, cells: Indices, barycentric: Array) -> Sample:
+    def _term(self, w: Field, term: BubbleTerm, cells: Indices, barycentric: Array) -> Sample:
         """Return T_S for one face S of some cells, towards one target."""
         entity, target = term.face, term.target
         mesh, size = self.constraints.mesh, len(entity)
@@ -172,7 +172,7 @@ class Blending:
         self.bubbles = Bubbles(constraints)
         space = LagrangeSpace(mesh, 1)
         self.energy = form.energy(space)
-        self.is_dirichlet, self.data = constraints.dirichlet_nodes(space)
+        self.is_dirichlet, self._data = constraints.dirichlet_nodes(space)
         self.form, self.sources = form, constraints.sources(space)
         self.holders = constraints.holders(space)[self.sources]
         is_foreign = self.is_dirichlet | (self.sources != np.arange(space.size))
@@ -180,7 +180,15 @@ class Blending:
         self.mismatched = np.nonzero(
             is_foreign[mesh.cells] | (owners != constraints.heads[:, None])
         )
-        self._operator = Operator(ConstrainedSpace(form.problem, space), form.energy_terms)
+        self.operator = Operator(ConstrainedSpace(form.problem, space), form.energy_terms)
+
+    @property
+    def data(self) -> Array:
+        """The Dirichlet data at the vertices. Those of a callable may have been trained since."""
+        constraints = self.bubbles.constraints
+        if all(function.is_expression for function in constraints.data):
+            return self._data
+        return constraints.dirichlet_nodes(self.operator.space.space)[1]
 
     def __call__(self, w: Field) -> Lift:
         """Return the lift of w, whose linear part extends the mismatch with the least energy.
@@ -197,18 +205,18 @@ class Blending:
             )
         for jump in self.form.problem.carried_jumps:
             self._take_limit(nodal, w, jump.vertex)
-        for _ in range(1 + self._operator.is_ill_conditioned):  # its first forces lose digits
-            nodal -= self._operator.solve_whole(self._forces(nodal))[mesh.cells]
+        for _ in range(1 + self.operator.is_ill_conditioned):  # its first forces lose digits
+            nodal -= self.operator.solve_whole(self._forces(nodal))[mesh.cells]
         constant = self.form.free_constant(Sum((w, Lift(self.bubbles, w, nodal))))
         return Lift(self.bubbles, w, nodal - constant)
 
     def _forces(self, nodal: Array) -> Array:
         """Return the energy product of a broken linear function with each vertex's hat."""
-        space = self._operator.space.space
-        if not self._operator.is_ill_conditioned:
+        space = self.operator.space.space
+        if not self.operator.is_ill_conditioned:
             return np.bincount(space.dofs.ravel(), (self.energy @ nodal[..., None]).ravel())
         forces = np.zeros(space.size)
-        for block, law in self._operator.terms:
+        for block, law in self.operator.terms:
             linear = space.sample_by_cell(nodal[block.cells], block)
             forces += space.test(block, law.lower_order_terms(linear), law.flux(linear))
         return forces

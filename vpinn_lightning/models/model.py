@@ -24,6 +24,7 @@ from vpinn_lightning.models.envelope import Envelope
 from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.perceptron import MLP
 from vpinn_lightning.models.subnetworks import Subnetworks
+from vpinn_lightning.models.user_networks import name_of
 from vpinn_lightning.policies import RESOURCES
 from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.threads import in_parallel
@@ -42,6 +43,7 @@ class Model(nn.Module):
     def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
         super().__init__()
         self.network = network
+        self._derivatives = derivatives_of(network, dim, dim)
         for kind in (Waves, LocalNeurons):
             self.register_module(kind.key, None)
         self.amplitudes = nn.Parameter(torch.zeros(singular_functions, dtype=torch.float64))
@@ -69,12 +71,25 @@ class Model(nn.Module):
     @property
     def derivatives(self) -> Derivatives:
         """The derivatives of its network."""
-        return derivatives_of(self.network)
+        if self._derivatives.network is not self.network:
+            self._derivatives = derivatives_of(self.network, *[len(self.center)] * 2)
+        return self._derivatives
+
+    @property
+    def networks(self) -> list[nn.Module]:
+        """Its one network, or the network of each head."""
+        network = self.network
+        return list(network.perceptrons) if isinstance(network, Subnetworks) else [network]
+
+    @property
+    def user_network(self) -> str | None:
+        """The name of its network, if that is the user's."""
+        return None if self.has_perceptron else name_of(self.networks[0])
 
     @property
     def has_perceptron(self) -> bool:
         """Whether its network is our own, which a config can build again."""
-        return isinstance(self.network, MLP | Subnetworks)
+        return isinstance(self.networks[0], MLP)
 
     @property
     def has_derived_inputs(self) -> bool:

@@ -1,29 +1,37 @@
 """A trained function: the sum of a network, its lift and a piecewise polynomial."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.expressions.callables import is_recorded, is_transformed
 from vpinn_lightning.fem.fields import Field, Sum
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.differentiable.cells import (
+    FLOAT32_ROUNDING,
+    CellFunction,
+    constant,
+    locate,
+    polynomial,
+)
+from vpinn_lightning.models.differentiable.core import core_values
+from vpinn_lightning.models.differentiable.lift import lift_values
 from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.lift import Lift
 from vpinn_lightning.models.model import ModelField
-
-FLOAT32_ROUNDING = 1e-7
-"""A coordinate in float32 can be wrong by this fraction."""
 
 Points = TypeVar("Points", Tensor, Array)
 
@@ -34,7 +42,8 @@ class Solution:
 
     `solve`, `load` and `VPINN.solution` give one. The points are an array or a tensor, and the
     values are of the same kind. A point outside the mesh gives NaN, with a warning. At a point
-    source the value is infinite.
+    source the value is infinite. On tensors it is an ordinary torch function with frozen weights,
+    which can be differentiated to any order.
 
     Attributes:
         constraints: The mesh, with the Dirichlet data and the heads on it.
@@ -44,6 +53,7 @@ class Solution:
         polynomial: The interpolant, or the finite-element correction.
         result: The contents of result.json, where there is one.
         folder: The folder that holds that file.
+        origin: What `save` needs to know of the module that it came from, if it came from one.
 
     Example:
         >>> import vpinn_lightning as vp
@@ -60,6 +70,7 @@ class Solution:
     polynomial: Polynomial | None = None
     result: dict[str, Any] | None = None
     folder: Path | None = None
+    origin: Any = None
 
     @property
     def mesh(self) -> Mesh:
@@ -78,26 +89,66 @@ class Solution:
         return self._known or None
 
     def __call__(self, points: Points) -> Points:
-        jet = self.jet(points)
         if not isinstance(points, Tensor):
-            return jet[:, 0]
-        values = _like(points, jet[:, 0])
-        if points.requires_grad:  # a term that is zero, and gives autograd the gradient
-            moved = (points - points.detach()).reshape(len(values), -1)
-            values = values + (moved * _like(points, jet[:, 1:])).sum(dim=1)
-        return values
+            return self.jet(points)[:, 0]
+        if is_watched(points):
+            return self.in_torch(self._values, points)
+        return _like(points, self.jet(points)[:, 0])
 
     def gradient(self, points: Points) -> Points:
         """Return the gradients (n, d). On a facet between two cells, it is that in one of them."""
-        gradient = self.jet(points)[:, 1:]
-        return _like(points, gradient) if isinstance(points, Tensor) else gradient
+        if not isinstance(points, Tensor):
+            return self.jet(points)[:, 1:]
+        if is_recorded():
+            raise InputError(
+                "A gradient cannot be exported. Export the solution, and differentiate it."
+            )
+        if is_watched(points):
+            return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)
+        return _like(points, self.jet(points)[:, 1:])
+
+    def learned(self, name: str, points: Points) -> Points:
+        """Return the values (n,) of a field that was learned from measurements, at points (n,
+        d)."""
+        field = self.constraints.names.learned_field(name)
+        if isinstance(points, Tensor):
+            return field(self._shaped(points).double().cpu()).to(_like(points, np.zeros(0)))
+        return field(torch.tensor(self._checked(points)[0])).numpy()
+
+    def as_module(self) -> nn.Module:
+        """Return it as a module without weights, which `torch.export` and `torch.jit.trace`
+        take."""
+        return SolutionModule(self)
+
+    def in_torch(self, function: CellFunction, points: Tensor) -> Tensor:
+        """Return a function that is given on this mesh's cells, at any points, and NaN outside."""
+        device = self.core.model.center.device if self.core else points.device
+        at = self._shaped(points).to(device, torch.float64)
+        rounding = FLOAT32_ROUNDING if points.dtype == torch.float32 else 0.0
+        cells = locate(self.mesh, partial(self._locate, rounding=rounding), at)
+        is_inside = cells >= 0
+        at = torch.where(is_inside[:, None], at, constant(self.mesh.centroids[0], at))
+        values = torch.where(is_inside, function(at, cells.clamp(min=0)), torch.nan)
+        return values.to(points.device, points.dtype if points.is_floating_point() else at.dtype)
+
+    def _values(self, points: Tensor, cells: Tensor) -> Tensor:
+        """Return the same values as `field`, in torch."""
+        values = torch.zeros_like(points[:, 0])
+        if self.core is not None:
+            w = partial(core_values, self.mesh, self.core)
+            values = w(points, cells)
+            if self.lift is not None:
+                nodal = constant(self.lift.nodal, points)
+                values = values + lift_values(self.lift.bubbles, w, nodal, points, cells)
+        if self.polynomial is not None:
+            coefficients = constant(self.polynomial.coefficients, points)
+            values = values + polynomial(self.polynomial.space, coefficients, points, cells)
+        return values
 
     def jet(self, points: Any) -> Array:
         """Return the values and the gradients side by side, (n, 1 + d)."""
         at, rounding = self._checked(points)
-        cells = self._locator(at)
-        if rounding and (lost := np.flatnonzero(cells < 0)).size:
-            cells[lost] = self._locate_rounded(at[lost], rounding)
+        cells = self._locate(at, rounding)
         jet = np.full((len(at), 1 + self.mesh.dim), np.nan)
         for rows in chunks(np.flatnonzero(cells >= 0), 1):
             sample = self.field(at[rows, None], cells[rows])
@@ -108,9 +159,16 @@ class Solution:
                     pole.amplitude * np.inf,
                     *[np.nan] * self.mesh.dim,
                 ]
-        if outside := int((cells < 0).sum()):
-            warn(f"{outside} of {len(at)} points are outside the mesh, and give NaN.")
         return jet
+
+    def _locate(self, points: Array, rounding: float) -> Indices:
+        """Return the points' cells, and warn of those that have none."""
+        cells = self._locator(points)
+        if rounding and (lost := np.flatnonzero(cells < 0)).size:
+            cells[lost] = self._locate_rounded(points[lost], rounding)
+        if outside := int((cells < 0).sum()):
+            warn(f"{outside} of {len(points)} points are outside the mesh, and give NaN.")
+        return cells
 
     def _checked(self, points: Any) -> tuple[Array, float]:
         """Return the points in float64, and the rounding that a narrower type gave them."""
@@ -122,11 +180,16 @@ class Solution:
             at = at.astype(np.float64)
         except (TypeError, ValueError):
             raise InputError(f"Points must be numbers in an array of shape (n, {dim}).") from None
-        if at.ndim == 1 and dim == 1:
-            at = at[:, None]
-        if at.ndim != 2 or at.shape[1] != dim:
-            raise InputError(f"Points must have the shape (n, {dim}), got {at.shape}.")
-        return at, rounding
+        return self._shaped(at), rounding
+
+    def _shaped(self, points: Points) -> Points:
+        """Return points as (n, d), or refuse them. On a line they may be given as (n,)."""
+        dim = self.mesh.dim
+        if points.ndim == 1 and dim == 1:
+            return points[:, None]
+        if points.ndim != 2 or points.shape[1] != dim:
+            raise InputError(f"Points must have the shape (n, {dim}), got {tuple(points.shape)}.")
+        return points
 
     def _locate_rounded(self, points: Array, rounding: float) -> Array:
         """Return a cell within rounding of each boundary point that float32 has moved outside."""
@@ -142,6 +205,24 @@ class Solution:
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self.mesh)
+
+
+class SolutionModule(nn.Module):
+    """A solution as a module."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__()
+        self.solution = solution
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Return the values (n,) at points (n, d)."""
+        return self.solution(points)
+
+
+def is_watched(points: Tensor) -> bool:
+    """Return whether torch follows what is done with some points, so that NumPy will not do."""
+    has_graph = points.requires_grad and torch.is_grad_enabled()
+    return has_graph or is_transformed(points) or unpack_dual(points).tangent is not None
 
 
 def _like(points: Tensor, values: Array) -> Tensor:

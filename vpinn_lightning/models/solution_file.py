@@ -5,17 +5,21 @@ the whitelist again, with the parameters and the tables that they use. Data that
 callable are stored as polynomials on their facets.
 """
 
+import copy
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import Function
+from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
@@ -25,11 +29,12 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.models.envelope import Envelope
-from vpinn_lightning.models.initialization import own_network
+from vpinn_lightning.models.initialization import new_network
 from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.user_networks import NetworkSource, seeded
 from vpinn_lightning.policies import MODEL
 
 
@@ -38,7 +43,7 @@ def save_solution(solution: Solution, path: Path) -> None:
     constraints, core = solution.constraints, solution.core
     header = {
         "model": solution.config.model_dump(mode="json"),
-        "data": [function.text for function in constraints.data],
+        "data": [_text(function) for function in constraints.data],
         "envelope": core is not None and core.envelope is not None,
         "parameters": dict(constraints.names.constants),
     }
@@ -54,14 +59,14 @@ def save_solution(solution: Solution, path: Path) -> None:
         for field in fields_in(function.tree):
             prefix = f"field.{number}.{spelled(field.name)}"
             arrays |= {f"{prefix}.{key}": array for key, array in field.arrays().items()}
-        if function.text is None:
+        if _text(function) is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
+    for name, learned in constraints.names.learned.items():
+        arrays |= {f"learned.{name}.{key}": array for key, array in learned.arrays().items()}
     if core is not None:
-        if not core.model.has_perceptron:
-            raise InputError(
-                "A network of your own needs its code to load. Save a checkpoint instead."
-            )
+        if core.model.user_network:
+            header["network"] = core.model.user_network
         arrays |= {
             f"model.{key}": value.cpu().numpy() for key, value in core.model.state_dict().items()
         }
@@ -73,19 +78,31 @@ def save_solution(solution: Solution, path: Path) -> None:
     write_archive(path, header, arrays, compressed=True)
 
 
-def load_solution(path: Path) -> Solution:
+def load_solution(path: Path, network: NetworkSource | None = None) -> Solution:
     """Read the solution in a file of any released format, or say why it cannot be read."""
-    return read_archive(path, _restore, "solve again")
+    name = read_archive(path, lambda header, _: header.get("network"), "solve again")
+    if name and network is None:
+        raise InputError(
+            f"{path} holds the weights of your own network {name}, but not its code. Pass that "
+            "again, as in vp.load(folder, network=build) or --network package.module:build."
+        )
+    return read_archive(path, partial(_restore, source=network if name else None), "solve again")
 
 
-def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
+def _restore(
+    header: dict[str, Any], arrays: Mapping[str, Array], source: NetworkSource | None
+) -> Solution:
     """Rebuild a solution from the parts that its file has."""
     seams = tuple(with_prefix("seam.", arrays).values())
     mesh, config = (
         Mesh(arrays["points"], arrays["cells"], seams=seams),
         ModelConfig(**header["model"]),
     )
-    names = Names(header.get("parameters", {}))
+    learned = {
+        name: LearnedField.from_arrays(with_prefix(f"learned.{name}.", arrays))
+        for name in {key.partition(".")[0] for key in with_prefix("learned.", arrays)}
+    }
+    names = Names(header.get("parameters", {}), learned=learned)
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
@@ -101,10 +118,7 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
     if "terms" in arrays:
         singular = SingularFunctions.from_tables(arrays)
         heads = constraints.head_count
-        network = own_network(config, mesh.dim, heads, arrays.get("model.network.table"))
-        model = Model(network, mesh.dim, heads, len(singular))
-        state = with_prefix("model.", arrays)
-        model.load_state_dict({key: torch.tensor(array) for key, array in state.items()})
+        model = _stored_model(config, mesh.dim, heads, len(singular), arrays, source)
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
         solution.core = ModelField(
             model, constraints.heads, envelope, singular, KnownSingularities.from_arrays(arrays)
@@ -116,6 +130,38 @@ def _restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
             LagrangeSpace(mesh, int(arrays["degree"])), arrays["polynomial"]
         )
     return solution
+
+
+def _stored_model(
+    config: ModelConfig,
+    dim: int,
+    heads: int,
+    amplitudes: int,
+    arrays: Mapping[str, Array],
+    source: NetworkSource | None,
+) -> Model:
+    """Return the frozen model whose state is among some arrays."""
+    state = {key: torch.tensor(array) for key, array in with_prefix("model.", arrays).items()}
+    inputs = arrays.get("model.network.table") if "network.inputs.0.spans" in state else None
+    if isinstance(source, nn.Module):
+        source = copy.deepcopy(source).cpu().double()
+    try:
+        with seeded(0):
+            model = Model(new_network(config, dim, heads, inputs, source), dim, heads, amplitudes)
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        if source is None:
+            raise
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"The stored weights do not fit this network. Pass the one that was trained. {reason}"
+        ) from None
+    return model.requires_grad_(False)
+
+
+def _text(function: Function) -> str | None:
+    """Return the expression of Dirichlet data, unless a callable or a learned field enters it."""
+    return function.text if function.is_expression else None
 
 
 def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) -> Names:

@@ -16,6 +16,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.models.inputs import DerivedInputs
 from vpinn_lightning.models.perceptron import MLP
+from vpinn_lightning.models.user_networks import NetworkSource, built
 
 
 def part_width(width: int, parts: int) -> int:
@@ -27,26 +28,33 @@ def part_width(width: int, parts: int) -> int:
 
 
 class Subnetworks(nn.Module):
-    """The perceptrons of a config, for the inputs in a `shape_table`."""
+    """The perceptrons of a config or the networks of a user, for the inputs in a `shape_table`."""
 
     table: Tensor
 
-    def __init__(self, table: Array, dim: int, config: ModelConfig) -> None:
+    def __init__(
+        self, table: Array, dim: int, config: ModelConfig, source: NetworkSource | None = None
+    ) -> None:
         super().__init__()
         self.register_buffer("table", torch.tensor(table))
         heads = np.unique(table[:, 0])
         inputs = [DerivedInputs(table[table[:, 0] == head], dim) for head in heads]
         sizes = part_width(config.width, len(heads)), config.depth, 1, config.activation
         self.inputs: Any = nn.ModuleList(inputs)
-        self.perceptrons: Any = nn.ModuleList(MLP(dim, *sizes, inputs=len(each)) for each in inputs)
+        self.perceptrons: Any = nn.ModuleList(
+            MLP(dim, *sizes, inputs=len(each)) if source is None else built(source, len(each), 1)
+            for each in inputs
+        )
+        """Each head's network. Stored files have this name, whatever kind those are of."""
 
     def initialize(self, anchors: Sequence[Tensor], generator: torch.Generator) -> None:
         """Scale each head's inputs to its `anchors`, and draw weights that bend there."""
         for inputs, perceptron, points in zip(self.inputs, self.perceptrons, anchors, strict=True):
             inputs.scale_to(points)
-            perceptron.initialize(inputs.at(points), generator)
+            if isinstance(perceptron, MLP):
+                perceptron.initialize(inputs.at(points), generator)
 
     def forward(self, points: Tensor) -> Tensor:
         """Return the outputs (n, heads) at scaled points (n, d)."""
         pairs = zip(self.inputs, self.perceptrons, strict=True)
-        return torch.cat([mlp(inputs.at(points)) for inputs, mlp in pairs], dim=1)
+        return torch.column_stack([each(inputs.at(points)) for inputs, each in pairs])

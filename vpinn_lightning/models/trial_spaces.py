@@ -92,6 +92,16 @@ class TrialSpace:
         """Pickle only its arguments, since sparse factorisations and closures cannot be."""
         return TrialSpace, (self.discretization, self.config, self.layout)
 
+    def with_fresh_data(self) -> "TrialSpace":
+        """Return the same space, with its problem's callables sampled again.
+
+        It keeps the energy of its lift and its rough solution, which only weight the loss's rows.
+        """
+        fresh = TrialSpace(replace(self.discretization), self.config, self.layout)
+        fresh.discretization.space = self.discretization.space
+        vars(fresh).update(blending=self.blending, rough_solution=self.rough_solution)
+        return fresh
+
     @cached_property
     def blending(self) -> Blending:
         """The maker of the lift z."""

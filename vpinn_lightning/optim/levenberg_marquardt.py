@@ -71,7 +71,7 @@ def solve_linear_parameters(objective: Objective, damping: float) -> Tensor:
         return rho
     change = damped_solution(design, rho, OPTIMIZER.linear_damping * damping)
     _assign(objective, torch.cat([theta[:-count], theta[-count:] + change]))
-    return rho - design @ change
+    return rho - design @ change if objective.residual.is_plain else objective()
 
 
 def _acceleration(

@@ -19,7 +19,7 @@ class Objective:
     """
 
     def __init__(self, residual: Loss, ranks: Ranks = ALONE) -> None:
-        self.residual, self._layers, self._ranks = residual, residual.model.fixed_features, ranks
+        self.residual, self._layers, self._ranks = residual, residual.eliminated, ranks
         self._linear = residual = residual.linearized()
         self.parameters, self.linear_count = residual.parameters, residual.linear_count
         self._elimination = residual.assembly.elimination if self._layers else None
@@ -56,7 +56,9 @@ class Objective:
         """Return the Jacobian of its negative, with a column for each entry of `parameters`."""
         if self._linear.has_blocks:
             return self._linear.blocks(self._ranks, linear=False)
-        return self._summed(self._linear.share_of_jacobian(self._ranks))
+        return self._linear.whole_jacobian(
+            self._summed(self._linear.share_of_jacobian(self._ranks))
+        )
 
     @torch.no_grad()
     def linear_system(self) -> tuple[Tensor | BlockMatrix, Tensor]:
@@ -67,6 +69,7 @@ class Objective:
                 assembly.data.clone()
             )
         system = self._summed(self._linear.share_of_linear_system(self._ranks))
+        system = self._linear.whole_linear_system(system)
         return system[:, :-1], system[:, -1:].flatten()
 
     @torch.no_grad()

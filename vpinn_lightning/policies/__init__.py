@@ -14,6 +14,7 @@ from vpinn_lightning.policies.family import CALIBRATION, FAMILY
 from vpinn_lightning.policies.geometry import CUTTING, ENCLOSURE
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.inputs import INPUTS
+from vpinn_lightning.policies.inverse import INVERSE
 from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.policies.nonlinear import NONLINEAR
 from vpinn_lightning.policies.outputs import OUTPUTS
@@ -34,6 +35,7 @@ __all__ = [
     "FAMILY",
     "HELMHOLTZ",
     "INPUTS",
+    "INVERSE",
     "MODEL",
     "NONLINEAR",
     "OPTIMIZER",

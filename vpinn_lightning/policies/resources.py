@@ -20,6 +20,8 @@ class ResourcePolicy:
     """Over more of a neuron's widths than this, expanding its exponent would cancel 3 digits."""
     workspace: Limit[int] = 400_000
     """A temporary of the Jacobian holds at most this many numbers, for the same reason."""
+    backward_passes: Limit[int] = 32
+    """So many backward passes run at once, each with a copy of every gradient in the graph."""
     module_workspace: Limit[int] = 4_000_000
     """For a user's module the overhead of `torch.func` outweighs the cache, so it gets more."""
     matrix_entries_per_point: Limit[int] = 50

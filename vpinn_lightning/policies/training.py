@@ -90,6 +90,9 @@ class StoppingPolicy:
     """With no tolerance, a residual that has fallen by this factor is left as it is."""
     tests_met: Tuned[float] = 0.1
     """With eta_loss below this fraction of eta_res, training could lower eta by 0.5% at most."""
+    flat_loss: Margin[float] = 1e-3
+    """A loss with a user's terms has a floor, and is done once it falls by less than this of
+    itself."""
     blow_up: Margin[float] = 1e8
     """A loss that has grown by this factor has diverged. Adam recovers from smaller spikes."""
     adam_grace: Tuned[float] = 0.75

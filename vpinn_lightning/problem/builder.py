@@ -1,5 +1,6 @@
 """From the config's `problem` section to a checked `Problem`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from vpinn_lightning.arrays import Indices
+from vpinn_lightning.config.names import Learned
 from vpinn_lightning.config.schema import (
     DIMENSIONS,
     Data,
@@ -36,6 +38,7 @@ from vpinn_lightning.problem.geometry import Geometry, checked_distortions
 from vpinn_lightning.problem.laws.nonlinear.linear_part import with_nonlinearities_separated
 from vpinn_lightning.problem.laws.tensors import read_diffusion
 from vpinn_lightning.problem.materials import DirichletCondition, Material, RobinCondition
+from vpinn_lightning.problem.measurements import Measurements
 from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
 from vpinn_lightning.problem.problem import Problem
@@ -47,6 +50,7 @@ from vpinn_lightning.problem.singularities.singular_points import (
     with_jumps_at_vertices,
     with_point_sources,
 )
+from vpinn_lightning.problem.unknowns import check_measurements, check_unknowns, first_fields
 
 
 class Inputs(NamedTuple):
@@ -92,7 +96,9 @@ class ProblemBuilder:
         inputs: Inputs | None,
     ) -> None:
         names, inputs = Names.of(config), inputs or Inputs.read(config)
+        check_unknowns(config, outputs)
         given, moves = in_coordinates(config, inputs.mesh)
+        names = replace(names, learned=first_fields(config, given))
         tables = DeclaredTables(config, outputs, given, inputs.files)
         followed = tables.followed()
         self._places = OutputPlaces(outputs or {}, followed.mesh, names)
@@ -125,7 +131,33 @@ class ProblemBuilder:
         )
 
     def problem(self) -> Problem:
-        """Return the checked problem."""
+        """Return the checked problem, in which any unknown is at its first guess."""
+        problem, entry = self._checked(self.names), self._config.measurements
+        if entry is not None:
+            problem = replace(problem, measurements=Measurements.read(problem, entry))
+            check_measurements(self._config, problem.measurements)
+        return replace(problem, builder=self) if entry or problem.callables else problem
+
+    def again(self, first: Problem, names: Names) -> Problem:
+        """Return a problem that it built, for other names and with its callables as they are now.
+
+        It gives no warnings, since those of the last values show in the result.
+        """
+        with warnings.catch_warnings(action="ignore"):
+            problem = self._checked(names)
+        if not np.array_equal(problem.mesh.points, first.mesh.points):
+            raise InputError(
+                "What is learned moves a jump in the Dirichlet data, but the mesh "
+                "is fixed. Give that place a constant."
+            )
+        return first.with_data_of(replace(problem, measurements=first.measurements, builder=self))
+
+    @property
+    def unknowns(self) -> dict[str, Learned]:
+        """The entries of what is to be learned, by the names as the config has them."""
+        return self._config.unknowns
+
+    def _checked(self, names: Names) -> Problem:
         none = np.empty(0, dtype=np.int64)
         problem = Problem(
             mesh=self._mesh,
@@ -138,9 +170,9 @@ class ProblemBuilder:
                 self._cut.lost_layers if self._config.cut_mesh == "float32" else ()
             ),
             geometry=self._geometry,
-            names=self.names,
+            names=names,
             distortions=self._distortions,
-            **self.data(self.names)._asdict(),
+            **self.data(names)._asdict(),
         )
         return _completed(problem, self._config)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import is_dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
 from vpinn_lightning.errors import InputError, printable, warn
-from vpinn_lightning.expressions.functions import Function, describe_point
+from vpinn_lightning.expressions.functions import describe_point, functions_in
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.expressions.tables.grids import GridTable
@@ -29,7 +29,7 @@ from vpinn_lightning.problem.selection import describe_span
 def read_files(config: ProblemConfig) -> dict[str, str]:
     """Return the text of each field's CSV file, by the field's spelled name."""
     files = {}
-    for name, entry in (config.fields or {}).items():
+    for name, entry in config.tables.items():
         if entry.file is not None:
             with _about_field(name):
                 files[spelled(name)] = read_text(entry.file, max_bytes=MAX_BYTES)
@@ -57,12 +57,12 @@ class DeclaredTables:
     ) -> None:
         """`files` has the text of each field's file by its spelled name, as `read_files` gives."""
         self._config, self._mesh, self._files = config, mesh, files
-        self._tables = {name: self._read(name) for name in config.fields or ()}
+        self._tables = {name: self._read(name) for name in config.tables}
         words = words_in([config, outputs]) if config.fields else set()
         self._used = {name: table for name, table in self._tables.items() if spelled(name) in words}
 
     def _read(self, name: str) -> Table:
-        entry = (self._config.fields or {})[name]
+        entry = self._config.tables[name]
         with _about_field(name):
             if entry.file is None:
                 return table_of_array(entry, self._mesh)
@@ -137,12 +137,9 @@ def check_fields(problem: Problem) -> None:
 
 
 def _fields_of(data: object) -> list[TableField]:
-    """Return the fields in a function, or in nested records and sequences that hold functions."""
-    if isinstance(data, Function):
-        return fields_in(data.tree)
-    data = list(vars(data).values()) if is_dataclass(data) else data
-    items = data if isinstance(data, list | tuple) else ()
-    return list(dict.fromkeys(field for item in items for field in _fields_of(item)))
+    """Return the fields in the functions that a record holds."""
+    used = (field for function in functions_in(data) for field in fields_in(function.tree))
+    return list(dict.fromkeys(used))
 
 
 def _check_cover(field: TableField, mesh: Mesh, vertices: Indices) -> None:

@@ -1,7 +1,7 @@
 """A boundary-value problem on a mesh: which material and condition hold where, and their law."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,13 +11,20 @@ from scipy.spatial.distance import pdist
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import describe_point, finite_values
+from vpinn_lightning.expressions.functions import (
+    Function,
+    callables_in,
+    describe_point,
+    finite_values,
+    functions_in,
+)
 from vpinn_lightning.expressions.names import NO_NAMES, Names
 from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS, NONLINEAR
+from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.problem.geometry import Geometry
 from vpinn_lightning.problem.laws.linear import Curvature, Diffusion, Jet, Law, TensorDiffusion, dot
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
@@ -68,6 +75,10 @@ class Problem:
     """What is known of its nonlinear terms, if it has any."""
     distortions: Array | None = None
     """By what fraction of itself the rounding of the geometry may have stretched each cell."""
+    measurements: Any = None
+    """The `Measurements` of its solution, if the config has any."""
+    builder: Any = None
+    """The `ProblemBuilder` that builds it again, if its data can be learned or trained."""
 
     @property
     def has_exact(self) -> bool:
@@ -169,6 +180,11 @@ class Problem:
             return 1.0
         return 1.0 * (KDTree(centers).query(points)[0] > CHECKS.jump_ball * self._diameter)
 
+    def is_infinite_at(self, point: Array) -> bool:
+        """Return whether a point is one of those where the solution has infinite energy."""
+        distances = np.linalg.norm(self.mesh.points[self.infinite_vertices] - point, axis=1)
+        return bool((distances <= OUTPUTS.on_facet * self.mesh.extent).any())
+
     @cached_property
     def _diameter(self) -> float:
         mesh = self.mesh
@@ -239,6 +255,40 @@ class Problem:
         return replace(
             self.refined(refinement), geometry=replace(self.geometry, given_cells=given_cells)
         )
+
+    def with_data_of(self, other: "Problem") -> Self:
+        """Return it with the data of another, and all that follows from those. It may be finer."""
+        of_mesh = {"mesh", "cell_materials", "facet_conditions", "boundary_parts", "distortions"}
+        names = {part.name for part in fields(self)} - of_mesh - {"geometry", "outputs"}
+        return replace(self, **{name: getattr(other, name) for name in names})
+
+    def law_on(self, block: Any) -> Law:
+        """Return the law on a `Block` of quadrature points, in cells or on facets."""
+        if block.side is None:
+            return self.law(block.points, block.cells)
+        return self.facet_law(block.points, block.cells, block.side)
+
+    @cached_property
+    def callables(self) -> list[Any]:
+        """The nodes of its data that are torch callables, or derivatives of those."""
+        functions = functions_in((self.materials, self.conditions))
+        return list(dict.fromkeys(node for each in functions for node in callables_in(each.tree)))
+
+    def with_raised(self, node: Any) -> Self:
+        """Return it with one of those raised by 1 everywhere. Nothing is checked again."""
+
+        def raised(data: Any) -> Any:
+            if isinstance(data, Function):
+                return replace(data, tree=data.tree.xreplace({node: node + 1}))
+            if not functions_in(data):
+                return data
+            if isinstance(data, tuple):
+                return tuple(map(raised, data))
+            return replace(
+                data, **{key.name: raised(getattr(data, key.name)) for key in fields(data)}
+            )
+
+        return replace(self, materials=raised(self.materials), conditions=raised(self.conditions))
 
     def with_move_named(self, what: str, meant: Array, found: Array) -> Self:
         """Return the problem with a change named, if points were moved by more than rounding."""

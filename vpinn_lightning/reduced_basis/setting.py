@@ -15,7 +15,6 @@ from vpinn_lightning.estimators.bounds.audit import finer_rule
 from vpinn_lightning.estimators.outputs.adjoints import (
     Adjoint,
     graded_for_outputs,
-    is_infinite_at,
     why_no_adjoint,
 )
 from vpinn_lightning.estimators.outputs.boundary_fluxes import why_infinite
@@ -125,7 +124,7 @@ class Setting:
         def is_infinite(output: Output) -> bool:
             if isinstance(output, BoundaryFlux):
                 return why_infinite(self.reference, output.facets) is not None
-            return isinstance(output, PointValue) and is_infinite_at(self.reference, output.point)
+            return isinstance(output, PointValue) and self.reference.is_infinite_at(output.point)
 
         return np.flatnonzero(list(map(is_infinite, self.reference.outputs)))
 

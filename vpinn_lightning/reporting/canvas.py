@@ -129,7 +129,7 @@ def draw_nodal(
         axes.set_xlabel("x")
     elif mesh.dim == 2:
         colours = axes.tripcolor(_triangles(mesh), values, shading="gouraud", vmin=bottom, vmax=top)
-        _finish_plane(axes, mesh, colours)
+        finish_plane(axes, mesh, colours)
     else:
         _draw_solid(axes, mesh, values[mesh.cells].mean(axis=1), Normalize(bottom, top), "viridis")
 
@@ -147,7 +147,7 @@ def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
         axes.add_collection(PolyCollection(list(np.dstack([x, y])), edgecolors="face"))
         axes.set(xlabel="x", xlim=mesh.bounds[:, 0], yscale="log", ylim=(bottom, 1.3 * top))
     elif mesh.dim == 2:
-        _finish_plane(
+        finish_plane(
             axes,
             mesh,
             axes.tripcolor(_triangles(mesh), facecolors=values, norm=scale, cmap="magma"),
@@ -163,7 +163,7 @@ def draw_mesh(axes: Any, mesh: Mesh, title: str) -> None:
         return
     axes.triplot(_triangles(mesh), color="black", linewidth=0.3)
     axes.set_title(title)
-    _finish_plane(axes, mesh, None)
+    finish_plane(axes, mesh, None)
 
 
 def _triangles(mesh: Mesh) -> Triangulation:
@@ -176,7 +176,7 @@ def _is_to_scale(mesh: Mesh) -> bool:
     return bool(sides.max() <= 4 * sides.min())
 
 
-def _finish_plane(axes: Any, mesh: Mesh, mappable: Any) -> None:
+def finish_plane(axes: Any, mesh: Mesh, mappable: Any) -> None:
     """Set the labels, limits and aspect of a 2D plot, and add a colour bar for any `mappable`."""
     axes.set(xlabel="x", ylabel="y", xlim=mesh.bounds[:, 0], ylim=mesh.bounds[:, 1])
     axes.set_aspect("equal" if _is_to_scale(mesh) else "auto")

@@ -88,7 +88,7 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         outputs.append(
             "(an interval is guaranteed, and rests on the certificate's finite elements)"
         )
-    lines += _listed("outputs", outputs)
+    lines += _learned_lines(result) + _listed("outputs", outputs)
     fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
     for index, name in enumerate(result["fluxes"]):
         if interval := result.get("flux_intervals", {}).get(name):
@@ -100,6 +100,34 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
     if count := result["unmatched_facets"]:
         lines.append(("boundary", f"{count} facets match no condition, and have zero flux"))
     return _labelled(_wrapped(lines) + _where_to_look(folder, result["run_id"]))
+
+
+def _learned_lines(result: Mapping[str, Any]) -> Lines:
+    """Return the lines about the measurements, and about what was learned from them."""
+    if (found := result.get("measurements")) is None:
+        return []
+    unit = "times the noise" if found["noise"] == "given" else "in the units of u"
+    misfit = f"{result['misfit']:.3g} {unit} (rms), over {found['count']:,} measurements"
+    learned = [
+        f"{name} = {entry['value']:.6g}, "
+        + (
+            "not determined"
+            if name in found["undetermined"]
+            else f"standard error {entry['std']:.2g}"
+        )
+        for name, entry in result["learned"].items()
+    ]
+    learned += [
+        f"{name}: a network, of which the data determine about {entry['resolved_features']:.0f} "
+        "numbers, and smoothing the rest"
+        for name, entry in found["fields"].items()
+    ]
+    if learned:
+        learned.append(
+            "(fitted to the neural model's values, with derivatives by finite elements; "
+            "the bound is for the PDE with these data)"
+        )
+    return [("misfit", misfit), *_listed("learned", learned)]
 
 
 def summarize_convergence(study: Mapping[str, Any]) -> str:
@@ -190,6 +218,8 @@ def describe_work(work: Mapping[str, Any]) -> str:
     kinds = [name for name in ("waves", "local_neurons", "singular_functions") if work[name]]
     parts = [f"{work[name]:,} {name.replace('_', ' ')}" for name in kinds]
     network = f"{work['network_weights']:,} weights"
+    if "network" in work:
+        network += f" (your {work['network']})"
     if work.get("networks", 1) > 1:
         network += f" in {work['networks']} parts"
     if work["neural_model"] == "linear solve":

@@ -28,6 +28,8 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
     _warn_of_resonance(result)
+    for doubt in result.get("measurements", {}).get("warnings", ()):
+        warn(doubt)
     if result["stop_reason"] == "diverged":
         remedy = REMEDIES[StopReason.DIVERGED]
         warn(f"Training diverged, and the best state before that was kept. {remedy}")

@@ -1,9 +1,12 @@
 """`adapt`: a solve that assumes a tolerance, and shows each of its levels."""
 
+from vpinn_lightning.adaptivity.user_code import UserCode
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.runs.folder import Out
 from vpinn_lightning.runs.solve import run_command
+from vpinn_lightning.training.module import VPINN
 
 
 def adapt(
@@ -13,6 +16,8 @@ def adapt(
     overwrite: bool = False,
     progress: bool = False,
     resume: bool = False,
+    network: NetworkSource | None = None,
+    module: type[VPINN] | None = None,
 ) -> Solution:
     """Do as `solve` does with a tolerance, which is 1e-3 unless `training.tolerance` gives one.
 
@@ -24,6 +29,9 @@ def adapt(
         overwrite: Whether to replace a result that the folder holds.
         progress: Whether to show a progress line on standard error.
         resume: Whether to go on from what the folder holds.
+        network: A network of your own: a torch module, which is copied and gets the scaled
+            coordinates, or a function `build(inputs, outputs)`, which may get derived inputs too.
+        module: A subclass of `VPINN` to train in its place.
 
     Returns:
         The `Solution`. Its `result` has the contents of result.json, and its `folder` says where
@@ -34,5 +42,7 @@ def adapt(
         >>> vp.adapt("rod").result["tolerance_met"]
         True
     """
-    config = load_config(config)
-    return run_command("adapt", config, out, resume=resume, overwrite=overwrite, progress=progress)
+    config, code = load_config(config), UserCode.of(network, module)
+    return run_command(
+        "adapt", config, out, resume=resume, overwrite=overwrite, progress=progress, code=code
+    )

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from vpinn_lightning.adaptivity.user_code import UserCode
 from vpinn_lightning.config import Config, ConfigSource, load_config
 from vpinn_lightning.config.schema import Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.files import write_json
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reporting.plots import plot_convergence
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.reporting.warnings import warn_of_shortfall
 from vpinn_lightning.runs.folder import Out, claim
 from vpinn_lightning.runs.identity import identify
 from vpinn_lightning.runs.job import Job, start_run
+from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.trainer import computing
 
 
@@ -25,6 +28,8 @@ def convergence(
     *,
     overwrite: bool = False,
     progress: bool = False,
+    network: NetworkSource | None = None,
+    module: type[VPINN] | None = None,
 ) -> dict[str, Any]:
     """Solve on several meshes of a built-in shape, and fit the orders of the error and of eta.
 
@@ -34,6 +39,9 @@ def convergence(
         out: The result folder. By default it is a new one in out/.
         overwrite: Whether to replace a result that the folder holds.
         progress: Whether to show a progress line on standard error.
+        network: A network of your own: a torch module, which is copied and gets the scaled
+            coordinates, or a function `build(inputs, outputs)`, which may get derived inputs too.
+        module: A subclass of `VPINN` to train in its place.
 
     Returns:
         The contents of convergence.json, and under `folder` where that is.
@@ -44,7 +52,8 @@ def convergence(
         >>> [row["h"] for row in vp.convergence(config, [4, 8])["rows"]]
         [0.25, 0.125]
     """
-    config, cells = load_config(config), sorted(set(cells))
+    code = UserCode.of(network, module)
+    config, cells = code.fitted(load_config(config)), sorted(set(cells))
     name = config.tracking.name
     if not isinstance(config.problem.mesh, Shape):
         raise InputError(
@@ -53,7 +62,7 @@ def convergence(
     if len(cells) < 2:
         raise InputError("--cells needs two different sizes or more, as in --cells 8 16 32.")
     with computing(config.training):
-        jobs = [Job.of(sized) for sized in _configs(config, cells)]
+        jobs = [Job.of(sized, code=code) for sized in _configs(config, cells)]
         identity = identify(config, jobs[0].level.data.discretization.coarse)
         with (
             claim(out, "convergence", name, identity, overwrite=overwrite) as folder,

@@ -117,6 +117,8 @@ def _check(config: Config) -> None:
             "training.devices: a Python callable cannot be sent to another process. Give an "
             "expression, or train in your own Trainer with strategy='ddp'."
         )
+    if config.problem.measurements is not None:
+        raise InputError("training.devices: measurements are fitted on one device. Leave it out.")
     if config.training.accelerator == "cuda" and devices > (found := torch.cuda.device_count()):
         raise InputError(f"training.devices is {devices}, but this machine has {found}. Lower it.")
     if distributed.is_initialized():

@@ -9,10 +9,10 @@ from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds.certificate import Certificate
 from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
-from vpinn_lightning.estimators.external_function import as_field, certify_function
+from vpinn_lightning.estimators.external_function import as_field, as_learned, certify_function
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.expressions.callables import TorchCallable
-from vpinn_lightning.fem.auto_discretization import discretize
+from vpinn_lightning.fem.auto_discretization import discretize, with_names
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.reporting.geometry import describe_geometry
@@ -37,7 +37,9 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
         >>> round(far.total / near.total)
         10
     """
-    discretization = discretize(load_config(config))
+    discretization = discretize(config := load_config(config))
+    if (learned := as_learned(discretization.coarse, function)) is not discretization.coarse:
+        discretization = with_names(config, discretization, learned.names)
     with single_threaded_blas():
         found = Estimator(discretization)(as_field(function, discretization.mesh))
     if not np.isfinite(found.total):
@@ -67,7 +69,7 @@ def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
         0.5774 <= 0.5774 <= 0.5774
     """
     config = load_config(config)
-    problem = build_problem(config.problem, config.outputs)
+    problem = as_learned(build_problem(config.problem, config.outputs), function)
     with single_threaded_blas():
         certificate = certify_function(problem, function)
         geometry = {"geometry": problem.geometry.numbers(), "faceting": estimate_faceting(problem)}

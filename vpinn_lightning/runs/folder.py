@@ -16,7 +16,7 @@ from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.runs.drafts import DRAFT, finish_replacing, new_draft, replace_by_draft
 from vpinn_lightning.runs.identity import check_same
-from vpinn_lightning.tracking.model import MODEL_FILES
+from vpinn_lightning.tracking.model import MODEL_FILES, NETWORK_FILE
 
 OWNER = "run.json"
 """This file records which command wrote the folder, for what work, and in which MLflow run."""
@@ -30,11 +30,16 @@ SOLVE_FILES = (
     "solution.png",
     "indicators.png",
     "training.png",
+    "measurements.png",
+    NETWORK_FILE,
 )
-"""A solve writes these files."""
+"""A solve writes these files, the last two only with measurements or a network of the user's."""
 
 TABLES_FOLDER = "config.tables"
 """A stored config's CSV files are copied here. It is never emptied, as a new run may read them."""
+
+MEASUREMENTS_FILE = f"{TABLES_FOLDER}/problem.measurements.csv"
+"""No field's copy can have this name."""
 
 LEVEL_FILES = ("adapt.json", "adapt.png", "meshes.png")
 """A run of several levels writes these as well."""

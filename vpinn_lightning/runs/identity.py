@@ -38,6 +38,11 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
         problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
     )
     sections["problem"] |= problem.names.contents()
+    if problem.measurements is not None:
+        sections["problem"]["measurements"] = [
+            _digest(problem.measurements.as_csv().encode()),
+            {name: entry.positive for name, entry in config.problem.unknowns.items()},
+        ]
     del sections["problem"]["cut_mesh"]  # the mesh shows what it came to
     sections["training"] = {
         key: value for key, value in sections["training"].items() if key not in BUDGETS
@@ -96,7 +101,8 @@ def check_same(identity: dict[str, str], stored: dict[str, str], what: str, reme
     The message names the work as `what`, gives the first section that differs, and ends with
     `remedy`.
     """
-    if changed := [name for name, digest in identity.items() if stored.get(name) != digest]:
+    names = dict.fromkeys([*identity, *(stored.keys() & {"network", "module"})])
+    if changed := [name for name in names if stored.get(name) != identity.get(name)]:
         raise InputError(
             f"{what} was started with a different `{changed[0]}`, so it cannot be continued. "
             + remedy

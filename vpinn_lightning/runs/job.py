@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.loop import Outcome, Solve
 from vpinn_lightning.adaptivity.plans import Plan, SingleTraining
+from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode, code_identity
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config
 from vpinn_lightning.fem.auto_discretization import discretize
@@ -33,10 +34,10 @@ class Job:
     """The time that setting up took, which counts as training time."""
 
     @classmethod
-    def of(cls, config: Config, problem: Problem | None = None) -> "Job":
+    def of(cls, config: Config, problem: Problem | None = None, code: UserCode = NO_CODE) -> "Job":
         """Set up a config's data and module. Its `problem` may have been built already."""
         clock = Clock()
-        return cls(Level.of(config, discretize(config, problem)), clock.seconds)
+        return cls(Level.of(config, discretize(config, problem), code=code), clock.seconds)
 
     @contextmanager
     def opened(
@@ -52,13 +53,16 @@ class Job:
         """Claim a folder and start a run, and yield the job with both."""
         config, problem = self.level.data.config, self.level.data.discretization.coarse
         kind, more = ("adapt", ["adapt"]) if command == "adapt" else ("solve", [])
-        identity = identify(config, problem, *more)
+        identity = identify(config, problem, *more) | code_identity(self.level.module)
         title = config.tracking.name
         with claim(out, kind, title, identity, resume=resume, overwrite=overwrite) as folder:
             if (checkpoint := folder.path / "checkpoint.ckpt").exists():
                 read_checkpoint(checkpoint)  # a damaged one is refused before anything is touched
             with start_run(config, folder, command, name=name, parent=parent) as run:
-                if (finished := finished_solution(config, problem, folder, run)) is None:
+                # A user's code may have changed since, in ways that nothing here can see.
+                is_known = self.level.code == NO_CODE
+                finished = finished_solution(config, problem, folder, run) if is_known else None
+                if finished is None:
                     folder.begin()
                     write_config(config, problem, folder, run)
                 yield OpenJob(self.level, self.seconds, folder, run, finished)

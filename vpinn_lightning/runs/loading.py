@@ -1,5 +1,6 @@
 """Opening what a result folder holds."""
 
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,20 @@ from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reduced_basis.evaluators import Evaluators
 from vpinn_lightning.reduced_basis.family import Family
 from vpinn_lightning.reduced_basis.family_file import FAMILY_FILE, load_bases
 from vpinn_lightning.runs.drafts import read_together
 
 
-def load(folder: str | PathLike[str]) -> Any:
+def load(folder: str | PathLike[str], network: NetworkSource | None = None) -> Any:
     """Open a result folder. It needs no other file, and runs no stored code.
 
     Args:
         folder: The folder of a solve, of a trial or of a family.
+        network: The `network` that the solve was given, if it had one of your own. The folder has
+            its weights, and not its code.
 
     Returns:
         The `Solution` or the `Family` that it holds.
@@ -31,16 +35,18 @@ def load(folder: str | PathLike[str]) -> Any:
         array([0.25])
     """
     path = Path(folder)
-    return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path)
+    return load_family(path) if (path / FAMILY_FILE).is_file() else _load_solution(path, network)
 
 
-def _load_solution(path: Path) -> Solution:
+def _load_solution(path: Path, network: NetworkSource | None) -> Solution:
     if not (path / "solution.npz").is_file():
         remedy = "Give the --out folder of a solve, of a trial or of a family."
         if (path / "checkpoint.ckpt").exists():
             remedy = "Its training has not ended: continue it with `vpinn solve --resume`."
         raise InputError(f"{path} holds no solution.npz. {remedy}")
-    result, solution = read_together(path, "result.json", "solution.npz", load_solution)
+    result, solution = read_together(
+        path, "result.json", "solution.npz", partial(load_solution, network=network)
+    )
     solution.result, solution.folder = result, path
     return solution
 

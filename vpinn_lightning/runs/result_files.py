@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import yaml
 
 from vpinn_lightning.adaptivity.attribution import describe_work
@@ -14,20 +16,23 @@ from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.verdict import judge
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.fields import CALLABLE
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.expressions.names import spelled
-from vpinn_lightning.io.files import FORMAT, as_stored, read_json, write_json, write_text
+from vpinn_lightning.io.files import FORMAT, as_stored, atomic, read_json, write_json, write_text
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.reporting.display import display
+from vpinn_lightning.reporting.measurements import plot_measurements
 from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
 from vpinn_lightning.reporting.vtu import write_vtu
-from vpinn_lightning.runs.folder import TABLES_FOLDER, Folder
+from vpinn_lightning.runs.folder import MEASUREMENTS_FILE, TABLES_FOLDER, Folder
+from vpinn_lightning.tracking.model import NETWORK_FILE
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.records import safe_key
 from vpinn_lightning.tracking.run import TrackedRun
+from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stop_reasons import StopReason
 
 
@@ -47,6 +52,7 @@ def publish(
     path, solution, assessment = folder.path, report.solution, report.assessment
     save_solution(solution, folder.draft / "solution.npz")
 
+    _keep_network(report.module, folder.draft / NETWORK_FILE)
     reason, advice = judge(report, outcome.reason, outcome.advice)
     finite = {name: flux for name, flux in assessment.fluxes.items() if flux.reason is None}
     fluxes = {name: flux.value for name, flux in finite.items()}
@@ -59,6 +65,7 @@ def publish(
         "epochs": len(history.history),
         "train_seconds": outcome.seconds,
         "work": describe_work(report, history.best_gain),
+        **(report.findings.numbers() if report.findings else {}),
         "design": history.design,
         "inputs": history.inputs,
         "outputs": {name: interval.numbers() for name, interval in assessment.outputs.items()},
@@ -73,7 +80,7 @@ def publish(
         "seed": report.config.training.seed,
         "versions": versions(),
     }
-    solution.result, solution.folder = as_stored(result), path
+    solution.result, solution.folder, solution.origin = as_stored(result), path, None
     announce(solution)
     _write_pictures(report, history, folder)
     write_json(folder.draft / "result.json", result)
@@ -82,6 +89,19 @@ def publish(
     if outcome.reason == StopReason.DIVERGED:
         run.finish("FAILED")
     return solution
+
+
+def _keep_network(module: VPINN, path: Path) -> None:
+    """Pickle a user's network for the MLflow model, which has no other way to get its code."""
+    if (network := module.formulation.network) is None:
+        return
+    try:
+        content = cloudpickle.dumps(network)
+    except Exception as error:
+        warn(f"The MLflow model will not load, as the network cannot be pickled: {error}.")
+    else:
+        with atomic(path) as temporary:
+            temporary.write_bytes(content)
 
 
 def finished_solution(
@@ -110,6 +130,10 @@ def log_result(result: dict[str, Any], folder: Folder, run: TrackedRun) -> None:
     log_numbers(run, result, step)
     run.log_metrics({f"flux/{name}": value for name, value in result["fluxes"].items()}, step)
     run.log_metrics(_output_metrics(result["outputs"]), step)
+    for name, learned in result.get("learned", {}).items():
+        run.log_metrics(
+            {f"final/learned/{safe_key(name)}/{key}": learned[key] for key in learned}, step
+        )
     run.set_tags({"vpinn.stop_reason": result["stop_reason"], "vpinn.folder": str(path.absolute())})
     run.set_tags({"vpinn.solved_by": result["work"]["by"]})
     for file in folder.files():
@@ -130,6 +154,7 @@ def log_numbers(run: TrackedRun, numbers: dict[str, Any], step: int) -> None:
     """Log a report's final metrics and bounds. `numbers` has the keys of result.json."""
     final = {name: numbers[name] for name in ("loss", "epochs", "train_seconds", "parameters")}
     final |= {"eta": numbers["eta"]["total"], "cells": numbers["discretization"]["cells"]}
+    final["misfit"] = numbers.get("misfit")
     final |= {f"error_{norm}": value for norm, value in (numbers["error"] or {}).items()}
     metrics = {f"final/{name}": value for name, value in final.items()}
     for kind in ("bound", "network_bound", "estimate"):
@@ -142,12 +167,17 @@ def write_config(
 ) -> None:
     """Write a config with every default spelt out. `vpinn solve` takes the file as it is.
 
-    The CSV files of the problem's fields are copied beside it, and it names those copies.
+    The CSV files of the problem's fields and measurements are copied beside it, and it names those
+    copies.
     """
     for field, file in _table_files(config, problem).items():
         (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
         write_text(folder.path / file, problem.names.files[spelled(field)])
         run.log_file(folder.path / file)
+    if problem.measurements is not None:
+        (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
+        write_text(folder.path / MEASUREMENTS_FILE, problem.measurements.as_csv())
+        run.log_file(folder.path / MEASUREMENTS_FILE)
     write_text(folder.draft / name, _config_text(config, problem, run))
 
 
@@ -162,6 +192,8 @@ def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
     content = {"format": FORMAT, **config.plain()}
     for field, file in _table_files(config, problem).items():
         content["problem"]["fields"][field]["file"] = file
+    if problem.measurements is not None:
+        content["problem"]["measurements"]["file"] = MEASUREMENTS_FILE
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
@@ -175,3 +207,5 @@ def _write_pictures(report: Report, history: History, folder: Folder) -> None:
     plot_solution(path / "solution.png", title, shown)
     plot_indicators(path / "indicators.png", title, problem.mesh, indicators)
     plot_training(path / "training.png", title, history.history)
+    if report.findings is not None:
+        plot_measurements(path / "measurements.png", title, report.findings, shown)

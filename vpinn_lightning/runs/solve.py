@@ -7,10 +7,12 @@ from lightning.pytorch import Callback
 
 from vpinn_lightning.adaptivity.loop import Solve
 from vpinn_lightning.adaptivity.plans import AdaptPlan, Plan
+from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.config.schema import Config
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.reporting.warnings import warn_of_shortfall
@@ -20,6 +22,8 @@ from vpinn_lightning.runs.identity import as_it_began
 from vpinn_lightning.runs.job import Job
 from vpinn_lightning.runs.observers import AdaptObserver, SolveObserver
 from vpinn_lightning.runs.result_files import log_result
+from vpinn_lightning.training.formulation import described_model
+from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.trainer import computing
 
 
@@ -31,6 +35,8 @@ def solve(
     overwrite: bool = False,
     progress: bool = False,
     callbacks: Sequence[Callback] = (),
+    network: NetworkSource | None = None,
+    module: type[VPINN] | None = None,
 ) -> Solution:
     """Choose a model, train it, certify it, and write the result to a folder.
 
@@ -44,6 +50,9 @@ def solve(
         overwrite: Whether to replace a result that the folder holds.
         progress: Whether to show a progress line on standard error.
         callbacks: Lightning callbacks that join those of each Trainer.
+        network: A network of your own: a torch module, which is copied and gets the scaled
+            coordinates, or a function `build(inputs, outputs)`, which may get derived inputs too.
+        module: A subclass of `VPINN` to train in its place.
 
     Returns:
         The `Solution`. Its `result` has the contents of result.json, and its `folder` says where
@@ -64,6 +73,7 @@ def solve(
         overwrite=overwrite,
         progress=progress,
         callbacks=callbacks,
+        code=UserCode.of(network, module),
     )
 
 
@@ -76,6 +86,7 @@ def run_command(
     overwrite: bool,
     progress: bool,
     callbacks: Sequence[Callback] = (),
+    code: UserCode = NO_CODE,
     announce: Callable[[Solution], None] = lambda solution: None,
 ) -> Solution:
     """Run `solve` or `adapt` with its devices, its folder and its MLflow run.
@@ -83,14 +94,14 @@ def run_command(
     `announce` gets the solution once it is saved and its numbers are known, ahead of its plots.
     """
     is_adapt = command == "adapt"
-    config = _with_tolerance(config) if is_adapt else config
+    config = code.fitted(_with_tolerance(config) if is_adapt else config)
     name = config.tracking.name
     with computing(config.training, shares_cells=True), connected(config) as devices:
         if devices and devices.ranks.rank:
             return devices.serve()
         if resume:
             config = as_it_began(config, partial(stored_identities, out, command, name))
-        opened = Job.of(config).opened(
+        opened = Job.of(config, code=code).opened(
             out,
             resume=resume,
             overwrite=overwrite,
@@ -108,7 +119,9 @@ def run_command(
                 log_result(solution.result or {}, job.folder, job.run)  # It may have been cut off.
             else:
                 if is_adapt and not job.checkpoint.exists():
-                    job.run.log_params(config.plain())
+                    settings = config.plain()
+                    settings["model"] = described_model(settings["model"], job.level.module.model)
+                    job.run.log_params(settings)
                 plan = job.plan(AdaptPlan if is_adapt else Plan)
                 observer = (AdaptObserver if is_adapt else SolveObserver)(
                     job.run, config, job.folder, line

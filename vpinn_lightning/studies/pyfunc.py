@@ -1,5 +1,7 @@
 """`mlflow.pyfunc.load_model` imports this module by name, to open a solution or a family."""
 
+import os
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +13,7 @@ import vpinn_lightning
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
 from vpinn_lightning.reduced_basis.family import Family
+from vpinn_lightning.tracking.model import NETWORK_FILE
 
 _AXES = ("x", "y", "z")
 
@@ -75,5 +78,19 @@ def _coordinates(columns: list[object]) -> list[int]:
 
 def _load_pyfunc(path: str) -> SolutionModel | FamilyModel:
     """Return the model in a folder, or in a family's file. MLflow calls this function by name."""
-    loaded = vpinn_lightning.load(Path(path).parent if Path(path).is_file() else Path(path))
+    folder = Path(path).parent if Path(path).is_file() else Path(path)
+    loaded = vpinn_lightning.load(folder, _pickled_network(folder / NETWORK_FILE))
     return FamilyModel(loaded) if isinstance(loaded, Family) else SolutionModel(loaded)
+
+
+def _pickled_network(path: Path) -> Any:
+    """Return the user's network of a model that has one, unless MLflow is told to allow no
+    pickle."""
+    if not path.exists():
+        return None
+    if os.environ.get("MLFLOW_ALLOW_PICKLE_DESERIALIZATION", "true").lower() in ("false", "0"):
+        raise InputError(
+            "This model's network is pickled, which MLFLOW_ALLOW_PICKLE_DESERIALIZATION forbids. "
+            "Open its folder with vp.load(folder, network=build)."
+        )
+    return pickle.loads(path.read_bytes())

@@ -1,8 +1,9 @@
 """This module writes a solution or a family as an MLflow pyfunc model.
 
-The model holds arrays and the name of a loader module, and no pickle. Its files are written
-directly, because MLflow's `log_model` imports all of `mlflow.pyfunc` and loads the model in a
-second process to guess its requirements, which takes longer than many a training.
+The model holds arrays and the name of a loader module, and no pickle but that of a network of the
+user's. Its files are written directly, because MLflow's `log_model` imports all of `mlflow.pyfunc`
+and loads the model in a second process to guess its requirements, which takes longer than many a
+training.
 """
 
 import shutil
@@ -15,6 +16,9 @@ from vpinn_lightning.tracking.provenance import versions
 MODEL_FILES = ("MLmodel", "python_env.yaml", "conda.yaml", "requirements.txt")
 """These files make a folder an MLflow model."""
 
+NETWORK_FILE = "network.pickle"
+"""A network of the user's is pickled into this file, which only MLflow's loader opens."""
+
 _CONTENTS = ("solution.npz", "family.npz")
 _LOADER = "vpinn_lightning.studies.pyfunc"
 
@@ -24,6 +28,8 @@ def write_model(result: Path, destination: Path, run_id: str) -> None:
     (destination / "data").mkdir()
     name = next((name for name in _CONTENTS if (result / name).exists()), _CONTENTS[0])
     shutil.copyfile(result / name, destination / "data" / name)
+    if (result / NETWORK_FILE).exists():
+        shutil.copyfile(result / NETWORK_FILE, destination / "data" / NETWORK_FILE)
     describe_model(destination, "data", run_id)
 
 

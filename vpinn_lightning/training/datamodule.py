@@ -1,6 +1,7 @@
 """The DataModule, and the batch in which it supplies quadrature and test functions."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
@@ -11,6 +12,7 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.quadrature import Block, Rule, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.user_networks import NetworkSource
 
 
 class Batch:
@@ -63,6 +65,11 @@ class MeshDataModule(LightningDataModule):
         >>> vp.MeshDataModule(config).test_space.degree
         3
     """
+
+    network: NetworkSource | None = None
+    start: Any = None
+    """A solve gives each module its network and its `WarmStart` here, so that a subclass's
+    constructor need pass on nothing but its first argument."""
 
     def __init__(self, config: ConfigSource, discretization: Discretization | None = None) -> None:
         super().__init__()

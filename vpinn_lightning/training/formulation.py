@@ -18,13 +18,17 @@ from torch import Tensor, nn
 from vpinn_lightning.config import Config, load_config
 from vpinn_lightning.config.loader import with_float32_geometry, without_cutting, without_waves
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.fem.auto_discretization import choose_waves, for_network_alone
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.inverse.learning import Learning
+from vpinn_lightning.loss.joint_loss import Additions, JointLoss
 from vpinn_lightning.loss.loss import Loss, loss_of
 from vpinn_lightning.loss.terms import Term
-from vpinn_lightning.models.initialization import count_outputs, new_model, new_waves, set_scaling
+from vpinn_lightning.models.initialization import new_model, new_waves, set_scaling
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
+from vpinn_lightning.models.user_networks import NetworkSource, count_outputs
 from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.problem.builder import build_mesh
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule
@@ -50,21 +54,33 @@ class Formulation:
     batch: Batch
     trial: TrialSpace
     outputs: int | None
-    """The number of outputs of a user's network. It is None for our own, which fits any problem."""
+    """The number of outputs of a user's module. It is None for a network built to fit the
+    problem."""
+    network: NetworkSource | None = None
+    """The user's network as it was given, or None for our own."""
     first_weights: Tensor | None = None
     """The weights that a new model began with, by which it is known to be still untrained."""
-    _residuals: dict[tuple[Model, int], Loss] = field(default_factory=dict, init=False)
+    _residuals: dict[tuple[Any, ...], Loss] = field(default_factory=dict, init=False)
 
     @classmethod
     def start(
-        cls, batch: Batch, network: nn.Module | None, warm: WarmStart | None
+        cls,
+        batch: Batch,
+        network: NetworkSource | None,
+        warm: WarmStart | None,
+        *,
+        is_plain: bool = True,
     ) -> tuple["Formulation", Model]:
-        """Return the formulation of the batch's own config, and the model to train on it."""
+        """Return the formulation of the batch's own config, and the model to train on it.
+
+        `auto` gives no waves to a user's network, or to a loss that is not plain.
+        """
         config, outputs = batch.config, None
-        if network is not None:
+        if network is not None or not is_plain:
             config = without_waves(config)
+        if isinstance(network, nn.Module):
             outputs = count_outputs(network, batch.discretization.mesh.dim)
-        formulation = cls._build(config, batch, outputs, warm.layout if warm else None)
+        formulation = cls._build(config, batch, outputs, network, warm.layout if warm else None)
         if warm is not None:
             return formulation, warm.model
         model = new_model(formulation.trial, config.training.seed, network)
@@ -73,7 +89,12 @@ class Formulation:
 
     @classmethod
     def _build(
-        cls, config: Config, batch: Batch, outputs: int | None, layout: Layout | None = None
+        cls,
+        config: Config,
+        batch: Batch,
+        outputs: int | None,
+        network: NetworkSource | None,
+        layout: Layout | None = None,
     ) -> "Formulation":
         tests = batch.discretization
         if config.model.waves == 0:  # the batch may have made room for waves all the same
@@ -83,7 +104,7 @@ class Formulation:
         trial = TrialSpace(tests, config.model, layout)
         if outputs not in (None, heads := trial.constraints.head_count):
             raise InputError(f"The network has {outputs} outputs. Give it 1, or the {heads} heads.")
-        return cls(config, batch, trial, outputs)
+        return cls(config, batch, trial, outputs, network)
 
     def for_batch(self, batch: Batch, model: Model) -> "Formulation":
         """Return the formulation that trains this model on a batch: itself, if that is its own.
@@ -110,7 +131,7 @@ class Formulation:
                 layout = replace(
                     Layout.of(tests, self.config.model, self.outputs), singular=self.trial.singular
                 )
-        other = self._build(self.config, batch, self.outputs, layout)
+        other = self.rebuilt(batch, layout)
         if model_shape(other.trial) != model_shape(self.trial):
             raise InputError(
                 "The DataModule has another problem. Build the VPINN from it: VPINN(data)."
@@ -122,21 +143,51 @@ class Formulation:
         config = _describing(self.config, batch, other.trial.discretization)
         return replace(other, config=config, first_weights=self.first_weights)
 
-    def rebuilt(self, batch: Batch, layout: Layout) -> "Formulation":
+    def rebuilt(self, batch: Batch, layout: Layout | None) -> "Formulation":
         """Return the formulation of the same config on another batch and layout."""
-        return self._build(self.config, batch, self.outputs, layout)
+        return self._build(self.config, batch, self.outputs, self.network, layout)
 
     def with_config(self, config: Config) -> "Formulation":
         """Return the formulation of another config, on the same batch if it meshes alike."""
         if config.problem.cut_mesh != self.config.problem.cut_mesh:
-            return self._build(config, MeshDataModule(config).batch, self.outputs)
+            return self._build(config, MeshDataModule(config).batch, self.outputs, self.network)
         if config.model == self.config.model:
             return replace(self, config=config)
-        return self._build(config, self.batch, self.outputs)
+        return self._build(config, self.batch, self.outputs, self.network)
 
     def residual(self, model: Model, terms: Terms) -> Loss:
         """Return the model's residuals for some terms, whose sum of squares is the loss."""
         return self._residual(model, terms, self.trial.discretization.degree)
+
+    def joint_residual(self, model: Model, terms: Terms, additions: Additions) -> Loss:
+        """Return the same residuals, and after them those that a module adds."""
+        key = model, tuple(map(id, additions.parameters))
+        if key not in self._residuals:
+            norm = self.config.training.loss
+            self._residuals[key] = JointLoss(self.trial, model, norm, terms(), additions)
+        return self._residuals[key]
+
+    def with_data(self, tests: Discretization) -> "Formulation":
+        """Return the formulation on the same test functions, for a problem whose data have moved.
+
+        The singular functions follow those data, unless that would change their number.
+        """
+        check_balance(tests.coarse)
+        config, layout = self.trial.config, self.trial.layout
+        singular = Layout.of(tests, config, self.outputs, layout.heads).singular
+        if len(singular) == len(layout.singular):
+            layout = replace(layout, singular=singular)
+        return replace(self, trial=TrialSpace(tests, config, layout))
+
+    @cached_property
+    def learning(self) -> Learning | None:
+        """The problem's measurements and its unknowns, if it has any measurements."""
+        tests = self.trial.discretization
+        return None if tests.problem.measurements is None else Learning(self.config, tests)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the factorisations of `learning`, which cannot be copied."""
+        return {name: value for name, value in vars(self).items() if name != "learning"}
 
     def coarse_residuals(self, model: Model, terms: Terms) -> list[Loss]:
         """Return the residuals that a coarse start goes through before that of the loss.
@@ -156,7 +207,7 @@ class Formulation:
     def fingerprint(self) -> str:
         """A digest of the problem and the test functions. Losses compare only if it is equal."""
         tests, data = self.trial.discretization, self.config.plain()["problem"] | {"mesh": None}
-        data |= tests.problem.names.contents()
+        data |= tests.problem.names.contents() | {"measurements": None}
         given = {key: value for key, value in data.items() if value is not None}
         text = json.dumps([given, tests.degree, tests.precision], sort_keys=True)
         arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes()
@@ -166,6 +217,7 @@ class Formulation:
         """Return the hyperparameters for a logger, with the sizes that `auto` came to."""
         settings = self.config.plain()
         settings["discretization"] |= self.trial.discretization.numbers()
+        settings["model"] = described_model(settings["model"], model)
         settings["model"]["parameters"] = model.count_weights()
         return {key: settings[key] for key in ("problem", "model", "discretization", "training")}
 
@@ -188,6 +240,15 @@ def _weights(model: Model) -> Tensor:
     """Return a copy of the amplitudes and the network's weights, as one vector."""
     parts = model.amplitudes, *model.network.parameters()
     return torch.cat([part.detach().cpu().flatten() for part in parts])
+
+
+def described_model(section: dict[str, Any], model: Model) -> dict[str, Any]:
+    """Return a config's `model` section, with a user's network in place of the perceptron's
+    keys."""
+    if model.user_network is None:
+        return section
+    kept = section.keys() - {"width", "depth", "activation"}
+    return {"network": model.user_network} | {key: section[key] for key in section if key in kept}
 
 
 def model_shape(trial: TrialSpace) -> tuple[int, int, int]:

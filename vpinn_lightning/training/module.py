@@ -1,7 +1,8 @@
 """The LightningModule."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,22 +10,39 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, ConfigSource
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.callables import is_recorded
+from vpinn_lightning.fem.auto_discretization import with_names
+from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.loss.joint_loss import Additions
 from vpinn_lightning.loss.loss import STANDARD_TERMS, Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
-from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.differentiable.trained import trained_function
+from vpinn_lightning.models.solution import Solution, is_watched
 from vpinn_lightning.models.trial_spaces import TrialSpace
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
 from vpinn_lightning.training.callbacks.early_stopping import Stopping
 from vpinn_lightning.training.callbacks.environment import FitEnvironment, check_trainer
+from vpinn_lightning.training.callbacks.interfaces import callbacks_of
 from vpinn_lightning.training.callbacks.rank_agreement import Agreement
 from vpinn_lightning.training.callbacks.tolerance import ToleranceCallback
 from vpinn_lightning.training.checkpoints import add_config, config_to_continue
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule, OneBatch
 from vpinn_lightning.training.formulation import Formulation, WarmStart
 from vpinn_lightning.training.metrics import log_metrics
+from vpinn_lightning.training.origin import Fit, Origin
 from vpinn_lightning.training.schedule import Schedule, count_adam_epochs, count_linear_epochs
+from vpinn_lightning.training.stepping import (
+    check_unclipped,
+    overrides,
+    steers,
+    step_schedulers,
+    steps_by_hand,
+)
 from vpinn_lightning.training.stored_formulation import formulation_state, restore_formulation
+from vpinn_lightning.training.trained_data import TrainedData
 
 
 class VPINN(LightningModule):
@@ -37,9 +55,9 @@ class VPINN(LightningModule):
 
     Args:
         config: A path, an example's name, a dict, a `Config` or a `MeshDataModule`.
-        network: A module that replaces the config's perceptron. It maps points (n, d), scaled to
-            [-1, 1], to (n,) or (n, 1), or to one column for each head, and is converted to
-            float64.
+        network: A module that replaces the config's perceptron, or a function
+            `build(inputs, outputs)` that returns one. It maps points (n, d), scaled to [-1, 1], to
+            (n,) or (n, 1), or to one column for each head, and is converted to float64.
         start: A model that was trained on a coarser mesh, from which an adaptive level goes on.
 
     Example:
@@ -56,20 +74,41 @@ class VPINN(LightningModule):
     def __init__(
         self,
         config: ConfigSource | MeshDataModule,
-        network: nn.Module | None = None,
+        network: NetworkSource | None = None,
         *,
         start: WarmStart | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self._chosen_automatic: bool | None = None
+        self._has_our_optimizers = False
         data = config if isinstance(config, MeshDataModule) else MeshDataModule(config)
-        self.formulation, self.model = Formulation.start(data.batch, network, start)
+        network, start = data.network if network is None else network, start or data.start
+        is_plain = not (self._overrides("extra_residuals") or self._overrides("loss"))
+        self.formulation, self.model = Formulation.start(
+            data.batch, network, start, is_plain=is_plain
+        )
         self.metrics: dict[str, float] = {}
         """The metrics of the latest epoch, from this module and from the callbacks."""
         self.ranks = ALONE
         """The ranks among which the cells are shared out, during a fit."""
         self._config_argument: object = config
         self._has_logged_settings = False
+        self._keeps_graphs, self._has_metrics = False, True
+        self._trained_data = TrainedData()
+        self._improved: tuple[Discretization | None] | None = None
+        """What the learning made of the present weights, once it has been asked."""
+
+    @property
+    def automatic_optimization(self) -> bool:
+        """Whether Lightning steps the optimiser, as it does any of torch's unless the user does."""
+        if self._chosen_automatic is not None:
+            return self._chosen_automatic
+        has_own = self._overrides("configure_optimizers") and not self._has_our_optimizers
+        return has_own and not steps_by_hand(self, VPINN)
+
+    @automatic_optimization.setter
+    def automatic_optimization(self, is_automatic: bool) -> None:
+        self._chosen_automatic = is_automatic
 
     @property
     def config(self) -> Config:
@@ -83,12 +122,41 @@ class VPINN(LightningModule):
     @property
     def trial(self) -> TrialSpace:
         """The trial space, which has the problem and the test functions as its `discretization`."""
+        tests = self.formulation.trial.discretization
+        if self._trained_data.have_moved(tests.problem, self._own_parameters()):
+            self.formulation = self.formulation.with_data(
+                with_names(self.config, tests, tests.problem.names)
+            )
         return self.formulation.trial
+
+    @property
+    def is_ranked_by_eta(self) -> bool:
+        """Whether the epoch with the least eta is the best one.
+
+        Eta knows nothing of a user's terms. On the graded cells of derived inputs its constant is
+        so large that it hardly follows the error.
+        """
+        if self.fits_user_terms or self._has_automatic_step or self.model.has_derived_inputs:
+            return False
+        return self.loss_terms() == list(STANDARD_TERMS)
+
+    @property
+    def fits_user_terms(self) -> bool:
+        """Whether a subclass has its own `loss`, `extra_residuals` or data that are trained."""
+        return self._is_joint or self._overrides("loss")
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether the problem's unknowns will move before the next epoch."""
+        return self._next_data() is not None
 
     @property
     def residual(self) -> Loss:
         """The residual vector as a differentiable callable. Its sum of squares is the loss."""
-        return self.formulation.residual(self.model, self.loss_terms)
+        if not self._is_joint:
+            return self.formulation.residual(self.model, self.loss_terms)
+        additions = Additions(self._own_parameters(), self._further_residuals)
+        return self.formulation.joint_residual(self.model, self.loss_terms, additions)
 
     @property
     def linear_epochs(self) -> int:
@@ -105,22 +173,59 @@ class VPINN(LightningModule):
         """Return the terms of the loss. A subclass may add to them, for every optimiser."""
         return list(STANDARD_TERMS)
 
-    @torch.no_grad()
+    def extra_residuals(self) -> Tensor:
+        """Return further residuals, whose squares join the loss for every optimiser.
+
+        A subclass writes them in torch, from `self(points)`, its derivatives and any parameters.
+        """
+        return self.model.center.new_zeros(0)
+
     def loss(self) -> Tensor:
-        """Return the loss without a graph, which on a large mesh would take gigabytes."""
-        return self.residual().square().sum()
+        """Return the loss. Only in a fit has it a graph, which on a large mesh takes gigabytes."""
+        with torch.set_grad_enabled(self._has_graphs):
+            rho = self.residual(self.ranks) if self._has_graphs else self.residual()
+            return rho.square().sum()
 
     def nested_residuals(self) -> list[Loss]:
         """Return the residuals of a coarse start, and then that of the loss."""
+        if self.fits_user_terms:
+            return [self.residual]
         return [*self.formulation.coarse_residuals(self.model, self.loss_terms), self.residual]
+
+    def present_loss(self) -> float:
+        """Return the value of `loss`, even if a subclass needs autograd to compute it."""
+        with torch.set_grad_enabled(self._overrides("loss")):
+            return self.loss().item()
 
     def solution(self) -> Solution:
         """Return the function as it is now. Further training does not change it."""
-        return self.trial.solution(copy.deepcopy(self.model))
+        solution = self.trial.solution(model := copy.deepcopy(self.model).requires_grad_(False))
+        stopping = callbacks_of(self._trainer, Stopping) if self._trainer else []
+        network = self.formulation.network if self.formulation.outputs is None else model.network
+        is_steered = self._has_our_optimizers and not self.fits_user_terms
+        solution.origin = Origin(
+            self.config, self.trial, network, model, Fit.of(*stopping[:1]), is_steered
+        )
+        return solution
+
+    def function(self, points: Tensor) -> Tensor:
+        """Return the values (n,) at points (n, d), with a graph in the points and in the
+        weights."""
+        if is_recorded():
+            raise InputError(
+                "A VPINN cannot be traced or exported, as its boundary values come from a sparse "
+                "solve. Export module.solution().as_module(), in which those are frozen."
+            )
+        trial = self.formulation.trial
+        on_mesh = Solution(trial.constraints, trial.config, trial.core(self.model))
+        return on_mesh.in_torch(trained_function(trial, self.model), torch.as_tensor(points))
 
     def forward(self, points: Tensor) -> Tensor:
-        """Return the function's values (n,) at points (n, d)."""
-        return self.trial.solution(self.model)(points)
+        """Return those values. They have a graph in the weights during a fit, or if the points
+        do."""
+        if isinstance(points, Tensor) and (self._has_graphs or is_watched(points)):
+            return self.function(points)
+        return self.formulation.trial.solution(self.model)(points)
 
     def report(self, metrics: Mapping[str, float]) -> None:
         """Add to this epoch's metrics, for the loggers and for the callbacks that monitor them."""
@@ -143,6 +248,7 @@ class VPINN(LightningModule):
     def setup(self, stage: str) -> None:
         """Refuse a Trainer without float64, and take its DataModule before any state is loaded."""
         check_trainer(self.trainer)
+        self._improved = None
         self.ranks = Ranks(self.trainer.global_rank, self.trainer.world_size)
         self._has_logged_settings = False
         if isinstance(data := getattr(self.trainer, "datamodule", None), MeshDataModule):
@@ -151,7 +257,9 @@ class VPINN(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         """Return those that act on the config's `training` section, unless the Trainer has them."""
         training = self.config.training
-        has_own_step = type(self).training_step is not VPINN.training_step
+        has_own_step = self._overrides("training_step")
+        if not self._overrides("configure_optimizers"):
+            check_unclipped(self.trainer)
         wanted: list[Callback] = [FitEnvironment(may_log_by_steps=has_own_step), Stopping(training)]
         if training.tolerance is not None:
             wanted.append(ToleranceCallback(training.tolerance))
@@ -162,12 +270,21 @@ class VPINN(LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Return the config's optimiser, or its two in the order in which they act."""
-        return Schedule.of(self).optimizers(self.nested_residuals())
+        self._has_our_optimizers, schedule = True, Schedule.of(self)
+        if not self._overrides("loss"):
+            return schedule.optimizers(self.nested_residuals())
+        residual = self.formulation.joint_residual(
+            self.model, self.loss_terms, Additions(self._own_parameters(), self._further_residuals)
+        )
+        return schedule.scalar_optimizers(residual, self._loss_with_graph)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> None:
-        """Run one epoch of the optimiser on the residual of the batch's test functions."""
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        """Run one epoch of our optimiser, or return the loss for Lightning to step one of
+        torch's."""
         self.use_batch(batch)
-        self._log_settings()
+        if self.automatic_optimization:
+            return self.loss()
+        step_schedulers(self.trainer)
         optimizer = self.optimizers()
         if isinstance(optimizer, list):
             optimizer = optimizer[self.current_epoch >= self.adam_epochs]
@@ -175,10 +292,51 @@ class VPINN(LightningModule):
         if isinstance(optimizer, EpochOptimizer):
             optimizer.follow(self.formulation.fingerprint)
             loss = optimizer.step(residuals=self.nested_residuals(), ranks=self.ranks)
-        else:  # a subclass has configured one of torch's
+        else:  # a subclass's own step has called this one
             optimizer.step(closure=self._backward)
-        self.metrics = {}
-        self.report({"loss": float(self.loss() if loss is None else loss)})
+        self._end_epoch(loss)
+        return None
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        """Let Lightning step one of torch's optimisers, and begin the metrics of the new
+        weights."""
+        super().optimizer_step(*args, **kwargs)
+        self._end_epoch()
+
+    def check_optimizers(self) -> None:
+        """Refuse what our optimisers cannot do, once the Trainer has them."""
+        self._has_our_optimizers = bool(self.trainer.optimizers) and steers(self.trainer)
+        if self._has_our_optimizers:
+            check_unclipped(self.trainer)
+        is_shared = not (self._has_our_optimizers and self.fits_user_terms)
+        if self.ranks.count > 1 and (self.formulation.learning or not is_shared):
+            raise InputError(
+                "Measurements, and our optimisers on a loss of your own, need a single "
+                "device. Use one."
+            )
+
+    def begin_epoch(self, batch: object) -> None:
+        """Take over a batch, and move the problem's unknowns if the present weights call for
+        that."""
+        self.use_batch(batch)
+        self._log_settings()
+        if (tests := self._next_data()) is not None:
+            self.formulation = self.formulation.with_data(tests)
+        self._improved, self._has_metrics = (None,), False
+
+    def epoch_metrics(self) -> dict[str, float]:
+        """Return the `metrics` after an epoch's steps, which are begun here if Lightning took
+        those."""
+        if not self._has_metrics:
+            self._end_epoch()
+        return self.metrics
+
+    def _end_epoch(self, loss: Tensor | None = None) -> None:
+        """Begin the metrics of an epoch whose steps are taken."""
+        self.metrics, self._improved, self._has_metrics = {}, None, True
+        self.report({"loss": self.present_loss() if loss is None else float(loss)})
+        if (learning := self.formulation.learning) is not None:
+            self.report(learning.metrics(self.trial.solution(self.model)))
 
     def on_fit_end(self) -> None:
         """Log the settings, if no training step has."""
@@ -202,7 +360,7 @@ class VPINN(LightningModule):
         )
         stored = checkpoint.get("formulation", {})
         self.formulation, self.model = restore_formulation(self.formulation, self.model, stored)
-        self.metrics = checkpoint.get("metrics", {})
+        self.metrics, self._improved = checkpoint.get("metrics", {}), None
 
     def _restate_config(self) -> None:
         """Put the present config in place of the first, in the arguments that a subclass saved."""
@@ -214,9 +372,62 @@ class VPINN(LightningModule):
 
     def _backward(self) -> Tensor:
         self.zero_grad()
-        rho = self.residual() if self.ranks == ALONE else self.residual(self.ranks)
-        self.manual_backward(loss := rho.square().sum())
+        self.manual_backward(loss := self.loss())
         return loss
+
+    def _overrides(self, name: str) -> bool:
+        return overrides(self, VPINN, name)
+
+    @property
+    def _has_automatic_step(self) -> bool:
+        """Whether Lightning minimises what a subclass's own step returns."""
+        return self._overrides("training_step") and self.automatic_optimization
+
+    @property
+    def _has_graphs(self) -> bool:
+        """Whether its values and its loss are wanted for training."""
+        trainer = self._trainer
+        is_fitting = trainer is not None and trainer.state.status == "running" and trainer.training
+        return torch.is_grad_enabled() and (self._keeps_graphs or is_fitting)
+
+    @contextmanager
+    def _with_graphs(self) -> Iterator[None]:
+        before, self._keeps_graphs = self._keeps_graphs, True
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        finally:
+            self._keeps_graphs = before
+
+    def _loss_with_graph(self) -> Tensor:
+        with self._with_graphs():
+            return self.loss()
+
+    def _further_residuals(self) -> Tensor:
+        """Return the `extra_residuals` as a vector in float64, with their graph."""
+        with self._with_graphs():
+            if not isinstance(residuals := self.extra_residuals(), Tensor):
+                raise InputError(f"extra_residuals must return a tensor, not {residuals!r:.60}.")
+            return residuals.flatten().to(self.model.center)
+
+    def _own_parameters(self) -> list[nn.Parameter]:
+        """Return the trainable parameters that a subclass has registered beside the model."""
+        of_model = set(self.model.parameters())
+        return [each for each in self.parameters() if each.requires_grad and each not in of_model]
+
+    @property
+    def _is_joint(self) -> bool:
+        """Whether its residuals are more than those of its terms with fixed data."""
+        problem = self.formulation.trial.discretization.problem
+        is_trained = self._trained_data.exist(problem, self._own_parameters())
+        return is_trained or self._overrides("extra_residuals")
+
+    def _next_data(self) -> Discretization | None:
+        if (learning := self.formulation.learning) is None:
+            return None
+        if self._improved is None:
+            self._improved = (learning.improved(self.trial.solution(self.model)),)
+        return self._improved[0]
 
     def _log_settings(self) -> None:
         """Log the settings once in a fit, and only when its batch is known."""

@@ -1,15 +1,17 @@
 """Which optimisers a config asks for, and which epochs each of them has."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer
 
 from vpinn_lightning.config.schema import TrainingConfig
+from vpinn_lightning.errors import warn
 from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.models.model import Model
-from vpinn_lightning.optim.first_order import LBFGS, Adam
+from vpinn_lightning.optim.first_order import EpochAdam, EpochLBFGS, ScalarLoss
 from vpinn_lightning.optim.gauss_newton import GaussNewton
 from vpinn_lightning.policies import OPTIMIZER, STOPPING
 
@@ -68,7 +70,24 @@ class Schedule:
             return [GaussNewton(residuals, steps=steps, precise=precise, linear_start=linear)]
         steps, rate = config.steps_per_epoch or OPTIMIZER.first_order_steps, config.learning_rate
         available: dict[str, Optimizer] = {
-            "adam": Adam(residuals[-1], steps=steps, learning_rate=rate, epochs=self.adam_epochs),
-            "lbfgs": LBFGS(residuals[-1], steps=steps),
+            "adam": EpochAdam(
+                residuals[-1], steps=steps, learning_rate=rate, epochs=self.adam_epochs
+            ),
+            "lbfgs": EpochLBFGS(residuals[-1], steps=steps),
         }
         return [available[name] for name in config.optimizer.split("+")]
+
+    def scalar_optimizers(self, residual: Loss, loss: Callable[[], Tensor]) -> list[Optimizer]:
+        """Return those that minimise any `loss` in a residual's parameters, as Gauss-Newton
+        cannot."""
+        config = self.config
+        if config.optimizer == "gauss-newton":
+            warn(
+                "Gauss-Newton needs residuals, so L-BFGS minimises your own loss(). To keep it, "
+                "give your term as extra_residuals()."
+            )
+            config = config.model_copy(update={"optimizer": "lbfgs"})
+        optimizers: list[Any] = replace(self, config=config).optimizers([residual])
+        for optimizer in optimizers:
+            optimizer.scalar_loss = ScalarLoss(loss, residual.parameters)
+        return optimizers

@@ -11,12 +11,15 @@ import numpy as np
 import torch
 
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.learned_fields import LearnedField
+from vpinn_lightning.expressions.names import Names, spelled
+from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.model import Model
-from vpinn_lightning.models.trial_spaces import Layout
+from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
 from vpinn_lightning.training.datamodule import Batch
 from vpinn_lightning.training.formulation import Formulation, model_shape
 
@@ -27,6 +30,13 @@ def formulation_state(formulation: Formulation) -> dict[str, Any]:
     state: dict[str, Any] = {"singular": {name: torch.tensor(tables[name]) for name in tables}}
     if (layout := formulation.trial.layout).inputs is not None:
         state |= {"heads": torch.tensor(layout.heads), "inputs": torch.tensor(layout.inputs)}
+    if tests.problem.measurements is not None:
+        names = tests.problem.names
+        state["constants"] = dict(names.constants)
+        state["fields"] = {
+            name: {key: torch.tensor(array) for key, array in field.arrays().items()}
+            for name, field in names.learned.items()
+        }
     if tests.is_adapted:
         arrays = {"points": tests.mesh.points, "cells": tests.mesh.cells, "parents": tests.parents}
         state |= {name: torch.tensor(array) for name, array in arrays.items()}
@@ -42,6 +52,7 @@ def restore_formulation(
     What was stored for another mesh or other corners than the module's own is passed over, so that
     weights can still be carried to another problem.
     """
+    formulation = _with_learned_values(formulation, state)
     config, trial, batch = formulation.config, formulation.trial, formulation.batch
     tests, layout = _stored_tests(trial.discretization, state), trial.layout
     if tests is not trial.discretization:
@@ -62,13 +73,31 @@ def restore_formulation(
         )
         if not is_same and _span_alike(stored, present):
             layout = replace(layout, singular=stored)
+    if "constants" in state and "singular" in state:  # They were made for earlier values.
+        layout = replace(layout, singular=SingularFunctions.from_tables(tables))
     if layout is not trial.layout:
         formulation = formulation.rebuilt(batch, layout)
+        if formulation.trial.discretization.problem.names is not tests.problem.names:
+            formulation = replace(formulation, trial=TrialSpace(tests, config.model, layout))
     shape = len(model.center), len(model.scale), len(model.amplitudes)
     if model_shape(formulation.trial) != shape or layout.inputs is not trial.layout.inputs:
-        network = None if formulation.outputs is None else model.network
+        network = formulation.network if formulation.outputs is None else model.network
         model = new_model(formulation.trial, config.training.seed, network).to(model.center.device)
     return formulation, model
+
+
+def _with_learned_values(formulation: Formulation, state: dict[str, Any]) -> Formulation:
+    """Return the formulation with what the checkpoint has learned of its own unknowns."""
+    tests = formulation.trial.discretization
+    if "constants" not in state or tests.problem.builder is None:
+        return formulation
+    fields = {
+        name: LearnedField.from_arrays({key: array.cpu() for key, array in arrays.items()})
+        for name, arrays in state["fields"].items()
+    }
+    unknowns = set(map(spelled, tests.problem.builder.unknowns))
+    names = tests.problem.names.with_values_of(Names(state["constants"], learned=fields), unknowns)
+    return formulation.with_data(with_names(formulation.config, tests, names))
 
 
 def _span_alike(first: SingularFunctions, second: SingularFunctions) -> bool:

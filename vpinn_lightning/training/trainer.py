@@ -4,7 +4,6 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -20,16 +19,7 @@ from vpinn_lightning.training.callbacks.early_stopping import Stopping
 from vpinn_lightning.training.checkpoints import AtomicIO, LastCheckpoint, read_checkpoint
 from vpinn_lightning.training.datamodule import MeshDataModule
 from vpinn_lightning.training.module import VPINN
-from vpinn_lightning.training.stop_reasons import StopReason
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Why a training stopped, each epoch's metrics, and its time."""
-
-    reason: StopReason
-    history: list[dict[str, float]]
-    seconds: float
+from vpinn_lightning.training.origin import Fit
 
 
 def fit(
@@ -63,7 +53,7 @@ def fit(
             enable_progress_bar=False,
             enable_model_summary=False,
         ).fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
-    return Fit(stopping.reason or StopReason.MAX_EPOCHS, stopping.history, stopping.seconds)
+    return Fit.of(stopping)
 
 
 @contextmanager

@@ -57,7 +57,7 @@ def edges_parted(mesh: Mesh, edges: Sequence[Landmark]) -> Refinement | None:
     """
     pairs = mesh.entities(2)[0]
     is_on = np.array([_distances(mesh, edge) < INPUTS.on_edge for edge in edges])[:, pairs]
-    is_bridge = is_on.any(axis=0).all(axis=1) & ~is_on.all(axis=2).any(axis=0)
+    is_bridge = np.all(is_on.any(axis=0), axis=1) & ~np.any(is_on.all(axis=2), axis=0)
     return split_faces(mesh, pairs[is_bridge], np.full(2, 1 / 2)) if is_bridge.any() else None
 
 

@@ -9,21 +9,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Mask
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
 from vpinn_lightning.estimators.bounds.norms import norm_of
+from vpinn_lightning.estimators.bounds.regularity import DISCONTINUOUS, continuity_gaps
 from vpinn_lightning.estimators.bounds.rounds import Round
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.residual_equation import ErrorField
-from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.lift import Blending
+from vpinn_lightning.models.model import ModelField
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import CERTIFICATE
+from vpinn_lightning.policies.certificate import AUDIT
+from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.problem.problem import Problem
 
 OUT_OF_TIME = "training.max_seconds left no time for a certificate. Raise it, with --resume"
@@ -46,7 +50,30 @@ def certify_solution(
     is_small = problem.mesh.dim == 2 and len(problem.mesh) <= CERTIFICATE.few_triangles
     first_degree = min(2 * test_degree, CERTIFICATE.highest_degree) if is_small else 1
     subject = replace(subject_of(solution, lift), discard_above=discard_above)
-    return certify_subject(problem, subject, least_degree, first_degree)[0]
+    certificate = certify_subject(problem, subject, least_degree, first_degree)[0]
+    core = solution.core
+    if core is None or core.model.has_perceptron or certificate.reason is not None:
+        return certificate
+    return _allowing_for_jumps(certificate, problem, core)
+
+
+def _allowing_for_jumps(
+    certificate: Certificate, problem: Problem, core: ModelField
+) -> Certificate:
+    """Return the bounds with a margin for what a user's network may hide, or else decline them."""
+    assert certificate.error_field is not None
+    fine, ancestors = certificate.error_field.problem, certificate.error_field.ancestors
+
+    def network(points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
+        model = core.model
+        return model.sample(model.network_jet, points, core.heads[ancestors[cells]], False)
+
+    gap, noise = continuity_gaps(fine, network).inside_cells, certificate.upper
+    if certificate.relative:
+        noise *= AUDIT.regularity_noise / certificate.relative
+    if gap > AUDIT.greatest_cell_gap * certificate.upper + noise:
+        return Certificate.declined(problem.mesh, DISCONTINUOUS)
+    return certificate.widened(gap * norm_of(problem).scale(core))
 
 
 def subject_of(solution: Solution, lift: Field | None) -> Subject:

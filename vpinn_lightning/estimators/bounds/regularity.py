@@ -33,7 +33,7 @@ class Gaps(NamedTuple):
     """The gap in that theorem for grad u, which a ReLU network opens."""
 
 
-def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
+def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     """Measure the gaps, by comparing integrals over each cell with integrals over its boundary.
 
     For a smooth u, the integral of grad u equals that of u n over the boundary, and the integral of
@@ -46,7 +46,9 @@ def continuity_gaps(problem: Problem, field: TorchField) -> Gaps:
     gaps = np.zeros((len(mesh), mesh.dim + 1))
     for block in cell_blocks(mesh, precision, problem.singular_vertices, parts):
         u = field(block.points, block.cells, curvature=True)
-        gaps[block.cells] += (block.weights[:, None] @ np.dstack([u.gradient, u.laplacian]))[:, 0]
+        gaps[block.cells] += (
+            block.weights[:, None] @ np.dstack([u.gradient, 0 * u.value + u.laplacian])
+        )[:, 0]
 
     rule = cell_rule(mesh.dim - 1, AUDIT.regularity_facet_precision, parts)
     jumps = np.zeros((len(mesh.facets), len(rule.weights)))
@@ -145,3 +147,9 @@ def _as_it_runs(field: TorchField, points: torch.Tensor) -> Sample:
     return Sample(
         value.detach().reshape(points.shape[:-1]).numpy(), gradient.reshape(points.shape).numpy()
     )
+
+
+DISCONTINUOUS = (
+    "the function's values do not match its gradient: it jumps, has a ridge narrower than "
+    "the quadrature sees, or is not differentiated correctly by autograd"
+)

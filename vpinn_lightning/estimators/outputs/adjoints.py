@@ -28,7 +28,7 @@ from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CERTIFICATE, CHECKS, OUTPUTS
+from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 from vpinn_lightning.problem.problem import Problem
@@ -151,7 +151,7 @@ def why_no_adjoint(problem: Problem, output: Output) -> str | None:
 
 def _why_no_pole(problem: Problem, point: Array) -> str | None:
     mesh = problem.mesh
-    if is_infinite_at(problem, point):
+    if problem.is_infinite_at(point):
         return "the solution has no finite value at a point source, or at a jump of its data"
     if problem.has_tensor:
         holders = holding_cells(mesh, point, np.inf)
@@ -164,14 +164,6 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
         if np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
             return "tensors of different shapes meet there, so Green's function is not known"
     return None
-
-
-def is_infinite_at(problem: Problem, point: Array) -> bool:
-    """Return whether a point is one of those where the solution has infinite energy."""
-    centers = problem.mesh.points[problem.infinite_vertices]
-    return bool(
-        (np.linalg.norm(centers - point, axis=1) <= OUTPUTS.on_facet * problem.mesh.extent).any()
-    )
 
 
 def with_tolerated_outputs(problem: Problem) -> Problem:

@@ -11,7 +11,6 @@ from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.outputs.adjoints import (
-    is_infinite_at,
     why_no_adjoint,
 )
 from vpinn_lightning.estimators.outputs.boundary_fluxes import flux_through, is_given
@@ -175,7 +174,7 @@ def _without_interval(
     form: KeptForm, output: Output, improved: Field, declined: OutputInterval
 ) -> OutputInterval:
     """Give an output that has no interval its best value, which for a flux is the variational."""
-    if isinstance(output, PointValue) and is_infinite_at(form.problem, output.point):
+    if isinstance(output, PointValue) and form.problem.is_infinite_at(output.point):
         return declined
     if not isinstance(output, BoundaryFlux):
         mean = form.free_constant(improved)

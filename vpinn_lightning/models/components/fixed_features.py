@@ -56,6 +56,7 @@ class FixedFeatures(nn.Module):
             raise InputError(f"{type(self).__name__} takes one tensor for each of {self.BUFFERS}.")
         for name in self.BUFFERS:
             self.register_buffer(name, given[name])
+        self._head_numbers = self.heads.cpu().numpy()  # An export may not look into a tensor.
         self.coefficients = nn.Parameter(torch.zeros_like(self.heads, dtype=torch.float64))
 
     @classmethod
@@ -73,6 +74,18 @@ class FixedFeatures(nn.Module):
     def functions(self, points: Tensor, head: int) -> Tensor:
         """Return the values (n, k) of a head's k features, at points (n, d) scaled to [-1, 1]."""
         raise NotImplementedError
+
+    def combination(self, points: Tensor, head: int) -> Tensor:
+        """Return the sum (n,) of a head's features times their coefficients, with a graph in
+        both."""
+        of_head = self.run_of(head)
+        if of_head.start == of_head.stop:
+            return torch.zeros_like(points[:, 0])
+        return self.functions(points, head) @ self.coefficients[of_head]
+
+    def run_of(self, head: int) -> slice:
+        """Return the places of a head's features."""
+        return slice(*np.searchsorted(self._head_numbers, [head, head + 1]).tolist())
 
     def features(self, jet: Tensor, head: int) -> Tensor:
         """Return the jets (k, c, points) of a head's features, to first order."""

@@ -75,6 +75,13 @@ class LocalNeurons(FixedFeatures):
         distances, _ = KDTree(present).query(np.column_stack([centers, heads]))
         return distances * np.sqrt(np.einsum("nii->n", metrics)) < SAME_PLACE
 
+    def functions(self, points: Tensor, head: int) -> Tensor:
+        """Return the values (n, neurons) of a head's neurons."""
+        of_head = self.run_of(head)
+        offsets = points[:, None] - self.centers[of_head]
+        slopes = torch.einsum("kab,nkb->nka", self.metrics[of_head], offsets)
+        return torch.exp(-(slopes * offsets).sum(dim=2).clamp(max=2 * REACH**2))
+
     def features(self, jet: Tensor, head: int) -> Tensor:
         """Return the jets (neurons, c, points) of a head's neurons, to first order."""
         of_head = self.heads == head

@@ -66,6 +66,12 @@ class Waves(FixedFeatures):
         sides = stretch * (high - low)
         return cls(*map(torch.tensor, (head, orders, (low + high - sides) / 2, np.pi / sides)))
 
+    def functions(self, points: Tensor, head: int) -> Tensor:
+        """Return the values (n, waves) of a head's waves."""
+        angles = self.frequencies[head] * (points - self.origins[head])
+        factors = torch.cos(angles[:, None] * self.orders[self.run_of(head)])
+        return reduce(torch.mul, factors.unbind(2))
+
     def features(self, jet: Tensor, head: int) -> Tensor:
         """Return the jets (waves, c, points) of a head's waves, to first order."""
         orders, factors = self.orders[self.heads == head], []

@@ -44,6 +44,11 @@ class ParametricProblem:
 
     def __init__(self, config: Config, inputs: Inputs, reference: Array | None = None) -> None:
         self.config, self.inputs, self.ranges = config, inputs, Ranges.of(config.problem)
+        if config.problem.measurements is not None:
+            raise InputError(
+                "problem.measurements are for `vpinn solve`. Give a family ranges in place of what "
+                "is learned, and then fit it with `vpinn fit`."
+            )
         _check_uses(config, self.ranges)
         self.reference_member = self.ranges.typical if reference is None else reference
         builder = ProblemBuilder(

@@ -294,3 +294,8 @@ def _sum_or_zero(*terms: Array) -> Array:
     """Return the sum of the terms, and exactly zero where they cancel to rounding."""
     total = np.sum(terms, axis=0)
     return np.where(np.abs(total) <= CHECKS.cancellation * np.abs(terms).max(axis=0), 0.0, total)
+
+
+def density_change(law: Law, other: Law, u: Jet) -> Array:
+    """Return by how much another law changes what multiplies (v, grad v) in the residual of u."""
+    return np.dstack(other.residual_density(u)) - np.dstack(law.residual_density(u))

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds.certificate import Certificate
-from vpinn_lightning.estimators.external_function import certify_function
+from vpinn_lightning.estimators.external_function import as_learned, certify_function
 from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.training.metrics import (
@@ -105,9 +105,8 @@ class BoundCallback(Callback):
         module.eval()
         try:
             trained = module.solution() if isinstance(module, VPINN) else module
-            return certify_function(
-                self.problem, trained if self.function is None else self.function
-            )
+            function = trained if self.function is None else self.function
+            return certify_function(as_learned(self.problem, trained), function)
         except InputError as error:  # a diverged network is no reason to end someone's training
             return Certificate.declined(self.problem.mesh, str(error).rstrip("."))
         finally:

@@ -23,6 +23,8 @@ class Convergence(StoppingRule):
 
     def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
         schedule, last = Schedule.of(module), epochs[-1]
+        if module.fits_user_terms:
+            return self._by_loss_alone([epoch["loss"] for epoch in epochs], schedule)
         fall = (last["loss"] / self.first_loss) ** 0.5 if last["loss"] else 0.0
         tests_are_met = last.get("eta/loss", math.inf) < STOPPING.tests_met * last.get("eta/res", 0)
         is_accurate = self._is_below(fall, STOPPING.accurate if tests_are_met else STOPPING.enough)
@@ -41,6 +43,13 @@ class Convergence(StoppingRule):
             if self._is_slow(residuals, schedule, fall):
                 return StopReason.STALLED
         return None
+
+    def _by_loss_alone(self, losses: list[float], schedule: Schedule) -> StopReason | None:
+        """Judge a loss with terms of the user's. Its least value may be far from zero, or below."""
+        if len(losses) <= schedule.adam_epochs + schedule.patience:
+            return None
+        before, best = min(losses[: -schedule.patience]), min(losses)
+        return StopReason.CONVERGED if before - best <= STOPPING.flat_loss * abs(best) else None
 
     def _is_below(self, fall: float, enough: float) -> bool:
         """Return whether the residual has fallen far enough. With a tolerance, no fall is."""

@@ -1,6 +1,7 @@
 """When training stops, and why."""
 
 import math
+import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from vpinn_lightning.training.callbacks.interfaces import (
     StoppingRule,
     callbacks_of,
 )
+from vpinn_lightning.training.stepping import steers
 from vpinn_lightning.training.stop_reasons import StopReason
 
 
@@ -26,7 +28,9 @@ class Stopping(Callback):
     by `last_second`, and does not begin after it. Among several ranks, the first decides.
 
     The first reason that holds is taken: divergence, that of any callback which is a
-    `StoppingRule`, convergence, that of any of the further `rules`, and the time.
+    `StoppingRule`, convergence, that of any of the further `rules`, and the time. While the
+    problem's unknowns move, only the first and the last count. A user's own optimiser is never said
+    to have converged or stalled, and has diverged only if its loss is not finite.
     """
 
     def __init__(
@@ -49,22 +53,23 @@ class Stopping(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Stop at once if this resumes a training that had already had its last epoch."""
+        pl_module.check_optimizers()
         self._follow(pl_module)
         self.reason = self._judge(trainer, pl_module)
         trainer.should_stop = self.reason is not None and trainer.is_global_zero
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, *_: Any) -> None:
         """Note the loss against which progress is measured. A new batch begins a new measure."""
-        pl_module.use_batch(batch)
+        pl_module.begin_epoch(batch)
         self._follow(pl_module)
         if len(self.history) == self._first_comparable:
-            self._first_loss = pl_module.loss().item()
+            self._first_loss = pl_module.present_loss()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Record the epoch, and stop the Trainer if there is a reason to."""
         now = time.perf_counter()
         self.seconds, self._since = self.seconds + now - self._since, now
-        self.history.append(dict(pl_module.metrics))
+        self.history.append(dict(pl_module.epoch_metrics()))
         estimates = (other.seconds for other in callbacks_of(trainer, EstimatesEachEpoch))
         self._finishing_seconds = ADAPTIVITY.finishing_estimates * max(estimates, default=0.0)
         if pl_module.config.outputs:
@@ -104,10 +109,17 @@ class Stopping(Callback):
         """Return the reason to stop after the latest epoch, or None to go on."""
         if not (epochs := self.history[self._first_comparable :]):
             return StopReason.MAX_SECONDS if self.seconds >= self.last_second else None
-        if not epochs[-1]["loss"] <= STOPPING.blow_up * self._first_loss:
+        is_steered = steers(trainer)
+        greatest = STOPPING.blow_up * abs(self._first_loss) if is_steered else sys.float_info.max
+        if not -math.inf < epochs[-1]["loss"] <= greatest:
             return StopReason.DIVERGED
-        convergence = Convergence(self.config, self._first_loss, self._first_comparable)
-        for rule in (*callbacks_of(trainer, StoppingRule), convergence, *self.rules):  # type: ignore[type-abstract]
+        rules: list[StoppingRule] = callbacks_of(trainer, StoppingRule)  # type: ignore[type-abstract]
+        if is_steered:
+            rules += [
+                Convergence(self.config, self._first_loss, self._first_comparable),
+                *self.rules,
+            ]
+        for rule in () if module.is_learning else rules:
             if reason := rule.reason_to_stop(epochs, module):
                 return reason
         limit = min(self.config.max_seconds or math.inf, self.last_second - self._finishing_seconds)

@@ -11,7 +11,6 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
 from vpinn_lightning.estimators.true_error import ErrorMeter
-from vpinn_lightning.loss.loss import STANDARD_TERMS
 from vpinn_lightning.training.callbacks.interfaces import EstimatesEachEpoch
 from vpinn_lightning.training.metrics import withdraw_metrics
 from vpinn_lightning.training.module import VPINN
@@ -24,7 +23,8 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
 
     Args:
         keep_best: Whether the module ends with the weights of the epoch that had the least
-            `eta/total`. It does not if the loss has terms of your own, which eta knows nothing of.
+            `eta/total`. It does not if the loss has terms of your own, which eta knows nothing of,
+            or if the network has derived inputs.
 
     Example:
         >>> import vpinn_lightning as vp
@@ -70,7 +70,7 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
         """Estimate the new weights, before any validation or monitor can look at them."""
         if pl_module.trial.discretization is not self.estimator.discretization:
             self._prepare(pl_module)
-        if not math.isfinite(pl_module.metrics["loss"]):
+        if not math.isfinite(pl_module.epoch_metrics()["loss"]):
             self.assessment = None
             outdated = (
                 name for name in trainer.callback_metrics if name.startswith(("eta/", "error/"))
@@ -97,10 +97,10 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Restore the best state, unless the last was certified to meet the tolerance."""
         tolerance = pl_module.config.training.tolerance or -1
-        is_plain = pl_module.loss_terms() == list(STANDARD_TERMS)
+        has_diverged = not math.isfinite(pl_module.metrics.get("loss", 0.0))
         if (
             self.keep_best
-            and is_plain
+            and (pl_module.is_ranked_by_eta or has_diverged)
             and pl_module.metrics.get("bound/relative", math.inf) > tolerance
         ):
             pl_module.model.load_state_dict(self._best_state)

@@ -48,11 +48,15 @@ class ToleranceCallback(Callback, StoppingRule):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Measure the new weights, if their predicted error is near the tolerance."""
-        measure, residual = self._measure_for(pl_module), pl_module.metrics["loss"] ** 0.5
+        measure, residual = (
+            self._measure_for(pl_module),
+            abs(pl_module.epoch_metrics()["loss"]) ** 0.5,
+        )
         # On stretched cells a certificate costs several epochs, and is not tried before it may do.
         is_tried_early = measure.is_guaranteed and not pl_module.model.has_derived_inputs
         nearness = STOPPING.near_tolerance if is_tried_early else 1
         is_near = self._error_per_residual * residual <= nearness * self.tolerance
+        is_near = is_near and _may_stop(pl_module)
         if not (is_near or is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)):
             pl_module.report({PREDICTED: self._error_per_residual * residual})
             return
@@ -68,6 +72,8 @@ class ToleranceCallback(Callback, StoppingRule):
     def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
         """Stop once the tolerance is met, or the measure has given up."""
         measure, last = self._measure_for(module), epochs[-1]
+        if not _may_stop(module):
+            return None
         if last.get(measure.metric, math.inf) <= self.tolerance or IS_LOST in last:
             return StopReason.TOLERANCE if measure.is_guaranteed else StopReason.CONVERGED
         return None
@@ -89,3 +95,8 @@ class ToleranceCallback(Callback, StoppingRule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take that ratio from a checkpoint."""
         self._error_per_residual = state_dict["bound_a_residual"]
+
+
+def _may_stop(module: Any) -> bool:
+    """Return whether an accurate solution ends a training, as it does not while data are fitted."""
+    return not (module.is_learning or module.fits_user_terms)

@@ -1,0 +1,175 @@
+"""`network=` and `module=` for the commands, and saving what a user's own Trainer has trained."""
+
+import mlflow
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import vpinn_lightning as vp
+from experiments.hard.cases import load
+from experiments.networks import FourierResNet, Siren
+from tests.training.fitting import fit
+from vpinn_lightning.cli import main
+
+pytestmark = pytest.mark.usefixtures("store", "no_plots")
+
+BAR = {"mesh": {"shape": "interval"}, "exact": "sin(3*x)"}
+PEAK = {"mesh": {"shape": "interval"}, "exact": "exp(-1e4*(x - 0.3)^2)"}
+X = np.linspace(0, 1, 7)[:, None]
+
+
+def small(inputs, outputs):
+    return Siren(inputs, outputs, width=6, depth=2)
+
+
+def quick(problem=BAR, **training):
+    return {"problem": problem, "training": {"max_epochs": 3} | training}
+
+
+def test_a_built_network_gets_inputs_a_certificate_a_folder_and_a_model(store):
+    solution = vp.solve(
+        quick(PEAK, tolerance=1e-2, max_epochs=20), "a", network=lambda *sizes: small(*sizes)
+    )
+    result, work = solution.result, solution.result["work"]
+    assert result["tolerance_met"] and {each["shape"] for each in result["inputs"]} == {"peak"}
+    assert (work["by"], work["network"], work["waves"]) == ("trained network", "Siren", 0)
+    assert result["bound"]["lower"] <= result["error"]["energy"] <= result["bound"]["upper"]
+    np.testing.assert_array_equal(vp.load("a", network=small)(X), solution(X))
+    params = store.connect().get_run(result["run_id"]).data.params
+    assert params["model.network"] == "Siren" and "model.activation" not in params
+    path = store.connect().download_artifacts(result["run_id"], "model")
+    np.testing.assert_array_equal(mlflow.pyfunc.load_model(path).predict(X), solution(X))
+    with pytest.raises(vp.InputError, match="network=build"):
+        vp.load("a")
+    with pytest.raises(vp.InputError, match="do not fit this network"):
+        vp.load("a", network=Siren)
+
+
+def test_a_module_gets_the_coordinates_alone_and_is_left_as_it_was():
+    torch.manual_seed(0)
+    network = small(1, 1)
+    first = {key: value.clone() for key, value in network.state_dict().items()}
+    solution = vp.solve(quick(), "a", network=network)
+    assert solution.result["bound"]["relative"] < 1e-3 and not solution.result["inputs"]
+    torch.testing.assert_close(network.state_dict(), first)
+    np.testing.assert_array_equal(vp.load("a", network=network)(X), solution(X))
+
+
+def test_a_resumed_network_ends_as_one_that_was_never_stopped():
+    whole = vp.solve(quick(PEAK, max_epochs=4), "a", network=small)
+    vp.solve(quick(PEAK, max_epochs=2), "b", network=small)
+    for other in (None, Siren):
+        with pytest.raises(vp.InputError, match="different"):
+            vp.solve(quick(PEAK, max_epochs=4), "b", network=other, resume=True)
+    resumed = vp.solve(quick(PEAK, max_epochs=4), "b", network=small, resume=True)
+    np.testing.assert_allclose(resumed(X), whole(X), atol=1e-10)
+
+
+def test_each_material_gets_a_network_of_the_users():
+    regions = [{"where": "x > 0.5", "diffusion": 5}]
+    problem = {"mesh": {"shape": "interval"}, "source": PEAK["exact"], "regions": regions}
+    result = vp.solve(quick(problem, max_epochs=6), network=small).result
+    assert result["work"]["networks"] == 2 and result["bound"]["relative"] < 1e-2
+
+
+@pytest.mark.parametrize(
+    "build", [small, FourierResNet, lambda i, o: nn.Sequential(small(i, o), nn.Tanh())]
+)
+def test_the_jacobian_and_the_linear_system_of_a_network_are_autograds(build):
+    problem = {"mesh": {"shape": "square", "cells": 1}, "exact": "x*y"}
+    loss = vp.VPINN({"problem": problem, "discretization": {"test_degree": 3}}, build).residual
+    rho, theta = loss(), nn.utils.parameters_to_vector(loss.parameters).detach()
+    rows = [torch.autograd.grad(row, loss.parameters, retain_graph=True) for row in rho]
+    expected = -torch.stack([nn.utils.parameters_to_vector(row) for row in rows])
+    torch.testing.assert_close(loss.jacobian(), expected)
+    system, linear = loss.linear_system(), theta[len(theta) - loss.linear_count :]
+    torch.testing.assert_close(system[:, -1] - system[:, :-1] @ linear, rho.detach())
+
+
+def test_a_subclass_is_trained_by_a_solve_and_by_a_study():
+    k = nn.Parameter(torch.tensor(1.0))
+
+    class Calibrated(vp.VPINN):
+        def __init__(self, config):
+            super().__init__(config)
+            self.k = k
+
+        def extra_residuals(self):
+            return 10 * (self(torch.tensor([[0.5]])) - 0.125)
+
+    problem = {"mesh": {"shape": "interval"}, "source": 2, "diffusion": lambda x: k + 0 * x}
+    solution = vp.solve(quick(problem, max_epochs=5), module=Calibrated)
+    assert k.item() == pytest.approx(2, rel=1e-3) and solution.result["bound"]["relative"] < 1e-3
+    assert len(vp.convergence(quick(), [4, 8], network=small)["rows"]) == 2
+
+
+def test_the_command_line_imports_a_network(capsys, tmp_path):
+    network = ["--network", "experiments.networks:Siren"]
+    assert main(["adapt", "rod", "--out", "a", *network]) == 0
+    assert "(your Siren)" in " ".join(capsys.readouterr().out.split())
+    (tmp_path / "p.csv").write_text("x\n0.5\n")
+    assert main(["eval", "a", "p.csv", *network]) == 0
+    assert main(["solve", "rod", "--network", "experiments.networks:Sirens"]) == 2
+    assert "Check its spelling" in capsys.readouterr().err
+
+
+class Detached(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + x.detach().sin()
+
+
+class Stepped(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + (x > 0.123).double()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"network": lambda i, o: nn.Sequential(nn.Linear(i, 8), nn.Dropout(), nn.Linear(8, o))},
+            "dropout",
+        ),
+        ({"network": Detached(1, 1)}, "gradient is not that of the values"),
+        ({"network": lambda: nn.Linear(1, 1)}, r"build\(inputs, outputs\)"),
+        ({"network": lambda i, o: nn.Linear(i, 3)}, "second argument"),
+        ({"network": lambda i, o: nn.Linear(2, o)}, "must accept points"),
+        ({"network": nn.Linear(1, 1).requires_grad_(False)}, "no weights to train"),
+        ({"module": nn.Linear(1, 1)}, "subclass of VPINN"),
+    ],
+)
+def test_code_that_cannot_be_trained_is_refused_before_there_is_a_folder(
+    arguments, message, tmp_path
+):
+    with pytest.raises(vp.InputError, match=message):
+        vp.solve(quick(), "a", **arguments)
+    assert not (tmp_path / "a").exists()
+
+
+def test_a_network_that_jumps_gets_no_bound():
+    with pytest.warns(vp.VpinnWarning, match="no bound"):
+        result = vp.solve(quick(max_epochs=1), network=Stepped(1, 1)).result
+    assert result["bound"] is None and "jumps" in result["no_bound_reason"]
+
+
+@pytest.mark.parametrize("network", [None, small, small(1, 1)])
+def test_the_solution_of_an_own_trainer_is_saved_as_a_result_folder(network):
+    fit(module := vp.VPINN(quick(), network), 2, vp.EstimatorCallback())
+    solution = module.solution()
+    fit(module, 1)
+    result = vp.save(solution, "a").result
+    assert result["epochs"] == 2 and result["bound"]["upper"] >= result["error"]["energy"]
+    np.testing.assert_array_equal(vp.load("a", network)(X), solution(X))
+    with pytest.raises(vp.InputError, match="already holds"):
+        vp.save(module, "a")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "build"),
+    [("front", Siren), pytest.param("hot_spot", FourierResNet, marks=pytest.mark.exhaustive)],
+)
+def test_the_example_networks_certify_three_digits_alone(name, build):
+    result = vp.solve(load(name, {"training.tolerance": 1e-3}), network=build).result
+    assert result["tolerance_met"] and result["work"]["by"] == "trained network"

@@ -1,0 +1,155 @@
+"""The lift of `models/lift.py` in torch."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vpinn_lightning.arrays import Indices
+from vpinn_lightning.expressions.callables import is_recorded
+from vpinn_lightning.expressions.torch_trees import evaluate_in_torch
+from vpinn_lightning.fem.operators import LinearSolve
+from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.differentiable.cells import (
+    CellFunction,
+    barycentric,
+    constant,
+    on_cells,
+)
+from vpinn_lightning.models.lift import Blending, Bubbles, BubbleTerm
+from vpinn_lightning.policies.model import MODEL
+
+
+def lift_values(
+    bubbles: Bubbles, w: CellFunction, nodal: Tensor, points: Tensor, cells: Tensor
+) -> Tensor:
+    """Return the lift of w, given its linear part at each cell's vertices."""
+    constraints = bubbles.constraints
+    mesh = constraints.mesh
+    values = (barycentric(mesh, points, cells) * nodal[cells]).sum(dim=1)
+    for term in bubbles.terms:
+        bubble = on_cells(
+            mesh, term.counts != 0, partial(_bubble, constraints, w, term), points, cells
+        )
+        values = values + constant(term.counts, points)[cells] * bubble
+    return values
+
+
+def _bubble(
+    constraints: Constraints, w: CellFunction, term: BubbleTerm, points: Tensor, cells: Tensor
+) -> Tensor:
+    """Return s^3 (m - its linear interpolant)(P x), for the mismatch m on one face of the cells."""
+    mesh, size = constraints.mesh, len(term.face)
+    inner = barycentric(mesh, points, cells)[:, term.face]
+    inner = inner + (inner.clamp(min=0) - inner).detach()  # Rounding must not cut the graph.
+    s = inner.sum(dim=1, keepdim=True)
+    is_off_face = s < MODEL.vertex_reach  # where s^3 leaves nothing of it
+    projected = torch.where(is_off_face, 1 / size, inner / torch.where(is_off_face, 1, s))
+
+    vertices = mesh.cells[:, term.face]
+    at_jump = np.isin(vertices, constraints.jump_vertices).any(axis=1)
+    corners = constant(mesh.points[vertices], points)[cells]
+    inset = constant(MODEL.jump_inset * at_jump, points)[cells, None, None]
+    corners = corners + inset * (corners.mean(dim=1, keepdim=True) - corners)
+    on_face = corners[:, 0] + (projected[..., None] * (corners - corners[:, :1])).sum(dim=1)
+    places = torch.cat([on_face[:, None], corners], dim=1).flatten(0, 1)
+    holders = cells[:, None].expand(-1, 1 + size).flatten()
+
+    if term.target < constraints.head_count:
+        goal = w(places + constant(term.shift, points), constant(term.holders, points)[holders])
+    else:
+        data = constraints.data[term.target - constraints.head_count]
+        goal = evaluate_in_torch(data.tree, places if is_recorded() else _Finite.apply(places))
+    mismatch = (goal - w(places, holders)).view(-1, 1 + size)
+    return s[:, 0] ** 3 * (mismatch[:, 0] - (projected * mismatch[:, 1:]).sum(dim=1))
+
+
+class _Finite(torch.autograd.Function):
+    """The identity, with zero for any derivative that is not finite.
+
+    Only the data's tangential derivatives count, and a normal one may be infinite, as of sqrt(y).
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(points: Tensor) -> Tensor:
+        return points.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return torch.where(gradient.isfinite(), gradient, 0)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        return tangent.clone()
+
+
+def nodal_change(blending: Blending, w: CellFunction, like: Tensor) -> Tensor:
+    """Return zeros, whose graph in w's weights is that of the linear part of its lift.
+
+    That part is the extension of least energy of the mismatch at the vertices, and linear in w.
+    """
+    mesh, (cells, corners) = blending.bubbles.constraints.mesh, blending.mismatched
+    nodal = like.new_zeros(mesh.cells.shape)
+    if not len(vertices := mesh.cells[cells, corners]):
+        return nodal
+
+    def at(nodes: Indices, holders: Indices) -> Tensor:
+        return w(constant(mesh.points[nodes], like), constant(holders, like))
+
+    mismatch = -at(vertices, cells)
+    if not (is_dirichlet := blending.is_dirichlet[vertices]).all():
+        owned = at(blending.sources[vertices], blending.holders[vertices])
+        mismatch = mismatch + torch.where(constant(is_dirichlet, like), 0, owned)
+    constraints = blending.bubbles.constraints
+    touches = np.zeros((len(constraints.data), len(mesh.points)))
+    touches[
+        constraints.facet_data[facets := constraints.dirichlet_facets, None], mesh.facets[facets]
+    ] = 1
+    for function, share in zip(
+        constraints.data, touches / touches.sum(axis=0).clip(1), strict=True
+    ):
+        if not function.is_expression:  # It may have parameters that are trained.
+            rows = np.flatnonzero(share[vertices])
+            data = evaluate_in_torch(function.tree, constant(mesh.points[vertices[rows]], like))
+            mismatch = mismatch.index_add(
+                0, constant(rows, like), constant(share[vertices[rows]], like) * data
+            )
+    places = constant(cells, like), constant(corners, like)
+    nodal = nodal.index_put(places, (mismatch - mismatch.detach()).nan_to_num())
+    by_cell, all_vertices = constant(blending.energy, like), constant(mesh.cells, like)
+    forces = like.new_zeros(len(mesh.points)).index_add(
+        0, all_vertices.flatten(), (by_cell @ nodal[..., None]).flatten()
+    )
+    return nodal - _SymmetricSolve.apply(forces, blending.operator.solve_whole)[all_vertices]
+
+
+class _SymmetricSolve(torch.autograd.Function):
+    """A solve in NumPy with a symmetric matrix, which is thus its own derivative and adjoint."""
+
+    @staticmethod
+    def forward(loads: Tensor, solve: LinearSolve) -> Tensor:
+        return constant(np.apply_along_axis(solve, -1, loads.detach().cpu().numpy()), loads)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.solve = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _SymmetricSolve.apply(gradient, ctx.solve), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return _SymmetricSolve.apply(tangent, ctx.solve)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, loads: Tensor, solve: LinearSolve) -> tuple[Tensor, int]:
+        return _SymmetricSolve.apply(loads.movedim(in_dims[0], 0), solve), 0
