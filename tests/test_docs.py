@@ -121,3 +121,12 @@ def test_links_resolve(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore")
+def test_the_tutorial_for_researchers(store, no_plots):
+    scope = {}
+    for code in blocks(ROOT / "docs/research_tutorial.md", "py"):
+        exec(code, scope)
+    assert scope["result"]["bound"]["relative"] < 0.3
