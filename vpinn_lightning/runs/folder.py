@@ -30,10 +30,11 @@ SOLVE_FILES = (
     "solution.png",
     "indicators.png",
     "training.png",
-    "measurements.png",
-    NETWORK_FILE,
 )
-"""A solve writes these files, the last two only with measurements or a network of the user's."""
+"""A solve writes these files."""
+
+FURTHER_FILES = ("measurements.png", NETWORK_FILE)
+"""With measurements or with a network of the user's, it writes one of these too."""
 
 TABLES_FOLDER = "config.tables"
 """A stored config's CSV files are copied here. It is never emptied, as a new run may read them."""
@@ -45,8 +46,8 @@ LEVEL_FILES = ("adapt.json", "adapt.png", "meshes.png")
 """A run of several levels writes these as well."""
 
 FILES = {
-    "solve": (*SOLVE_FILES, *LEVEL_FILES),
-    "adapt": (*SOLVE_FILES, *LEVEL_FILES),
+    "solve": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
+    "adapt": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
     "convergence": ("convergence.json", "convergence.png", "meshes"),
     "family": (
         "family.json",

@@ -10,7 +10,7 @@ from optuna.trial import FrozenTrial, TrialState
 from vpinn_lightning.errors import describe_failure, warn
 from vpinn_lightning.io.files import write_json
 from vpinn_lightning.reporting.search import plot_search
-from vpinn_lightning.runs.folder import SOLVE_FILES, Folder
+from vpinn_lightning.runs.folder import FURTHER_FILES, SOLVE_FILES, Folder
 from vpinn_lightning.runs.result_files import write_config
 from vpinn_lightning.searches.optuna_study import counts
 from vpinn_lightning.searches.space import Space
@@ -90,7 +90,8 @@ def _fetch_result(trial: dict[str, Any], folder: Path) -> str | None:
         return None
     result = folder / trial["path"] / "result.json"
     if not result.exists() and trial["run_id"]:
-        download_files(trial["run_id"], SOLVE_FILES[::-1], result.parent)  # result.json comes last
+        names = [*FURTHER_FILES, *SOLVE_FILES[::-1]]  # result.json comes last
+        download_files(trial["run_id"], names, result.parent)
     return trial["path"] if result.exists() else None
 
 

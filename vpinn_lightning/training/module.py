@@ -131,14 +131,9 @@ class VPINN(LightningModule):
 
     @property
     def is_ranked_by_eta(self) -> bool:
-        """Whether the epoch with the least eta is the best one.
-
-        Eta knows nothing of a user's terms. On the graded cells of derived inputs its constant is
-        so large that it hardly follows the error.
-        """
-        if self.fits_user_terms or self._has_automatic_step or self.model.has_derived_inputs:
-            return False
-        return self.loss_terms() == list(STANDARD_TERMS)
+        """Whether the epoch with the least eta is the best. Eta knows nothing of a user's terms."""
+        is_changed = self.fits_user_terms or self._has_automatic_step
+        return not is_changed and self.loss_terms() == list(STANDARD_TERMS)
 
     @property
     def fits_user_terms(self) -> bool:

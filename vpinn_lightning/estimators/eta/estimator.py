@@ -19,14 +19,13 @@ from vpinn_lightning.arrays import Array, scatter_sum
 from vpinn_lightning.estimators.bounds.seams import across_seams
 from vpinn_lightning.estimators.eta.cell_terms import CellTerms
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field, Sample, smooth_pieces
 from vpinn_lightning.fem.forms import FormTerm, WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.projection import project
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
 from vpinn_lightning.problem.laws.linear import Diffusion, Law
-from vpinn_lightning.problem.singularities.junctions import slit_tips
 
 COEF = tuple(f"coef_{number}" for number in range(1, 7))
 RHS = ("rhs_1", "rhs_2")
@@ -185,12 +184,12 @@ class Estimator:
 
     def _singular_outflow(self, field: Field) -> Iterator[tuple[Block, Array]]:
         """Yield mu ds/dn on the facets where it does not cancel against the neighbour's."""
-        problem = self.discretization.problem
+        problem, mesh = self.discretization.problem, self.discretization.mesh
         facets = np.union1d(problem.natural_facets, problem.interfaces)
-        facets = np.union1d(facets, problem.mesh.twin_facets)
-        if len(slit_tips(problem.mesh)[0]):  # the heads then also meet inside a material
-            facets = np.setdiff1d(np.arange(len(problem.mesh.facets)), problem.dirichlet_facets)
-        for block in facet_blocks(problem.mesh, facets, self.facet_rule):
+        facets = np.union1d(facets, mesh.twin_facets)
+        for heads in smooth_pieces(field, np.arange(len(mesh))):  # They may meet in one material.
+            facets = np.union1d(facets, mesh.cell_facets[heads[mesh.neighbours] != heads[:, None]])
+        for block in facet_blocks(mesh, facets, self.facet_rule):
             u = field(block.points, block.cells)
             yield block, conormal_flux(problem, block, u, u.singular_gradient)
 

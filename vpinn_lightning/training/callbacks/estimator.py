@@ -23,8 +23,7 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
 
     Args:
         keep_best: Whether the module ends with the weights of the epoch that had the least
-            `eta/total`. It does not if the loss has terms of your own, which eta knows nothing of,
-            or if the network has derived inputs.
+            `eta/total`. It does not if the loss has terms of your own, which eta knows nothing of.
 
     Example:
         >>> import vpinn_lightning as vp
