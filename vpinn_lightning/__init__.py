@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from vpinn_lightning.runs.external_functions import certify, estimate
     from vpinn_lightning.runs.saving import save
     from vpinn_lightning.runs.solve import solve
+    from vpinn_lightning.searches.comparison import compare
     from vpinn_lightning.searches.search import search
     from vpinn_lightning.training.callbacks.bound import BoundCallback
     from vpinn_lightning.training.callbacks.estimator import EstimatorCallback
@@ -44,6 +45,7 @@ __all__ = [
     "VpinnWarning",
     "adapt",
     "certify",
+    "compare",
     "convergence",
     "estimate",
     "family",
@@ -67,6 +69,7 @@ _HOMES = {
     "runs.convergence": ("convergence",),
     "families.build": ("family",),
     "families.calibration": ("fit",),
+    "searches.comparison": ("compare",),
     "searches.search": ("search",),
     "runs.saving": ("save",),
     "runs.solve": ("solve",),

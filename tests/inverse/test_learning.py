@@ -47,6 +47,7 @@ def test_a_fin_gives_the_values_and_the_errors_of_least_squares_on_its_closed_fo
     assert "m = 3.00" in summarize(result, HERE) or "m = 2.99" in summarize(result, HERE)
 
 
+@pytest.mark.long
 def test_a_folder_holds_its_measurements_and_resumes_with_what_was_learned(no_plots):
     config = {"problem": fin(HERE, 0), **SMALL}
     whole = vp.solve(config, "a").result
@@ -64,6 +65,7 @@ def test_a_folder_holds_its_measurements_and_resumes_with_what_was_learned(no_pl
     assert module.loss() < 1e-10 and module([[0.0]]) == pytest.approx(1.5, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_source_field_of_any_size_is_learned_and_stored(no_plots):
     config = bar(1e6 * np.sin(np.pi * X), 1e3, fields={"Heat": {"learn": 0}}, source="heat")
     result = vp.solve(config, "a").result

@@ -10,6 +10,8 @@ import torch
 import vpinn_lightning as vp
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.model_selection import ModelSelection
+from vpinn_lightning.estimators.eta.estimator import Estimator
+from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.loss.ranks import ALONE
 from vpinn_lightning.models.derivatives import jet_by_autograd
 from vpinn_lightning.models.inputs import DerivedInputs, InputShape, ShapeKind, shape_table
@@ -95,3 +97,14 @@ def test_growing_keeps_the_function(in_parts):
     np.testing.assert_allclose(
         grown.module.solution()(points), level.module.solution()(points), atol=1e-13
     )
+
+
+def test_eta_has_the_true_residuals_where_the_parts_of_one_material_meet(in_parts):
+    """The singular functions, which it integrates by parts, differ between the two sides."""
+    level = in_parts.continued(in_parts.config)
+    module = level.module
+    module.model.amplitudes.data += 1
+    field, tests = module.solution().field, level.tests
+    direct = tests.constrained.gather(WeakForm(tests.problem, 24).residual(tests.space, field))
+    estimator = Estimator(tests)
+    assert estimator(field).loss == pytest.approx(estimator.c_h * np.linalg.norm(direct), rel=0.02)

@@ -108,6 +108,7 @@ def test_torch_func_maps_and_differentiates_both(name):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize("name", ["interpolated", "corner"])
+@pytest.mark.long
 def test_a_solution_is_traced_and_exported_and_a_module_says_why_not(name):
     module, points = untrained(name)
     frozen, example = module.solution().as_module(), points[:3].flip(0).clone()
@@ -118,8 +119,9 @@ def test_a_solution_is_traced_and_exported_and_a_module_says_why_not(name):
         assert recorded(points + 9).isnan().all()
     with pytest.raises(vp.InputError, match="as_module"):
         torch.export.export(module, (example,))
+    fit(module, 0)  # Lightning lets no module be traced before it has a Trainer.
     with pytest.raises(vp.InputError, match="as_module"):
-        module.to_torchscript(method="trace", example_inputs=example)
+        torch.jit.trace(module, example)
 
 
 def test_local_neurons_derived_inputs_and_a_correction_are_in_the_torch_function(store, no_plots):

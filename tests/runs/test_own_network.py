@@ -56,6 +56,7 @@ def test_a_module_gets_the_coordinates_alone_and_is_left_as_it_was():
     np.testing.assert_array_equal(vp.load("a", network=network)(X), solution(X))
 
 
+@pytest.mark.long
 def test_a_resumed_network_ends_as_one_that_was_never_stopped():
     whole = vp.solve(quick(PEAK, max_epochs=4), "a", network=small)
     vp.solve(quick(PEAK, max_epochs=2), "b", network=small)
@@ -66,6 +67,7 @@ def test_a_resumed_network_ends_as_one_that_was_never_stopped():
     np.testing.assert_allclose(resumed(X), whole(X), atol=1e-10)
 
 
+@pytest.mark.long
 def test_each_material_gets_a_network_of_the_users():
     regions = [{"where": "x > 0.5", "diffusion": 5}]
     problem = {"mesh": {"shape": "interval"}, "source": PEAK["exact"], "regions": regions}
@@ -87,6 +89,7 @@ def test_the_jacobian_and_the_linear_system_of_a_network_are_autograds(build):
     torch.testing.assert_close(system[:, -1] - system[:, :-1] @ linear, rho.detach())
 
 
+@pytest.mark.long
 def test_a_subclass_is_trained_by_a_solve_and_by_a_study():
     k = nn.Parameter(torch.tensor(1.0))
 

@@ -50,8 +50,8 @@ def test_a_study_is_continued_pruned_and_tracked(store, capfd):
         assert run.data.params["width"] == str(trial["params"]["width"])
         assert len(history(client, trial["run_id"], "eta/total")) == result["epochs"]
         assert (result["stop_reason"] == "pruned") == (trial["state"] == "PRUNED")
-    complete = [record["value"] for record in study["trials"] if record["state"] == "COMPLETE"]
-    assert study["best"]["value"] == min(complete)
+    complete = [record for record in study["trials"] if record["state"] == "COMPLETE"]
+    assert study["best"]["bound_relative"] == min(record["bound_relative"] for record in complete)
     assert sum(study["importances"].values()) == pytest.approx(1)
     held = {artifact.path for artifact in client.list_artifacts(study["run_id"])}
     assert held >= {"best.yaml", "search.json"}
@@ -66,10 +66,11 @@ def test_a_study_is_continued_pruned_and_tracked(store, capfd):
 def test_trials_differ_only_in_what_the_search_names(named, cells):
     problem = {"mesh": {"shape": "square", "cells": cells}, "source": 1}
     space = Space(vp.load_config({"problem": problem, "search": {"width": [4, 12], **named}}))
+    space.keep_in(Path())
     sizes = []
     for end, (width, depth) in enumerate([(4, 1), (12, 3)]):
         params = {name: choices[-end] for name, choices in named.items()}
-        module = vp.VPINN(space.trial_config(params | {"width": width, "depth": depth}))
+        module = space.job(params | {"width": width, "depth": depth}).level.module
         fixed = module.trial.discretization.numbers() | {
             "waves": sorted(module.model.waves.orders.tolist())
         }

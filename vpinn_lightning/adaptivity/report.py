@@ -1,6 +1,5 @@
 """A trained level, with what is known of its error."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -133,9 +132,7 @@ class Report:
         module, training = self.module, self.module.config.training
         network = module.formulation.network if module.formulation.outputs is None else None
         model = new_model(module.trial, training.seed, network).to(module.model.center.device)
-        for features in module.model.fixed_features:
-            model.register_module(features.key, unused := copy.deepcopy(features))
-            unused.coefficients.data.zero_()  # or the ridge would be that of their large residual
+        model.take_features_of(module.model)
         residual = loss_of(module.trial, model, training.loss, module.loss_terms())
         return float(GaussNewton([residual], steps=0, linear_start=True).step())
 

@@ -46,6 +46,11 @@ class UserCode:
         has_own = any(getattr(self.module, name) is not getattr(VPINN, name) for name in methods)
         return without_waves(config) if has_own or self.network is not None else config
 
+    def fresh_network(self) -> NetworkSource | None:
+        """Return the network for one more model: a builder as it is, and a copy of a module."""
+        is_given = isinstance(self.network, nn.Module)
+        return copy.deepcopy(self.network).double() if is_given else self.network  # type: ignore[union-attr]
+
     def module_for(self, data: MeshDataModule, start: WarmStart | None) -> VPINN:
         """Return a new module for some data, which goes on from any `start`."""
         try:
@@ -55,8 +60,7 @@ class UserCode:
                 f"{self.module.__name__} must take a config as its one required argument: {error}. "
                 "Give the others defaults."
             ) from None
-        is_given = isinstance(self.network, nn.Module)
-        data.network, data.start = copy.deepcopy(self.network) if is_given else self.network, start
+        data.network, data.start = self.fresh_network(), start
         with seeded(data.config.training.seed):
             module = self.module(data)
         data.network = data.start = None

@@ -28,6 +28,7 @@ COMMANDS = (
     "solve",
     "convergence",
     "search",
+    "compare",
     "adapt",
     "family",
     "sweep",
@@ -44,6 +45,7 @@ RESUME_HINTS = {
     "adapt": " Add --resume to continue.",
     "family": " Add --resume to continue.",
     "search": " Run it again to continue.",
+    "compare": " Run it again to continue.",
 }
 """After an interrupt, these hints tell the user how to continue each command."""
 

@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "points", type=Path, metavar="POINTS.csv", help="columns x, y, z, or no header"
     )
-    add_code_options(parser, trains=False)
+    add_code_options(parser, takes_module=False)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -48,14 +48,14 @@ def say_loading(config: "Config") -> None:
         print(f"{printable(config.tracking.name)}: loading PyTorch and Lightning", file=sys.stderr)
 
 
-def add_code_options(parser: argparse.ArgumentParser, *, trains: bool = True) -> None:
-    """Add --network to `parser`, and --module if the command trains."""
+def add_code_options(parser: argparse.ArgumentParser, *, takes_module: bool = True) -> None:
+    """Add --network to `parser`, and --module if the command takes one."""
     parser.add_argument(
         "--network",
         metavar="MODULE:NAME",
         help="your own torch module, or a function build(inputs, outputs) that returns one",
     )
-    if trains:
+    if takes_module:
         parser.add_argument("--module", metavar="MODULE:NAME", help="your own subclass of VPINN")
 
 

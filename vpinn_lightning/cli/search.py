@@ -2,13 +2,20 @@
 
 import argparse
 
-from vpinn_lightning.cli.options import add_config_options, read_config, say_loading
+from vpinn_lightning.cli.options import (
+    add_code_options,
+    add_config_options,
+    imported,
+    read_config,
+    say_loading,
+)
 from vpinn_lightning.errors import VpinnError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn search` to `parser`."""
     add_config_options(parser)
+    add_code_options(parser, takes_module=False)
     parser.add_argument("--trials", type=int, default=20, metavar="N", help="in all (default: 20)")
     parser.add_argument(
         "--workers", type=int, default=1, metavar="W", help="processes on this machine"
@@ -29,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.searches.search import search
 
     options = {name: getattr(args, name) for name in ("workers", "storage", "study", "overwrite")}
+    options["network"] = imported(args.network, "--network")
     study = search(config, args.trials, args.out, progress=True, **options)
     if study["best"] is None:
         raise VpinnError(

@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    StrictBool,
+    StrictInt,
+    Tag,
+    model_validator,
+)
 
 from vpinn_lightning.config.fields import (
     Auto,
@@ -17,7 +25,14 @@ from vpinn_lightning.config.fields import (
     Several,
     Word,
 )
-from vpinn_lightning.config.names import FieldConfig, Fields, Learned, MeasurementsEntry, Parameters
+from vpinn_lightning.config.names import (
+    FieldConfig,
+    Fields,
+    Learned,
+    MeasurementsEntry,
+    ParameterRange,
+    Parameters,
+)
 
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
@@ -280,6 +295,19 @@ class TrainingConfig(Section):
         return (self.devices or 1) * (self.nodes or 1)
 
 
+class SearchRange(ParameterRange):
+    """A range of numbers to search. They are whole if both ends are written so."""
+
+    range: tuple[StrictInt | Number[float], StrictInt | Number[float]]
+
+
+Choices = Annotated[tuple[StrictBool | StrictInt | float | str | None, ...], Field(min_length=1)]
+SearchedValues = Annotated[
+    Annotated[Choices, Tag("<choices>")] | Annotated[SearchRange, Tag("<range>")],
+    Discriminator(lambda value: "<choices>" if isinstance(value, list | tuple) else "<range>"),
+]
+
+
 class SearchConfig(Section):
     """The `search` section gives the objectives and the ranges of a hyperparameter search."""
 
@@ -292,6 +320,8 @@ class SearchConfig(Section):
     quadrature: Several[Precision] | None = None
     cost: Word[Literal["seconds", "parameters"]] | None = None
     prune: bool = True
+    space: Annotated[dict[str, SearchedValues], Field(max_length=64)] | None = None
+    target: Positive | None = None
 
 
 class AdaptConfig(Section):

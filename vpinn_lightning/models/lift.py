@@ -204,7 +204,8 @@ class Blending:
                 goal - w(mesh.points[vertices, None], self.mismatched[0]).value[:, 0]
             )
         for jump in self.form.problem.carried_jumps:
-            self._take_limit(nodal, w, jump.vertex)
+            places, near, holders, data = self.beside(jump.vertex)
+            nodal[places] = data - w(near[:, None], holders).value[:, 0]
         for _ in range(1 + self.operator.is_ill_conditioned):  # its first forces lose digits
             nodal -= self.operator.solve_whole(self._forces(nodal))[mesh.cells]
         constant = self.form.free_constant(Sum((w, Lift(self.bubbles, w, nodal))))
@@ -221,15 +222,16 @@ class Blending:
             forces += space.test(block, law.lower_order_terms(linear), law.flux(linear))
         return forces
 
-    def _take_limit(self, nodal: Array, w: Field, vertex: int) -> None:
-        """Set the mismatch at a jump, where it has a limit though the data and w have none."""
+    def beside(self, vertex: int) -> tuple[tuple[Indices, ...], Array, Indices, float]:
+        """Return where to take the mismatch at a jump, which has a limit though the data have none.
+
+        That is the vertex's places among the cells' corners, a point and a cell for each, and the
+        data.
+        """
         problem, heads = self.form.problem, self.bubbles.constraints.heads
         (side, _), center, steps = beside_jump(problem, vertex)
         near, holder = center + steps[:1], problem.mesh.facet_sides[0][side]
         cells, corners = np.nonzero(problem.mesh.cells == vertex)
-        near_value = w(
-            near.repeat(len(cells), axis=0), np.where(heads[cells] == heads[holder], holder, cells)
-        )
-        nodal[cells, corners] = (
-            problem.dirichlet_values(np.array([side]), near)[0] - near_value.value[:, 0]
-        )
+        holders = np.where(heads[cells] == heads[holder], holder, cells)
+        data = problem.dirichlet_values(np.array([side]), near)[0, 0]
+        return (cells, corners), near[0].repeat(len(cells), axis=0), holders, data

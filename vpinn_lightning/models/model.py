@@ -1,5 +1,6 @@
 """The neural model: scaled inputs, a network, and components beside that network."""
 
+import copy
 import re
 from dataclasses import dataclass, replace
 from functools import partial
@@ -58,6 +59,13 @@ class Model(nn.Module):
 
     def _keep(self, features: FixedFeatures) -> None:
         self.register_module(features.key, features.to(self.center.device))
+
+    def take_features_of(self, other: "Model") -> None:
+        """Put copies of another model's fixed features beside the network, with no coefficients
+        yet."""
+        for features in other.fixed_features:
+            self._keep(unused := copy.deepcopy(features))
+            unused.coefficients.data.zero_()
 
     @property
     def fixed_features(self) -> list[FixedFeatures]:

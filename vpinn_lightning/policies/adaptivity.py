@@ -96,6 +96,8 @@ class AdaptivityPolicy:
 
     random_trials: Tuned[int] = 6
     """A search draws this many trials at random, so that TPE has some in 20 left to guide."""
+    telling_spread: Margin[float] = 2.0
+    """Trials that differ by less than this factor differ no more than two seeds commonly do."""
     unpruned_trials: Tuned[int] = 4
     """Pruning compares with a median, which means little before this many trials have ended."""
     unpruned_epochs: Tuned[int] = 3

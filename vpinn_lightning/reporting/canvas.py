@@ -84,13 +84,13 @@ def panels(path: Path, count: int, title: str, mesh: Mesh | None = None) -> Iter
         yield [figure.add_subplot(1, count, index + 1, **options) for index in range(count)]
         for axes in figure.axes:
             for part in (axes, *axes.child_axes):
-                _label_decades(part.xaxis)
-                _label_decades(part.yaxis)
+                label_decades(part.xaxis)
+                label_decades(part.yaxis)
         with atomic(path) as temporary:
             figure.savefig(temporary, dpi=110)
 
 
-def _label_decades(axis: Any) -> None:
+def label_decades(axis: Any) -> None:
     """Give a logarithmic axis a few ticks in plain text, however short or long its range is."""
     if axis.get_scale() != "log" or isinstance(axis.get_major_locator(), FixedLocator):
         return

@@ -90,7 +90,7 @@ def plot_indicators(path: Path, title: str, mesh: Mesh, indicators: Mapping[str,
 
 @dispensable
 def plot_training(path: Path, title: str, history: Sequence[Mapping[str, float]]) -> None:
-    """Plot eta, its terms and the true error against the epoch, as in the paper's third figure.
+    """Plot the loss, eta, its terms and the true error by epoch, as in the paper's third figure.
 
     `history` holds each epoch's metrics. A term that is zero to rounding is left out.
     """
@@ -102,7 +102,12 @@ def plot_training(path: Path, title: str, history: Sequence[Mapping[str, float]]
             if (values > _NEGLIGIBLE * least_eta).any():
                 marker = "." if len(values) < 30 else None
                 axes.semilogy(values, style, color=colour, label=label, marker=marker)
-        axes.set(xlabel="epoch", title="The estimator's terms during training")
+        losses = np.array([epoch["loss"] for epoch in history])
+        roots = np.sqrt(np.where((losses > 0) & (losses < _DIVERGED), losses, np.nan))
+        if np.isfinite(roots).any():
+            marker = "." if len(roots) < 30 else None
+            axes.semilogy(roots, color="grey", label="root of the loss", marker=marker)
+        axes.set(xlabel="epoch", title="The loss and the estimator during training")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         _legend(axes)
 

@@ -37,13 +37,15 @@ def _bar(label: str, *, shown: bool = True, counts: bool = True) -> tuple[Progre
 
 
 @contextmanager
-def trial_counter(total: int, *, shown: bool) -> Iterator[Callable[[list[float | None]], None]]:
+def trial_counter(
+    total: int, *, shown: bool, label: str = "trials"
+) -> Iterator[Callable[[list[float | None]], None]]:
     """Yield a function that updates a bar of `total` trials, which is drawn only if `shown`.
 
     Call the function with the values of all the trials that have ended, with None for a trial that
     has no value.
     """
-    bar, task = _bar("trials", shown=shown)
+    bar, task = _bar(label, shown=shown)
 
     def update(values: list[float | None]) -> None:
         best = min((value for value in values if value is not None), default=None)

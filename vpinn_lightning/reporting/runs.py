@@ -31,11 +31,15 @@ _DEFAULT_COLUMNS = (
 _DROP_ORDER = ("epochs", "loss", "seconds", "bound", "error", "net")
 """A table that is too wide drops these columns, in this order.
 
-All outputs but the first go after the third of them, and the first output goes last.
+The settings that differ and all outputs but the first go after the third of them, and the first
+output goes last.
 """
 
 _OUTPUT = re.compile(r"metrics\.output/(.+)/value")
 """An output has a column under its own name, which shows its interval too."""
+
+_SETTING = re.compile(r"params\.(model|training)\.(?!(width|depth|parameters)$)")
+"""Such a parameter gets a column if it differs between the runs that are shown."""
 
 _SHOWN_AS = {"run_id": "run", "width": "net", "depth": "net"}
 """These keys need no column of their own, because the column named here shows them."""
@@ -57,7 +61,8 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
     """
     kept = [_SHOWN_AS.get(key, key) for key in keep]
     outputs = list(dict.fromkeys(key for row in rows for key in row if _OUTPUT.fullmatch(key)))
-    keys = *_DEFAULT_COLUMNS, *outputs, *kept
+    differing = [key for key in _differing_settings(rows) if key not in kept]
+    keys = *_DEFAULT_COLUMNS[:4], *differing, *_DEFAULT_COLUMNS[4:], *outputs, *kept
     columns = {key: [_table_cell(row, key) for row in rows] for key in keys}
     columns = {
         key: [_heading(key), *(cell or "-" for cell in cells)]
@@ -72,7 +77,13 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
     def room_for_name() -> int:
         return width - sum(size + len(_GAP) for key, size in widths.items() if key != "name")
 
-    for key in (*_DROP_ORDER[:3], *outputs[:0:-1], *_DROP_ORDER[3:], *outputs[:1]):
+    for key in (
+        *_DROP_ORDER[:3],
+        *differing[::-1],
+        *outputs[:0:-1],
+        *_DROP_ORDER[3:],
+        *outputs[:1],
+    ):
         if room_for_name() < min(longest_name, _NAME_WIDTH) and key not in kept:
             widths.pop(key, None)
     widths["name"] = min(longest_name, max(room_for_name(), _NAME_WIDTH // 2))
@@ -91,6 +102,13 @@ def runs_csv(rows: list[Row]) -> str:
     writer.writerow(map(_csv_cell, keys))
     writer.writerows([_csv_cell(row.get(key)) for key in keys] for row in rows)
     return text.getvalue()
+
+
+def _differing_settings(rows: list[Row]) -> list[str]:
+    """Return the settings of the model and the training that have several values among some
+    runs."""
+    keys = sorted({key for row in rows for key in row if _SETTING.match(key)})
+    return [key for key in keys if len({row[key] for row in rows if key in row}) > 1]
 
 
 def _heading(key: str) -> str:

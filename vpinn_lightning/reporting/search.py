@@ -26,10 +26,12 @@ def plot_search(folder: Path, title: str, study: Study) -> None:
 
     The plot against the true error needs an exact solution, and the Pareto front needs a cost.
     """
-    plots = {"history": _history, "width_depth": _width_depth, "importances": _importances}
+    plots = {"history": _history, "importances": _importances}
+    if all({"width", "depth"} <= trial["params"].keys() for trial in study["trials"]):
+        plots["width_depth"] = _width_depth
     if study["best"]["error_h1"]:
         plots["estimator_vs_error"] = _against_error
-    if study["cost"]:
+    if study["cost"] and study["pareto"]:
         plots["pareto"] = _pareto
     for name, draw in plots.items():
         _plot(folder / f"{name}.png", title, draw, study)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.reporting.comparison import comparison_table
 from vpinn_lightning.reporting.geometry import describe_geometry
 from vpinn_lightning.reporting.intervals import describe_interval, describe_output
 
@@ -147,10 +148,14 @@ def summarize_search(study: Mapping[str, Any]) -> str:
     trials, best = study["trials"], study["best"]
     complete = [trial for trial in trials if trial["state"] == "COMPLETE"]
     ranked = study["pareto"] or sorted(complete, key=lambda trial: trial["value"])[:MAX_TRIALS]
+    if not study["pareto"] and best not in ranked:
+        ranked = [*ranked[:-1], best]
     columns = {"trial": [trial["number"] for trial in ranked]}
     for name in best["params"]:
-        columns[HEADINGS.get(name, name)] = [trial["params"][name] for trial in ranked]
+        heading = HEADINGS.get(name, name.rpartition(".")[2])
+        columns[heading] = [trial["params"].get(name) for trial in ranked]
     columns[study["objective"]] = [trial["value"] for trial in ranked]
+    columns["relative bound"] = [trial["bound_relative"] for trial in ranked]
     if best["error_h1"] is not None:
         columns["true H1"] = [trial["error_h1"] for trial in ranked]
     columns["weights"] = [trial["parameters"] for trial in ranked]
@@ -160,11 +165,20 @@ def summarize_search(study: Mapping[str, Any]) -> str:
     lines = [
         ("trials", ", ".join(f"{count} {state}" for state, count in sorted(states.items()))),
         ("best", f"trial {best['number']}"),
+        *_wrapped(_listed("verdict", study["verdict"])),
         ("to train it", f"vpinn solve {shlex.quote(str(study['folder'] / 'best.yaml'))}"),
         *_where_to_look(study["folder"], study["run_id"]),
     ]
     table = _table(list(columns), list(zip(*columns.values(), strict=True)))
-    return f"{table}\n\n{_labelled(lines)}"
+    heading = "The Pareto front:\n" if study["pareto"] else ""
+    return f"{heading}{table}\n\n{_labelled(lines)}"
+
+
+def summarize_comparison(study: Mapping[str, Any]) -> str:
+    """Return the summary of a comparison, where `study` is what `vp.compare` returns."""
+    table = _table(*comparison_table(study, brief=True))
+    lines = _wrapped(_listed("verdict", study["verdict"]))
+    return f"{table}\n\n{_labelled(lines + _where_to_look(study['folder'], study['run_id']))}"
 
 
 def summarize_family(result: Mapping[str, Any], folder: Path) -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from vpinn_lightning.errors import InputError, VpinnError
+from vpinn_lightning.errors import InputError, VpinnError, warn
 from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.runs.drafts import DRAFT, finish_replacing, new_draft, replace_by_draft
 from vpinn_lightning.runs.identity import check_same
@@ -45,6 +45,9 @@ MEASUREMENTS_FILE = f"{TABLES_FOLDER}/problem.measurements.csv"
 LEVEL_FILES = ("adapt.json", "adapt.png", "meshes.png")
 """A run of several levels writes these as well."""
 
+SHARED_FOLDER = "shared"
+"""A search or a comparison keeps here what it chose once for all its runs."""
+
 FILES = {
     "solve": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
     "adapt": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
@@ -67,11 +70,22 @@ FILES = {
         "pareto.png",
         "journal.log",
         "trials",
+        SHARED_FOLDER,
+    ),
+    "compare": (
+        "compare.json",
+        "compare.csv",
+        "compare.md",
+        "compare.tex",
+        "compare.png",
+        "compare.pdf",
+        "runs",
+        SHARED_FOLDER,
     ),
 }
 """Each command may write these files and folders. The first marks its result as finished."""
 
-PROGRESS = ("checkpoint.ckpt", "trainings", "journal.log", "trials")
+PROGRESS = ("checkpoint.ckpt", "trainings", "journal.log", "trials", "runs", SHARED_FOLDER)
 """Work goes on from these, so they change in place even while an earlier result is kept."""
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
@@ -234,6 +248,27 @@ def stored_identities(out: Out, command: str, name: str) -> list[dict[str, str]]
     folders = _series(_stem(command, name)) if out is None else [Path(out)]
     owners = (folder / OWNER for folder in folders)
     return [read_json(owner)["identity"] for owner in owners if owner.is_file()]
+
+
+def outside_any_study(out: Out, name: str) -> Out:
+    """Return where to continue a folder: in itself, or in a new copy if it is part of a study.
+
+    The copy names no MLflow run, so the study's folder and its runs stay as they were.
+    """
+    if out is None or not (Path(out) / OWNER).is_file():
+        return out
+    study = Path(out).resolve().parent.parent / OWNER
+    if not study.is_file() or Path(out).resolve().parent.name not in ("trials", "runs"):
+        return out
+    if read_json(study)["command"] not in ("search", "compare"):
+        return out
+    copy, owner = new_folder("solve", name), read_json(Path(out) / OWNER)
+    shutil.copytree(
+        out, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("result.json", ".*")
+    )
+    write_json(copy / OWNER, owner | {"run_id": None})
+    warn(f"{out} belongs to a study, and stays as it is. It is continued in {copy}, as a new run.")
+    return copy
 
 
 def _stem(command: str, name: str) -> str:

@@ -34,13 +34,13 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
     those named in `more`. The mesh and the tables count by their contents, which `problem` holds.
     """
     sections: dict[str, Any] = config.plain()
-    sections["problem"]["mesh"] = _digest(
+    sections["problem"]["mesh"] = digest(
         problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
     )
     sections["problem"] |= problem.names.contents()
     if problem.measurements is not None:
         sections["problem"]["measurements"] = [
-            _digest(problem.measurements.as_csv().encode()),
+            digest(problem.measurements.as_csv().encode()),
             {name: entry.positive for name, entry in config.problem.unknowns.items()},
         ]
     del sections["problem"]["cut_mesh"]  # the mesh shows what it came to
@@ -52,7 +52,7 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
     names = ("problem", "model", "discretization", "training", *more)
     # Keys that are left at `null` stay out, so a key added in a later release changes no digest.
     return {
-        name: _digest(json.dumps(_without_nulls(sections[name]), sort_keys=True).encode())
+        name: digest(json.dumps(_without_nulls(sections[name]), sort_keys=True).encode())
         for name in names
     }
 
@@ -64,7 +64,7 @@ def identify_family(parametric: ParametricProblem) -> dict[str, str]:
     ranges = list(plain["problem"]["parameters"].items())
     more = {"problem.parameters": ranges, "outputs": list(_without_nulls(outputs).items())}
     digests = {
-        key: _digest(json.dumps(section, sort_keys=True).encode()) for key, section in more.items()
+        key: digest(json.dumps(section, sort_keys=True).encode()) for key, section in more.items()
     }
     return digests | identify(parametric.config, parametric.reference)
 
@@ -92,7 +92,7 @@ def as_it_began(
             candidates.setdefault((identify_work or of_solve)(meshing)["problem"], meshing)
     is_moot = all(meshing is config for meshing in candidates.values())
     digests = [] if is_moot else [each["problem"] for each in stored()]
-    return next((candidates[digest] for digest in digests if digest in candidates), config)
+    return next((candidates[each] for each in digests if each in candidates), config)
 
 
 def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:
@@ -116,6 +116,6 @@ def _without_nulls(value: Any) -> Any:
     return [_without_nulls(item) for item in value] if isinstance(value, list) else value
 
 
-def _digest(*parts: Any) -> str:
+def digest(*parts: Any) -> str:
     """Return a short hexadecimal hash of the bytes of `parts`."""
     return hashlib.sha256(b"".join(bytes(part) for part in parts)).hexdigest()[:16]

@@ -1,9 +1,10 @@
 """One piece of work, from its config to its folder and its MLflow run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch import Callback
 
@@ -17,10 +18,11 @@ from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.runs.folder import Folder, Out, claim
-from vpinn_lightning.runs.identity import identify
+from vpinn_lightning.runs.identity import digest, identify
 from vpinn_lightning.runs.observers import RunObserver
 from vpinn_lightning.runs.result_files import finished_solution, publish, write_config
 from vpinn_lightning.tracking.background import open_run
+from vpinn_lightning.tracking.entities import DatasetEntry
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.training.checkpoints import read_checkpoint
 
@@ -32,6 +34,8 @@ class Job:
     level: Level
     seconds: float
     """The time that setting up took, which counts as training time."""
+    choices: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    """The `design` and the `inputs` of a model that was chosen beforehand."""
 
     @classmethod
     def of(cls, config: Config, problem: Problem | None = None, code: UserCode = NO_CODE) -> "Job":
@@ -62,10 +66,11 @@ class Job:
                 # A user's code may have changed since, in ways that nothing here can see.
                 is_known = self.level.code == NO_CODE
                 finished = finished_solution(config, problem, folder, run) if is_known else None
+                run.log_datasets(datasets_of(config, problem))
                 if finished is None:
                     folder.begin()
                     write_config(config, problem, folder, run)
-                yield OpenJob(self.level, self.seconds, folder, run, finished)
+                yield OpenJob(self.level, self.seconds, folder, run, finished, choices=self.choices)
 
 
 @dataclass
@@ -89,9 +94,10 @@ class OpenJob(Job):
         return self._plan
 
     def train(self, callbacks: Sequence[Callback] = ()) -> Outcome:
-        """Train the module once, and exactly as its config says."""
+        """Train the module once, exactly as its config says, from any checkpoint that it has."""
         solve = Solve(self.plan(SingleTraining), RunObserver(self.run), callbacks, self.checkpoint)
-        return solve.run(self.level)
+        solve.history.load_state_dict(dict(self.choices))
+        return solve.run(self.level, resume=True)
 
     def publish(
         self, outcome: Outcome, announce: Callable[[Solution], None] = lambda solution: None
@@ -120,3 +126,19 @@ def start_run(
     ) as run:
         folder.record(run.id)
         yield run
+
+
+def datasets_of(config: Config, problem: Problem) -> list[DatasetEntry]:
+    """Return the mesh and any measurements, as MLflow is told of them."""
+    mesh, source = problem.mesh, config.problem.mesh
+    name = (
+        source.name if isinstance(source, Path) else f"{source.shape}, {source.cells} cells a side"
+    )
+    sizes = {"cells": len(mesh), "vertices": len(mesh.points), "dimension": mesh.dim}
+    path = source if isinstance(source, Path) else None
+    entries = [DatasetEntry("mesh", name, digest(mesh.points, mesh.cells), path, sizes)]
+    if (entry := config.problem.measurements) is not None:
+        data, sizes = problem.measurements, {"num_rows": len(problem.measurements.values)}
+        contents = digest(data.as_csv().encode())
+        entries.append(DatasetEntry("measurements", entry.file.name, contents, entry.file, sizes))
+    return entries

@@ -17,7 +17,7 @@ from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.reporting.progress import ProgressLine
 from vpinn_lightning.reporting.warnings import warn_of_shortfall
 from vpinn_lightning.runs.devices import connected
-from vpinn_lightning.runs.folder import Out, stored_identities
+from vpinn_lightning.runs.folder import Out, outside_any_study, stored_identities
 from vpinn_lightning.runs.identity import as_it_began
 from vpinn_lightning.runs.job import Job
 from vpinn_lightning.runs.observers import AdaptObserver, SolveObserver
@@ -100,6 +100,7 @@ def run_command(
         if devices and devices.ranks.rank:
             return devices.serve()
         if resume:
+            out = outside_any_study(out, name)
             config = as_it_began(config, partial(stored_identities, out, command, name))
         opened = Job.of(config, code=code).opened(
             out,

@@ -1,1 +1,1 @@
-"""Choosing a network with Optuna, by the estimator or by the bound."""
+"""Many trainings of one problem: a search for a network with Optuna, or a comparison on a grid."""

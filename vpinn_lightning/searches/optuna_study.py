@@ -13,6 +13,7 @@ from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
 from vpinn_lightning.config import Config
+from vpinn_lightning.config.schema import SearchConfig
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.io.files import FORMAT, check_format
 from vpinn_lightning.policies import ADAPTIVITY
@@ -79,6 +80,11 @@ def counts(trial: FrozenTrial) -> bool:
     return trial.state != TrialState.WAITING
 
 
+def has_two_objectives(search: SearchConfig) -> bool:
+    """Return whether a study has a Pareto front. With a target, the cost is its only objective."""
+    return search.cost is not None and search.target is None
+
+
 @contextmanager
 def open_ledger(
     config: Config, identity: dict[str, str], folder: Path, url: str | None, name: str
@@ -88,15 +94,14 @@ def open_ledger(
     Within the block Optuna is silent, and a database's failure is told without its password.
     """
     pruner: optuna.pruners.BasePruner = optuna.pruners.NopPruner()
-    if config.search.prune:
+    if config.search.prune and config.search.target is None:
         pruner = optuna.pruners.MedianPruner(ADAPTIVITY.unpruned_trials, ADAPTIVITY.unpruned_epochs)
     with _quiet_optuna(), ExitStack() as closing:
         with _explaining(url, Exception, InputError), (lock := study_lock(folder, url))():
             study = optuna.create_study(
                 storage=open_storage(folder, url, closing),
                 study_name=name if url else "vpinn",
-                directions=["minimize"] * (2 if config.search.cost else 1),
-                sampler=FreshSampler(config.training.seed),
+                directions=["minimize"] * (2 if has_two_objectives(config.search) else 1),
                 pruner=pruner,
                 load_if_exists=True,
             )
@@ -106,6 +111,7 @@ def open_ledger(
         label = f"The study {name!r} in {redact(url)}" if url else f"The study in {folder}"
         check_format(stored.get("format"), label)
         check_same(identity, stored["identity"], label, "Give another --study and --out.")
+        study.sampler = FreshSampler(config.training.seed, is_joint=stored["format"] >= 4)
         with _explaining(url, (SQLAlchemyError, StorageInternalError), VpinnError):
             yield Ledger(study, lock, url)
 

@@ -8,16 +8,26 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from vpinn_lightning.errors import describe_failure, warn
-from vpinn_lightning.io.files import write_json
+from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.reporting.search import plot_search
 from vpinn_lightning.runs.folder import FURTHER_FILES, SOLVE_FILES, Folder
 from vpinn_lightning.runs.result_files import write_config
-from vpinn_lightning.searches.optuna_study import counts
+from vpinn_lightning.searches.optuna_study import counts, has_two_objectives
 from vpinn_lightning.searches.space import Space
+from vpinn_lightning.searches.verdict import sentences, winner
 from vpinn_lightning.tracking.artifacts import download_files
 from vpinn_lightning.tracking.run import TrackedRun
 
-MEASURED = ("value", "path", "loss", "error_h1", "parameters", "train_seconds")
+MEASURED = (
+    "value",
+    "path",
+    "loss",
+    "error_h1",
+    "parameters",
+    "train_seconds",
+    "bound_relative",
+    "solved_by",
+)
 """These entries of a trial's result are copied into search.json."""
 
 _MIN_TRIALS_FOR_IMPORTANCES = 3
@@ -46,9 +56,12 @@ def conclude(space: Space, study: optuna.Study, folder: Folder, run: TrackedRun)
     trials = [describe(trial) for trial in all_trials if counts(trial)]
     for trial in trials:
         trial["path"] = _fetch_result(trial, folder.path)
+        if trial["path"] and trial["solved_by"] is None:  # An earlier release did not record these.
+            result = read_json(folder.path / trial["path"] / "result.json")
+            trial["bound_relative"] = (result["bound"] or {}).get("relative")
     complete = [trial for trial in trials if trial["state"] == "COMPLETE"]
     ranked = sorted(complete, key=lambda trial: trial["value"])
-    front = {trial.number for trial in study.best_trials} if search.cost else set()
+    front = {trial.number for trial in study.best_trials} if has_two_objectives(search) else set()
     cleared = [
         trial.number for trial in all_trials if trial.state.is_finished() and not counts(trial)
     ]
@@ -56,17 +69,22 @@ def conclude(space: Space, study: optuna.Study, folder: Folder, run: TrackedRun)
         "run_id": run.id,
         "objective": search.objective,
         "cost": search.cost,
-        "best": ranked[0] if ranked else None,
+        "target": search.target,
+        "best": winner(space, complete),
+        "default": next(
+            (trial["number"] for trial in trials if trial["params"] == space.default), None
+        ),
         "pareto": [trial for trial in ranked if trial["number"] in front],
         "trials": trials,
         "cleared": cleared,
         "importances": _importances(study) if len(complete) >= _MIN_TRIALS_FOR_IMPORTANCES else {},
     }
+    content["verdict"] = sentences(space, content)
     if best := content["best"]:
-        write_config(space.trial_config(best["params"]), space.problem, folder, run, "best.yaml")
+        write_config(space.best_config(best["params"]), space.problem, folder, run, "best.yaml")
         plot_search(folder.draft, space.config.tracking.name, content)
         chosen = {"trial": best["number"], "run_id": best["run_id"], **best["params"]}
-        run.set_tags({"vpinn.best": chosen})
+        run.set_tags({"vpinn.best": chosen, "mlflow.note.content": " ".join(content["verdict"])})
         least = complete[0]["value"]
         for trial in complete:
             least = min(least, trial["value"])
@@ -105,7 +123,7 @@ def _importances(study: optuna.Study) -> dict[str, float]:
         with warnings.catch_warnings(action="ignore"):
             method = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=_TARGET_QUANTILE)
             found = optuna.importance.get_param_importances(
-                study, evaluator=method, target=lambda trial: trial.values[0]
+                study, evaluator=method, target=lambda trial: trial.user_attrs["result"]["value"]
             )
     except Exception as error:
         warn(f"The importances are left out ({describe_failure(error)}). The rest is whole.")

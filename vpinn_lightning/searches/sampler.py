@@ -1,5 +1,6 @@
 """How a search draws its trials."""
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from optuna.distributions import (
 )
 
 from vpinn_lightning.policies import ADAPTIVITY
-from vpinn_lightning.searches.space import KEYS
+from vpinn_lightning.searches.parameters import KEYS
 
 SEED_STRIDE = 1_000_003
 """The samplers' seeds for two values of `training.seed` lie this far apart, and so never meet."""
@@ -38,29 +39,46 @@ class FreshSampler(optuna.samplers.BaseSampler):
     """
 
     seed: int
+    is_joint: bool = True
+    """Whether it has Optuna's present defaults. Before format 4 it drew each parameter by
+    itself."""
 
     def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, BaseDistribution]:
-        """Return no joint space, since every parameter is drawn by itself."""
-        return {}
+        """Return the parameters that are drawn together."""
+        return self._estimator(trial, "").infer_relative_search_space(study, trial)
 
     def sample_relative(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
-        """Return no joint sample, for the same reason."""
-        return {}
+        """Draw those parameters."""
+        params = self._estimator(trial, "").sample_relative(study, trial, search_space)
+        if "width" in params:
+            params["width"] = _fresh_width(study, params, search_space["width"])
+        return params
 
     def sample_independent(
         self, study: Any, trial: Any, param_name: str, param_distribution: Any
     ) -> Any:
         """Draw one parameter. The width comes last, when the others are known."""
-        draw = trial.number * len(KEYS) + list(KEYS).index(param_name)
-        sampler = optuna.samplers.TPESampler(
-            seed=(self.seed * SEED_STRIDE + draw) % 2**32,
-            n_startup_trials=ADAPTIVITY.random_trials,
-            multivariate=False,
-        )
-        value = sampler.sample_independent(study, trial, param_name, param_distribution)
-        if param_name != "width":
+        estimator = self._estimator(trial, param_name)
+        value = estimator.sample_independent(study, trial, param_name, param_distribution)
+        if param_name != "width" or not isinstance(param_distribution, IntDistribution):
             return value
-        tried = [other.params for other in study.get_trials(deepcopy=False)]
-        widths = range(param_distribution.low, param_distribution.high + 1)
-        fresh = [width for width in widths if trial.params | {"width": width} not in tried]
-        return min(fresh, key=lambda width: abs(width - value), default=value)
+        return _fresh_width(study, trial.params | {"width": value}, param_distribution)
+
+    def _estimator(self, trial: Any, name: str) -> optuna.samplers.TPESampler:
+        place = list(KEYS).index(name) if name in KEYS else zlib.crc32(name.encode())
+        seed = (self.seed * SEED_STRIDE + trial.number * len(KEYS) + place) % 2**32
+        options: dict[str, Any] = {} if self.is_joint else {"multivariate": False}
+        return optuna.samplers.TPESampler(
+            seed=seed, n_startup_trials=ADAPTIVITY.random_trials, **options
+        )
+
+
+def _fresh_width(study: Any, params: dict[str, Any], widths: IntDistribution) -> int:
+    """Return the nearest width that no trial has had with the same other parameters."""
+    tried = {
+        other.params.get("width")
+        for other in study.get_trials(deepcopy=False)
+        if all(other.params.get(name) == params[name] for name in params.keys() - {"width"})
+    }
+    fresh = [width for width in range(widths.low, widths.high + 1) if width not in tried]
+    return min(fresh, key=lambda width: abs(width - params["width"]), default=params["width"])

@@ -1,6 +1,5 @@
 """A whole search: its folder, its MLflow run and its workers."""
 
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -9,18 +8,18 @@ from typing import Any
 import torch
 
 from vpinn_lightning.config import Config, ConfigSource, load_config
-from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.files import FORMAT
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reporting.progress import trial_counter
 from vpinn_lightning.runs.folder import Folder, Out, claim, stored_identities
 from vpinn_lightning.runs.identity import as_it_began, identify
 from vpinn_lightning.runs.job import start_run
 from vpinn_lightning.searches.optuna_study import Ledger, open_ledger, shared_identities
 from vpinn_lightning.searches.outcome import conclude, describe
-from vpinn_lightning.searches.space import Space
+from vpinn_lightning.searches.space import Space, TrialBuilder
 from vpinn_lightning.searches.trials import Worker
-from vpinn_lightning.searches.workers import run_workers
+from vpinn_lightning.searches.workers import check_workers, packed, run_workers
 from vpinn_lightning.tracking.run import TrackedRun
 from vpinn_lightning.tracking.secrets import redact
 from vpinn_lightning.training.trainer import computing
@@ -36,6 +35,7 @@ def search(
     study: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    network: NetworkSource | TrialBuilder | None = None,
 ) -> dict[str, Any]:
     """Start or continue a search for the best network.
 
@@ -48,6 +48,8 @@ def search(
         study: The study's name in that database. By default it is the config's.
         overwrite: Whether to replace a result that the folder holds.
         progress: Whether to show a progress line on standard error.
+        network: A network of your own, as `solve` takes one, or a function
+            `build(trial, inputs, outputs)` that calls the Optuna trial's `suggest_*` for its knobs.
 
     Returns:
         The contents of search.json, and under `folder` where that is.
@@ -67,8 +69,10 @@ def search(
             config = as_it_began(config, partial(shared_identities, storage, study))
         elif not overwrite:
             config = as_it_began(config, partial(stored_identities, out, "search", name))
-        space = Space(config)
+        space = Space(config, network=network)
         identity = identify(config, space.problem, "search")
+        if network is not None:
+            identity["network"] = getattr(network, "__qualname__", type(network).__name__)
         # Two studies must not share a folder, since both number their trials from 0.
         of_folder = identity | {"--storage or --study": study if shared else ""}
         folder = stack.enter_context(
@@ -84,7 +88,8 @@ def search(
         )
         ledger = stack.enter_context(open_ledger(config, identity, folder.path, storage, study))
         if ledger.format != FORMAT:  # its new trials must compare with those that it has
-            space = Space(config, ledger.format)
+            space = Space(config, ledger.format, network)
+        space.keep_in(folder.path)
         run = stack.enter_context(_joined_run(space, ledger, folder))
         with trial_counter(trials, shown=progress) as counter:
 
@@ -105,6 +110,7 @@ def search(
                     "study": study,
                     "parent": run.id,
                     "trials": trials,
+                    "network": packed(network),
                 }
                 run_workers(orders, workers, torch.get_num_threads(), watch)
             watch()
@@ -117,13 +123,7 @@ def _check(config: Config, trials: int, workers: int, storage: str | None, overw
     """Refuse options that cannot work, before anything is written."""
     if trials < 1:
         raise InputError(f"--trials must be 1 or more, not {trials}.")
-    most = 4 * (os.cpu_count() or 1)
-    if not 1 <= workers <= most:
-        raise InputError(f"--workers must be from 1 to {most} on this machine, not {workers}.")
-    if workers > 1 and CALLABLE in config.model_dump_json():
-        raise InputError(
-            "A Python callable cannot be sent to other workers. Use expressions, or 1 worker."
-        )
+    check_workers(config, workers)
     if storage is not None and "://" not in storage:  # not echoed, as it may hold a password
         raise InputError("--storage must be a URL, such as postgresql://user@host/database.")
     if storage is not None and overwrite:

@@ -1,147 +1,174 @@
-"""What a search varies, what it holds fixed, and the discretisation that scores every trial."""
+"""What a search varies, what its trials share, and the estimator that scores them."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from itertools import product
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+import numpy as np
+import optuna
+from torch import nn
 
-from vpinn_lightning.config import Config, load_config
-from vpinn_lightning.config.loader import without_junctions, without_waves
-from vpinn_lightning.config.schema import HIGHEST_PRECISION
+from vpinn_lightning.adaptivity.level import Level
+from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode
+from vpinn_lightning.config.loader import load_config, without_junctions, without_waves
+from vpinn_lightning.config.schema import Config, DiscretizationConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.eta.estimator import Estimator
-from vpinn_lightning.fem.auto_discretization import discretize, most_waves
+from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.io.files import FORMAT
+from vpinn_lightning.models.user_networks import NetworkSource, seeded
 from vpinn_lightning.problem.builder import build_problem
-from vpinn_lightning.training.datamodule import Batch
-from vpinn_lightning.training.formulation import Formulation
-from vpinn_lightning.training.memory import check_memory
+from vpinn_lightning.runs.folder import SHARED_FOLDER
+from vpinn_lightning.runs.job import Job
+from vpinn_lightning.runs.shared_model import SharedModels
+from vpinn_lightning.searches.largest_network import LargestNetwork
+from vpinn_lightning.searches.parameters import KEYS, default_params, distributions
+from vpinn_lightning.searches.sampler import suggest
+from vpinn_lightning.training.module import VPINN
 
-KEYS = {
-    "depth": "model.depth",
-    "activation": "model.activation",
-    "learning_rate": "training.learning_rate",
-    "test_degree": "discretization.test_degree",
-    "quadrature": "discretization.quadrature",
-    "width": "model.width",
-}
-"""The config key of each parameter, in the order in which they are drawn."""
+TrialBuilder = Callable[[Any, int, int], nn.Module]
+"""This builds a user's network from an Optuna trial, and its numbers of inputs and outputs."""
 
 
 class Space:
     """The trials of a search, which differ only in the parameters that it names.
 
-    Whatever `auto` would choose by a network's size is chosen once, for the largest network in the
-    range: the mesh, the test functions and the waves. Where the config fixes or searches the test
-    functions, trials train on those. They are still scored on those of `auto`, since a coarse test
-    space cannot see what it has let a network get wrong.
-
-    `version` is the format with which the study began, and it goes on by that format's rules. In
-    format 1 there were no waves, and in format 2 `auto` gave each trial its own number of them.
-    Neither had singular functions at junctions.
+    They share the mesh, the inputs and the fixed functions that a solve would choose, which are
+    kept in the study's folder. `version` is the format with which the study began, and it goes on
+    by that format's rules: before 4 nothing was chosen, in 1 there were no waves, and before 3
+    there were no singular functions at junctions.
     """
 
-    def __init__(self, config: Config, version: int = FORMAT) -> None:
+    def __init__(
+        self,
+        config: Config,
+        version: int = FORMAT,
+        network: NetworkSource | TrialBuilder | None = None,
+    ) -> None:
         config = without_waves(config) if version == 1 else config
-        self.config = config = without_junctions(config) if version < 3 else config
-        search, is_interpolated = config.search, config.model.trial == "interpolated"
-        if search.learning_rate and "adam" not in config.training.optimizer:
+        config = without_junctions(config) if version < 3 else config
+        self.config = config = UserCode(network).fitted(config)  # type: ignore[arg-type]
+        self.version, self.network, search = version, network, config.search
+        self.distributions = distributions(config, has_own_network=network is not None)
+        self.problem = build_problem(config.problem, config.outputs)
+        self._check()
+        self.default = (
+            None if self._has_knobs or version < 4 else default_params(config, self.distributions)
+        )
+        """The parameters of the config's own network, if it is to be the first trial."""
+        is_chosen = version >= 4 and not (search.test_degree or search.quadrature)
+        self._largest = None if is_chosen else LargestNetwork(config, self.problem, version)
+        if is_chosen:
+            Level.of(
+                config, code=self._shared_code
+            )  # Bad input is refused before there is a folder.
+
+    def keep_in(self, folder: Path) -> None:
+        """Name the study's folder, in which its processes find what the trials share."""
+        self._shared = SharedModels(self.config, self._shared_code, folder / SHARED_FOLDER)
+
+    def draw(self, trial: optuna.Trial) -> None:
+        """Give a trial its parameters, and those that the user's builder asks it for."""
+        for name, option in self.distributions.items():
+            suggest(trial, name, option)
+        if self._has_knobs:
+            with seeded(0):
+                self.network(trial, self.problem.mesh.dim, 1)  # type: ignore[misc, call-arg, arg-type]
+
+    def settings(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the config's keys that some parameters set."""
+        return {KEYS.get(name, name): params[name] for name in self.distributions}
+
+    def job(self, params: Mapping[str, Any]) -> Job:
+        """Return the job of the trial that has these parameters."""
+        settings, code = self.settings(params), self._shared_code
+        if self._has_knobs:
+            code = UserCode(partial(self.network, optuna.trial.FixedTrial(dict(params))))  # type: ignore[arg-type, misc]
+        if (target := self.config.search.target) is not None:
+            settings["training.tolerance"] = target
+        if self._largest is not None:
+            return Job.of(self._largest.trial_config(settings), self._largest.shared_problem, code)
+        return self._shared.job(settings, code, goes_on=params == self.default)
+
+    def best_config(self, params: Mapping[str, Any]) -> Config:
+        """Return the config that a solve takes further. It leaves to `auto` what the user did."""
+        if self._largest is not None and self.version < 4:
+            return self._largest.trial_config(self.settings(params))
+        return load_config(self.config, self.settings(params))
+
+    @cached_property
+    def scoring(self) -> Discretization:
+        """The discretisation on which the trials' eta is taken.
+
+        Test functions that the user chose may be too few to see what they let a network get wrong.
+        It then has those of `auto`, on the same mesh.
+        """
+        tests = self._largest.tests if self._largest else self._shared.chosen({})[0].tests
+        is_auto = self.config.discretization == DiscretizationConfig()
+        if self._largest is None and is_auto and self.config.model.trial != "interpolated":
+            return tests
+        search = self.config.search
+        auto: dict[str, Any] = {"discretization": {"refine": 0}, "model.trial": "blended"}
+        auto |= {"model.lift": None, "model.distance": None}
+        auto |= {"model.width": search.width[1], "model.depth": search.depth[1]}
+        return discretize(load_config(self.config, auto), tests.problem)
+
+    def other_estimator(self, module: VPINN) -> Estimator | None:
+        """Return the estimator that scores a module, or None if that is its own.
+
+        It is so too on another mesh or for learned data, where there is no other.
+        """
+        tests, scoring = module.trial.discretization, self.scoring
+        is_alike = (tests.degree, tests.precision) == (scoring.degree, scoring.precision)
+        is_comparable = np.array_equal(tests.mesh.cells, scoring.mesh.cells)
+        return (
+            self._estimator
+            if is_comparable and not (is_alike or module.formulation.learning)
+            else None
+        )
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self.scoring)
+
+    @cached_property
+    def _has_knobs(self) -> bool:
+        """Whether the user's network is built from a trial."""
+        if (
+            self.network is None
+            or isinstance(self.network, nn.Module)
+            or not callable(self.network)
+        ):
+            return False
+        parameters = inspect.signature(self.network).parameters.values()
+        return sum(each.default is each.empty for each in parameters) == 3
+
+    @property
+    def _shared_code(self) -> UserCode:
+        return NO_CODE if self._has_knobs else UserCode(self.network)  # type: ignore[arg-type]
+
+    def _check(self) -> None:
+        config, search = self.config, self.config.search
+        optimizers = (search.space or {}).get("training.optimizer", [config.training.optimizer])
+        if search.learning_rate and "adam" not in str(optimizers):
             raise InputError("search.learning_rate has no effect: set training.optimizer to adam.")
-        if is_interpolated and (search.test_degree or search.quadrature):
+        if config.model.trial == "interpolated" and (search.test_degree or search.quadrature):
             raise InputError(
                 "search: the interpolated space cannot compare test degrees or quadratures. "
                 "Give one of each."
             )
-        self.problem = build_problem(config.problem, config.outputs)
-        self.shared_problem = None if is_interpolated else self.problem
-        """What each trial discretises. The interpolated space may choose a coarser mesh itself."""
-        if search.objective == "bound" and (failures := self.problem.failed_assumptions):
-            raise InputError(f"search.objective: there is no bound, as {failures[0]}. Use eta.")
-
-        self._largest = {"width": search.width[1], "depth": search.depth[1]}
-        self._fixed: dict[str, Any] = {}
-        largest = self.trial_config(self._largest)
-        tests = self._discretize(largest)
-        if not is_interpolated:
-            self._fixed["discretization.refine"] = tests.refinements
-            if not (search.test_degree or search.quadrature):
-                self._fixed["discretization.test_degree"] = tests.degree
-        if version > 2:
-            self._fixed |= self._unnamed_settings()
-        for batch in self._largest_batches():
-            check_memory(batch.config, batch.discretization)
-        auto = {
-            "discretization": {"refine": 0},
-            "model.trial": "blended",
-            "model.lift": None,
-            "model.distance": None,
-        }
-        self.scoring = discretize(load_config(largest, auto), tests.problem)
-        """The discretisation on which every trial's eta is taken."""
-
-    @cached_property
-    def estimator(self) -> Estimator:
-        """The estimator on the scoring discretisation."""
-        return Estimator(self.scoring)
-
-    @cached_property
-    def distributions(self) -> dict[str, BaseDistribution]:
-        """The range or the choices of each parameter that is searched over."""
-        search = self.config.search
-        options: dict[str, BaseDistribution] = {
-            "depth": IntDistribution(*search.depth),
-            "width": IntDistribution(*search.width, log=True),
-        }
-        if search.learning_rate:
-            options["learning_rate"] = FloatDistribution(*search.learning_rate, log=True)
-        for name in ("activation", "test_degree", "quadrature"):
-            if choices := getattr(search, name):
-                options[name] = CategoricalDistribution(list(dict.fromkeys(choices)))
-        return {name: options[name] for name in KEYS if name in options}
-
-    def trial_config(self, params: Mapping[str, Any]) -> Config:
-        """Return the config of the trial that has these parameters."""
-        chosen = {KEYS[name]: value for name, value in params.items() if value is not None}
-        return load_config(self.config, self._fixed | chosen)
-
-    def _discretize(self, config: Config) -> Discretization:
-        return discretize(config, self.shared_problem)
-
-    def _largest_batches(self) -> list[Batch]:
-        """Return the largest network's batch for each choice of test degree and quadrature."""
-        search = self.config.search
-        configs = (
-            self.trial_config(self._largest | {"test_degree": degree, "quadrature": precision})
-            for degree, precision in product(
-                search.test_degree or [None], search.quadrature or [None]
+        if failures := self.problem.failed_assumptions:
+            if search.objective == "bound":
+                raise InputError(f"search.objective: there is no bound, as {failures[0]}. Use eta.")
+            if search.target is not None:
+                raise InputError(
+                    f"search.target: there is no bound, as {failures[0]}. Leave it out."
+                )
+        if not (self.distributions or self._has_knobs):
+            raise InputError(
+                "There is nothing to search. Give search.space, or build your network as "
+                "network(trial, inputs, outputs) with trial.suggest_int or its like."
             )
-        )
-        return [Batch(config, self._discretize(config)) for config in configs]
-
-    def _unnamed_settings(self) -> dict[str, int]:
-        """Return values that suit every trial, for what `auto` would let follow a searched key."""
-        search, batches = self.config.search, self._largest_batches()
-        poorest = min(batches, key=lambda batch: batch.discretization.degree)
-        settings = {"model.waves": min(map(_wave_limit, batches))}
-        if (
-            search.test_degree
-        ):  # a low degree resolves fewer waves, and a high one needs more points
-            waves = Formulation.start(poorest, network=None, warm=None)[1].waves
-            settings["model.waves"] = min(settings["model.waves"], len(waves or ()))
-            finest = max(batch.discretization.precision for batch in batches)
-            settings[KEYS["quadrature"]] = min(finest, HIGHEST_PRECISION)
-        elif search.quadrature:
-            settings[KEYS["test_degree"]] = poorest.discretization.degree
-        return settings
-
-
-def _wave_limit(batch: Batch) -> int:
-    return most_waves(batch.config, batch.discretization)

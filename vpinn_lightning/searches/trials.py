@@ -1,6 +1,7 @@
 """A worker: it draws trials and trains them, until the study has enough."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -15,9 +16,9 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
 from vpinn_lightning.adaptivity.report import Report
-from vpinn_lightning.runs.job import Job, OpenJob
+from vpinn_lightning.runs.job import OpenJob
 from vpinn_lightning.searches.optuna_study import Ledger
-from vpinn_lightning.searches.sampler import suggest
+from vpinn_lightning.searches.parameters import describe_params
 from vpinn_lightning.searches.space import Space
 from vpinn_lightning.tracking.owner import owner_tags
 from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
@@ -46,8 +47,8 @@ class Pruning(Callback, StoppingRule):
         if "eta/total" not in pl_module.metrics:
             return
         score = pl_module.metrics["eta/total"]
-        if not trains_on_scoring(self.space, pl_module):
-            score = self.space.estimator(pl_module.trial.solution(pl_module.model).field).total
+        if estimator := self.space.other_estimator(pl_module):
+            score = estimator(pl_module.trial.solution(pl_module.model).field).total
         pl_module.report({"search/eta": score})
         self.best = min(self.best, score)
         if len(self.trial.study.directions) == 1:  # Optuna prunes on one objective only
@@ -58,12 +59,6 @@ class Pruning(Callback, StoppingRule):
     def reason_to_stop(self, epochs: Epochs, module: Any) -> StopReason | None:
         """Stop if the pruner has advised it."""
         return StopReason.PRUNED if self._is_behind else None
-
-
-def trains_on_scoring(space: Space, module: Any) -> bool:
-    """Return whether a module's own test functions are those that score it."""
-    tests, scoring = module.trial.discretization, space.scoring
-    return (tests.degree, tests.precision) == (scoring.degree, scoring.precision)
 
 
 @dataclass
@@ -84,6 +79,8 @@ class Worker:
             with ExitStack() as locked:
                 locked.enter_context(ledger.lock())
                 ledger.clear_dead()
+                if self.space.default is not None and not ledger.study.trials:
+                    ledger.study.enqueue_trial(self.space.default)
                 trials = ledger.trials()
                 if len(trials) < self.total:
                     # A trial is finished from outside if its heartbeat was taken for dead.
@@ -99,10 +96,9 @@ class Worker:
         """Draw a trial's parameters under the lock, then release it and train."""
         try:
             trial.set_user_attr("owner", owner_tags())
-            options = self.space.distributions
-            params = {name: suggest(trial, name, option) for name, option in options.items()}
+            self.space.draw(trial)
             unlock()
-            return self._attempt(trial, params)
+            return self._attempt(trial, trial.params)
         except SystemExit:  # which Optuna would leave running
             self.ledger.fail(trial.number)
             raise
@@ -110,10 +106,9 @@ class Worker:
     def _attempt(self, trial: optuna.Trial, params: dict[str, Any]) -> Value:
         """Set up and train one trial. Its own failure is recorded, and raised as TrialError."""
         path = f"trials/{trial.number}"
-        name = f"trial {trial.number}: {params['depth']}x{params['width']}"
-        name += "".join(f" {params[key]}" for key in params.keys() & {"activation"})
+        name = f"trial {trial.number}: {describe_params(params)}"
         try:
-            prepared = Job.of(self.space.trial_config(params), self.space.shared_problem)
+            prepared = self.space.job(params)
             with prepared.opened(
                 self.folder / path, overwrite=True, command="trial", name=name, parent=self.parent
             ) as job:
@@ -142,10 +137,16 @@ class Worker:
             trial.set_user_attr("failure", "diverged" if diverged else found.certificate.reason)
         job.run.set_tags({"vpinn.state": state})
         job.run.log_metrics({"search/value": value}, numbers["epochs"])
-        job.publish(outcome)
+        solution = job.publish(outcome)
         known = {name: numbers[name] for name in ("loss", "parameters", "train_seconds")}
         known |= {"path": path, "error_h1": found.error and found.error.h1}
+        relative = float(found.certificate.relative)
+        known["bound_relative"] = relative if math.isfinite(relative) else None
+        known["solved_by"] = (solution.result or {})["work"]["by"]
         trial.set_user_attr("result", known | {"value": value if math.isfinite(value) else None})
+        if state == "COMPLETE" and search.target is not None:
+            trial.set_constraint("target", min(relative / search.target - 1, sys.float_info.max))
+            return cost
         if state == "COMPLETE":
             return (value, cost) if search.cost else value
         job.run.finish("KILLED" if state == "PRUNED" else "FAILED")
@@ -155,6 +156,5 @@ class Worker:
         """Return the study's objective for a trained network."""
         if self.space.config.search.objective == "bound":
             return report.assessment.certificate.upper
-        if trains_on_scoring(self.space, report.module):
-            return report.assessment.eta.total
-        return self.space.estimator(report.solution.field).total
+        estimator = self.space.other_estimator(report.module)
+        return (estimator(report.solution.field) if estimator else report.assessment.eta).total

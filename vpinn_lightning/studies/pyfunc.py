@@ -79,15 +79,14 @@ def _coordinates(columns: list[object]) -> list[int]:
 def _load_pyfunc(path: str) -> SolutionModel | FamilyModel:
     """Return the model in a folder, or in a family's file. MLflow calls this function by name."""
     folder = Path(path).parent if Path(path).is_file() else Path(path)
-    loaded = vpinn_lightning.load(folder, _pickled_network(folder / NETWORK_FILE))
+    network = [_pickled_network(file)] if (file := folder / NETWORK_FILE).exists() else []
+    loaded = vpinn_lightning.load(folder, *network)
     return FamilyModel(loaded) if isinstance(loaded, Family) else SolutionModel(loaded)
 
 
 def _pickled_network(path: Path) -> Any:
     """Return the user's network of a model that has one, unless MLflow is told to allow no
     pickle."""
-    if not path.exists():
-        return None
     if os.environ.get("MLFLOW_ALLOW_PICKLE_DESERIALIZATION", "true").lower() in ("false", "0"):
         raise InputError(
             "This model's network is pickled, which MLFLOW_ALLOW_PICKLE_DESERIALIZATION forbids. "

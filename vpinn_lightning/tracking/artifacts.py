@@ -1,13 +1,15 @@
 """These functions copy files into an MLflow run, and out of one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from vpinn_lightning.errors import warn
+from vpinn_lightning.tracking.bulk import Point
 from vpinn_lightning.tracking.deadline import in_time
+from vpinn_lightning.tracking.entities import log_as_model
 from vpinn_lightning.tracking.model import write_model
 from vpinn_lightning.tracking.store import Store
 
@@ -24,14 +26,27 @@ def upload_file(client: "MlflowClient", run_id: str, path: Path, into: Path = Pa
     in_time(upload, extra_seconds=path.stat().st_size / _SLOWEST_BYTES_PER_SECOND)
 
 
-def upload_model(client: "MlflowClient", run_id: str, result: Path) -> None:
-    """Upload the solution in the result folder `result` as the run's pyfunc model, `model/`."""
+def upload_model(
+    client: "MlflowClient",
+    run_id: str,
+    result: Path,
+    metrics: Sequence[Point],
+    params: Mapping[str, str],
+) -> None:
+    """Upload the solution in the result folder `result` as a logged model with these numbers.
+
+    The run's artifacts get it too, as `model/`, where any MLflow finds it.
+    """
     with TemporaryDirectory(ignore_cleanup_errors=True) as name:
         folder = Path(name)
         write_model(result, folder, run_id)
-        for path in sorted(folder.rglob("*")):
-            if path.is_file():
-                upload_file(client, run_id, path, "model" / path.parent.relative_to(folder))
+        files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
+        for path in files:
+            upload_file(client, run_id, path, "model" / path.parent.relative_to(folder))
+        seconds = sum(path.stat().st_size for path in files) / _SLOWEST_BYTES_PER_SECOND
+        in_time(
+            partial(log_as_model, client, run_id, folder, metrics, params), extra_seconds=seconds
+        )
 
 
 def download_files(run_id: str, names: Sequence[str], folder: Path) -> None:

@@ -10,7 +10,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -18,6 +18,7 @@ from typing import Any, SupportsFloat
 
 from vpinn_lightning.errors import VpinnWarning, warn
 from vpinn_lightning.processes import Child, parent
+from vpinn_lightning.tracking.entities import DatasetEntry, source_tags
 from vpinn_lightning.tracking.owner import owner_tags
 from vpinn_lightning.tracking.run import Status, TrackedRun
 from vpinn_lightning.tracking.store import Store
@@ -52,7 +53,9 @@ def open_run(*, tags: Mapping[str, str], **options: Any) -> TrackedRun:
     """Return `TrackedRun.start` of these arguments, from the second process if there is one."""
     for process in _processes:
         with suppress(ConnectionError):
-            return _ForwardedRun(process, options | {"tags": {**tags, **owner_tags()}})
+            return _ForwardedRun(
+                process, options | {"tags": {**tags, **source_tags(), **owner_tags()}}
+            )
     return TrackedRun.start(tags=tags, **options)
 
 
@@ -101,6 +104,9 @@ class _ForwardedRun(TrackedRun):
 
     def log_model(self, folder: Path) -> None:
         self._forward("log_model", Path(folder).absolute())
+
+    def log_datasets(self, entries: Sequence[DatasetEntry]) -> None:
+        self._forward("log_datasets", list(entries))
 
     def finish(self, status: Status = "FINISHED") -> None:
         self._forward("finish", status)

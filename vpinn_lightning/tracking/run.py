@@ -2,16 +2,24 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, Self, SupportsFloat
 
-from vpinn_lightning.errors import printable, warn
+from vpinn_lightning.errors import describe_failure, printable, warn
 from vpinn_lightning.tracking.artifacts import upload_file, upload_model
+from vpinn_lightning.tracking.bulk import Point
 from vpinn_lightning.tracking.deadline import in_time, timed_out
+from vpinn_lightning.tracking.entities import (
+    MODEL_METRICS,
+    DatasetEntry,
+    log_datasets,
+    source_tags,
+    system_monitor,
+)
 from vpinn_lightning.tracking.outbox import Outbox
 from vpinn_lightning.tracking.owner import close_abandoned, owner_tags
 from vpinn_lightning.tracking.placement import experiment_name, find_run, place
@@ -49,6 +57,8 @@ class TrackedRun:
         self._unsent: list[Upload] = []
         self._failed = False
         self._warned = False
+        self._final: dict[str, Point] = {}
+        self._monitor: Any = None
 
     @classmethod
     def start(
@@ -67,7 +77,9 @@ class TrackedRun:
         a warning and a new run is made.
         """
         run = cls(Store.locate(resume or parent))
-        flat_tags = dict(flatten({"vpinn.version": versions(), **owner_tags(), **(tags or {})}))
+        flat_tags = dict(
+            flatten({"vpinn.version": versions(), **source_tags(), **owner_tags(), **(tags or {})})
+        )
         try:
             run._client = run._store.connect()
             close_abandoned(run._client)
@@ -78,6 +90,10 @@ class TrackedRun:
         except Exception as error:
             run._fail(error)
             return run
+        try:
+            run._monitor = system_monitor(run.id, run._client.tracking_uri)
+        except Exception as error:
+            warn(f"System metrics are not logged: {describe_failure(error)}.")
         if resume and run.id != resume:
             warn(f"Run {printable(resume)} is not in {run.where}. Tracking goes on in a new run.")
         run._outbox = Outbox(run._store, run._client, run.id)
@@ -120,7 +136,10 @@ class TrackedRun:
             key = safe_key(name)
             if given is not None and step not in self._stored_steps.get(key, ()):
                 value = float(given)
-                outbox.metrics.append((key, value if math.isfinite(value) else math.nan, now, step))
+                point = key, value if math.isfinite(value) else math.nan, now, step
+                outbox.metrics.append(point)
+                if key.startswith(MODEL_METRICS):
+                    self._final[key] = point
 
     def set_tags(self, tags: Mapping[str, Any]) -> None:
         """Queue `tags`, with nested keys joined by dots."""
@@ -133,7 +152,14 @@ class TrackedRun:
 
     def log_model(self, folder: Path) -> None:
         """Upload the solution in the result folder `folder` as the model `runs:/<id>/model`."""
-        self._upload(partial(upload_model, result=Path(folder).absolute()))
+        last = max((step for *_, step in self._final.values()), default=0)
+        metrics = [point for point in self._final.values() if point[3] == last]
+        result = Path(folder).absolute()
+        self._upload(partial(upload_model, result=result, metrics=metrics, params=self._params))
+
+    def log_datasets(self, entries: Sequence[DatasetEntry]) -> None:
+        """Record some data as the run's inputs."""
+        self._upload(partial(log_datasets, entries=entries))
 
     def finish(self, status: Status = "FINISHED") -> None:
         """Try once more to deliver everything, and end the run with `status`.
@@ -144,6 +170,7 @@ class TrackedRun:
         if outbox is None or self.id is None:
             return
         deliveries: list[Callable[[], None]] = [
+            *([self._monitor.finish] if self._monitor else []),
             outbox.close,
             *(partial(upload, self._client, self.id) for upload in self._unsent),
             partial(in_time, partial(self._client.set_terminated, self.id, status)),

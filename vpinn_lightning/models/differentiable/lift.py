@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.callables import is_recorded
 from vpinn_lightning.expressions.torch_trees import evaluate_in_torch
 from vpinn_lightning.fem.operators import LinearSolve
@@ -91,44 +91,49 @@ class _Finite(torch.autograd.Function):
         return tangent.clone()
 
 
-def nodal_change(blending: Blending, w: CellFunction, like: Tensor) -> Tensor:
-    """Return zeros, whose graph in w's weights is that of the linear part of its lift.
+def linear_part(blending: Blending, w: CellFunction, like: Tensor) -> Tensor:
+    """Return the lift's linear part at each cell's vertices, with its graph in w's weights.
 
-    That part is the extension of least energy of the mismatch at the vertices, and linear in w.
+    It is the extension of least energy of the mismatch at the vertices, and so is linear in w.
     """
     mesh, (cells, corners) = blending.bubbles.constraints.mesh, blending.mismatched
     nodal = like.new_zeros(mesh.cells.shape)
     if not len(vertices := mesh.cells[cells, corners]):
         return nodal
 
-    def at(nodes: Indices, holders: Indices) -> Tensor:
-        return w(constant(mesh.points[nodes], like), constant(holders, like))
+    def at(points: Array, holders: Indices) -> Tensor:
+        return w(constant(points, like), constant(holders, like))
 
-    mismatch = -at(vertices, cells)
+    goal = _data_at_vertices(blending, like)[constant(vertices, like)]
     if not (is_dirichlet := blending.is_dirichlet[vertices]).all():
-        owned = at(blending.sources[vertices], blending.holders[vertices])
-        mismatch = mismatch + torch.where(constant(is_dirichlet, like), 0, owned)
-    constraints = blending.bubbles.constraints
-    touches = np.zeros((len(constraints.data), len(mesh.points)))
-    touches[
-        constraints.facet_data[facets := constraints.dirichlet_facets, None], mesh.facets[facets]
-    ] = 1
-    for function, share in zip(
-        constraints.data, touches / touches.sum(axis=0).clip(1), strict=True
-    ):
-        if not function.is_expression:  # It may have parameters that are trained.
-            rows = np.flatnonzero(share[vertices])
-            data = evaluate_in_torch(function.tree, constant(mesh.points[vertices[rows]], like))
-            mismatch = mismatch.index_add(
-                0, constant(rows, like), constant(share[vertices[rows]], like) * data
-            )
-    places = constant(cells, like), constant(corners, like)
-    nodal = nodal.index_put(places, (mismatch - mismatch.detach()).nan_to_num())
+        owned = at(mesh.points[blending.sources[vertices]], blending.holders[vertices])
+        goal = torch.where(constant(is_dirichlet, like), goal, owned)
+    mismatch = goal - at(mesh.points[vertices], cells)
+    nodal = nodal.index_put((constant(cells, like), constant(corners, like)), mismatch)
+    for jump in blending.form.problem.carried_jumps:
+        places, near, holders, data = blending.beside(jump.vertex)
+        limits = float(data) - at(near, holders)
+        nodal = nodal.index_put(tuple(constant(each, like) for each in places), limits)
     by_cell, all_vertices = constant(blending.energy, like), constant(mesh.cells, like)
     forces = like.new_zeros(len(mesh.points)).index_add(
         0, all_vertices.flatten(), (by_cell @ nodal[..., None]).flatten()
     )
     return nodal - _SymmetricSolve.apply(forces, blending.operator.solve_whole)[all_vertices]
+
+
+def _data_at_vertices(blending: Blending, like: Tensor) -> Tensor:
+    """Return the Dirichlet data at all vertices, with a graph in any callable's parameters."""
+    constraints = blending.bubbles.constraints
+    if all(function.is_expression for function in constraints.data):
+        return constant(blending.data, like)
+    mesh, orbits = constraints.mesh, blending.operator.space.space.orbits
+    sums, counts = like.new_zeros(len(mesh.points)), np.zeros(len(mesh.points))
+    for number, function in enumerate(constraints.data):
+        vertices = mesh.facets[constraints.facet_data == number].ravel()
+        values = evaluate_in_torch(function.tree, constant(mesh.points[vertices], like))
+        sums = sums.index_add(0, constant(orbits[vertices], like), values)
+        counts += np.bincount(orbits[vertices], minlength=len(counts))
+    return (sums / constant(counts.clip(1), like))[constant(orbits, like)]
 
 
 class _SymmetricSolve(torch.autograd.Function):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from vpinn_lightning.models.differentiable.cells import CellFunction, constant, polynomial
 from vpinn_lightning.models.differentiable.core import core_values
-from vpinn_lightning.models.differentiable.lift import lift_values, nodal_change
+from vpinn_lightning.models.differentiable.lift import lift_values, linear_part
 from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.trial_spaces import Interpolation, TrialSpace
 
@@ -21,11 +21,10 @@ def trained_function(trial: TrialSpace, model: Model) -> CellFunction:
         return _less_mean(trial, _interpolant(trial.interpolation, core, w), like)
     if not trial.is_blended:
         return w
-    lift = trial.blending(core)
-    nodal = constant(lift.nodal, like) + nodal_change(trial.blending, w, like)
+    nodal = linear_part(trial.blending, w, like)
 
     def lifted(points: Tensor, cells: Tensor) -> Tensor:
-        return w(points, cells) + lift_values(lift.bubbles, w, nodal, points, cells)
+        return w(points, cells) + lift_values(trial.blending.bubbles, w, nodal, points, cells)
 
     return _less_mean(trial, lifted, like)
 

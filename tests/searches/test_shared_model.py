@@ -1,0 +1,120 @@
+"""Trials that run the real solver, any key or knob to search, a target, and the verdict."""
+
+from functools import partial
+from pathlib import Path
+
+import optuna
+import pytest
+import yaml
+
+import vpinn_lightning as vp
+from experiments.networks import Siren
+from tests.runs.tiny import POINTS, history, tiny
+from vpinn_lightning.reporting.summary import summarize_search
+
+pytestmark = pytest.mark.usefixtures("store", "no_plots")
+
+PEAK = {"mesh": {"shape": "interval"}, "source": "exp(-1e5*(x - 0.3)^2)"}
+
+
+@pytest.mark.parametrize("model", [{}, {"waves": 0}])
+@pytest.mark.long
+def test_the_first_trial_is_the_plain_solve_and_all_share_its_mesh_and_inputs(model):
+    config = {"problem": PEAK, "model": model, "training": {"max_epochs": 2}}
+    plain, study = vp.solve(config), vp.search(config, 3, "out")
+    first, *others = (vp.load(Path("out", trial["path"])) for trial in study["trials"])
+    assert study["default"] == 0 and study["trials"][0]["params"] == {"depth": 3, "width": 18}
+    assert study["trials"][0]["bound_relative"] == pytest.approx(
+        plain.result["bound"]["relative"], rel=1e-2
+    )
+    for trial in (first, *others):
+        for key in ("discretization", "inputs"):
+            assert trial.result[key] == plain.result[key]
+        assert trial.result["work"]["local_neurons"] == plain.result["work"]["local_neurons"]
+    assert ("model.waves: 0" in study["verdict"][-1]) == (
+        study["best"]["solved_by"] == "linear solve"
+    )
+    best = yaml.safe_load(Path("out/best.yaml").read_text())
+    assert set(best["discretization"].values()) == {None} and best["model"]["waves"] == model.get(
+        "waves"
+    )
+
+
+def test_any_key_can_be_searched():
+    space = {"training.optimizer": ["gauss-newton", "lbfgs"], "model.waves": {"range": [0, 6]}}
+    study = vp.search(tiny(search={"space": space}), 4, "out")
+    for trial in study["trials"]:
+        folder, params = Path("out", trial["path"]), trial["params"]
+        assert (
+            vp.load_config(folder / "config.yaml").training.optimizer
+            == params["training.optimizer"]
+        )
+        assert vp.load(folder).result["work"]["waves"] == min(params["model.waves"], 5)  # resolved
+    assert study["default"] is None and "optimizer" in summarize_search(study)
+
+
+def test_the_knobs_of_a_users_network_are_searched():
+    def build(trial, inputs, outputs):
+        return Siren(inputs, outputs, width=trial.suggest_int("neurons", 2, 6), depth=1)
+
+    best = vp.search(tiny(), 3, "out", network=build)["best"]
+    assert (
+        list(best["params"]) == ["neurons"]
+        and best["parameters"] == 3 * best["params"]["neurons"] + 1
+    )
+    solution = vp.load(
+        Path("out", best["path"]), partial(build, optuna.trial.FixedTrial(best["params"]))
+    )
+    assert vp.certify(tiny(), solution).relative == pytest.approx(best["bound_relative"], rel=0.1)
+    with pytest.raises(vp.InputError, match="different `network`"):
+        vp.search(tiny(), 3, "out")
+
+
+@pytest.mark.long
+def test_a_target_chooses_the_cheapest_network_that_certifies_it():
+    config = tiny(
+        search={"target": 3e-2, "width": [1, 9]},
+        model={"waves": 0},
+        discretization={"test_degree": 4},
+    )
+    study = vp.search(config, 8, "out")
+    met = [trial for trial in study["trials"] if trial["bound_relative"] <= 3e-2]
+    assert 0 < len(met) < 8 and study["best"]["parameters"] == min(
+        trial["parameters"] for trial in met
+    )
+    assert "cheapest" in study["verdict"][0]
+    beyond = vp.search(tiny(search={"target": 1e-15}), 1, "other")
+    assert beyond["verdict"][0].startswith("No trial certifies")
+
+
+def test_a_pareto_front_is_called_that():
+    assert "Pareto front" in summarize_search(vp.search(tiny(search={"cost": "parameters"}), 2))
+
+
+def test_a_continued_trial_is_a_new_run_and_the_study_stays_as_it_was(store):
+    trial = vp.search(tiny(training={"max_epochs": 2}), 1, "out")["best"]
+    folder = Path("out", trial["path"])
+    before = {path: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    longer = vp.load_config(folder / "config.yaml", {"training.max_epochs": 4})
+    with pytest.warns(vp.VpinnWarning, match="belongs to a study"):
+        solution = vp.solve(longer, folder, resume=True)
+    assert solution.result["epochs"] == 4 and solution.result["run_id"] != trial["run_id"]
+    assert {path: path.read_bytes() for path in before} == before
+    assert len(history(store.connect(), trial["run_id"], "loss")) == 2
+    assert vp.load(solution.folder)(POINTS).tolist() == solution(POINTS).tolist()
+
+
+@pytest.mark.parametrize(
+    ("search", "network", "message"),
+    [
+        ({"space": {"problem.source": [1, 2]}}, None, "cannot be searched"),
+        ({"space": {"model.wave": [1, 2]}}, None, "waves"),
+        ({"space": {"model.waves": {"range": [0.5, 2.5]}}}, None, "model.waves"),
+        ({"activation": ["sin"]}, Siren, "no effect on a network of your own"),
+        ({}, Siren, "nothing to search"),
+    ],
+)
+def test_what_cannot_be_searched_is_refused(search, network, message):
+    with pytest.raises(vp.InputError, match=message):
+        vp.search(tiny(search=search), 1, "out", network=network)
+    assert not Path("out").exists()
