@@ -1,5 +1,4 @@
-"""A solution and a module as torch functions, against their own samples in NumPy and
-differences."""
+"""A solution and a module as torch functions, against their samples and differences."""
 
 import numpy as np
 import pytest

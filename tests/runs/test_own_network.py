@@ -152,8 +152,16 @@ def test_code_that_cannot_be_trained_is_refused_before_there_is_a_folder(
 
 def test_a_network_that_jumps_gets_no_bound():
     with pytest.warns(vp.VpinnWarning, match="no bound"):
-        result = vp.solve(quick(max_epochs=1), network=Stepped(1, 1)).result
-    assert result["bound"] is None and "jumps" in result["no_bound_reason"]
+        solution = vp.solve(quick(max_epochs=1), network=Stepped(1, 1))
+    assert solution.result["bound"] is None and "jumps" in solution.result["no_bound_reason"]
+    with pytest.warns(vp.VpinnWarning, match="it jumps"):
+        vp.certify(quick(), solution)
+
+
+def test_frozen_features_with_a_linear_layer_are_not_called_a_trained_network():
+    torch.manual_seed(0)
+    (network := small(1, 1)).layers.requires_grad_(False)
+    assert vp.solve(quick(), network=network).result["work"]["by"] == "linear solve"
 
 
 @pytest.mark.parametrize("network", [None, small, small(1, 1)])

@@ -53,7 +53,7 @@ def test_a_module_has_a_graph_in_a_fit_and_none_after_it():
             self.seen = module(SENSORS).requires_grad, module.loss().requires_grad
 
     fit(module := vp.VPINN(bar()), 1, looking := Looking())
-    assert looking.seen == (True, True) and module.function(SENSORS).requires_grad
+    assert looking.seen == (True, False) and module.function(SENSORS).requires_grad
     assert module(SENSORS).numpy().shape == (3,) and module.loss().numpy() < 1e-3
 
 

@@ -27,7 +27,7 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
             if model.fixed_features and model.feature_coefficients().any()
             else "untrained network"
         )
-    elif gain is not None and gain < ADAPTIVITY.real_training_gain:
+    elif not model.derivatives.hidden_weights or (gain and gain < ADAPTIVITY.real_training_gain):
         neural = "linear solve"
     work: dict[str, Any] = {"by": neural, "neural_model": neural, "training_gain": gain}
     work |= {"network_weights": model.count_weights() - sum(sizes.values()), **sizes}

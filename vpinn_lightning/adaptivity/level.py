@@ -44,8 +44,7 @@ class Level:
     def like(
         self, config: Config, tests: Discretization, start: WarmStart | None = None
     ) -> "Level":
-        """Return another level with the same code. What its subclass has trained goes on with a
-        `start`."""
+        """Return another level with the same code. A `start` brings a subclass's state too."""
         level = Level.of(config, tests, start, self.code)
         if start is not None:
             state = self.module.state_dict()

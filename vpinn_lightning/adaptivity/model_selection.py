@@ -90,6 +90,9 @@ class ModelSelection:
     """The energy norm of the solution, once a round has estimated it."""
     assessment: Assessment | None = None
     """That of the level that was chosen, after its linear solve, if one was taken."""
+    trained_epochs: int = 0
+    """The epochs that the chosen network has had, if it was chosen by a trial."""
+    _trial_epochs: int = field(default=0, init=False)
     _landmarks: Sequence[Landmark] = field(default=(), init=False)
     _best: Candidate | None = field(default=None, init=False)
     _oscillation: tuple[Discretization, DataOscillation] | None = field(default=None, init=False)
@@ -139,6 +142,7 @@ class ModelSelection:
                 may_win &= not (self.is_backed or _has_many_singularities(first.tests.problem))
             plain = self._try_plain_network(first, best.estimate.relative) if may_win else None
             if plain is not None and plain.estimate.relative < best.estimate.relative:
+                self.trained_epochs = self._trial_epochs
                 return plain.level
             chosen, self.assessment = best.level, best.assessment
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
@@ -335,6 +339,7 @@ class ModelSelection:
                 break
             residuals.append(float(optimizer.step()) ** 0.5)
             tried = self._estimated(level, "plain network")
+        self._trial_epochs = len(residuals)
         return tried
 
 

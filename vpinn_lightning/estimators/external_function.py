@@ -10,6 +10,7 @@ from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject, lift_of
 from vpinn_lightning.estimators.bounds.certification import (
     affordable_degree,
+    allowing_for_jumps,
     certify_subject,
     subject_of,
 )
@@ -135,6 +136,7 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
         )
     degree = 1 if solution.polynomial is None else solution.polynomial.space.degree + 1
     certificate, _ = certify_subject(problem, subject, degree)
+    certificate = allowing_for_jumps(certificate, problem, solution.core)
     error = None if certificate.reason else certificate.error_field
     return replace(certificate, outputs=_outputs(problem, subject, error))
 

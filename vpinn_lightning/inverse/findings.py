@@ -66,8 +66,7 @@ class Findings:
 
     @cached_property
     def _covariance(self) -> tuple[Array, Mask]:
-        """That of the parameters' coordinates, and those that take part in a change nothing
-        sees."""
+        """That of the parameters' coordinates, and which of them can change unseen."""
         posterior, count = self.learning.posterior, len(self.unknowns.parameters)
         sizes = np.linalg.norm(posterior.jacobian[:, :count], axis=0)
         sizes = np.where(sizes > 0, sizes, 1.0)
@@ -80,8 +79,7 @@ class Findings:
 
     @cached_property
     def _undetermined(self) -> list[str]:
-        """The unknowns whose standard error is as large as they are, or which the prior alone
-        gave."""
+        """The unknowns that are no larger than their standard errors, or that no sensor feels."""
         covariance, is_unseen = self._covariance
         triples = zip(self.unknowns.parameters, covariance.diagonal(), is_unseen, strict=True)
         names = [

@@ -36,8 +36,7 @@ class Posterior:
         }
 
     def _balanced(self, name: str) -> float:
-        """Return the smoothing at which the prior is as stiff as the data, which is a strong
-        one."""
+        """Return the strong smoothing at which the prior is as stiff as the data."""
         seen = np.square(self.jacobian[:, self.unknowns.places[name]]).sum()
         return float(seen / np.square(self._priors[name][0]).sum()) or 1.0
 

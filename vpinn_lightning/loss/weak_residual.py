@@ -75,8 +75,7 @@ class _TestFunctions:
         return Energy(sparse.csr_array(glue[self.free] @ energy @ glue[self.free].T), self._blocks)
 
     def data_probes(self, raised: Problem, u: Field) -> Iterator[Probe]:
-        """Yield by how much the residuals of u change at each point, under another problem's
-        law."""
+        """Yield by how much another problem's law changes the residuals of u, by point."""
         space = self.trial.discretization.space
         terms: list[tuple[Block, Law, LocalTests | None]] = [
             (*term, None) for term in self.form.terms

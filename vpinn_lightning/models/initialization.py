@@ -37,8 +37,7 @@ def new_model(trial: TrialSpace, seed: int, network: NetworkSource | None = None
 def new_network(
     config: ModelConfig, dim: int, heads: int, inputs: Array | None, source: NetworkSource | None
 ) -> nn.Module:
-    """Return the user's network, or else the config's: one for each head, if those have
-    `inputs`."""
+    """Return the user's network or else the config's, one for each head if those have `inputs`."""
     if inputs is not None:
         return Subnetworks(inputs, dim, config, source)
     if source is not None:

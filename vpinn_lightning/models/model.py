@@ -61,8 +61,7 @@ class Model(nn.Module):
         self.register_module(features.key, features.to(self.center.device))
 
     def take_features_of(self, other: "Model") -> None:
-        """Put copies of another model's fixed features beside the network, with no coefficients
-        yet."""
+        """Take copies of another model's fixed features, with coefficients of zero."""
         for features in other.fixed_features:
             self._keep(unused := copy.deepcopy(features))
             unused.coefficients.data.zero_()

@@ -108,16 +108,14 @@ class Solution:
         return _like(points, self.jet(points)[:, 1:])
 
     def learned(self, name: str, points: Points) -> Points:
-        """Return the values (n,) of a field that was learned from measurements, at points (n,
-        d)."""
+        """Return the values (n,) of a learned field at points (n, d)."""
         field = self.constraints.names.learned_field(name)
         if isinstance(points, Tensor):
             return field(self._shaped(points).double().cpu()).to(_like(points, np.zeros(0)))
         return field(torch.tensor(self._checked(points)[0])).numpy()
 
     def as_module(self) -> nn.Module:
-        """Return it as a module without weights, which `torch.export` and `torch.jit.trace`
-        take."""
+        """Return it as a module without weights, which torch can export or trace."""
         return SolutionModule(self)
 
     def in_torch(self, function: CellFunction, points: Tensor) -> Tensor:

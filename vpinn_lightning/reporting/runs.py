@@ -105,8 +105,7 @@ def runs_csv(rows: list[Row]) -> str:
 
 
 def _differing_settings(rows: list[Row]) -> list[str]:
-    """Return the settings of the model and the training that have several values among some
-    runs."""
+    """Return the settings of the model and the training that differ between some runs."""
     keys = sorted({key for row in rows for key in row if _SETTING.match(key)})
     return [key for key in keys if len({row[key] for row in rows if key in row}) > 1]
 

@@ -46,22 +46,33 @@ def is_structural(key: str) -> bool:
 
 @dataclass
 class SharedModels:
-    """Chooses as a solve of `config` would, and keeps each choice in `folder` for other
-    processes."""
+    """Chooses as a solve of `config` would, and keeps each choice in `folder`."""
 
     config: Config
     code: UserCode
     folder: Path
     _chosen: dict[str, tuple[Level, dict[str, Any]]] = field(default_factory=dict, init=False)
 
-    def job(self, settings: Mapping[str, Any], code: UserCode, *, goes_on: bool = False) -> Job:
+    def job(
+        self,
+        settings: Mapping[str, Any],
+        code: UserCode,
+        *,
+        goes_on: bool = False,
+        catches_up: bool = False,
+    ) -> Job:
         """Return the job of the config with some settings, which has an untrained network.
 
-        With `goes_on` it has the chosen model itself, which its choice may have trained a little.
+        With `goes_on` it has the chosen model itself, which its choice may have trained for some
+        epochs. A new network that `catches_up` gets as many more.
         """
         shared, choices = self.chosen(settings)
         clock, module = Clock(), shared.module
         config = load_config(self.config, settings)
+        if catches_up and (spent := choices["trained_epochs"]):
+            config = load_config(
+                config, {"training.max_epochs": config.training.max_epochs + spent}
+            )
         has_own_waves = config.model.waves != self.config.model.waves
         if module.config.model.waves == 0 and not has_own_waves:
             config = without_waves(config)
@@ -77,7 +88,9 @@ class SharedModels:
             counts = choose_waves(config, trial.discretization, trial.constraints.heads)
             model.waves = new_waves(trial, model, *counts)
         level = Level.of(config, trial.discretization, WarmStart(model, trial.layout), code)
-        return Job(level, clock.seconds, choices=choices)
+        return Job(
+            level, clock.seconds, choices={key: choices[key] for key in ("design", "inputs")}
+        )
 
     def chosen(self, settings: Mapping[str, Any]) -> tuple[Level, dict[str, Any]]:
         """Return the level that is chosen for some settings, and what result.json says of that."""
@@ -100,7 +113,9 @@ class SharedModels:
         plan = Plan(first.data.config, first.tests.problem, Clock())
         level, selection = plan.select_model(first, design.append)
         inputs = selection.inputs_of(level) if selection else []
-        return level.state() | {"choices": {"design": design, "inputs": inputs}}
+        spent = selection.trained_epochs if selection else 0
+        choices = {"design": design, "inputs": inputs, "trained_epochs": spent}
+        return level.state() | {"choices": choices}
 
 
 def describe_settings(settings: Mapping[str, Any]) -> str:

@@ -115,8 +115,7 @@ class GridTrainer:
         ]
 
     def train(self, watch: Callable[[], None] = lambda: None) -> None:
-        """Train the unfinished runs that no other worker has, each from any checkpoint of its
-        own."""
+        """Train the unfinished runs that no other worker has, each from any checkpoint."""
         grid = self.grid
         shared = SharedModels(grid.config, grid.code, self.folder / SHARED_FOLDER)
         for each in self.unfinished():

@@ -91,7 +91,8 @@ class Space:
             settings["training.tolerance"] = target
         if self._largest is not None:
             return Job.of(self._largest.trial_config(settings), self._largest.shared_problem, code)
-        return self._shared.job(settings, code, goes_on=params == self.default)
+        is_default = params == self.default
+        return self._shared.job(settings, code, goes_on=is_default, catches_up=not is_default)
 
     def best_config(self, params: Mapping[str, Any]) -> Config:
         """Return the config that a solve takes further. It leaves to `auto` what the user did."""

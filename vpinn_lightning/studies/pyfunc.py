@@ -85,8 +85,7 @@ def _load_pyfunc(path: str) -> SolutionModel | FamilyModel:
 
 
 def _pickled_network(path: Path) -> Any:
-    """Return the user's network of a model that has one, unless MLflow is told to allow no
-    pickle."""
+    """Return the user's network of a model, unless MLflow is told to allow no pickle."""
     if os.environ.get("MLFLOW_ALLOW_PICKLE_DESERIALIZATION", "true").lower() in ("false", "0"):
         raise InputError(
             "This model's network is pickled, which MLFLOW_ALLOW_PICKLE_DESERIALIZATION forbids. "

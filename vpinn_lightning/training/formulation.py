@@ -243,8 +243,7 @@ def _weights(model: Model) -> Tensor:
 
 
 def described_model(section: dict[str, Any], model: Model) -> dict[str, Any]:
-    """Return a config's `model` section, with a user's network in place of the perceptron's
-    keys."""
+    """Return a `model` section, with a user's network in place of the perceptron's keys."""
     if model.user_network is None:
         return section
     kept = section.keys() - {"width", "depth", "activation"}

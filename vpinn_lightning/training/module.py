@@ -1,20 +1,19 @@
 """The LightningModule."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 
 from vpinn_lightning.config import Config, ConfigSource
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.callables import is_recorded
 from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.loss.joint_loss import Additions
 from vpinn_lightning.loss.loss import STANDARD_TERMS, Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
@@ -42,7 +41,7 @@ from vpinn_lightning.training.stepping import (
     steps_by_hand,
 )
 from vpinn_lightning.training.stored_formulation import formulation_state, restore_formulation
-from vpinn_lightning.training.trained_data import TrainedData
+from vpinn_lightning.training.user_terms import UserTerms
 
 
 class VPINN(LightningModule):
@@ -93,8 +92,9 @@ class VPINN(LightningModule):
         """The ranks among which the cells are shared out, during a fit."""
         self._config_argument: object = config
         self._has_logged_settings = False
-        self._keeps_graphs, self._has_metrics = False, True
-        self._trained_data = TrainedData()
+        self._user_terms = UserTerms(self, has_residuals=self._overrides("extra_residuals"))
+        self._is_stepping = False
+        """Whether an epoch has begun, and has no metrics yet."""
         self._improved: tuple[Discretization | None] | None = None
         """What the learning made of the present weights, once it has been asked."""
 
@@ -122,8 +122,8 @@ class VPINN(LightningModule):
     @property
     def trial(self) -> TrialSpace:
         """The trial space, which has the problem and the test functions as its `discretization`."""
-        tests = self.formulation.trial.discretization
-        if self._trained_data.have_moved(tests.problem, self._own_parameters()):
+        if self._user_terms.have_moved_data():
+            tests = self.formulation.trial.discretization
             self.formulation = self.formulation.with_data(
                 with_names(self.config, tests, tests.problem.names)
             )
@@ -138,7 +138,7 @@ class VPINN(LightningModule):
     @property
     def fits_user_terms(self) -> bool:
         """Whether a subclass has its own `loss`, `extra_residuals` or data that are trained."""
-        return self._is_joint or self._overrides("loss")
+        return self._user_terms.exist or self._overrides("loss")
 
     @property
     def is_learning(self) -> bool:
@@ -148,9 +148,9 @@ class VPINN(LightningModule):
     @property
     def residual(self) -> Loss:
         """The residual vector as a differentiable callable. Its sum of squares is the loss."""
-        if not self._is_joint:
+        if not self.fits_user_terms:
             return self.formulation.residual(self.model, self.loss_terms)
-        additions = Additions(self._own_parameters(), self._further_residuals)
+        additions = self._user_terms.additions
         return self.formulation.joint_residual(self.model, self.loss_terms, additions)
 
     @property
@@ -176,10 +176,10 @@ class VPINN(LightningModule):
         return self.model.center.new_zeros(0)
 
     def loss(self) -> Tensor:
-        """Return the loss. Only in a fit has it a graph, which on a large mesh takes gigabytes."""
-        with torch.set_grad_enabled(self._has_graphs):
-            rho = self.residual(self.ranks) if self._has_graphs else self.residual()
-            return rho.square().sum()
+        """Return the loss. Only in a step has it a graph, which on a large mesh takes gigabytes."""
+        has_graph = self._has_graphs and (self._is_stepping or self._user_terms.wants_graphs)
+        with torch.set_grad_enabled(has_graph):
+            return self.residual(self.ranks if has_graph else ALONE).square().sum()
 
     def nested_residuals(self) -> list[Loss]:
         """Return the residuals of a coarse start, and then that of the loss."""
@@ -204,8 +204,7 @@ class VPINN(LightningModule):
         return solution
 
     def function(self, points: Tensor) -> Tensor:
-        """Return the values (n,) at points (n, d), with a graph in the points and in the
-        weights."""
+        """Return the values (n,) at points (n, d), with a graph in those and in the weights."""
         if is_recorded():
             raise InputError(
                 "A VPINN cannot be traced or exported, as its boundary values come from a sparse "
@@ -216,8 +215,7 @@ class VPINN(LightningModule):
         return on_mesh.in_torch(trained_function(trial, self.model), torch.as_tensor(points))
 
     def forward(self, points: Tensor) -> Tensor:
-        """Return those values. They have a graph in the weights during a fit, or if the points
-        do."""
+        """Return those values. They have that graph during a fit, or if the points have one."""
         if isinstance(points, Tensor) and (self._has_graphs or is_watched(points)):
             return self.function(points)
         return self.formulation.trial.solution(self.model)(points)
@@ -243,7 +241,7 @@ class VPINN(LightningModule):
     def setup(self, stage: str) -> None:
         """Refuse a Trainer without float64, and take its DataModule before any state is loaded."""
         check_trainer(self.trainer)
-        self._improved = None
+        self._improved, self._is_stepping = None, False
         self.ranks = Ranks(self.trainer.global_rank, self.trainer.world_size)
         self._has_logged_settings = False
         if isinstance(data := getattr(self.trainer, "datamodule", None), MeshDataModule):
@@ -268,14 +266,13 @@ class VPINN(LightningModule):
         self._has_our_optimizers, schedule = True, Schedule.of(self)
         if not self._overrides("loss"):
             return schedule.optimizers(self.nested_residuals())
-        residual = self.formulation.joint_residual(
-            self.model, self.loss_terms, Additions(self._own_parameters(), self._further_residuals)
-        )
-        return schedule.scalar_optimizers(residual, self._loss_with_graph)
+        loss = partial(self._user_terms.with_graph, self.loss)
+        return schedule.scalar_optimizers(self.residual, loss)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        """Run one epoch of our optimiser, or return the loss for Lightning to step one of
-        torch's."""
+        """Run an epoch of our optimiser, or return the loss for one that Lightning steps."""
+        if not self._is_stepping:  # A subclass has left our callbacks out.
+            self.begin_epoch(batch)
         self.use_batch(batch)
         if self.automatic_optimization:
             return self.loss()
@@ -293,8 +290,7 @@ class VPINN(LightningModule):
         return None
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        """Let Lightning step one of torch's optimisers, and begin the metrics of the new
-        weights."""
+        """Let Lightning step one of torch's optimisers, and begin the new weights' metrics."""
         super().optimizer_step(*args, **kwargs)
         self._end_epoch()
 
@@ -306,29 +302,27 @@ class VPINN(LightningModule):
         is_shared = not (self._has_our_optimizers and self.fits_user_terms)
         if self.ranks.count > 1 and (self.formulation.learning or not is_shared):
             raise InputError(
-                "Measurements, and our optimisers on a loss of your own, need a single "
-                "device. Use one."
+                "Measurements, and our optimisers on a loss of your own, need a single device. "
+                "Use one."
             )
 
     def begin_epoch(self, batch: object) -> None:
-        """Take over a batch, and move the problem's unknowns if the present weights call for
-        that."""
+        """Take over a batch, and move any unknowns if the present weights call for that."""
         self.use_batch(batch)
         self._log_settings()
         if (tests := self._next_data()) is not None:
             self.formulation = self.formulation.with_data(tests)
-        self._improved, self._has_metrics = (None,), False
+        self._improved, self._is_stepping = (None,), True
 
     def epoch_metrics(self) -> dict[str, float]:
-        """Return the `metrics` after an epoch's steps, which are begun here if Lightning took
-        those."""
-        if not self._has_metrics:
+        """Return the `metrics` after an epoch's steps, whoever has taken those."""
+        if self._is_stepping:
             self._end_epoch()
         return self.metrics
 
     def _end_epoch(self, loss: Tensor | None = None) -> None:
         """Begin the metrics of an epoch whose steps are taken."""
-        self.metrics, self._improved, self._has_metrics = {}, None, True
+        self.metrics, self._improved, self._is_stepping = {}, None, False
         self.report({"loss": self.present_loss() if loss is None else float(loss)})
         if (learning := self.formulation.learning) is not None:
             self.report(learning.metrics(self.trial.solution(self.model)))
@@ -380,42 +374,10 @@ class VPINN(LightningModule):
 
     @property
     def _has_graphs(self) -> bool:
-        """Whether its values and its loss are wanted for training."""
+        """Whether its values are wanted for training."""
         trainer = self._trainer
         is_fitting = trainer is not None and trainer.state.status == "running" and trainer.training
-        return torch.is_grad_enabled() and (self._keeps_graphs or is_fitting)
-
-    @contextmanager
-    def _with_graphs(self) -> Iterator[None]:
-        before, self._keeps_graphs = self._keeps_graphs, True
-        try:
-            with torch.inference_mode(False), torch.enable_grad():
-                yield
-        finally:
-            self._keeps_graphs = before
-
-    def _loss_with_graph(self) -> Tensor:
-        with self._with_graphs():
-            return self.loss()
-
-    def _further_residuals(self) -> Tensor:
-        """Return the `extra_residuals` as a vector in float64, with their graph."""
-        with self._with_graphs():
-            if not isinstance(residuals := self.extra_residuals(), Tensor):
-                raise InputError(f"extra_residuals must return a tensor, not {residuals!r:.60}.")
-            return residuals.flatten().to(self.model.center)
-
-    def _own_parameters(self) -> list[nn.Parameter]:
-        """Return the trainable parameters that a subclass has registered beside the model."""
-        of_model = set(self.model.parameters())
-        return [each for each in self.parameters() if each.requires_grad and each not in of_model]
-
-    @property
-    def _is_joint(self) -> bool:
-        """Whether its residuals are more than those of its terms with fixed data."""
-        problem = self.formulation.trial.discretization.problem
-        is_trained = self._trained_data.exist(problem, self._own_parameters())
-        return is_trained or self._overrides("extra_residuals")
+        return torch.is_grad_enabled() and (self._user_terms.wants_graphs or is_fitting)
 
     def _next_data(self) -> Discretization | None:
         if (learning := self.formulation.learning) is None:

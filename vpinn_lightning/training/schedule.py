@@ -78,8 +78,7 @@ class Schedule:
         return [available[name] for name in config.optimizer.split("+")]
 
     def scalar_optimizers(self, residual: Loss, loss: Callable[[], Tensor]) -> list[Optimizer]:
-        """Return those that minimise any `loss` in a residual's parameters, as Gauss-Newton
-        cannot."""
+        """Return those that minimise any `loss`, in the parameters of a residual."""
         config = self.config
         if config.optimizer == "gauss-newton":
             warn(

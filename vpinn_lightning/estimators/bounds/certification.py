@@ -51,16 +51,15 @@ def certify_solution(
     first_degree = min(2 * test_degree, CERTIFICATE.highest_degree) if is_small else 1
     subject = replace(subject_of(solution, lift), discard_above=discard_above)
     certificate = certify_subject(problem, subject, least_degree, first_degree)[0]
-    core = solution.core
-    if core is None or core.model.has_perceptron or certificate.reason is not None:
-        return certificate
-    return _allowing_for_jumps(certificate, problem, core)
+    return allowing_for_jumps(certificate, problem, solution.core)
 
 
-def _allowing_for_jumps(
-    certificate: Certificate, problem: Problem, core: ModelField
+def allowing_for_jumps(
+    certificate: Certificate, problem: Problem, core: ModelField | None
 ) -> Certificate:
     """Return the bounds with a margin for what a user's network may hide, or else decline them."""
+    if core is None or core.model.has_perceptron or certificate.reason is not None:
+        return certificate
     assert certificate.error_field is not None
     fine, ancestors = certificate.error_field.problem, certificate.error_field.ancestors
 

@@ -76,8 +76,7 @@ class FixedFeatures(nn.Module):
         raise NotImplementedError
 
     def combination(self, points: Tensor, head: int) -> Tensor:
-        """Return the sum (n,) of a head's features times their coefficients, with a graph in
-        both."""
+        """Return the sum (n,) of a head's features times their coefficients, with its graph."""
         of_head = self.run_of(head)
         if of_head.start == of_head.stop:
             return torch.zeros_like(points[:, 0])
