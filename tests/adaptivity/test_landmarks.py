@@ -1,14 +1,20 @@
 """What a solve finds of layers, peaks and edges, against closed forms, and its use of them."""
 
+import meshio
 import numpy as np
 import pytest
 
 import vpinn_lightning as vp
+from experiments.hard.cases import load
 from tests.runs.tiny import During, interrupt
+from vpinn_lightning.adaptivity.inputs.edges import edges_parted
+from vpinn_lightning.adaptivity.inputs.grading import graded, landmarks_of
+from vpinn_lightning.adaptivity.inputs.landmark import named
 from vpinn_lightning.adaptivity.inputs.layers import find_layers
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.model_selection import ModelSelection
 from vpinn_lightning.problem.builder import build_problem
+from vpinn_lightning.problem.singularities.corners import find_corners
 from vpinn_lightning.problem.singularities.edges import find_edges
 from vpinn_lightning.reporting.summary import summarize
 from vpinn_lightning.training import checkpoints
@@ -112,3 +118,27 @@ def test_a_model_in_parts_is_stored_resumed_and_loaded(store, no_plots, monkeypa
         vp.VPINN.load_from_checkpoint("whole/checkpoint.ckpt").solution(),
     ):
         np.testing.assert_allclose(other(points), whole(points), atol=1e-9)
+
+
+def test_the_slight_corners_of_a_round_hole_get_no_inputs(tmp_path):
+    angles, ring = np.arange(32) * np.pi / 16, np.arange(32)
+    circle, following = (
+        np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]),
+        (ring + 1) % 32,
+    )
+    cells = np.vstack(
+        [np.c_[ring, following, ring + 32], np.c_[following, following + 32, ring + 32]]
+    )
+    meshio.write(
+        tmp_path / "ring.vtu", meshio.Mesh(np.vstack([circle, 2 * circle]), [("triangle", cells)])
+    )
+    problem = build_problem(vp.load_config({"problem": {"mesh": "ring.vtu", "source": 1}}).problem)
+    assert sum(corner.is_strong for corner in find_corners(problem)) == 32
+    assert landmarks_of(problem) == []
+
+
+def test_no_edge_of_a_graded_mesh_joins_two_singular_edges():
+    tests = vp.MeshDataModule(load("iron_bar")).discretization
+    edges = named("edge", landmarks_of(tests.problem))
+    for mesh, has_bridges in ((tests.mesh, True), (graded(tests, edges, 10_000).mesh, False)):
+        assert (edges_parted(mesh, edges) is not None) == has_bridges
