@@ -49,7 +49,7 @@ def check(*folders: str) -> None:
     for folder in map(Path, folders):
         if (folder / "search.json").exists():
             study = json.loads((folder / "search.json").read_text())
-            files = set(FILES["search"]) - {"pareto.png", "journal.log", "trials"}
+            files = set(FILES["search"]) - {"pareto.png", "journal.log", "trials", "shared"}
             check_run(study["run_id"], "search/best", files)
             assert study["importances"], "the search has no importances"
             trainings = study["trials"]

@@ -179,3 +179,24 @@ def test_no_command_takes_a_first_guess_for_the_value():
 @pytest.mark.long
 def test_a_conductivity_is_learned_to_five_percent(no_plots):
     assert field_error(vp.solve({"problem": plate(HERE, "bump", 5)}), "bump") < 0.05
+
+
+@pytest.mark.long
+def test_a_model_that_suited_only_the_first_guess_is_chosen_again(no_plots):
+    """Equal conductivities have no junction, and so get none of its singular functions."""
+    problem = {
+        "mesh": {"shape": "square", "cells": 2},
+        "regions": [{"where": "x > 0.5 and y > 0.5", "diffusion": "k"}],
+        "source": 1,
+    }
+    small = {"model": {"width": 8, "depth": 2, "local_neurons": 0}}
+    truth = vp.solve({"problem": problem | {"parameters": {"k": 6}}, **small})
+    points = np.random.default_rng(0).random((20, 2))
+    problem["measurements"] = measured(HERE / "m.csv", points, truth(points), 5e-4, 0)
+    config = {"problem": problem | {"parameters": {"k": {"learn": 1, "positive": True}}}, **small}
+    result = vp.solve(config, "a").result
+    assert result["work"]["singular_functions"] == truth.result["work"]["singular_functions"]
+    assert result["bound"]["relative"] < 3 * truth.result["bound"]["relative"]
+    assert abs(result["learned"]["k"]["value"] - 6) < 3 * result["learned"]["k"]["std"]
+    longer = config | {"training": {"max_seconds": 600}}
+    assert vp.solve(longer, "a", resume=True).result["learned"] == result["learned"]

@@ -29,6 +29,7 @@ from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.assessment import Assessment
+from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.refiner import refine_bulk
 from vpinn_lightning.training.callbacks.early_stopping import Stopping
@@ -78,9 +79,7 @@ class Solve:
         )
         level = self._restore(first, stored) if stored else self._select(first)
         with plan.limits():
-            best, decision = self._train_levels(
-                level, self._stored_best(first), resume=bool(stored)
-            )
+            best, decision = self._train_levels(first, level, resume=bool(stored))
             if isinstance(decision, Action):
                 best, decision = CorrectedLevels(plan, history, self.observer).after(best)
         seconds = (
@@ -100,6 +99,21 @@ class Solve:
             self.history.solution_norm = selection.solution_norm and float(selection.solution_norm)
             self._selected, self.history.inputs = selection.assessment, selection.inputs_of(level)
         return level
+
+    def _for_learned_data(self, first: Level, report: Report) -> Level | None:
+        """Return a level that is chosen again, if the first guesses led to a model that falls
+        short."""
+        plan, history, names = self.plan, self.history, report.problem.names
+        epochs = [*history.history, *report.fit.history]
+        has_moved = names.contents() != first.data.discretization.problem.names.contents()
+        has_budget = report.fit.reason.is_natural and plan.epochs_left(len(epochs)) > 0
+        if history.history or not (has_moved and has_budget and plan.chooses_model):
+            return None
+        if report.assessment.relative_error <= max(plan.aim, plan.measure.tolerance or 0):
+            return None
+        history.history = epochs
+        tests = with_names(plan.config, first.data.discretization, names)
+        return self._select(first.like(plan.config, tests))
 
     def _restore(self, first: Level, path: Path) -> Level:
         """Return the level that a checkpoint is of, and take up its history and its time."""
@@ -121,14 +135,15 @@ class Solve:
             level, Fit(**stored["fit"] | {"reason": StopReason(stored["fit"]["reason"])})
         )
 
-    def _train_levels(
-        self, level: Level, best: Report | None, *, resume: bool
-    ) -> tuple[Report, Decision]:
+    def _train_levels(self, first: Level, level: Level, *, resume: bool) -> tuple[Report, Decision]:
         """Train levels for as long as that pays, and return the best and what follows them."""
-        plan, history = self.plan, self.history
+        plan, history, best = self.plan, self.history, self._stored_best(first)
         while True:
             started = self.clock.seconds
             report = self._train(level, resume=resume)
+            if best is None and (renewed := self._for_learned_data(first, report)):
+                level, resume = renewed, False
+                continue
             best = report if best is None else min(report, best, key=Report.rank)
             decision, refinement = (
                 next_action(plan, history, report, self.clock.seconds - started),

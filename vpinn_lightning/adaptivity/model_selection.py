@@ -289,7 +289,7 @@ class ModelSelection:
         config, problem = first.config, first.tests.problem
         if self.is_backed or not _may_derive_inputs(config) or is_time_up():
             return None
-        if not _has_many_singularities(problem):
+        if config.training.max_epochs < DESIGN.trial_epochs or not _has_many_singularities(problem):
             return None
         level = self._network_level(first)
         is_affordable = level.tests.test_count <= INPUTS.most_default_tests[problem.mesh.dim]

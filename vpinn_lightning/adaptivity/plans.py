@@ -48,6 +48,11 @@ class Plan:
         return self.config.has_tolerance
 
     @property
+    def chooses_model(self) -> bool:
+        """Whether it may train another level than the config's own."""
+        return leaves_model_open(self.config)
+
+    @property
     def aim(self) -> float:
         """The estimated relative error at which the choice of a model ends."""
         if (tolerance := self.measure.tolerance) is None:
@@ -133,7 +138,7 @@ class Plan:
 
     def select_model(self, first: Level, watch: Watch) -> tuple[Level, ModelSelection | None]:
         """Return the level to train in place of the config's own, and whatever chose it."""
-        if not leaves_model_open(self.config):
+        if not self.chooses_model:
             return first, None
         selection = self.regime.selection(
             self.aim,
@@ -209,8 +214,9 @@ class SingleTraining(Plan):
     def training_seconds(self) -> float:
         return self.seconds
 
-    def select_model(self, first: Level, watch: Watch) -> tuple[Level, ModelSelection | None]:
-        return first, None
+    @property
+    def chooses_model(self) -> bool:
+        return False
 
     def training_measure(self, module: VPINN) -> Measure:
         return self.measure
