@@ -10,7 +10,7 @@ from tests.runs.tiny import During, interrupt
 from vpinn_lightning.adaptivity.inputs.edges import edges_parted
 from vpinn_lightning.adaptivity.inputs.grading import graded, landmarks_of
 from vpinn_lightning.adaptivity.inputs.landmark import named
-from vpinn_lightning.adaptivity.inputs.layers import find_layers
+from vpinn_lightning.adaptivity.inputs.layers import find_layers, is_faint
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.model_selection import ModelSelection
 from vpinn_lightning.problem.builder import build_problem
@@ -51,6 +51,24 @@ def inputs_of(section, **model):
 def test_the_widths_of_layers(law, widths):
     layers = find_layers(problem_of({"mesh": SQUARE, "source": 1, **law}))
     assert sorted(layer.width for layer in layers) == pytest.approx(widths, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("outlet", "faint"),
+    [({"neumann": 0}, True), ({"neumann": 1}, False), ({"dirichlet": 0}, False)],
+)
+def test_only_the_layer_at_an_insulated_wall_is_faint(outlet, faint):
+    problem = problem_of(
+        {
+            "mesh": SQUARE,
+            "source": 1,
+            "diffusion": 1e-4,
+            "advection": [1, 0],
+            "boundary": [{"where": "x > 0.999", **outlet}, {"dirichlet": 0}],
+        }
+    )
+    at_outlet = min(find_layers(problem), key=lambda layer: layer.width)
+    assert is_faint(problem, at_outlet) == faint
 
 
 @pytest.mark.parametrize("seed", range(3))

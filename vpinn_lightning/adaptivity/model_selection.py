@@ -25,7 +25,7 @@ from vpinn_lightning.adaptivity.inputs.corners import strong_corners
 from vpinn_lightning.adaptivity.inputs.edges import edge_landmarks
 from vpinn_lightning.adaptivity.inputs.grading import graded, landmarks_of, with_affordable_degree
 from vpinn_lightning.adaptivity.inputs.landmark import Landmark, named
-from vpinn_lightning.adaptivity.inputs.layers import find_layers
+from vpinn_lightning.adaptivity.inputs.layers import find_layers, is_faint
 from vpinn_lightning.adaptivity.inputs.parts import partitioned_layout
 from vpinn_lightning.adaptivity.inputs.peaks import find_peaks
 from vpinn_lightning.adaptivity.level import Level, count_local_neurons, with_local_neurons
@@ -370,7 +370,9 @@ def _may_derive_inputs(config: Config) -> bool:
 def _has_layer_along_wall(problem: Problem) -> bool:
     """Return whether a layer is too thin for the waves, and too long for local neurons."""
     thinnest = INPUTS.thinnest_for_waves * problem.mesh.extent
-    return problem.mesh.dim > 1 and any(layer.width < thinnest for layer in find_layers(problem))
+    return problem.mesh.dim > 1 and any(
+        layer.width < thinnest and not is_faint(problem, layer) for layer in find_layers(problem)
+    )
 
 
 def _has_many_singularities(problem: Problem) -> bool:

@@ -149,6 +149,11 @@ class RobinCondition:
         """Whether the flux is given outright, whatever u is."""
         return self.coefficient.tree == 0 and not self.nonlinearity
 
+    @property
+    def is_insulating(self) -> bool:
+        """Whether the flux is zero."""
+        return self.is_neumann and all(part.tree == 0 for part in (self.value, *self.flux))
+
 
 class PointSource(NamedTuple):
     """A source of this total strength at a vertex. In a body of revolution it is a ring."""

@@ -17,6 +17,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.inputs import InputShape, ShapeKind
 from vpinn_lightning.policies.inputs import INPUTS
 from vpinn_lightning.problem.laws.linear import dot
+from vpinn_lightning.problem.materials import RobinCondition
 from vpinn_lightning.problem.problem import Problem
 
 
@@ -43,6 +44,15 @@ def find_layers(problem: Problem) -> list[Landmark]:
         layers.append(Landmark("layer", shape, np.unique(mesh.facets[facets[in_wall]])))
         is_open &= ~in_wall
     return layers
+
+
+def is_faint(problem: Problem, layer: Landmark) -> bool:
+    """Return whether its wall is insulated, so that the layer is only as high as it is wide."""
+    mesh = problem.mesh
+    wall = mesh.boundary[np.isin(mesh.facets[mesh.boundary], layer.vertices).all(axis=1)]
+    places = np.unique(problem.facet_conditions[wall])
+    conditions = [problem.conditions[place] for place in places if place >= 0]
+    return all(isinstance(one, RobinCondition) and one.is_insulating for one in conditions)
 
 
 def _decay_rates(problem: Problem, cells: Indices, on_wall: Array, normals: Array) -> Array:
