@@ -114,9 +114,15 @@ def test_what_a_release_really_writes_opens_and_goes_on(version, tmp_path_factor
     assert sorted(metric.step for metric in losses) == [0, 1, 2]
 
     trials = read_json(Path("study/search.json"))["trials"]
-    assert vp.search(program.CONFIG, 3, "study")["trials"][:2] == trials
+    assert_kept(trials, vp.search(program.CONFIG, 3, "study")["trials"])
 
     assert_unfollowed_work_keeps_its_mesh(version)
+
+
+def assert_kept(stored, trials):
+    """The stored trials have all that they had, and have gained their relative bound."""
+    for before, after in zip(stored, trials[: len(stored)], strict=True):
+        assert {key: after[key] for key in before} == before and after["bound_relative"] > 0
 
 
 def assert_unfollowed_work_keeps_its_mesh(version):
@@ -130,7 +136,7 @@ def assert_unfollowed_work_keeps_its_mesh(version):
     for solution in (module.solution(), resumed):
         np.testing.assert_array_equal(solution.mesh.points, mesh.points)
     trials = vp.search(program.UNFOLLOWED, 2, "unfollowed study")["trials"]
-    assert trials[:1] == first["trials"]
+    assert_kept(first["trials"], trials)
     meshes = [vp.load(Path("unfollowed study", trial["path"])).mesh for trial in trials]
     np.testing.assert_array_equal(*(own.points for own in meshes))
 
