@@ -5,7 +5,7 @@ import argparse
 from vpinn_lightning.cli.options import (
     add_code_options,
     add_config_options,
-    imported,
+    read_code,
     read_config,
     say_loading,
 )
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.reporting.summary import summarize_comparison
     from vpinn_lightning.searches.comparison import compare
 
-    code = {name: imported(getattr(args, name), f"--{name}") for name in ("network", "module")}
+    code = read_code(args)
     options = {"workers": args.workers, "overwrite": args.overwrite, "progress": True, **code}
     print(summarize_comparison(compare(config, vary, args.seeds, args.out, **options)))
     return 0

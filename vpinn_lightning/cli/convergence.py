@@ -5,7 +5,7 @@ import argparse
 from vpinn_lightning.cli.options import (
     add_code_options,
     add_config_options,
-    imported,
+    read_code,
     read_config,
     say_loading,
 )
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     from vpinn_lightning.reporting.summary import summarize_convergence
     from vpinn_lightning.runs.convergence import convergence
 
-    code = {name: imported(getattr(args, name), f"--{name}") for name in ("network", "module")}
+    code = read_code(args)
     study = convergence(
         config, args.cells, args.out, overwrite=args.overwrite, progress=True, **code
     )

@@ -59,6 +59,11 @@ def add_code_options(parser: argparse.ArgumentParser, *, takes_module: bool = Tr
         parser.add_argument("--module", metavar="MODULE:NAME", help="your own subclass of VPINN")
 
 
+def read_code(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the `network` and the `module` that the options name, as keyword arguments."""
+    return {name: imported(getattr(args, name), f"--{name}") for name in ("network", "module")}
+
+
 def imported(reference: str | None, option: str) -> Any:
     """Return the object that an option names as package.module:name, or None if it is not given.
 

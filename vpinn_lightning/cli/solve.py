@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from vpinn_lightning.cli.options import (
     add_code_options,
     add_config_options,
-    imported,
+    read_code,
     read_config,
     say_loading,
 )
@@ -46,9 +46,7 @@ def run(args: argparse.Namespace) -> int:
                 unprinted.append(error)
 
         options = {"resume": args.resume, "overwrite": args.overwrite, "announce": announce}
-        options["code"] = UserCode.of(
-            imported(args.network, "--network"), imported(args.module, "--module")
-        )
+        options["code"] = UserCode.of(**read_code(args))
         result = run_command(args.command, config, args.out, progress=True, **options).result or {}
     if unprinted:
         raise unprinted[0]

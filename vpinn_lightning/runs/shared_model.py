@@ -1,7 +1,6 @@
 """The mesh, the inputs and the fixed functions that the runs of a search or a comparison share."""
 
 import copy
-import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -21,6 +20,7 @@ from vpinn_lightning.fem.auto_discretization import choose_waves
 from vpinn_lightning.models.initialization import new_model, new_waves
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.reporting.comparison import short_keys
+from vpinn_lightning.runs.identity import digest
 from vpinn_lightning.runs.job import Job
 from vpinn_lightning.training.checkpoints import AtomicIO, read_checkpoint
 from vpinn_lightning.training.formulation import WarmStart
@@ -95,7 +95,7 @@ class SharedModels:
     def chosen(self, settings: Mapping[str, Any]) -> tuple[Level, dict[str, Any]]:
         """Return the level that is chosen for some settings, and what result.json says of that."""
         structure = {key: value for key, value in settings.items() if is_structural(key)}
-        name = hashlib.sha256(json.dumps(structure, sort_keys=True).encode()).hexdigest()[:12]
+        name = digest(json.dumps(structure, sort_keys=True).encode())[:12]
         if name not in self._chosen:
             # No finite elements will follow, and a time limit would leave the choice to luck.
             alone = {"model.correction": False, "training.max_seconds": None}
