@@ -46,7 +46,7 @@ class Corrected:
         mesh = trial.discretization.mesh
         fitted = fitted_to_outputs(with_tolerated_outputs(trial.discretization.problem))
         if len(finer := fitted.current.mesh) > len(mesh):
-            trial = _refined(trial, inherit(mesh, finer.points, finer.cells, fitted.ancestors))
+            trial = _refined(trial, inherit(mesh, finer.flat_points, finer.cells, fitted.ancestors))
         degree = correction_degree(mesh, tolerance)
         whole, alone = cls._of(trial, model, degree), cls._of(trial, without_network(model), degree)
         helps = ADAPTIVITY.network_advantage * whole.correction.error < alone.correction.error

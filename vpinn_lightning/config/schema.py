@@ -45,7 +45,7 @@ TestDegree = Annotated[Number[int], Field(ge=1, le=6)]
 Precision = Annotated[Number[int], Field(ge=2, le=HIGHEST_PRECISION)]
 ActivationName = Word[Literal["tanh", "sin", "sigmoid", "silu", "gelu", "softplus"]]
 
-DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "lshape": 2}
+DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "lshape": 2, "disc": 2, "ball": 3}
 """This gives the dimension of each built-in shape."""
 
 MIN_RELATIVE_CELL_SIZE = 1e-10
@@ -61,17 +61,22 @@ MAX_LENGTH = 1e30
 class Shape(Section):
     """A built-in shape is meshed with `cells` divisions a side, or a unit length for `lshape`."""
 
-    shape: Word[Literal["interval", "square", "cube", "lshape"]]
+    shape: Word[Literal["interval", "square", "cube", "lshape", "disc", "ball"]]
     cells: Count = 8
     bounds: tuple[tuple[Number[float], Number[float]], ...] | None = None
+
+    @property
+    def is_box(self) -> bool:
+        """Whether it is an interval, a rectangle or a brick."""
+        return self.shape in ("interval", "square", "cube")
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
         """Refuse bounds that do not fit the shape, or that float64 cannot resolve into cells."""
         if self.bounds is None:
             return self
-        if self.shape == "lshape":
-            raise ValueError("the lshape has a fixed size. Remove `bounds`.")
+        if not self.is_box:
+            raise ValueError(f"the {self.shape} has a fixed size. Remove `bounds`.")
         if len(self.bounds) != DIMENSIONS[self.shape]:
             raise ValueError(f"`bounds` needs {DIMENSIONS[self.shape]} pairs [low, high] here")
         for low, high in self.bounds:
@@ -159,7 +164,7 @@ class ProblemConfig(Data):
     ]
     regions: Annotated[Several[Region], Field(max_length=256)] = ()
     boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
-    coordinates: Word[Literal["cartesian", "axisymmetric"]] | None = None
+    coordinates: Word[Literal["cartesian", "axisymmetric", "spherical"]] | None = None
     point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool | Literal["float32"]] = None
     closeness: Auto[Positive] = None

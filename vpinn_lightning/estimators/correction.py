@@ -18,6 +18,7 @@ from vpinn_lightning.estimators.outputs.duality import solve_duals
 from vpinn_lightning.estimators.outputs.values import value_at
 from vpinn_lightning.estimators.residual_equation import residual_equation
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
+from vpinn_lightning.fem.fields import sample_on
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.solvers import Solver
@@ -143,10 +144,11 @@ def _galerkin_weight(whole: Solution, without: Solution, form: WeakForm) -> floa
     """
     residual = energy = solution_energy = 0.0
     for block, law in form.stream():
-        u = whole.field(block.points, block.cells)
-        d = u - without.field(block.points, block.cells)
+        u = sample_on(whole.field, block)
+        d = u - sample_on(without.field, block)
         scalar, vector = law.residual_density(u)
-        residual += block.integrate(scalar * d.value + dot(vector, d.gradient)).sum()
+        sides = 1 if block.across is None else 2  # a jump meets each side of a joint
+        residual += block.integrate(scalar * d.value + dot(vector, d.gradient)).sum() / sides
         energy += block.integrate(law.linearized(u).energy_density(d)).sum()
         solution_energy += block.integrate(law.diffusion.energy_density(u.gradient)).sum()
     for vertex, strength in form.problem.point_sources:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.residual_functional import Density
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field, Sample, sample_on
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.problem import Problem
@@ -61,7 +61,7 @@ def without_lift(
     on_form = [density for density in densities if density.law is not None]
     if lift is None:
         return on_form, []
-    lifts = [lift(density.block.points, density.block.cells) for density in on_form]
+    lifts = [sample_on(lift, density.block) for density in on_form]
     return [
         replace(density, u=density.u - z) for density, z in zip(on_form, lifts, strict=True)
     ], lifts

@@ -32,7 +32,7 @@ from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.expressions.names import NO_NAMES, spelled
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field
-from vpinn_lightning.mesh.locate import Locator
+from vpinn_lightning.mesh.locate import Locator, rounding_error
 from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.known_singularities import KnownSingularities
@@ -48,13 +48,19 @@ def as_field(function: TorchCallable, mesh: Mesh) -> Field:
         raise InputError(
             f"The function must be callable on points (n, {mesh.dim}), not {function!r:.60}."
         )
-    if (
-        isinstance(function, Solution)
-        and np.array_equal(function.mesh.cells, mesh.cells)
-        and np.array_equal(function.mesh.points, mesh.points)
-    ):
+    if isinstance(function, Solution) and _has_same_cells(function.mesh, mesh):
         return function.field
     return TorchField(function, mesh)
+
+
+def _has_same_cells(mesh: Mesh, other: Mesh) -> bool:
+    """Return whether two meshes have the same cells, which are also curved alike."""
+    if not (
+        np.array_equal(mesh.cells, other.cells)
+        and np.array_equal(mesh.flat_points, other.flat_points)
+    ):
+        return False
+    return bool(np.abs(mesh.centroids - other.centroids).max() <= rounding_error(mesh.bounds))
 
 
 def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
@@ -172,15 +178,16 @@ def _nested(coarse: Mesh, fine: Mesh) -> Refinement | None:
     """Return how the fine mesh lies in the coarse one, if it is that mesh or a refinement of it."""
     if not np.array_equal(fine.points[: len(coarse.points)], coarse.points):
         return None
-    parents = Locator(coarse)(fine.centroids)
-    corners = coarse.barycentric(fine.points[fine.cells], parents)
+    parents = Locator(coarse.flat)(fine.flat.centroids)
+    corners = coarse.flat.barycentric(fine.flat_points[fine.cells], parents)
     if (
         parents.min() < 0
         or corners.min() < -AUDIT.nesting_tolerance
         or not np.isclose(fine.volumes.sum(), coarse.volumes.sum(), atol=0)
     ):
         return None
-    return inherit(coarse, fine.points, fine.cells, parents)
+    refinement = inherit(coarse, fine.flat_points, fine.cells, parents)
+    return refinement if _has_same_cells(refinement.mesh, fine) else None
 
 
 def as_learned(problem: Problem, function: TorchCallable) -> Problem:

@@ -17,7 +17,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.singularities import singular_loads
 from vpinn_lightning.expressions.functions import describe_point
-from vpinn_lightning.fem.fields import Field, Sample, smooth_pieces
+from vpinn_lightning.fem.fields import Field, Sample, sample_on, smooth_pieces
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.operators import Stiffness
@@ -58,16 +58,18 @@ class Density:
 
 
 class CellResidual(NamedTuple):
-    """The residual's densities r and G on a block of cells, with the diffusion there."""
+    """The residual's densities r and G on a block of the flat mesh's cells."""
 
     block: Block
     scalar: Array
     vector: Array
     diffusion: Diffusion
+    """The diffusion at the points of the `image`, which is the same block on the true cells."""
+    image: Block
 
 
 class Functional(NamedTuple):
-    """A residual, with the shares of j from both sides of each facet added up."""
+    """A residual on the flat mesh, with the shares of j from both sides of each facet added up."""
 
     cells: list[CellResidual]
     facets: Array
@@ -83,13 +85,15 @@ class Functional(NamedTuple):
         absorption = np.zeros(len(mesh.facets))
         for density in densities:
             block, law, vector = density.block, density.law, density.vector
+            scalar = block.pulled_scalar(density.scalar)
             if law is not None and vector is not None:
-                on_cells.append(CellResidual(block, density.scalar, vector, law.diffusion))
+                vector = block.pulled_vector(vector)
+                on_cells.append(CellResidual(block.flat, scalar, vector, law.diffusion, block))
                 continue
             facets = mesh.cell_facets[block.cells, block.side]
-            np.add.at(on_facets, facets, density.scalar)
-            if law is not None:
-                np.add.at(absorption, facets, law.absorption.min(axis=1))
+            np.add.at(on_facets, facets, scalar)
+            if law is not None and block.across is None:  # a joint's energy does not hold v itself
+                np.add.at(absorption, facets, block.pulled_scalar(law.absorption).min(axis=1))
         on_facets[mesh.axis_facets] = 0
         return cls(on_cells, on_facets, absorption)
 
@@ -163,7 +167,7 @@ def _is_smooth(problem: Problem, block: Block) -> Array:
 
 
 def _finite_sample(field: Field, block: Block, *, curvature: Curvature) -> Sample:
-    u = field(block.points, block.cells, curvature=curvature)
+    u = sample_on(field, block, curvature=curvature)
     is_bad = ~np.isfinite(u.value + u.gradient.sum(axis=-1) + u.laplacian)
     if is_bad.any():
         where = describe_point(block.points[is_bad][0])

@@ -63,9 +63,11 @@ class Singularity:
             field[rows] += more
             divergence[rows] += more_divergence
         if mesh.is_revolved and not cone.is_on_axis:
-            field, divergence = _around_axis(field, divergence, points[..., 0], cone.center[0])
+            field, divergence = _around_axis(
+                field, divergence, points[..., 0], cone.center[0], mesh.radial_power
+            )
         if block.is_on_facets:
-            return -dot(field, mesh.normals[cells, block.side, None]), 0 * field
+            return -dot(field, np.asarray(block.normals)), 0 * field
         return divergence, field
 
     def _near_field(self, points: Array, cells: Indices) -> tuple[Array, Array]:
@@ -88,6 +90,7 @@ class Singularity:
         )
         field = (b + beta) * h.value[..., None] - radial
         outward = -mesh.barycentric_gradients[cells][mesh.cells[cells] == cone.vertex][:, None]
+        outward = cone.stretch[rows].true_gradient(outward)
         reach = dot(offsets, outward)  # 0 at the vertex, and 1 on the opposite facet
         divergence = (1 - reach**2) * dot(beta, h.gradient) - 2 * reach * dot(outward, field)
         return (1 - reach**2)[..., None] * field, divergence
@@ -108,35 +111,42 @@ class Singularity:
 
     @cached_property
     def _robin_vectors(self) -> Array:
-        """On each cell at the vertex, the vector b with b . n = -alpha - beta . n on its facets."""
+        """On each cell at the vertex, the vector b with b . n = -alpha - beta . n on its facets.
+
+        H has a flux through a curved facet, which is a multiple of H too, and so joins alpha.
+        """
         cone, problem, mesh = self.cone, self.cone.problem, self.cone.problem.mesh
         vectors = np.zeros((len(cone.patch), mesh.dim))
-        natural = np.setdiff1d(problem.natural_facets, mesh.axis_facets)
-        for side in range(mesh.dim + 1):
-            facets = mesh.cell_facets[cone.patch, side]
-            rows = np.flatnonzero(
-                np.isin(facets, natural) & (mesh.cells[cone.patch, side] != cone.vertex)
+        for side, rows, bendings in cone.sides():
+            cells = cone.patch[rows]
+            facets = mesh.cell_facets[cells, side]
+            corners = mesh.facets[facets]
+            inset = AUDIT.derivative_inset
+            near = mesh.place(
+                corners, ((corners == cone.vertex) * (1 - inset) + inset / mesh.dim)[:, None]
             )
-            if not len(cells := cone.patch[rows]):
-                continue
-            middles = mesh.points[mesh.facets[facets[rows]]].mean(axis=1, keepdims=True)
-            near = cone.center + AUDIT.derivative_inset * (middles - cone.center)
-            normals, is_outer = mesh.normals[cells, side], mesh.neighbours[cells, side] == cells
+            normals = cone.stretch[rows].facet_frame(mesh.normals[cells, side, None])[0][:, 0]
+            is_outer = mesh.neighbours[cells, side] == cells
             alpha = problem.facet_law(near, cells, side).reaction[:, 0]
+            alpha = alpha * (mesh.across_joints[facets] < 0) + cone.mu[cells] * bendings.mean(
+                axis=1
+            )
             alpha = alpha + is_outer * dot(self._advection[rows], normals)
             if cone.is_on_axis:  # there b has to be along the axis, and so the same on all cells
-                vectors[:, 1] -= (alpha / normals[:, 1]).sum() * is_outer.all()
+                if is_outer.all():
+                    vectors[:, 1] -= (alpha / normals[:, 1]).sum()
             else:
-                edges = mesh.points[mesh.cells[cells, side]] - cone.center
-                vectors[rows] += (alpha / mesh.heights[cells, side])[:, None] * edges
+                edges = mesh.tangents(cone.vertex, mesh.cells[cells, side])
+                vectors[rows] -= (alpha / dot(edges, normals))[:, None] * edges
         return vectors
 
     def _cutoff_at(self, points: Array, cells: Indices) -> Jet:
         mesh = self.cone.problem.mesh
         nodal = self.cutoff[mesh.cells[cells]]
         rises = nodal[:, None] - nodal[:, None, :1]  # so that a constant has no gradient at all
-        slope = rises @ mesh.barycentric_gradients[cells]
-        return Jet(nodal[:, :1] + dot(points - mesh.points[mesh.cells[cells, :1]], slope), slope)
+        barycentric, stretch = mesh.pull_back(points, cells)
+        slope = stretch.true_gradient(rises @ mesh.barycentric_gradients[cells])
+        return Jet(nodal[:, :1] + dot(barycentric, rises), slope)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,14 +212,18 @@ class Jump(Singularity):
         return (points - self.cone.center) @ self.cone.frame.T @ [1, 1j]
 
 
-def _around_axis(field: Array, divergence: Array, x: Array, radius: float) -> tuple[Array, Array]:
+def _around_axis(
+    field: Array, divergence: Array, x: Array, radius: float, power: int
+) -> tuple[Array, Array]:
     """Return a plane field times a weight, and the divergence of that in a body of revolution.
 
     With s = x / radius, the weight is 4 s / (1 + s^2)^2. Its product with s is 1 at the vertex, and
-    is level both there and on the axis, so that the divergence is bounded at both.
+    is level both there and on the axis, so that the divergence is bounded at both. In a ball, where
+    the measure has this `power` of x, the weight has it too.
     """
     s = x / radius
     weight, slope = 4 * s / (1 + s**2) ** 2, 8 * (1 - s**2) / (radius * (1 + s**2) ** 3)
+    weight, slope = weight**power, power * weight ** (power - 1) * slope
     return weight[..., None] * field, weight * divergence + slope * field[..., 0]
 
 

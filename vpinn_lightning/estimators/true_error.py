@@ -1,12 +1,14 @@
 """The error against the exact solution. It is reported, and never used for anything."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field, Sample, sample_on
 from vpinn_lightning.fem.forms import WeakForm
+from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.problem import Problem
 
@@ -29,12 +31,12 @@ class ErrorMeter:
 
     def __init__(self, form: WeakForm) -> None:
         self.form = form
-        mean = exact_mean(form)
-        samples = (
-            _sample_exact(form.problem, term_block.points, term_block.cells)
-            for term_block, _ in form.terms
-        )
-        self._exact = [Sample(sample.value - mean, sample.gradient) for sample in samples]
+        mean, exact = exact_mean(form), partial(_sample_exact, form.problem)
+        samples = (sample_on(exact, term_block) for term_block, _ in form.terms)
+        self._exact = [
+            Sample(sample.value - mean * (block.across is None), sample.gradient)
+            for (block, _), sample in zip(form.terms, samples, strict=True)
+        ]
 
     def __call__(self, samples: list[Sample]) -> TrueError:
         """Return the error of the function that has these samples on the form's blocks."""
@@ -52,12 +54,12 @@ class ErrorMeter:
 
 def exact_mean(form: WeakForm) -> float:
     """Return the constant that takes `exact` to the solution with mean zero, if that is wanted."""
-    return form.free_constant(
-        lambda at, cells, curvature=False: _sample_exact(form.problem, at, cells)
-    )
+    return form.free_constant(partial(_sample_exact, form.problem))
 
 
-def _sample_exact(problem: Problem, points: Array, cells: Indices) -> Sample:
+def _sample_exact(
+    problem: Problem, points: Array, cells: Indices, *, curvature: Curvature = False
+) -> Sample:
     jets = problem.by_material(Material.exact_jet, points, cells)
     return Sample(jets[..., 0], jets[..., 1:])
 

@@ -19,6 +19,7 @@ from vpinn_lightning.expressions import interval_arithmetic as intervals
 from vpinn_lightning.expressions.functions import COORDINATES, PRIMITIVES, evaluate, primitive_name
 from vpinn_lightning.expressions.interval_arithmetic import EVERYTHING, Interval, times
 from vpinn_lightning.expressions.tables.ranges import TableRange, table_range
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.policies import ENCLOSURE
 
@@ -55,13 +56,19 @@ class Enclosure:
 
 
 class Encloser:
-    """Encloses trees on simplices with corners (n, k, d). A branch that they share is done once."""
+    """Encloses trees on simplices, or on corners (n, k, d). A branch that they share is done once.
 
-    def __init__(self, corners: Array) -> None:
-        self._zero, self._corners = np.zeros(len(corners)), corners
+    On a curved simplex, a coordinate is within the bulge of a linear function.
+    """
+
+    def __init__(self, simplices: Simplices | Array) -> None:
+        self._simplices = simplices = Simplices.of(simplices)
+        self._zero, corners, bulges = np.zeros(len(simplices)), simplices.corners, simplices.bulges
         self._tables: dict[Any, TableRange] = {}
         self._known = {
-            x: Enclosure(Interval(values.min(axis=0), values.max(axis=0)), values, self._zero)
+            x: Enclosure(
+                Interval(values.min(axis=0) - bulges, values.max(axis=0) + bulges), values, bulges
+            )
             for x, values in zip(COORDINATES, np.ascontiguousarray(corners.T), strict=False)
         }
 
@@ -74,7 +81,7 @@ class Encloser:
     def table(self, node: Any) -> TableRange:
         """Return what is known of a table's node on the simplices."""
         if node not in self._tables:
-            self._tables[node] = table_range(node, self._corners)
+            self._tables[node] = table_range(node, self._simplices)
         return self._tables[node]
 
     def slopes(self, node: Any) -> list[Interval]:
@@ -171,10 +178,9 @@ def natural_range(node: Any, known: dict[Any, Interval], zero: Array) -> Interva
     return intervals.RULES[primitive_name(node)](*ranges)
 
 
-def pieces_of(corners: Array, parts: int) -> Array:
-    """Return the corners (n, m, k, d) of the m equal pieces of simplices (n, k, d)."""
-    offsets = corners[:, None] - corners[:, None, :1]
-    return corners[:, None, :1] + subdivision(corners.shape[1] - 1, parts) @ offsets
+def pieces_of(simplices: Simplices, parts: int) -> Simplices:
+    """Return the equal pieces of each simplex in turn, with each edge cut into so many parts."""
+    return simplices.pieces(subdivision(simplices.shape[1] - 1, parts))
 
 
 class Minimum(NamedTuple):
@@ -188,31 +194,34 @@ class Minimum(NamedTuple):
     """It does so at this point, (n, d)."""
 
 
-def minimize(tree: Any, corners: Array, enough: Callable[[Array, Indices], Array]) -> Minimum:
+def minimize(
+    tree: Any, given: Simplices | Array, enough: Callable[[Array, Indices], Array]
+) -> Minimum:
     """Close in on a tree's least value on each simplex, by branch and bound (Skelboe, 1974).
 
     `enough(values, simplices)` gives the bound that would do, beside the least values found so far.
     Pieces that may be lower are cut again, until they are too many or too small.
     """
-    count, owners = len(corners), np.arange(len(corners))
-    bound, value, point = np.full(count, np.inf), np.full(count, np.inf), corners.mean(axis=1)
-    parts = ENCLOSURE.parts[corners.shape[2]]
+    simplices = Simplices.of(given)
+    count, owners = len(simplices), np.arange(len(simplices))
+    bound, value, point = np.full(count, np.inf), np.full(count, np.inf), simplices.centres
+    parts = ENCLOSURE.parts[simplices.shape[2]]
     for depth in range(1, ENCLOSURE.most_halvings // int(np.log2(parts)) + 1):
-        centres = corners.mean(axis=1)
+        centres = simplices.centres
         samples = np.fmin(evaluate([tree], centres)[:, 0], np.inf)
         np.minimum.at(value, owners, samples)
         is_least = samples == value[owners]
         point[owners[is_least]] = centres[is_least]
 
-        low = Encloser(corners)(tree).range.low
+        low = Encloser(simplices)(tree).range.low
         is_open = low < enough(value[owners], owners)
-        children = parts ** (corners.shape[1] - 1)
+        children = parts ** (simplices.shape[1] - 1)
         is_last = (depth + 1) * np.log2(parts) > ENCLOSURE.most_halvings or children == 1
         if is_last or is_open.sum() * children > max(ENCLOSURE.most_pieces, count):
             is_open[:] = False
         np.minimum.at(bound, owners[~is_open], low[~is_open])
         if not is_open.any():
             break
-        corners = pieces_of(corners[is_open], parts).reshape(-1, *corners.shape[1:])
+        simplices = pieces_of(simplices[is_open], parts)
         owners = owners[is_open].repeat(children)
     return Minimum(np.minimum(bound, value), value, point)

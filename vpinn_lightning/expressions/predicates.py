@@ -12,6 +12,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.expressions.enclosures import Encloser
 from vpinn_lightning.expressions.functions import PRIMITIVES, Function, evaluate
+from vpinn_lightning.mesh.curves.simplices import Simplices
 
 MAX_COMPARED = 1e300
 """The sides of a comparison must be smaller than this, so that their difference is finite."""
@@ -39,8 +40,8 @@ class Condition(Protocol):
     def holds(self, points: Array, extent: float) -> Mask:
         """Return a mask (n,) of the points (n, d) that are in the set."""
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
-        """Judge the insides of the simplices with corners (n, k, d). It may leave any undecided."""
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
+        """Judge the insides of some simplices. It may leave any undecided."""
 
     def tests(self) -> Sequence["Comparison | Predicate"]:
         """Return the elementary conditions that it is made of."""
@@ -70,10 +71,10 @@ class Comparison:
             raise self.refusal
         return self._accepts(difference, slack)
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
         tree = self.left - self.right
-        difference, slack = self._difference(corners.mean(axis=1), extent)
-        low, high = Encloser(corners)(tree).range
+        difference, slack = self._difference(Simplices.of(simplices).centres, extent)
+        low, high = Encloser(simplices)(tree).range
         is_decided = (low > slack) | (high < -slack) | ((low >= -slack) & (high <= slack))
         # A smooth function that touches zero does so on no volume. One with a switch may.
         if not tree.has(*(PRIMITIVES[name] for name in ("abs", "sign", "min", "max"))):
@@ -112,8 +113,8 @@ class Predicate:
             raise InputError(f"{self.key} must return booleans. Compare, as in x[:, 0] > 0.5.")
         return values == 1
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
-        return Verdict(*np.zeros((2, len(corners)), dtype=bool))
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
+        return Verdict(*np.zeros((2, len(simplices)), dtype=bool))
 
     def tests(self) -> Sequence["Predicate"]:
         return [self]
@@ -128,8 +129,8 @@ class Not:
     def holds(self, points: Array, extent: float) -> Mask:
         return ~self.part.holds(points, extent)
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
-        return Verdict(*self.part.verdict(corners, extent)[::-1])
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
+        return Verdict(*self.part.verdict(simplices, extent)[::-1])
 
     def tests(self) -> Sequence[Comparison | Predicate]:
         return self.part.tests()
@@ -147,11 +148,11 @@ class AllOf:
             holds &= part.holds(points, extent)
         return holds
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
-        always, never = np.ones(len(corners), dtype=bool), np.zeros(len(corners), dtype=bool)
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
+        always, never = np.ones(len(simplices), dtype=bool), np.zeros(len(simplices), dtype=bool)
         for part in self.parts:
             if (is_open := ~never).any():
-                of_part = part.verdict(corners[is_open], extent)
+                of_part = part.verdict(simplices[is_open], extent)
                 always[is_open] &= of_part.always
                 never[is_open] = of_part.never
         return Verdict(always, never)

@@ -28,6 +28,7 @@ from vpinn_lightning.expressions.enclosures import (
 from vpinn_lightning.expressions.functions import evaluate, primitive_name
 from vpinn_lightning.expressions.interval_arithmetic import RULES, Interval, times
 from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import ENCLOSURE, RESOURCES
 
 EXPONENTIAL = ("exp", "sinh", "cosh", "tanh", "erf")
@@ -37,17 +38,19 @@ ALGEBRAIC = ("atan", "asinh")
 SWITCHES = ("abs", "sign", "min", "max")
 
 
-def roughness(tree: Any, corners: Array, is_graded: Mask, sweep: float = ENCLOSURE.sweep) -> Array:
+def roughness(
+    tree: Any, given: Simplices | Array, is_graded: Mask, sweep: float = ENCLOSURE.sweep
+) -> Array:
     """Return the root mean square (n,) of what a tree can hide on simplices (n, k, d).
 
     `is_graded` marks those whose rule is graded towards a pole. An argument is rough if it runs
     through more than `sweep` times its function's scale.
     """
-    result = np.zeros(len(corners))
-    if corners.shape[1] > 1 and can_be_rough(tree):
-        for start in range(0, len(corners), RESOURCES.block_points):
+    result, simplices = np.zeros(len(given)), Simplices.of(given)
+    if simplices.shape[1] > 1 and can_be_rough(tree):
+        for start in range(0, len(simplices), RESOURCES.block_points):
             rows = slice(start, start + RESOURCES.block_points)
-            result[rows] = _roughness_of_block(tree, corners[rows], is_graded[rows], sweep)
+            result[rows] = _roughness_of_block(tree, simplices[rows], is_graded[rows], sweep)
     return result
 
 
@@ -71,17 +74,17 @@ def can_be_rough(tree: Any) -> bool:
     return False
 
 
-def _roughness_of_block(tree: Any, corners: Array, is_graded: Mask, sweep: float) -> Array:
+def _roughness_of_block(tree: Any, simplices: Simplices, is_graded: Mask, sweep: float) -> Array:
     """Measure on whole simplices, then on the pieces of the rough ones, which is tighter."""
-    whole = _Walk(corners, is_graded, sweep)
+    whole = _Walk(simplices, is_graded, sweep)
     result, is_unbounded = whole.of_whole_simplices(tree), whole.may_have_pole
-    parts = ENCLOSURE.parts[corners.shape[2]]
+    parts = ENCLOSURE.parts[simplices.shape[2]]
     suspects = np.flatnonzero((result > 0) | is_unbounded)
     suspects = suspects[np.argsort(-result[suspects])][: ENCLOSURE.most_suspects]
     if len(suspects):
-        pieces = pieces_of(corners[suspects], parts)
-        graded = is_graded[suspects].repeat(pieces.shape[1])
-        walk = _Walk(pieces.reshape(-1, *corners.shape[1:]), graded, sweep / parts)
+        pieces = pieces_of(simplices[suspects], parts)
+        graded = is_graded[suspects].repeat(len(pieces) // len(suspects))
+        walk = _Walk(pieces, graded, sweep / parts)
         amplitudes = walk.of_pieces(tree).reshape(len(suspects), -1)
         is_unbounded[suspects] &= walk.may_have_pole.reshape(len(suspects), -1).any(axis=1)
         with np.errstate(over="ignore"):
@@ -89,27 +92,27 @@ def _roughness_of_block(tree: Any, corners: Array, is_graded: Mask, sweep: float
     has_overflowed = ~(result < ENCLOSURE.largest_roughness)
     result[has_overflowed] = 0
     if len(rows := np.flatnonzero(is_unbounded | has_overflowed)):
-        result[rows] = np.maximum(result[rows], _beyond_samples(tree, corners[rows]))
+        result[rows] = np.maximum(result[rows], _beyond_samples(tree, simplices[rows]))
     return result
 
 
-def _beyond_samples(tree: Any, corners: Array) -> Array:
+def _beyond_samples(tree: Any, simplices: Simplices) -> Array:
     """Return a tree's whole range where that is far wider than samples show, and else 0.
 
     This is for simplices on which a plain enclosure is unbounded. If the range cannot be bounded by
     cutting them either, there is a pole or a quotient like sin(r) / r, and no hidden feature.
     """
-    samples = evaluate([tree], scattered(corners.shape[1] - 1) @ corners)[..., 0]
+    samples = evaluate([tree], simplices.place(scattered(simplices.shape[1] - 1)))[..., 0]
     samples = np.nan_to_num(samples, posinf=0, neginf=0)
     spread = np.ptp(samples, axis=1) + ENCLOSURE.rounding * np.abs(samples).max(axis=1)
-    widths = np.zeros(len(corners))
+    widths = np.zeros(len(simplices))
     for sign in (1, -1):
         seen = (sign * samples).min(axis=1)
 
         def enough(values: Array, owners: Array, seen: Array = seen) -> Array:
             return values - spread[owners] - np.abs(seen[owners] - values)
 
-        widths -= minimize(sign * tree, corners, enough).bound
+        widths -= minimize(sign * tree, simplices, enough).bound
         if not np.isfinite(widths).any():
             break
     is_hidden = (widths > ENCLOSURE.sweep * spread) & (widths < ENCLOSURE.largest_roughness)
@@ -122,12 +125,12 @@ class _Walk:
     It has two rows. The first leaves out the switches that samples see, and the second has all.
     """
 
-    def __init__(self, corners: Array, is_graded: Mask, sweep: float) -> None:
-        self.enclose, self.is_graded, self.sweep = Encloser(corners), is_graded, sweep
-        self.corners = corners
-        self.may_have_pole = np.zeros(len(corners), dtype=bool)
+    def __init__(self, simplices: Simplices, is_graded: Mask, sweep: float) -> None:
+        self.enclose, self.is_graded, self.sweep = Encloser(simplices), is_graded, sweep
+        self.simplices = simplices
+        self.may_have_pole = np.zeros(len(simplices), dtype=bool)
         """Where a denominator may vanish, though no rule is graded there."""
-        self._smooth = np.zeros((2, len(corners)))
+        self._smooth = np.zeros((2, len(simplices)))
         self._known: dict[Any, Array] = {}
         self._switches: dict[frozenset[Any], Mask] = {}
 
@@ -175,7 +178,7 @@ class _Walk:
         """Return a node's greatest absolute value, or where it has none, that of its samples."""
         size = self.enclose(node).range.magnitude
         if len(rows := np.flatnonzero(np.isinf(size))):
-            points = scattered(self.corners.shape[1] - 1) @ self.corners[rows]
+            points = self.simplices[rows].place(scattered(self.simplices.shape[1] - 1))
             size[rows] = np.nan_to_num(np.abs(evaluate([node], points)), posinf=0).max(axis=(1, 2))
         return size
 
@@ -208,7 +211,7 @@ class _Walk:
         t = self.enclose(argument)
         lesser_side, width = np.minimum(-t.range.low, t.range.high), t.range.width
         noise = ENCLOSURE.rounding_of_switch * np.nan_to_num(width)
-        at_a_corner = np.abs(evaluate([argument], self.corners)).min(axis=(1, 2)) <= noise
+        at_a_corner = np.abs(evaluate([argument], self.simplices.corners)).min(axis=(1, 2)) <= noise
         switches = lesser_side > np.where(at_a_corner, noise, 0)
         self._switches[frozenset((argument, -argument))] = switches
         surely = np.minimum(-t.linear.min(axis=0), t.linear.max(axis=0)) - t.error

@@ -7,6 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.problem.laws.linear import Curvature, Jet
 
 
@@ -114,3 +115,11 @@ def smooth_pieces(field: Field, cells: Indices) -> list[Indices]:
     if isinstance(field, Remembered):
         return smooth_pieces(field.field, cells)
     return [field.heads[cells]] if isinstance(field, SmoothByHead) else []
+
+
+def sample_on(field: Field, block: Block, *, curvature: Curvature = False) -> Sample:
+    """Return a field as the law on a block sees it. On a joint its value is its jump."""
+    u = field(block.points, block.cells, curvature=curvature)
+    if block.across is None:
+        return u
+    return replace(u, value=u.value - field(block.beyond, block.across).value)

@@ -6,12 +6,14 @@ a.
 
 import copy
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field, Sample, sample_on
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.problem.laws.linear import Jet, Law
@@ -57,9 +59,13 @@ class WeakForm:
         """
         yield from self._cell_stream()
         problem = self.problem
-        for block in self.facet_blocks(problem.facets_with_terms, graded=graded_facets):
-            assert block.side is not None
-            yield block, problem.facet_law(block.points, block.cells, block.side)
+        mesh, joints = problem.mesh, problem.mesh.joint_facets.ravel()
+        plain = np.setdiff1d(problem.facets_with_terms, joints)
+        for block in self.facet_blocks(plain, graded=graded_facets):
+            yield block, problem.law_on(block)
+        for block in self.facet_blocks(joints, graded=graded_facets) if len(joints) else ():
+            beyond = mesh.across_joints[mesh.cell_facets[block.cells, block.side]]
+            yield replace(block, across=mesh.facet_sides[0][beyond]), problem.law_on(block)
 
     def facet_blocks(self, facets: Indices, *, graded: bool = False) -> Iterable[Block]:
         """Yield the rule on some facets, each once from every cell that holds it."""
@@ -75,7 +81,7 @@ class WeakForm:
 
     def sample(self, field: Field) -> list[Sample]:
         """Return a field's samples on the blocks of `terms`."""
-        return [field(block.points, block.cells) for block, _ in self.terms]
+        return [sample_on(field, block) for block, _ in self.terms]
 
     def load(self, space: LagrangeSpace) -> Array:
         """Return F(v) for every basis function v."""
@@ -110,7 +116,7 @@ class WeakForm:
         """Return F(v) - a(field, v) for every basis function v."""
         total = self.point_load(space)
         for block, law in self.terms:
-            total += space.test(block, *law.residual_density(field(block.points, block.cells)))
+            total += space.test(block, *law.residual_density(sample_on(field, block)))
         return total
 
     def linearized(self, field: Field | None) -> "WeakForm":
@@ -142,7 +148,7 @@ class LinearizedForm(WeakForm):
         """Yield the other form's terms, with their laws linearised."""
         terms = self._form.stream(graded_facets=True) if graded_facets else self._form.terms
         for block, law in terms:
-            yield block, law.linearized(self._field(block.points, block.cells))
+            yield block, law.linearized(sample_on(self._field, block))
 
     def load(self, space: LagrangeSpace) -> Array:
         """Return the residual of zero on every basis function, which has a flux too."""
@@ -188,9 +194,26 @@ def conormal_flux(
     problem: Problem, block: Block, u: Jet, gradient: Array | float | None = None
 ) -> Array:
     """Return mu du/dn on a block of facets, or what a part of u's `gradient` gives of it."""
-    normal = problem.mesh.normals[block.cells, block.side, None]
+    assert block.normals is not None
     gradient = u.gradient if gradient is None else np.asarray(gradient)
-    return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, normal)
+    return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, block.normals)
+
+
+def form_matrix(space: LagrangeSpace, terms: Iterable[FormTerm]) -> sparse.csr_array:
+    """Return the matrix (test function, trial function) of the terms' bilinear form."""
+    terms = list(terms)
+    matrix = space.assemble(cell_matrices(space, terms))
+    for block, law in terms:
+        if block.across is not None:
+            own = lagrange_basis(space.degree, block.barycentric)[0]
+            local = own.T @ ((block.weights * law.reaction)[..., None] * space.basis_across(block))
+            rows, columns = np.broadcast_arrays(
+                space.dofs[block.cells, :, None], space.dofs[block.across, None]
+            )
+            matrix -= sparse.coo_array(
+                (local.ravel(), (rows.ravel(), columns.ravel())), matrix.shape
+            )
+    return matrix
 
 
 def cell_matrices(space: LagrangeSpace, terms: Iterable[FormTerm]) -> Array:
@@ -198,12 +221,15 @@ def cell_matrices(space: LagrangeSpace, terms: Iterable[FormTerm]) -> Array:
 
     The law's tangent is pulled back to the reference simplex. Each of its entries then multiplies a
     product of reference derivatives that all cells share, so one matrix product serves a block.
+    What couples the two sides of a joint is left to `form_matrix`.
     """
     count = len(space.nodes)
     matrices = np.zeros((len(space.mesh), count, count))
     for block, law in terms:
         table = lagrange_basis(space.degree, block.barycentric)
-        weights = _reference_tangent(law, space.gradient_maps[block.cells])
+        weights = _reference_tangent(
+            block.stretch.pulled_tangent(law.tangent()), space.gradient_maps[block.cells]
+        )
         weights *= block.weights[:, None, None]
         for a, b in np.argwhere(weights.any(axis=(0, 3))):
             products = (table[a, :, :, None] * table[b, :, None, :]).reshape(table.shape[1], -1)
@@ -211,9 +237,8 @@ def cell_matrices(space: LagrangeSpace, terms: Iterable[FormTerm]) -> Array:
     return matrices
 
 
-def _reference_tangent(law: Law, inverse_jacobians: Array) -> Array:
-    """Return the law's tangent for jets in reference coordinates, (n, 1 + d, 1 + d, q)."""
-    tangent = law.tangent()
+def _reference_tangent(tangent: Array, inverse_jacobians: Array) -> Array:
+    """Return a law's tangent for jets in reference coordinates, (n, 1 + d, 1 + d, q)."""
     n, q, size, _ = tangent.shape
     pull_back = np.zeros((n, size, size))
     pull_back[:, 0, 0], pull_back[:, 1:, 1:] = 1, inverse_jacobians

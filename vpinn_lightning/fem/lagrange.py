@@ -110,7 +110,8 @@ class LagrangeSpace:
         """The node of each degree of freedom, placed by the vertices of its own edge or face."""
         points = np.empty((self.size, self.mesh.dim))
         for node, dofs in zip(self.nodes, self.dofs.T, strict=True):
-            points[dofs] = self.mesh.place(self.mesh.cells[:, node > 0], node[None, node > 0])[:, 0]
+            faces = self.mesh.parts_of_cells(self.mesh.cells[:, node > 0], slice(None))
+            points[dofs] = faces.place(node[None, node > 0])[:, 0]
         return points
 
     def facet_dofs(self, facets: Indices) -> Indices:
@@ -138,7 +139,8 @@ class LagrangeSpace:
 
     @cached_property
     def gradient_maps(self) -> Array:
-        """The matrices (cells, d, d) that take a row of reference derivatives to a gradient."""
+        """The matrices (cells, d, d) that take a row of reference derivatives to a flat
+        gradient."""
         return self.mesh.barycentric_gradients[:, 1:]
 
     def with_gradient_maps(self, maps: Array) -> "LagrangeSpace":
@@ -152,29 +154,39 @@ class LagrangeSpace:
         table = lagrange_basis(self.degree, block.barycentric)
         maps = self.gradient_maps[block.cells]
         gradients = np.einsum("aqi,nad->nqid", table[1:], maps, optimize=True)
+        gradients = block.stretch[:, :, None].true_gradient(gradients)
         values = np.broadcast_to(table[0, :, :, None], (*gradients.shape[:3], 1))
         return np.concatenate([values, gradients], axis=-1)
 
+    def basis_across(self, block: Block) -> Array:
+        """Return the values (n, q, nodes) on a joint of the basis functions of the cells beyond."""
+        assert block.across is not None
+        return lagrange_basis(self.degree, self.mesh.barycentric(block.points, block.across))[0]
+
     def sample(self, coefficients: Array, block: Block) -> Sample:
-        """Return the function with these coefficients on a block."""
-        return self.sample_by_cell(coefficients[self.dofs[block.cells]], block)
+        """Return the function with these coefficients on a block, as `sample_on` does."""
+        u = self.sample_by_cell(coefficients[self.dofs[block.cells]], block)
+        if block.across is None:
+            return u
+        levels, rises = _levels_and_rises(coefficients[self.dofs[block.across]])
+        return Sample(
+            u.value - levels - (self.basis_across(block) @ rises[..., None])[..., 0], u.gradient
+        )
 
     def sample_by_cell(self, coefficients: Array, block: Block) -> Sample:
         """Return a function that has its own coefficients (n, nodes) on each cell of a block."""
         levels, rises = _levels_and_rises(coefficients)
         jet = rises @ lagrange_basis(self.degree, block.barycentric).swapaxes(1, 2)
-        return Sample(
-            levels + jet[0], np.moveaxis(jet[1:], 0, -1) @ self.gradient_maps[block.cells]
-        )
+        gradient = np.moveaxis(jet[1:], 0, -1) @ self.gradient_maps[block.cells]
+        return Sample(levels + jet[0], block.stretch.true_gradient(gradient))
 
     def test(self, block: Block, scalar: Array, vector: Array | None = None) -> Array:
         """Return the block's integral of  scalar v + vector . grad v  for each basis function."""
         table = lagrange_basis(self.degree, block.barycentric)
         local = (block.weights * scalar) @ table[0]
         if vector is not None:
-            pulled = self.gradient_maps[block.cells] @ (block.weights[..., None] * vector).swapaxes(
-                1, 2
-            )
+            weighted = block.weights[..., None] * block.stretch.pulled(vector)
+            pulled = self.gradient_maps[block.cells] @ weighted.swapaxes(1, 2)
             local += pulled.reshape(len(local), -1) @ table[1:].reshape(-1, local.shape[1])
         return np.bincount(self.dofs[block.cells].ravel(), local.ravel(), self.size)
 
@@ -182,7 +194,7 @@ class LagrangeSpace:
         """Return the nodal interpolant of a continuous field."""
         coefficients = np.empty(self.size)
         for cells in chunks(np.arange(len(self.mesh)), len(self.nodes)):
-            points = self.mesh.place(self.mesh.cells[cells], self.nodes)
+            points = self.mesh.cell_simplices(cells).place(self.nodes)
             coefficients[self.dofs[cells]] = field(points, cells).value
         return Polynomial(self, coefficients)
 
@@ -213,7 +225,7 @@ class Polynomial:
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         mesh = self.space.mesh
-        barycentric = mesh.barycentric(points, cells)
+        barycentric, stretch = mesh.pull_back(points, cells)
         levels, rises = _levels_and_rises(self.coefficients[self.space.dofs[cells]])
         jet = np.empty((mesh.dim + 1, *points.shape[:2]))
         # Rules repeat from cell to cell, and then one table serves them all.
@@ -222,7 +234,7 @@ class Polynomial:
         else:
             jet[:] = (lagrange_basis(self.space.degree, barycentric) @ rises[..., None])[..., 0]
         gradient = np.moveaxis(jet[1:], 0, -1) @ self.space.gradient_maps[cells]
-        return Sample(levels + jet[0], gradient)
+        return Sample(levels + jet[0], stretch.true_gradient(gradient))
 
     def on(self, block: Block) -> Sample:
         """Return its sample on a block, which is quicker than at any other points."""

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import FormTerm, cell_matrices
+from vpinn_lightning.fem.forms import FormTerm, form_matrix
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.policies import RESOURCES
@@ -57,13 +57,21 @@ class Stiffness:
         mesh = problem.mesh
         self.conductivities, absorptions = np.zeros((2, len(mesh)))
         """The integral of mu over each cell."""
+        joints = []
         for block, law in terms:
             self.conductivities[block.cells] += block.integrate(law.diffusion.mean_eigenvalue)
-            absorptions[block.cells] += block.integrate(np.abs(law.reaction))
+            if block.across is None:
+                absorptions[block.cells] += block.integrate(np.abs(law.reaction))
+            else:
+                joints.append(block.integrate(law.reaction))
         cells = self.conductivities / mesh.heights.min(axis=1) ** 2
         self.greatest, self.least = float(cells.max()), float(cells.min())
         self.greatest_hold = float(absorptions.max())
         """The most that a reaction or a Robin condition adds on one cell. It costs no digits."""
+        if joints:  # a very good contact is as stiff as a cell, and a very poor one is a weak link
+            conductances = np.concatenate(joints)
+            self.greatest = max(self.greatest, float(conductances.max()))
+            self.least = min(self.least, float(conductances.sum()) or np.inf)
         if absorptions.any():
             parts = glued_components(mesh)
             holds = np.bincount(parts, absorptions)
@@ -113,7 +121,7 @@ class Operator:
     def matrix(self) -> sparse.csr_array:
         """Its matrix, which is shifted if rounding could have made it singular."""
         lagrange = self._lagrange
-        matrix = self.space.restrict(lagrange.assemble(cell_matrices(lagrange, self.terms)))
+        matrix = self.space.restrict(form_matrix(lagrange, self.terms))
         return shifted(matrix) if self.is_ill_conditioned else matrix
 
     def in_subspace(self, space: ConstrainedSpace, embedding: sparse.csr_array) -> "Operator":

@@ -5,7 +5,7 @@ A rule has barycentric points and positive weights that sum to one.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import basix
@@ -13,6 +13,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.clock import check_time
+from vpinn_lightning.mesh.curves.simplices import Simplices
+from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
@@ -98,6 +100,48 @@ class Block:
     """The rule's own weights (q,), which add up to 1."""
     side: int | None = None
     tips: Tips = ()
+    normals: Array | None = None
+    """On facets, the outward unit normals (n, q, d), or (n, 1, d) if the facets are straight."""
+    stretch: NoStretch = NO_STRETCH
+    """The derivative of a curved mesh's map at the points."""
+    preimage: "Block | None" = None
+    """If any of the cells is curved, the same rule on the flat mesh."""
+    across: Indices | None = None
+    """On a joint, the cell beyond each facet. A function's value on the block is then its jump."""
+
+    @property
+    def flat(self) -> "Block":
+        """The same rule on the flat mesh."""
+        return self.preimage or self
+
+    @cached_property
+    def beyond(self) -> Array:
+        """On a joint, the same points as another array, for the cells `across` it."""
+        return self.points.copy()
+
+    @cached_property
+    def ratios(self) -> Array | float:
+        """The true measure over the flat one, at each point."""
+        if self.preimage is None:
+            return 1.0
+        flat = self.preimage.weights
+        return np.divide(self.weights, flat, out=np.ones(flat.shape), where=flat > 0)
+
+    def pulled_scalar(self, scalar: Array) -> Array:
+        """Return what multiplies v on the flat mesh, in place of this on the true one."""
+        return scalar if self.preimage is None else self.ratios * scalar
+
+    def pulled_vector(self, vector: Array) -> Array:
+        """Return the same for what multiplies grad v. That is Piola's transform."""
+        if self.preimage is None:
+            return vector
+        return np.asarray(self.ratios)[..., None] * self.stretch.pulled(vector)
+
+    def pushed_vector(self, vector: Array) -> Array:
+        """Return the true vector that has this transform."""
+        if self.preimage is None:
+            return vector
+        return self.stretch.pushed(vector) / np.asarray(self.ratios)[..., None]
 
     @property
     def is_on_facets(self) -> bool:
@@ -114,9 +158,15 @@ class Block:
 
     def rows(self, chosen: Indices) -> "Block":
         """Return the block on some of its cells, chosen by their places in it."""
-        return replace(
-            self, cells=self.cells[chosen], points=self.points[chosen], weights=self.weights[chosen]
-        )
+        names = "cells", "points", "weights", "normals", "stretch", "across"
+        parts = {name: part[chosen] for name in names if (part := getattr(self, name)) is not None}
+        return replace(self, **parts, preimage=self.preimage and self.preimage.rows(chosen))
+
+    def columns(self, chosen: slice) -> "Block":
+        """Return a block of cells with only some points of its rule."""
+        parts = {name: getattr(self, name)[chosen] for name in ("barycentric", "reference_weights")}
+        parts |= {name: getattr(self, name)[:, chosen] for name in ("points", "weights", "stretch")}
+        return replace(self, **parts, preimage=self.preimage and self.preimage.columns(chosen))
 
     def integrate(self, values: Array) -> Array:
         """Return the integral of values (n, q) over each cell or facet."""
@@ -153,14 +203,33 @@ def cell_blocks(
 
 def place_rule(mesh: Mesh, cells: Indices, rule: Rule, tips: Tips = ()) -> Block:
     """Return the block of a rule on some cells. `tips` are the vertices that it is graded to."""
-    points = mesh.place(mesh.cells[cells], rule.barycentric)
-    weights = np.outer(mesh.volumes[cells], rule.weights) * mesh.density(points)
-    return Block(cells, rule.barycentric, points, weights, rule.weights, None, tips)
+    shapes = mesh.cell_simplices(cells)
+    points = shapes.place_flat(rule.barycentric)
+    weights = np.outer(mesh.volumes[cells], rule.weights)
+    flat = Block(
+        cells, rule.barycentric, points, weights * mesh.density(points), rule.weights, None, tips
+    )
+    return _mapped(mesh, flat, shapes, weights)
+
+
+def _mapped(mesh: Mesh, flat: Block, shapes: Simplices, plane_weights: Array) -> Block:
+    """Return the image of a flat block, given its weights without any factor of revolution."""
+    if mesh.curving is None or not len(shapes.curved):
+        return flat
+    points, stretch = shapes.chart(flat.rule.barycentric)
+    mesh.curving.remember(points, flat.points, stretch)
+    normals, ratios = None, stretch.volume_ratios
+    if flat.normals is not None:
+        normals, ratios = stretch.facet_frame(flat.normals)
+    weights = plane_weights * ratios * mesh.density(points)
+    return replace(
+        flat, points=points, weights=weights, normals=normals, stretch=stretch, preimage=flat
+    )
 
 
 def facet_weights(mesh: Mesh, rule: Rule) -> Array:
-    """Return the weights (facets, q) of a rule on every facet."""
-    densities = mesh.density(mesh.points)[mesh.facets] @ rule.barycentric.T
+    """Return the weights (facets, q) of a rule on every facet of the flat mesh."""
+    densities = mesh.density(mesh.flat_points)[mesh.facets] @ rule.barycentric.T
     return np.outer(mesh.facet_areas[mesh.facet_sides], rule.weights) * densities
 
 
@@ -170,9 +239,12 @@ def facet_blocks(mesh: Mesh, facets: Indices, rule: Rule) -> Iterator[Block]:
     for side in range(mesh.dim + 1):
         barycentric = np.insert(rule.barycentric, side, 0, axis=1)
         for cells in chunks(np.flatnonzero(chosen[:, side]), len(rule.weights)):
-            points = mesh.place(mesh.facets[mesh.cell_facets[cells, side]], rule.barycentric)
-            weights = np.outer(mesh.facet_areas[cells, side], rule.weights) * mesh.density(points)
-            yield Block(cells, barycentric, points, weights, rule.weights, side)
+            shapes = mesh.parts_of_cells(mesh.facets[mesh.cell_facets[cells, side]], cells)
+            points, normals = shapes.place_flat(rule.barycentric), mesh.normals[cells, side, None]
+            weights = np.outer(mesh.facet_areas[cells, side], rule.weights)
+            revolved = weights * mesh.density(points)
+            flat = Block(cells, barycentric, points, revolved, rule.weights, side, (), normals)
+            yield _mapped(mesh, flat, shapes, weights)
 
 
 def chunks(items: Indices, points_each: int) -> Iterator[Indices]:

@@ -235,11 +235,13 @@ def _jets(u: Sample) -> Array:
 def _at_nodes(interpolation: Interpolation, probe: Probe) -> Probe:
     """Turn a probe of the interpolant into one of the values at the free coarse nodes."""
     space, parents = interpolation.space, interpolation.parents[probe.cells]
-    table = lagrange_basis(space.degree, space.mesh.barycentric(probe.points, parents))
-    inverse = space.mesh.barycentric_gradients[parents, 1:]
-    jets = np.concatenate(
-        [table[0, :, :, None], np.einsum("anqj,nad->nqdj", table[1:], inverse)], axis=2
+    barycentric, stretch = space.mesh.pull_back(probe.points, parents)
+    table = lagrange_basis(space.degree, barycentric)
+    gradients = np.einsum(
+        "anqj,nad->nqjd", table[1:], space.mesh.barycentric_gradients[parents, 1:]
     )
+    gradients = stretch[:, :, None].true_gradient(gradients).mT
+    jets = np.concatenate([table[0, :, :, None], gradients], axis=2)
     weights = np.einsum("nqic,nqcj->nji", probe.weights, jets[:, :, : probe.weights.shape[-1]])
     dofs = space.dofs[parents]
     weights[interpolation.is_dirichlet[dofs]] = 0

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.fields import Field, sample_on
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.models.trial_spaces import Layout
@@ -70,6 +70,7 @@ class SingularTests:
         jets = np.take_along_axis(all_jets, chosen[:, None, None], axis=3).mT
         hats = np.moveaxis(block.barycentric[:, corners], 0, 1)[..., None]
         hat_gradients = mesh.barycentric_gradients[block.cells[:, None], corners][:, None]
+        hat_gradients = block.stretch[:, :, None].true_gradient(hat_gradients)
         products = hats * jets
         products[..., 1:] += jets[..., :1] * hat_gradients
         return LocalTests(
@@ -81,7 +82,7 @@ class SingularTests:
         if field is None:
             return self.terms
         return [
-            (block, law.linearized(field(block.points, block.cells)), tests)
+            (block, law.linearized(sample_on(field, block)), tests)
             for block, law, tests in self.terms
         ]
 
@@ -100,6 +101,7 @@ class SingularTests:
         size, count = self.space.size + len(self.used), len(self.space.nodes)
         total = sparse.block_diag([energy, sparse.csr_array((len(self.used),) * 2)], format="csr")
         for block, law, (jets, dofs) in self.terms_at(about):
+            # On a joint, this leaves out what the other side takes back. Any norm will do there.
             both = np.concatenate([self.space.basis(block), jets], axis=2)
             numbers = np.hstack([self.space.dofs[block.cells], dofs])
             tangent = law.energy_law().tangent() * block.weights[..., None, None]

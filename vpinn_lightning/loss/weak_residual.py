@@ -8,8 +8,8 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.fields import Field, Remembered
-from vpinn_lightning.fem.forms import FormTerm, WeakForm, cell_matrices
+from vpinn_lightning.fem.fields import Field, Remembered, sample_on
+from vpinn_lightning.fem.forms import FormTerm, WeakForm, form_matrix
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.fem.quadrature import Block, gauss_rule
@@ -68,7 +68,7 @@ class _TestFunctions:
         terms = [
             (block, law.test_energy_law(extent)) for block, law in form.linearized(rough).terms
         ]
-        energy = self.singular.extend(space.assemble(cell_matrices(space, terms)), rough)
+        energy = self.singular.extend(form_matrix(space, terms), rough)
         if Stiffness(form.problem, terms).is_ill_conditioned:
             energy = shifted(energy)
         glue = sparse.csr_array((np.ones(count), (self.orbits, np.arange(count))), energy.shape)
@@ -81,7 +81,7 @@ class _TestFunctions:
             (*term, None) for term in self.form.terms
         ]
         for block, law, tests in [*terms, *self.singular.terms]:
-            change = density_change(law, raised.law_on(block), u(block.points, block.cells))
+            change = density_change(law, raised.law_on(block), sample_on(u, block))
             if change.any():
                 jets, dofs = tests or (space.basis(block), space.dofs[block.cells])
                 weights = jets @ (change * block.weights[..., None])[..., None]
@@ -107,28 +107,37 @@ class _TestFunctions:
         else:
             terms = self.form.terms
         for block, law in terms:
-            probe, is_graded = self._probe(block, law), block.tips and not self.trial.interpolation
-            yield _condensed(discretization, probe, block) if is_graded else probe
+            is_graded = block.tips and not self.trial.interpolation
+            for probe in self._probes(block, law):
+                yield _condensed(discretization, probe, block) if is_graded else probe
         for block, law, tests in self.singular.terms_at(self.about):
-            yield _condensed(discretization, self._probe(block, law, tests), block)
+            for probe in self._probes(block, law, tests):
+                yield _condensed(discretization, probe, block)
 
     def graded_probes(self) -> Iterator[Probe]:
         """Yield them by a rule that is graded at every corner and point source."""
         form = self.singular.form.linearized(self.about)
-        yield from (self._probe(*term) for term in form.stream(graded_facets=True))
-        yield from (self._probe(*term) for term in self.singular.terms_at(self.about))
+        for block, law in form.stream(graded_facets=True):
+            yield from self._probes(block, law)
+        for term in self.singular.terms_at(self.about):
+            yield from self._probes(*term)
 
-    def _probe(self, block: Block, law: Law, tests: LocalTests | None = None) -> Probe:
-        """Return the probe of a(u, v) on a block, for the Lagrange basis or for other `tests`."""
+    def _probes(self, block: Block, law: Law, tests: LocalTests | None = None) -> Iterator[Probe]:
+        """Yield the probes of a(u, v) on a block, for the Lagrange basis or for other `tests`.
+
+        On a joint there is one for each side of the jump.
+        """
         space = self.trial.discretization.space
         jets, dofs = tests or (space.basis(block), space.dofs[block.cells])
         tangent = law.tangent() * block.weights[..., None, None]
         if block.is_on_facets:  # the law there involves values only
             jets, tangent = jets[..., :1], tangent[..., :1, :1]
-        heads = np.broadcast_to(
-            self.trial.constraints.heads[block.cells, None], block.weights.shape
-        )
-        return Probe(block.points, heads, jets @ tangent, self.row_of_dof[dofs], block.cells)
+        heads, rows = self.trial.constraints.heads[:, None], self.row_of_dof[dofs]
+        own = np.broadcast_to(heads[block.cells], block.weights.shape)
+        yield Probe(block.points, own, jets @ tangent, rows, block.cells)
+        if block.across is not None:
+            beyond = np.broadcast_to(heads[block.across], block.weights.shape)
+            yield Probe(block.points, beyond, -jets @ tangent, rows, block.across)
 
 
 def _condensed(discretization: Discretization, probe: Probe, block: Block) -> Probe:

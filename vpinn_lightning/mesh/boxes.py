@@ -52,7 +52,7 @@ class BoxTree:
         cells = np.arange(slots) * len(mesh) // slots  # repeats a few, to fill every leaf
         self.origin = mesh.bounds.mean(axis=0)
         corners = mesh.points[mesh.cells] - self.origin
-        centroids = corners.mean(axis=1)
+        centroids, bulges = corners.mean(axis=1), mesh.cell_simplices().bulges
         self.levels = []
         for level in range(depth + 1):
             cells = cells.reshape(2**level, -1)
@@ -63,7 +63,8 @@ class BoxTree:
             offsets = np.einsum("nkd,nd->nk", centroids[cells], normals)
             cells = np.take_along_axis(cells, offsets.argsort(axis=1), axis=1)
             cut = np.median(offsets, axis=1)
-            low, high = projected.min(axis=2), projected.max(axis=2)
+            bulge = bulges[cells].max(axis=1, keepdims=True)
+            low, high = projected.min(axis=2) - bulge, projected.max(axis=2) + bulge
             self.levels.append(BoxLayer(axes, low, high, normals, cut))
         self.leaves = cells
 

@@ -8,7 +8,7 @@ from vpinn_lightning.mesh.topology import Mesh, local_entities
 
 
 def split_edges(mesh: Mesh, edges: Indices, points: Array) -> Refinement:
-    """Return the refinement in which each of the `edges` (m, 2) has its point (m, d) as a vertex.
+    """Return the refinement in which each of the `edges` (m, 2) has its flat point (m, d) as a vertex.
 
     Each cell halves itself at one edge after another, in the order given. Two cells then cut the
     face that they share alike, so the result conforms. The place of every facet in the coarse mesh
@@ -35,7 +35,7 @@ def split_edges(mesh: Mesh, edges: Indices, points: Array) -> Refinement:
         sides = np.vstack([sides[~is_split], *half_sides])
         parents = np.concatenate([parents[~is_split], parents[is_split], parents[is_split]])
 
-    fine = Mesh(np.vstack([mesh.points, points]), cells)
+    fine = Mesh(np.vstack([mesh.flat_points, points]), cells)
     parent_facets = np.empty(len(fine.facets), dtype=np.int64)
     parent_facets[fine.cell_facets] = np.take_along_axis(sides, np.argsort(cells, axis=1), axis=1)
     return with_groups(mesh, Refinement(fine, parents, parent_facets))

@@ -24,7 +24,7 @@ def graded_towards_axis(mesh: Mesh, most_cells: float) -> Refinement | None:
     whole = Refinement(mesh, np.arange(len(mesh)), np.arange(len(mesh.facets)))
     for cut in radius * ratio ** np.arange(int(np.log(outermost / radius) / np.log(ratio)))[:0:-1]:
         edges = whole.mesh.entities(2)[0]
-        starts, ends = whole.mesh.points[edges].swapaxes(0, 1)
+        starts, ends = whole.mesh.flat_points[edges].swapaxes(0, 1)
         low, high = np.sort([starts[:, 0], ends[:, 0]], axis=0)
         rows = np.flatnonzero((low * ratio**0.5 < cut) & (cut * ratio**0.5 < high))
         if not len(rows):

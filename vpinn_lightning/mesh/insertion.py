@@ -47,8 +47,13 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
     A point that misses a vertex, an edge or a face by only a rounding of the mesh is moved onto it.
     One on a seam is inserted with its images.
     """
+    holder = holding_cells(mesh, point, np.inf)[:1]
+    true_point, point = (
+        point,
+        mesh.curving.preimages(point[None, None], holder)[0][0, 0] if mesh.curving else point,
+    )
     # Nearness is by plain lengths, which bisection in a very stretched frame would hardly shorten.
-    current, parents = replace(mesh, frames=None), np.arange(len(mesh))
+    current, parents = replace(mesh.flat, frames=None), np.arange(len(mesh))
     least_share, most_cells = OUTPUTS.least_barycentric, len(mesh) + OUTPUTS.point_cells[mesh.dim]
     while True:
         face, shares = _face_holding(current, point)
@@ -61,15 +66,17 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         current, parents = refinement.mesh, parents[refinement.parent_cells]
         least_share *= OUTPUTS.barycentric_relaxation
 
-    vertices = np.flatnonzero((orbit := vertex_orbits(current)) == orbit[face[0]])
+    is_new, vertices = (
+        len(face) > 1 or face[0] >= len(mesh.points),
+        np.flatnonzero((orbit := vertex_orbits(current)) == orbit[face[0]]),
+    )
     if len(face) > 1:
         faces = _images(current, face)
         vertices = len(current.points) + np.arange(len(faces))
         refinement = split_faces(current, faces, shares)
         current, parents = refinement.mesh, parents[refinement.parent_cells]
-        current = (
-            _with_exact_vertex(current, int(vertices[0]), point) if len(faces) == 1 else current
-        )
+        is_new = len(faces) == 1
+        current = _with_exact_vertex(current, int(vertices[0]), point) if is_new else current
     for _ in range(mesh.dim * OUTPUTS.most_grading_rounds):
         if not (
             marked := np.max([_is_too_near(current, int(vertex)) for vertex in vertices], axis=0)
@@ -79,7 +86,12 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         if not len(current) < len(refinement.mesh) <= most_cells:
             break
         current, parents = refinement.mesh, parents[refinement.parent_cells]
-    return inherit(mesh, current.points, current.cells, parents)
+    refinement = inherit(mesh, current.points, current.cells, parents)
+    if mesh.curving is None or not is_new:
+        return refinement
+    return replace(
+        refinement, mesh=_with_exact_vertex(refinement.mesh, int(vertices[0]), true_point)
+    )
 
 
 def _with_exact_vertex(mesh: Mesh, vertex: int, point: Array) -> Mesh:
@@ -87,7 +99,7 @@ def _with_exact_vertex(mesh: Mesh, vertex: int, point: Array) -> Mesh:
     points, gaps = mesh.points.copy(), np.abs(mesh.points[vertex] - point)
     is_rounding = gaps <= OUTPUTS.on_facet_roundings * np.spacing(np.abs(point))
     points[vertex, is_rounding] = point[is_rounding]
-    return replace(mesh, points=points)
+    return mesh.with_points(points)
 
 
 def _images(mesh: Mesh, face: Indices) -> Indices:

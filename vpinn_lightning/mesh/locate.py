@@ -41,6 +41,8 @@ class Locator:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         self.margin = RELATIVE_MARGIN * mesh.extent + rounding_error(mesh.bounds)
+        self.margin += 2 * mesh.curving.map.distance if mesh.curving else 0.0
+        self._reach = self.margin + mesh.cell_simplices().bulges.max()
         self._tree = BoxTree(mesh)
         self._thickness = mesh.heights.min(axis=1)
         self._neighbours = _neighbours(mesh)
@@ -50,7 +52,7 @@ class Locator:
         points = np.asarray(points, dtype=np.float64)
         if points.ndim != 2 or points.shape[1] != self.mesh.dim:
             raise ValueError(f"points must have shape (n, {self.mesh.dim}), not {points.shape}")
-        low, high = self.mesh.bounds[0] - self.margin, self.mesh.bounds[1] + self.margin
+        low, high = self.mesh.bounds[0] - self._reach, self.mesh.bounds[1] + self._reach
         cells = np.full(len(points), -1)
         for start in range(0, len(points), CHUNK):
             chunk = points[start : start + CHUNK]

@@ -1,15 +1,18 @@
 """These functions refine a mesh conformingly, uniformly or by bisection, in any dimension.
 
-Old vertices keep their numbers, and groups are inherited.
+Old vertices keep their numbers, and groups are inherited. A curved mesh is refined through its flat
+one, so the points that these functions take and make are flat, until `with_groups` maps them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement, permutations, product
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.mesh.curves.curving import Curving
+from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
 from vpinn_lightning.mesh.seams import TwinEdges, paired, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 
@@ -72,7 +75,7 @@ def refine_uniformly(mesh: Mesh) -> Refinement:
     midpoint[:, corners, corners] = mesh.cells
     for local_edge, (i, j) in enumerate(local_entities(mesh.dim, 2)):
         midpoint[:, i, j] = midpoint[:, j, i] = len(mesh.points) + cell_edges[:, local_edge]
-    points = np.vstack([mesh.points, mesh.points[edges].mean(axis=1)])
+    points = np.vstack([mesh.flat_points, mesh.flat_points[edges].mean(axis=1)])
 
     # A tetrahedron's inner octahedron is cut along 02-13: order the vertices to make that short.
     orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]] if mesh.dim == 3 else [corners])
@@ -107,7 +110,7 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     after every sweep. Ties in length go to the edge of the higher index, so all cells agree on
     them. On a periodic mesh, an edge and its images count as one.
     """
-    current, parents, twins = mesh, np.arange(len(mesh)), TwinEdges(mesh)
+    current, parents, twins = mesh.flat, np.arange(len(mesh)), TwinEdges(mesh)
     waiting = np.empty((0, 2), dtype=np.int64)
     local_ends = np.array(local_entities(mesh.dim, 2))
     cuts_left = times * np.asarray(marked, dtype=np.int64)
@@ -148,7 +151,7 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     if not (current.volumes > 0).all() or current.distortions.max() > max(
         2 * MOST_DISTORTION, mesh.distortions.max()
     ):  # conformity has asked for cuts that the coordinates cannot represent
-        current, parents = mesh, np.arange(len(mesh))
+        current, parents = mesh.flat, np.arange(len(mesh))
     return inherit(mesh, current.points, current.cells, parents)
 
 
@@ -179,7 +182,7 @@ def split_faces(mesh: Mesh, faces: Indices, shares: Array) -> Refinement:
         pieces = [np.where(cells[around] == corner, vertex, cells[around]) for corner in face]
         cells = np.vstack([cells[~around], *pieces])
         parents = np.concatenate([parents[~around], np.tile(parents[around], len(face))])
-    points = np.vstack([mesh.points, mesh.place(faces, shares[None])[:, 0]])
+    points = np.vstack([mesh.flat_points, mesh.flat.place(faces, shares[None])[:, 0]])
     return inherit(mesh, points, cells, parents)
 
 
@@ -197,7 +200,7 @@ def mark_bulk(indicators: Array, fraction: float) -> Mask:
 
 
 def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Refinement:
-    """Return the refinement of `coarse` that has these points (v, d) and cells (n, d + 1).
+    """Return the refinement of `coarse` that has these flat points (v, d) and cells (n, d + 1).
 
     The cells must subdivide the coarse ones, and `parents` (n,) gives the coarse cell of each. The
     fine cells and facets inherit the groups of the coarse ones that they lie in.
@@ -206,7 +209,7 @@ def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Re
     facet_cells, local_facets = fine.facet_sides
     # A fine facet lies in a coarse one if the barycentric coordinate that is zero on the coarse
     # facet is negligible on the fine one, relative to its largest value on the fine cell.
-    coordinates = np.abs(coarse.barycentric(points[fine.cells], parents))[facet_cells]
+    coordinates = np.abs(coarse.flat.barycentric(points[fine.cells], parents))[facet_cells]
     on_facet = np.arange(fine.dim + 1) != local_facets[:, None]
     offset = (coordinates * on_facet[..., None]).max(axis=1) / coordinates.max(axis=1)
     side = offset.argmin(axis=1)
@@ -217,7 +220,7 @@ def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Re
 
 
 def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
-    """Return a refinement that has the coarse mesh's groups and seams, and is revolved if it is."""
+    """Return a flat refinement with the coarse mesh's groups, seams, joints and curves."""
     fine, parents, parent_facets = (
         refinement.mesh,
         refinement.parent_cells,
@@ -233,14 +236,36 @@ def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
         ]
         for name, vertices in coarse.facet_groups.items()
     }
-    seams, frames = [], None if coarse.frames is None else coarse.frames[parents]
-    for seam in coarse.seams:
-        sides = (
-            np.flatnonzero(np.isin(parent_facets, coarse.find_facets(seam[:, side])))
+
+    def alike(pairs: Indices) -> Indices:
+        first, second = (
+            np.flatnonzero(np.isin(parent_facets, coarse.find_facets(pairs[:, side])))
             for side in (0, 1)
         )
-        seams.append(paired(fine, next(sides), next(sides), translation(coarse, seam)))
-    fine = Mesh(
-        fine.points, fine.cells, cell_groups, facet_groups, coarse.is_revolved, tuple(seams), frames
+        return paired(fine, first, second, translation(coarse.flat, pairs))
+
+    points, curving = _mapped(coarse, fine, parents)
+    mapped = replace(
+        coarse,
+        points=points,
+        cells=fine.cells,
+        cell_groups=cell_groups,
+        facet_groups=facet_groups,
+        seams=tuple(map(alike, coarse.seams)),
+        frames=None if coarse.frames is None else coarse.frames[parents],
+        arrays={},
+        curving=curving,
+        joints=None if coarse.joints is None else alike(coarse.joints),
     )
-    return Refinement(fine, parents, parent_facets)
+    return Refinement(mapped, parents, parent_facets)
+
+
+def _mapped(coarse: Mesh, flat: Mesh, parents: Indices) -> tuple[Array, Curving | None]:
+    """Return the true points and the curving of a flat refinement."""
+    if coarse.curving is None:
+        return flat.points, None
+    curving = Curving(coarse.curving.map, coarse.curving.roots[parents], flat.points)
+    roots, count = np.full(len(flat.points), STRAIGHT), len(coarse.points)
+    roots[flat.cells] = curving.roots[:, None]  # Any cell at a vertex puts it at the same place.
+    new = Simplices(flat.points[count:, None], curving.map, roots[count:]).corners[:, 0]
+    return np.vstack([coarse.points, new]), curving

@@ -69,18 +69,20 @@ def vertex_orbits(mesh: Mesh) -> Indices:
 
 
 def glued_components(mesh: Mesh) -> Indices:
-    """Return the connected component of each cell, if the seams connect too."""
-    pairs = mesh.components[mesh.facet_sides[0][mesh.twin_facets]]
+    """Return the connected component of each cell, if the seams and joints connect too."""
+    pairs = mesh.components[mesh.facet_sides[0][np.vstack([mesh.twin_facets, mesh.joint_facets])]]
     return np.unique(orbits(mesh.components.max() + 1, pairs), return_inverse=True)[1][
         mesh.components
     ]
 
 
 class TwinEdges:
-    """Keeps the two sides of every seam alike during bisection, by cutting twins together."""
+    """Keeps the two sides of every seam and joint alike during bisection, by cutting twins
+    together."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._seams = _all_seams(mesh)
+        joints = () if mesh.joints is None else (mesh.joints,)
+        self._seams = np.concatenate([_all_seams(mesh), *joints])
         self._pairs = np.empty((0, 0, 2), dtype=np.int64)
 
     def orbits(self, edges: Indices) -> Indices:

@@ -1,16 +1,20 @@
-"""The built-in shapes are grids of boxes, each cut into simplices along its main diagonal.
+"""The built-in shapes. But for the disc and the ball, they are grids of boxes that are cut into simplices.
 
-This is the triangulation of Kuhn (1960). A box has d! simplices, one for each order in which a path
-along its edges can take the d axes from the lowest corner to the highest.
+Each is cut along its main diagonal, as by Kuhn (1960). A box has d! simplices, one for each order
+in which a path along its edges can take the d axes from the lowest corner to the highest.
 """
 
 from collections.abc import Sequence
-from itertools import permutations
+from dataclasses import replace
+from itertools import permutations, product
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.mesh.topology import GroupName, Mesh
+from vpinn_lightning.mesh.curves.bending import bent, edges_of_facets
+from vpinn_lightning.mesh.curves.quadrics import Quadric
+from vpinn_lightning.mesh.refine import subdivision
+from vpinn_lightning.mesh.topology import GroupName, Mesh, unique_rows
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 """These name the facet groups at the low and the high end of each axis."""
@@ -42,6 +46,35 @@ def lshape(cells: int) -> Mesh:
     x, y = points[triangles].mean(axis=1).T
     used, triangles = np.unique(triangles[(x < 0) | (y > 0)], return_inverse=True)
     return _with_sides(points[used], triangles.reshape(-1, 3))
+
+
+def unit_ball(dim: int, cells: int) -> Mesh:
+    """Return the exact unit disc or ball, with about `cells` divisions across. Its rim is `border`.
+
+    It is a hexagon or an octahedron. The cones from the centre over its facets are subdivided, and
+    each layer of vertices is spread over its circle or sphere.
+    """
+    parts = (cells + 1) // 2 if dim == 2 else max((cells + 1) // 2, 2)
+    if dim == 2:
+        tips = np.array([[1, 0], [0.5, 0.75**0.5], [-0.5, 0.75**0.5]])
+        tips, angle = np.vstack([tips, -tips]), np.pi / 3
+        cones = np.sort(np.column_stack([range(6), np.roll(range(6), 1)]), axis=1)
+    else:
+        tips, angle = np.vstack([np.eye(3), -np.eye(3)]), np.pi / 2
+        cones = np.array(list(product((0, 3), (1, 4), (2, 5))))
+    steps = np.rint(subdivision(dim, parts)[..., 1:] * parts).astype(np.int64)
+    counts = np.einsum("pvi,cit->cpvt", steps, np.eye(len(tips), dtype=np.int64)[cones])
+    counts, simplices = unique_rows(counts.reshape(-1, len(tips)))
+    layers = counts.sum(axis=1, keepdims=True)
+    directions = np.sin(angle * counts / layers.clip(1)) @ tips
+    points = (
+        directions * layers / parts / np.linalg.norm(directions, axis=1, keepdims=True).clip(0.1)
+    )
+    points[np.abs(points) < ZERO_TOLERANCE] = 0
+    mesh = Mesh(points, simplices.reshape(-1, dim + 1))
+    mesh = replace(mesh, facet_groups={"border": mesh.facets[mesh.boundary]})
+    rim = Quadric.round(np.zeros(dim), 1.0), np.unique(edges_of_facets(mesh, mesh.boundary))
+    return bent(mesh, [rim], origin="the shape")
 
 
 def _grid(axes: Sequence[Array]) -> tuple[Array, Indices]:

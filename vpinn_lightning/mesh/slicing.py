@@ -51,7 +51,7 @@ class _Slicer:
     def __init__(self, mesh: Mesh, gradings: Sequence[Grading]) -> None:
         self.dim, self.levels = mesh.dim, [grading.levels.tolist() for grading in gradings]
         values = [_snapped(mesh, grading) for grading in gradings]
-        self.vertices = list(np.column_stack([mesh.points, *values]))
+        self.vertices = list(np.column_stack([mesh.flat_points, *values]))
         self._crossings: dict[tuple[int, int, int, float], int] = {}
 
     def pieces(self, cell: list[int]) -> list[Polytope]:

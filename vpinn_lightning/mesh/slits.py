@@ -22,7 +22,7 @@ def opened(mesh: Mesh, facets: Indices) -> list[Refinement]:
     is_copy = np.ones(len(vertex_of_fan), dtype=bool)
     is_copy[np.unique(vertex_of_fan, return_index=True)[1]] = False
     cells = np.where(is_copy, len(mesh.points) - 1 + np.cumsum(is_copy), vertex_of_fan)[fans]
-    fine = Mesh(np.vstack([mesh.points, mesh.points[vertex_of_fan[is_copy]]]), cells)
+    fine = Mesh(np.vstack([mesh.flat_points, mesh.flat_points[vertex_of_fan[is_copy]]]), cells)
     parent_facets = np.empty(len(fine.facets), dtype=np.int64)
     parent_facets[fine.cell_facets] = np.take_along_axis(mesh.cell_facets, cells.argsort(axis=1), 1)
     return [*steps, with_groups(mesh, Refinement(fine, np.arange(len(mesh)), parent_facets))]

@@ -2,19 +2,31 @@
 
 In the shapes of arrays, v counts the vertices, n the cells and f the facets, and d is the
 dimension.
+
+A curved mesh is the image of a flat one, under the map of `mesh/curves/`. Its `points`, and all
+that it places or locates, are true points. The sizes, normals and Jacobians of its cells are those
+of the flat mesh, and the map's derivative at a point takes them to the true ones.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from itertools import combinations
 from math import factorial
+from typing import Any
 
+import basix
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.io.archives import with_prefix
+from vpinn_lightning.mesh.curves.curving import Curving
+from vpinn_lightning.mesh.curves.domain_map import StretchBounds
+from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
+from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch
+from vpinn_lightning.policies.geometry import CURVES
 
 GroupName = str | int
 """A group has a name or an integer tag."""
@@ -52,6 +64,25 @@ def shared_faces(simplices: Indices) -> tuple[Indices, Indices]:
     return faces[numbers[order[places]]], order[places[:, None] + np.arange(2)] // size
 
 
+def spanned_measures(edges: Array) -> Array:
+    """Return the measures of the simplices that edges (n, k, d) span, in which a point counts as
+    1."""
+    if not edges.shape[1]:
+        return np.ones(len(edges))
+    heights = np.abs(np.linalg.qr(edges.mT, "r").diagonal(axis1=1, axis2=2))
+    return (heights / np.arange(1, edges.shape[1] + 1)).prod(axis=1)
+
+
+@cache
+def _rule(dim: int, precision: int) -> tuple[Array, Array]:
+    """Return the barycentric points and the weights of a Gauss rule, which add up to 1."""
+    if not dim:
+        return np.ones((1, 1)), np.ones(1)
+    shape = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
+    points, weights = map(np.asarray, basix.make_quadrature(shape[dim - 1], precision))
+    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """A mesh has points (v, d), cells (n, d + 1), and named or numbered groups of cells and facets.
@@ -75,6 +106,12 @@ class Mesh:
     """A linear map (n, d, d) on each cell, under which bisection is to keep it in shape."""
     arrays: Mapping[str, Array] = field(default_factory=dict)
     """A file's data on cells, (n, 1), or at their vertices, (n, d + 1). A refinement has none."""
+    curving: Curving | None = None
+    """How its cells are curved, if any are."""
+    is_spherical: bool = False
+    """Whether it is revolved about the point x = 0 into a ball, and not about an axis."""
+    joints: Indices | None = None
+    """The vertices (m, 2, d) of the pairs of boundary facets at which two bodies are in contact."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
@@ -88,6 +125,107 @@ class Mesh:
     def __len__(self) -> int:
         """Return the number of cells."""
         return len(self.cells)
+
+    @property
+    def flat_points(self) -> Array:
+        """Return the places (v, d) of the vertices in the flat mesh."""
+        return self.points if self.curving is None else self.curving.flat_points
+
+    @property
+    def flat(self) -> "Mesh":
+        """Return the flat mesh that this one is the image of, which is itself if it is straight."""
+        return self if self.curving is None else self._flat
+
+    @cached_property
+    def _flat(self) -> "Mesh":
+        flat = replace(self, points=self.flat_points, curving=None)
+        vars(flat)["_entities"] = self._entities
+        return flat
+
+    def with_points(self, points: Array) -> "Mesh":
+        """Return the mesh with other points. A curved cell's may differ by little but rounding."""
+        curving = self.curving
+        if curving is not None:
+            flat_points = np.where(self.flat_points == self.points, points, self.flat_points)
+            curving = replace(curving, flat_points=flat_points)
+        return replace(self, points=points, curving=curving)
+
+    @cached_property
+    def is_curved(self) -> Mask:
+        """Return which cells (n,) lie in a root of the map."""
+        return np.zeros(len(self), bool) if self.curving is None else self.curving.roots != STRAIGHT
+
+    def cell_simplices(self, cells: Indices | slice = slice(None)) -> Simplices:
+        """Return the shapes of some cells."""
+        return self.parts_of_cells(self.cells[cells], cells)
+
+    def parts_of_cells(self, vertices: Indices, cells: Indices | slice) -> Simplices:
+        """Return the shapes of the faces with some vertices (n, k), which belong to cells (n,)."""
+        if self.curving is None:
+            return Simplices(self.points[vertices])
+        return Simplices(self.flat_points[vertices], self.curving.map, self.curving.roots[cells])
+
+    def simplices(self, vertices: Indices) -> Simplices:
+        """Return the shapes of any cells, facets or edges, from their vertices (n, k) alone."""
+        if self.curving is None:
+            return Simplices(self.points[vertices])
+        count, size = vertices.shape
+        entries = np.ones(vertices.size), vertices.ravel(), size * np.arange(count + 1)
+        shared = (csr_array(entries, shape=(count, len(self.points))) @ self._in_roots).tocoo()
+        roots = np.full(count, STRAIGHT)
+        roots[shared.row[shared.data == size]] = shared.col[shared.data == size]
+        return Simplices(self.flat_points[vertices], self.curving.map, roots)
+
+    @cached_property
+    def _in_roots(self) -> csr_array:
+        assert self.curving is not None
+        return self.curving.incidence(self.cells)
+
+    def tangents(self, starts: Indices | int, ends: Indices) -> Array:
+        """Return the directions (..., d) in which edges leave their starts, as long as the
+        edges."""
+        pairs = np.stack(np.broadcast_arrays(starts, ends), axis=-1)
+        edges = self.simplices(pairs.reshape(-1, 2))
+        spans = edges.chart(np.eye(2)[:1])[1].pushed(np.diff(edges.flat, axis=1))
+        return spans.reshape(*pairs.shape[:-1], self.dim)
+
+    def normals_at(self, points: Array, cells: Indices, sides: Indices | int) -> Array:
+        """Return the true outward normals at points (n, q, d) of one facet of each of some cells.
+
+        If those are straight, the result is (n, 1, d).
+        """
+        return self.pull_back(points, cells)[1].facet_frame(self.normals[cells, sides, None])[0]
+
+    @cached_property
+    def stretch_bounds(self) -> StretchBounds:
+        """Return bounds of the map's derivative on each cell. The volumes are revolved ones."""
+        bounds = np.ones((4, len(self)))
+        if self.curving is not None:
+            cells = np.flatnonzero(self.is_curved)
+            bounds[:, cells] = np.array(self.curving.map.stretch_bounds)[
+                :, self.curving.roots[cells]
+            ]
+        if self.curving is not None and self.is_revolved:
+            shapes, nodes = self.cell_simplices(cells), _rule(self.dim, CURVES.measure_precision)[0]
+            ratios = self.density(shapes.place(nodes)) / self.density(shapes.place_flat(nodes))
+            bounds[2, cells] *= ratios.min(axis=1).clip(0) / CURVES.radius_safety
+            bounds[3, cells] *= ratios.max(axis=1) * CURVES.radius_safety
+        return StretchBounds(*bounds)
+
+    def true_measures(self, vertices: Indices) -> Array:
+        """Return the true measures of cells or facets with some vertices (n, k), revolved or
+        not."""
+        shapes = self.simplices(vertices)
+        nodes, weights = _rule(
+            shapes.shape[1] - 1, CURVES.measure_precision if len(shapes.curved) else 2
+        )
+        points, stretch = shapes.chart(nodes)
+        edges = shapes.flat[:, 1:] - shapes.flat[:, :1]
+        tangents = stretch[:, :, None].pushed(edges[:, None])
+        measures = spanned_measures(
+            tangents.reshape(len(edges) * tangents.shape[1], *edges.shape[1:])
+        )
+        return (measures.reshape(tangents.shape[:2]) * self.density(points)) @ weights
 
     def entities(self, size: int) -> tuple[Indices, Indices]:
         """Return the vertices (m, size) of all faces with `size` vertices, and each cell's faces.
@@ -191,7 +329,7 @@ class Mesh:
 
         Column k is the edge from vertex 0 to vertex k + 1.
         """
-        corners = self.points[self.cells]
+        corners = self.flat_points[self.cells]
         return (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
 
     @cached_property
@@ -199,13 +337,19 @@ class Mesh:
         """Return the length, area or volume of each cell, with shape (n,)."""
         return np.abs(np.linalg.det(self.jacobians)) / factorial(self.dim)
 
+    @property
+    def radial_power(self) -> int:
+        """Return the power of x in the measure: 0, or 1 about an axis, or 2 about a point."""
+        return self.is_revolved + self.is_spherical
+
     def density(self, points: Array) -> Array:
-        """Return the weight of the measure at points (..., d): 2 pi x if revolved, and else 1."""
-        return 2 * np.pi * points[..., 0] if self.is_revolved else np.ones(points.shape[:-1])
+        """Return the weight of the measure at points (..., d), which is 1, 2 pi x or 4 pi x^2."""
+        power = self.radial_power
+        return 2 * power * np.pi * points[..., 0] ** power if power else np.ones(points.shape[:-1])
 
     def radial_divergence(self, component: Array, points: Array) -> Array | float:
         """Return what a vector's `component` along x adds to its divergence, beyond its slope."""
-        return component / points[..., 0] if self.is_revolved else 0.0
+        return self.radial_power * component / points[..., 0] if self.is_revolved else 0.0
 
     @property
     def body_dim(self) -> int:
@@ -219,13 +363,16 @@ class Mesh:
 
     @cached_property
     def measures(self) -> Array:
-        """Return the integral of that weight over each cell, with shape (n,)."""
-        return self.volumes * self.density(self.centroids)
+        """Return the integral of that weight over each true cell, with shape (n,)."""
+        measures = self.volumes * self.density(self.centroids)
+        if len(cells := np.flatnonzero(self.is_curved | self.is_spherical)):
+            measures[cells] = self.true_measures(self.cells[cells])
+        return measures
 
     @cached_property
     def greatest_density(self) -> Array:
         """Return the greatest value of that weight on each cell, with shape (n,)."""
-        return self.density(self.points)[self.cells].max(axis=1)
+        return self.density(self.flat_points)[self.cells].max(axis=1)
 
     @cached_property
     def is_on_axis(self) -> Mask:
@@ -248,6 +395,20 @@ class Mesh:
     def twin_vertices(self) -> Indices:
         """Return the vertices (m, 2, d) of those facets, each opposite its translate."""
         return np.concatenate([np.empty((0, 2, self.dim), dtype=np.int64), *self.seams])
+
+    @cached_property
+    def joint_facets(self) -> Indices:
+        """Return the indices (m, 2) of the facets of the joints, each beside the one it touches."""
+        if self.joints is None:
+            return np.empty((0, 2), dtype=np.int64)
+        return self.find_facets(self.joints).reshape(-1, 2)
+
+    @cached_property
+    def across_joints(self) -> Indices:
+        """Return the facet (f,) that each touches across a joint, or -1."""
+        across = np.full(len(self.facets), -1)
+        across[self.joint_facets] = self.joint_facets[:, ::-1]
+        return across
 
     @cached_property
     def is_on_seam(self) -> Mask:
@@ -287,7 +448,7 @@ class Mesh:
     @cached_property
     def diameters(self) -> Array:
         """Return the length of the longest edge of each cell, with shape (n,)."""
-        ends = self.points[self.cells[:, local_entities(self.dim, 2)]]
+        ends = self.flat_points[self.cells[:, local_entities(self.dim, 2)]]
         return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
 
     @cached_property
@@ -298,12 +459,15 @@ class Mesh:
     @cached_property
     def centroids(self) -> Array:
         """Return the centroid of each cell, with shape (n, d)."""
-        return self.points[self.cells].mean(axis=1)
+        return self.cell_simplices().centres
 
     @cached_property
     def bounds(self) -> Array:
         """Return the lower and the upper corner of the bounding box, with shape (2, d)."""
-        return np.stack([self.points.min(axis=0), self.points.max(axis=0)])
+        points = self.points
+        if self.curving is not None:  # Refining does not change it.
+            points = np.vstack([self.flat_points, self.curving.map.bounds])
+        return np.stack([points.min(axis=0), points.max(axis=0)])
 
     @property
     def extent(self) -> float:
@@ -316,12 +480,39 @@ class Mesh:
         `simplices` (n, k) holds vertex indices, and `barycentric` is (q, k) or (n, q, k). A
         Cartesian coordinate that a simplex's vertices share comes out exactly.
         """
-        corners = self.points[simplices]
-        return corners[:, :1] + barycentric[..., 1:] @ (corners[:, 1:] - corners[:, :1])
+        return self.simplices(simplices).place(barycentric)
 
     def barycentric(self, points: Array, cells: Indices) -> Array:
         """Return the barycentric coordinates (n, q, d + 1) of points (n, q, d) in cells (n,)."""
-        offsets = points - self.points[self.cells[cells, 0], None]
+        return self.pull_back(points, cells)[0]
+
+    def pull_back(self, points: Array, cells: Indices) -> tuple[Array, NoStretch]:
+        """Return those coordinates, with the map's derivative at the points."""
+        stretch = NO_STRETCH
+        if self.curving is not None:
+            points, stretch = self.curving.preimages(points, cells)
+        offsets = points - self.flat_points[self.cells[cells, 0], None]
         coordinates = offsets @ self.barycentric_gradients[cells].swapaxes(1, 2)
         coordinates[..., 0] += 1
-        return coordinates
+        return coordinates, stretch
+
+    def stored(self) -> dict[str, Any]:
+        """Return its points, its cells and its curves as plain arrays by name."""
+        curves = {} if self.curving is None else self.curving.arrays()
+        arrays = {f"curves.{name}": array for name, array in curves.items()}
+        return {"points": self.points, "cells": self.cells, **arrays}
+
+    @classmethod
+    def from_stored(cls, arrays: Mapping[str, Array], **more: Any) -> "Mesh":
+        """Return the mesh among some arrays, with any of its other fields."""
+        curves = with_prefix("curves.", arrays)
+        curving = Curving.from_arrays(curves) if curves else None
+        return cls(arrays["points"], arrays["cells"], curving=curving, **more)
+
+    def part(self, cells: Indices) -> tuple["Mesh", Indices]:
+        """Return the mesh of some cells alone, and the present number of each of its vertices."""
+        used, corners = np.unique(self.cells[cells], return_inverse=True)
+        curving = self.curving and Curving(
+            self.curving.map, self.curving.roots[cells], self.flat_points[used]
+        )
+        return Mesh(self.points[used], corners.reshape(len(cells), -1), curving=curving), used

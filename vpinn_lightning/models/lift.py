@@ -83,7 +83,10 @@ class Bubbles:
     def add(
         self, total: Sample, w: Field, points: Array, cells: Indices, barycentric: Array
     ) -> None:
-        """Add the bubbles of w's mismatch to `total`, at points (n, q, d) in cells (n,)."""
+        """Add the bubbles of w's mismatch to `total`, at points (n, q, d) in cells (n,).
+
+        Their gradients are in the coordinates of the flat mesh.
+        """
         for term in self.terms:
             if len(rows := np.flatnonzero(term.counts[cells])):
                 bubble, counts = (
@@ -111,7 +114,8 @@ class Bubbles:
             # Two heads agree on their singular part, but at a junction rounding would hide that.
             sampled = projected.clip(MODEL.interface_inset, 1 - MODEL.interface_inset)
         on_entity = np.concatenate([sampled, corners], axis=1) * (1 - inset) + inset / size
-        places = mesh.place(vertices, on_entity)
+        faces = mesh.parts_of_cells(vertices, cells)
+        places, stretch = faces.chart(on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
         inside = w(places, cells)
         if target < self.constraints.head_count:
@@ -126,8 +130,11 @@ class Bubbles:
         if sampled is not projected:  # so close to a vertex, it is linear
             left *= projected.min(axis=-1) / sampled.min(axis=-1)
 
-        edges = mesh.points[vertices] - mesh.points[vertices[:, :1]]
-        slopes = (goal.gradient - inside.gradient)[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
+        edges, gradients = (
+            faces.flat - faces.flat[:, :1],
+            stretch.flat_gradient(goal.gradient - inside.gradient),
+        )
+        slopes = gradients[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
         slopes += (3 * left - dot(projected, slopes))[..., None]
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
         return Sample(s[..., 0] ** 3 * left, gradient)
@@ -155,13 +162,13 @@ class Lift:
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         mesh = self.bubbles.constraints.mesh
-        barycentric = mesh.barycentric(points, cells)
+        barycentric, stretch = mesh.pull_back(points, cells)
         nodal = self.nodal[cells, None]
         rises = nodal - nodal[..., :1]  # so that a constant has no gradient at all
         gradient = (rises @ mesh.barycentric_gradients[cells]).repeat(points.shape[1], axis=1)
         total = Sample(nodal[..., 0] + dot(barycentric, rises), gradient)
         self.bubbles.add(total, self.w, points, cells, barycentric)
-        return total
+        return Sample(total.value, stretch.true_gradient(total.gradient))
 
 
 class Blending:

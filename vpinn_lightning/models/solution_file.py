@@ -48,8 +48,7 @@ def save_solution(solution: Solution, path: Path) -> None:
         "parameters": dict(constraints.names.constants),
     }
     arrays: dict[str, Any] = {
-        "points": constraints.mesh.points,
-        "cells": constraints.mesh.cells,
+        **constraints.mesh.stored(),
         "heads": constraints.heads,
         "facet_data": constraints.facet_data,
         "jump_vertices": constraints.jump_vertices,
@@ -95,7 +94,7 @@ def _restore(
     """Rebuild a solution from the parts that its file has."""
     seams = tuple(with_prefix("seam.", arrays).values())
     mesh, config = (
-        Mesh(arrays["points"], arrays["cells"], seams=seams),
+        Mesh.from_stored(arrays, seams=seams),
         ModelConfig(**header["model"]),
     )
     learned = {
@@ -175,8 +174,7 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
 
 def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:
     """Return a space on the cells behind the chosen facets, and its nodes on those facets."""
-    used, cells = np.unique(mesh.cells[np.unique(mesh.facet_sides[0][chosen])], return_inverse=True)
-    rind = Mesh(mesh.points[used], cells.reshape(-1, mesh.dim + 1))
+    rind, used = mesh.part(np.unique(mesh.facet_sides[0][chosen]))
     space = LagrangeSpace(rind, MODEL.stored_data_degree[mesh.dim])
     facets = rind.find_facets(np.searchsorted(used, mesh.facets[chosen]))
     return space, np.unique(space.facet_dofs(facets))

@@ -107,5 +107,48 @@ class CuttingPolicy:
     """A selection that goes round a corner by less than this share of itself has only spilt."""
 
 
+@dataclass(frozen=True)
+class CurvesPolicy:
+    """How the map to a curved domain is made, inverted and bounded."""
+
+    roundings: Margin[float] = 16
+    """A vertex is on a face of its root if it misses that by so many units of its last place."""
+    last_step: Margin[float] = 1e-13
+    """Newton's method for a flat point ends with a step of this fraction of its root."""
+    most_newton_steps: Limit[int] = 12
+    """A point inside a root needs about five steps. One outside need not converge."""
+    lattice_parts: Limit[ByDimension[tuple[int, ...]]] = ByDimension((), (16, 64, 256), (6, 16, 40))
+    """The map's derivative is bounded on lattices that cut an edge into so many parts."""
+    lattice_reach: Margin[ByDimension[float]] = ByDimension(0.5, 0.578, 0.867)
+    """No point is further from a lattice than this times the longest edge over the parts. That is
+    Jung's radius of its pieces, whose diagonals in a tetrahedron are up to sqrt(2) edges long."""
+    lattice_slack: Margin[float] = 0.6
+    """A lattice will do once the curvature takes only this share of the least stretch on it."""
+    box_parts: Limit[int] = 8
+    """The box around a curved mesh is that of a lattice of so many parts."""
+    table_parts: Margin[ByDimension[int]] = ByDimension(1, 32, 8)
+    """A curved cell lies in one piece of a table if a lattice of so many parts on its faces
+    does."""
+    outline_parts: Margin[int] = 64
+    """A branch cut is kept clear of a curved side by cutting that into so many straight pieces."""
+    bending_step: Margin[float] = 1e-4
+    """A facet's curvature at a vertex is taken over this fraction of each of its edges."""
+    umbilic_gap: Margin[float] = 1e-8
+    """Those curvatures are equal if they differ by less than this over the facet's size."""
+    least_stretch: Margin[float] = 0.02
+    """A cell that may be squeezed to less than this counts as folded."""
+    on_quadric: Margin[float] = 1e-12
+    """A point is on a quadric if it misses that by this fraction of the mesh's size."""
+    chunk: Limit[int] = 100_000
+    """This many points are mapped at once, to bound the memory."""
+    measure_precision: Margin[int] = 14
+    """A rule of this precision gives the volume of a curved cell to rounding."""
+    extra_precision: Margin[int] = 2
+    """No rule is exact on a curved cell, so a certificate's has this much more precision there."""
+    radius_safety: Margin[float] = 2
+    """The true radius over the flat one, in a body of revolution, is within this of its samples."""
+
+
+CURVES = CurvesPolicy()
 ENCLOSURE = EnclosurePolicy()
 CUTTING = CuttingPolicy()

@@ -115,7 +115,7 @@ class ProblemBuilder:
             changes=(*moves, *tables.merged_lines(), *self._cut.changes),
         )
         if mesh.is_revolved != given.is_revolved:
-            mesh = replace(mesh, is_revolved=given.is_revolved)
+            mesh = replace(mesh, is_revolved=given.is_revolved, is_spherical=given.is_spherical)
         self._config, self._mesh, self.names = config, mesh, tables.added_to(names, mesh)
         self._regions, self._cell_materials = np.unique(regions, return_inverse=True)
         self._entries = FacetEntries.of(config.boundary, on_boundary, mesh)
@@ -255,6 +255,8 @@ def build_mesh(source: Path | Shape) -> Mesh:
         )
     if source.shape == "lshape":
         return shapes.lshape(source.cells)
+    if not source.is_box:
+        return shapes.unit_ball(dim, source.cells)
     return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
 
 
@@ -277,7 +279,16 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
     mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_solution())
     sigma, u = scalar("reaction", 0), scalar("exact", None)
     beta = _vector(*lookup("advection", (0,)), dim, names)
-    material = Material(mu, beta, sigma, scalar("source", 0), u, tensor, mesh.is_revolved)
+    material = Material(
+        mu,
+        beta,
+        sigma,
+        scalar("source", 0),
+        u,
+        tensor,
+        mesh.is_revolved,
+        is_spherical=mesh.is_spherical,
+    )
     if u is not None and lookup("source", None)[0] is None:
         return replace(material, source=material.derived_source())
     return material

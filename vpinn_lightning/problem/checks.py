@@ -17,6 +17,7 @@ from vpinn_lightning.expressions.functions import (
     finite_values,
 )
 from vpinn_lightning.expressions.sample_points import by_side, scattered
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.consistency import unmet_requirement
 from vpinn_lightning.problem.laws.linear import Law
@@ -111,16 +112,17 @@ def _critical_points(problem: Problem, usual: Array) -> Array:
         divergence = sum(term.tree for term in material.advection_divergence)
         absorption = Function(material.reaction.tree - divergence / 2, problem.mesh.dim)
         for place, function in enumerate((material.diffusion, absorption)):
-            corners = problem.mesh.points[problem.mesh.cells[cells]]
-            points[cells, place] = _where_negative(function, corners, usual[cells])
+            points[cells, place] = _where_negative(
+                function, problem.mesh.cell_simplices(cells), usual[cells]
+            )
     return points
 
 
-def _where_negative(function: Function, corners: Array, usual: Array) -> Array:
+def _where_negative(function: Function, shapes: Simplices, usual: Array) -> Array:
     """Return a point (n, d) of each simplex at which a function is negative, or else `usual`."""
     if function.tree.is_Number or not function.is_expression:
         return usual
-    found = minimize(function.tree, corners, lambda values, _: np.where(values < 0, -np.inf, 0))
+    found = minimize(function.tree, shapes, lambda values, _: np.where(values < 0, -np.inf, 0))
     return np.where(
         ((found.value < 0) & (found.value > -LARGEST_VALUE))[:, None], found.point, usual
     )
@@ -137,9 +139,9 @@ def _sample_facet_laws(problem: Problem) -> FacetLaws:
                 isinstance(condition, RobinCondition)
                 and (is_chosen := problem.facet_conditions[facets] == number).any()
             ):
-                corners = mesh.points[mesh.facets[facets[is_chosen]]]
+                shapes = mesh.simplices(mesh.facets[facets[is_chosen]])
                 points[is_chosen, 0] = _where_negative(
-                    condition.coefficient, corners, points[is_chosen, 0]
+                    condition.coefficient, shapes, points[is_chosen, 0]
                 )
         laws.append((cells, problem.facet_law(points, cells, side)))
     return laws
@@ -185,10 +187,8 @@ def _has_narrow_anchor(problem: Problem) -> Mask:
 
     def search(function: Function, simplices: Indices, cells: Indices) -> None:
         if len(cells):
-            corners, negated = mesh.points[simplices], Function(-function.tree, mesh.dim)
-            found[cells[negated(_where_negative(negated, corners, corners.mean(axis=1))) < 0]] = (
-                True
-            )
+            shapes, negated = mesh.simplices(simplices), Function(-function.tree, mesh.dim)
+            found[cells[negated(_where_negative(negated, shapes, shapes.centres)) < 0]] = True
 
     for number, material in enumerate(problem.materials):
         cells = np.flatnonzero(problem.cell_materials == number)

@@ -67,7 +67,8 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     points = mesh.place(mesh.cells, np.array(barycentric))
     u = _exact_jet(problem, points)
     diffusion = problem.diffusion(points, np.arange(len(mesh)), u=u)
-    conormal_flux = diffusion.conormal_flux(u.gradient, mesh.normals)
+    normals = mesh.pull_back(points, np.arange(len(mesh)))[1].facet_frame(mesh.normals)[0]
+    conormal_flux = diffusion.conormal_flux(u.gradient, normals)
     on_facets = u.value[mesh.facet_sides]
     net_flux, gross_flux = (
         np.delete(

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig, Shape
 from vpinn_lightning.errors import InputError, printable, warn
 from vpinn_lightning.expressions.functions import describe_point, functions_in
 from vpinn_lightning.expressions.names import Names, spelled, words_in
@@ -72,7 +71,7 @@ class DeclaredTables:
         """Return the mesh, cut along the tables that are used unless the config forbids it."""
         config = self._config
         tables = [] if config.cut_mesh is False else self._used.values()
-        is_box = not isinstance(config.mesh, Path) and config.mesh.shape != "lshape"
+        is_box = isinstance(config.mesh, Shape) and config.mesh.is_box
         return follow_tables(tables, self._mesh, is_box=is_box)
 
     def merged_lines(self) -> list[str]:

@@ -37,6 +37,8 @@ class Material:
     """Whether x is a radius, so that a divergence has the term of cylindrical coordinates."""
     nonlinearity: Nonlinearity = NO_NONLINEARITY
     """What depends on u. The fields above are then the linear part."""
+    is_spherical: bool = False
+    """Whether that radius is a ball's, which doubles the term."""
 
     @property
     def diffusion_entries(self) -> tuple[Function, ...]:
@@ -71,7 +73,11 @@ class Material:
         return rounding_of([term.tree for term in terms], points).sum(axis=-1)
 
     def _radial_term(self, radial_component: Any) -> Any:
-        return radial_component / COORDINATES[0] if self.is_revolved else 0
+        return (
+            (self.is_revolved + self.is_spherical) * radial_component / COORDINATES[0]
+            if self.is_revolved
+            else 0
+        )
 
     def exact_jet(self, points: Array) -> Array:
         """Return the exact solution and its gradient side by side, (..., 1 + d)."""

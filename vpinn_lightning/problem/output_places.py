@@ -136,8 +136,7 @@ def _over_items(
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))
-    corners = mesh.points[simplices]
-    measure = float(simplex_measures(corners) @ mesh.density(corners.mean(axis=1)))
+    measure = float(mesh.true_measures(simplices).sum())
     if not measure:
         raise InputError(f"{key} lies on the axis, which has no area. Ask for a `point` there.")
     weight = parse_function(getattr(place, "weight", 1 / measure), mesh.dim, f"{key}.weight", names)

@@ -340,7 +340,11 @@ class Problem:
         if slope is None:
             return diffusion
         if self.mesh.is_revolved:
-            slope += diffusion.matrix(self.mesh.dim)[..., 0, :] / points[..., :1]
+            slope += (
+                self.mesh.radial_power
+                * diffusion.matrix(self.mesh.dim)[..., 0, :]
+                / points[..., :1]
+            )
         return replace(diffusion, mu_gradient=slope)
 
     def law(self, points: Array, cells: Indices) -> Law:
@@ -372,7 +376,7 @@ class Problem:
         of a sheet has half of its condition.
         """
         mesh = self.mesh
-        facets, normal = mesh.cell_facets[cells, side], mesh.normals[cells, side, None]
+        facets, normal = mesh.cell_facets[cells, side], mesh.normals_at(points, cells, side)
 
         def sample(condition: DirichletCondition | RobinCondition | None, at: Array) -> Array:
             if not isinstance(condition, RobinCondition):
@@ -384,7 +388,7 @@ class Problem:
         shares = np.where(mesh.neighbours[cells, side] != cells, 0.5, 1.0)
         values *= shares[:, None, None]
         alpha, g = values[..., 0], values[..., 1] + dot(values[..., 2:], normal)
-        law = Law.on_facets(alpha, g, self._outflow(points, cells, side), mesh.dim)
+        law = Law.on_facets(alpha, g, self._outflow(points, cells, side, normal), mesh.dim)
         if not self.nonlinear:
             return law
         terms = [
@@ -394,7 +398,7 @@ class Problem:
         sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
         return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
 
-    def _outflow(self, points: Array, cells: Indices, side: int) -> Array:
+    def _outflow(self, points: Array, cells: Indices, side: int, normal: Array) -> Array:
         """Return beta . n on boundary facets, and this side's half of its jump on interfaces."""
 
         def advection(at: Array, holders: Indices) -> Array:
@@ -406,7 +410,7 @@ class Problem:
         is_interface = mesh.neighbours[cells, side] != cells
         near, other = advection(points, cells), advection(points, mesh.neighbours[cells, side])
         velocity = np.where(is_interface[:, None, None], (near - other) / 2, near)
-        outflow = dot(velocity, mesh.normals[cells, side, None])
+        outflow = dot(velocity, normal)
 
         # Where beta is tangential or vanishes on the facet, it does so only to rounding.
         inside = advection(mesh.place(mesh.cells[cells], scattered(mesh.dim)), cells)

@@ -14,7 +14,13 @@ from vpinn_lightning.policies import CHECKS, CUTTING
 
 def in_coordinates(config: ProblemConfig, mesh: Mesh) -> tuple[Mesh, list[str]]:
     """Return the mesh, revolved if the config says so, and a clause if its axis is in doubt."""
-    if config.coordinates != "axisymmetric":
+    is_spherical = config.coordinates == "spherical"
+    if is_spherical and mesh.dim != 1:
+        raise InputError(
+            f"problem.coordinates: a spherical mesh is an interval of radii, but this one is "
+            f"{mesh.dim}D. For a body of revolution, write `axisymmetric`."
+        )
+    if config.coordinates in (None, "cartesian"):
         if mesh.is_revolved:
             raise InputError(
                 f"{config.mesh}: its elements are axisymmetric, so it is no plane domain. "
@@ -39,12 +45,12 @@ def in_coordinates(config: ProblemConfig, mesh: Mesh) -> tuple[Mesh, list[str]]:
             "surface of a thin bore, and has a boundary condition"
         )
     points[is_moved, 0] = 0
-    if points[:, 0].min() < 0:
+    if (least := min(points[:, 0].min(), _least_radius_of_curves(mesh))) < 0:
         raise InputError(
             f"problem.coordinates: x is the radius, but the mesh reaches "
-            f"x = {points[:, 0].min():.6g}. Mesh only the half with x >= 0."
+            f"x = {least:.6g}. Mesh only the half with x >= 0."
         )
-    return replace(mesh, points=points, is_revolved=True), clauses
+    return replace(mesh.with_points(points), is_revolved=True, is_spherical=is_spherical), clauses
 
 
 def _is_noise(mesh: Mesh, is_near: Mask) -> Mask:
@@ -54,3 +60,9 @@ def _is_noise(mesh: Mesh, is_near: Mask) -> Mask:
     np.minimum.at(heights, mesh.cells, mesh.heights)
     is_slight = mesh.points[:, 0] <= CUTTING.snap_share * heights
     return is_near & is_outer & is_slight[is_near & is_outer].all()
+
+
+def _least_radius_of_curves(mesh: Mesh) -> float:
+    """Return the least x of the curved cells, or 0 if only rounding takes it below that."""
+    least = mesh.curving.map.bounds[0, 0] if mesh.curving else 0.0
+    return float(least * (least < -EXTENT_TOLERANCE * mesh.extent))

@@ -141,8 +141,7 @@ class Equations:
         blocks = [block for block, _ in self.form.cell_terms] if len(output.cells) else []
         for block in (*blocks, *self.form.facet_blocks(output.facets)):
             conormal = None
-            if isinstance(output, BoundaryFlux):
-                normal = mesh.normals[block.cells, block.side, None]
-                conormal = self.problem.diffusion(block.points, block.cells).flux(normal)
+            if isinstance(output, BoundaryFlux) and block.normals is not None:
+                conormal = self.problem.diffusion(block.points, block.cells).flux(block.normals)
             total += self.space.test(block, weight_on(mesh, output, block), conormal)
         return total

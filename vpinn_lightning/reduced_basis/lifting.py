@@ -38,8 +38,10 @@ class KnownPart:
             on_rows = self.polynomial(points[rows], cells[rows])
             total.value[rows], total.gradient[rows] = on_rows.value, on_rows.gradient
         if self.lift is not None:
-            barycentric = space.mesh.barycentric(points, cells)
-            self.lift.bubbles.add(total, self.lift.w, points, cells, barycentric)
+            barycentric, stretch = space.mesh.pull_back(points, cells)
+            flat = Sample(total.value, stretch.flat_gradient(total.gradient))
+            self.lift.bubbles.add(flat, self.lift.w, points, cells, barycentric)
+            total = Sample(flat.value, stretch.true_gradient(flat.gradient))
         return self.singularities.added_to(total, points)
 
     def plus(self, coefficients: Array) -> "KnownPart":

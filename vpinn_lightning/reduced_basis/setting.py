@@ -68,7 +68,7 @@ class Setting:
     ) -> None:
         self.parametric, self.parents = parametric, parents
         coarse = parametric.reference
-        self.refinement = inherit(coarse.mesh, mesh.points, mesh.cells, parents)
+        self.refinement = inherit(coarse.mesh, mesh.flat_points, mesh.cells, parents)
         self.mesh = self.refinement.mesh
         self.space = LagrangeSpace(self.mesh, degree)
         problem = parametric.reference_on(self.refinement)

@@ -38,7 +38,8 @@ def formulation_state(formulation: Formulation) -> dict[str, Any]:
             for name, field in names.learned.items()
         }
     if tests.is_adapted:
-        arrays = {"points": tests.mesh.points, "cells": tests.mesh.cells, "parents": tests.parents}
+        mesh = tests.mesh
+        arrays = {"points": mesh.flat_points, "cells": mesh.cells, "parents": tests.parents}
         state |= {name: torch.tensor(array) for name, array in arrays.items()}
         state |= {"degree": tests.degree, "precision": tests.precision}
     return state
@@ -116,7 +117,7 @@ def _stored_tests(present: Discretization, state: dict[str, Any]) -> Discretizat
         return present
     points, cells, parents = (state[name].cpu().numpy() for name in ("points", "cells", "parents"))
     coarse = present.coarse
-    is_nested = np.array_equal(points[: len(coarse.mesh.points)], coarse.mesh.points)
+    is_nested = np.array_equal(points[: len(coarse.mesh.points)], coarse.mesh.flat_points)
     if not is_nested or parents.max() + 1 != len(coarse.mesh):
         return present
     sizes = state["degree"], state["precision"]

@@ -29,7 +29,9 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.projection import project
 from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
+from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
+from vpinn_lightning.policies.geometry import CURVES
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,8 @@ def audit_bracket(
 ) -> Audit:
     """Audit the bracket of a function's residual equation. `unseen` is of what phi leaves of it.
 
-    A linear law gives phi a polynomial residual, so `second` holds the function's `finer_moments`.
-    A nonlinear one does not. There `second` is None, and the residual that phi leaves is audited.
+    A linear law on straight cells gives phi a polynomial residual, so `second` holds the function's
+    `finer_moments`. Elsewhere `second` is None, and the residual that phi leaves is audited.
     """
     form, degree, phi = equation.form, equation.space.degree, unseen.added
     problem, in_norm = form.problem, np.zeros(len(form.problem.mesh))
@@ -118,6 +120,14 @@ def audit_bracket(
     error = audit.remainder.quadrature_error + float(np.linalg.norm(in_norm))
     remainder = audit.remainder._replace(quadrature_error=error)
     return replace(audit, remainder=remainder, disagreement=audit.disagreement + in_norm)
+
+
+def flux_precision(mesh: Mesh, degree: int) -> int:
+    """Return the precision that is exact for the square of a Raviart-Thomas field, if cells are
+    flat."""
+    return (
+        2 * degree + 2 + CURVES.extra_precision * (mesh.curving is not None) + mesh.is_spherical * 2
+    )
 
 
 def subdivisions(form: WeakForm, points: int) -> int:
@@ -157,12 +167,13 @@ class Moments:
         cells = np.zeros((len(mesh), 1 + mesh.dim, comb(degree + mesh.dim, degree) + 1))
         jumps, on_hats = np.zeros((len(mesh.facets), len(rule.weights))), np.zeros(p1.size)
         for density in densities:
-            block = density.block
+            block, scalar = density.block, density.block.pulled_scalar(density.scalar)
             on_hats += p1.test(block, density.scalar, density.vector)
             if density.vector is None:
-                np.add.at(jumps, mesh.cell_facets[block.cells, block.side], density.scalar)
+                np.add.at(jumps, mesh.cell_facets[block.cells, block.side], scalar)
             else:
-                values = np.concatenate([density.scalar[:, None], density.vector.mT], axis=1)
+                vector = block.pulled_vector(density.vector)
+                values = np.concatenate([scalar[:, None], vector.mT], axis=1)
                 cells[block.cells] = _moments_and_oscillation(degree, block.rule, values)
         jumps[mesh.axis_facets] = 0
         weight = mesh.greatest_density[:, None]

@@ -154,13 +154,15 @@ def _revolved_divergence(
 ) -> tuple[Array, Array]:
     """Return `source` and `solenoidal` of the reference element, for each cell of a revolved mesh.
 
-    The divergence is then that of x tau, and its moments are over x at the centroid.
+    The divergence is then that of x^m tau, and its moments are over x^m at the centroid.
     """
     values, divergence = _tabulate(reference.element, rule.barycentric)
     radii = mesh.points[mesh.cells[cells], 0] @ rule.barycentric.T
     radial = np.moveaxis(values @ mesh.jacobians[cells, 0].T, -1, 0)
     tests = orthonormal_basis(reference.degree, rule.barycentric).T * rule.weights
-    moments = -tests @ (radii[..., None] * divergence + radial) / mesh.centroids[cells, :1, None]
+    power = mesh.radial_power
+    weighted = (radii[..., None] * divergence + power * radial) * radii[..., None] ** (power - 1)
+    moments = -tests @ weighted / mesh.centroids[cells, :1, None] ** power
     q, r = np.linalg.qr(moments.mT, mode="complete")
     count = len(tests)
     return np.linalg.solve(r[:, :count], q[..., :count].mT).mT, q[..., count:]
@@ -194,7 +196,8 @@ def _condense(
     source, basis = reference.source, reference.solenoidal
     if mesh.is_revolved:
         source, basis = _revolved_divergence(mesh, reference, rule, cells)
-        sources *= (mesh.points[mesh.cells[cells], 0] @ hats / mesh.centroids[cells, :1])[:, None]
+        radii = mesh.points[mesh.cells[cells], 0] @ hats / mesh.centroids[cells, :1]
+        sources *= radii[:, None] ** mesh.radial_power
     fields = sources @ orthonormal_basis(reference.degree, rule.barycentric) @ source.mT
 
     values, _ = _tabulate(reference.element, rule.barycentric)

@@ -1,4 +1,5 @@
-"""The constants of the two inequalities that the bounds use on each cell. Both are explicit."""
+"""The constants of the two inequalities that the bounds use on each flat cell. Both are
+explicit."""
 
 import numpy as np
 
@@ -11,7 +12,8 @@ def poincare_constants(mesh: Mesh) -> Array:
     """Return each cell's C in  |v - mean of v| <= C |grad v|.
 
     On a convex cell it is the diameter over pi (Payne and Weinberger, 1960; Bebendorf, 2003). The
-    same holds with a concave weight, such as that of a body of revolution (Chua and Wheeden, 2006).
+    same holds with any power of a concave weight, such as that of a body of revolution (Chua and
+    Wheeden, 2006).
     """
     return mesh.diameters / np.pi
 
@@ -21,9 +23,9 @@ def trace_constants(mesh: Mesh) -> Array:
 
     With w = v - mean of v, the divergence theorem for w^2 (x - the opposite vertex) gives
     |w|_F^2 <= |F| / |K| (|w|^2 + 2 h / d |w| |grad w|), and Poincare's inequality bounds |w|. With
-    the radius as a weight, the term |w|^2 gains the factor (d + 1) / d.
+    the radius to the power m as a weight, the term |w|^2 gains the factor (d + m) / d.
     """
-    factor = (1 + mesh.is_revolved / mesh.dim) / np.pi**2 + 2 / (mesh.dim * np.pi)
+    factor = (1 + mesh.radial_power / mesh.dim) / np.pi**2 + 2 / (mesh.dim * np.pi)
     return mesh.diameters[:, None] * np.sqrt(factor * mesh.facet_areas / mesh.volumes[:, None])
 
 
@@ -35,7 +37,7 @@ def oscillation_constants(problem: Problem) -> Array:
     inequality has the constant 2 / pi times the edge's length, which is far less on a cell in a
     layer.
     """
-    mesh, constants = problem.mesh, poincare_constants(problem.mesh)
+    mesh, constants = problem.mesh.flat, poincare_constants(problem.mesh)
     cells, sides = np.nonzero(np.isin(mesh.cell_facets, problem.dirichlet_facets))
     spans = (
         mesh.points[mesh.facets[mesh.cell_facets[cells, sides]]]
@@ -48,3 +50,15 @@ def oscillation_constants(problem: Problem) -> Array:
         constants, cells, 2 / np.pi * np.linalg.norm(spans, axis=2).min(axis=1) * of_weight
     )
     return constants
+
+
+def flat_diffusion_shares(mesh: Mesh) -> Array:
+    """Return the share of its least diffusion that each cell is sure to keep on the flat mesh."""
+    stretch = mesh.stretch_bounds
+    return stretch.least_volume / stretch.greatest**2
+
+
+def flat_density_gains(mesh: Mesh) -> Array:
+    """Return the most by which r, G and j can grow on each cell, in going to the flat mesh."""
+    stretch = mesh.stretch_bounds
+    return stretch.greatest_volume / stretch.least.clip(max=1)

@@ -7,6 +7,9 @@ For any broken flux tau, integrating by parts turns (r, v) + (G, grad v) + (j, v
 The first term is bounded by the Cauchy-Schwarz inequality. If tau is equilibrated, the others have
 mean zero, and Poincare's inequality and a trace inequality bound them with explicit constants. This
 is the argument of Prager and Synge (1947), as localised by Ern and Vohralik (2015).
+
+A curved mesh's residual comes pulled back to the flat mesh, where the same argument holds for the
+diffusion  det F' F'^-1 mu F'^-T.
 """
 
 from collections.abc import Sequence
@@ -17,6 +20,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.estimators.bounds.equilibration import RaviartThomas, equilibrate
 from vpinn_lightning.estimators.bounds.inequalities import (
+    flat_diffusion_shares,
     oscillation_constants,
     trace_constants,
 )
@@ -36,7 +40,7 @@ from vpinn_lightning.problem.problem import Problem
 
 @dataclass(frozen=True)
 class CellDiffusion:
-    """The size of mu on each cell."""
+    """The size of mu on each cell of the flat mesh."""
 
     least: Array
     """A lower bound of its least eigenvalue. For a callable, it is the least among the samples."""
@@ -48,21 +52,27 @@ class CellDiffusion:
     def of(cls, problem: Problem, residuals: list[CellResidual]) -> "CellDiffusion":
         """Gather it from the blocks of a residual, which cover every cell once."""
         least, mean = least_diffusion(problem), np.zeros(len(problem.mesh))
+        shares = flat_diffusion_shares(problem.mesh)
         matrices = np.zeros((len(mean), dim := problem.mesh.dim, dim))
         for part in residuals:
             cells = part.block.cells
-            least[cells] = np.minimum(least[cells], part.diffusion.least_eigenvalue.min(axis=1))
+            sampled = part.diffusion.least_eigenvalue.min(axis=1) * shares[cells]
+            least[cells] = np.minimum(least[cells], sampled)
             mean[cells] = part.diffusion.mean_eigenvalue.mean(axis=1)
             matrices[cells] = (
                 part.diffusion.matrix(dim).mean(axis=1)
                 if problem.has_tensor
                 else Diffusion(mean[cells]).matrix(dim)
             )
+            if stretch := part.image.stretch:
+                central = np.s_[:, part.block.barycentric.min(axis=1).argmax()]
+                matrices[cells] = stretch[central].pulled_tensor(matrices[cells])
+                matrices[cells] *= np.asarray(part.image.ratios)[central][:, None, None]
         return cls(least, mean, np.linalg.inv(matrices))
 
 
 def least_diffusion(problem: Problem) -> Array:
-    """Return a lower bound of mu on each cell, from the enclosure of its expression.
+    """Return a lower bound of mu on each flat cell, from the enclosure of its expression.
 
     Where that shows nothing, as for a callable or for sin(x) / x, it is the least value found.
     """
@@ -78,11 +88,11 @@ def least_diffusion(problem: Problem) -> Array:
         def enough(values: Array, owners: Indices, sampled: Array = sampled) -> Array:
             return ENCLOSURE.diffusion_slack * np.minimum(values, sampled[owners])
 
-        found = minimize(material.diffusion.tree, mesh.points[mesh.cells[cells]], enough)
+        found = minimize(material.diffusion.tree, mesh.cell_simplices(cells), enough)
         problem.check_diffusion(found.value[:, None], found.point[:, None], cells)
         enclosed = Diffusion(np.where(found.bound > 0, found.bound, found.value))
         least[cells] = np.minimum(least[cells], enclosed.least_eigenvalue)
-    return least
+    return least * flat_diffusion_shares(mesh)
 
 
 @dataclass(frozen=True)
@@ -125,7 +135,7 @@ def bound_dual_norms(
 
     The functionals must have been sampled with `form`.
     """
-    problem, mesh = form.problem, form.problem.mesh
+    problem, mesh = form.problem, form.problem.mesh.flat
     diffusion = CellDiffusion.of(problem, functionals[0].cells)
     element, rule = RaviartThomas.of(mesh.dim, degree), form.facet_rule
     if mesh.seams:
@@ -140,13 +150,13 @@ def bound_dual_norms(
 
     energies, overlaps, oscillations, means = np.zeros((4, len(functionals), len(mesh)))
     for parts in zip(*(functional.cells for functional in functionals), strict=True):
-        for number, (block, scalar, vector, own_diffusion) in enumerate(parts):
+        for number, (block, scalar, vector, own_diffusion, image) in enumerate(parts):
             values, divergence = element.sample(mesh, taus[number], block)
-            flux, place = vector + values, (number, block.cells)
+            flux, place = image.pushed_vector(vector + values), (number, block.cells)
             if number == 0:
                 first_gradient = own_diffusion.inverse(flux)
-            energies[place] = block.integrate(own_diffusion.complementary_energy_density(flux))
-            overlaps[place] = block.integrate(dot(flux, first_gradient))
+            energies[place] = image.integrate(own_diffusion.complementary_energy_density(flux))
+            overlaps[place] = image.integrate(dot(flux, first_gradient))
             oscillations[place] = np.sqrt(block.square(scalar + divergence))
             means[place] = block.integrate(scalar + divergence)
     oscillations *= oscillation_constants(problem) / np.sqrt(diffusion.least)
@@ -180,15 +190,16 @@ def _on_vertices(simplices: Indices, amounts: Array) -> Array:
 
 
 def _least_robin_coefficient(problem: Problem) -> Array:
-    """Return a lower bound of alpha on each facet, from its enclosure. A callable's is 0."""
+    """Return a lower bound of alpha on each flat facet, from its enclosure. A callable's is 0."""
     mesh, least = problem.mesh, np.zeros(len(problem.mesh.facets))
     for number, condition in enumerate(problem.conditions):
         if isinstance(condition, RobinCondition) and condition.coefficient.tree != 0:
             facets = np.flatnonzero(problem.facet_conditions == number)
-            enclose = Encloser(mesh.points[mesh.facets[facets]])
+            enclose = Encloser(mesh.simplices(mesh.facets[facets]))
             least[facets] = np.fmax(enclose(condition.coefficient.tree).range.low, 0)
     least[mesh.axis_facets] = 0
-    return least
+    stretch = mesh.stretch_bounds
+    return least * (stretch.least_volume / stretch.greatest)[mesh.facet_sides[0]]
 
 
 def _is_stiff(mesh: Mesh, diffusion: CellDiffusion, absorption: Array) -> Mask:

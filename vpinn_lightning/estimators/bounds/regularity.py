@@ -39,7 +39,10 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     For a smooth u, the integral of grad u equals that of u n over the boundary, and the integral of
     its Laplacian equals that of du/dn.
     """
-    mesh, precision = replace(problem.mesh, is_revolved=False), AUDIT.regularity_precision
+    mesh, precision = (
+        replace(problem.mesh, is_revolved=False, is_spherical=False),
+        AUDIT.regularity_precision,
+    )
     count = len(mesh) * len(gauss_rule(mesh.dim, precision).weights)
     wanted_parts = (AUDIT.regularity_points / count) ** (1 / mesh.dim)
     parts = int(np.clip(wanted_parts, 1, AUDIT.most_regularity_parts))
@@ -54,9 +57,9 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     jumps = np.zeros((len(mesh.facets), len(rule.weights)))
     for block in facet_blocks(mesh, np.arange(len(mesh.facets)), rule):
         at = block.cells, block.side
-        u, normal = field(block.points, block.cells), mesh.normals[at]
-        gaps[block.cells, :-1] -= block.integrate(u.value)[:, None] * normal
-        gaps[block.cells, -1] -= block.integrate(dot(u.gradient, normal[:, None]))
+        u, normals = field(block.points, block.cells), np.asarray(block.normals)
+        gaps[block.cells, :-1] -= ((block.weights * u.value)[..., None] * normals).sum(axis=1)
+        gaps[block.cells, -1] -= block.integrate(dot(u.gradient, normals))
         orientation = np.sign(mesh.neighbours[at] - block.cells)  # 0 on the boundary
         np.add.at(jumps, mesh.cell_facets[at], orientation[:, None] * u.value)
     # Facets that end at a singular vertex are beyond these rules.

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.estimators.bounds.audit import Audit, Moments, audit_bracket, finer_moments
+from vpinn_lightning.estimators.bounds.audit import (
+    Audit,
+    Moments,
+    audit_bracket,
+    finer_moments,
+    flux_precision,
+)
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
 from vpinn_lightning.estimators.bounds.constant_solution import is_solved_by_constant
 from vpinn_lightning.estimators.bounds.energy_bounds import Bracket, bracket
@@ -39,7 +45,7 @@ class Round:
         cls, problem: Problem, subject: Subject, degree: int, extra_precision: int = 0
     ) -> "Round":
         """Apply the theorem with polynomials of this degree, and audit it."""
-        precision = 2 * degree + 2  # exact for the square of a Raviart-Thomas field
+        precision = flux_precision(problem.mesh, degree)
         form, space = (
             WeakForm(problem, precision + extra_precision),
             LagrangeSpace(problem.mesh, degree),
@@ -56,7 +62,8 @@ class Round:
             )
 
         def second_rule() -> Moments | None:
-            return finer_moments(form, subject, degree) if problem.is_linear else None
+            is_polynomial = problem.is_linear and problem.mesh.curving is None
+            return finer_moments(form, subject, degree) if is_polynomial else None
 
         first, second = (
             both(theorem, second_rule) if subject.suits_threads else (theorem(), second_rule())

@@ -53,7 +53,7 @@ def balanced_across_seams(
 
     weights, p1 = facet_weights(mesh, rule), LagrangeSpace(mesh, 1)
     on_hats = np.bincount(mesh.facets.ravel(), ((weights * jumps) @ rule.barycentric).ravel())
-    for block, scalar, vector, _ in residual.cells:
+    for block, scalar, vector, *_ in residual.cells:
         on_hats += p1.test(block, scalar, vector)
     conductances = (
         beside.prod(axis=1) / beside.sum(axis=1) / mesh.heights[mesh.facet_sides][twins[:, 0]]
@@ -69,7 +69,7 @@ def _normal_traces(mesh: Mesh, degree: int, rule: Rule, residual: Functional) ->
     cells, sides = (array[mesh.twin_facets] for array in mesh.facet_sides)
     traces = np.zeros((*cells.shape, len(rule.weights)))
     rows = np.full(len(mesh), -1)
-    for block, _, vector, _ in residual.cells:
+    for block, _, vector, *_ in residual.cells:
         rows[:], rows[block.cells] = -1, np.arange(len(block.cells))
         for side in range(mesh.dim + 1):
             if (chosen := (rows[cells] >= 0) & (sides == side)).any():

@@ -13,7 +13,11 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.clock import is_time_up
-from vpinn_lightning.estimators.bounds.inequalities import poincare_constants, trace_constants
+from vpinn_lightning.estimators.bounds.inequalities import (
+    flat_density_gains,
+    poincare_constants,
+    trace_constants,
+)
 from vpinn_lightning.estimators.bounds.majorant import least_diffusion
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.expressions.functions import COORDINATES
@@ -118,6 +122,7 @@ class HiddenResidual:
         np.add.at(masses, cells, density * areas)
         norms, masses = norms * np.sqrt(mesh.greatest_density), masses * mesh.greatest_density
         if norms.any():
+            norms, masses = norms * flat_density_gains(mesh), masses * flat_density_gains(mesh)
             norms /= np.sqrt(least_diffusion(problem))
         return cls(norms, masses)
 
@@ -154,6 +159,8 @@ def hidden_lift(problem: Problem) -> Array:
         slack = MODEL.jump_inset + problem.rounding[cells] / MODEL.jump_inset
         slopes[cells] += abs(rise) * slack / mesh.heights[cells].min(axis=1)
     mu = problem.diffusion(mesh.centroids, np.arange(len(mesh))).greatest_eigenvalue
+    stretch = mesh.stretch_bounds
+    slopes *= stretch.greatest / stretch.least * np.sqrt(stretch.greatest_volume)
     return slopes * np.sqrt(mu * mesh.volumes * mesh.greatest_density)
 
 
@@ -228,6 +235,6 @@ class _Roughness:
         for tree in (getattr(datum, "tree", datum) for datum in data):
             if len(total) and can_be_rough(tree):
                 is_graded = np.isin(self.simplices, self.problem.singular_vertices).max(axis=1)
-                corners = self.problem.mesh.points[self.simplices]
-                total += roughness(tree, corners, is_graded, self.sweep)
+                shapes = self.problem.mesh.simplices(self.simplices)
+                total += roughness(tree, shapes, is_graded, self.sweep)
         return total

@@ -8,6 +8,9 @@ twice: by a fine rule, which stands for the exact integral, and by the training 
     advection term    Pi_(k-1)      coef_2       coef_5
     reaction term     Pi_(k-1)      coef_3       coef_6
     source            Pi_(k-1)      rhs_1        rhs_2
+
+On curved cells the terms are pulled back to the flat mesh, where the test functions are
+polynomials.
 """
 
 from typing import NamedTuple
@@ -44,10 +47,10 @@ class CellTerms:
         self, discretization: Discretization, degree: int, fine: Block, facet_rule: Rule
     ) -> None:
         problem, mesh = discretization.problem, discretization.mesh
-        self.space, self.fine, self.cells = discretization.space, fine, fine.cells
+        self.space, self.fine, self.cells = discretization.space, fine.flat, fine.cells
         self.h = mesh.diameters[self.cells]
         training_rule = cell_rule(mesh.dim, discretization.precision, 1, fine.tips)
-        self.training = place_rule(mesh, self.cells, training_rule)
+        self.training = place_rule(mesh.flat, self.cells, training_rule)
         self.high, self.low = (
             Interpolant.of(mesh.dim, k, bool(fine.tips)) for k in (degree, degree - 1)
         )
@@ -60,14 +63,20 @@ class CellTerms:
         sides = [np.insert(facet_rule.barycentric, side, 0, axis=1) for side in range(mesh.dim + 1)]
         self.traces = np.array([self.high.table(side)[0] for side in sides])
 
-        points = np.hstack([fine.points, mesh.place(mesh.cells[self.cells], np.vstack(sets[1:]))])
+        nodes = np.vstack(sets)
+        everywhere = place_rule(mesh, self.cells, Rule(nodes, np.ones(len(nodes))))
+        points = everywhere.points
         law = problem.law(points, self.cells)
-        self.source, *self.source_oscillations = self._project_lower_order(law.source)
+        self.source, *self.source_oscillations = self._project_lower_order(
+            everywhere.pulled_scalar(law.source)
+        )
         self.has_lower_order_terms = law.has_lower_order_terms
         # Without lower-order terms, only the source is ever needed at the nodes of Pi_(k-1).
         end = at_low.stop if self.has_lower_order_terms else at_low.start
         self.law = law[:, :end]
-        self.other_points = points[:, self.at_training.start : end].copy()
+        self.used = everywhere.columns(slice(end))
+        others = nodes[self.at_training.start : end]
+        self.other_points = place_rule(mesh, self.cells, Rule(others, np.ones(len(others)))).points
         self.problem, self.rule_points = problem, points[:, self.at_rules]
         self.diffusion = problem.diffusion(self.rule_points, self.cells, with_gradient=True)
 
@@ -96,14 +105,16 @@ class CellTerms:
             )
         singular_divergence = diffusion.flux_divergence(singular_gradient, laplacian, hessian)
 
+        singular_divergence = self.used.columns(self.at_rules).pulled_scalar(singular_divergence)
         terms = dict(zip(("rhs_1", "rhs_2"), self.source_oscillations, strict=True))
-        flux = self.law.flux(regular)
+        flux = self.used.pulled_vector(self.law.flux(regular))
         pi_flux, terms["coef_1"], terms["coef_4"] = self._project(
             self.high, np.moveaxis(flux, -1, 0)
         )
         pi_net_source = self.source
         if self.has_lower_order_terms:
-            advection, reaction = self.law.advection_term(u), self.law.reaction_term(u)
+            advection = self.used.pulled_scalar(self.law.advection_term(u))
+            reaction = self.used.pulled_scalar(self.law.reaction_term(u))
             advection, terms["coef_2"], terms["coef_5"] = self._project_lower_order(advection)
             reaction, terms["coef_3"], terms["coef_6"] = self._project_lower_order(reaction)
             pi_net_source = pi_net_source - advection - reaction
@@ -114,6 +125,7 @@ class CellTerms:
         outflow = np.einsum("nsd,dni->sni", normals, pi_flux) @ self.traces
         at = np.s_[:, self.at_training]
         net_source = self.law[at].net_source(Jet(u.value[at], u.gradient[at]))
+        net_source = self.used.columns(self.at_training).pulled_scalar(net_source)
         residuals = self.space.test(self.training, net_source + singular_divergence[at], -flux[at])
         return CellEstimate(terms, outflow.swapaxes(0, 1), residuals)
 

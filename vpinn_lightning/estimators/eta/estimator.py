@@ -19,7 +19,7 @@ from vpinn_lightning.arrays import Array, scatter_sum
 from vpinn_lightning.estimators.bounds.seams import across_seams
 from vpinn_lightning.estimators.eta.cell_terms import CellTerms
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.fields import Field, Sample, smooth_pieces
+from vpinn_lightning.fem.fields import Field, Sample, sample_on, smooth_pieces
 from vpinn_lightning.fem.forms import FormTerm, WeakForm, cell_matrices, conormal_flux
 from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.projection import project
@@ -134,10 +134,10 @@ class Estimator:
             for name, values in found.terms.items():
                 terms[name][part.cells] = values
         for block, law in discretization.form.facet_terms:
-            residuals += space.test(block, law.net_source(field(block.points, block.cells)))
+            residuals += space.test(block, law.net_source(sample_on(field, block)))
         if samples[0].has_singular_part:
             for block, density in self._singular_outflow(field):
-                outflow[block.cells, block.side] += density
+                outflow[block.cells, block.side] += block.pulled_scalar(density)
                 residuals -= space.test(block, density)
         else:  # integrating a pole by parts would have taken up its source
             residuals += discretization.form.point_load(space)
@@ -168,9 +168,10 @@ class Estimator:
 
     def _on_facets(self, block: Block, density: Array) -> tuple[Array, Array]:
         """Return the projection of a density on some facets, and the oscillation that it leaves."""
+        density = block.pulled_scalar(density)
         _, rest = project(self.degree, self.facet_rule, density)
         h = self.discretization.mesh.diameters[block.cells]
-        return density - rest, np.sqrt(h * block.square(rest))
+        return density - rest, np.sqrt(h * block.flat.square(rest))
 
     def _jump_terms(self, outflow: Array) -> Array:
         """Return each cell's sum of h^(1/2) |jump_e| over its facets, from the cells' outflows."""

@@ -6,7 +6,7 @@ them instead, since that flux is minus the residual of any function that is 1 th
 is on facets with a nonlinear condition. For a nonlinear problem, a is the form of the linear part.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,17 +17,21 @@ from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_pol
 from vpinn_lightning.estimators.outputs.nonlinear import nonlinear_facets, why_no_interval
 from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
 from vpinn_lightning.estimators.residual_functional import Density
-from vpinn_lightning.estimators.singularities import Pole, Singularity
+from vpinn_lightning.estimators.singularities import Jump, Pole, Singularity
 from vpinn_lightning.expressions.functions import describe_point
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.fem.fields import Field, Sample, Sum, sample_on
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.mesh.curves.bending import curved_facets
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.insertion import holding_cells, vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
 from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
@@ -43,6 +47,8 @@ class Adjoint:
     singularities: tuple[Singularity, ...] = ()
     linear: Polynomial | None = None
     """A piecewise linear function that makes up its Dirichlet data, beside any jumps."""
+    lift: Lift | None = None
+    """What those two still miss of the data on curved facets, along which an angle varies."""
 
     @classmethod
     def of(cls, problem: Problem, output: Output, typical: Problem | None = None) -> "Adjoint":
@@ -65,7 +71,10 @@ class Adjoint:
         nodal = -1.0 * np.isin(orbit, orbit[mesh.facets[held]])
         nodal[np.isin(orbit, orbit[mesh.facets[np.setdiff1d(dirichlet, held)]])] = 0
         nodal *= 1 - sum(jump.cutoff for jump in jumps)
-        return cls(output, jumps, Polynomial(LagrangeSpace(mesh, 1), nodal))
+        linear = Polynomial(LagrangeSpace(mesh, 1), nodal)
+        if not (jumps and len(curved_facets(mesh, dirichlet))):
+            return cls(output, jumps, linear)
+        return cls(output, jumps, linear, _lift_to(problem, data, linear, jumps))
 
     def poles(self, block: Block) -> Sample:
         """Return the known part that vanishes on the Dirichlet facets."""
@@ -76,7 +85,8 @@ class Adjoint:
 
     def boundary_part(self, block: Block) -> Sample:
         """Return the known part that has the Dirichlet data."""
-        return _sum([] if self.linear is None else [self.linear, *self.singularities], block)
+        parts = [self.linear, *self.singularities, self.lift] if self.linear else []
+        return _sum([part for part in parts if part is not None], block)
 
     def reads(self, mesh: Mesh, block: Block) -> Array:
         """Return 1 on the facets of a block whose net source is part of the output, and else 0."""
@@ -120,7 +130,12 @@ class Adjoint:
         """Return l's density on a block of the form. A weight on facets is added elsewhere."""
         if not block.is_on_facets:
             return weight_on(problem.mesh, self.output, block)
-        return -law.reaction * self.reads(problem.mesh, block)
+        reads = self.reads(problem.mesh, block)
+        if block.across is not None and isinstance(self.output, BoundaryFlux):
+            mesh = problem.mesh
+            beyond = mesh.across_joints[mesh.cell_facets[block.cells, block.side]]
+            reads = reads - np.isin(beyond, self.output.facets)[:, None]
+        return -law.reaction * reads
 
 
 def why_no_adjoint(problem: Problem, output: Output) -> str | None:
@@ -141,6 +156,7 @@ def why_no_adjoint(problem: Problem, output: Output) -> str | None:
             or is_odd
             or vertex in problem.jump_vertices
             or not Cone(problem, vertex).has_one_shape
+            or vertex in mesh.facets[curved_facets(mesh, problem.interfaces)]
         ):
             return (
                 f"its facets meet other Dirichlet facets at {describe_point(mesh.points[vertex])}, "
@@ -163,6 +179,12 @@ def _why_no_pole(problem: Problem, point: Array) -> str | None:
             return "the tensor is not diagonal on the axis, so Green's function is not known"
         if np.ptp(frames, axis=0).max() > CHECKS.same_shape * np.abs(frames).max():
             return "tensors of different shapes meet there, so Green's function is not known"
+    if mesh.body_dim == 3 and mesh.is_curved[holding_cells(mesh, point, np.inf)].any():
+        fine = problem.refined(with_vertex_at(mesh, point))
+        vertex = vertex_at(fine.mesh, point)
+        is_held = vertex in fine.mesh.facets[fine.dirichlet_facets]
+        if not (is_held or Cone(fine, vertex).has_known_flux):
+            return "the surface there is curved unlike a sphere, so Green's function is not known"
     return None
 
 
@@ -219,6 +241,22 @@ def _meetings(problem: Problem, output: Output) -> Indices:
     return np.intersect1d(orbit[facets[dirichlet[is_own]]], orbit[facets[dirichlet[~is_own]]])
 
 
+def _lift_to(problem: Problem, data: Array, linear: Polynomial, jumps: Sequence[Jump]) -> Lift:
+    """Return what gives the sum of the other parts its `data` by facet, which are 0 or -1."""
+    mesh, dirichlet = problem.mesh, problem.dirichlet_facets
+    vertices = np.array([jump.cone.vertex for jump in jumps])
+    known, facet_data = Sum((linear, *jumps)), np.full(len(mesh.facets), -1)
+    facet_data[dirichlet] = data[dirichlet] < 0
+    functions = tuple(parse_function(value, mesh.dim, "an adjoint's data") for value in (0, -1))
+    constraints = Constraints(mesh, np.zeros(len(mesh), np.int64), functions, facet_data, vertices)
+    ends, nodal = mesh.facets[dirichlet], np.zeros(len(mesh.points))
+    nodal[ends] = (
+        data[dirichlet, None] - known(mesh.points[ends], mesh.facet_sides[0][dirichlet]).value
+    )
+    nodal[vertices] = 0
+    return Lift(Bubbles(constraints), known, nodal[mesh.cells])
+
+
 def _sum(fields: list[Field], block: Block) -> Sample:
     zero = Sample(np.zeros(block.weights.shape), np.zeros(block.points.shape))
-    return sum((field(block.points, block.cells) for field in fields), zero)
+    return sum((sample_on(field, block) for field in fields), zero)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
-from vpinn_lightning.estimators.bounds.audit import Audit, Moments, finer_rule
+from vpinn_lightning.estimators.bounds.audit import Audit, Moments, finer_rule, flux_precision
 from vpinn_lightning.estimators.bounds.certificate import Subject
 from vpinn_lightning.estimators.bounds.majorant import Majorant
 from vpinn_lightning.estimators.bounds.norms import norm_of
@@ -58,7 +58,7 @@ class OutputRound:
         problem = graded_for_outputs(problem)
         self.problem, self.degree = problem, degree
         self.field, self.by_parts = Remembered(subject.with_lift), subject.by_parts
-        self.form = KeptForm(problem, 2 * degree + 2)
+        self.form = KeptForm(problem, flux_precision(problem.mesh, degree))
         self.finer = KeptForm(problem, *finer_rule(self.form, subject.check_points))
 
         space = LagrangeSpace(problem.mesh, degree)

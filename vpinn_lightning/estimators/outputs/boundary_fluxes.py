@@ -14,7 +14,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum
+from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum, sample_on
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Operator
@@ -108,7 +108,7 @@ def _facet_fluxes(form: WeakForm, operator: Operator, field: Field) -> tuple[Arr
 
     fluxes = np.zeros(len(mesh.facets))
     for block, law in form.facet_terms:
-        density = law.net_source(field(block.points, block.cells))
+        density = law.net_source(sample_on(field, block))
         np.add.at(fluxes, mesh.cell_facets[block.cells, block.side], block.integrate(density))
     for block in facet_blocks(
         mesh, np.union1d(facets, mesh.twin_facets), gauss_rule(mesh.dim - 1, form.precision)

@@ -10,6 +10,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.estimators.singularities import Jump, Pole
 from vpinn_lightning.expressions.predicates import point_rounding
+from vpinn_lightning.mesh.curves.bending import curved_facets
 from vpinn_lightning.mesh.seams import translation, vertex_orbits
 from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.problem import Problem
@@ -68,7 +69,9 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array, typical: Problem) -
     is_torn |= differs(by_cell, by_vertex[mesh.cells], mesh.cells)
     is_barred = mesh.is_on_seam.copy()
     is_barred[mesh.cells[is_torn]] = True
-    is_barred[ends[differs(by_vertex[ends], data[facets, None], ends)]] = True
+    is_missed = differs(by_vertex[ends], data[facets, None], ends)
+    is_missed &= ~np.isin(facets, curved_facets(mesh, facets))  # a lift mends those
+    is_barred[ends[is_missed]] = True
     return replace(jump, cutoff=_cutoff(cone, is_barred, typical))
 
 

@@ -5,7 +5,7 @@ and their disagreement on each cell widens the interval. So does all that neithe
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import Block, Rule, place_rule
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.policies import OUTPUTS
+from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.problem.laws.linear import dot
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, PointValue
 
@@ -88,6 +89,8 @@ class AuditedValue:
         level = max(level, primal.size.value.max(), np.abs(primal.added.coefficients).max())
         gross = fine.gross + level * total_weight(samplings[0][0], output, absolute=True)
 
+        if adjoint.lift is not None:  # it takes the limits at a jump a little way off
+            fixed += MODEL.jump_inset * gross
         # The data on a flux's own facets count as if the adjoint were 1 there.
         is_read = np.isin(mesh.cell_facets, output.facets).any(axis=1)
         is_read &= isinstance(output, BoundaryFlux)
@@ -130,6 +133,7 @@ def integrals(
         block, law = density.block, density.law
         if sink and not block.is_on_facets:
             integrands.append((block, -sink * density.u.value))
+        block = block if block.across is None else replace(block, across=None)  # v, not its jump
         test = w.on(block) + adjoint.poles(block)
         factor = test.value
         if law is not None and adjoint.linear is not None:

@@ -18,9 +18,12 @@ from vpinn_lightning.expressions.tables.grids import GridTable
 from vpinn_lightning.expressions.tables.simplices import ScatteredTable, SimplexTable
 from vpinn_lightning.expressions.tables.sites import SiteTable
 from vpinn_lightning.expressions.tables.table import Axes, Table
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import TABLES
+from vpinn_lightning.policies.geometry import CURVES
 
 _KINDS: dict[str, Any] = {
     "grid": GridTable,
@@ -56,9 +59,7 @@ class TableField:
 
     def on_cells(self, cells: Indices) -> "TableField":
         """Return the field on some cells alone, so that on their outline it is their limit."""
-        used, corners = np.unique(self.mesh.cells[cells], return_inverse=True)
-        part = Mesh(self.mesh.points[used], corners.reshape(len(cells), -1))
-        return TableField(self.name, self.table, part)
+        return TableField(self.name, self.table, self.mesh.part(cells)[0])
 
     def __call__(self, points: Array, axes: Axes = (), inside: Array | None = None) -> Array:
         """Return a derivative at points (n, ..., d), each row as seen from a point (n, d) `inside`.
@@ -76,12 +77,14 @@ class TableField:
             pieces[rows] = self.table.locate(flat[rows] + TABLES.inset * inwards)
         return self.table.polynomial(pieces, flat, axes).reshape(points.shape[:-1])
 
-    def pieces(self, corners: Array) -> Indices:
-        """Return the piece that holds each simplex (n, k, d), or -1. Each must lie in one cell."""
-        cells = self._locator(corners.mean(axis=1))
+    def pieces(self, simplices: Simplices) -> Indices:
+        """Return the piece that holds each simplex, or -1. Each must lie in one cell."""
+        cells = self._locator(simplices.centres)
         pieces = np.where(cells >= 0, self.cell_pieces[cells], -1)
         if len(rows := np.flatnonzero(pieces < 0)):
-            pieces[rows] = self.table.piece_of(corners[rows], TABLES.inset)
+            pieces[rows] = self.table.piece_of(simplices.corners[rows], TABLES.inset)
+            if len(curved := np.intersect1d(rows, simplices.curved)):
+                pieces[curved] = _pieces_of_curved(self.table, simplices[curved], TABLES.inset)
         return pieces
 
     def jumps(self, mesh: Mesh) -> Mask:
@@ -116,14 +119,14 @@ class TableField:
         """Return plain arrays from which `from_arrays` makes the field again."""
         kind = next(name for name, table_class in _KINDS.items() if type(self.table) is table_class)
         of_table = {f"table.{key}": array for key, array in self.table.arrays().items()}
-        return {"kind": kind, "points": self.mesh.points, "cells": self.mesh.cells, **of_table}
+        return {"kind": kind, **self.mesh.stored(), **of_table}
 
     @classmethod
     def from_arrays(cls, name: str, arrays: Mapping[str, Array]) -> "TableField":
         """Return the field that gave these arrays."""
         of_table = {key[len("table.") :]: arrays[key] for key in arrays if key.startswith("table.")}
         table = _KINDS[str(arrays["kind"])](**of_table)
-        return cls(name, table, Mesh(arrays["points"], arrays["cells"]))
+        return cls(name, table, Mesh.from_stored(arrays))
 
     @cached_property
     def _locator(self) -> Locator:
@@ -137,14 +140,30 @@ def _call(field: TableField, axes: Axes, *at: Any) -> Any:
 def pieces_of_cells(table: Table, mesh: Mesh) -> Indices:
     """Return the piece that holds each cell but for the rounding of its vertices, or else -1."""
     slack = TABLES.same_coordinate * mesh.extent + np.spacing(np.abs(mesh.bounds).max()) * 2**4
-    corners = mesh.points[mesh.cells]
+    corners, size = mesh.points[mesh.cells], mesh.dim + 1
+    inset = np.minimum(2 * size * slack / mesh.heights.min(axis=1), 1 - TABLES.inset)
     if isinstance(table, GridTable):  # its box tells, however thin a cell is
         low = np.minimum(corners.min(axis=1) + 2 * slack, mesh.centroids)
         high = np.maximum(corners.max(axis=1) - 2 * slack, mesh.centroids)
-        return table.piece_of(np.stack([low, high], axis=1), 0.0)
-    size = mesh.dim + 1
-    inset = np.minimum(2 * size * slack / mesh.heights.min(axis=1), 1 - TABLES.inset)
-    return table.piece_of(corners, inset)
+        pieces = table.piece_of(np.stack([low, high], axis=1), 0.0)
+    else:
+        pieces = table.piece_of(corners, inset)
+    if len(cells := np.flatnonzero(mesh.is_curved)):
+        pieces[cells] = _pieces_of_curved(
+            table, mesh.cell_simplices(cells), 2 * inset[cells].clip(max=0.4)
+        )
+    return pieces
+
+
+def _pieces_of_curved(table: Table, simplices: Simplices, inset: Array | float) -> Indices:
+    """Return the piece that holds all of a lattice on each curved simplex's faces, or else -1."""
+    _, size, dim = simplices.shape
+    nodes = lattice_nodes(size - 1, CURVES.table_parts[dim])
+    nodes = nodes[(nodes == 0).any(axis=1) | (size <= dim)]
+    shares = np.broadcast_to(inset, len(simplices))[:, None, None]
+    points = simplices.place((1 - shares) * nodes + shares / size)
+    pieces = table.locate(points.reshape(-1, dim)).reshape(len(simplices), -1)
+    return np.where(np.ptp(pieces, axis=1) == 0, pieces[:, 0], -1)
 
 
 def fields_in(tree: Any) -> list[TableField]:

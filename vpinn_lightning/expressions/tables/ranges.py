@@ -8,6 +8,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.interval_arithmetic import Interval
 from vpinn_lightning.expressions.tables.table import Axes, Table
+from vpinn_lightning.mesh.curves.simplices import Simplices
 
 
 class TableRange(NamedTuple):
@@ -19,13 +20,13 @@ class TableRange(NamedTuple):
     is_broken: Mask
 
 
-def table_range(node: Any, corners: Array) -> TableRange:
-    """Enclose a table's node on simplices (n, k, d), each of which lies in a cell of its mesh."""
+def table_range(node: Any, simplices: Simplices) -> TableRange:
+    """Enclose a table's node on simplices, each of which lies in a cell of its mesh."""
     field, axes = node.table_field, node.axes
-    table, pieces = field.table, field.pieces(corners)
-    is_broken, centres = pieces < 0, corners.mean(axis=1)
+    table, pieces, corners = field.table, field.pieces(simplices), simplices.corners
+    is_broken, centres = pieces < 0, simplices.centres
     offsets = corners - centres[:, None]
-    radii = np.abs(offsets).max(axis=1)
+    radii = np.abs(offsets).max(axis=1) + simplices.bulges[:, None]
     low, high = np.full((2, len(corners)), [[-np.inf], [np.inf]])
     if not axes:
         low[:], high[:] = table.values.min(), table.values.max()
@@ -34,7 +35,7 @@ def table_range(node: Any, corners: Array) -> TableRange:
     if len(axes) > 1:
         error[is_broken] = np.inf
     elif len(rows := np.flatnonzero(is_broken)):
-        least, most = table.spans(corners[rows])
+        least, most = table.spans(simplices[rows].hulls)
         middle, spread = (least + most) / 2, (most - least) / 2
         column = 1 + axes[0] if axes else 0
         low[rows], high[rows] = least[:, column], most[:, column]
@@ -43,6 +44,7 @@ def table_range(node: Any, corners: Array) -> TableRange:
             error[rows] = (spread[:, 1:] * radii[rows]).sum(axis=1)
         else:
             value[rows], slopes[rows], error[rows] = middle[:, column], 0, spread[:, column]
+    error += np.abs(slopes).sum(axis=1) * simplices.bulges
     linear = value + np.einsum("nkd,nd->kn", offsets, slopes)
     return TableRange(Interval(low, high), linear, error, is_broken)
 

@@ -33,7 +33,7 @@ def table_of_array(entry: FieldConfig, mesh: Mesh) -> Table:
             f"the array {name!r} has no finite value near {describe_point(mesh.centroids[bad[0]])}."
             f" Give it one on every {kind} of the domain."
         )
-    return SimplexTable(values, mesh.points, mesh.cells)
+    return SimplexTable(values, **mesh.stored())
 
 
 def table_of_text(text: str, name: str, entry: FieldConfig, mesh: Mesh) -> Table:

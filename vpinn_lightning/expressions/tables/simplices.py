@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.tables.table import Axes, Table
 from vpinn_lightning.mesh.boxes import BoxTree
-from vpinn_lightning.mesh.locate import Locator
+from vpinn_lightning.mesh.locate import Locator, rounding_error
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import TABLES
 
@@ -16,17 +16,21 @@ from vpinn_lightning.policies import TABLES
 class SimplexTable(Table):
     """`values` is (n, 1) on the cells, or (n, d + 1) at their vertices in increasing order."""
 
-    def __init__(self, values: Array, points: Array, cells: Indices) -> None:
-        self.mesh = mesh = Mesh(points, cells)
+    def __init__(self, values: Array, points: Array, cells: Indices, **curves: Array) -> None:
+        self.mesh = mesh = Mesh.from_stored({"points": points, "cells": cells, **curves})
         self.values, self.dim, self.is_stepped = values, mesh.dim, values.shape[1] == 1
         at_corners, at_vertices = np.broadcast_to(values, mesh.cells.shape), np.zeros(len(points))
         at_vertices[mesh.cells] = at_corners
         self.is_continuous = np.array_equal(at_vertices[mesh.cells], at_corners)
         rises = at_corners - at_corners[:, :1]
-        self._slopes = np.einsum("nk,nkd->nd", rises, mesh.barycentric_gradients)
+        self._slopes = np.einsum("nk,nkd->nd", rises, Mesh(points, cells).barycentric_gradients)
+        if mesh.curving is not None:  # two linear functions differ on a curved facet between them
+            inner = np.delete(mesh.facets, mesh.boundary, axis=0)
+            gaps = mesh.simplices(inner).centres - points[inner].mean(axis=1)
+            self.is_continuous &= bool(np.abs(gaps).max(initial=0) <= rounding_error(mesh.bounds))
 
     def arrays(self) -> dict[str, Array]:
-        return {"values": self.values, "points": self.mesh.points, "cells": self.mesh.cells}
+        return {"values": self.values, **self.mesh.stored()}
 
     def locate(self, points: Array) -> Indices:
         pieces = self._locator(points)

@@ -10,6 +10,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import BoundaryEntry
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.edges import split_edges
 from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.mesh.seams import paired
@@ -39,7 +40,7 @@ def with_seams(problem: Problem, entries: Sequence[BoundaryEntry]) -> Problem:
         seams.append(_seam(problem, key, entry))
         shift = _sides(problem, key, entry)[2]
         points[seams[-1][:, 1]] = points[seams[-1][:, 0]] + shift
-    problem = replace(problem, mesh=replace(mesh, points=points, seams=tuple(seams)))
+    problem = replace(problem, mesh=replace(mesh.with_points(points), seams=tuple(seams)))
     problem = problem.with_move_named("a vertex of a periodic side", mesh.points, points)
     while _is_spanned(problem.mesh):
         problem = problem.rebuilt(refine_uniformly(problem.mesh))
@@ -98,6 +99,9 @@ def _seam(problem: Problem, key: str, entry: BoundaryEntry) -> Indices:
     gaps = np.linalg.norm(mesh.points[seam[:, 0]] + shift - mesh.points[seam[:, 1]], axis=-1)
     is_lonely = gaps.max(axis=1) > _reach(mesh, first)
     is_lonely |= (normals[first] * normals[twins]).sum(axis=1) > 0
+    spots = scattered(mesh.dim - 1)
+    gaps = mesh.place(seam[:, 0], spots) + shift - mesh.place(seam[:, 1], spots)
+    is_lonely |= np.abs(gaps).max(axis=(1, 2)) > _reach(mesh, first)  # they are curved differently
     if is_lonely.any() or len(first) != len(second):
         center = mesh.points[seam[is_lonely.argmax(), 0]].mean(axis=0)
         raise InputError(

@@ -15,6 +15,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.functions import COORDINATES, Function
 from vpinn_lightning.expressions.predicates import Comparison, Verdict
 from vpinn_lightning.mesh import shapes
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import TABLES
@@ -47,8 +48,8 @@ class _Undecided:
     def holds(self, points: Array, extent: float) -> Mask:
         return np.ones(len(points), dtype=bool)
 
-    def verdict(self, corners: Array, extent: float) -> Verdict:
-        return Verdict(*np.zeros((2, len(corners)), dtype=bool))
+    def verdict(self, simplices: Simplices | Array, extent: float) -> Verdict:
+        return Verdict(*np.zeros((2, len(simplices)), dtype=bool))
 
     def tests(self) -> Sequence[Comparison]:
         return []

@@ -11,7 +11,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.expressions.predicates import Condition
 from vpinn_lightning.mesh.refine import Refinement
-from vpinn_lightning.mesh.topology import Mesh, shared_faces
+from vpinn_lightning.mesh.topology import Mesh, shared_faces, spanned_measures
 from vpinn_lightning.policies import CUTTING
 
 
@@ -145,11 +145,7 @@ class Selectors:
 
 def simplex_measures(corners: Array) -> Array:
     """Return the measures of simplices with corners (n, k, d), in which a point counts as 1."""
-    edges = corners[:, 1:] - corners[:, :1]
-    if not edges.shape[1]:
-        return np.ones(len(corners))
-    heights = np.abs(np.linalg.qr(edges.mT).R.diagonal(axis1=1, axis2=2))
-    return (heights / np.arange(1, corners.shape[1])).prod(axis=1)
+    return spanned_measures(corners[:, 1:] - corners[:, :1])
 
 
 def inset(barycentric: Array) -> Array:

@@ -61,7 +61,7 @@ def follow_tables(tables: Iterable[Table], mesh: Mesh, *, is_box: bool) -> Follo
             lines, cut = more, found
     fine, is_pinned = cut[0], has_arrays
     for table in scattered:
-        if mesh.dim == 2 and not _is_followed(table, fine):
+        if mesh.dim == 2 and mesh.curving is None and not _is_followed(table, fine):
             fine = _along_edges(table, fine, ordered)
         is_pinned |= _is_followed(table, fine)
     pin = _Everywhere(Function(sympy.S.Zero, mesh.dim))

@@ -5,6 +5,7 @@ Being radial, it has no flux through any side or interface at the vertex. So it 
 domain, on its boundary, at its corners and where materials meet.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.curves.stretch import NoStretch
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.policies import AUDIT, CHECKS
+from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.laws.linear import Jet, dot
 from vpinn_lightning.problem.problem import Problem
 
@@ -25,7 +28,7 @@ class Green(NamedTuple):
     frame: Array
     """The map A."""
     dimension: int
-    """That of the space in which it is harmonic. On an axis, it is one more than the mesh's."""
+    """That of the space in which it is harmonic. On an axis, it is more than the mesh's."""
     amplitude: float
     length: float
     """The radius at which a logarithm vanishes."""
@@ -87,6 +90,67 @@ class Cone:
         return self.center + AUDIT.derivative_inset * offsets
 
     @cached_property
+    def stretch(self) -> NoStretch:
+        """The derivative (n, 1) of the mesh's map at the vertex, in each cell there."""
+        mesh = self.problem.mesh
+        corners = 1.0 * (mesh.cells[self.patch, None] == self.vertex)
+        return mesh.cell_simplices(self.patch).chart(corners)[1]
+
+    def sides(self) -> Iterator[tuple[int, Indices, Array]]:
+        """Yield the facets at the vertex that bound a material, unless u is given on them.
+
+        They come by their side of some rows of the `patch`, and with the limit of
+        -(x . n) / |x|^2 along each of their edges from the vertex. That is 0 on a flat facet, and
+        in a plane domain it is not needed.
+        """
+        problem, mesh = self.problem, self.problem.mesh
+        chosen = np.union1d(
+            np.setdiff1d(problem.natural_facets, mesh.axis_facets), problem.interfaces
+        )
+        for side in range(mesh.dim + 1):
+            facets = mesh.cell_facets[self.patch, side]
+            is_at_vertex = mesh.cells[self.patch, side] != self.vertex
+            if not len(rows := np.flatnonzero(np.isin(facets, chosen) & is_at_vertex)):
+                continue
+            bendings = np.zeros((len(rows), 1))
+            if self.stretch and mesh.dim + self.is_on_axis == 3:
+                bendings = self._bendings(self.patch[rows], side)
+            yield side, rows, bendings
+
+    def _bendings(self, cells: Indices, side: int) -> Array:
+        mesh = self.problem.mesh
+        corners = mesh.facets[mesh.cell_facets[cells, side]]
+        corners = np.take_along_axis(
+            corners, np.argsort(corners != self.vertex, axis=1, kind="stable"), 1
+        )
+        first = np.eye(mesh.dim)[0]
+        targets = np.vstack([np.eye(mesh.dim), np.full(mesh.dim, 1 / mesh.dim)])
+        spots = first + CURVES.bending_step * (targets - first)
+        points, stretch = mesh.parts_of_cells(corners, cells).chart(spots)
+        normals = np.broadcast_to(
+            stretch.facet_frame(mesh.normals[cells, side, None])[0], points.shape
+        )
+        steps, turns = points[:, 1:] - points[:, :1], normals[:, 1:] - normals[:, :1]
+        return -dot(turns, steps) / (2 * dot(steps, steps))
+
+    @property
+    def has_known_flux(self) -> bool:
+        """Whether the flux of Green's function through the curved facets is a multiple of itself.
+
+        It is where a solid's surface is curved alike in all directions, as a sphere's is.
+        """
+        mesh = self.problem.mesh
+        is_scalar = np.allclose(self.frame, np.eye(mesh.dim))
+        for side, rows, bendings in self.sides():
+            cells = self.patch[rows]
+            is_outer = (mesh.neighbours[cells, side] == cells).all()
+            is_usable = is_scalar and (is_outer or not self.is_on_axis)
+            gaps = np.ptp(bendings, axis=1) if is_usable else np.abs(bendings).max(axis=1)
+            if (gaps * mesh.diameters[cells] > CURVES.umbilic_gap).any():
+                return False
+        return True
+
+    @cached_property
     def _isotropic_form(self) -> tuple[Array, Array]:
         mesh = self.problem.mesh
         points = mesh.centroids[:, None].copy()
@@ -115,12 +179,12 @@ class Cone:
         """The flux that leaves the vertex through its cells, if Green's amplitude is 1."""
         mesh = self.problem.mesh
         corners = mesh.cells[self.patch]
-        edges = (mesh.points[corners[corners != self.vertex]] - self.center) @ self.frame.T
+        edges = mesh.tangents(self.vertex, corners[corners != self.vertex]) @ self.frame.T
         edges = edges.reshape(-1, mesh.dim, mesh.dim)
         if not self.is_on_axis:
             angles = cone_angles(edges) * mesh.density(self.center)
         elif mesh.dim == 1:
-            angles = np.full(1, 2 * np.pi)
+            angles = np.full(1, 2 * mesh.radial_power * np.pi)
         else:  # the zones of a sphere, in a space that A stretches along both of its radial axes
             heights = edges[..., 1] / np.linalg.norm(edges, axis=-1)
             angles = 2 * np.pi * np.ptp(heights, axis=1) / self.frame[0, 0]
@@ -129,7 +193,7 @@ class Cone:
     def green(self, strength: float) -> Green:
         """Return the singular part of the solution for a source of this strength at the vertex."""
         mesh = self.problem.mesh
-        dimension = mesh.dim + self.is_on_axis
+        dimension = mesh.dim + mesh.radial_power * self.is_on_axis
         return Green(self.center, self.frame, dimension, strength / self.conductance, mesh.extent)
 
 

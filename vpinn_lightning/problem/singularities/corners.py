@@ -12,8 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import MODEL
+from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.problem import Problem
 
 ANGLE_ROUNDING = 1e-6
@@ -115,7 +117,7 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     """
     edges = mesh.facets[mesh.boundary]
     inward = -mesh.normals[mesh.facet_sides][mesh.boundary]
-    along = mesh.points[edges[:, 1]] - mesh.points[edges[:, 0]]
+    along = mesh.flat_points[edges[:, 1]] - mesh.flat_points[edges[:, 0]]
     # Direct each edge so that the domain is on its left.
     edges = np.where((_cross(along, inward) > 0)[:, None], edges, edges[:, ::-1])
     vertices = np.flatnonzero(np.bincount(edges[:, 0]) == 1)
@@ -123,8 +125,8 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     leaving[edges[:, 0]] = arriving[edges[:, 1]] = np.arange(len(edges))
     leaving, arriving = leaving[vertices], arriving[vertices]
 
-    first = mesh.points[edges[leaving, 1]] - mesh.points[vertices]
-    second = mesh.points[edges[arriving, 0]] - mesh.points[vertices]
+    first = mesh.tangents(vertices, edges[leaving, 1])
+    second = mesh.tangents(vertices, edges[arriving, 0])
     openings = np.arctan2(_cross(first, second), (first * second).sum(axis=1)) % (2 * np.pi)
     bisectors = np.arctan2(first[:, 1], first[:, 0]) + openings / 2
     return vertices, mesh.boundary[np.stack([leaving, arriving], axis=1)], openings, bisectors
@@ -138,8 +140,8 @@ def has_room_for_cut(
     At the bend of a slit it does not, as the region goes on behind the other face. It then crosses
     the outline an odd number of times.
     """
-    offsets = (mesh.points - mesh.points[vertex]) @ np.array(frame) * -np.exp(-1j * bisector)
-    start, end = offsets[mesh.facets[outline]].T
+    offsets = _segments(mesh, outline, vertex)[0] - mesh.points[vertex]
+    start, end = (offsets @ np.array(frame) * -np.exp(-1j * bisector)).T
     crosses = ((start.imag > 0) != (end.imag > 0)) & (start != 0) & (end != 0)
     is_ahead = ((start.conj() * end).imag > 0) == (end.imag > 0)
     return bool((crosses & is_ahead).sum() % 2 == 0)
@@ -154,15 +156,16 @@ def cut_length(
     again. If the ray does, as in a hole, it stops at the point that is furthest from the outline.
     The angle and the length are those in the `frame`.
     """
-    edges: Indices = mesh.facets[outline]
-    points = mesh.points @ np.column_stack([np.real(frame), np.imag(frame)])
-    starts, spans = points[edges[:, 0]] - points[vertex], points[edges[:, 1]] - points[edges[:, 0]]
+    segments, is_at_vertex = _segments(mesh, outline, vertex)
+    to_frame = np.column_stack([np.real(frame), np.imag(frame)])
+    points = segments @ to_frame
+    starts, spans = points[:, 0] - mesh.points[vertex] @ to_frame, points[:, 1] - points[:, 0]
     ray = -np.array([np.cos(bisector), np.sin(bisector)])
     with np.errstate(divide="ignore", invalid="ignore"):
         along_ray = _cross(starts, spans) / _cross(ray, spans)
         along_edge = _cross(starts, ray) / _cross(ray, spans)
     is_on_edge = np.abs(along_edge - 0.5) <= 0.5 + 1e-9
-    hits = (along_ray > 0) & is_on_edge & (edges != vertex).all(axis=1)
+    hits = (along_ray > 0) & is_on_edge & ~is_at_vertex
     if not hits.any():
         return np.inf
     step = 1 / (MODEL.branch_cut_candidates + 1)
@@ -171,6 +174,18 @@ def cut_length(
     nearest = np.clip((offsets * spans).sum(axis=-1) / (spans * spans).sum(axis=-1), 0, 1)
     clearance = np.linalg.norm(offsets - nearest[..., None] * spans, axis=-1).min(axis=1)
     return float(lengths[clearance.argmax()])
+
+
+def _segments(mesh: Mesh, outline: Indices, vertex: int) -> tuple[Array, Mask]:
+    """Return the ends (m, 2, 2) of straight pieces of some facets, and which end at a vertex."""
+    edges = mesh.facets[outline]
+    parts = 1 if mesh.curving is None else CURVES.outline_parts
+    points = mesh.place(edges, lattice_nodes(1, parts))
+    points[:, [0, -1]] = mesh.points[edges]
+    is_at = np.zeros((len(edges), parts + 1), dtype=bool)
+    is_at[:, [0, -1]] = edges == vertex
+    segments = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
+    return segments, (is_at[:, :-1] | is_at[:, 1:]).ravel()
 
 
 def has_one_diffusion(problem: Problem) -> Mask:

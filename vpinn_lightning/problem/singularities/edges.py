@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Indices, scatter_sum
+from vpinn_lightning.mesh.locate import rounding_error
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies.geometry import CUTTING
 from vpinn_lightning.policies.model import MODEL
@@ -47,18 +48,23 @@ def find_edges(problem: Problem) -> list[SingularEdge]:
 
 
 def _ridges(problem: Problem) -> Indices:
-    """Return the edges (m, 2) where the boundary or an interface bends, forks or changes."""
+    """Return the straight edges (m, 2) where the boundary or an interface bends, forks or
+    changes."""
     mesh = problem.mesh
     facets = np.setdiff1d(np.union1d(mesh.boundary, problem.interfaces), mesh.twin_facets)
     edges, numbers = unique_rows(mesh.facets[facets][:, local_entities(2, 2)].reshape(-1, 2))
-    normals = mesh.normals[mesh.facet_sides][facets].repeat(3, axis=0)
+    cells, sides = (array[facets] for array in mesh.facet_sides)
+    middles = mesh.place(mesh.facets[facets], (1 - np.eye(3)) / 2)
+    normals = np.broadcast_to(mesh.normals_at(middles, cells, sides), middles.shape).reshape(-1, 3)
     counts, is_held = np.bincount(numbers), np.isin(facets, problem.dirichlet_facets).repeat(3)
     spread = scatter_sum(
         numbers, (normals[:, :, None] * normals[:, None]).reshape(-1, 9), len(edges)
     )
     squared_cosines = (spread**2).sum(axis=1) / 2 - 1
     bends = squared_cosines < np.cos(CUTTING.corner_angle) ** 2
-    return edges[(counts > 2) | ((counts == 2) & (bends | (np.bincount(numbers, is_held) == 1)))]
+    edges = edges[(counts > 2) | ((counts == 2) & (bends | (np.bincount(numbers, is_held) == 1)))]
+    gaps = mesh.simplices(edges).centres - mesh.points[edges].mean(axis=1)
+    return edges[np.abs(gaps).max(axis=1) <= rounding_error(mesh.bounds)]
 
 
 def _exponent(problem: Problem, ends: Indices) -> float:

@@ -107,13 +107,13 @@ def slit_tips(mesh: Mesh) -> tuple[Indices, Array]:
 
 
 def _on_straight_interfaces(problem: Problem) -> Indices:
-    """Return the inner vertices through which one interface runs straight on."""
+    """Return the inner vertices through which one interface runs on without a kink."""
     mesh = problem.mesh
     ends = mesh.facets[problem.interfaces]
-    along = mesh.points[ends[:, 1]] - mesh.points[ends[:, 0]]
-    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    along = mesh.tangents(ends, ends[:, ::-1])
+    along /= np.linalg.norm(along, axis=2, keepdims=True)
     bends = np.zeros(mesh.points.shape)
-    np.add.at(bends, ends, np.stack([along, -along], axis=1))
+    np.add.at(bends, ends, along)
     is_straight = np.linalg.norm(bends, axis=1) < MODEL.resonance
     is_straight &= np.bincount(ends.ravel(), minlength=len(bends)) == 2
     return np.setdiff1d(np.flatnonzero(is_straight), mesh.facets[mesh.boundary])
@@ -140,7 +140,7 @@ def fan_around(mesh: Mesh, vertex: int) -> tuple[Indices, Array, Indices]:
     """
     cells = np.flatnonzero((mesh.cells == vertex).any(axis=1))
     rim = mesh.cells[cells][mesh.cells[cells] != vertex].reshape(-1, 2)
-    spokes = (mesh.points[rim] - mesh.points[vertex]) @ [1, 1j]
+    spokes = mesh.tangents(vertex, rim) @ [1, 1j]
     openings = np.angle(spokes[:, 1] / spokes[:, 0])
     rim = np.where(openings[:, None] > 0, rim, rim[:, ::-1])
 
@@ -151,7 +151,7 @@ def fan_around(mesh: Mesh, vertex: int) -> tuple[Indices, Array, Indices]:
     while len(order) < len(cells):
         order.append(following[rim[order[-1], 1]])
     cells, rim = cells[order], rim[order]
-    start = np.angle((mesh.points[rim[0, 0]] - mesh.points[vertex]) @ [1, 1j])
+    start = np.angle(mesh.tangents(vertex, rim[0, 0]) @ [1, 1j])
     angles = start + np.cumsum([0, *np.abs(openings[order])])
     if not len(first):
         return cells, angles, first

@@ -43,6 +43,11 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
                 f"{key} lies where tensors of different shapes meet, and its singularity is not "
                 "known there. Move it into one material."
             )
+        if not cone.has_known_flux:
+            raise InputError(
+                f"{key} lies on a surface that is curved unlike a sphere, and its singularity is "
+                "not known there. Move it inside, or spread it over a small patch."
+            )
         materials = [problem.materials[number] for number in problem.cell_materials[cone.patch]]
         if (dim > 1 or cone.is_on_axis) and any(material.nonlinearity for material in materials):
             raise InputError(
@@ -100,11 +105,7 @@ def beside_jump(problem: Problem, vertex: int) -> tuple[Array, Array, Array]:
     """Return the two facets at a jump, the vertex as a point, and a step (2, 1, d) along each."""
     mesh, sides = problem.mesh, fan_around(problem.mesh, vertex)[2]
     ends = mesh.facets[sides][mesh.facets[sides] != vertex]
-    return (
-        sides,
-        mesh.points[vertex],
-        MODEL.jump_inset * (mesh.points[ends, None] - mesh.points[vertex]),
-    )
+    return sides, mesh.points[vertex], MODEL.jump_inset * mesh.tangents(vertex, ends[:, None])
 
 
 def _limits(data: partial[Array], center: Array, steps: Array) -> Array:

@@ -170,7 +170,7 @@ def _extended(piece: Piece, written: Any, key: str, reference: float) -> tuple[N
     """Return a net source that is defined for every u, and whether it is shown never to rise."""
     extend = Extender(key, partial(piece.sample, u=reference))
     term = Nonlinearity(extend(written), limits=tuple(extend.limits))
-    return term, never_rises(term.source, written, term.limits, piece.corners)
+    return term, never_rises(term.source, written, term.limits, piece.simplices)
 
 
 def _kirchhoff_factor(materials: Sequence[Material], reference: float) -> Any | None:

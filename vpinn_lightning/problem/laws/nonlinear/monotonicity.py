@@ -13,6 +13,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.enclosures import Encloser, natural_range, with_constant_exponent
 from vpinn_lightning.expressions.functions import PRIMITIVES, SOLUTION, derivative, evaluate
 from vpinn_lightning.expressions.interval_arithmetic import Interval
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.laws.nonlinear.algebra import factored
 from vpinn_lightning.problem.laws.nonlinear.terms import Limit
@@ -24,14 +25,16 @@ def is_continuous_in_solution(tree: Any) -> bool:
     return not any(call.has(SOLUTION) for call in calls)
 
 
-def never_rises(extended: Any, written: Any, limits: Sequence[Limit], corners: Array) -> bool:
-    """Return whether an extended law is shown not to rise with u, on simplices (n, k, d).
+def never_rises(
+    extended: Any, written: Any, limits: Sequence[Limit], simplices: Simplices | Array
+) -> bool:
+    """Return whether an extended law is shown not to rise with u, on some simplices.
 
     Within its `limits` it equals the law as it was `written`, whose slope is the simpler one.
     """
     if not is_continuous_in_solution(extended):
         return False
-    enclose, slope = TreeEncloser(corners), derivative(extended, SOLUTION)
+    enclose, slope = TreeEncloser(simplices), derivative(extended, SOLUTION)
     written = written.replace(lambda node: node.is_Pow, with_constant_exponent)
     simple_slope = factored(derivative(written, SOLUTION))
 
@@ -49,14 +52,14 @@ def never_rises(extended: Any, written: Any, limits: Sequence[Limit], corners: A
             is_open = ~is_settled(u)
             narrow = Interval(u.low[is_open & ~is_wide], u.high[is_open & ~is_wide])
             ends = _cut(ends[is_open & is_wide])
-            if len(ends) > NONLINEAR.most_intervals or _rises_across(extended, narrow, corners):
+            if len(ends) > NONLINEAR.most_intervals or _rises_across(extended, narrow, simplices):
                 return False
     return True
 
 
-def _rises_across(tree: Any, u: Interval, corners: Array) -> bool:
+def _rises_across(tree: Any, u: Interval, simplices: Simplices | Array) -> bool:
     """Return whether a law steps up across any of some intervals that are too narrow to cut."""
-    chosen = corners[:: 1 + len(corners) // NONLINEAR.sampled_cells].mean(axis=1)
+    chosen = Simplices.of(simplices)[:: 1 + len(simplices) // NONLINEAR.sampled_cells].centres
     points = np.broadcast_to(chosen, (len(u.low), *chosen.shape))
     before, after = (evaluate([tree], points, end[:, None]) for end in u)
     with np.errstate(all="ignore"):
@@ -74,8 +77,8 @@ def _cut(ends: Indices) -> Indices:
 class TreeEncloser:
     """Encloses trees in x and u, for all x in some simplices and for each interval of u."""
 
-    def __init__(self, corners: Array) -> None:
-        self._in_space = Encloser(corners)
+    def __init__(self, simplices: Simplices | Array) -> None:
+        self._in_space = Encloser(simplices)
 
     def __call__(self, tree: Any, u: Interval) -> Interval:
         known, waiting, zero = {SOLUTION: u}, [tree], np.zeros(len(u.low))

@@ -12,6 +12,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import LARGEST_VALUE, SOLUTION, evaluate
 from vpinn_lightning.expressions.one_sided_points import seen_from
 from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.materials import DirichletCondition, Material, RobinCondition
 from vpinn_lightning.problem.problem import Problem
@@ -25,7 +26,7 @@ class Piece:
     """A material with its cells, or a Neumann or Robin condition with its facets."""
 
     data: Material | RobinCondition
-    corners: Array
+    simplices: Simplices
     points: Array
     """Sample points (n, q, d) on each of them."""
     measures: Array
@@ -74,7 +75,7 @@ def pieces_of(problem: Problem) -> Iterator[Piece | None]:
     ) -> Piece:
         points = mesh.place(vertices, scattered(vertices.shape[1] - 1, len(mesh)))
         return Piece(
-            data, mesh.points[vertices], seen_from(points, mesh.centroids[cells]), measures
+            data, mesh.simplices(vertices), seen_from(points, mesh.centroids[cells]), measures
         )
 
     for number, material in enumerate(problem.materials):

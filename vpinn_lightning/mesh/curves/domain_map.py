@@ -1,0 +1,204 @@
+"""The map F from a flat mesh to the true domain, which no refinement changes.
+
+F is the identity but on some cells of the first mesh, the *roots*. On each of those it is smooth.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.curves.bends import Bend, PolynomialBend, QuadricBend, lattice_nodes
+from vpinn_lightning.mesh.curves.quadrics import Quadric
+from vpinn_lightning.mesh.curves.stretch import Stretch, inverted
+from vpinn_lightning.policies.geometry import CURVES
+
+
+class StretchBounds(NamedTuple):
+    """Bounds on each of some cells, of the singular values of F' and of its determinant."""
+
+    least: Array
+    greatest: Array
+    least_volume: Array
+    greatest_volume: Array
+
+
+@dataclass(frozen=True, eq=False)
+class DomainMap:
+    """The sum of some bends on flat simplices with `corners` (r, d + 1, d)."""
+
+    corners: Array
+    bends: Sequence[Bend]
+    quadrics: Sequence[Quadric] = ()
+    """The quadrics that its bends follow."""
+    distance: float = 0.0
+    """How far its surfaces may be from the shape that was meant, if they only approximate it."""
+    origin: str = ""
+    """What it was made from, for a summary."""
+
+    @cached_property
+    def gradients(self) -> Array:
+        """The gradients (r, d + 1, d) of the roots' barycentric coordinates."""
+        inverse = np.linalg.inv((self.corners[:, 1:] - self.corners[:, :1]).mT)
+        return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+    def coordinates(self, roots: Indices, flat_points: Array) -> Array:
+        """Return the barycentric coordinates (n, q, d + 1) of flat points in some roots (n,)."""
+        coordinates = (flat_points - self.corners[roots, :1]) @ self.gradients[roots].mT
+        coordinates[..., 0] += 1
+        return coordinates
+
+    def of_vertices(self, roots: Indices, flat_points: Array) -> Array:
+        """Return the same for vertices. One on a face of its root is on it exactly."""
+        coordinates = self.coordinates(roots, flat_points)
+        return np.where(np.abs(coordinates) <= self._roundings[roots, None], 0.0, coordinates)
+
+    @cached_property
+    def _roundings(self) -> Array:
+        """How far the rounding of a point can change each of those coordinates, (r, d + 1)."""
+        sizes = CURVES.roundings * np.spacing(np.abs(self.corners).max(axis=1))
+        return np.einsum("rid,rd->ri", np.abs(self.gradients), sizes)
+
+    def jet(self, roots: Indices, coordinates: Array) -> tuple[Array, Array]:
+        """Return the displacement (n, q, d) and F' (n, q, d, d) at barycentric points of roots."""
+        tables = [[table[roots] for table in bend.tables] for bend in self.bends]
+        return self.jet_from(tables, coordinates, self.gradients[roots], np.eye(self.dim), np)
+
+    def jet_from(
+        self, tables: Sequence[Any], coordinates: Any, gradients: Any, identity: Any, xp: Any
+    ) -> tuple[Any, Any]:
+        """Return the same from the roots' rows of each bend's tables, in NumPy or in torch."""
+        displacement, derivative = 0, identity
+        for bend, rows in zip(self.bends, tables, strict=True):
+            more, more_derivative = bend.jet(rows, coordinates, gradients, xp)
+            displacement, derivative = displacement + more, derivative + more_derivative
+        return displacement, derivative
+
+    def preimages(self, roots: Indices, points: Array) -> tuple[Array, Array]:
+        """Return the flat points that F takes to points (n, q, d) of some roots, and F' there.
+
+        This is Newton's method, with each iterate first drawn into its root. So a point outside
+        gets a flat point outside, by the tangent of F at the root's boundary.
+        """
+        flat, derivatives = points.copy(), np.empty((*points.shape, self.dim))
+        rows = np.arange(len(roots))
+        for _ in range(CURVES.most_newton_steps):
+            corners, before = self.corners[roots[rows]], flat[rows]
+            inside = self.coordinates(roots[rows], before).clip(0)
+            inside /= inside.sum(axis=-1, keepdims=True)
+            displacement, derivatives[rows] = self.jet(roots[rows], inside)
+            start = corners[:, :1] + inside[..., 1:] @ (corners[:, 1:] - corners[:, :1])
+            gaps = points[rows] - start - displacement
+            flat[rows] = start + np.einsum("nqij,nqj->nqi", inverted(derivatives[rows])[0], gaps)
+            steps = np.abs(flat[rows] - before).max(axis=(1, 2))
+            rows = rows[steps > self._last_steps[roots[rows]]]
+            if not len(rows):
+                break
+        return flat, derivatives
+
+    @cached_property
+    def _last_steps(self) -> Array:
+        sizes = np.abs(self.corners).max(axis=(1, 2))
+        return CURVES.last_step * self.diameters + CURVES.roundings * np.spacing(sizes)
+
+    @property
+    def dim(self) -> int:
+        """The dimension d."""
+        return self.corners.shape[2]
+
+    @cached_property
+    def diameters(self) -> Array:
+        """The longest edge of each root."""
+        return diameters(self.corners)
+
+    @cached_property
+    def curvatures(self) -> Array:
+        """An upper bound of |F''| on each root."""
+        return np.sum([bend.curvatures(self.gradients) for bend in self.bends], axis=0)
+
+    def bulges(self, roots: Indices, flat_corners: Array) -> Array:
+        """Bound how far the images of simplices (n, k, d) in some roots are from being straight.
+
+        Linear interpolation errs by half the curvature times the squared radius of a ball that
+        holds the simplex (Waldron, 1998), and Jung's theorem gives that radius.
+        """
+        size = flat_corners.shape[1]
+        return self.curvatures[roots] * diameters(flat_corners) ** 2 * (size - 1) / (4 * size)
+
+    @cached_property
+    def stretch_bounds(self) -> StretchBounds:
+        """The bounds of F' on each root. The least are not positive if it may fold there.
+
+        F' is taken on a lattice, and the curvature bounds how far it gets from those values. A root
+        for which that is too far is given a finer lattice.
+        """
+        singular = np.zeros((2, len(self.corners), self.dim))
+        rows = np.flatnonzero(np.isfinite(self.curvatures))
+        for parts in CURVES.lattice_parts[self.dim]:
+            nodes = lattice_nodes(self.dim, parts)
+            slack = (
+                self.curvatures[rows]
+                * self.diameters[rows]
+                / parts
+                * CURVES.lattice_reach[self.dim]
+            )
+            for some in np.array_split(rows, 1 + len(rows) * len(nodes) // CURVES.chunk):
+                matrices = self.jet(some, np.broadcast_to(nodes, (len(some), *nodes.shape)))[1]
+                values = np.sqrt(np.linalg.eigvalsh(matrices.mT @ matrices).clip(0))
+                values[..., 0] *= Stretch(matrices).volume_ratios > 0
+                singular[:, some] = values.min(axis=1), values.max(axis=1)
+            seen = singular[0, rows, 0]
+            singular[:, rows] += np.array([-slack, slack])[..., None]
+            rows = rows[(seen > 0) & (slack > CURVES.lattice_slack * seen)]
+        low, high = singular.clip(0)
+        return StretchBounds(low[:, 0], high[:, -1], low.prod(axis=1), high.prod(axis=1))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The corners (2, d) of the box that holds the roots' images, by samples on their faces."""
+        nodes = lattice_nodes(self.dim, CURVES.box_parts)
+        nodes = nodes[(nodes == 0).any(axis=1)]
+        roots = np.arange(len(self.corners))
+        points = nodes @ self.corners
+        points += self.jet(roots, np.broadcast_to(nodes, (len(roots), *nodes.shape)))[0]
+        return np.stack([points.min(axis=(0, 1)), points.max(axis=(0, 1))])
+
+    def arrays(self) -> dict[str, Any]:
+        """Return it as plain arrays by name, to be stored."""
+        arrays = {"corners": self.corners, "distance": self.distance, "origin": self.origin}
+        arrays["centres"] = np.array([quadric.centre for quadric in self.quadrics])
+        arrays["matrices"] = np.array([quadric.matrix for quadric in self.quadrics])
+        for kind, names in _STORED_BENDS.items():
+            bends = [bend for bend in self.bends if isinstance(bend, kind)]
+            arrays |= {name: np.array([getattr(bend, name) for bend in bends]) for name in names}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "DomainMap":
+        """Return the map that gave these arrays."""
+        bends = [
+            kind(*fields)
+            for kind, names in _STORED_BENDS.items()
+            for fields in zip(*(arrays[name] for name in names), strict=True)
+        ]
+        quadrics = list(map(Quadric, arrays["centres"], arrays["matrices"]))
+        return cls(
+            arrays["corners"], bends, quadrics, float(arrays["distance"]), str(arrays["origin"])
+        )
+
+
+_STORED_BENDS: dict[Any, tuple[str, ...]] = {
+    QuadricBend: ("arms", "chords"),
+    PolynomialBend: ("coefficients",),
+}
+
+
+def diameters(corners: Array) -> Array:
+    """Return the longest edge of each of some simplices (n, k, d), which for a point is 0."""
+    pairs = combinations(range(corners.shape[1]), 2)
+    lengths = [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs]
+    return np.max([np.zeros(len(corners)), *lengths], axis=0)
