@@ -89,3 +89,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(names[:MAX_NAMES_SHOWN]) + (", ..." if len(names) > MAX_NAMES_SHOWN else "")
     return f"unknown {kind} {str(name)[:80]!r}.{hint} Known {kind}s: {listed or 'none'}."
+
+
+def describe_point(point: Iterable[float]) -> str:
+    """Return a point's coordinates as a message shows them."""
+    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"

@@ -6,6 +6,8 @@ import torch
 from lightning.pytorch import Callback
 
 from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.mesh.curves.curving import Curving
+from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 
 
@@ -18,6 +20,8 @@ class History(Callback):
 
     state_key = "Story"
     """Stored checkpoints have it under this key."""
+
+    _latest_mesh: Mesh | None = None
 
     def __init__(self) -> None:
         self.design: list[dict[str, Any]] = []
@@ -63,13 +67,18 @@ class History(Callback):
             "epochs": 0 if report.is_corrected else numbers["epochs"],
             **report.measure.entry(report.assessment),
         }
-        self.meshes[len(self.levels)] = torch.tensor(mesh.points), torch.tensor(mesh.cells)
-        self.levels = [*self.levels, _plain(level)]
+        self.meshes[len(self.levels)] = torch.tensor(mesh.flat_points), torch.tensor(mesh.cells)
+        self.levels, self._latest_mesh = [*self.levels, _plain(level)], mesh
 
     def mesh(self, level: int) -> Mesh:
-        """Return the mesh of a level."""
+        """Return the mesh of a level. All levels have the curves of the latest."""
         points, cells = self.meshes[level]
-        return Mesh(points.numpy(), cells.numpy())
+        flat, latest = Mesh(points.numpy(), cells.numpy()), self._latest_mesh
+        if latest is None or latest.curving is None:
+            return flat
+        roots = latest.curving.roots[Locator(latest.flat)(flat.centroids)]
+        curving = Curving(latest.curving.map, roots, flat.points)
+        return Mesh(curving.true_points(flat.cells), flat.cells, curving=curving)
 
 
 def _plain(value: Any) -> Any:

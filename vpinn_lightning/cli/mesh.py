@@ -1,11 +1,12 @@
-"""Describe a mesh file: its size, its measure, its groups and its arrays."""
+"""Describe the mesh of a file or of a config: its size, its measure, its groups and its arrays."""
 
 import argparse
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vpinn_lightning.errors import printable
+from vpinn_lightning.errors import InputError, printable
 from vpinn_lightning.signals import interruptible
 
 if TYPE_CHECKING:
@@ -14,17 +15,43 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn mesh` to `parser`."""
-    parser.add_argument("file", type=Path, metavar="FILE", help="a mesh in a format meshio reads")
+    parser.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="a mesh in a format meshio reads, a STEP file, a config, or an example's name",
+    )
+    parser.add_argument(
+        "--draw",
+        type=Path,
+        nargs="?",
+        const=Path("mesh.png"),
+        metavar="PICTURE",
+        help="draw its groups into this file, by default mesh.png",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
 
 def run(args: argparse.Namespace) -> int:
-    """Read the mesh file, print its description as a table or as JSON, and return 0."""
-    from vpinn_lightning.mesh.reading import read_mesh
+    """Make the mesh, print its description as a table or as JSON, draw it if asked, and return
+    0."""
+    from vpinn_lightning.config.loader import example_names, load_config
+    from vpinn_lightning.mesh.sources import build_mesh, mesh_of
 
+    is_example = str(args.file).lower() in example_names() and not args.file.is_file()
     with interruptible():  # a reader may have a child process to stop
-        description = describe(read_mesh(args.file))
+        if is_example or args.file.suffix.lower() in (".yaml", ".yml"):
+            mesh = mesh_of(load_config(args.file).problem)
+        else:
+            mesh = build_mesh(args.file)
+    description = describe(mesh)
     print(json.dumps(description, indent=2) if args.json else tabulate(description))
+    if args.draw is not None:
+        from vpinn_lightning.reporting.groups import plot_groups
+
+        if args.draw.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"--draw {args.draw}: give a file that ends in .png, .pdf or .svg.")
+        plot_groups(args.draw, args.file.name, mesh)
     return 0
 
 
@@ -40,7 +67,9 @@ def describe(mesh: "Mesh") -> dict[str, Any]:
         "points": len(mesh.points),
         "boundary_facets": len(mesh.boundary),
         "parts": int(mesh.components.max()) + 1,
-        "measure": float(mesh.volumes.sum()),
+        "measure": float(replace(mesh, is_revolved=False).measures.sum()),
+        "curved_cells": int(mesh.is_curved.sum()),
+        "distance": mesh.curving.map.distance if mesh.curving else 0.0,
         "bounds": mesh.bounds.T.tolist(),
         "diameters": [float(mesh.diameters.min()), float(mesh.diameters.max())],
         "groups": dict(sorted(groups.items(), key=lambda group: _names_then_tags(group[0]))),
@@ -60,6 +89,11 @@ def tabulate(description: dict[str, Any]) -> str:
     counts = ("dim", "cells", "points", "boundary_facets", "parts")
     facts = {key.replace("_", " "): str(description[key]) for key in counts}
     facts["measure"] = f"{description['measure']:.10g}"
+    if curved := description["curved_cells"]:
+        distance = description["distance"]
+        facts["curved cells"] = f"{curved}" + f", within about {distance:.1e} of the shape" * bool(
+            distance
+        )
     for axis, (low, high) in zip("xyz", description["bounds"], strict=False):
         facts[axis] = f"{low:.10g} to {high:.10g}"
     facts["cell diameters"] = "{:.3g} to {:.3g}".format(*description["diameters"])

@@ -10,6 +10,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     PlainSerializer,
     model_validator,
 )
@@ -44,8 +45,9 @@ class Section(BaseModel):
         if not isinstance(given, Mapping):
             raise ValueError(f"expected keys such as {next(iter(cls.model_fields))!r} here")
         matched = {}
+        aliases = {field.alias: name for name, field in cls.model_fields.items() if field.alias}
         for key, value in given.items():
-            name = normal_key(key)
+            name = aliases.get(normal_key(key), normal_key(key))
             if name not in cls.model_fields:
                 if cls.model_fields.keys() & {"problem", "diffusion"}:
                     refuse_unknown_key(name, value)
@@ -54,7 +56,13 @@ class Section(BaseModel):
                         f"{str(key)[:80]!r} is not a key. Put a space after each colon and quotes "
                         "around each expression, and write decimals with a point."
                     )
-                raise ValueError(unknown("key", key, cls.model_fields))
+                raise ValueError(
+                    unknown(
+                        "key",
+                        key,
+                        [field.alias or name for name, field in cls.model_fields.items()],
+                    )
+                )
             if name in matched:
                 raise ValueError(f"the key {name!r} is given twice. Keep one.")
             refuse_list(name, value)
@@ -175,3 +183,10 @@ FormulaArray = Annotated[
     Any, BeforeValidator(_formulas), PlainSerializer(_stored_formulas, when_used="json")
 ]
 """This is a formula, a list of formulas, or a list of such lists."""
+
+
+Count = Annotated[Number[int], Field(ge=1, le=10**9)]
+"""A count is a whole number from 1."""
+
+Positive = Annotated[Number[float], Field(gt=0)]
+"""This is a number above 0."""

@@ -8,6 +8,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from vpinn_lightning.config.fields import normal_key
+from vpinn_lightning.config.meshes import STEP_SUFFIXES, Shape, StepFile
+from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX
 from vpinn_lightning.config.schema import Config, ProblemConfig
 from vpinn_lightning.config.syntax import parse_yaml
 from vpinn_lightning.config.unsupported import SYSTEMS
@@ -19,6 +21,10 @@ ConfigSource = str | PathLike[str] | Mapping[str, Any] | Config
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MAX_BYTES = 200_000
 """A larger file is no config, and is refused before it is parsed."""
+
+
+FIRST_CURVED_FORMAT = 4
+"""A config that was stored in an earlier format describes a result on straight cells."""
 
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -49,13 +55,16 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     if not isinstance(content, Mapping):
         raise InputError(f"{label} holds no keys. It needs at least `problem:` with a `mesh:`.")
     content = dict(content)
-    check_format(content.pop("format", 1), label)
+    stored_format = content.pop("format", None)
+    check_format(1 if stored_format is None else stored_format, label)
     for key, value in (overrides or {}).items():
         _warn_of_new_parameter(content, key)
         content = _replace(content, key.split("."), value, key)
     config = _validate(content, label)
     config = config.model_copy(update={"problem": _with_paths(config.problem, folder, overrides)})
 
+    if stored_format is not None and stored_format < FIRST_CURVED_FORMAT:
+        config = without_curves(config)
     tracking = defaults | config.tracking.model_dump(exclude_unset=True)
     return config.model_copy(update={"tracking": type(config.tracking)(**tracking)})
 
@@ -119,6 +128,9 @@ def _with_paths(
     updates: dict[str, Any] = {}
     if isinstance(problem.mesh, Path):
         updates["mesh"] = absolute(problem.mesh, "problem.mesh")
+    elif isinstance(problem.mesh, StepFile):
+        file = absolute(problem.mesh.file, "problem.mesh.file")
+        updates["mesh"] = problem.mesh.model_copy(update={"file": file})
     for name, entry in problem.tables.items():
         if entry.file is not None:
             file = absolute(entry.file, f"problem.fields.{name}.file")
@@ -188,24 +200,48 @@ def without_junctions(config: Config) -> Config:
 def without_cutting(config: Config) -> Config:
     """Return the config with its mesh left as it is, as all meshes were before format 3."""
     problem = config.problem.model_copy(update={"cut_mesh": False})
-    return config.model_copy(update={"problem": problem})
+    return without_curves(config.model_copy(update={"problem": problem}))
 
 
 def with_float32_geometry(config: Config) -> Config:
     """Return the config with its coordinates taken as rounded to float32, as format 3 first did."""
     problem = config.problem.model_copy(update={"cut_mesh": "float32"})
-    return config.model_copy(update={"problem": problem})
+    return without_curves(config.model_copy(update={"problem": problem}))
+
+
+def without_curves(config: Config) -> Config:
+    """Return the config with straight cells, if a release before format 4 could have solved it so.
+
+    Those read only the corners of a file's cells, and followed a round `where` by a polygon.
+    """
+    problem, mesh = config.problem, config.problem.mesh
+    is_mesh_file = isinstance(mesh, Path) and mesh.suffix.lower() not in (
+        *STEP_SUFFIXES,
+        PACKED_SUFFIX,
+    )
+    is_cut_shape = (
+        isinstance(mesh, Shape) and mesh.shape not in ("disc", "ball") and _has_selectors(config)
+    )
+    if problem.curves is not None or problem.smooth_boundary or not (is_mesh_file or is_cut_shape):
+        return config
+    return config.model_copy(update={"problem": problem.model_copy(update={"curves": False})})
 
 
 def earlier_meshings(config: Config) -> list[Config]:
     """Return the config as each earlier release meshed it, if that may have been otherwise."""
-    problem = config.problem
+    problem, straight = config.problem, without_curves(config)
+    earlier = [] if straight is config else [straight]
+    if problem.cut_mesh is None and (
+        _has_selectors(config) or problem.coordinates == "axisymmetric"
+    ):
+        earlier += [with_float32_geometry(config), without_cutting(config)]
+    return earlier
+
+
+def _has_selectors(config: Config) -> bool:
     places = (place for output in config.outputs.values() for _, place in output)
-    entries = *problem.regions, *(problem.boundary or ()), *places
-    has_selectors = any(getattr(entry, "where", None) is not None for entry in entries)
-    if problem.cut_mesh is not None or not (has_selectors or problem.coordinates == "axisymmetric"):
-        return []
-    return [with_float32_geometry(config), without_cutting(config)]
+    entries = *config.problem.regions, *(config.problem.boundary or ()), *places
+    return any(getattr(entry, "where", None) is not None for entry in entries)
 
 
 def without_waves(config: Config) -> Config:

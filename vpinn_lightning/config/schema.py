@@ -1,6 +1,5 @@
 """The schema gives every key of the config its default and limits. docs/config.md explains them."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,15 +15,19 @@ from pydantic import (
 from vpinn_lightning.config.fields import (
     Auto,
     Coordinate,
+    Count,
     Formula,
     FormulaArray,
     Group,
     Number,
+    Positive,
     Range,
     Section,
     Several,
     Word,
 )
+from vpinn_lightning.config.meshes import MeshEntry
+from vpinn_lightning.config.meshes import Shape as Shape
 from vpinn_lightning.config.names import (
     FieldConfig,
     Fields,
@@ -37,53 +40,11 @@ from vpinn_lightning.config.names import (
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
 
-Count = Annotated[Number[int], Field(ge=1, le=10**9)]
-Positive = Annotated[Number[float], Field(gt=0)]
 Width = Annotated[Number[int], Field(ge=1, le=4096)]
 Depth = Annotated[Number[int], Field(ge=1, le=32)]
 TestDegree = Annotated[Number[int], Field(ge=1, le=6)]
 Precision = Annotated[Number[int], Field(ge=2, le=HIGHEST_PRECISION)]
 ActivationName = Word[Literal["tanh", "sin", "sigmoid", "silu", "gelu", "softplus"]]
-
-DIMENSIONS = {"interval": 1, "square": 2, "cube": 3, "lshape": 2, "disc": 2, "ball": 3}
-"""This gives the dimension of each built-in shape."""
-
-MIN_RELATIVE_CELL_SIZE = 1e-10
-"""A cell must exceed this fraction of its coordinates, so that rounding does not deform it."""
-
-MIN_LENGTH = 1e-30
-"""A side must be longer than this, so that powers of a cell's size do not underflow."""
-
-MAX_LENGTH = 1e30
-"""A side must be shorter than this, so that powers of a cell's size do not overflow."""
-
-
-class Shape(Section):
-    """A built-in shape is meshed with `cells` divisions a side, or a unit length for `lshape`."""
-
-    shape: Word[Literal["interval", "square", "cube", "lshape", "disc", "ball"]]
-    cells: Count = 8
-    bounds: tuple[tuple[Number[float], Number[float]], ...] | None = None
-
-    @property
-    def is_box(self) -> bool:
-        """Whether it is an interval, a rectangle or a brick."""
-        return self.shape in ("interval", "square", "cube")
-
-    @model_validator(mode="after")
-    def _check_bounds(self) -> Self:
-        """Refuse bounds that do not fit the shape, or that float64 cannot resolve into cells."""
-        if self.bounds is None:
-            return self
-        if not self.is_box:
-            raise ValueError(f"the {self.shape} has a fixed size. Remove `bounds`.")
-        if len(self.bounds) != DIMENSIONS[self.shape]:
-            raise ValueError(f"`bounds` needs {DIMENSIONS[self.shape]} pairs [low, high] here")
-        for low, high in self.bounds:
-            shortest = max(MIN_RELATIVE_CELL_SIZE * self.cells * abs(low), MIN_LENGTH)
-            if not shortest < high - low < MAX_LENGTH:
-                raise ValueError(f"`bounds` needs low clearly below high, got [{low}, {high}]")
-        return self
 
 
 class Data(Section):
@@ -128,13 +89,16 @@ class BoundaryEntry(Selector):
     neumann: Formula | None = None
     robin: Robin | None = None
     periodic: Several[Group] | None = None
+    contact: Formula | None = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
         """Refuse an entry that has no condition, or several."""
-        conditions = self.dirichlet, self.neumann, self.robin, self.periodic
+        conditions = self.dirichlet, self.neumann, self.robin, self.periodic, self.contact
         if sum(given is not None for given in conditions) != 1:
-            raise ValueError("give exactly one of `dirichlet`, `neumann`, `robin` and `periodic`")
+            raise ValueError(
+                "give exactly one of `dirichlet`, `neumann`, `robin`, `periodic` and `contact`"
+            )
         has_selector = self.group is not None or self.where is not None
         if self.periodic is not None and (len(self.periodic) != 2 or has_selector):
             raise ValueError(
@@ -150,24 +114,18 @@ class PointSourceConfig(Section):
     strength: Formula = 1.0
 
 
-def _mesh_kind(value: Any) -> str:
-    """Return the tag that tells pydantic whether `mesh` is a file or a built-in shape."""
-    return "<file>" if isinstance(value, str | Path) else "<shape>"
-
-
 class ProblemConfig(Data):
     """The `problem` section gives the mesh, the data, the regions and the boundary conditions."""
 
-    mesh: Annotated[
-        Annotated[Path, Tag("<file>")] | Annotated[Shape, Tag("<shape>")],
-        Discriminator(_mesh_kind),
-    ]
+    mesh: MeshEntry
     regions: Annotated[Several[Region], Field(max_length=256)] = ()
     boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
     coordinates: Word[Literal["cartesian", "axisymmetric", "spherical"]] | None = None
     point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool | Literal["float32"]] = None
     closeness: Auto[Positive] = None
+    curves: Auto[bool] = None
+    smooth_boundary: bool | None = None
     parameters: Parameters | None = None
     fields: Fields | None = None
     measurements: MeasurementsEntry | None = None
@@ -212,6 +170,7 @@ class OutputConfig(Section):
     mean: Annotated[Place, BeforeValidator(_as_selector)] | None = None
     integral: WeightedPlace | None = None
     point: Several[Coordinate] | None = None
+    side: Group | None = None
     tolerance: Positive | None = None
 
     @model_validator(mode="after")

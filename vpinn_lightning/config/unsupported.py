@@ -9,6 +9,11 @@ TIME = "time-dependent problems are not supported. Solve for the steady state, o
 SYSTEMS = "systems of equations are not supported. Give one scalar equation for one unknown."
 COMPLEX = "complex numbers are not supported. The data and the solution must be real."
 
+UNBOUNDED = (
+    "an unbounded domain (`.inf`) is not supported. Cut it off far from what matters, give that "
+    "side the far value or a Robin condition, and move it further out until the outputs settle."
+)
+
 TIME_NAMES = ("t", "time", "dt", "u_t", "ut", "u_tt", "dudt")
 """In an expression, these names stand for time unless the config declares them."""
 
@@ -24,6 +29,8 @@ _KEYS = dict.fromkeys(
 
 _SCALARS = ("problem", "source", "reaction", "exact", "dirichlet", "neumann", "robin", "value")
 """A list under one of these keys has an entry for each equation of a system."""
+
+_INFINITY = re.compile(r"[-+]?(\.?inf(inity|ty)?|∞)", re.IGNORECASE)
 
 _IMAGINARY = re.compile(r"[-+*.\d\s()e]*\b[\d.e]*[ij]\b[-+*.\d\s()e]*", re.IGNORECASE)
 """This matches a complex number as people write it, such as 1 + 2i."""
@@ -51,6 +58,17 @@ def refuse_complex(value: Any) -> None:
     is_written = isinstance(value, str) and len(value) < 100 and _IMAGINARY.fullmatch(value)
     if is_written or (isinstance(value, Complex) and not isinstance(value, Real)):
         raise ValueError(COMPLEX)
+
+
+def refuse_unbounded(value: Any) -> Any:
+    """Return the value of `mesh`, or raise `ValueError` if an infinity is among its numbers."""
+    if isinstance(value, Mapping | list | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            if str(key).lower() not in ("name", "file", "packed", "size", "cells"):
+                refuse_unbounded(item)
+    elif isinstance(value, str | float) and _INFINITY.fullmatch(str(value)):
+        raise ValueError(UNBOUNDED)
+    return value
 
 
 def _is_list(value: Any) -> bool:

@@ -122,7 +122,10 @@ class NonlinearResidualEquation(ResidualEquation):
             (block, law.energy_law() if problem.is_held_by_linear_part else law.norm_law(u))
             for block, law, u in _terms(left)
         )
-        return Solver(ConstrainedSpace(problem, LagrangeSpace(problem.mesh, 1)), terms)
+        joints = [
+            (part.block, part.law) for part in left if part.law and part.block.across is not None
+        ]
+        return Solver(ConstrainedSpace(problem, LagrangeSpace(problem.mesh, 1)), [*terms, *joints])
 
     def check_limits(self, phi: Polynomial, error: float, left: Sequence[Density] = ()) -> None:
         problem, mesh = self.form.problem, self.space.mesh

@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.estimators.singularities import singular_loads
-from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.fields import Field, Sample, sample_on, smooth_pieces
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import Polynomial

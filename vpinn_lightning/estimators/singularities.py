@@ -127,10 +127,12 @@ class Singularity:
             )
             normals = cone.stretch[rows].facet_frame(mesh.normals[cells, side, None])[0][:, 0]
             is_outer = mesh.neighbours[cells, side] == cells
-            alpha = problem.facet_law(near, cells, side).reaction[:, 0]
-            alpha = alpha * (mesh.across_joints[facets] < 0) + cone.mu[cells] * bendings.mean(
-                axis=1
-            )
+            alpha, is_plain = np.zeros(len(cells)), mesh.across_joints[facets] < 0
+            if is_plain.any():
+                alpha[is_plain] = problem.facet_law(near[is_plain], cells[is_plain], side).reaction[
+                    :, 0
+                ]
+            alpha = alpha + cone.mu[cells] * bendings.mean(axis=1)
             alpha = alpha + is_outer * dot(self._advection[rows], normals)
             if cone.is_on_axis:  # there b has to be along the axis, and so the same on all cells
                 if is_outer.all():

@@ -15,7 +15,7 @@ import torch
 from scipy import special
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.callables import TorchCallable, evaluate_traced, partial_derivative
 
 COORDINATES = sympy.symbols("x y z")
@@ -279,11 +279,6 @@ def finite_values(functions: Sequence[Function], points: Array) -> Array:
             "Look for a division by 0, the root or logarithm of a negative number, or an overflow."
         )
     return values
-
-
-def describe_point(point: Array) -> str:
-    """Return a point's coordinates as a message shows them."""
-    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
 
 
 def _apply(node: Any, arguments: list[Any], inside: Array | None) -> Any:

@@ -12,9 +12,9 @@ from math import ceil, log2
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import without_waves
-from vpinn_lightning.config.schema import DIMENSIONS, ProblemConfig, Shape
-from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.config.meshes import DIMENSIONS, Shape
+from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.discretization import Discretization
@@ -192,6 +192,7 @@ def _coarsened(section: ProblemConfig, times: int) -> ProblemConfig:
     shape = section.mesh
     if (
         not isinstance(shape, Shape)
+        or shape.shape in ("disc", "ball")  # whose finer meshes are no refinements
         or section.regions
         or section.fields
         or any(entry.where for entry in section.boundary or ())

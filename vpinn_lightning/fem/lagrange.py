@@ -120,6 +120,16 @@ class LagrangeSpace:
         local = np.array([np.flatnonzero(column == 0) for column in self.nodes.T])
         return self.dofs[cells[:, None], local[sides]]
 
+    @property
+    def coupled_dofs(self) -> Indices:
+        """The degrees of freedom of each cell, with those of the cells beyond any joints it has."""
+        mesh = self.mesh
+        if mesh.joints is None:
+            return self.dofs
+        across = mesh.across_joints[mesh.cell_facets]
+        beyond = np.where(across >= 0, mesh.facet_sides[0][across], np.arange(len(mesh))[:, None])
+        return np.hstack([self.dofs, self.dofs[beyond].reshape(len(mesh), -1)])
+
     @cached_property
     def orbits(self) -> Indices:
         """The least degree of freedom among the images of each, across the mesh's seams."""

@@ -1,5 +1,6 @@
 """An archive is one .npz file of plain arrays with a header in JSON. Opening it runs no code."""
 
+import io
 import json
 import zipfile
 from collections.abc import Callable, Mapping
@@ -29,11 +30,18 @@ def write_archive(
 
 
 def read_archive(
-    path: Path, restore: Callable[[dict[str, Any], dict[str, Array]], Content], remedy: str
+    path: Path,
+    restore: Callable[[dict[str, Any], dict[str, Array]], Content],
+    remedy: str,
+    content: bytes | None = None,
 ) -> Content:
-    """Return what `restore` makes of the header and the arrays, or refuse a damaged archive."""
+    """Return what `restore` makes of the header and the arrays, or refuse a damaged archive.
+
+    If its `content` is given, the path only names it.
+    """
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        source = path.open("rb") if content is None else io.BytesIO(content)
+        with source as file, np.load(file, allow_pickle=False) as stored:
             text = stored["header"]  # Earlier solutions have it as a string.
             header = json.loads(text.tobytes() if text.ndim else text.item())
             check_format(header.get("format"), path)

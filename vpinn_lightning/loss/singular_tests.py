@@ -101,7 +101,8 @@ class SingularTests:
         size, count = self.space.size + len(self.used), len(self.space.nodes)
         total = sparse.block_diag([energy, sparse.csr_array((len(self.used),) * 2)], format="csr")
         for block, law, (jets, dofs) in self.terms_at(about):
-            # On a joint, this leaves out what the other side takes back. Any norm will do there.
+            if block.across is not None:  # Their norm does without their jumps.
+                continue
             both = np.concatenate([self.space.basis(block), jets], axis=2)
             numbers = np.hstack([self.space.dofs[block.cells], dofs])
             tangent = law.energy_law().tangent() * block.weights[..., None, None]

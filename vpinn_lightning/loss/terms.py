@@ -14,8 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, scatter_sum
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.models.trial_spaces import TrialSpace

@@ -53,7 +53,9 @@ class _TestFunctions:
         self.orbits = orbits = np.append(space.orbits, further)
         free = np.flatnonzero(np.concatenate([trial.discretization.free, self.singular.used]))
         parts = None if trial.layout.inputs is None else trial.layout.heads
-        blocks = dissection_blocks(space.mesh.centroids, orbits[space.dofs], len(orbits), parts)
+        blocks = dissection_blocks(
+            space.mesh.centroids, orbits[space.coupled_dofs], len(orbits), parts
+        )
         self.free = free = free[np.argsort(blocks[free], kind="stable")]
         self._blocks = blocks[free]
         rows = np.full(len(orbits), NO_ROW)

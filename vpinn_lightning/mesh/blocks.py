@@ -50,6 +50,18 @@ SHAPES = {
 }
 """These are the supported types of cell, under meshio's names."""
 
+_TRIANGLE, _QUAD = SHAPES["triangle"].faces, SHAPES["quad"].faces
+
+MIDSIDE_EDGES = {
+    "triangle": _TRIANGLE,
+    "quad": _QUAD,
+    "tetra": (*_TRIANGLE, (0, 3), (1, 3), (2, 3)),
+    "pyramid": (*_QUAD, (0, 4), (1, 4), (2, 4), (3, 4)),
+    "wedge": (*_TRIANGLE, (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)),
+    "hexahedron": (*_QUAD, (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7)),
+}
+"""This gives the edges of each shape in the order of their midside nodes, in VTK and Abaqus."""
+
 FACE_SHAPES = {1: SHAPES["vertex"], 2: SHAPES["line"], 3: SHAPES["triangle"], 4: SHAPES["quad"]}
 """This gives the shape of a face from its number of corners."""
 

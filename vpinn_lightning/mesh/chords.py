@@ -7,12 +7,13 @@ parabola over each of its two faces.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from vpinn_lightning.arrays import Array, Indices, scatter_sum
+from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
 from vpinn_lightning.mesh.topology import Mesh, shared_faces, unique_rows
 from vpinn_lightning.policies import CUTTING
 
@@ -34,6 +35,41 @@ class Chords:
         return float(np.linalg.norm(ways, axis=-1).max())
 
 
+class Ridges(NamedTuple):
+    """The places where just two facets of a surface meet: vertices in the plane, edges in space."""
+
+    vertices: Indices
+    pairs: Indices
+    """The places (m, 2) of those two facets in the surface."""
+    angles: Array
+    """The angle by which the surface turns."""
+    is_straight: Mask
+    """Whether only rounding has made that angle."""
+    origins: Array
+    inwards: Array
+    """Unit vectors (m, 2, d) from each ridge into its facets."""
+    outwards: Array
+    """The facets' normals on the convex side, times the sine of the angle."""
+    lengths: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, surface: Indices) -> "Ridges":
+        """Return the ridges among some facets."""
+        corners = mesh.facets[surface]
+        ridges, pairs = shared_faces(corners)
+        numbers = unique_rows(ridges)[1]
+        is_simple = np.bincount(numbers)[numbers] == 1  # no third facet meets these two
+        ridges, pairs = ridges[is_simple], pairs[is_simple]
+        origins, inwards, lengths = _frames(mesh, ridges, corners[pairs])
+        cosines = -(inwards[:, 0] * inwards[:, 1]).sum(axis=1)
+        outwards = -(inwards[:, ::-1] + cosines[:, None, None] * inwards)
+        angles = np.arctan2(np.linalg.norm(outwards[:, 0], axis=1), cosines)
+        noise = CUTTING.slightest_bend + mesh.distortions[mesh.facet_sides[0][surface[pairs]]].sum(
+            1
+        )
+        return cls(ridges, pairs, angles, angles <= noise, origins, inwards, outwards, lengths)
+
+
 def facet_edges(dim: int) -> Indices:
     """Return the pairs of a facet's vertices that are its edges."""
     return np.column_stack(np.triu_indices(dim, 1))
@@ -43,20 +79,11 @@ def find_chords(mesh: Mesh, surface: Indices) -> Chords | None:
     """Return the chords among some facets of a mesh, or None if there are none."""
     if mesh.dim == 1 or not len(surface):
         return None
-    corners = mesh.facets[surface]
-    ridges, pairs = shared_faces(corners)
-    numbers = unique_rows(ridges)[1]
-    is_simple = np.bincount(numbers)[numbers] == 1  # no third facet meets these two
-    ridges, pairs = ridges[is_simple], pairs[is_simple]
-    origins, inwards, lengths = _frames(mesh, ridges, corners[pairs])
-    cosines = -(inwards[:, 0] * inwards[:, 1]).sum(axis=1)
-    outwards = -(inwards[:, ::-1] + cosines[:, None, None] * inwards)
-    angles = np.arctan2(np.linalg.norm(outwards[:, 0], axis=1), cosines)
-
-    noise = CUTTING.slightest_bend + mesh.distortions[mesh.facet_sides[0][surface[pairs]]].sum(1)
-    faces = _components(len(surface), pairs[angles <= noise])
+    corners, ridges = mesh.facets[surface], Ridges.of(mesh, surface)
+    _, pairs, angles, is_straight, origins, inwards, outwards, lengths = ridges
+    faces = linked_components(len(surface), pairs[is_straight])
     is_bend = _is_repeated(
-        faces[pairs], angles, (angles > noise) & (cosines > CUTTING.arc_cosines[0])
+        faces[pairs], angles, ~is_straight & (np.cos(angles) > CUTTING.arc_cosines[0])
     )
     if not is_bend.any():
         return None
@@ -106,13 +133,14 @@ def _is_repeated(faces: Indices, angles: Array, is_slight: Array) -> Array:
     """
     if not is_slight.any():
         return is_slight
-    rows = _components(int(faces.max()) + 1, faces[is_slight])[faces[:, 0]]
+    rows = linked_components(int(faces.max()) + 1, faces[is_slight])[faces[:, 0]]
     _, first = np.unique(np.sort(faces[is_slight], axis=1), axis=0, return_index=True)
     weights = np.where(angles[is_slight][first] < CUTTING.corner_angle, 1 / 2, 1 / 3)
     return is_slight & (np.bincount(rows[is_slight][first], weights, rows.max() + 1)[rows] > 0.99)
 
 
-def _components(count: int, links: Indices) -> Indices:
+def linked_components(count: int, links: Indices) -> Indices:
+    """Return the connected component of each of `count` items, given the links (m, 2)."""
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 

@@ -8,7 +8,7 @@ from vpinn_lightning.mesh.topology import Mesh, local_entities
 
 
 def split_edges(mesh: Mesh, edges: Indices, points: Array) -> Refinement:
-    """Return the refinement in which each of the `edges` (m, 2) has its flat point (m, d) as a vertex.
+    """Return the refinement that splits each of the `edges` (m, 2) at its flat point (m, d).
 
     Each cell halves itself at one edge after another, in the order given. Two cells then cut the
     face that they share alike, so the result conforms. The place of every facet in the coarse mesh

@@ -1,18 +1,25 @@
 """This module turns a user's mesh file into a conforming simplex mesh with its groups."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import meshio
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX, PackedMesh, unpack
 from vpinn_lightning.errors import InputError, printable, warn
+from vpinn_lightning.io.archives import read_archive
 from vpinn_lightning.mesh.blocks import MAX_CELLS, Contents, format_names
+from vpinn_lightning.mesh.curves.midside_nodes import with_midside_curves
 from vpinn_lightning.mesh.file_data import simplex_arrays
 from vpinn_lightning.mesh.formats.detection import open_mesh
+from vpinn_lightning.mesh.formats.groups import contents_of
 from vpinn_lightning.mesh.point_repair import (
     drop_constant_coordinates,
     find_duplicates,
@@ -30,16 +37,35 @@ def read_mesh(path: Path) -> Mesh:
     """Return the mesh in a file of Abaqus, or of any format that meshio reads.
 
     What had to be repaired or assumed gives a warning, and what cannot be raises `InputError`.
-    The mesh is revolved if its elements are axisymmetric.
+    The mesh is revolved if its elements are axisymmetric, and curved if they are of second order.
     """
+    path = Path(path)
+    return _checked(
+        str(path), partial(_unpacked if path.suffix == PACKED_SUFFIX else open_mesh, path)
+    )
+
+
+def unpack_mesh(given: PackedMesh) -> Mesh:
+    """Return a mesh that was given from Python, with the same repairs and refusals."""
+    return _checked("problem.mesh", partial(_unpacked, Path("problem.mesh"), given.archive))
+
+
+def _unpacked(path: Path, archive: bytes | None = None) -> Contents:
+    def restore(header: dict[str, Any], arrays: dict[str, Array]) -> Contents:
+        return contents_of(meshio.Mesh(**unpack(header, arrays)))
+
+    return read_archive(path, restore, "give the mesh again", archive)
+
+
+def _checked(label: str, read: Callable[[], Contents]) -> Mesh:
     try:
-        contents = open_mesh(Path(path))
+        contents = read()
         with _naming_ignored_connections(contents):
             mesh = _assemble(contents)
     except InputError as error:
-        raise InputError(printable(f"{path}: {error}")) from None
+        raise InputError(printable(f"{label}: {error}")) from None
     for note in contents.notes:
-        warn(printable(f"{path}: {note}"))
+        warn(printable(f"{label}: {note}"))
     return replace(mesh, is_revolved=bool(contents.axisymmetric_type))
 
 
@@ -71,6 +97,8 @@ def _assemble(contents: Contents) -> Mesh:
     used = np.zeros(len(contents.points), dtype=bool)
     for block in blocks:
         used[block.vertices] = True
+        for nodes in block.midside_nodes.values():
+            used[nodes] = True
     points = drop_constant_coordinates(contents.points, used, contents.dim, contents.notes)
     originals = find_duplicates(points, blocks)
     unmerged, file_numbers = _split(contents, points, originals)
@@ -96,7 +124,8 @@ def _assemble(contents: Contents) -> Mesh:
         contents.notes.append(f"left out groups that hold no cell or facet: {format_names(lost)}.")
     corners = np.take_along_axis(unmerged.cells, renumbered[unmerged.cells].argsort(axis=1), axis=1)
     arrays = simplex_arrays(contents, corners, file_numbers - 1, cell_index)
-    return Mesh(mesh.points, mesh.cells, cell_groups, facet_groups, arrays=arrays)
+    mesh = Mesh(mesh.points, mesh.cells, cell_groups, facet_groups, arrays=arrays)
+    return with_midside_curves(mesh, contents, points, renumbered)
 
 
 def _settle_contested_names(groups: Groups, contents: Contents) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.curves.curving import Curving
-from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
 from vpinn_lightning.mesh.seams import TwinEdges, paired, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 
@@ -265,7 +264,6 @@ def _mapped(coarse: Mesh, flat: Mesh, parents: Indices) -> tuple[Array, Curving 
     if coarse.curving is None:
         return flat.points, None
     curving = Curving(coarse.curving.map, coarse.curving.roots[parents], flat.points)
-    roots, count = np.full(len(flat.points), STRAIGHT), len(coarse.points)
-    roots[flat.cells] = curving.roots[:, None]  # Any cell at a vertex puts it at the same place.
-    new = Simplices(flat.points[count:, None], curving.map, roots[count:]).corners[:, 0]
-    return np.vstack([coarse.points, new]), curving
+    return np.vstack(
+        [coarse.points, curving.true_points(flat.cells)[len(coarse.points) :]]
+    ), curving

@@ -19,12 +19,19 @@ def translation(mesh: Mesh, seam: Indices) -> Array:
 
 
 def paired(mesh: Mesh, first: Indices, second: Indices, shift: Array) -> Indices:
-    """Return the seam of some facets, each with the one of `second` that is nearest to its image.
+    """Return the seam of some facets, each with the one of `second` that is nearest to its
+    image."""
+    images, candidates = mesh.points[mesh.facets[first]] + shift, mesh.facets[second]
+    twins = candidates[KDTree(mesh.points[candidates].mean(axis=1)).query(images.mean(axis=1))[1]]
+    return paired_in_order(mesh, first, twins, shift)
+
+
+def paired_in_order(mesh: Mesh, first: Indices, twins: Indices, shift: Array) -> Indices:
+    """Return the seam of some facets, given the vertices (m, d) of their twins in any order.
 
     Vertices are matched within those pairs, since the two faces of a slit have some at one place.
     """
-    images, candidates = mesh.points[mesh.facets[first]] + shift, mesh.facets[second]
-    twins = candidates[KDTree(mesh.points[candidates].mean(axis=1)).query(images.mean(axis=1))[1]]
+    images = mesh.points[mesh.facets[first]] + shift
     gaps = np.linalg.norm(images[:, :, None] - mesh.points[twins][:, None], axis=-1)
     return np.stack([mesh.facets[first], np.take_along_axis(twins, gaps.argmin(axis=2), 1)], axis=1)
 

@@ -1,4 +1,4 @@
-"""The built-in shapes. But for the disc and the ball, they are grids of boxes that are cut into simplices.
+"""The built-in shapes. All but the disc and the ball are grids of boxes, cut into simplices.
 
 Each is cut along its main diagonal, as by Kuhn (1960). A box has d! simplices, one for each order
 in which a path along its edges can take the d axes from the lowest corner to the highest.

@@ -69,7 +69,7 @@ def spanned_measures(edges: Array) -> Array:
     1."""
     if not edges.shape[1]:
         return np.ones(len(edges))
-    heights = np.abs(np.linalg.qr(edges.mT, "r").diagonal(axis1=1, axis2=2))
+    heights = np.abs(np.linalg.qr(edges.mT).R.diagonal(axis1=1, axis2=2))
     return (heights / np.arange(1, edges.shape[1] + 1)).prod(axis=1)
 
 

@@ -68,6 +68,8 @@ class CuttingPolicy:
     """Following curves adds about this many cells at most, on which a solve takes a minute."""
     most_rounds: Limit[int] = 26
     """This many rounds find a region of 1e-7 of a cell. Where curves cross, they never end."""
+    bending_attempts: Limit[ByDimension[int]] = ByDimension(1, 8, 4)
+    """A cut whose cells would fold is made again so often, with those cells halved once more."""
     most_levels: Limit[int] = 256
     """A comparison is taken apart into at most this many smooth functions."""
     most_roots: Limit[int] = 4096
@@ -124,8 +126,12 @@ class CurvesPolicy:
     Jung's radius of its pieces, whose diagonals in a tetrahedron are up to sqrt(2) edges long."""
     lattice_slack: Margin[float] = 0.6
     """A lattice will do once the curvature takes only this share of the least stretch on it."""
-    box_parts: Limit[int] = 8
-    """The box around a curved mesh is that of a lattice of so many parts."""
+    box_parts: Limit[int] = 6
+    """The box around a curved mesh is sought on lattices of so many parts."""
+    box_roots: Limit[int] = 8
+    """So many roots are searched for each side of it, which covers those about one vertex."""
+    box_halvings: Limit[int] = 22
+    """The lattice shrinks so often, which finds a smooth extreme to about 1e-13."""
     table_parts: Margin[ByDimension[int]] = ByDimension(1, 32, 8)
     """A curved cell lies in one piece of a table if a lattice of so many parts on its faces
     does."""
@@ -139,6 +145,11 @@ class CurvesPolicy:
     """A cell that may be squeezed to less than this counts as folded."""
     on_quadric: Margin[float] = 1e-12
     """A point is on a quadric if it misses that by this fraction of the mesh's size."""
+    straight_edge: Margin[float] = 1e-6
+    """A midside node this near its edge, as a fraction of that, is on it but for a file's
+    digits."""
+    fitted_precision: Margin[float] = 1e-6
+    """Vertices lie on a quadric if they miss it by this fraction of the mesh, as in six digits."""
     chunk: Limit[int] = 100_000
     """This many points are mapped at once, to bound the memory."""
     measure_precision: Margin[int] = 14
@@ -149,6 +160,33 @@ class CurvesPolicy:
     """The true radius over the flat one, in a body of revolution, is within this of its samples."""
 
 
+@dataclass(frozen=True)
+class MesherPolicy:
+    """How shapes and STEP files are meshed. Lengths are fractions of the geometry's size."""
+
+    size: Tuned[ByDimension[float]] = ByDimension(0, 0.15, 0.3)
+    """`auto` gives cells of this size, since a solve refines them as it needs."""
+    cells_per_radius: Tuned[ByDimension[float]] = ByDimension(0, 3, 1.5)
+    """A curve gets this many cells along a length of its radius."""
+    grading: Tuned[float] = 0.5
+    """Cells grow by this fraction of their distance from smaller ones."""
+    smallest_detail: Margin[float] = 1e-5
+    """Open CASCADE merges what is 1e-7 apart, and a detail has to be well above that."""
+    on_surface: Margin[float] = 1e-6
+    """The mesher's vertices are nearer than this to their surfaces."""
+    between_vertices: Margin[float] = 1e-3
+    """Its curved facets are nearer than this fraction of their own size."""
+    wanted_distance: Margin[float] = 1e-8
+    """A map that only approximates a surface is to come this close, unless `closeness` is given."""
+    degrees: Limit[tuple[int, ...]] = (4, 6, 8)
+    """Such a map has the least of these degrees that does, or else the last."""
+    most_rounds: Limit[int] = 6
+    """Cells that fold are meshed again at half the size this often, which a cusp never survives."""
+    seconds: Limit[float] = 120
+    """A mesher that has not answered after this long is stopped."""
+
+
+MESHER = MesherPolicy()
 CURVES = CurvesPolicy()
 ENCLOSURE = EnclosurePolicy()
 CUTTING = CuttingPolicy()

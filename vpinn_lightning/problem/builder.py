@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from math import factorial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,33 +12,33 @@ from torch import Tensor
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config.names import Learned
 from vpinn_lightning.config.schema import (
-    DIMENSIONS,
     Data,
     OutputConfig,
     ProblemConfig,
-    Shape,
 )
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.callables import TorchCallable, evaluate_callable
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.expressions.parser import parse_function
-from vpinn_lightning.mesh import shapes
-from vpinn_lightning.mesh.blocks import MAX_CELLS
-from vpinn_lightning.mesh.slits import opened
+from vpinn_lightning.mesh.sources import is_drawn, mesh_of
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.conditions.boundary import FacetEntries
+from vpinn_lightning.problem.conditions.inner import with_slits_opened
 from vpinn_lightning.problem.conditions.periodic import with_seams
 from vpinn_lightning.problem.declared_fields import DeclaredTables, check_fields, read_files
 from vpinn_lightning.problem.geometry import Geometry, checked_distortions
 from vpinn_lightning.problem.laws.nonlinear.linear_part import with_nonlinearities_separated
 from vpinn_lightning.problem.laws.tensors import read_diffusion
-from vpinn_lightning.problem.materials import DirichletCondition, Material, RobinCondition
+from vpinn_lightning.problem.materials import (
+    BoundaryCondition,
+    Material,
+)
 from vpinn_lightning.problem.measurements import Measurements
 from vpinn_lightning.problem.output_places import OutputPlaces
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output
+from vpinn_lightning.problem.outputs import BoundaryFlux, Output
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.revolution import in_coordinates
 from vpinn_lightning.problem.selection import check_rest, first_matches, follow_selectors
@@ -62,14 +60,14 @@ class Inputs(NamedTuple):
     @classmethod
     def read(cls, config: ProblemConfig) -> "Inputs":
         """Read the files, or make the mesh of a built-in shape."""
-        return cls(build_mesh(config.mesh), read_files(config))
+        return cls(mesh_of(config), read_files(config))
 
 
 class ProblemData(NamedTuple):
     """A problem's expressions, in the order in which its cells and its facets refer to them."""
 
     materials: tuple[Material, ...]
-    conditions: tuple[DirichletCondition | RobinCondition, ...]
+    conditions: tuple[BoundaryCondition, ...]
     facet_conditions: Indices
     outputs: tuple[Output, ...]
 
@@ -112,13 +110,16 @@ class ProblemBuilder:
             is_cut=mesh is not given,
             of_interfaces=self._cut.closeness[0],
             of_borders=self._cut.closeness[1],
+            is_drawn=is_drawn(config.mesh) and config.curves is not False,
+            curves=None if mesh.curving is None else mesh.curving.map,
             changes=(*moves, *tables.merged_lines(), *self._cut.changes),
         )
         if mesh.is_revolved != given.is_revolved:
             mesh = replace(mesh, is_revolved=given.is_revolved, is_spherical=given.is_spherical)
         self._config, self._mesh, self.names = config, mesh, tables.added_to(names, mesh)
         self._regions, self._cell_materials = np.unique(regions, return_inverse=True)
-        self._entries = FacetEntries.of(config.boundary, on_boundary, mesh)
+        self._entries = FacetEntries.of(config.boundary, on_boundary, mesh, regions, names)
+        self._geometry = replace(self._geometry, inner_conditions=self._entries.inner_meanings())
 
     def data(self, names: Names) -> ProblemData:
         """Parse the config's expressions, in which the names stand for what `names` says."""
@@ -182,7 +183,7 @@ def _completed(problem: Problem, config: ProblemConfig) -> Problem:
     check_fields(problem)
     _check_fluxes(problem)
     problem = with_nonlinearities_separated(problem)
-    problem = _with_electrodes_opened(with_seams(problem, config.boundary or ()))
+    problem = with_slits_opened(with_seams(problem, config.boundary or ()))
     if config.cut_mesh is not False:
         problem = with_jumps_at_vertices(problem)
     problem = checked(with_point_sources(problem, config.point_sources or ()))
@@ -219,45 +220,6 @@ def _check_fluxes(problem: Problem) -> None:
                 f"outputs.{output.name}.flux: its group lies inside the domain and has no "
                 "condition, so nothing enters there. Name a part of the boundary."
             )
-
-
-def _with_electrodes_opened(problem: Problem) -> Problem:
-    """Return the problem with a slit along its interior Dirichlet facets.
-
-    Their two faces have nothing but the data in common, and the tip is singular as a slit's is.
-    """
-    electrodes = np.setdiff1d(problem.dirichlet_facets, problem.mesh.boundary)
-    for step in opened(problem.mesh, electrodes) if len(electrodes) else ():
-        is_opening, problem = len(step.mesh) == len(problem.mesh), problem.rebuilt(step)
-        outputs = list(problem.outputs)
-        for number, output in enumerate(outputs):
-            if is_opening and isinstance(output, Integral):  # which takes one face, and not both
-                one_face = np.unique(step.parent_facets[output.facets], return_index=True)[1]
-                outputs[number] = replace(output, facets=np.sort(output.facets[one_face]))
-        problem = replace(problem, outputs=tuple(outputs))
-    return problem
-
-
-def build_mesh(source: Path | Shape) -> Mesh:
-    """Return the mesh in a file, or that of a built-in shape."""
-    if isinstance(source, Path):
-        if source.name in DIMENSIONS and not source.exists():
-            raise InputError(f"problem.mesh: for a built-in shape, write {{shape: {source.name}}}.")
-        from vpinn_lightning.mesh.reading import read_mesh  # meshio is slow to import
-
-        return read_mesh(source)
-    dim = DIMENSIONS[source.shape]
-    count = source.cells**dim * factorial(dim) * (3 if source.shape == "lshape" else 1)
-    if count > MAX_CELLS:
-        raise InputError(
-            f"problem.mesh.cells: {source.cells} a side makes {count:,} cells, past the limit of "
-            f"{MAX_CELLS:,} that keeps a job in memory. Use fewer."
-        )
-    if source.shape == "lshape":
-        return shapes.lshape(source.cells)
-    if not source.is_box:
-        return shapes.unit_ball(dim, source.cells)
-    return shapes.box(source.bounds or [(0, 1)] * dim, source.cells)
 
 
 def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> Material:

@@ -8,14 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.errors import InputError, warn
+from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.expressions.enclosures import minimize
-from vpinn_lightning.expressions.functions import (
-    LARGEST_VALUE,
-    Function,
-    describe_point,
-    finite_values,
-)
+from vpinn_lightning.expressions.functions import LARGEST_VALUE, Function, finite_values
 from vpinn_lightning.expressions.sample_points import by_side, scattered
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.seams import glued_components
@@ -65,6 +60,7 @@ def checked(problem: Problem) -> Problem:
     cell_law = problem.law(np.hstack([points, _critical_points(problem, points[:, 0])]), cells)
     poles = unbounded_vertices(problem)
     facet_laws = _sample_facet_laws(problem)
+    _check_contacts(problem)
     is_floating = _is_floating(problem, cell_law, facet_laws)
 
     failures = _coercivity_failures(problem, cell_law, facet_laws)
@@ -131,7 +127,7 @@ def _where_negative(function: Function, shapes: Simplices, usual: Array) -> Arra
 def _sample_facet_laws(problem: Problem) -> FacetLaws:
     mesh = problem.mesh
     barycentric, laws = scattered(mesh.dim - 1, len(mesh)), []
-    for side, cells in by_side(mesh, problem.facets_with_terms):
+    for side, cells in by_side(mesh, np.setdiff1d(problem.facets_with_terms, mesh.joint_facets)):
         facets = mesh.cell_facets[cells, side]
         points = mesh.place(mesh.facets[facets], barycentric)
         for number, condition in enumerate(problem.conditions):
@@ -145,6 +141,23 @@ def _sample_facet_laws(problem: Problem) -> FacetLaws:
                 )
         laws.append((cells, problem.facet_law(points, cells, side)))
     return laws
+
+
+def _check_contacts(problem: Problem) -> None:
+    """Refuse a contact whose conductance is negative somewhere, or is zero throughout."""
+    mesh = problem.mesh
+    for number in np.unique(problem.facet_conditions[problem.contact_facets]):
+        conductance, greatest = problem.conditions[number].value, 0.0
+        for side, cells in by_side(mesh, np.flatnonzero(problem.facet_conditions == number)):
+            shapes = mesh.simplices(mesh.facets[mesh.cell_facets[cells, side]])
+            points = shapes.place(scattered(mesh.dim - 1, len(mesh)))
+            points[:, 0] = _where_negative(conductance, shapes, points[:, 0])
+            greatest = max(greatest, problem.facet_law(points, cells, side).reaction.max())
+        if not greatest:
+            raise InputError(
+                f"{conductance.key} is 0, so nothing joins the two sides. Give it a positive "
+                "conductance, or cut a gap there."
+            )
 
 
 def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool:

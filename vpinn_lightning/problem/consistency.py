@@ -98,7 +98,8 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
         gaps["periodicity"] = first - second, u_scale
     if len(
         natural := np.setdiff1d(
-            problem.natural_facets, np.union1d(problem.sheets, mesh.axis_facets)
+            problem.natural_facets,
+            np.concatenate([problem.sheets, mesh.axis_facets, problem.contact_facets]),
         )
     ):
         gap, scale = np.zeros((2, *u.value.shape))
@@ -109,6 +110,17 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
             gap[at] = law.net_source(trace) - conormal_flux[at]
             scale[at] = np.abs(conormal_flux[at]) + np.abs(law.linearized(trace).reaction) * u_scale
         gaps["a Neumann or Robin condition"] = gap, flux_scale + scale
+    gap = np.zeros(u.value.shape)
+    for side, cells in by_side(mesh, problem.contact_facets):
+        near, beyond = (
+            points[cells, side, None],
+            mesh.facet_sides[0][mesh.across_joints[mesh.cell_facets[cells, side]]],
+        )
+        jump = u.value[cells, side] - problem.by_material(_exact_values, near, beyond)[:, 0]
+        gap[cells, side] = (
+            problem.facet_law(near, cells, side).reaction[:, 0] * jump + conormal_flux[cells, side]
+        )
+    gaps["a contact"] = gap, flux_scale + np.abs(conormal_flux)
     return gaps
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig, Shape
-from vpinn_lightning.errors import InputError, printable, warn
-from vpinn_lightning.expressions.functions import describe_point, functions_in
+from vpinn_lightning.config.meshes import Shape
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.errors import InputError, describe_point, printable, warn
+from vpinn_lightning.expressions.functions import functions_in
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.expressions.tables.grids import GridTable

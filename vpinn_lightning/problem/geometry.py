@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.predicates import RELATIVE_ROUNDING
+from vpinn_lightning.mesh.curves.domain_map import DomainMap
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CUTTING
 
@@ -30,6 +30,12 @@ class Geometry:
     """The same for the borders between the conditions on its boundary."""
     changes: tuple[str, ...] = ()
     """A clause for each thing that was left out or moved by more than rounding."""
+    is_drawn: bool = False
+    """Whether the mesh was made from a geometry, so that a polygon in it stands for no curve."""
+    curves: DomainMap | None = None
+    """The map of its curved cells, if it has any."""
+    inner_conditions: tuple[str, ...] = ()
+    """A clause for each condition inside the domain, which says what it means there."""
 
     @property
     def closeness(self) -> float:
@@ -48,6 +54,9 @@ class Geometry:
             **sizes,
             "closeness": self.closeness,
             "changes": [*self.changes],
+            "curves": self.curves
+            and {"from": self.curves.origin, "distance": self.curves.distance},
+            "inner_conditions": [*self.inner_conditions],
         }
 
 

@@ -161,6 +161,16 @@ class RobinCondition:
         return self.is_neumann and all(part.tree == 0 for part in (self.value, *self.flux))
 
 
+@dataclass(frozen=True)
+class ContactCondition:
+    """The condition that the flux across a joint is `value` times the jump of u."""
+
+    value: Function
+
+
+BoundaryCondition = DirichletCondition | RobinCondition | ContactCondition
+
+
 class PointSource(NamedTuple):
     """A source of this total strength at a vertex. In a body of revolution it is a ring."""
 

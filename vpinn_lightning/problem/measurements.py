@@ -9,8 +9,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.names import MeasurementsConfig
-from vpinn_lightning.errors import InputError, printable, warn
-from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.errors import InputError, describe_point, printable, warn
 from vpinn_lightning.io.csv_columns import read_columns
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.locate import Locator

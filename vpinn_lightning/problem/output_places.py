@@ -6,8 +6,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import OutputConfig, Selector
-from vpinn_lightning.errors import InputError, unknown
-from vpinn_lightning.expressions.functions import describe_point, finite_values
+from vpinn_lightning.errors import InputError, describe_point, unknown
+from vpinn_lightning.expressions.functions import finite_values
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.expressions.sample_points import scattered
@@ -131,8 +131,18 @@ def _over_items(
     if section is not None and closeness:
         misplaced = closeness * simplex_measures(mesh.points[section.interfaces[0]]).sum()
         misplaced *= mesh.greatest_density.max()
+    side = None if output.side is None else find_group(mesh.cell_groups, output.side)
+    if side is None and output.side is not None:
+        raise InputError(
+            f"outputs.{name}.side: " + unknown("cell group", output.side, mesh.cell_groups)
+        )
     common = Output(
-        name=name, tolerance=output.tolerance, cells=cells, facets=facets, misplaced=misplaced
+        name=name,
+        tolerance=output.tolerance,
+        cells=cells,
+        facets=facets,
+        misplaced=misplaced,
+        side=side,
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))

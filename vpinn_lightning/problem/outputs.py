@@ -8,6 +8,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.mesh.refine import Refinement
+from vpinn_lightning.mesh.topology import GroupName
 
 
 def _nothing() -> Indices:
@@ -25,6 +26,8 @@ class Output:
     facets: Indices = field(default_factory=_nothing)
     misplaced: float = 0.0
     """The measure by which those may differ from what a curved `where` describes."""
+    side: GroupName | None = None
+    """The group of cells whose face of a contact or an electrode it is taken on, if only one."""
 
     def refined(self, refinement: Refinement) -> Self:
         """Return the same output on a finer mesh."""

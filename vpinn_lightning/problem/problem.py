@@ -10,11 +10,10 @@ from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.functions import (
     Function,
     callables_in,
-    describe_point,
     finite_values,
     functions_in,
 )
@@ -26,10 +25,20 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CHECKS, NONLINEAR
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.problem.geometry import Geometry
-from vpinn_lightning.problem.laws.linear import Curvature, Diffusion, Jet, Law, TensorDiffusion, dot
+from vpinn_lightning.problem.laws.linear import (
+    ContactLaw,
+    Curvature,
+    Diffusion,
+    Jet,
+    Law,
+    TensorDiffusion,
+    dot,
+)
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
 from vpinn_lightning.problem.laws.nonlinear.terms import NonlinearTraits
 from vpinn_lightning.problem.materials import (
+    BoundaryCondition,
+    ContactCondition,
     DirichletCondition,
     DirichletJump,
     Material,
@@ -46,7 +55,7 @@ class Problem:
     mesh: Mesh
     materials: tuple[Material, ...]
     cell_materials: Indices
-    conditions: tuple[DirichletCondition | RobinCondition, ...]
+    conditions: tuple[BoundaryCondition, ...]
     facet_conditions: Indices
     """Each facet's place in `conditions`, which is -1 if it has none, as on a seam."""
     boundary_parts: dict[str, Indices]
@@ -112,13 +121,19 @@ class Problem:
         return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
 
     @cached_property
+    def contact_facets(self) -> Indices:
+        """The facets that have a contact. Once the mesh is opened, they are those of its joints."""
+        kinds = [isinstance(condition, ContactCondition) for condition in self.conditions]
+        return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
+
+    @cached_property
     def free_facets(self) -> Indices:
         """All the other facets, on which a test function need not vanish."""
         return np.setdiff1d(np.arange(len(self.mesh.facets)), self.dirichlet_facets)
 
     @cached_property
     def natural_facets(self) -> Indices:
-        """The facets that have a Neumann or Robin condition."""
+        """The facets that have a Neumann or Robin condition, or a contact."""
         return np.setdiff1d(np.flatnonzero(self.facet_conditions >= 0), self.dirichlet_facets)
 
     @cached_property
@@ -373,12 +388,16 @@ class Problem:
         """Return the law at points (n, q, d) on the facets opposite vertex `side` of cells (n,).
 
         The facets must be among `facets_with_terms`. An interface has an absorption only. Each side
-        of a sheet has half of its condition.
+        of a sheet has half of its condition. The faces of joints have to be asked for by
+        themselves.
         """
         mesh = self.mesh
         facets, normal = mesh.cell_facets[cells, side], mesh.normals_at(points, cells, side)
 
-        def sample(condition: DirichletCondition | RobinCondition | None, at: Array) -> Array:
+        if (is_joint := mesh.across_joints[facets] >= 0).all() and is_joint.any():
+            return self._contact_law(points, cells, side, normal)
+
+        def sample(condition: BoundaryCondition | None, at: Array) -> Array:
             if not isinstance(condition, RobinCondition):
                 return np.zeros((*at.shape[:-1], 2 + mesh.dim))
             return finite_values([condition.coefficient, condition.value, *condition.flux], at)
@@ -397,6 +416,23 @@ class Problem:
         ]
         sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
         return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
+
+    def _contact_law(self, points: Array, cells: Indices, side: int, normal: Array) -> Law:
+        """Return the law on one face of a joint, or refuse one that has no meaning."""
+        numbers = self.facet_conditions[self.mesh.cell_facets[cells, side]]
+        conductances = piecewise(_values, self.conditions, numbers, points, self._inside(cells))
+        faults = {"the conductance is negative": conductances < 0}
+        if not self.is_symmetric:
+            faults["the advection crosses it, which a contact cannot carry,"] = (
+                self._outflow(points, cells, side, normal) != 0
+            )
+        for fault, is_found in faults.items():
+            if is_found.any():
+                key = self.conditions[numbers[is_found.any(axis=1).argmax()]].value.key
+                raise InputError(
+                    f"{key}: {fault} at {describe_point(points[is_found][0])}. Change that."
+                )
+        return ContactLaw.of(conductances, self.mesh.dim)
 
     def _outflow(self, points: Array, cells: Indices, side: int, normal: Array) -> Array:
         """Return beta . n on boundary facets, and this side's half of its jump on interfaces."""
@@ -420,11 +456,7 @@ class Problem:
 
     def dirichlet_values(self, facets: Indices, points: Array) -> Array:
         """Return the Dirichlet data at points (n, q, d) of Dirichlet facets (n,)."""
-
-        def sample(condition: DirichletCondition | RobinCondition, at: Array) -> Array:
-            return finite_values([condition.value], at)[..., 0]
-
-        return piecewise(sample, self.conditions, self.facet_conditions[facets], points)
+        return piecewise(_values, self.conditions, self.facet_conditions[facets], points)
 
     def check_diffusion(self, mu: Array, points: Array, cells: Indices) -> None:
         """Refuse the problem unless mu (n, q) is positive at points (n, q, d) of cells (n,)."""
@@ -443,3 +475,7 @@ class Problem:
                 f"{key}: the diffusion mu must be positive everywhere, but it is "
                 f"{mu[row, column]:.3g} at {describe_point(points[row, column])}."
             )
+
+
+def _values(condition: BoundaryCondition, points: Array) -> Array:
+    return finite_values([condition.value], points)[..., 0]

@@ -12,6 +12,7 @@ from vpinn_lightning.errors import InputError, unknown, warn
 from vpinn_lightning.expressions.names import NO_NAMES, Names
 from vpinn_lightning.expressions.parser import parse_condition
 from vpinn_lightning.expressions.predicates import AllOf
+from vpinn_lightning.mesh.curves.bending import curved_facets
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies import CUTTING
 from vpinn_lightning.problem.cutting.conforming_mesh import Cut, follow, is_followed
@@ -60,7 +61,8 @@ def follow_selectors(
             )
         return Cut(sections, np.arange(len(mesh)), closeness, is_complete=not any(closeness))
     _check_chords(boundary)
-    cut = follow(sections, config.closeness, kept, as_float32=config.cut_mesh == "float32")
+    as_float32, bends = config.cut_mesh == "float32", config.curves is not False
+    cut = follow(sections, config.closeness, kept, as_float32=as_float32, bends=bends)
     for clause in cut.lost_layers:
         warn(f"{clause}.")
     if not cut.is_complete:
@@ -72,8 +74,14 @@ def follow_selectors(
     return cut
 
 
+class Nowhere(Selector):
+    """The selector on the boundary of an entry that lies wholly inside the domain."""
+
+
 def selector_of(entry: BoundaryEntry) -> Selector:
-    """Return what an entry of `boundary` selects. A periodic one takes both of its groups."""
+    """Return what an entry selects of the boundary. A periodic one takes both of its groups."""
+    if entry.contact is not None:
+        return Nowhere()
     return entry if entry.periodic is None else Selector(group=entry.periodic)
 
 
@@ -103,12 +111,14 @@ def _check_chords(boundary: Selectors) -> None:
         except InputError:  # it need not be finite at a vertex
             continue
         chords = missed[holds.reshape(len(missed), -1).all(axis=1)]
+        chords = chords[~np.isin(mesh.boundary[chords], curved_facets(mesh, mesh.boundary[chords]))]
         normals = mesh.normals[mesh.facet_sides][mesh.boundary[chords]]
         cosines = normals[: CUTTING.arc_samples] @ normals.T
         if ((cosines > CUTTING.arc_cosines[0]) & (cosines < CUTTING.arc_cosines[1])).any():
             message = (
                 f"problem.boundary[{index}].where holds at the vertices of {len(chords)} facets of "
-                "a curved boundary, but not between them. Widen it, or select a `group`."
+                "a curved boundary, but not between them. Widen it, select a `group`, or set "
+                "problem.smooth_boundary."
             )
             if not chosen.any():
                 raise InputError(message)
@@ -126,7 +136,7 @@ def read_selectors(
     for index, (key, entry) in enumerate(entries.items()):
         if entry.group == ():
             raise InputError(f"{key}.group is an empty list. Name a group, or remove the key.")
-        eligible[index] = entry.group is None
+        eligible[index] = entry.group is None and not isinstance(entry, Nowhere)
         for name in entry.group or ():
             eligible[index, _members(groups, name, kind, f"{key}.group")] = True
         where = entry.where

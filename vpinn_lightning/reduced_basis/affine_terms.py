@@ -215,7 +215,9 @@ class Pieces:
             sum(Cone(problem, one).conductance for one in vertex) for vertex in vertices
         ]
         trees = self.setting.parametric.operator_trees
-        is_exact = not any(tree.has(*COORDINATES) for tree in trees)
+        is_exact = problem.mesh.curving is None and not any(
+            tree.has(*COORDINATES) for tree in trees
+        )
         doubt = None if is_exact else equations.matrix(finer=True) - matrix
         return self.norm.points.of_operator(equations.form), matrix, doubt, conductances
 

@@ -17,7 +17,7 @@ from vpinn_lightning.estimators.outputs.values import own_value, weight_on
 from vpinn_lightning.estimators.residual_equation import load_vector
 from vpinn_lightning.estimators.residual_functional import Density, residual_densities
 from vpinn_lightning.fem.fields import Field, Remembered, Sum
-from vpinn_lightning.fem.forms import KeptForm
+from vpinn_lightning.fem.forms import KeptForm, form_matrix
 from vpinn_lightning.fem.lagrange import Polynomial, lagrange_basis
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.policies import CHECKS
@@ -51,7 +51,7 @@ class Equations:
 
     def matrix(self, *, finer: bool = False) -> sparse.csr_array:
         """Return a(u, v), with a row for each v. Its transpose serves the adjoints."""
-        return self.space.assemble((self.finer_form if finer else self.form).operator(self.space))
+        return form_matrix(self.space, (self.finer_form if finer else self.form).terms)
 
     def residual(self, number: int, *, finer: bool = False) -> list[Density]:
         """Return the residual of an equation's known part, which is the load of the rest."""

@@ -18,7 +18,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import load_config
 from vpinn_lightning.config.loader import earlier_meshings
 from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.io.archives import read_archive, write_archive
+from vpinn_lightning.io.archives import read_archive, with_prefix, write_archive
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.builder import Inputs
@@ -44,10 +44,9 @@ def save_bases(bases: Bases, notes: Mapping[str, Any], path: Path) -> None:
         "notes": notes,
     }
     arrays: dict[str, Any] = {
-        "given.points": given.points,
-        "given.cells": given.cells,
+        **{f"given.{name}": array for name, array in given.stored().items()},
         "reference": parametric.reference_member,
-        "points": setting.mesh.points,
+        "points": setting.mesh.flat_points,
         "cells": setting.mesh.cells,
         "parents": setting.parents,
         "trained": bases.trained,
@@ -74,13 +73,13 @@ def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Param
         part: {name: arrays[f"{part}.{n}"] for n, name in enumerate(header[part])}
         for part in _MESH_PARTS
     }
-    mesh = Mesh(arrays["given.points"], arrays["given.cells"], **parts)
+    mesh = Mesh.from_stored(with_prefix("given.", arrays), **parts)
     inputs = Inputs(replace(mesh, is_revolved=header["is_revolved"]), header["files"])
     config = load_config(header["config"])
-    for meshing in (config, *earlier_meshings(config)[:1]):
+    for meshing in (config, *earlier_meshings(config)):
         with warnings.catch_warnings(action="ignore"), suppress(InputError):  # they have been given
             parametric = ParametricProblem(meshing, inputs, arrays["reference"])
-            points = parametric.reference.mesh.points
+            points = parametric.reference.mesh.flat_points
             if np.array_equal(arrays["points"][: len(points)], points):
                 break
     else:  # the nesting of the meshes decides, or the refusal is seen
@@ -97,7 +96,7 @@ def _restore(
     mesh, parents, coarse = (
         Mesh(arrays["points"], arrays["cells"]),
         arrays["parents"],
-        parametric.reference.mesh,
+        parametric.reference.mesh.flat,
     )
     is_inside = (
         coarse.barycentric(mesh.points[mesh.cells], parents).min() > -AUDIT.nesting_tolerance

@@ -38,7 +38,7 @@ class Network:
         absorption: Array,
         facets: Indices,
     ) -> None:
-        mesh = points.setting.mesh
+        mesh = points.setting.mesh.flat
         nodes = np.full(len(mesh.facets), -1)
         nodes[facets] = len(mesh) + np.arange(len(facets))
         nodes[mesh.twin_facets[:, 1]] = nodes[mesh.twin_facets[:, 0]]
@@ -70,7 +70,7 @@ def _conductance_roots(points: Points, inverse_root: Array, least_mu: Array) -> 
     In a body of revolution, the divergence of rho has the further term rho_x / x. It meets
     v - m_K, which Poincare's inequality bounds.
     """
-    mesh, cells = points.setting.mesh, points.cells
+    mesh, cells = points.setting.mesh.flat, points.cells
     fields = points.places[:, None] - mesh.points[mesh.cells[cells]]
     fields /= mesh.dim * mesh.volumes[cells, None, None]
     scaled = fields * inverse_root if inverse_root.shape[-1] == 1 else fields @ inverse_root.mT
@@ -78,7 +78,7 @@ def _conductance_roots(points: Points, inverse_root: Array, least_mu: Array) -> 
     densities = mesh.density(mesh.points)[mesh.facets].mean(axis=1)[mesh.cell_facets]
     if mesh.is_revolved:
         constants = _AXIS_SAFETY * poincare_constants(mesh) ** 2 / least_mu
-        radial = fields[..., 0] / points.places[:, :1]
+        radial = mesh.radial_power * fields[..., 0] / points.places[:, :1]
         products += constants[cells, None, None] * radial[:, :, None] * radial[:, None]
         products *= 2  # as (a + b)^2 is at most 2 a^2 + 2 b^2
     mass = scatter_sum(cells, points.weights[:, None, None] * products, len(mesh))
@@ -89,7 +89,7 @@ def _conductance_roots(points: Points, inverse_root: Array, least_mu: Array) -> 
 
 def _leaks(points: Points, absorption: Array) -> Array:
     """Return the least absorption times the measure, on each cell and then on each facet."""
-    mesh, count = points.setting.mesh, len(points.cells)
+    mesh, count = points.setting.mesh.flat, len(points.cells)
     in_cells = np.full(len(mesh), np.inf)
     np.minimum.at(in_cells, points.cells, absorption[:count])
     on_facets = absorption[count:].reshape(points.facet_weights.shape).min(axis=1)

@@ -38,7 +38,7 @@ class ResidualNorm:
 
     def __init__(self, points: Points) -> None:
         self.points, setting = points, points.setting
-        mesh, problem = setting.mesh, setting.reference
+        mesh, problem = setting.mesh.flat, setting.reference
         reference = points.of_operator(setting.form)
         self._inverse_root = np.linalg.inv(np.linalg.cholesky(_matrices(reference.mu)))
         self._least_mu = np.minimum(least_diffusion(problem), self._least_by_cell(reference.mu))
@@ -56,7 +56,7 @@ class ResidualNorm:
         """For each point at which mu is sampled, its group of materials."""
 
     def _least_by_cell(self, mu: Array) -> Array:
-        least, cells = np.full(len(self.points.setting.mesh), np.inf), self.points.cells
+        least, cells = np.full(len(self.points.setting.mesh.flat), np.inf), self.points.cells
         np.minimum.at(least, cells, least_eigenvalues(_matrices(mu[: len(cells)])))
         return least
 
@@ -66,7 +66,7 @@ class ResidualNorm:
         Beside Dirichlet data, only a reaction that outweighs the diffusion is worth counting.
         """
         setting, points, least = self.points.setting, self.points, reference.absorption
-        mesh, ranges = setting.mesh, setting.parametric.ranges
+        mesh, ranges = setting.mesh.flat, setting.parametric.ranges
         components = glued_components(mesh)
         held = components[mesh.facet_sides[0][setting.reference.dirichlet_facets]]
         worthwhile = np.zeros(len(least))
@@ -94,7 +94,7 @@ class ResidualNorm:
 
     def balance_rows(self, residual: PointResidual) -> Array:
         """Return rows (..., m) whose length bounds the dual norm of (r, v) + (j, v)."""
-        points, mesh, facets = self.points, self.points.setting.mesh, self._facets
+        points, mesh, facets = self.points, self.points.setting.mesh.flat, self._facets
         leading = residual.scalar.shape[:-1]
         r = residual.scalar.reshape(-1, len(points.cells))
         j = residual.facets.reshape(len(r), points.facet_weights.size)
@@ -112,7 +112,7 @@ class ResidualNorm:
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
         """The constants of the two inequalities, times the roots of the quadrature weights."""
-        points, mesh, root_mu = self.points, self.points.setting.mesh, np.sqrt(self._least_mu)
+        points, mesh, root_mu = self.points, self.points.setting.mesh.flat, np.sqrt(self._least_mu)
         cells, sides = (array[self._facets] for array in mesh.facet_sides)
         facets_of_cell = np.bincount(cells, minlength=len(mesh))[cells]
         on_facets = trace_constants(mesh)[cells, sides] * np.sqrt(facets_of_cell) / root_mu[cells]
@@ -124,7 +124,7 @@ class ResidualNorm:
     @cached_property
     def _fold(self) -> sparse.csr_array:
         """The matrix that adds the values on each seam's second side to those on its first."""
-        mesh, rule = self.points.setting.mesh, self.points.setting.form.facet_rule
+        mesh, rule = self.points.setting.mesh.flat, self.points.setting.form.facet_rule
         numbers = np.arange(self.points.facet_weights.size).reshape(len(mesh.facets), -1)
         targets = numbers.copy()
         for seam in mesh.seams:
@@ -162,7 +162,7 @@ class ResidualNorm:
 
     def on_hats(self, loads: Array) -> float:
         """Estimate the dual norm of loads on the hat functions, each spread over its cells."""
-        mesh = self.points.setting.mesh
+        mesh = self.points.setting.mesh.flat
         around = np.bincount(mesh.cells.ravel(), mesh.measures.repeat(mesh.dim + 1))
         masses = (np.pad(loads, (0, len(around) - len(loads))) / around)[mesh.cells].sum(axis=1)
         return float(self._of_masses(masses[None] * mesh.measures)[0])

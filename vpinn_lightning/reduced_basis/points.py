@@ -1,7 +1,8 @@
 """Functions, coefficients and residuals as plain arrays over all of a setting's quadrature points.
 
 In the shapes, p counts the points in cells, f the facets, and q the points on each facet. Any
-leading axes run over several functions at once.
+leading axes run over several functions at once. All of it is on the flat mesh, so that on
+curved cells the gradients, the coefficients and the densities are pulled back.
 """
 
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from vpinn_lightning.expressions.sample_points import near_vertices
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import lagrange_basis
-from vpinn_lightning.fem.quadrature import facet_weights
+from vpinn_lightning.fem.quadrature import Block, Rule, facet_weights, place_rule
 from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law, TensorDiffusion
 from vpinn_lightning.reduced_basis.setting import Setting
 
@@ -70,10 +71,11 @@ class Points:
     def __post_init__(self) -> None:
         form, mesh = self.setting.form, self.setting.mesh
         self.blocks = [block for block, _ in form.cell_terms]
-        self.weights = _joined([block.weights for block in self.blocks])
+        self.weights = _joined([block.flat.weights for block in self.blocks])
         self.cells = np.concatenate([b.cells.repeat(b.weights.shape[1]) for b in self.blocks])
         """The cell of each point."""
-        self.places = _joined([block.points for block in self.blocks])
+        self.places = _joined([block.flat.points for block in self.blocks])
+        self.true_places = _joined([block.points for block in self.blocks])
         self.facet_weights = facet_weights(mesh, form.facet_rule)
 
     @property
@@ -83,12 +85,13 @@ class Points:
 
     def of_field(self, field: Field) -> Array:
         """Return a field's gradients (p, d)."""
-        return _joined([field(block.points, block.cells).gradient for block in self.blocks])
+        gradients = ((block, field(block.points, block.cells).gradient) for block in self.blocks)
+        return _joined([block.stretch.flat_gradient(gradient) for block, gradient in gradients])
 
     def of_polynomial(self, coefficients: Array) -> Values:
         """Return the polynomial of the setting's space that has these coefficients."""
         space, rule = self.setting.space, self.setting.form.facet_rule
-        samples = [space.sample(coefficients, block) for block in self.blocks]
+        samples = [space.sample(coefficients, block.flat) for block in self.blocks]
         on_facets, (cells, sides) = np.empty(self.facet_weights.shape), space.mesh.facet_sides
         for side in range(space.mesh.dim + 1):
             table = lagrange_basis(space.degree, np.insert(rule.barycentric, side, 0, axis=1))[0]
@@ -99,7 +102,7 @@ class Points:
     def of_flux(self, coefficients: Array) -> PointResidual:
         """Return what a flux tau adds to a residual's densities, without changing its values."""
         mesh, rule = self.setting.mesh, self.setting.form.facet_rule
-        samples = [self.element.sample(mesh, coefficients, block) for block in self.blocks]
+        samples = [self.element.sample(mesh, coefficients, block.flat) for block in self.blocks]
         tau, divergence = (_joined(parts) for parts in zip(*samples, strict=True))
         return PointResidual(divergence, tau, -normal_jumps(mesh, self.element, coefficients, rule))
 
@@ -112,21 +115,36 @@ class Points:
     def of_operator(self, form: WeakForm) -> Coefficients:
         """Return the coefficients of a form that has the setting's blocks."""
         problem, mesh = form.problem, self.setting.mesh
-        laws = [law for _, law in form.cell_terms]
-        corners, cells = mesh.place(mesh.cells, near_vertices(mesh.dim)), np.arange(len(mesh))
-        at_corners = problem.diffusion(corners, cells)
-        problem.check_diffusion(at_corners.least_eigenvalue, corners, cells)
+        terms = form.cell_terms
+        nodes, cells = near_vertices(mesh.dim), np.arange(len(mesh))
+        corners = place_rule(mesh, cells, Rule(nodes, np.ones(len(nodes))))
+        at_corners = problem.diffusion(corners.points, cells)
+        problem.check_diffusion(at_corners.least_eigenvalue, corners.points, cells)
         alpha, on_facets = np.zeros((2, *self.facet_weights.shape))
         for block, law in form.facet_terms:
             facets = mesh.cell_facets[block.cells, block.side]
-            np.add.at(alpha, facets, law.reaction)
-            np.add.at(on_facets, facets, law.absorption)
+            np.add.at(alpha, facets, block.pulled_scalar(law.reaction))
+            np.add.at(on_facets, facets, block.pulled_scalar(law.absorption))
         return Coefficients(
-            _joined([*(law.diffusion.mu for law in laws), at_corners.mu]),
-            _joined([law.advection for law in laws]),
-            _joined([law.reaction for law in laws]),
+            _joined(
+                [
+                    *(self._mu(block, law.diffusion) for block, law in terms),
+                    self._mu(corners, at_corners),
+                ]
+            ),
+            _joined([block.pulled_vector(law.advection) for block, law in terms]),
+            _joined([block.pulled_scalar(law.reaction) for block, law in terms]),
             alpha,
-            _joined([*(law.absorption for law in laws), on_facets]),
+            _joined([*(block.pulled_scalar(law.absorption) for block, law in terms), on_facets]),
+        )
+
+    def _mu(self, block: Block, diffusion: Diffusion) -> Array:
+        """Return mu on a block. If any cell of the mesh is curved, it is a matrix everywhere."""
+        mesh = self.setting.mesh
+        if mesh.curving is None:
+            return diffusion.mu
+        return np.asarray(block.ratios)[..., None, None] * block.stretch.pulled_tensor(
+            diffusion.matrix(mesh.dim)
         )
 
 

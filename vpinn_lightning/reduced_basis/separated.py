@@ -168,7 +168,7 @@ class Separated:
         points = self.pieces.norm.points
         trained = [points.of_polynomial(function).gradient for function in self.bases.trained]
         gradients = np.array([*self.pieces.known_gradients, *trained])
-        weights = points.weights * self.bases.setting.reference.counts_in_norm(points.places)
+        weights = points.weights * self.bases.setting.reference.counts_in_norm(points.true_places)
         weighted = (gradients * np.sqrt(weights)[:, None]).reshape(len(gradients), -1)
         columns, triangle = qr(weighted.T, mode="economic", overwrite_a=True, check_finite=False)
         gradients, matrices = columns.T.reshape(-1, *gradients.shape[1:]), []

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.bounds.audit import finer_rule
+from vpinn_lightning.estimators.bounds.audit import finer_rule, flux_precision
 from vpinn_lightning.estimators.outputs.adjoints import (
     Adjoint,
     graded_for_outputs,
@@ -19,7 +19,7 @@ from vpinn_lightning.estimators.outputs.adjoints import (
 )
 from vpinn_lightning.estimators.outputs.boundary_fluxes import why_infinite
 from vpinn_lightning.fem.constrained import ConstrainedSpace
-from vpinn_lightning.fem.forms import FormTerm, KeptForm, WeakForm, cell_matrices
+from vpinn_lightning.fem.forms import FormTerm, KeptForm, WeakForm, form_matrix
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.mesh.locate import Locator
@@ -79,7 +79,7 @@ class Setting:
         graded = self._graded_vertices(problem)
         self.reference = replace(problem, singular_vertices=graded, singular_exponents={})
         self.constrained = ConstrainedSpace(self.reference, self.space)
-        self.form = SharedForm(self.reference, 2 * degree + 2)
+        self.form = SharedForm(self.reference, flux_precision(self.mesh, degree))
         """Its rule is exact for the square of a Raviart-Thomas field."""
         self.known_parts = KnownParts(self.reference, self.space)
 
@@ -181,7 +181,7 @@ class Setting:
             )
             for block, law in self.form.terms
         )
-        product = self.space.assemble(cell_matrices(self.space, laws))
+        product = form_matrix(self.space, laws)
         is_singular = Stiffness(self.reference, self.form.terms).is_ill_conditioned
         return shifted(product) if is_singular else product
 

@@ -13,7 +13,7 @@ from vpinn_lightning.estimators.bounds.certification import certify_subject
 from vpinn_lightning.estimators.outputs.certification import certify_outputs
 from vpinn_lightning.estimators.residual_equation import load_vector
 from vpinn_lightning.estimators.residual_functional import Density
-from vpinn_lightning.fem.forms import cell_matrices
+from vpinn_lightning.fem.forms import form_matrix
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import LinearSolve
@@ -44,7 +44,7 @@ class Unreduced(OneByOne):
                 for density in residual(coordinates)
                 if density.law
             )
-            matrix = basis @ (space.assemble(cell_matrices(space, laws)) @ basis.T)
+            matrix = basis @ (form_matrix(space, laws) @ basis.T)
             return partial(_solve, matrix)
 
         for guess in self._guesses(member):

@@ -5,6 +5,7 @@ It does not use pyplot, so no window or global state is touched.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
@@ -12,16 +13,18 @@ from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 from matplotlib import rc_context
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import PlotWarning, describe_failure, printable, warn
 from vpinn_lightning.io.files import atomic
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.mesh.topology import Mesh
 
 PANEL_SIZE = (5.2, 4.0)
@@ -37,6 +40,9 @@ STYLE = {
     "legend.fontsize": 9,
 }
 """These Matplotlib settings apply to every figure, and only while it is being made."""
+
+CURVE_PARTS, CURVED_CELLS = 4, 3000
+"""A curved edge is drawn in so many straight parts, as long as there are fewer cells than this."""
 
 LOG_FLOOR = 1e-290
 """A logarithmic scale uses this in place of zero, with room below it before floats underflow."""
@@ -137,6 +143,8 @@ def draw_nodal(
 def draw_indicator(axes: Any, mesh: Mesh, values: Array, title: str) -> None:
     """Draw positive `values`, one for each cell of `mesh`, on a logarithmic scale."""
     axes.set_title(title)
+    mesh, parents = in_straight_pieces(mesh)
+    values = values[parents]
     top = max(values.max(), LOG_FLOOR)
     values = values.clip(1e-4 * top)
     scale = LogNorm(min(values.min(), top / 10), top)
@@ -161,9 +169,27 @@ def draw_mesh(axes: Any, mesh: Mesh, title: str) -> None:
     if mesh.dim != 2:
         draw_indicator(axes, mesh, mesh.diameters, f"{title}, by diameter")
         return
-    axes.triplot(_triangles(mesh), color="black", linewidth=0.3)
+    draw_edges(axes, mesh, mesh.facets, color="black", linewidth=0.3)
     axes.set_title(title)
     finish_plane(axes, mesh, None)
+
+
+def draw_edges(axes: Any, mesh: Mesh, edges: Indices, **style: Any) -> None:
+    """Draw some edges (m, 2) of a plane mesh, with their curves."""
+    parts = 1 if mesh.curving is None else 2 * CURVE_PARTS
+    axes.add_collection(LineCollection(list(mesh.place(edges, lattice_nodes(1, parts))), **style))
+
+
+def in_straight_pieces(mesh: Mesh) -> tuple[Mesh, Indices]:
+    """Return a straight mesh that looks like a curved one, and the cell that each of its own is
+    of."""
+    parents = np.arange(len(mesh))
+    while mesh.curving is not None and len(mesh) < min(
+        CURVED_CELLS, (parents.max() + 1) * CURVE_PARTS**mesh.dim
+    ):
+        refinement = refine_uniformly(mesh)
+        mesh, parents = refinement.mesh, parents[refinement.parent_cells]
+    return replace(mesh, curving=None), parents
 
 
 def _triangles(mesh: Mesh) -> Triangulation:
@@ -201,6 +227,12 @@ def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colormap
     )
     surface.set(array=(values[kept] if len(kept) else values)[surface_cells], antialiased=False)
     axes.add_collection3d(surface)
+    finish_solid(axes, mesh)
+    axes.figure.colorbar(surface, ax=axes, shrink=0.7, extend=_overflow(surface))
+
+
+def finish_solid(axes: Any, mesh: Mesh) -> None:
+    """Set the labels, limits, aspect and view of a 3D plot."""
     axes.set(
         **{f"{axis}lim": mesh.bounds[:, i] for i, axis in enumerate("xyz")},
         xlabel="x",
@@ -213,7 +245,6 @@ def _draw_solid(axes: Any, mesh: Mesh, values: Array, scale: Normalize, colormap
     axes.locator_params(nbins=3)
     axes.locator_params("y", prune="upper")  # it would run into the last label of x
     axes.grid(False)
-    axes.figure.colorbar(surface, ax=axes, shrink=0.7, extend=_overflow(surface))
 
 
 def _overflow(mappable: Any) -> str:

@@ -14,6 +14,13 @@ def describe_geometry(result: Mapping[str, Any]) -> list[str]:
     `result` has the entries `geometry` and `faceting` of result.json, unless it is too old to.
     """
     geometry, remarks = result.get("geometry") or {}, []
+    if curves := geometry.get("curves"):
+        remarks.append(f"its cells are curved, after {curves['from']}")
+    if curves and curves["distance"]:
+        remarks.append(
+            f"those curves are within about {curves['distance']:.1e} of the true ones, and the "
+            "guarantee is for that approximation"
+        )
     if geometry.get("cut"):
         sizes = f"from {geometry['given_cells']:,} to {geometry['cells']:,} cells"
         remarks.append(f"cut to follow `where` or a table, {sizes}")
@@ -23,7 +30,7 @@ def describe_geometry(result: Mapping[str, Any]) -> list[str]:
             f"interfaces are followed to within {distance:.2e}; the outputs' intervals allow for "
             "that by an estimate, and the energy error does not count it"
         )
-    remarks += geometry.get("changes", [])
+    remarks += geometry.get("changes", []) + geometry.get("inner_conditions", [])
     if faceting := result.get("faceting"):
         remarks.append(_describe_faceting(faceting))
     return remarks
@@ -32,7 +39,7 @@ def describe_geometry(result: Mapping[str, Any]) -> list[str]:
 def _describe_faceting(faceting: Mapping[str, Any]) -> str:
     text = (
         "the guarantee is for the mesh's flat facets. Some look like a polygon for a curve, up to "
-        f"{faceting['distance']:.1e} away"
+        f"{faceting['distance']:.1e} away (`smooth_boundary: true` would follow that)"
     )
     if faceting["u"] is None:
         return f"{text}, on which the numbers would differ"

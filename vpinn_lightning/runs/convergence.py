@@ -7,7 +7,7 @@ import numpy as np
 
 from vpinn_lightning.adaptivity.user_code import UserCode
 from vpinn_lightning.config import Config, ConfigSource, load_config
-from vpinn_lightning.config.schema import Shape
+from vpinn_lightning.config.meshes import Shape
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.files import write_json
 from vpinn_lightning.models.user_networks import NetworkSource

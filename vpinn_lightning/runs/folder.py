@@ -12,6 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX
 from vpinn_lightning.errors import InputError, VpinnError, warn
 from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.runs.drafts import DRAFT, finish_replacing, new_draft, replace_by_draft
@@ -41,6 +42,9 @@ TABLES_FOLDER = "config.tables"
 
 MEASUREMENTS_FILE = f"{TABLES_FOLDER}/problem.measurements.csv"
 """No field's copy can have this name."""
+
+MESH_FILE = f"{TABLES_FOLDER}/problem.mesh{PACKED_SUFFIX}"
+"""A mesh that was given from Python is stored under this name."""
 
 LEVEL_FILES = ("adapt.json", "adapt.png", "meshes.png")
 """A run of several levels writes these as well."""

@@ -34,8 +34,10 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
     those named in `more`. The mesh and the tables count by their contents, which `problem` holds.
     """
     sections: dict[str, Any] = config.plain()
+    mesh = problem.mesh
+    curves = mesh.centroids[mesh.is_curved]
     sections["problem"]["mesh"] = digest(
-        problem.mesh.points, problem.mesh.cells, problem.cell_materials, problem.facet_conditions
+        mesh.points, mesh.cells, problem.cell_materials, problem.facet_conditions, curves.tobytes()
     )
     sections["problem"] |= problem.names.contents()
     if problem.measurements is not None:
@@ -43,7 +45,8 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
             digest(problem.measurements.as_csv().encode()),
             {name: entry.positive for name, entry in config.problem.unknowns.items()},
         ]
-    del sections["problem"]["cut_mesh"]  # the mesh shows what it came to
+    for key in ("cut_mesh", "curves"):  # the mesh shows what they came to
+        del sections["problem"][key]
     sections["training"] = {
         key: value for key, value in sections["training"].items() if key not in BUDGETS
     }
@@ -84,14 +87,13 @@ def as_it_began(
         outputs = None if meshing.problem.cut_mesh is False else meshing.outputs
         return identify(meshing, build_problem(meshing.problem, outputs))
 
-    if not (earlier := earlier_meshings(config)):
+    earlier = earlier_meshings(config)
+    if not (digests := [each["problem"] for each in stored()] if earlier else []):
         return config
     candidates: dict[str, Config] = {}
     for meshing in (config, *earlier):
         with warnings.catch_warnings(action="ignore"), suppress(InputError):
             candidates.setdefault((identify_work or of_solve)(meshing)["problem"], meshing)
-    is_moot = all(meshing is config for meshing in candidates.values())
-    digests = [] if is_moot else [each["problem"] for each in stored()]
     return next((candidates[each] for each in digests if each in candidates), config)
 
 

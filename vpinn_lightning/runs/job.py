@@ -14,6 +14,7 @@ from vpinn_lightning.adaptivity.plans import Plan, SingleTraining
 from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode, code_identity
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config import Config
+from vpinn_lightning.config.meshes import file_of
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.problem.problem import Problem
@@ -131,12 +132,9 @@ def start_run(
 def datasets_of(config: Config, problem: Problem) -> list[DatasetEntry]:
     """Return the mesh and any measurements, as MLflow is told of them."""
     mesh, source = problem.mesh, config.problem.mesh
-    name = (
-        source.name if isinstance(source, Path) else f"{source.shape}, {source.cells} cells a side"
-    )
     sizes = {"cells": len(mesh), "vertices": len(mesh.points), "dimension": mesh.dim}
-    path = source if isinstance(source, Path) else None
-    entries = [DatasetEntry("mesh", name, digest(mesh.points, mesh.cells), path, sizes)]
+    contents = digest(mesh.points, mesh.cells)
+    entries = [DatasetEntry("mesh", source.name, contents, file_of(source), sizes)]
     if (entry := config.problem.measurements) is not None:
         data, sizes = problem.measurements, {"num_rows": len(problem.measurements.values)}
         contents = digest(data.as_csv().encode())

@@ -16,6 +16,7 @@ from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.verdict import judge
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.fields import CALLABLE
+from vpinn_lightning.config.packed_mesh import PackedMesh
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.expressions.names import spelled
@@ -27,7 +28,7 @@ from vpinn_lightning.reporting.display import display
 from vpinn_lightning.reporting.measurements import plot_measurements
 from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
 from vpinn_lightning.reporting.vtu import write_vtu
-from vpinn_lightning.runs.folder import MEASUREMENTS_FILE, TABLES_FOLDER, Folder
+from vpinn_lightning.runs.folder import MEASUREMENTS_FILE, MESH_FILE, TABLES_FOLDER, Folder
 from vpinn_lightning.tracking.model import NETWORK_FILE
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.records import safe_key
@@ -168,7 +169,7 @@ def write_config(
     """Write a config with every default spelt out. `vpinn solve` takes the file as it is.
 
     The CSV files of the problem's fields and measurements are copied beside it, and it names those
-    copies.
+    copies. So is a mesh that was given from Python.
     """
     for field, file in _table_files(config, problem).items():
         (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
@@ -178,6 +179,11 @@ def write_config(
         (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
         write_text(folder.path / MEASUREMENTS_FILE, problem.measurements.as_csv())
         run.log_file(folder.path / MEASUREMENTS_FILE)
+    if isinstance(config.problem.mesh, PackedMesh):
+        (folder.path / TABLES_FOLDER).mkdir(exist_ok=True)
+        with atomic(folder.path / MESH_FILE) as temporary:
+            temporary.write_bytes(config.problem.mesh.archive)
+        run.log_file(folder.path / MESH_FILE)
     write_text(folder.draft / name, _config_text(config, problem, run))
 
 
@@ -194,6 +200,8 @@ def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
         content["problem"]["fields"][field]["file"] = file
     if problem.measurements is not None:
         content["problem"]["measurements"]["file"] = MEASUREMENTS_FILE
+    if isinstance(config.problem.mesh, PackedMesh):
+        content["problem"]["mesh"] = MESH_FILE
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 

@@ -60,7 +60,7 @@ def flatten(mapping: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str,
     for key, value in mapping.items():
         if isinstance(value, Mapping) and value:
             yield from flatten(value, f"{prefix}{key}.")
-        else:
+        elif key != "packed":  # which is a whole mesh
             yield safe_key(f"{prefix}{key}"), safe_text(value)
 
 

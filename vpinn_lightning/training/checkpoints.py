@@ -18,6 +18,7 @@ from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import (
     earlier_meshings,
     with_float32_geometry,
+    without_curves,
     without_cutting,
     without_junctions,
     without_waves,
@@ -52,6 +53,7 @@ def add_config(checkpoint: dict[str, Any], config: Config, model: Model) -> None
     checkpoint["refuses_waves"] = config.model.waves == 0
     checkpoint["refuses_junctions"] = config.model.singular_functions is not True
     checkpoint["refuses_cutting"] = config.problem.cut_mesh is False
+    checkpoint["refuses_curves"] = config.problem.curves is False
     checkpoint["has_float32_geometry"] = config.problem.cut_mesh == "float32"
 
 
@@ -71,7 +73,8 @@ def config_to_continue(
     Work that began without waves, as all did in format 1, stays without them, and so keeps its test
     functions. So does work without the singular functions of junctions, as all was before format 3.
     If the config's mesh `is_cut` and the checkpoint's was not allowed to be, it stays uncut. One
-    from when all coordinates counted as float32 keeps that, if it gives another `mesh`.
+    from when all coordinates counted as float32 keeps that, if it gives another `mesh`. Work that
+    began on straight cells stays on them.
     """
     check_format(checkpoint.get("format"), "The checkpoint")
     of_ours = {"model.network.layers.0", "model.network.table"}
@@ -80,10 +83,13 @@ def config_to_continue(
             "The checkpoint holds the weights of a network of your own, but not its code. Build "
             "that network and pass it, as in VPINN.load_from_checkpoint(path, network=network)."
         )
+    if mesh.curving is not None and checkpoint.get("refuses_curves", True):
+        config = without_curves(config)
     if is_cut and checkpoint.get("refuses_cutting", True):
         config = without_cutting(config)
-    elif checkpoint.get("has_float32_geometry", True) and earlier_meshings(config):
-        earlier = with_float32_geometry(config)
+    elif checkpoint.get("has_float32_geometry", True) and (
+        earlier := with_float32_geometry(config)
+    ) in earlier_meshings(config):
         with warnings.catch_warnings(action="ignore"), suppress(InputError):
             points = build_problem(earlier.problem, earlier.outputs).mesh.points
             config = config if np.array_equal(points, mesh.points) else earlier

@@ -16,7 +16,12 @@ import torch
 from torch import Tensor, nn
 
 from vpinn_lightning.config import Config, load_config
-from vpinn_lightning.config.loader import with_float32_geometry, without_cutting, without_waves
+from vpinn_lightning.config.loader import (
+    with_float32_geometry,
+    without_curves,
+    without_cutting,
+    without_waves,
+)
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.fem.auto_discretization import choose_waves, for_network_alone
@@ -25,12 +30,12 @@ from vpinn_lightning.inverse.learning import Learning
 from vpinn_lightning.loss.joint_loss import Additions, JointLoss
 from vpinn_lightning.loss.loss import Loss, loss_of
 from vpinn_lightning.loss.terms import Term
+from vpinn_lightning.mesh.sources import mesh_of
 from vpinn_lightning.models.initialization import new_model, new_waves, set_scaling
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
 from vpinn_lightning.models.user_networks import NetworkSource, count_outputs
 from vpinn_lightning.policies import OPTIMIZER
-from vpinn_lightning.problem.builder import build_mesh
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
 
@@ -115,9 +120,11 @@ class Formulation:
         """
         if batch.discretization is self.batch.discretization:
             return self
-        earlier = without_cutting(batch.config), with_float32_geometry(batch.config)
-        is_earlier = any(meshing.problem == self.config.problem for meshing in earlier)
-        if batch.config.problem.cut_mesh is None and is_earlier:
+        earlier = without_cutting, with_float32_geometry, without_curves
+        is_earlier = any(
+            meshing(batch.config).problem == self.config.problem for meshing in earlier
+        )
+        if is_earlier and batch.config.problem != self.config.problem:
             return self  # work stays on the mesh that an earlier release gave it
         layout = None
         if batch.config.problem == self.config.problem:
@@ -207,7 +214,7 @@ class Formulation:
     def fingerprint(self) -> str:
         """A digest of the problem and the test functions. Losses compare only if it is equal."""
         tests, data = self.trial.discretization, self.config.plain()["problem"] | {"mesh": None}
-        data |= tests.problem.names.contents() | {"measurements": None}
+        data |= tests.problem.names.contents() | {"measurements": None, "curves": None}
         given = {key: value for key, value in data.items() if value is not None}
         text = json.dumps([given, tests.degree, tests.precision], sort_keys=True)
         arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes()
@@ -273,7 +280,7 @@ def _describing(config: Config, batch: Batch, tests: Discretization) -> Config:
         return config
     chosen = {"test_degree": tests.degree, "refine": tests.refinements}
     if theirs.model.trial == "interpolated":  # it has its own rule, and may have coarsened a shape
-        given = build_mesh(theirs.problem.mesh) if not tests.problem.geometry.is_cut else None
+        given = mesh_of(theirs.problem) if not tests.problem.geometry.is_cut else None
         growth = len(tests.mesh) / len(tests.coarse.mesh if given is None else given)
         chosen |= {"quadrature": tests.precision, "refine": round(log2(growth) / tests.mesh.dim)}
     return load_config(config, {f"discretization.{key}": value for key, value in chosen.items()})

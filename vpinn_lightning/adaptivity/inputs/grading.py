@@ -24,7 +24,8 @@ from vpinn_lightning.problem.problem import Problem
 
 def landmarks_of(problem: Problem) -> list[Landmark]:
     """Return the layers, the corners and the edges. Peaks are found later, on a finer mesh."""
-    if problem.mesh.seams and problem.mesh.dim == 3:  # Slices would not match across a seam.
+    mesh = problem.mesh
+    if (mesh.seams or mesh.joints is not None) and mesh.dim == 3:  # Slices would not match there.
         return []
     layers = find_layers(problem)
     corners = [*strong_corners(problem), *corners_in_layers(problem, layers)]

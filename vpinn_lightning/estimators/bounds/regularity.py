@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from vpinn_lightning.arrays import Array
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.expressions.callables import gradient_of
-from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks, gauss_rule

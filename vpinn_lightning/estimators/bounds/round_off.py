@@ -46,8 +46,10 @@ class Rounding:
         """The integral of mu over each cell."""
         self.in_function = np.zeros(len(mesh))
         """The energy norm on each cell of what rounding changes of the function."""
+        self._levels = np.zeros(len(mesh))
         for density in densities:
             if density.law is not None and not (block := density.block).is_on_facets:
+                self._levels[block.cells] = np.abs(density.u.value).max(axis=1)
                 mu = density.law.diffusion.mean_eigenvalue
                 self.conductivities[block.cells] = block.integrate(mu)
                 self.in_function[block.cells] = self._slope_errors(density)
@@ -73,6 +75,8 @@ class Rounding:
             return AUDIT.rounding * size
         law, u, cells = density.law.linearized(density.u), density.u, block.cells
         level = np.abs(u.value) + self._added[cells, None]
+        if block.across is not None:  # a jump is the difference of two values
+            level = level + self._levels[cells, None] + self._levels[block.across, None]
         size += np.abs(law.source) + np.abs(law.reaction) * level
         distortions = self._distortions[cells, None]
         if block.is_on_facets:
@@ -130,7 +134,9 @@ class Rounding:
             constants = (inside if block.side is None else on_sides[:, block.side])[
                 block.cells, None
             ]
-            if density.law is not None:  # where the energy holds u itself, that may be the better
+            if (
+                density.law is not None and block.across is None
+            ):  # where the energy holds u itself, that may be the better
                 constants = constants / np.hypot(
                     1, constants * density.law.absorption.clip(0) ** 0.5
                 )

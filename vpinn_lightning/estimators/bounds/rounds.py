@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.estimators.bounds.audit import (
     Audit,
     Moments,
@@ -19,7 +20,6 @@ from vpinn_lightning.estimators.bounds.subgrid_features import resolve_features
 from vpinn_lightning.estimators.bounds.theorem import widened_bounds
 from vpinn_lightning.estimators.bounds.unseen import Unseen
 from vpinn_lightning.estimators.residual_equation import ResidualEquation, residual_equation
-from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial

@@ -27,7 +27,7 @@ from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
 from vpinn_lightning.problem.laws.nonlinear.terms import at_value
-from vpinn_lightning.problem.materials import DirichletCondition, RobinCondition
+from vpinn_lightning.problem.materials import ContactCondition, DirichletCondition, RobinCondition
 from vpinn_lightning.problem.outputs import Integral, Output
 from vpinn_lightning.problem.problem import Problem
 
@@ -94,6 +94,10 @@ class HiddenResidual:
             if not adjoint:
                 on_facets[facets] += rough(condition.value, *condition.flux)
                 on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
+        for facets, condition in _conditions(problem, ContactCondition):
+            beside = mesh.facet_sides[0][np.stack([facets, mesh.across_joints[facets]])]
+            rough = _Roughness(problem, mesh.facets[facets])
+            on_facets[facets] = rough(condition.value) * size.value[beside].sum(axis=0)
         return cls._of_densities(problem, scalar, vector, on_facets)
 
     @classmethod

@@ -20,7 +20,7 @@ from vpinn_lightning.estimators.bounds.seams import across_seams
 from vpinn_lightning.estimators.eta.cell_terms import CellTerms
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample, sample_on, smooth_pieces
-from vpinn_lightning.fem.forms import FormTerm, WeakForm, cell_matrices, conormal_flux
+from vpinn_lightning.fem.forms import FormTerm, WeakForm, conormal_flux, form_matrix
 from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.projection import project
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, facet_weights
@@ -210,7 +210,7 @@ def norm_equivalence_constant(discretization: Discretization) -> float:
         return block, Law.symmetric(Diffusion(one), one * mass[block.cells, None], mesh.dim)
 
     terms = (laplace_term(block) for block, _ in discretization.form.cell_terms)
-    stiffness = discretization.constrained.restrict(space.assemble(cell_matrices(space, terms)))
+    stiffness = discretization.constrained.restrict(form_matrix(space, terms))
     if discretization.test_count <= RESOURCES.dense_eigenvalue_size:
         return float(np.linalg.eigvalsh(stiffness.toarray())[0] ** -0.5)
     inverse = LinearOperator(stiffness.shape, factorize_reduced(stiffness), dtype=float)

@@ -20,6 +20,7 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.galerkin import galerkin_solution
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, count_dofs
 from vpinn_lightning.mesh.chords import Chords, facet_edges, find_chords
+from vpinn_lightning.mesh.curves.bending import curved_facets
 from vpinn_lightning.mesh.edges import split_edges
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.models.constraints import Constraints
@@ -34,11 +35,14 @@ def estimate_faceting(problem: Problem) -> dict[str, Any] | None:
     It has the `distance` to the curve, and by how much each of the `outputs` and of the parts'
     `fluxes` would change there, as would `u` at most. Those are left out if they cannot be had.
     """
-    if (chords := find_chords(problem.mesh, _surface(problem))) is None:
+    if (
+        problem.geometry.is_drawn
+        or (chords := find_chords(problem.mesh, _surface(problem))) is None
+    ):
         return None
     found: dict[str, Any] = {"distance": chords.distance, "u": None, "outputs": {}, "fluxes": {}}
     with suppress(InputError, OutOfTimeError), abandonable():
-        found |= _changes(problem, chords)
+        found |= _changes(problem, chords) if problem.mesh.curving is None else {}
     return found
 
 
@@ -50,6 +54,7 @@ def _surface(problem: Problem) -> Indices:
     for cells in mesh.cell_groups.values():
         is_meshed |= np.isin(sides[0], cells) != np.isin(sides[1], cells)
     facets = np.unique(np.concatenate([mesh.boundary, problem.sheets, interfaces[is_meshed]]))
+    facets = np.setdiff1d(facets, curved_facets(mesh, facets))
     return np.setdiff1d(facets, np.union1d(mesh.axis_facets, mesh.twin_facets))
 
 
@@ -58,6 +63,8 @@ def _changes(problem: Problem, chords: Chords) -> dict[str, Any]:
     mesh, corners = problem.mesh, problem.mesh.facets[chords.facets]
     edges, numbers = unique_rows(corners[:, facet_edges(mesh.dim)].reshape(-1, 2))
     is_kept = ~mesh.is_on_seam[edges].all(axis=1)  # the two sides of a seam have to stay alike
+    is_on_joint = np.isin(np.arange(len(mesh.points)), mesh.facets[mesh.joint_facets])
+    is_kept &= ~is_on_joint[edges].all(axis=1)
     fine = problem.refined(split_edges(mesh, edges[is_kept], mesh.points[edges[is_kept]].mean(1)))
     degree = max(
         (
@@ -70,7 +77,7 @@ def _changes(problem: Problem, chords: Chords) -> dict[str, Any]:
     if not degree:
         return {}
     of_vertices = _means(corners.ravel(), chords.at_vertices, len(mesh.points))
-    of_vertices[mesh.is_on_seam | mesh.is_on_axis] = 0
+    of_vertices[mesh.is_on_seam | mesh.is_on_axis | is_on_joint] = 0
     ways = np.vstack([of_vertices, _means(numbers, chords.at_midpoints, len(edges))[is_kept]])
     share = _unfolding_share(fine.mesh, ways)
     moved = replace(fine, mesh=replace(fine.mesh, points=fine.mesh.points + share * ways))

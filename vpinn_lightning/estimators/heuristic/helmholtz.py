@@ -24,7 +24,7 @@ from vpinn_lightning.estimators.heuristic.hierarchical import (
 )
 from vpinn_lightning.estimators.residual_equation import ErrorField, ResidualEquation
 from vpinn_lightning.fem.fields import Field, OnFinerMesh
-from vpinn_lightning.fem.forms import WeakForm, cell_matrices
+from vpinn_lightning.fem.forms import WeakForm, form_matrix
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
 from vpinn_lightning.fem.wavelength import precision_for
 from vpinn_lightning.mesh.refiner import Refiner
@@ -168,7 +168,7 @@ def _detuning(equation: ResidualEquation) -> float | None:
             terms.append(
                 (density.block, Law.on_facets(weight, 0 * weight, 0 * weight, space.mesh.dim))
             )
-    mass = space.assemble(cell_matrices(space, terms))
+    mass = form_matrix(space, terms)
     start = solver.space.expand(np.random.default_rng(0).standard_normal(solver.space.free.sum()))
     if not solver.space.gather(mass @ start).any():
         return inf

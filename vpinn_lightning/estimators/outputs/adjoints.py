@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.estimators.bounds.subgrid_features import resolve_weights
 from vpinn_lightning.estimators.outputs.cutoffs import adjoint_jump, adjoint_poles
 from vpinn_lightning.estimators.outputs.nonlinear import nonlinear_facets, why_no_interval
 from vpinn_lightning.estimators.outputs.values import total_weight, weight_on
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.estimators.singularities import Jump, Pole, Singularity
-from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.fem.fields import Field, Sample, Sum, sample_on
 from vpinn_lightning.fem.forms import WeakForm

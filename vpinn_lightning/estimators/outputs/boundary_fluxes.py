@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.estimators.residual_equation import ErrorField
-from vpinn_lightning.expressions.functions import describe_point
 from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum, sample_on
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
@@ -130,7 +130,8 @@ def _facet_fluxes(form: WeakForm, operator: Operator, field: Field) -> tuple[Arr
 def _given_fluxes(problem: Problem, precision: int) -> Array:
     """Return the integral of g over each Neumann facet, by a finer rule than the form's."""
     mesh, fluxes = problem.mesh, np.zeros(len(problem.mesh.facets))
-    for block in facet_blocks(mesh, problem.natural_facets, cell_rule(mesh.dim - 1, precision, 2)):
+    facets = np.setdiff1d(problem.natural_facets, problem.contact_facets)
+    for block in facet_blocks(mesh, facets, cell_rule(mesh.dim - 1, precision, 2)):
         assert block.side is not None
         source = problem.facet_law(block.points, block.cells, block.side).source
         np.add.at(fluxes, mesh.cell_facets[block.cells, block.side], block.integrate(source))

@@ -7,8 +7,8 @@ from scipy.spatial import QhullError
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.names import FieldConfig
-from vpinn_lightning.errors import InputError, unknown, warn
-from vpinn_lightning.expressions.functions import LARGEST_VALUE, describe_point
+from vpinn_lightning.errors import InputError, describe_point, unknown, warn
+from vpinn_lightning.expressions.functions import LARGEST_VALUE
 from vpinn_lightning.expressions.tables.grids import GridTable
 from vpinn_lightning.expressions.tables.simplices import ScatteredTable, SimplexTable
 from vpinn_lightning.expressions.tables.sites import SiteTable

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.mesh.curves.bends import (
     Bend,
     PolynomialBend,
@@ -59,6 +60,34 @@ def folded_cells(mesh: Mesh) -> Mask:
     """Return the cells on which the map is not proved to be invertible, with some room to spare."""
     with np.errstate(all="ignore"):
         return ~(replace(mesh, is_revolved=False).stretch_bounds.least > CURVES.least_stretch)
+
+
+def bent_where_possible(
+    mesh: Mesh, arcs: Arcs, on_edges: Array, notes: list[str], origin: str
+) -> Mesh:
+    """Return the mesh with some curves, but for those that would fold a cell. A note names those.
+
+    `on_edges` (edges, nodes, d) has a polynomial displacement of every edge.
+    """
+    cell_edges, degree = mesh.entities(2)[1], on_edges.shape[1] - 1
+    is_dropped, first = np.zeros(len(on_edges), dtype=bool), None
+    while True:
+        kept = np.flatnonzero(~is_dropped & on_edges.any(axis=(1, 2)))
+        displacements = blended(mesh, degree, {2: (kept, on_edges[kept])}) if len(kept) else None
+        followed = [(quadric, edges[~is_dropped[edges]]) for quadric, edges in arcs]
+        curved = bent(mesh, followed, displacements, origin=origin)
+        if not (is_folded := folded_cells(curved)).any():
+            break
+        is_dropped[cell_edges[is_folded]] = True
+        first = first or (int(is_folded.sum()), mesh.centroids[is_folded.argmax()])
+    if first is None:
+        return curved
+    clause = (
+        f"{first[0]} cell(s), the first near {describe_point(first[1])}, would fold if they were "
+        "curved, so their sides stay straight"
+    )
+    notes.append(f"{clause}. Mesh more finely there.")
+    return bent(mesh, followed, displacements, origin=f"{origin}, but {clause}")
 
 
 def _quadric_layers(mesh: Mesh, arcs: Arcs) -> list[tuple[Array, Array]]:

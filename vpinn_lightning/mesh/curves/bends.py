@@ -30,8 +30,12 @@ class Bend(Protocol):
         barycentric coordinates.
         """
 
-    def curvatures(self, gradients: Array) -> Array:
-        """Return an upper bound (r,) of the norm of its second derivative on each simplex."""
+    def curvatures(self, left: Array, right: Array) -> Array:
+        """Return an upper bound (r,) of its second derivative D''[a, b] on each simplex.
+
+        The steps a and b are any unit vectors, which change the barycentric coordinates by `left`
+        and by `right` (r, d + 1, m) times themselves.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +66,17 @@ class QuadricBend:
         along_arm = arm[..., None] * (slopes @ gradients / (2 * root**3))[..., None, :]
         return growth * arm, growth[..., None] * (arms.mT @ gradients)[:, None] + along_arm
 
-    def curvatures(self, gradients: Array) -> Array:
-        dim = gradients.shape[-1]
-        left = 1 - self.chords.max(axis=(1, 2)) * dim / (2 * dim + 2)
-        left = np.where(left > 0, left, np.nan)
-        first, second = left**-1.5 / 2, left**-2.5 * 3 / 4
-        slope = np.linalg.norm(self.chords @ gradients, axis=2).max(axis=1)
-        bending = np.linalg.norm(gradients.mT @ self.chords @ gradients, 2, axis=(1, 2))
+    def curvatures(self, left: Array, right: Array) -> Array:
+        dim = self.arms.shape[-1]
+        rest = 1 - self.chords.max(axis=(1, 2)) * dim / (2 * dim + 2)
+        rest = np.where(rest > 0, rest, np.nan)
+        first, second = rest**-1.5 / 2, rest**-2.5 * 3 / 4
+        slopes = [np.linalg.norm(self.chords @ step, axis=2).max(axis=1) for step in (left, right)]
+        of_arms = [np.linalg.norm(self.arms.mT @ step, 2, axis=(1, 2)) for step in (left, right)]
+        bending = np.linalg.norm(left.mT @ self.chords @ right, 2, axis=(1, 2))
         arm = np.linalg.norm(self.arms, axis=2).max(axis=1)
-        return 2 * first * slope + arm * (second * slope**2 + first * bending)
+        mixed = first * (of_arms[0] * slopes[1] + of_arms[1] * slopes[0])
+        return mixed + arm * (second * slopes[0] * slopes[1] + first * bending)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +110,11 @@ class PolynomialBend:
         by_euler = xp.einsum("nqi,nqid->nqd", barycentric, values) / self.degree
         return by_euler, values.mT @ gradients[:, None]
 
-    def curvatures(self, gradients: Array) -> Array:
+    def curvatures(self, left: Array, right: Array) -> Array:
         """A polynomial lies in the convex hull of its Bernstein coefficients."""
-        dim = gradients.shape[-1]
+        dim = self.coefficients.shape[-1]
         second = _partials(self.tables[0], dim, self.degree - 1)
-        hessians = np.einsum("rmijd,ria,rjb->rmabd", second, gradients, gradients, optimize=True)
+        hessians = np.einsum("rmijd,ria,rjb->rmabd", second, left, right, optimize=True)
         multinomials = factorial(self.degree - 2) / factorial(exponents(dim, self.degree - 2)).prod(
             1
         )

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.curves.domain_map import DomainMap
-from vpinn_lightning.mesh.curves.simplices import STRAIGHT
+from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
 from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch, Stretch
 
 _PREIMAGES: dict[int, tuple[DomainMap, Array, NoStretch]] = {}
@@ -32,6 +32,12 @@ class Curving:
         places = cells[is_curved].ravel(), self.roots[is_curved].repeat(cells.shape[1])
         shape = len(self.flat_points), len(self.map.corners)
         return csr_array((np.ones(len(places[0])), places), shape=shape).sign()
+
+    def true_points(self, cells: Indices) -> Array:
+        """Return the true place (v, d) of each vertex of the mesh that has these cells."""
+        roots = np.full(len(self.flat_points), STRAIGHT)
+        roots[cells] = self.roots[:, None]  # Any cell at a vertex puts it at the same place.
+        return Simplices(self.flat_points[:, None], self.map, roots).corners[:, 0]
 
     def remember(self, points: Array, flat_points: Array, stretch: NoStretch) -> None:
         """Spare `preimages` its work for this very array of points, which must never change."""

@@ -115,10 +115,19 @@ class DomainMap:
         """The longest edge of each root."""
         return diameters(self.corners)
 
+    def _curvatures(self, steps: Array | None = None) -> Array:
+        """Bound F'' on each root, for a step of one edge's length and another of these `steps`.
+
+        An edge's length is measured as if the root were regular, so a thin root loses nothing.
+        """
+        size = self.dim + 1
+        along_edges = np.tile(2**0.5 * (np.eye(size) - 1 / size), (len(self.corners), 1, 1))
+        steps = along_edges if steps is None else steps
+        return np.sum([bend.curvatures(along_edges, steps) for bend in self.bends], axis=0)
+
     @cached_property
-    def curvatures(self) -> Array:
-        """An upper bound of |F''| on each root."""
-        return np.sum([bend.curvatures(self.gradients) for bend in self.bends], axis=0)
+    def _edge_curvatures(self) -> Array:
+        return self._curvatures()
 
     def bulges(self, roots: Indices, flat_corners: Array) -> Array:
         """Bound how far the images of simplices (n, k, d) in some roots are from being straight.
@@ -127,7 +136,8 @@ class DomainMap:
         holds the simplex (Waldron, 1998), and Jung's theorem gives that radius.
         """
         size = flat_corners.shape[1]
-        return self.curvatures[roots] * diameters(flat_corners) ** 2 * (size - 1) / (4 * size)
+        squares = diameters(self.coordinates(roots, flat_corners)) ** 2 / 2
+        return self._edge_curvatures[roots] * squares * (size - 1) / (4 * size)
 
     @cached_property
     def stretch_bounds(self) -> StretchBounds:
@@ -137,15 +147,11 @@ class DomainMap:
         for which that is too far is given a finer lattice.
         """
         singular = np.zeros((2, len(self.corners), self.dim))
-        rows = np.flatnonzero(np.isfinite(self.curvatures))
+        curvatures = self._curvatures(self.gradients)
+        rows = np.flatnonzero(np.isfinite(curvatures))
         for parts in CURVES.lattice_parts[self.dim]:
             nodes = lattice_nodes(self.dim, parts)
-            slack = (
-                self.curvatures[rows]
-                * self.diameters[rows]
-                / parts
-                * CURVES.lattice_reach[self.dim]
-            )
+            slack = curvatures[rows] * CURVES.lattice_reach[self.dim] / parts
             for some in np.array_split(rows, 1 + len(rows) * len(nodes) // CURVES.chunk):
                 matrices = self.jet(some, np.broadcast_to(nodes, (len(some), *nodes.shape)))[1]
                 values = np.sqrt(np.linalg.eigvalsh(matrices.mT @ matrices).clip(0))
@@ -159,13 +165,28 @@ class DomainMap:
 
     @cached_property
     def bounds(self) -> Array:
-        """The corners (2, d) of the box that holds the roots' images, by samples on their faces."""
+        """The corners (2, d) of the box that holds the roots' images.
+
+        For each of its sides, a lattice closes in on the extreme point of the roots that reach furthest.
+        """
         nodes = lattice_nodes(self.dim, CURVES.box_parts)
-        nodes = nodes[(nodes == 0).any(axis=1)]
-        roots = np.arange(len(self.corners))
-        points = nodes @ self.corners
-        points += self.jet(roots, np.broadcast_to(nodes, (len(roots), *nodes.shape)))[0]
-        return np.stack([points.min(axis=(0, 1)), points.max(axis=(0, 1))])
+
+        def images(roots: Indices, coordinates: Array) -> Array:
+            return coordinates @ self.corners[roots] + self.jet(roots, coordinates)[0]
+
+        everywhere = images(np.arange(len(self.corners)), np.tile(nodes, (len(self.corners), 1, 1)))
+        directions = np.vstack([-np.eye(self.dim), np.eye(self.dim)])
+        roots = np.argsort(-(everywhere @ directions.T).max(axis=1), axis=0)[: CURVES.box_roots]
+        directions, roots = np.tile(directions, (len(roots), 1)), roots.ravel()
+        coordinates = np.tile(nodes, (len(roots), 1, 1))
+        for halvings in range(1, CURVES.box_halvings):
+            points = images(roots, coordinates)
+            best = np.einsum("nqd,nd->nq", points, directions).argmax(axis=1)
+            steps = (nodes - nodes.mean(axis=0)) / 2**halvings
+            coordinates = (coordinates[np.arange(len(roots)), best, None] + np.vstack([0 * steps[:1], steps])).clip(0)
+            coordinates /= coordinates.sum(axis=2, keepdims=True)
+        points = np.vstack([points.reshape(-1, self.dim), everywhere.reshape(-1, self.dim)])
+        return np.stack([points.min(axis=0), points.max(axis=0)])
 
     def arrays(self) -> dict[str, Any]:
         """Return it as plain arrays by name, to be stored."""

@@ -68,7 +68,10 @@ def _format(path: Path, data: bytes) -> str:
     if data.startswith(b"version https://git-lfs"):
         raise InputError("it is a Git LFS pointer, not the mesh. Run `git lfs pull`.")
     if name.endswith((".geo", ".step", ".stp", ".iges", ".igs", ".brep")):
-        raise InputError("it is a geometry, not a mesh. Mesh it first, as with `gmsh -3 FILE`.")
+        raise InputError(
+            "it is a geometry, not a mesh. Give problem.mesh a STEP file, or mesh it first, as "
+            "with `gmsh -3 FILE`."
+        )
     if name.endswith(".msh") and not data.lstrip().startswith(b"("):
         raise damaged("it starts neither as a Gmsh file, with $MeshFormat, nor as an ANSYS one")
     for suffix, formats in meshio.extension_to_filetypes.items():

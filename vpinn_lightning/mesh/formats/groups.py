@@ -11,6 +11,7 @@ from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import (
     FACE_SHAPES,
     MAX_GROUPS,
+    MIDSIDE_EDGES,
     SHAPES,
     CellBlock,
     Contents,
@@ -35,9 +36,21 @@ NOT_TAGS = re.compile(r"gmsh:|skfem:|vtk|obj:|global|.*cell_?ids?$", re.IGNORECA
 """This matches the names of integer cell data that hold something else, such as cell numbers."""
 
 CORNERS_ONLY = (
-    "only the corners of its higher-order cells are used, so curved sides become straight."
+    "only the corners of its cells above the second order are used, so curved sides become "
+    "straight. Save it with cells of the second order, or set problem.smooth_boundary."
 )
-"""This is the note on a file with higher-order cells."""
+"""This is the note on a file with such cells."""
+
+
+QUADRATIC_NODES = {
+    "triangle": (6, 7),
+    "quad": (8, 9),
+    "tetra": (10,),
+    "pyramid": (13, 14),
+    "wedge": (15, 18),
+    "hexahedron": (20, 24, 27),
+}
+"""A cell of the second order has so many nodes."""
 
 
 def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
@@ -63,7 +76,9 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
         if not len(cells):
             continue
         block = _block(cells, len(points))
-        curved |= cells.data.shape[1] > block.shape.corners
+        curved |= (
+            cells.dim > 1 and cells.data.shape[1] > block.shape.corners and not block.midside_nodes
+        )
         if tag_key:
             for tag, rows in _by_value(raw.cell_data[tag_key][number]):
                 if tag or tag_key != "gmsh:physical":  # where 0 means no group
@@ -134,7 +149,13 @@ def _block(cells: meshio.CellBlock, point_count: int) -> CellBlock:
     shape = SHAPES[kind]
     if cells.data.ndim != 2 or cells.data.shape[1] < shape.corners:
         raise damaged(f"a {kind} lacks some of its {shape.corners} corners")
-    return CellBlock(shape, _indices(cells.data, point_count, f"{kind} cell")[:, : shape.corners])
+    nodes = _indices(cells.data, point_count, f"{kind} cell")
+    is_quadratic = (
+        nodes.shape[1] in QUADRATIC_NODES.get(kind, ()) and "bezier" not in cells.type.lower()
+    )
+    edges = MIDSIDE_EDGES[kind] if is_quadratic else ()
+    midside = {edge: nodes[:, node] for node, edge in enumerate(edges, shape.corners)}
+    return CellBlock(shape, nodes[:, : shape.corners], midside_nodes=midside)
 
 
 def _indices(values: Array, count: int, owner: str) -> Indices:

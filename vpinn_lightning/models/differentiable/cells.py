@@ -13,6 +13,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.callables import is_recorded, is_transformed
 from vpinn_lightning.fem.lagrange import LagrangeSpace, lagrange_nodes
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.differentiable.curves import TorchMap
 
 CellFunction = Callable[[Tensor, Tensor], Tensor]
 """This maps points (n, d) and their cells (n,) to values (n,)."""
@@ -32,10 +33,23 @@ def locate(mesh: Mesh, locator: Callable[[Array], Indices], points: Tensor) -> T
         return _Location.apply(points.detach(), locator)
     gradients = mesh.barycentric_gradients * mesh.heights[..., None]
     middle = mesh.bounds.mean(axis=0)
-    at_middle = mesh.barycentric(np.tile(middle, (len(mesh), 1, 1)), np.arange(len(mesh)))[:, 0]
+    at_middle = mesh.flat.barycentric(np.tile(middle, (len(mesh), 1, 1)), np.arange(len(mesh)))[
+        :, 0
+    ]
     offsets = points - constant(middle, points)
     depths = torch.einsum("nd,cfd->ncf", offsets, constant(gradients, points))
-    depths, cells = (depths + constant(at_middle * mesh.heights, points)).amin(dim=2).max(dim=1)
+    depths = (depths + constant(at_middle * mesh.heights, points)).amin(dim=2)
+    if len(curved := np.flatnonzero(mesh.is_curved)):
+        holders = constant(curved, points).repeat(points.shape[0])
+        repeated = points[:, None].expand(-1, len(curved), -1).flatten(0, 1)
+        inside = (
+            barycentric(mesh, repeated, holders, is_inside=False)
+            * constant(mesh.heights, points)[holders]
+        )
+        depths = depths.index_copy(
+            1, constant(curved, points), inside.amin(dim=1).view(-1, len(curved))
+        )
+    depths, cells = depths.max(dim=1)
     return torch.where(depths >= -FLOAT32_ROUNDING * np.abs(mesh.bounds).max(), cells, -1)
 
 
@@ -78,9 +92,14 @@ def on_cells(
     return torch.where(is_chosen, function(points, torch.where(is_chosen, cells, spare)), zeros)
 
 
-def barycentric(mesh: Mesh, points: Tensor, cells: Tensor) -> Tensor:
-    """Return the barycentric coordinates (n, d + 1) of points in their cells."""
-    offsets = points - constant(mesh.points[mesh.cells[:, 0]], points)[cells]
+def barycentric(mesh: Mesh, points: Tensor, cells: Tensor, *, is_inside: bool = True) -> Tensor:
+    """Return the barycentric coordinates (n, d + 1) of points in their cells.
+
+    Unless each point `is_inside` its cell, those in a curved cell have no derivatives.
+    """
+    if mesh.curving is not None:
+        points = TorchMap(mesh.curving, cells, points).preimages(points, differentiable=is_inside)
+    offsets = points - constant(mesh.flat_points[mesh.cells[:, 0]], points)[cells]
     gradients = constant(mesh.barycentric_gradients, points)[cells]
     return (gradients * offsets[:, None]).sum(dim=2) + constant(np.eye(mesh.dim + 1)[0], points)
 

@@ -18,6 +18,7 @@ from vpinn_lightning.models.differentiable.cells import (
     constant,
     on_cells,
 )
+from vpinn_lightning.models.differentiable.curves import TorchMap
 from vpinn_lightning.models.lift import Blending, Bubbles, BubbleTerm
 from vpinn_lightning.policies.model import MODEL
 
@@ -50,13 +51,15 @@ def _bubble(
 
     vertices = mesh.cells[:, term.face]
     at_jump = np.isin(vertices, constraints.jump_vertices).any(axis=1)
-    corners = constant(mesh.points[vertices], points)[cells]
+    corners = constant(mesh.flat_points[vertices], points)[cells]
     inset = constant(MODEL.jump_inset * at_jump, points)[cells, None, None]
     corners = corners + inset * (corners.mean(dim=1, keepdim=True) - corners)
     on_face = corners[:, 0] + (projected[..., None] * (corners - corners[:, :1])).sum(dim=1)
     places = torch.cat([on_face[:, None], corners], dim=1).flatten(0, 1)
     holders = cells[:, None].expand(-1, 1 + size).flatten()
 
+    if mesh.curving is not None:
+        places = TorchMap(mesh.curving, holders, places).images(places)
     if term.target < constraints.head_count:
         goal = w(places + constant(term.shift, points), constant(term.holders, points)[holders])
     else:

@@ -7,16 +7,19 @@ refined along the curved ones, and then cut along each.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
-from vpinn_lightning.expressions.functions import Function, describe_point
+from vpinn_lightning.arrays import Indices, Mask
+from vpinn_lightning.errors import describe_point
+from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import lattice
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.cutting.curves import too_curved
+from vpinn_lightning.problem.cutting.curves import dips_into, runs_along, too_curved
 from vpinn_lightning.problem.cutting.deviations import lost_layer, measure_closeness
 from vpinn_lightning.problem.cutting.level_set_cutter import LevelSetCutter
 from vpinn_lightning.problem.cutting.level_sets import LevelSet, levels_of
@@ -61,11 +64,13 @@ def follow(
     kept: Sequence[LevelSet] = (),
     *,
     as_float32: bool = False,
+    bends: bool = True,
 ) -> Cut:
     """Cut the selectors' mesh to follow them. Curves are followed to `closeness`, if given.
 
     A vertex on one of the levels that are `kept` stays on it. With `as_float32`, the coordinates
-    count as rounded to single precision though they do not show it.
+    count as rounded to single precision though they do not show it. Unless it `bends` cells, a
+    circle is followed by a polygon, as any other curve is.
     """
     mesh = sections[0].mesh
     precision, is_single = _precision(mesh, as_float32=as_float32)
@@ -74,14 +79,42 @@ def follow(
         closeness_of = list(map(measure_closeness, sections))
         cut = Cut(sections, np.arange(len(mesh)), closeness_of, is_complete=True)
     else:
-        cut = _cut(sections, plan, closeness, kept, precision)
+        cut = _closest_cut(sections, plan, closeness, kept, precision, bends=bends)
     lost = _lost_layers(cut, precision)
     if is_single and not as_float32:
         return replace(cut, rounded_layers=lost)
     if lost and not (is_followed or as_float32):  # the layer is kept if no vertex is excused
-        cut = _cut(sections, plan, closeness, kept, 0.0)
+        cut = _closest_cut(sections, plan, closeness, kept, 0.0, bends=bends)
         lost = _lost_layers(cut, precision)
     return replace(cut, lost_layers=lost)
+
+
+def _closest_cut(
+    sections: Sequence[Selectors],
+    plan: Cuts,
+    closeness: float | None,
+    kept: Sequence[LevelSet],
+    precision: float,
+    *,
+    bends: bool,
+) -> Cut:
+    """Cut by a plan, and curve the cells to follow it exactly if that can be done.
+
+    Quadrics need few cells then. While a cell would fold, the cut is tried again on smaller ones.
+    """
+    cut = partial(_cut, sections, plan, closeness, kept, precision)
+    has_quadric = any(level.quadric for section in plan for level in section)
+    if not (bends and (has_quadric or sections[0].mesh.curving is not None)):
+        return cut(bends=False)[0]
+    tried = []
+    for halvings in range(CUTTING.bending_attempts[sections[0].mesh.dim]):
+        latest, has_folded = cut(bends=True, halvings=halvings)
+        tried.append(latest)
+        if not has_folded:
+            break
+    if has_quadric and any(latest.closeness):
+        tried.append(cut(bends=True)[0])
+    return min(tried, key=lambda each: (not each.is_complete, sum(each.closeness)))
 
 
 def _cut(
@@ -90,20 +123,33 @@ def _cut(
     closeness: float | None,
     kept: Sequence[LevelSet],
     precision: float,
-) -> Cut:
-    """Cut by a plan. A vertex within `precision` of an interface may count as on it."""
+    *,
+    bends: bool,
+    halvings: int | None = None,
+) -> tuple[Cut, bool]:
+    """Cut by a plan, and tell if a cell folded. Vertices within `precision` of a level are on it.
+
+    With a number of `halvings`, quadrics are counted on to be followed exactly, and the cells that
+    are to be cut are first halved so often.
+    """
     levels, mesh = [level for section in plan for level in section], sections[0].mesh
-    knife, unresolved = LevelSetCutter(sections, [*levels, *kept]), []
+    knife, unresolved = LevelSetCutter(sections, [*levels, *kept], bends=bends), []
     for number, thicknesses in enumerate(plan):
         on_boundary = sections[number].on_boundary
         share = CUTTING.closeness_on_faces if on_boundary else CUTTING.closeness[mesh.dim]
         given = closeness and closeness / CUTTING.closeness_margin
         aims = {level: given or share * thickness for level, thickness in thicknesses.items()}
+        aims |= {level: mesh.extent for level in aims if level.quadric and halvings is not None}
         unresolved.append(_refine_along_curves(knife, number, aims, len(mesh)))
+        for _ in range(halvings or 0 if thicknesses else 0):
+            knife.bisect(
+                number, knife.sections[number].in_doubt, len(mesh) + CUTTING.spare_cells[mesh.dim]
+            )
     for number, thicknesses in enumerate(plan):
         _cut_section(knife, number, thicknesses, len(mesh), moves=True, precision=precision)
     measured = list(map(max, unresolved, map(measure_closeness, knife.sections)))
-    return Cut(knife.sections, knife.origins[0], measured, is_complete=not any(unresolved))
+    cut = Cut(knife.sections, knife.origins[0], measured, is_complete=not any(unresolved))
+    return cut, knife.has_folded
 
 
 def _precision(mesh: Mesh, *, as_float32: bool) -> tuple[float, bool]:
@@ -189,36 +235,39 @@ def _refine_along_curves(
     """Refine until a straight cut is within its aim of each curved level.
 
     Return 0. If the cells run out before that, return a positive distance: the size of the largest
-    cell in which a curve's shape is still unknown.
+    cell in which a curve's shape is still unknown. In a curved cell, a plane is such a level too.
     """
-    curves = {
-        level.source: aim
-        for level, aim in aims.items()
-        if level.normal is None and isinstance(level.source, Function)
-    }
-    dim = knife.mesh.dim
+    dim, is_curved = knife.mesh.dim, knife.mesh.curving is not None
+    curves = [
+        level
+        for level in aims
+        if isinstance(level.source, Function) and (level.normal is None or is_curved)
+    ]
     for _ in range(dim * CUTTING.most_rounds if curves else 0):
         section = knife.sections[number]
-        corners, extent = (
-            section.mesh.points[section.simplices[section.in_doubt]],
-            knife.mesh.extent,
-        )
-        if not len(corners):
+        if not len(shapes := section.shapes[section.in_doubt]):
             break
-        marked = np.any(
-            [too_curved(curve, corners, extent, aim) for curve, aim in curves.items()], 0
-        )
+        marked = np.any([_too_curved(level, shapes, knife, aims[level]) for level in curves], 0)
         if not marked.any():
             break
         if not knife.bisect(
             number, section.in_doubt[marked], given_cells + CUTTING.spare_cells[dim]
         ):
-            unseen = np.any(
-                [too_curved(curve, corners, extent, np.inf) for curve in curves], axis=0
-            )
-            sizes = np.linalg.norm(np.ptp(corners[unseen], axis=1), axis=1)
+            unseen = np.any([_too_curved(level, shapes, knife, np.inf) for level in curves], axis=0)
+            sizes = np.linalg.norm(np.ptp(shapes.corners[unseen], axis=1), axis=1)
             return float(sizes.max(initial=np.finfo(float).tiny))
     return 0.0
+
+
+def _too_curved(level: LevelSet, shapes: Simplices, knife: LevelSetCutter, aim: float) -> Mask:
+    assert isinstance(level.source, Function)
+    extent = knife.mesh.extent
+    if level.normal is not None:
+        return dips_into(level, shapes, extent)
+    marked = too_curved(level.source, shapes, extent, aim)
+    if level.quadric is not None and shapes.shape[1] == shapes.shape[2]:
+        marked &= ~runs_along(level.quadric, shapes, extent)
+    return marked
 
 
 def _cut_section(

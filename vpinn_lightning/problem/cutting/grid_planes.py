@@ -29,6 +29,7 @@ class Planes(LevelSet):
     """A level that changes sign wherever the coordinate `source` passes one of the `positions`."""
 
     positions: tuple[float, ...]
+    quadric = None
     plane = None  # There are many, though they share a normal.
 
     @classmethod
@@ -81,7 +82,7 @@ def cut_along_lines(
         return _meshed_again(mesh, lines)
     rounds = _rounds(lines, mesh)
     everything = Selectors(mesh, False, (_Undecided(),), np.ones((1, len(mesh)), dtype=bool))
-    knife = LevelSetCutter([everything], planes_of(lines))
+    knife = LevelSetCutter([everything], planes_of(lines), bends=True)
     for level in rounds:
         knife.cut(0, level, moves=may_move, snap=TABLES.same_coordinate * mesh.extent)
         if len(knife.mesh) > len(mesh) + most_cells:

@@ -4,19 +4,29 @@ The edges on which the level changes sign are split at its zero, so that no cell
 both sides. A zero close to a vertex would leave a sliver. So that vertex is moved to the zero
 instead, if this changes no boundary, no group and no other interface (after Labelle and Shewchuk,
 2007). The cut mesh is therefore not always a refinement of the given one.
+
+After a cut the cells are curved anew, so that a cut along a plane is straight in a curved mesh too,
+and one along a circle or a sphere is round.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.predicates import point_rounding
+from vpinn_lightning.mesh.curves.bending import (
+    curved_facets,
+    edges_of_facets,
+    folded_cells,
+    straightened_inside,
+)
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
 from vpinn_lightning.mesh.edges import split_edges
 from vpinn_lightning.mesh.refine import Refinement, bisect
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies import CUTTING
+from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.cutting.level_sets import LevelSet, crossings
 from vpinn_lightning.problem.cutting.selectors import Selectors
 
@@ -24,8 +34,12 @@ from vpinn_lightning.problem.cutting.selectors import Selectors
 class LevelSetCutter:
     """A mesh in the course of being cut, with the `sections` of selectors that it has to follow."""
 
-    def __init__(self, sections: Sequence[Selectors], levels: Sequence[LevelSet]) -> None:
-        self.sections, self.levels = list(sections), levels
+    def __init__(
+        self, sections: Sequence[Selectors], levels: Sequence[LevelSet], *, bends: bool = False
+    ) -> None:
+        self.sections, self.levels, self.bends = list(sections), levels, bends
+        self.has_folded = False
+        """Whether a cut was left crooked, since curving the cells to it would have folded one."""
         self.origins = [np.arange(len(section.simplices)) for section in sections]
         """For each section, the item of the given mesh that each item came from."""
         self._is_on_curve = np.zeros(len(self.mesh.points), dtype=bool)
@@ -70,12 +84,70 @@ class LevelSetCutter:
         if level.normal is None:
             self._is_on_curve[vertices[signs[vertices] == 0]] = True
         if len(edges):
-            starts, ends = self.mesh.points[edges].swapaxes(0, 1)
+            starts, ends = self.mesh.flat_points[edges].swapaxes(0, 1)
             order = np.argsort(-np.linalg.norm(ends - starts, axis=1), kind="stable")
             points = starts + fractions[:, None] * (ends - starts)
             is_on_curve = self._is_on_curve[edges].min(axis=1) | (level.normal is None)
             self._take(split_edges(self.mesh, edges[order], points[order]), is_on_curve[order])
+        if self.bends:
+            self._bend(section, level, is_split=bool(len(edges)))
         self._done.append(level)
+
+    def _bend(self, section: int, level: LevelSet, *, is_split: bool) -> None:
+        """Curve the cells so that they follow a level that was cut, if that folds none."""
+        mesh, arcs = self.mesh, []
+        if level.quadric is not None and len(edges := self._edges_along(section, level)):
+            arcs.append((level.quadric, edges))
+        if not (arcs or (is_split and mesh.curving is not None)):
+            return
+        curved = straightened_inside(mesh, arcs, origin="a round `where`")
+        if arcs and not self._keeps_its_surfaces(curved, edges):
+            return
+        if folded_cells(curved).any():
+            self.has_folded = True
+            return
+        is_moved = np.isin(
+            np.arange(len(mesh.points)), mesh.cells[mesh.is_curved | curved.is_curved]
+        )
+        self.sections = [each.moved(curved, is_moved) for each in self.sections]
+
+    def _edges_along(self, section: int, level: LevelSet) -> Indices:
+        """Return the edges of the faces on a level that part the items of a section by its sign."""
+        selectors, mesh = self.sections[section], self.mesh
+        faces, pairs = selectors.joints
+        if faces.shape[1] < 2:
+            return faces[:0, 0]
+        signs = self.signs(level, np.arange(len(mesh.points)))
+        is_on = ~signs[faces].any(axis=1)
+        sides = np.sign(signs[selectors.simplices].sum(axis=1))
+        sides = np.where(sides == 0, np.sign(level(selectors.centroids)), sides)
+        faces = faces[is_on & (sides[pairs].prod(axis=1) < 0)]
+        edges, keys = mesh.entities(2)[0], [len(mesh.points), 1]
+        return np.flatnonzero(
+            np.isin(edges @ keys, faces[:, local_entities(faces.shape[1] - 1, 2)] @ keys)
+        )
+
+    def _keeps_its_surfaces(self, curved: Mesh, edges: Indices) -> bool:
+        """Return whether the facets that must not move stay in their planes, with some edges bent.
+
+        They do where a sphere meets a plane through its centre, and not where it meets another.
+        """
+        mesh, facets = self.mesh, self._fixed_facets()[0]
+        for level in self._done:
+            is_on = self.signs(level, np.arange(len(mesh.points))) == 0
+            facets = np.union1d(facets, np.flatnonzero(is_on[mesh.facets].all(axis=1)))
+        facets = facets[np.isin(edges_of_facets(mesh, facets), edges).any(axis=1)]
+        if not len(facets):
+            return True
+        corners = mesh.facets[facets]
+        spots = lattice_nodes(mesh.dim - 1, 3)
+        is_same = (
+            np.abs(curved.place(corners, spots) - mesh.place(corners, spots)).max(axis=(1, 2))
+            <= CURVES.on_quadric * mesh.extent
+        )
+        return not len(curved_facets(curved, facets[~is_same])) and not len(
+            curved_facets(mesh, facets[~is_same])
+        )
 
     def signs(self, level: LevelSet, vertices: Indices) -> Array:
         """Return a level's sign at vertices. It is 0 if their rounding could change it."""
@@ -96,7 +168,7 @@ class LevelSetCutter:
         A vertex that turns out to be at such a zero, as at a corner, gets the sign 0 in `signs`.
         """
         edges = edges[signs[edges].prod(axis=1) < 0]
-        fractions = crossings(level, *self.mesh.points[edges].swapaxes(0, 1))
+        fractions = crossings(level, self.mesh.simplices(edges))
         spans = np.diff(self.mesh.points[edges], axis=1) / self._rounding
         shares = np.column_stack([fractions, 1 - fractions])
         signs[edges[shares * np.linalg.norm(spans, axis=2) <= 1]] = 0
@@ -152,7 +224,7 @@ class LevelSetCutter:
             stays = crushed[np.arange(len(crushed)), urgency[crushed].argmax(axis=1)]
             shifts[stays], urgency[stays] = 0, 0
         if urgency.any():
-            moved = replace(mesh, points=mesh.points + shifts)
+            moved = mesh.with_points(mesh.points + shifts)
             self.sections = [section.moved(moved, urgency > 0) for section in self.sections]
         return np.flatnonzero(urgency)
 
@@ -160,7 +232,7 @@ class LevelSetCutter:
         """Return matrices C (n, d, d) such that a vertex may move along t only if t . C t = 0."""
         mesh = self.mesh
         matrices = np.zeros((len(mesh.points), mesh.dim, mesh.dim))
-        matrices[self._is_on_curve] = np.eye(mesh.dim)
+        matrices[self._is_on_curve] = matrices[mesh.cells[mesh.is_curved]] = np.eye(mesh.dim)
         facets, kinds = self._fixed_facets()
         normals = mesh.normals[mesh.facet_sides][facets]
         np.add.at(matrices, mesh.facets[facets], _outer(normals)[:, None])

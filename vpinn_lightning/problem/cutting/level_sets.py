@@ -18,6 +18,8 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.expressions.enclosures import Encloser
 from vpinn_lightning.expressions.functions import COORDINATES, Function, evaluate, primitive_name
 from vpinn_lightning.expressions.predicates import Comparison, Predicate
+from vpinn_lightning.mesh.curves.quadrics import Quadric
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import CUTTING
 
 FLOAT_BITS = 53
@@ -51,6 +53,22 @@ class LevelSet:
         normal = self.normal
         return None if normal is None else np.append(normal, self.distance(0 * normal))
 
+    @cached_property
+    def quadric(self) -> Quadric | None:
+        """Its zero set, if that is a circle, an ellipse, a sphere or a cylinder."""
+        if not isinstance(self.source, Function) or _degree(self.source.tree) != 2:
+            return None
+        dim, at = self.source.dim, np.zeros(self.source.dim)
+        hessian = np.array([Function(tree, dim).gradient(at) for tree in self.source.partials])
+        if not hessian.any():
+            return None
+        at = np.linalg.lstsq(hessian, -self.source.gradient(at))[
+            0
+        ]  # No digits cancel at the centre.
+        slope = self.source.gradient(at)
+        is_level = np.abs(slope).max() <= CUTTING.single_precision * np.abs(hessian @ at).max()
+        return Quadric.of_polynomial(hessian, 0 * slope, float(self(at)), at) if is_level else None
+
     def distance(self, points: Array) -> Array:
         """Return the signed distance of points (..., d) from its zero set, which is a plane."""
         assert isinstance(self.source, Function)
@@ -81,6 +99,19 @@ def _is_linear(tree: Any) -> bool:
     if tree.is_Add or primitive_name(tree) == "bracket":
         return all(map(_is_linear, tree.args))
     return bool(tree.is_Symbol or not tree.free_symbols)
+
+
+def _degree(tree: Any) -> float:
+    """Return a tree's degree as a polynomial in the coordinates, which is infinite if it is
+    none."""
+    if tree.is_Symbol or not tree.free_symbols:
+        return int(tree.is_Symbol)
+    if tree.is_Pow and tree.exp.is_Number and tree.exp > 0 and float(tree.exp).is_integer():
+        return _degree(tree.base) * float(tree.exp)
+    if tree.is_Mul:
+        return sum(map(_degree, tree.args))
+    is_sum = tree.is_Add or primitive_name(tree) == "bracket"
+    return max(map(_degree, tree.args)) if is_sum else np.inf
 
 
 def _smooth_parts(tree: Any) -> Iterator[Any]:
@@ -177,16 +208,17 @@ def _roots(tree: Any, low: float, high: float) -> Array | None:
     clusters = np.column_stack([ends[begins, 0], ends[np.r_[begins[1:], len(ends)] - 1, 1]])
     signs = np.sign(evaluate([tree], clusters[..., None])[..., 0])
     clusters = clusters[signs[:, 0] != signs[:, 1]]
-    points = crossings(LevelSet(Function(tree, 1)), clusters[:, :1], clusters[:, 1:])
+    points = crossings(LevelSet(Function(tree, 1)), Simplices(clusters[..., None]))
     return clusters[:, 0] + points * (clusters[:, 1] - clusters[:, 0])
 
 
-def crossings(level: LevelSet, starts: Array, ends: Array) -> Array:
-    """Return at what fraction of each segment a level changes sign, by bisection."""
-    low, high = np.zeros(len(starts)), np.ones(len(starts))
-    first = np.sign(level(starts))
-    for _ in range(FLOAT_BITS if len(starts) else 0):
+def crossings(level: LevelSet, edges: Simplices) -> Array:
+    """Return at what fraction of each edge a level changes sign, by bisection."""
+    low, high = np.zeros(len(edges)), np.ones(len(edges))
+    first = np.sign(level(edges.corners[:, 0]))
+    for _ in range(FLOAT_BITS if len(edges) else 0):
         middle = (low + high) / 2
-        is_before = np.sign(level(starts + middle[:, None] * (ends - starts))) == first
+        points = edges.place(np.column_stack([1 - middle, middle])[:, None])[:, 0]
+        is_before = np.sign(level(points)) == first
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
     return high

@@ -8,8 +8,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.expressions.functions import describe_point
+from vpinn_lightning.errors import describe_point
 from vpinn_lightning.expressions.predicates import Condition
+from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh, shared_faces, spanned_measures
 from vpinn_lightning.policies import CUTTING
@@ -46,10 +47,17 @@ class Selectors:
         return self.mesh.facets[self.mesh.boundary] if self.on_boundary else self.mesh.cells
 
     @cached_property
+    def shapes(self) -> Simplices:
+        """The items apart from the mesh."""
+        return (
+            self.mesh.simplices(self.simplices) if self.on_boundary else self.mesh.cell_simplices()
+        )
+
+    @cached_property
     def centroids(self) -> Array:
         """The centroid of each item."""
         size = self.simplices.shape[1]
-        return self.mesh.place(self.simplices, np.full((1, size), 1 / size))[:, 0]
+        return self.shapes.place(np.full((1, size), 1 / size))[:, 0]
 
     @cached_property
     def measures(self) -> Array:
@@ -113,14 +121,14 @@ class Selectors:
     @cached_property
     def _first_doubts(self) -> Indices:
         """For each item, the entry that may take only a part of it, or else the number of them."""
-        corners, count = self.mesh.points[self.simplices], len(self.conditions)
-        passed = np.zeros(len(corners), dtype=np.int64) if self.passed is None else self.passed
-        doubts, is_open = np.full(len(corners), count), passed < count
+        shapes, count = self.shapes, len(self.conditions)
+        passed = np.zeros(len(shapes), dtype=np.int64) if self.passed is None else self.passed
+        doubts, is_open = np.full(len(shapes), count), passed < count
         if self.settled is not None:
             is_open &= self.settled < 0
         for entry in range(passed.min(initial=count), count):
             if len(rows := np.flatnonzero(self.eligible[entry] & is_open & (passed <= entry))):
-                always, never = self.conditions[entry].verdict(corners[rows], self.mesh.extent)
+                always, never = self.conditions[entry].verdict(shapes[rows], self.mesh.extent)
                 is_open[rows], doubts[rows[~(always | never)]] = never, entry
         return doubts
 
@@ -162,7 +170,9 @@ def without_spills(given: Selectors, cut: Selectors, parents: Indices) -> Select
     The spilt piece goes to the entry that has the rest of its facet, even if that is `y < 0.999`.
     """
     pairs = cut.joints[1]
-    normals = cut.mesh.normals[cut.mesh.facet_sides][cut.mesh.boundary][pairs]
+    cells, sides = (array[cut.mesh.boundary[pairs.ravel()]] for array in cut.mesh.facet_sides)
+    middles = cut.mesh.simplices(cut.joints[0]).centres.repeat(2, axis=0)[:, None]
+    normals = cut.mesh.normals_at(middles, cells, sides).reshape(len(pairs), 2, -1)
     is_smooth = (normals[:, 0] * normals[:, 1]).sum(axis=1) > np.cos(CUTTING.corner_angle)
     sides, eligible = cut.components(is_smooth), given.eligible.copy()
     is_any_spill, barred_pieces = np.zeros(len(parents), dtype=bool), []

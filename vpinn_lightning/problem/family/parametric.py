@@ -113,7 +113,9 @@ class ParametricProblem:
     @property
     def is_affine(self) -> bool:
         """Whether a member's problem is the reference one with other data, and needs few checks."""
-        return self.reference.is_linear and (self.is_symmetric or not self.reference.is_floating)
+        reference = self.reference
+        is_plain = reference.is_linear and not len(reference.contact_facets)
+        return is_plain and (self.is_symmetric or not reference.is_floating)
 
     def reference_on(self, refinement: Refinement) -> Problem:
         """Return the reference member on a finer mesh, with data in the form that others' have."""

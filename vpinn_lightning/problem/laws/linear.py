@@ -290,6 +290,28 @@ class AdjointLaw(Law):
         return self.reaction_term(u)
 
 
+@dataclass(frozen=True)
+class ContactLaw(Law):
+    """The law on one face of a joint, where u's value is its jump [u] from the other face.
+
+    The net source is -h [u]. The two faces together give h [u] [v], so each has half the energy.
+    """
+
+    @classmethod
+    def of(cls, conductance: Array, dim: int) -> "ContactLaw":
+        """Return the law with this h."""
+        zero = np.zeros_like(conductance)
+        return cls(
+            Diffusion(zero), np.zeros((*zero.shape, dim)), conductance, zero, conductance / 2
+        )
+
+    def energy_law(self) -> Law:
+        return self
+
+    def test_energy_law(self, length: float) -> Law:
+        return self
+
+
 def _sum_or_zero(*terms: Array) -> Array:
     """Return the sum of the terms, and exactly zero where they cancel to rounding."""
     total = np.sum(terms, axis=0)

@@ -8,8 +8,8 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import BRACKET, PRIMITIVES, Function, describe_point
+from vpinn_lightning.errors import InputError, describe_point
+from vpinn_lightning.expressions.functions import BRACKET, PRIMITIVES, Function
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.policies import CHECKS

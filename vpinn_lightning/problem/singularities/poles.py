@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import Function, describe_point
+from vpinn_lightning.errors import InputError, describe_point
+from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.sample_points import edges_of, find_poles, scattered
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.laws.nonlinear.terms import at_value

@@ -6,7 +6,7 @@ Nodes are counted from 0 here, and from 1 in the Abaqus manual.
 import re
 from typing import NamedTuple
 
-from vpinn_lightning.mesh.blocks import SHAPES, CellShape
+from vpinn_lightning.mesh.blocks import MIDSIDE_EDGES, SHAPES, CellShape
 from vpinn_lightning.mesh.formats.refusals import unsupported
 
 FACES = {
@@ -23,14 +23,6 @@ FACES = {
 }
 """This gives the corners of each shape's faces S1, S2 and so on."""
 
-EDGES = {
-    "triangle": FACES["triangle"],
-    "quad": FACES["quad"],
-    "tetra": (*FACES["triangle"], (0, 3), (1, 3), (2, 3)),
-    "wedge": (*FACES["triangle"], (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)),
-    "hexahedron": (*FACES["quad"], (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7)),
-}
-"""This gives the edges of each shape in the order of their midside nodes, after the corners."""
 
 LINES = {2: "line", 3: "line"}
 POLYGONS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
@@ -83,7 +75,7 @@ class ElementType(NamedTuple):
     def midside_nodes(self) -> dict[tuple[int, ...], int]:
         """Return the position among the nodes of the node on each edge, by the edge's corners."""
         positions = range(self.shape.corners, self.node_count)
-        return dict(zip(EDGES.get(self.shape_name, ()), positions, strict=False))
+        return dict(zip(MIDSIDE_EDGES.get(self.shape_name, ()), positions, strict=False))
 
 
 MESHIO_TYPES = {

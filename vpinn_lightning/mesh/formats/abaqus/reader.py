@@ -22,7 +22,7 @@ from vpinn_lightning.mesh.formats.abaqus.model import DeckContents, ElementBlock
 from vpinn_lightning.mesh.formats.abaqus.sets import Sets
 from vpinn_lightning.mesh.formats.abaqus.structure import Structure, arrange
 from vpinn_lightning.mesh.formats.abaqus.surfaces import Surfaces
-from vpinn_lightning.mesh.formats.groups import CORNERS_ONLY, no_cells
+from vpinn_lightning.mesh.formats.groups import no_cells
 from vpinn_lightning.mesh.formats.refusals import check_for_truncation, unsupported
 
 
@@ -116,8 +116,6 @@ def _contents(model: DeckContents) -> Contents:
     blocks = [_block(elements) for elements in model.blocks]
     contents = Contents(np.concatenate(model.coordinates), blocks, {}, [], model.notes)
     types = [elements.type for elements in model.blocks]
-    if any(element.node_count > element.shape.corners for element in types):
-        contents.notes.append(CORNERS_ONLY)
     axisymmetric = (element.name for element in types if element.kind == "axisymmetric")
     contents.axisymmetric_type = next(axisymmetric, None)
     return contents

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.errors import UnsolvedError
-from vpinn_lightning.expressions.functions import COORDINATES, describe_point, evaluate
+from vpinn_lightning.errors import UnsolvedError, describe_point
+from vpinn_lightning.expressions.functions import COORDINATES, evaluate
 from vpinn_lightning.expressions.interval_arithmetic import Interval
 from vpinn_lightning.expressions.one_sided_points import seen_from
 from vpinn_lightning.policies import NONLINEAR

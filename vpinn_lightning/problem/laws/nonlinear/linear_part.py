@@ -37,6 +37,7 @@ SEVERAL_LAWS = (
     "mu is not one function of u times a function of position throughout the domain, so "
     "Kirchhoff's transform does not make its operator linear"
 )
+IN_CONTACT = "mu depends on u and there is a contact, so the operator is not known to be monotone"
 ADVECTED = "mu depends on u and there is advection, so the operator is not known to be monotone"
 
 
@@ -76,6 +77,7 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
         failures.append(
             SEVERAL_LAWS if factor is None else None if problem.is_symmetric else ADVECTED
         )
+        failures.append(IN_CONTACT if len(problem.contact_facets) else None)
         materials = [
             _with_diffusion(material, piece, reference, factor, problem.has_tensor)
             for material, piece in zip(materials, present, strict=False)

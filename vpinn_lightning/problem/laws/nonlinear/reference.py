@@ -14,7 +14,7 @@ from vpinn_lightning.expressions.one_sided_points import seen_from
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import NONLINEAR
-from vpinn_lightning.problem.materials import DirichletCondition, Material, RobinCondition
+from vpinn_lightning.problem.materials import Material, RobinCondition
 from vpinn_lightning.problem.problem import Problem
 
 MAGNITUDES = 10.0 ** np.arange(-9, 13)
@@ -67,7 +67,7 @@ class Piece:
 
 
 def pieces_of(problem: Problem) -> Iterator[Piece | None]:
-    """Yield a piece for each material, then for each condition, with None for a Dirichlet one."""
+    """Yield a piece for each material, then for each condition, with None unless it is Robin."""
     mesh = problem.mesh
 
     def piece(
@@ -85,7 +85,7 @@ def pieces_of(problem: Problem) -> Iterator[Piece | None]:
         facets = np.flatnonzero(problem.facet_conditions == number)
         cells, sides = (array[facets] for array in mesh.facet_sides)
         areas = mesh.facet_areas[cells, sides] * mesh.measures[cells] / mesh.volumes[cells]
-        is_held = isinstance(condition, DirichletCondition) or not len(facets)
+        is_held = not (isinstance(condition, RobinCondition) and len(facets))
         yield None if is_held else piece(condition, mesh.facets[facets], cells, areas)  # type: ignore[arg-type]
 
 
