@@ -195,7 +195,7 @@ def test_any_damage_gives_a_mesh_or_a_refusal(tmp_path, capfd, name, options, ro
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.filterwarnings("ignore:.*only the corners")
+@pytest.mark.filterwarnings("ignore:.*would fold")
 def test_an_axisymmetric_nastran_mesh_is_no_plane_domain(tmp_path):
     (path := tmp_path / "a.bdf").write_text(NASTRAN.format(0, "CTRIAX6,1,1,1,2,3,1,2,3"))
     with pytest.raises(InputError, match="Add `coordinates: axisymmetric`"):

@@ -87,7 +87,7 @@ class Centred(Section):
         return {"centre" if normal_key(key) == "center" else key: given[key] for key in given}
 
 
-class Round(Centred):
+class Ball(Centred):
     """A disc or a ball."""
 
     radius: Positive
@@ -131,14 +131,14 @@ class Solid(Section):
 
     name: Annotated[str, Field(min_length=1, max_length=100)] | None = None
     rectangle: Bounds | None = None
-    disc: Round | None = None
+    disc: Ball | None = None
     ellipse: Ellipse | None = None
     polygon: (
         Annotated[tuple[tuple[Coordinate, Coordinate], ...], Field(min_length=3, max_length=2000)]
         | None
     ) = None
     box: Bounds | None = None
-    ball: Round | None = None
+    ball: Ball | None = None
     cylinder: Cylinder | None = None
     cut: bool = False
     keep: bool = False

@@ -503,11 +503,11 @@ class Mesh:
         return {"points": self.points, "cells": self.cells, **arrays}
 
     @classmethod
-    def from_stored(cls, arrays: Mapping[str, Array], **more: Any) -> "Mesh":
+    def from_stored(cls, stored: Mapping[str, Array], /, **more: Any) -> "Mesh":
         """Return the mesh among some arrays, with any of its other fields."""
-        curves = with_prefix("curves.", arrays)
+        curves = with_prefix("curves.", stored)
         curving = Curving.from_arrays(curves) if curves else None
-        return cls(arrays["points"], arrays["cells"], curving=curving, **more)
+        return cls(stored["points"], stored["cells"], curving=curving, **more)
 
     def part(self, cells: Indices) -> tuple["Mesh", Indices]:
         """Return the mesh of some cells alone, and the present number of each of its vertices."""

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.schema import ModelConfig
+from vpinn_lightning.models.components.hole_sources import HoleSources
 from vpinn_lightning.models.components.waves import Waves
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.perceptron import MLP
@@ -65,6 +66,15 @@ def new_waves(
     heads, degree = trial.constraints.heads, trial.discretization.degree
     waves = Waves.on_cells(corners, mesh.volumes, heads, degree, most, axes)
     return None if waves is None else waves.to(model.center.device)
+
+
+def add_hole_sources(trial: TrialSpace, model: Model) -> None:
+    """Give a model that has waves the sources in its mesh's round holes, and else none."""
+    sources = None
+    if model.waves is not None:
+        scaling = model.center.cpu().numpy(), model.radius.cpu().numpy()
+        sources = HoleSources.in_holes(trial.discretization.mesh, trial.constraints.heads, *scaling)
+    model.hole_sources = None if sources is None else sources.to(model.center.device)
 
 
 def draw_anchors(

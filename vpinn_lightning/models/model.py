@@ -17,6 +17,7 @@ from vpinn_lightning.expressions.piecewise import piecewise
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.models.components.component import Component, Jets, SingularComponent
 from vpinn_lightning.models.components.fixed_features import FixedFeatures
+from vpinn_lightning.models.components.hole_sources import HoleSources
 from vpinn_lightning.models.components.local_neurons import LocalNeurons
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.components.waves import Waves
@@ -40,12 +41,13 @@ class Model(nn.Module):
     scale: Tensor
     waves: Waves | None
     neurons: LocalNeurons | None
+    hole_sources: HoleSources | None
 
     def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
         super().__init__()
         self.network = network
         self._derivatives = derivatives_of(network, dim, dim)
-        for kind in (Waves, LocalNeurons):
+        for kind in (Waves, LocalNeurons, HoleSources):
             self.register_module(kind.key, None)
         self.amplitudes = nn.Parameter(torch.zeros(singular_functions, dtype=torch.float64))
         """The singular functions' amplitudes, in units of the largest scale."""

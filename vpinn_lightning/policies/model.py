@@ -71,6 +71,12 @@ class ModelPolicy:
     angular_degree: Margin[int] = 14
     """This degree follows cos(3 theta) across any cell's angle to nine digits or more."""
 
+    sources_per_hole: Tuned[ByDimension[int]] = ByDimension(0, 25, 37)
+    """A round hole gets so many sources, which stand for its multipoles up to order 12, or 5."""
+    most_hole_sources: Limit[int] = 300
+    """Many holes share this many, which is half of the waves."""
+    source_depth: Tuned[float] = 0.25
+    """They lie at this fraction of its radius. At 0.4 and 0.6 they left 4 and 50 times the error."""
     slight_exponent: Tuned[float] = 0.9
     """A corner above this exponent gets no inputs, and among too many junctions no functions."""
     neuron_width: Tuned[float] = 1.5

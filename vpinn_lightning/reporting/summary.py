@@ -229,7 +229,8 @@ def summarize_fit(found: Mapping[str, Any], folder: Path) -> str:
 
 def describe_work(work: Mapping[str, Any]) -> str:
     """Return in words what did the work, from that entry of result.json."""
-    kinds = [name for name in ("waves", "local_neurons", "singular_functions") if work[name]]
+    names = "waves", "local_neurons", "hole_sources", "singular_functions"
+    kinds = [name for name in names if work.get(name)]
     parts = [f"{work[name]:,} {name.replace('_', ' ')}" for name in kinds]
     network = f"{work['network_weights']:,} weights"
     if "network" in work:

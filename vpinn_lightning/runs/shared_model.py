@@ -17,7 +17,7 @@ from vpinn_lightning.config.fields import normal_key
 from vpinn_lightning.config.loader import load_config, without_waves
 from vpinn_lightning.config.schema import Config
 from vpinn_lightning.fem.auto_discretization import choose_waves
-from vpinn_lightning.models.initialization import new_model, new_waves
+from vpinn_lightning.models.initialization import add_hole_sources, new_model, new_waves
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.reporting.comparison import short_keys
 from vpinn_lightning.runs.identity import digest
@@ -87,6 +87,7 @@ class SharedModels:
         if has_own_waves:
             counts = choose_waves(config, trial.discretization, trial.constraints.heads)
             model.waves = new_waves(trial, model, *counts)
+            add_hole_sources(trial, model)
         level = Level.of(config, trial.discretization, WarmStart(model, trial.layout), code)
         return Job(
             level, clock.seconds, choices={key: choices[key] for key in ("design", "inputs")}

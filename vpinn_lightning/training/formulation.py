@@ -31,7 +31,12 @@ from vpinn_lightning.loss.joint_loss import Additions, JointLoss
 from vpinn_lightning.loss.loss import Loss, loss_of
 from vpinn_lightning.loss.terms import Term
 from vpinn_lightning.mesh.sources import mesh_of
-from vpinn_lightning.models.initialization import new_model, new_waves, set_scaling
+from vpinn_lightning.models.initialization import (
+    add_hole_sources,
+    new_model,
+    new_waves,
+    set_scaling,
+)
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
 from vpinn_lightning.models.user_networks import NetworkSource, count_outputs
@@ -241,6 +246,7 @@ class Formulation:
     def _choose_waves(self, model: Model) -> None:
         tests, heads = self.trial.discretization, self.trial.constraints.heads
         model.waves = new_waves(self.trial, model, *choose_waves(self.config, tests, heads))
+        add_hole_sources(self.trial, model)
 
 
 def _weights(model: Model) -> Tensor:

@@ -103,10 +103,11 @@ class PolynomialBend:
 
     def jet(self, tables: Any, barycentric: Any, gradients: Any, xp: Any = np) -> tuple[Any, Any]:
         (partials,) = tables
+        count, terms, size, dim = partials.shape
         values = monomials(barycentric, self.degree - 1, xp) @ partials.reshape(
-            *partials.shape[:2], -1
+            count, terms, size * dim
         )
-        values = values.reshape(*barycentric.shape, -1)
+        values = values.reshape(*barycentric.shape, dim)
         by_euler = xp.einsum("nqi,nqid->nqd", barycentric, values) / self.degree
         return by_euler, values.mT @ gradients[:, None]
 

@@ -159,7 +159,8 @@ class DomainMap:
                 singular[:, some] = values.min(axis=1), values.max(axis=1)
             seen = singular[0, rows, 0]
             singular[:, rows] += np.array([-slack, slack])[..., None]
-            rows = rows[(seen > 0) & (slack > CURVES.lattice_slack * seen)]
+            if not len(rows := rows[(seen > 0) & (slack > CURVES.lattice_slack * seen)]):
+                break
         low, high = singular.clip(0)
         return StretchBounds(low[:, 0], high[:, -1], low.prod(axis=1), high.prod(axis=1))
 
@@ -167,7 +168,8 @@ class DomainMap:
     def bounds(self) -> Array:
         """The corners (2, d) of the box that holds the roots' images.
 
-        For each of its sides, a lattice closes in on the extreme point of the roots that reach furthest.
+        For each of its sides, a lattice closes in on the extreme point of the roots that reach
+        furthest.
         """
         nodes = lattice_nodes(self.dim, CURVES.box_parts)
 
@@ -183,7 +185,9 @@ class DomainMap:
             points = images(roots, coordinates)
             best = np.einsum("nqd,nd->nq", points, directions).argmax(axis=1)
             steps = (nodes - nodes.mean(axis=0)) / 2**halvings
-            coordinates = (coordinates[np.arange(len(roots)), best, None] + np.vstack([0 * steps[:1], steps])).clip(0)
+            coordinates = (
+                coordinates[np.arange(len(roots)), best, None] + np.vstack([0 * steps[:1], steps])
+            ).clip(0)
             coordinates /= coordinates.sum(axis=2, keepdims=True)
         points = np.vstack([points.reshape(-1, self.dim), everywhere.reshape(-1, self.dim)])
         return np.stack([points.min(axis=0), points.max(axis=0)])

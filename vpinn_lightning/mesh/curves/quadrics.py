@@ -66,6 +66,13 @@ class Quadric:
         projection = np.linalg.pinv(self.matrix, FLAT_DIRECTION) @ self.matrix
         return np.where(np.abs(projection) < FLAT_DIRECTION**2, 0.0, projection)
 
+    @property
+    def semi_axes(self) -> Array:
+        """The vectors (2 or 3, d) from its centre along its principal axes. A cylinder has two."""
+        _, inverse_radii, directions = np.linalg.svd(self.matrix)
+        is_curved = inverse_radii > FLAT_DIRECTION * inverse_radii[0]
+        return directions[is_curved] / inverse_radii[is_curved, None]
+
     def distances(self, points: Array) -> Array:
         """Return how far points (..., d) are outside it, to first order."""
         scaled = (points - self.centre) @ self.matrix.T

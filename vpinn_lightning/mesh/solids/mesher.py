@@ -72,7 +72,7 @@ def mesher(refusal: Refusal) -> Iterator[Ask]:
         child.stop(patience=0)
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """The mesher's coordinates are (x - centre) / scale."""
 
     centre: Array
@@ -84,13 +84,13 @@ class Draft:
     """The mesher's latest mesh. Its facets lie on numbered sides, and its cells in bodies."""
 
     ask: Ask
-    frame: Frame
+    scaling: Scaling
     arrays: Mapping[str, Array]
 
     @cached_property
     def mesh(self) -> Mesh:
         """The straight mesh, without the points that no cell has."""
-        points = self.frame.centre + self.frame.scale * self.arrays["points"][self._used]
+        points = self.scaling.centre + self.scaling.scale * self.arrays["points"][self._used]
         return Mesh(points, np.searchsorted(self._used, self.arrays["cells"]))
 
     @cached_property
@@ -114,7 +114,7 @@ class Draft:
         cells, dim = self.arrays["cells"], self.mesh.dim
         nodes, powers = lattice_nodes(dim, degree), exponents(dim, degree)
         shifts = self.ask("curve", degree, nodes) - nodes @ self.arrays["points"][cells]
-        shifts *= self.frame.scale * (np.abs(shifts) > CURVES.on_quadric)
+        shifts *= self.scaling.scale * (np.abs(shifts) > CURVES.on_quadric)
         # Our cells have their vertices in increasing order, and their nodes to match.
         keys = (degree + 1) ** np.arange(dim + 1)
         places = np.zeros((degree + 1) ** (dim + 1), dtype=np.int64)
@@ -138,7 +138,7 @@ class Draft:
         """Return whether a side lies on a surface."""
         vertices, reach = (
             self.mesh.points[self.mesh.facets[self.sides[side]]],
-            precision * self.frame.scale,
+            precision * self.scaling.scale,
         )
         if np.abs(surface.distances(vertices)).max() > reach:
             return False
@@ -153,30 +153,30 @@ class Draft:
 
 def _draft(
     ask: Ask,
-    frame: Frame,
+    scaling: Scaling,
     found: Mapping[str, Any],
     size: float | None,
     limits: Sequence[tuple[Array, float]],
 ) -> Draft:
     """Return a mesh with cells of this size, and no larger than some `limits` at their points."""
     dim = found["dim"]
-    wanted = MESHER.size[dim] * found["size"] if size is None else size / frame.scale
+    wanted = MESHER.size[dim] * found["size"] if size is None else size / scaling.scale
     if factorial(dim) * found["measure"] > MAX_CELLS * wanted**dim:
         raise InputError(
             f"problem.mesh.size: {size:g} makes over {MAX_CELLS:,} cells, the limit that keeps a "
             "job in memory. Give a larger one, or `auto`."
         )
     limits = [
-        ((point - frame.centre) / frame.scale, limit / frame.scale) for point, limit in limits
+        ((point - scaling.centre) / scaling.scale, limit / scaling.scale) for point, limit in limits
     ]
     return Draft(
-        ask, frame, ask("generate", wanted, MESHER.cells_per_radius[dim], MESHER.grading, limits)
+        ask, scaling, ask("generate", wanted, MESHER.cells_per_radius[dim], MESHER.grading, limits)
     )
 
 
 def meshed(
     ask: Ask,
-    frame: Frame,
+    scaling: Scaling,
     found: Mapping[str, Any],
     size: float | None,
     curve: Callable[[Draft], Mesh],
@@ -185,7 +185,7 @@ def meshed(
     """Mesh a geometry that the mesher has `found`, ever more finely where its curved cells fold."""
     limits: list[tuple[Array, float]] = []
     for _ in range(MESHER.most_rounds):
-        mesh = curve(draft := _draft(ask, frame, found, size, limits))
+        mesh = curve(draft := _draft(ask, scaling, found, size, limits))
         if not len(folded := np.flatnonzero(folded_cells(mesh))):
             return draft, mesh
         centres = draft.mesh.centroids[folded]

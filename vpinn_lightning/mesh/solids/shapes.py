@@ -12,7 +12,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.meshes import MAX_LENGTH, MIN_LENGTH, MIN_RELATIVE_CELL_SIZE, Solids
 from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.mesh.curves.surfaces import Plane, Surface
-from vpinn_lightning.mesh.solids.mesher import Draft, Frame, curved_onto, meshed, mesher
+from vpinn_lightning.mesh.solids.mesher import Draft, Scaling, curved_onto, meshed, mesher
 from vpinn_lightning.mesh.solids.outlines import Outline
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies.geometry import MESHER
@@ -40,7 +40,7 @@ def _mesh_of_shapes(
     config: Solids, periodic: Pairs, closeness: float | None
 ) -> tuple[Mesh, list[Outline]]:
     outlines = [Outline.of(solid, place) for place, solid in enumerate(config.shapes)]
-    frame = _frame(outlines)
+    scaling = _scaling(outlines)
 
     def refusal(place: int | None, fault: str) -> InputError:
         if place is None:
@@ -59,23 +59,23 @@ def _mesh_of_shapes(
         {
             "primitive": {
                 "kind": each.kind,
-                "points": (each.points - frame.centre) / frame.scale,
-                "radii": each.radii / frame.scale,
+                "points": (each.points - scaling.centre) / scaling.scale,
+                "radii": each.radii / scaling.scale,
             },
             "cut": each.solid.cut,
             "keep": each.solid.keep,
         }
         for each in outlines
     ]
-    shifts = [shift / frame.scale for shift in _shifts(outlines, periodic)]
+    shifts = [shift / scaling.scale for shift in _shifts(outlines, periodic)]
     with mesher(refusal) as ask:
         found = ask("build", solids, config.shapes[0].dim, MESHER.smallest_detail, shifts)
-        draft, mesh = meshed(ask, frame, found, config.size, curve, partial(_cusp, outlines))
+        draft, mesh = meshed(ask, scaling, found, config.size, curve, partial(_cusp, outlines))
         return _with_groups(mesh, draft, outlines)
 
 
-def _frame(outlines: Sequence[Outline]) -> Frame:
-    """Return the mesher's frame, or refuse a shape that is lost in it."""
+def _scaling(outlines: Sequence[Outline]) -> Scaling:
+    """Return the mesher's scaling, or refuse a shape that is lost in it."""
     low, high = outlines[0].bounds
     for outline in outlines:
         if outline.has_cells:
@@ -94,7 +94,7 @@ def _frame(outlines: Sequence[Outline]) -> Frame:
                 f"has a length of {length:.2g}, which is too small to mesh in a whole of "
                 f"{size:.2g}. Check its units, or enlarge it"
             )
-    return Frame((low + high) / 2, 2.0 ** np.round(np.log2(size)))
+    return Scaling((low + high) / 2, 2.0 ** np.round(np.log2(size)))
 
 
 def _shifts(outlines: Sequence[Outline], periodic: Pairs) -> list[Array]:
@@ -134,7 +134,7 @@ def _with_groups(
     """Return the mesh with its groups, and the shapes that have none."""
     cells: dict[GroupName, list[Indices]] = defaultdict(list)
     facets: dict[GroupName, list[Indices]] = defaultdict(list)
-    margin, idle = MESHER.on_surface * draft.frame.scale, []
+    margin, idle = MESHER.on_surface * draft.scaling.scale, []
     for outline in outlines:
         own, border = np.flatnonzero(draft.arrays["bodies"] == outline.place), []
         for side in outline.sides:

@@ -14,7 +14,7 @@ from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.io.files import read_text
 from vpinn_lightning.mesh.blocks import MAX_BYTES
 from vpinn_lightning.mesh.curves.surfaces import Plane, Surface, quadrics_near
-from vpinn_lightning.mesh.solids.mesher import Draft, Frame, curved_onto, meshed, mesher
+from vpinn_lightning.mesh.solids.mesher import Draft, Scaling, curved_onto, meshed, mesher
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies.geometry import MESHER
 
@@ -64,12 +64,12 @@ def _mesh_of_step(
 
     with mesher(lambda _, fault: InputError(f"{path}: it {fault}.")) as ask:
         found = ask("read", str(path))
-        frame = Frame(found["centre"][: found["dim"]] / unit, found["scale"] / unit)
+        scaling = Scaling(found["centre"][: found["dim"]] / unit, found["scale"] / unit)
 
         def curve(draft: Draft) -> Mesh:
             return curved_onto(draft, _surfaces(draft), closeness, "the STEP file")
 
-        draft, mesh = meshed(ask, frame, found, size, curve, at_cusp)
+        draft, mesh = meshed(ask, scaling, found, size, curve, at_cusp)
     bodies = {n: np.flatnonzero(draft.arrays["bodies"] == n) for n in range(len(found["bodies"]))}
     body, side = ("solid", "face") if mesh.dim == 3 else ("face", "edge")
     facets = _groups(draft.sides, found["sides"], side)
