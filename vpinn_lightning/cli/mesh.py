@@ -41,7 +41,8 @@ def run(args: argparse.Namespace) -> int:
     is_example = str(args.file).lower() in example_names() and not args.file.is_file()
     with interruptible():  # a reader may have a child process to stop
         if is_example or args.file.suffix.lower() in (".yaml", ".yml"):
-            mesh = mesh_of(load_config(args.file).problem)
+            config = load_config(args.file)
+            mesh = mesh_of(config.problem, config.outputs)
         else:
             mesh = build_mesh(args.file)
     description = describe(mesh)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
@@ -246,3 +246,16 @@ def file_of(source: MeshSource) -> Path | None:
         if isinstance(source, Path)
         else None
     )
+
+
+Pairs = tuple[tuple[str | int, ...], ...]
+"""These are the names of groups that have to be meshed alike, as periodic sides do."""
+
+
+class Needs(NamedTuple):
+    """What the rest of a config needs of its mesh."""
+
+    periodic: Pairs = ()
+    groups: frozenset[str] | None = None
+    """The names, in lower case, of the groups that it selects. None stands for all."""
+    closeness: float | None = None

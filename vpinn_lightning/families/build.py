@@ -106,7 +106,7 @@ def family(
 
 
 def _identity(config: Config) -> dict[str, str]:
-    return identify_family(ParametricProblem(config, Inputs.read(config.problem)))
+    return identify_family(ParametricProblem(config, Inputs.read(config.problem, config.outputs)))
 
 
 def _checked(config: Config) -> ParametricProblem:
@@ -116,7 +116,7 @@ def _checked(config: Config) -> ParametricProblem:
             "A family is stored with its data, and a Python callable cannot be. Give an "
             "expression, or a table in problem.fields."
         )
-    parametric = ParametricProblem(config, Inputs.read(config.problem))
+    parametric = ParametricProblem(config, Inputs.read(config.problem, config.outputs))
     sweep_columns(parametric)
     if failures := parametric.reference.failed_assumptions:
         raise no_bound(parametric, parametric.reference_member, "; ".join(failures))

@@ -76,7 +76,7 @@ def main() -> None:
     first = family.receive()
     config = load_config(first["config"], {"training.threads": first["threads"]})
     parametric = ParametricProblem(
-        config, Inputs.read(config.problem), np.array(first["reference"])
+        config, Inputs.read(config.problem, config.outputs), np.array(first["reference"])
     )
     trainer = MemberTrainer(parametric, Path(first["folder"]), first["parent"])
     with computing(config.training):

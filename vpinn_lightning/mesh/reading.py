@@ -52,7 +52,10 @@ def unpack_mesh(given: PackedMesh) -> Mesh:
 
 def _unpacked(path: Path, archive: bytes | None = None) -> Contents:
     def restore(header: dict[str, Any], arrays: dict[str, Array]) -> Contents:
-        return contents_of(meshio.Mesh(**unpack(header, arrays)))
+        arguments = unpack(header, arrays)
+        return contents_of(
+            meshio.Mesh(**arguments | {"cells": list(map(tuple, arguments["cells"]))})
+        )
 
     return read_archive(path, restore, "give the mesh again", archive)
 

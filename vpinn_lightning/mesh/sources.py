@@ -1,6 +1,7 @@
 """From a config's `problem.mesh`, whichever way that is given, to the user's mesh with its
 curves."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from math import factorial
 from pathlib import Path
@@ -9,22 +10,22 @@ from vpinn_lightning.config.meshes import (
     DIMENSIONS,
     STEP_SUFFIXES,
     MeshSource,
+    Needs,
     Shape,
     Solids,
     StepFile,
 )
 from vpinn_lightning.config.packed_mesh import PackedMesh
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
-from vpinn_lightning.mesh.topology import GroupName, Mesh
+from vpinn_lightning.mesh.topology import Mesh
 
 
-def mesh_of(config: ProblemConfig) -> Mesh:
+def mesh_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None) -> Mesh:
     """Return a problem's mesh, before any selector or table has cut it."""
-    periodic = tuple(entry.periodic for entry in config.boundary or () if entry.periodic)
-    mesh = build_mesh(config.mesh, periodic, config.closeness)
+    mesh = build_mesh(config.mesh, _needs(config, outputs or {}))
     if config.curves is False:
         return replace(mesh, curving=None)
     if not config.smooth_boundary or (mesh.curving is not None and is_drawn(config.mesh)):
@@ -48,12 +49,20 @@ def is_drawn(source: MeshSource) -> bool:
     return is_step or isinstance(source, Shape | Solids | StepFile)
 
 
-def build_mesh(
-    source: MeshSource,
-    periodic: tuple[tuple[GroupName, ...], ...] = (),
-    closeness: float | None = None,
-) -> Mesh:
-    """Return the mesh of any source. A mesher makes the `periodic` pairs of groups alike.
+def _needs(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> Needs:
+    entries = (
+        *config.regions,
+        *(config.boundary or ()),
+        *(place for output in outputs.values() for _, place in output),
+    )
+    names = [name for entry in entries for name in getattr(entry, "group", None) or ()]
+    names += [output.side for output in outputs.values()]
+    periodic = tuple(entry.periodic for entry in config.boundary or () if entry.periodic)
+    return Needs(periodic, frozenset(str(name).strip().lower() for name in names), config.closeness)
+
+
+def build_mesh(source: MeshSource, needs: Needs | None = None) -> Mesh:
+    """Return the mesh of any source. A mesher heeds what the rest of a config `needs` of it.
 
     What each kind needs is imported only for it, since meshio and the fits are slow to import.
     """
@@ -62,13 +71,13 @@ def build_mesh(
     if isinstance(source, Solids):
         from vpinn_lightning.mesh.solids.shapes import mesh_of_shapes
 
-        return mesh_of_shapes(source, periodic, closeness)
+        return mesh_of_shapes(source, needs or Needs())
     if isinstance(source, Path) and is_drawn(source):
         source = StepFile(file=source)
     if isinstance(source, StepFile):
         from vpinn_lightning.mesh.solids.step import mesh_of_step
 
-        return mesh_of_step(source.file, source.size, closeness)
+        return mesh_of_step(source.file, source.size, needs.closeness if needs else None)
     from vpinn_lightning.mesh.reading import read_mesh, unpack_mesh
 
     if isinstance(source, PackedMesh):

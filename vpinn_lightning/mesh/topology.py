@@ -206,26 +206,35 @@ class Mesh:
                 :, self.curving.roots[cells]
             ]
         if self.curving is not None and self.is_revolved:
-            shapes, nodes = self.cell_simplices(cells), _rule(self.dim, CURVES.measure_precision)[0]
+            shapes, nodes = (
+                self.cell_simplices(cells),
+                _rule(self.dim, CURVES.measure_precisions[2])[0],
+            )
             ratios = self.density(shapes.place(nodes)) / self.density(shapes.place_flat(nodes))
             bounds[2, cells] *= ratios.min(axis=1).clip(0) / CURVES.radius_safety
             bounds[3, cells] *= ratios.max(axis=1) * CURVES.radius_safety
         return StretchBounds(*bounds)
 
     def true_measures(self, vertices: Indices) -> Array:
-        """Return the true measures of cells or facets with some vertices (n, k), revolved or
-        not."""
+        """Return the true measures of cells or facets with some vertices (n, k), revolved or not.
+
+        On a curved one, the rule's precision rises until the result has settled to rounding.
+        """
         shapes = self.simplices(vertices)
-        nodes, weights = _rule(
-            shapes.shape[1] - 1, CURVES.measure_precision if len(shapes.curved) else 2
-        )
-        points, stretch = shapes.chart(nodes)
         edges = shapes.flat[:, 1:] - shapes.flat[:, :1]
-        tangents = stretch[:, :, None].pushed(edges[:, None])
-        measures = spanned_measures(
-            tangents.reshape(len(edges) * tangents.shape[1], *edges.shape[1:])
-        )
-        return (measures.reshape(tangents.shape[:2]) * self.density(points)) @ weights
+        means, rows = np.zeros(len(shapes)), np.arange(len(shapes))
+        for precision in CURVES.measure_precisions:
+            nodes, weights = _rule(edges.shape[1], precision)
+            points, stretch = shapes[rows].chart(nodes)
+            values = self.density(points)
+            if stretch:
+                tangents = stretch[:, :, None].pushed(np.linalg.qr(edges[rows].mT).Q.mT[:, None])
+                values = values * np.sqrt(np.linalg.det(tangents @ tangents.mT))
+            before, means[rows] = means[rows], values @ weights
+            is_open = np.abs(means[rows] - before) > CURVES.settled_measure * means[rows]
+            if not len(rows := np.intersect1d(rows[is_open], shapes.curved)):
+                break
+        return means * spanned_measures(edges)
 
     def entities(self, size: int) -> tuple[Indices, Indices]:
         """Return the vertices (m, size) of all faces with `size` vertices, and each cell's faces.

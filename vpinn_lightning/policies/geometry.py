@@ -119,13 +119,15 @@ class CurvesPolicy:
     """Newton's method for a flat point ends with a step of this fraction of its root."""
     most_newton_steps: Limit[int] = 12
     """A point inside a root needs about five steps. One outside need not converge."""
-    lattice_parts: Limit[ByDimension[tuple[int, ...]]] = ByDimension((), (16, 64, 256), (6, 16, 40))
+    lattice_parts: Limit[ByDimension[tuple[int, ...]]] = ByDimension((), (16, 64, 256), (6, 14, 40))
     """The map's derivative is bounded on lattices that cut an edge into so many parts."""
     lattice_reach: Margin[ByDimension[float]] = ByDimension(0.5, 0.578, 0.867)
     """No point is further from a lattice than this times the longest edge over the parts. That is
     Jung's radius of its pieces, whose diagonals in a tetrahedron are up to sqrt(2) edges long."""
-    lattice_slack: Margin[float] = 0.6
+    lattice_slack: Margin[float] = 0.4
     """A lattice will do once the curvature takes only this share of the least stretch on it."""
+    bulge_lattices: Tuned[tuple[tuple[int, float], ...]] = ((4, 0.03), (10, 0.15))
+    """A simplex whose bulge may be above such a share of its size is measured on so many parts."""
     box_parts: Limit[int] = 6
     """The box around a curved mesh is sought on lattices of so many parts."""
     box_roots: Limit[int] = 8
@@ -150,10 +152,14 @@ class CurvesPolicy:
     digits."""
     fitted_precision: Margin[float] = 1e-6
     """Vertices lie on a quadric if they miss it by this fraction of the mesh, as in six digits."""
+    ear_rounds: Limit[int] = 2
+    """Folded cells that have no inner vertex are split this often."""
     chunk: Limit[int] = 100_000
     """This many points are mapped at once, to bound the memory."""
-    measure_precision: Margin[int] = 14
-    """A rule of this precision gives the volume of a curved cell to rounding."""
+    measure_precisions: Margin[tuple[int, ...]] = (4, 8, 12, 16, 22, 30)
+    """The volume of a curved cell is taken by rules of these precisions in turn."""
+    settled_measure: Margin[float] = 1e-12
+    """Once two agree to this fraction, the later one is right to rounding."""
     extra_precision: Margin[int] = 2
     """No rule is exact on a curved cell, so a certificate's has this much more precision there."""
     radius_safety: Margin[float] = 2
@@ -181,7 +187,12 @@ class MesherPolicy:
     degrees: Limit[tuple[int, ...]] = (4, 6, 8)
     """Such a map has the least of these degrees that does, or else the last."""
     most_rounds: Limit[int] = 6
-    """Cells that fold are meshed again at half the size this often, which a cusp never survives."""
+    """Cells that fold are meshed again at a third of the size this often, which a cusp never
+    survives."""
+    rounds_before_fusing: Limit[int] = 2
+    """Shapes that nothing tells apart are fused if cells still fold after so many."""
+    most_folded_cells: Limit[int] = 300
+    """More than this line a cusp along an edge, where each round would triple them."""
     seconds: Limit[float] = 120
     """A mesher that has not answered after this long is stopped."""
 

@@ -76,7 +76,8 @@ class ModelPolicy:
     most_hole_sources: Limit[int] = 300
     """Many holes share this many, which is half of the waves."""
     source_depth: Tuned[float] = 0.25
-    """They lie at this fraction of its radius. At 0.4 and 0.6 they left 4 and 50 times the error."""
+    """They lie at this fraction of its radius. At 0.4 and 0.6 they left 4 and 50 times the
+    error."""
     slight_exponent: Tuned[float] = 0.9
     """A corner above this exponent gets no inputs, and among too many junctions no functions."""
     neuron_width: Tuned[float] = 1.5

@@ -58,9 +58,11 @@ class Inputs(NamedTuple):
     files: Mapping[str, str]
 
     @classmethod
-    def read(cls, config: ProblemConfig) -> "Inputs":
+    def read(
+        cls, config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
+    ) -> "Inputs":
         """Read the files, or make the mesh of a built-in shape."""
-        return cls(mesh_of(config), read_files(config))
+        return cls(mesh_of(config, outputs), read_files(config))
 
 
 class ProblemData(NamedTuple):
@@ -93,7 +95,7 @@ class ProblemBuilder:
         outputs: Mapping[str, OutputConfig] | None,
         inputs: Inputs | None,
     ) -> None:
-        names, inputs = Names.of(config), inputs or Inputs.read(config)
+        names, inputs = Names.of(config), inputs or Inputs.read(config, outputs)
         check_unknowns(config, outputs)
         given, moves = in_coordinates(config, inputs.mesh)
         names = replace(names, learned=first_fields(config, given))

@@ -286,7 +286,9 @@ def _describing(config: Config, batch: Batch, tests: Discretization) -> Config:
         return config
     chosen = {"test_degree": tests.degree, "refine": tests.refinements}
     if theirs.model.trial == "interpolated":  # it has its own rule, and may have coarsened a shape
-        given = mesh_of(theirs.problem) if not tests.problem.geometry.is_cut else None
+        given = (
+            mesh_of(theirs.problem, theirs.outputs) if not tests.problem.geometry.is_cut else None
+        )
         growth = len(tests.mesh) / len(tests.coarse.mesh if given is None else given)
         chosen |= {"quadrature": tests.precision, "refine": round(log2(growth) / tests.mesh.dim)}
     return load_config(config, {f"discretization.{key}": value for key, value in chosen.items()})

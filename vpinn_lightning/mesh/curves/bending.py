@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
-from vpinn_lightning.errors import describe_point
 from vpinn_lightning.mesh.curves.bends import (
     Bend,
     PolynomialBend,
@@ -60,34 +59,6 @@ def folded_cells(mesh: Mesh) -> Mask:
     """Return the cells on which the map is not proved to be invertible, with some room to spare."""
     with np.errstate(all="ignore"):
         return ~(replace(mesh, is_revolved=False).stretch_bounds.least > CURVES.least_stretch)
-
-
-def bent_where_possible(
-    mesh: Mesh, arcs: Arcs, on_edges: Array, notes: list[str], origin: str
-) -> Mesh:
-    """Return the mesh with some curves, but for those that would fold a cell. A note names those.
-
-    `on_edges` (edges, nodes, d) has a polynomial displacement of every edge.
-    """
-    cell_edges, degree = mesh.entities(2)[1], on_edges.shape[1] - 1
-    is_dropped, first = np.zeros(len(on_edges), dtype=bool), None
-    while True:
-        kept = np.flatnonzero(~is_dropped & on_edges.any(axis=(1, 2)))
-        displacements = blended(mesh, degree, {2: (kept, on_edges[kept])}) if len(kept) else None
-        followed = [(quadric, edges[~is_dropped[edges]]) for quadric, edges in arcs]
-        curved = bent(mesh, followed, displacements, origin=origin)
-        if not (is_folded := folded_cells(curved)).any():
-            break
-        is_dropped[cell_edges[is_folded]] = True
-        first = first or (int(is_folded.sum()), mesh.centroids[is_folded.argmax()])
-    if first is None:
-        return curved
-    clause = (
-        f"{first[0]} cell(s), the first near {describe_point(first[1])}, would fold if they were "
-        "curved, so their sides stay straight"
-    )
-    notes.append(f"{clause}. Mesh more finely there.")
-    return bent(mesh, followed, displacements, origin=f"{origin}, but {clause}")
 
 
 def _quadric_layers(mesh: Mesh, arcs: Arcs) -> list[tuple[Array, Array]]:
@@ -178,43 +149,3 @@ def surface_facets(mesh: Mesh) -> Indices:
     between = mesh.cell_facets[kinds[mesh.neighbours] != kinds[:, None]]
     grouped = mesh.find_facets(np.vstack([mesh.facets[:0], *mesh.facet_groups.values()]))
     return np.unique(np.concatenate([mesh.boundary, between, grouped[grouped >= 0]]))
-
-
-def straightened_inside(mesh: Mesh, more: Arcs = (), *, origin: str = "") -> Mesh:
-    """Return a mesh with the same vertices and surfaces, whose other edges are straight.
-
-    Its own cells are then its roots. It also follows any `more` quadrics.
-    """
-    if mesh.curving is None:
-        return bent(mesh, more, origin=origin)
-    domain, edges = mesh.curving.map, mesh.entities(2)[0]
-    shapes = mesh.simplices(edges)
-    candidates, points = shapes.curved, shapes[shapes.curved].place(lattice_nodes(1, 2))
-    reach = CURVES.on_quadric * mesh.extent + CURVES.roundings * rounding_error(mesh.bounds)
-    arcs = []
-    for quadric in domain.quadrics:
-        is_on = (np.abs(quadric.distances(points)) <= reach).all(axis=1)
-        arcs.append((quadric, candidates[is_on]))
-        candidates, points = candidates[~is_on], points[~is_on]
-    taken = np.concatenate([candidates[:0], *(numbers for _, numbers in arcs)])
-    arcs += [(quadric, np.setdiff1d(numbers, taken)) for quadric, numbers in more]
-    displacements = _polynomial_surfaces(mesh, domain)
-    return bent(mesh, arcs, displacements, origin=domain.origin, distance=domain.distance)
-
-
-def _polynomial_surfaces(mesh: Mesh, domain: DomainMap) -> Array | None:
-    """Return the displacements that keep what a polynomial bend does to the mesh's surfaces."""
-    bends = [bend for bend in domain.bends if isinstance(bend, PolynomialBend)]
-    if not bends:
-        return None
-    degree, facets, given = bends[0].degree, surface_facets(mesh), {}
-    faces = {mesh.dim: facets, 2: np.unique(edges_of_facets(mesh, facets))}
-    for size, numbers in faces.items():
-        shapes = mesh.simplices(mesh.entities(size)[0][numbers])
-        shapes, nodes = (
-            replace(shapes, map=replace(domain, bends=bends)),
-            lattice_nodes(size - 1, degree),
-        )
-        displacements = shapes.place(nodes) - nodes @ shapes.corners
-        given[size] = numbers, displacements * (np.abs(displacements) > rounding_error(mesh.bounds))
-    return blended(mesh, degree, given)

@@ -21,7 +21,7 @@ class Bend(Protocol):
 
     @property
     def tables(self) -> tuple[Array, ...]:
-        """The arrays that `jet` needs, with a row for each simplex."""
+        """The arrays that `jet` needs, by simplex. It is zero where the last of them is."""
 
     def jet(self, tables: Any, barycentric: Any, gradients: Any, xp: Any = np) -> tuple[Any, Any]:
         """Return it (n, q, d) and its derivative (n, q, d, d), at barycentric points (n, q, d + 1).

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.curves.bends import Bend, PolynomialBend, QuadricBend, lattice_nodes
 from vpinn_lightning.mesh.curves.quadrics import Quadric
 from vpinn_lightning.mesh.curves.stretch import Stretch, inverted
@@ -65,18 +65,21 @@ class DomainMap:
 
     def jet(self, roots: Indices, coordinates: Array) -> tuple[Array, Array]:
         """Return the displacement (n, q, d) and F' (n, q, d, d) at barycentric points of roots."""
-        tables = [[table[roots] for table in bend.tables] for bend in self.bends]
-        return self.jet_from(tables, coordinates, self.gradients[roots], np.eye(self.dim), np)
-
-    def jet_from(
-        self, tables: Sequence[Any], coordinates: Any, gradients: Any, identity: Any, xp: Any
-    ) -> tuple[Any, Any]:
-        """Return the same from the roots' rows of each bend's tables, in NumPy or in torch."""
-        displacement, derivative = 0, identity
-        for bend, rows in zip(self.bends, tables, strict=True):
-            more, more_derivative = bend.jet(rows, coordinates, gradients, xp)
-            displacement, derivative = displacement + more, derivative + more_derivative
+        displacement = np.zeros((*coordinates.shape[:2], self.dim))
+        derivative = np.tile(np.eye(self.dim), (*coordinates.shape[:2], 1, 1))
+        for bend, moves in zip(self.bends, self._moved_roots, strict=True):
+            rows = slice(None) if (is_moved := moves[roots]).all() else np.flatnonzero(is_moved)
+            tables = [table[roots[rows]] for table in bend.tables]
+            more, more_derivative = bend.jet(tables, coordinates[rows], self.gradients[roots[rows]])
+            displacement[rows] += more
+            derivative[rows] += more_derivative
         return displacement, derivative
+
+    @cached_property
+    def _moved_roots(self) -> list[Mask]:
+        """Which roots each bend moves."""
+        tables = (bend.tables[-1].reshape(len(self.corners), -1) for bend in self.bends)
+        return [np.count_nonzero(table, axis=1) > 0 for table in tables]
 
     def preimages(self, roots: Indices, points: Array) -> tuple[Array, Array]:
         """Return the flat points that F takes to points (n, q, d) of some roots, and F' there.

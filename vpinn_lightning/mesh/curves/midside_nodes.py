@@ -7,7 +7,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.mesh.blocks import CellBlock, Contents
-from vpinn_lightning.mesh.curves.bending import bent_where_possible
+from vpinn_lightning.mesh.curves.bending import bent, blended
+from vpinn_lightning.mesh.curves.unfolding import unfolded
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies.geometry import CURVES, CUTTING
 
@@ -24,13 +25,14 @@ def with_midside_curves(mesh: Mesh, contents: Contents, points: Array, renumbere
     numbers = unique_rows(np.vstack([edges, np.sort(renumbered[ends], axis=1)]))[1]
     by_number = np.zeros((numbers.max() + 1, 3, mesh.dim))
     by_number[numbers[len(edges) :], 1] = shifts
-    return bent_where_possible(
-        mesh,
-        (),
-        by_number[numbers[: len(edges)]],
-        contents.notes,
-        "the file's cells of the second order",
-    )
+    on_edges = by_number[numbers[: len(edges)]]
+
+    def curve(straight: Indices) -> Mesh:
+        kept = np.setdiff1d(np.flatnonzero(on_edges.any(axis=(1, 2))), straight)
+        displacements = blended(mesh, 2, {2: (kept, on_edges[kept])})
+        return bent(mesh, (), displacements, origin="the file's cells of the second order")
+
+    return unfolded(curve, contents.notes)
 
 
 def _midpoint_shifts(block: CellBlock, points: Array, extent: float) -> tuple[Indices, Array]:

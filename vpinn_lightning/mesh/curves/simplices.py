@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.mesh.curves.domain_map import DomainMap
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.curves.domain_map import DomainMap, diameters
 from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch, Stretch
+from vpinn_lightning.policies.geometry import CURVES
 
 STRAIGHT = -1
 """This stands for the root of a simplex that no bend moves."""
@@ -61,10 +63,26 @@ class Simplices:
 
     @cached_property
     def bulges(self) -> Array:
-        """How far each can be from the straight simplex that has its true vertices."""
+        """How far each can be from the straight simplex that has its true vertices.
+
+        Where the map's own bound is large, the distance is taken on a lattice. That bound then
+        holds for the lattice's pieces, whose edges are at most sqrt(2) over its parts of the
+        whole's.
+        """
         bulges = np.zeros(len(self))
-        if self.map is not None and self.roots is not None:
-            bulges[self.curved] = self.map.bulges(self.roots[self.curved], self.flat[self.curved])
+        if self.map is None or self.roots is None:
+            return bulges
+        rows = self.curved
+        bulges[rows] = self.map.bulges(self.roots[rows], self.flat[rows])
+        bounds, sizes = bulges.copy(), diameters(self.flat)
+        for parts, share in CURVES.bulge_lattices:
+            rows = rows[bulges[rows] > share * sizes[rows]]
+            nodes = lattice_nodes(self.shape[1] - 1, parts)
+            for some in np.array_split(rows, 1 + len(rows) * len(nodes) // CURVES.chunk):
+                gaps = np.linalg.norm(self[some].place(nodes) - nodes @ self[some].corners, axis=2)
+                bulges[some] = np.minimum(
+                    bulges[some], gaps.max(axis=1) + 2 * bounds[some] / parts**2
+                )
         return bulges
 
     @property

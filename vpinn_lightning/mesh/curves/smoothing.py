@@ -14,12 +14,14 @@ from scipy.sparse import csr_array
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.chords import Ridges, linked_components
-from vpinn_lightning.mesh.curves.bending import bent_where_possible, edges_of_facets, surface_facets
+from vpinn_lightning.mesh.curves.bending import bent, blended, edges_of_facets, surface_facets
 from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.curves.fitting import OnSurface, SurfaceFit
 from vpinn_lightning.mesh.curves.quadrics import Quadric
-from vpinn_lightning.mesh.curves.surfaces import quadrics_near
+from vpinn_lightning.mesh.curves.surfaces import Plane, Surface, quadrics_near, snapped
+from vpinn_lightning.mesh.curves.unfolding import unfolded
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies.geometry import CURVES, CUTTING
+from vpinn_lightning.policies.geometry import CURVES, CUTTING, MESHER
 
 SAME_NORMAL = 0.1
 """Two normals at a vertex whose singular values are further apart than this count as one."""
@@ -33,6 +35,11 @@ class Patch:
     is_flat: bool = False
     quadric: Quadric | None = None
 
+    def surface(self, mesh: Mesh) -> Surface | None:
+        """Return its plane or its quadric, if it has one."""
+        vertices = np.unique(mesh.facets[self.facets])
+        return Plane.fitted(mesh.points[vertices]) if self.is_flat else self.quadric
+
 
 def smoothed(mesh: Mesh, notes: list[str]) -> Mesh:
     """Return the mesh with its boundary and its groups' interfaces bent. `notes` get any
@@ -42,26 +49,46 @@ def smoothed(mesh: Mesh, notes: list[str]) -> Mesh:
     mesh = replace(mesh, curving=None)
     inner = np.setdiff1d(surface_facets(mesh), mesh.boundary)
     patches = [patch for facets in (mesh.boundary, inner) for patch in _patches(mesh, facets)]
-    for patch in patches:
-        if patch.quadric is not None and not _suits_its_neighbours(mesh, patch, patches):
-            patch.quadric = None
-    points, arcs = mesh.points.copy(), []
-    for patch in patches:
-        if (quadric := patch.quadric) is not None:
-            vertices = np.unique(mesh.facets[patch.facets])
-            arms = (points[vertices] - quadric.centre) @ quadric.projection.T
-            shifts = arms * (1 / np.linalg.norm(arms @ quadric.matrix.T, axis=1, keepdims=True) - 1)
-            points[vertices] += shifts * (np.abs(arms) > _precision(mesh))
-            arcs.append((quadric, np.unique(edges_of_facets(mesh, patch.facets))))
-    mesh = replace(mesh, points=points)
+    surfaces = [(patch.surface(mesh), patch.facets) for patch in patches]
+    known = [OnSurface.of(mesh, surface, facets) for surface, facets in surfaces if surface]
+    known = _beside_quadrics(mesh, known)
+    holders = [(each.surface, np.unique(mesh.facets[each.facets])) for each in known]
+    mesh = replace(mesh, points=snapped(mesh.points, holders))
     cubics = _cubic_edges(mesh, patches)
-    for _, edges in arcs:
-        cubics[edges] = 0
-    return bent_where_possible(mesh, arcs, cubics, notes, "`smooth_boundary` through the vertices")
+    guided = np.concatenate([inner[:0], *(facets for surface, facets in surfaces if not surface)])
+
+    def curve(straight: Indices) -> Mesh:
+        """A facet with a straight edge has no surface, and follows its other edges."""
+        bends = np.setdiff1d(np.flatnonzero(cubics.any(axis=(1, 2))), straight)
+        guide = bent(mesh, (), blended(mesh, 3, {2: (bends, cubics[bends])}), origin="")
+        is_loose = np.isin(edges_of_facets(mesh, np.arange(len(mesh.facets))), straight).max(axis=1)
+        kept = [
+            OnSurface.of(mesh, each.surface, each.facets[~is_loose[each.facets]]) for each in known
+        ]
+        loose = np.union1d(guided, np.intersect1d(np.flatnonzero(is_loose), surface_facets(mesh)))
+        fit = SurfaceFit(
+            mesh, kept, "`smooth_boundary` through the vertices", loose, lambda _: guide
+        )
+        return fit.closest(_precision(mesh), (3, *MESHER.degrees[1:]))
+
+    return unfolded(curve, notes)
 
 
 def _precision(mesh: Mesh) -> float:
     return CURVES.fitted_precision * mesh.extent
+
+
+def _beside_quadrics(mesh: Mesh, known: list[OnSurface]) -> list[OnSurface]:
+    """Return the quadrics, with only those facets of the planes that have a vertex on one."""
+    rounds = [each for each in known if isinstance(each.surface, Quadric)]
+    vertices = np.concatenate(
+        [mesh.boundary[:0], *(mesh.facets[each.facets].ravel() for each in rounds)]
+    )
+    for surface, _, facets in known:
+        beside = facets[np.isin(mesh.facets[facets], vertices).any(axis=1)]
+        if isinstance(surface, Plane) and len(beside):
+            rounds.append(OnSurface.of(mesh, surface, beside))
+    return rounds
 
 
 def _patches(mesh: Mesh, facets: Indices) -> list[Patch]:
@@ -116,24 +143,6 @@ def _quadric_of(mesh: Mesh, facets: Indices) -> Quadric | None:
         if is_on and cosines.min() > np.cos(CUTTING.corner_angle):
             return quadric
     return None
-
-
-def _suits_its_neighbours(mesh: Mesh, patch: Patch, patches: list[Patch]) -> bool:
-    """Return whether the edges that a quadric shares with other patches stay in those, once
-    bent."""
-    assert patch.quadric is not None
-    edges, own = mesh.entities(2)[0], edges_of_facets(mesh, patch.facets)
-    for other in patches if mesh.dim == 3 else ():
-        shared = np.intersect1d(own, edges_of_facets(mesh, other.facets))
-        if other is patch or not len(shared):
-            continue
-        middles = mesh.points[edges[shared]].mean(axis=1)
-        shifts = patch.quadric.distances(middles)[:, None] * patch.quadric.normals(middles)
-        if other.is_flat:
-            shifts = shifts @ mesh.normals[mesh.facet_sides][other.facets[0]]
-        if np.abs(shifts).max() > 2 * _precision(mesh):
-            return False
-    return True
 
 
 def _cubic_edges(mesh: Mesh, patches: list[Patch]) -> Array:

@@ -1,7 +1,7 @@
 """Asking the mesher for a mesh, and curving its cells onto the geometry.
 
-Where all sides are planes and quadrics that suit each other, the map is exact. Elsewhere it is the
-mesher's polynomial, whose distance from the geometry is measured.
+Planes and quadrics are followed as `curves/fitting.py` does it. Any other side follows the mesher's
+own polynomials.
 """
 
 import importlib.util
@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -18,11 +18,11 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import MAX_CELLS
-from vpinn_lightning.mesh.curves.bending import bent, edges_of_facets, folded_cells
+from vpinn_lightning.mesh.curves.bending import bent, folded_cells
 from vpinn_lightning.mesh.curves.bends import exponents, lattice_nodes
-from vpinn_lightning.mesh.curves.quadrics import Quadric
+from vpinn_lightning.mesh.curves.fitting import OnSurface, SurfaceFit
 from vpinn_lightning.mesh.curves.surfaces import Surface, snapped
-from vpinn_lightning.mesh.locate import rounding_error
+from vpinn_lightning.mesh.curves.unfolding import with_ears_split
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies.geometry import CURVES, MESHER
 from vpinn_lightning.processes import Child
@@ -174,85 +174,50 @@ def _draft(
     )
 
 
+class CuspError(Exception):
+    """Cells fold near a point, which is the argument, however small they are made."""
+
+
 def meshed(
     ask: Ask,
     scaling: Scaling,
     found: Mapping[str, Any],
     size: float | None,
     curve: Callable[[Draft], Mesh],
-    at_cusp: Callable[[Array], InputError],
-) -> tuple[Draft, Mesh]:
-    """Mesh a geometry that the mesher has `found`, ever more finely where its curved cells fold."""
+    rounds: int = MESHER.most_rounds,
+) -> Mesh:
+    """Mesh a geometry that the mesher has `found`, ever more finely where its curved cells fold.
+
+    `curve` gives a draft its curves and its groups.
+    """
     limits: list[tuple[Array, float]] = []
-    for _ in range(MESHER.most_rounds):
-        mesh = curve(draft := _draft(ask, scaling, found, size, limits))
+    for _ in range(rounds):
+        mesh = with_ears_split(curve(_draft(ask, scaling, found, size, limits)))
         if not len(folded := np.flatnonzero(folded_cells(mesh))):
-            return draft, mesh
-        centres = draft.mesh.centroids[folded]
+            return mesh
+        centres = mesh.flat.centroids[folded]
+        if len(folded) > MESHER.most_folded_cells:
+            break
         limits += zip(centres, mesh.diameters[folded] / 3, strict=True)
-    raise at_cusp(centres[0])
+    raise CuspError(centres[0])
 
 
 def curved_onto(
     draft: Draft, surfaces: Mapping[int, Surface | None], closeness: float | None, origin: str
 ) -> Mesh:
     """Return the draft's mesh with its curves, given the surface of each side where it is known."""
-    mesh, wanted = draft.mesh, closeness or MESHER.wanted_distance * draft.mesh.extent
-    known = {side: surface for side, surface in surfaces.items() if surface is not None}
-    holders = [
-        (surface, np.unique(mesh.facets[draft.sides[side]])) for side, surface in known.items()
-    ]
+    mesh = draft.mesh
+    known = [OnSurface.of(mesh, each, draft.sides[side]) for side, each in surfaces.items() if each]
+    guided = np.concatenate(
+        [mesh.boundary[:0], *(draft.sides[side] for side, each in surfaces.items() if not each)]
+    )
+    holders = [(each.surface, np.unique(mesh.facets[each.facets])) for each in known]
     mesh = replace(mesh, points=snapped(mesh.points, holders))
-    nodes = lattice_nodes(mesh.dim - 1, MESHER.degrees[-1] + 3)
-
-    def samples(curved: Mesh, side: int) -> tuple[Array, Array]:
-        facets = draft.sides[side]
-        points, stretch = curved.simplices(mesh.facets[facets]).chart(nodes)
-        return points, stretch.facet_frame(mesh.normals[mesh.facet_sides][facets, None])[0]
-
-    def distance(curved: Mesh, better: Callable[[], Mesh]) -> float:
-        """Where a surface is not known, a map of a higher degree stands for it."""
-        gaps = []
-        for side, surface in surfaces.items():
-            points, normals = samples(curved, side)
-            gap = (
-                surface.distances(points)
-                if surface
-                else ((samples(better(), side)[0] - points) * normals).sum(-1)
-            )
-            gaps.append(np.abs(gap).max())
-        greatest = float(np.max(gaps))
-        return greatest * (not greatest <= CURVES.roundings * rounding_error(mesh.bounds))
 
     @cache
-    def polynomial(degree: int) -> Mesh:
-        return bent(mesh, (), draft.displacements(degree), origin=origin)
+    def guide(degree: int) -> Mesh:
+        return bent(mesh, (), draft.displacements(degree), origin="")
 
-    if len(known) == len(surfaces):
-        with np.errstate(all="ignore"):
-            exact = bent(mesh, _arcs(draft, known), origin=origin)
-            if (gap := distance(exact, lambda: exact)) <= wanted or not np.isfinite(gap):
-                return _with_distance(exact, gap)
-    for degree in MESHER.degrees:
-        if (gap := distance(polynomial(degree), partial(polynomial, degree + 2))) <= wanted:
-            break
-    return _with_distance(polynomial(degree), gap)
-
-
-def _arcs(draft: Draft, surfaces: Mapping[int, Surface]) -> list[tuple[Quadric, Indices]]:
-    """Return each quadric with the edges of its sides. An edge on two goes to the first."""
-    arcs: dict[Quadric, Indices] = {}
-    is_taken = np.zeros(len(draft.mesh.entities(2)[0]), dtype=bool)
-    for side, surface in surfaces.items():
-        if isinstance(surface, Quadric):
-            edges = np.unique(edges_of_facets(draft.mesh, draft.sides[side]))
-            arcs[surface] = np.append(arcs.get(surface, edges[:0]), edges[~is_taken[edges]])
-            is_taken[edges] = True
-    return list(arcs.items())
-
-
-def _with_distance(mesh: Mesh, distance: float) -> Mesh:
-    if mesh.curving is None:
-        return mesh
-    domain = replace(mesh.curving.map, distance=distance)
-    return replace(mesh, curving=replace(mesh.curving, map=domain))
+    return SurfaceFit(mesh, known, origin, guided, guide).closest(
+        closeness or MESHER.wanted_distance * mesh.extent
+    )

@@ -40,7 +40,8 @@ class Mesher:
             }
             parts = {n: part for n, part in parts.items() if len(self._bodies(part))}
             if not (solid["cut"] or solid["keep"]):
-                parts[place] = shape
+                earlier = parts.get(solid["body"])
+                parts[solid["body"]] = shape if earlier is None else self._fused(earlier, shape)
             if not parts:
                 raise GeometryError(
                     place, "leaves nothing of the shapes before it. Check its size and its place"
@@ -141,6 +142,10 @@ class Mesher:
             axis = points[1] - points[0]
             return occ.Cylinder(first, tuple(axis), r=radii[0], h=np.linalg.norm(axis))
         return occ.Box(first, last) if kind == "box" else occ.Sphere(first, radii[0])
+
+    def _fused(self, first: Any, second: Any) -> Any:
+        """Return the union of two shapes, with no side between them."""
+        return (first + second).UnifySameDomain()
 
     def _bodies(self, shape: Any) -> Any:
         return shape.solids if self.dim == 3 else shape.faces

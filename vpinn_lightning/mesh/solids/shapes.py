@@ -3,75 +3,127 @@ outline."""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.meshes import MAX_LENGTH, MIN_LENGTH, MIN_RELATIVE_CELL_SIZE, Solids
+from vpinn_lightning.config.meshes import (
+    MAX_LENGTH,
+    MIN_LENGTH,
+    MIN_RELATIVE_CELL_SIZE,
+    Needs,
+    Pairs,
+    Solids,
+)
 from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.mesh.curves.surfaces import Plane, Surface
-from vpinn_lightning.mesh.solids.mesher import Draft, Scaling, curved_onto, meshed, mesher
+from vpinn_lightning.mesh.solids.mesher import (
+    CuspError,
+    Draft,
+    Scaling,
+    curved_onto,
+    meshed,
+    mesher,
+)
 from vpinn_lightning.mesh.solids.outlines import Outline
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies.geometry import MESHER
 
-Pairs = tuple[tuple[GroupName, ...], ...]
-"""These are the names of groups that have to be meshed alike, as periodic sides do."""
 
+def mesh_of_shapes(config: Solids, needs: Needs) -> Mesh:
+    """Return that mesh, or refuse shapes that have none. One with no effect gives a warning.
 
-def mesh_of_shapes(config: Solids, periodic: Pairs = (), closeness: float | None = None) -> Mesh:
-    """Return that mesh, or refuse shapes that have none. A shape that has no effect gives a
-    warning."""
-    mesh, idle = _mesh_of_shapes(config, periodic, closeness)
-    for outline in idle:
-        fault = (
-            "is wholly covered or cut away by later shapes"
-            if outline.has_cells
-            else "has no border in the domain"
-        )
-        warn(outline.describe(f"{fault}, and so has no group. Check its size and its place"))
+    Where one outline is tangent to another, as at the round end of a plate, the cells between them
+    would have no angle. The shapes whose cells no key selects are then fused, and have no groups.
+    """
+    mesh, fused = _mesh_of_shapes(config, needs)
+    for outline in map(Outline.of, config.shapes, range(len(config.shapes))):
+        is_found = outline.name in (mesh.cell_groups if outline.has_cells else mesh.facet_groups)
+        if not (is_found or outline.name in fused):
+            fault = (
+                "is covered or cut away by later shapes"
+                if outline.has_cells
+                else "has no border in the domain"
+            )
+            warn(outline.describe(f"{fault}, and so has no group. Check its size and its place"))
     return mesh
 
 
 @lru_cache(maxsize=4)
-def _mesh_of_shapes(
-    config: Solids, periodic: Pairs, closeness: float | None
-) -> tuple[Mesh, list[Outline]]:
+def _mesh_of_shapes(config: Solids, needs: Needs) -> tuple[Mesh, set[str]]:
+    """Return the mesh, and the names of the shapes that had to be fused."""
     outlines = [Outline.of(solid, place) for place, solid in enumerate(config.shapes)]
     scaling = _scaling(outlines)
+    shifts = [shift / scaling.scale for shift in _shifts(outlines, needs.periodic)]
 
     def refusal(place: int | None, fault: str) -> InputError:
         if place is None:
             return InputError(f"problem.mesh: the geometry of {config.name} {fault}.")
         return outlines[place].refusal(fault)
 
-    def curve(draft: Draft) -> Mesh:
-        surfaces = [side.surface for outline in outlines for side in outline.sides]
-        of_sides: dict[int, Surface | None] = {
-            side: next((each for each in surfaces if draft.is_on(side, each)), None)
-            for side in draft.sides
-        }
-        return curved_onto(draft, of_sides, closeness, "the shapes")
-
-    solids = [
-        {
-            "primitive": {
-                "kind": each.kind,
-                "points": (each.points - scaling.centre) / scaling.scale,
-                "radii": each.radii / scaling.scale,
-            },
-            "cut": each.solid.cut,
-            "keep": each.solid.keep,
-        }
-        for each in outlines
-    ]
-    shifts = [shift / scaling.scale for shift in _shifts(outlines, periodic)]
-    with mesher(refusal) as ask:
+    def attempt(fused: set[str], rounds: int) -> Mesh:
+        names = [None if each.name in fused else each.name for each in outlines]
+        solids = [
+            _for_mesher(each, scaling, names.index(name))
+            for each, name in zip(outlines, names, strict=True)
+        ]
         found = ask("build", solids, config.shapes[0].dim, MESHER.smallest_detail, shifts)
-        draft, mesh = meshed(ask, scaling, found, config.size, curve, partial(_cusp, outlines))
-        return _with_groups(mesh, draft, outlines)
+
+        def curve(draft: Draft) -> Mesh:
+            mesh = curved_onto(draft, _surfaces(draft, outlines), needs.closeness, "the shapes")
+            cells = {
+                name: np.flatnonzero(draft.arrays["bodies"] == names.index(name))
+                for name in names
+                if name
+            }
+            cell_groups: dict[GroupName, Indices] = {
+                name: rows for name, rows in cells.items() if len(rows)
+            }
+            return replace(
+                mesh, cell_groups=cell_groups, facet_groups=_borders(mesh, draft, outlines)
+            )
+
+        return meshed(ask, scaling, found, config.size, curve, rounds)
+
+    unused = {
+        each.name
+        for each in outlines
+        if each.has_cells and needs.groups is not None and each.name.lower() not in needs.groups
+    }
+    with mesher(refusal) as ask:
+        if len(unused) > 1:
+            with suppress(CuspError):
+                return attempt(set(), MESHER.rounds_before_fusing), set()
+        fused = unused if len(unused) > 1 else set()
+        try:
+            return attempt(fused, MESHER.most_rounds), fused
+        except CuspError as error:
+            raise _cusp(outlines, error.args[0]) from None
+
+
+def _for_mesher(outline: Outline, scaling: Scaling, body: int) -> dict[str, Any]:
+    """Return a shape as the mesher takes it. The shapes that have one `body` are fused."""
+    points, radii = (outline.points - scaling.centre) / scaling.scale, outline.radii / scaling.scale
+    primitive = {"kind": outline.kind, "points": points, "radii": radii}
+    return {
+        "primitive": primitive,
+        "body": body,
+        "cut": outline.solid.cut,
+        "keep": outline.solid.keep,
+    }
+
+
+def _surfaces(draft: Draft, outlines: Sequence[Outline]) -> dict[int, Surface | None]:
+    """Return the first of the outlines' surfaces that each side lies on."""
+    surfaces = [side.surface for outline in outlines for side in outline.sides]
+    return {
+        side: next((each for each in surfaces if draft.is_on(side, each)), None)
+        for side in draft.sides
+    }
 
 
 def _scaling(outlines: Sequence[Outline]) -> Scaling:
@@ -128,33 +180,16 @@ def _cusp(outlines: Sequence[Outline], point: Array) -> InputError:
     )
 
 
-def _with_groups(
-    mesh: Mesh, draft: Draft, outlines: Sequence[Outline]
-) -> tuple[Mesh, list[Outline]]:
-    """Return the mesh with its groups, and the shapes that have none."""
-    cells: dict[GroupName, list[Indices]] = defaultdict(list)
-    facets: dict[GroupName, list[Indices]] = defaultdict(list)
-    margin, idle = MESHER.on_surface * draft.scaling.scale, []
+def _borders(mesh: Mesh, draft: Draft, outlines: Sequence[Outline]) -> dict[GroupName, Indices]:
+    """Return the groups of the facets on each outline, and on each of its named sides."""
+    groups: dict[GroupName, list[Indices]] = defaultdict(list)
+    margin = MESHER.on_surface * draft.scaling.scale
     for outline in outlines:
-        own, border = np.flatnonzero(draft.arrays["bodies"] == outline.place), []
         for side in outline.sides:
+            names = [f"{outline.name}.{part}" for part in (side.name, "border") if part]
             for number in (number for number in draft.sides if draft.is_on(number, side.surface)):
-                corners = mesh.points[mesh.facets[draft.sides[number]]]
-                border.append(draft.sides[number][side.reaches(corners, margin).all(axis=1)])
-                if side.name:
-                    facets[f"{outline.name}.{side.name}"].append(border[-1])
-        facets[f"{outline.name}.border"] += border
-        cells[outline.name].append(own)
-        facets[outline.name] += [] if outline.has_cells else border
-        if not (len(own) if outline.has_cells else sum(map(len, border))):
-            idle.append(outline)
-
-    def joined(groups: dict[GroupName, list[Indices]]) -> dict[GroupName, Indices]:
-        return {
-            name: np.unique(np.concatenate(parts))
-            for name, parts in groups.items()
-            if sum(map(len, parts))
-        }
-
-    facet_groups = {name: mesh.facets[members] for name, members in joined(facets).items()}
-    return replace(mesh, cell_groups=joined(cells), facet_groups=facet_groups), idle
+                facets = draft.sides[number]
+                facets = facets[side.reaches(mesh.points[mesh.facets[facets]], margin).all(axis=1)]
+                for name in names + [outline.name] * (not outline.has_cells) if len(facets) else ():
+                    groups[name].append(facets)
+    return {name: mesh.facets[np.unique(np.concatenate(parts))] for name, parts in groups.items()}

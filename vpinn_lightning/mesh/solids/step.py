@@ -9,12 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Indices
 from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.io.files import read_text
 from vpinn_lightning.mesh.blocks import MAX_BYTES
 from vpinn_lightning.mesh.curves.surfaces import Plane, Surface, quadrics_near
-from vpinn_lightning.mesh.solids.mesher import Draft, Scaling, curved_onto, meshed, mesher
+from vpinn_lightning.mesh.solids.mesher import (
+    CuspError,
+    Draft,
+    Scaling,
+    curved_onto,
+    meshed,
+    mesher,
+)
 from vpinn_lightning.mesh.topology import GroupName, Mesh
 from vpinn_lightning.policies.geometry import MESHER
 
@@ -56,28 +63,29 @@ def _unit(path: Path, text: str) -> float:
 def _mesh_of_step(
     path: Path, contents: int, unit: float, size: float | None, closeness: float | None
 ) -> Mesh:
-    def at_cusp(point: Array) -> InputError:
-        return InputError(
-            f"{path}: it has a cusp or a gap near {describe_point(point)}, which is too thin to "
-            "mesh. Remove that detail from the part."
+    def curve(draft: Draft) -> Mesh:
+        mesh = curved_onto(draft, _surfaces(draft), closeness, "the STEP file")
+        bodies = {
+            n: np.flatnonzero(draft.arrays["bodies"] == n) for n in range(len(found["bodies"]))
+        }
+        body, side = ("solid", "face") if mesh.dim == 3 else ("face", "edge")
+        facets = _groups(draft.sides, found["sides"], side)
+        return replace(
+            mesh,
+            cell_groups=_groups(bodies, found["bodies"], body),
+            facet_groups={name: mesh.facets[members] for name, members in facets.items()},
         )
 
     with mesher(lambda _, fault: InputError(f"{path}: it {fault}.")) as ask:
         found = ask("read", str(path))
         scaling = Scaling(found["centre"][: found["dim"]] / unit, found["scale"] / unit)
-
-        def curve(draft: Draft) -> Mesh:
-            return curved_onto(draft, _surfaces(draft), closeness, "the STEP file")
-
-        draft, mesh = meshed(ask, scaling, found, size, curve, at_cusp)
-    bodies = {n: np.flatnonzero(draft.arrays["bodies"] == n) for n in range(len(found["bodies"]))}
-    body, side = ("solid", "face") if mesh.dim == 3 else ("face", "edge")
-    facets = _groups(draft.sides, found["sides"], side)
-    return replace(
-        mesh,
-        cell_groups=_groups(bodies, found["bodies"], body),
-        facet_groups={name: mesh.facets[members] for name, members in facets.items()},
-    )
+        try:
+            return meshed(ask, scaling, found, size, curve)
+        except CuspError as error:
+            raise InputError(
+                f"{path}: it has a cusp or a gap near {describe_point(error.args[0])}, which is "
+                "too thin to mesh. Remove that detail from the part."
+            ) from None
 
 
 def _surfaces(draft: Draft) -> dict[int, Surface | None]:

@@ -61,10 +61,14 @@ class TorchMap:
         return (self._gradients * (flat - self._corners[:, 0])[:, None]).sum(dim=2) + self._first
 
     def _jet(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        jet = self._map.jet_from(
-            self._tables, coordinates[:, None], self._gradients, self._identity, torch
+        jets = [
+            bend.jet(tables, coordinates[:, None], self._gradients, torch)
+            for bend, tables in zip(self._map.bends, self._tables, strict=True)
+        ]
+        displacements, derivatives = (
+            torch.stack(parts).sum(dim=0)[:, 0] for parts in zip(*jets, strict=True)
         )
-        return jet[0][:, 0], jet[1][:, 0]
+        return displacements, self._identity + derivatives
 
     def _step(self, flat: Tensor, coordinates: Tensor, goals: Tensor) -> Tensor:
         displacements, derivatives = self._jet(coordinates)

@@ -19,6 +19,7 @@ from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import lattice
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CUTTING
+from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.cutting.curves import dips_into, runs_along, too_curved
 from vpinn_lightning.problem.cutting.deviations import lost_layer, measure_closeness
 from vpinn_lightning.problem.cutting.level_set_cutter import LevelSetCutter
@@ -112,7 +113,7 @@ def _closest_cut(
         tried.append(latest)
         if not has_folded:
             break
-    if has_quadric and any(latest.closeness):
+    if has_quadric and max(latest.closeness) > CURVES.fitted_precision * sections[0].mesh.extent:
         tried.append(cut(bends=True)[0])
     return min(tried, key=lambda each: (not each.is_complete, sum(each.closeness)))
 

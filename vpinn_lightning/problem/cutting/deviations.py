@@ -1,11 +1,14 @@
 """How far a cut mesh is from what its selectors say, measured by asking the selectors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.predicates import EXTENT_TOLERANCE, point_rounding
 from vpinn_lightning.mesh.refine import lattice
 from vpinn_lightning.policies import CUTTING
+from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.cutting.level_sets import FLOAT_BITS, levels_of
 from vpinn_lightning.problem.cutting.selectors import Selectors, inset, simplex_measures
 from vpinn_lightning.problem.geometry import vertex_rounding
@@ -93,14 +96,18 @@ def _depths(section: Selectors, faces: Indices, items: Indices, spots: Array) ->
     # A boundary's `y == 1` needs its allowance for a side that a mesher has left a little off.
     extent = mesh.extent * section.on_boundary
     excused += 10 * EXTENT_TOLERANCE * extent
+    if mesh.curving is not None:
+        excused += CURVES.on_quadric * mesh.extent * (section.shapes[items].bulges > 0)
     reach, excused, items = (
         array.repeat(len(spots)) for array in (heights / (size + 1), excused, items)
     )
-    starts = mesh.place(faces, spots).reshape(-1, mesh.dim)
-    ways = section.centroids[items] - starts
+    starts = mesh.flat.place(faces, spots).reshape(-1, mesh.dim)
+    shapes = section.shapes[items]
+    ways = shapes.flat.mean(axis=1) - starts
 
     def agrees(rows: Indices, fractions: Array) -> Array:
-        points = starts[rows] + fractions[:, None] * ways[rows]
+        flat = starts[rows] + fractions[:, None] * ways[rows]
+        points = replace(shapes[rows], flat=flat[:, None]).corners[:, 0]
         return section.first_matches(points, items[rows], extent) == section.labels[items[rows]]
 
     depths, low = np.zeros(len(items)), np.minimum(excused / reach, 1)

@@ -19,14 +19,15 @@ from vpinn_lightning.mesh.curves.bending import (
     curved_facets,
     edges_of_facets,
     folded_cells,
-    straightened_inside,
+    surface_facets,
 )
-from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.curves.fitting import OnSurface, straightened_inside
+from vpinn_lightning.mesh.curves.quadrics import Quadric
+from vpinn_lightning.mesh.curves.surfaces import Plane
 from vpinn_lightning.mesh.edges import split_edges
 from vpinn_lightning.mesh.refine import Refinement, bisect
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.policies.geometry import CURVES
 from vpinn_lightning.problem.cutting.level_sets import LevelSet, crossings
 from vpinn_lightning.problem.cutting.selectors import Selectors
 
@@ -58,6 +59,10 @@ class LevelSetCutter:
         refinement = bisect(mesh, marked)
         if len(refinement.mesh) <= most_cells:
             self._take(refinement, np.zeros(len(refinement.mesh.points) - len(mesh.points), bool))
+            if mesh.is_curved[
+                marked
+            ].any():  # Fewer cells are curved then, so more vertices may move.
+                self._curve_anew([])
         return len(refinement.mesh) <= most_cells
 
     def cut(self, section: int, level: LevelSet, *, moves: bool, snap: float = 0.0) -> None:
@@ -95,59 +100,62 @@ class LevelSetCutter:
 
     def _bend(self, section: int, level: LevelSet, *, is_split: bool) -> None:
         """Curve the cells so that they follow a level that was cut, if that folds none."""
-        mesh, arcs = self.mesh, []
-        if level.quadric is not None and len(edges := self._edges_along(section, level)):
-            arcs.append((level.quadric, edges))
-        if not (arcs or (is_split and mesh.curving is not None)):
+        mesh, surfaces = self.mesh, []
+        if level.quadric is not None and len(
+            (on := self._along(section, level, level.quadric)).edges
+        ):
+            surfaces.append(on)
+        if not (surfaces or (is_split and mesh.curving is not None)):
             return
-        curved = straightened_inside(mesh, arcs, origin="a round `where`")
-        if arcs and not self._keeps_its_surfaces(curved, edges):
-            return
+        self.has_folded |= not self._curve_anew(surfaces + self._in_plane(level))
+
+    def _curve_anew(self, surfaces: list[OnSurface]) -> bool:
+        """Curve only the cells beside the surfaces, and return whether that folded none."""
+        mesh = self.mesh
+        surfaces = surfaces + [each for plane in self._done for each in self._in_plane(plane)]
+        curved = straightened_inside(mesh, surfaces, origin="a round `where`")
         if folded_cells(curved).any():
-            self.has_folded = True
-            return
+            return False
         is_moved = np.isin(
             np.arange(len(mesh.points)), mesh.cells[mesh.is_curved | curved.is_curved]
         )
         self.sections = [each.moved(curved, is_moved) for each in self.sections]
+        return True
 
-    def _edges_along(self, section: int, level: LevelSet) -> Indices:
-        """Return the edges of the faces on a level that part the items of a section by its sign."""
+    def _along(self, section: int, level: LevelSet, quadric: Quadric) -> OnSurface:
+        """Return the faces on a level that part the items of a section by its sign, and may
+        bend."""
         selectors, mesh = self.sections[section], self.mesh
         faces, pairs = selectors.joints
-        if faces.shape[1] < 2:
-            return faces[:0, 0]
         signs = self.signs(level, np.arange(len(mesh.points)))
-        is_on = ~signs[faces].any(axis=1)
         sides = np.sign(signs[selectors.simplices].sum(axis=1))
         sides = np.where(sides == 0, np.sign(level(selectors.centroids)), sides)
-        faces = faces[is_on & (sides[pairs].prod(axis=1) < 0)]
-        edges, keys = mesh.entities(2)[0], [len(mesh.points), 1]
-        return np.flatnonzero(
-            np.isin(edges @ keys, faces[:, local_entities(faces.shape[1] - 1, 2)] @ keys)
-        )
+        faces = faces[~signs[faces].any(axis=1) & (sides[pairs].prod(axis=1) < 0)]
+        if not selectors.on_boundary:
+            return OnSurface.of(
+                mesh, quadric, np.setdiff1d(mesh.find_facets(faces), surface_facets(mesh))
+            )
+        keys = np.array([len(mesh.points), 1])
+        is_on = np.isin(mesh.entities(2)[0] @ keys, faces @ keys if mesh.dim == 3 else [])
+        return OnSurface(quadric, np.flatnonzero(is_on), mesh.boundary[:0])
 
-    def _keeps_its_surfaces(self, curved: Mesh, edges: Indices) -> bool:
-        """Return whether the facets that must not move stay in their planes, with some edges bent.
-
-        They do where a sphere meets a plane through its centre, and not where it meets another.
-        """
-        mesh, facets = self.mesh, self._fixed_facets()[0]
-        for level in self._done:
-            is_on = self.signs(level, np.arange(len(mesh.points))) == 0
-            facets = np.union1d(facets, np.flatnonzero(is_on[mesh.facets].all(axis=1)))
-        facets = facets[np.isin(edges_of_facets(mesh, facets), edges).any(axis=1)]
-        if not len(facets):
-            return True
-        corners = mesh.facets[facets]
-        spots = lattice_nodes(mesh.dim - 1, 3)
-        is_same = (
-            np.abs(curved.place(corners, spots) - mesh.place(corners, spots)).max(axis=(1, 2))
-            <= CURVES.on_quadric * mesh.extent
+    def _in_plane(self, level: LevelSet) -> list[OnSurface]:
+        """Return the facets and the boundary's edges on a level, if it is a plane in space."""
+        if level.plane is None or self.mesh.dim < 3:
+            return []
+        mesh, normal = self.mesh, level.plane[:-1]
+        is_on, edges = self.signs(level, np.arange(len(mesh.points))) == 0, mesh.entities(2)[0]
+        facets = np.flatnonzero(is_on[mesh.facets].all(axis=1))
+        facets = np.setdiff1d(
+            facets, curved_facets(mesh, np.intersect1d(facets, surface_facets(mesh)))
         )
-        return not len(curved_facets(curved, facets[~is_same])) and not len(
-            curved_facets(mesh, facets[~is_same])
+        sides = np.sign(level(mesh.simplices(mesh.facets[mesh.boundary]).centres))
+        outer = edges_of_facets(mesh, mesh.boundary)
+        parting = np.intersect1d(outer[sides < 0], outer[sides > 0])
+        chosen = np.union1d(
+            edges_of_facets(mesh, facets), parting[is_on[edges[parting]].all(axis=1)]
         )
+        return [OnSurface(Plane(-level.plane[-1] * normal, normal), chosen, facets)]
 
     def signs(self, level: LevelSet, vertices: Indices) -> Array:
         """Return a level's sign at vertices. It is 0 if their rounding could change it."""
