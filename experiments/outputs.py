@@ -49,15 +49,15 @@ class Exact:
         self.dim = {"interval": 1, "square": 2, "cube": 3}[mesh["shape"]]
         self.box = np.array(mesh.get("bounds", [[0, 1]] * self.dim), dtype=float)
         halves = problem, problem | (problem.get("regions") or [{}])[0]
-        self.u = [_parsed(half["exact"]) for half in halves]
-        self.mu = [_matrix(half.get("diffusion", 1), self.dim) for half in halves]
+        self.u = [parsed(half["exact"]) for half in halves]
+        self.mu = [as_matrix(half.get("diffusion", 1), self.dim) for half in halves]
 
     def at(self, point: Any) -> float:
         return float(self.u[int(point[0] > 0.5)].subs(zip(AXES, point, strict=False)))
 
     def integral(self, weight: Any = 1, **fixed: Any) -> float:
         """Integrate weight * u over the box, with some axes given a range or a single value."""
-        return self._integrate([_parsed(weight) * u for u in self.u], fixed)
+        return self._integrate([parsed(weight) * u for u in self.u], fixed)
 
     def mean(self, **fixed: Any) -> float:
         return self.integral(**fixed) / self._integrate([sympy.S.One] * 2, fixed)
@@ -80,16 +80,16 @@ class Exact:
         return float((weights * np.where(points[0] > 0.5, right, left)).sum())
 
 
-def _parsed(text: Any) -> Any:
+def parsed(text: Any) -> Any:
     return sympy.sympify(str(text).replace("^", "**"))
 
 
-def _matrix(given: Any, dim: int) -> Any:
+def as_matrix(given: Any, dim: int) -> Any:
     if not isinstance(given, list):
-        return _parsed(given) * sympy.eye(dim)
+        return parsed(given) * sympy.eye(dim)
     if not isinstance(given[0], list):
-        return sympy.diag(*map(_parsed, given))
-    return sympy.Matrix([list(map(_parsed, row)) for row in given])
+        return sympy.diag(*map(parsed, given))
+    return sympy.Matrix([list(map(parsed, row)) for row in given])
 
 
 def _rule(span: Any, pieces: int) -> tuple[Any, Any]:
@@ -135,10 +135,10 @@ def _at_singular(problem: dict[str, Any], point: Any) -> float:
         return 0.0
     values = dict(zip(AXES, map(sympy.Float, np.add(point, 1e-300)), strict=False))
     for region in problem.get("regions") or ():
-        holds = [_parsed(part).subs(values) for part in (region["where"] or "True").split(" and ")]
+        holds = [parsed(part).subs(values) for part in (region["where"] or "True").split(" and ")]
         if all(holds):
-            return float(_parsed(region["exact"]).subs(values))
-    return float(_parsed(problem["exact"]).subs(values))
+            return float(parsed(region["exact"]).subs(values))
+    return float(parsed(problem["exact"]).subs(values))
 
 
 @dataclass(frozen=True)

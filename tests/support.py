@@ -1,5 +1,7 @@
 """Problems and helpers that several test files share."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -112,3 +114,11 @@ def frame(path):
 
     mesh = box([[-1.5, 1.5]] * 2, 6)
     return write_mesh(path, mesh.points, mesh.cells[np.abs(mesh.centroids).max(axis=1) > 0.5])
+
+
+def step_file(statements, name="part.step"):
+    """Write the `part` that some statements of Netgen's make. Its libraries stay out of this
+    process."""
+    code = f"from netgen.occ import *; {statements}; part.WriteStep({name!r})"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    return Path(name).absolute()

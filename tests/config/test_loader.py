@@ -100,7 +100,7 @@ def test_the_mesh_is_relative_to_the_file_but_not_when_overridden(load, tmp_path
         ("problem: {mesh: a, source: 1e999}", "problem.source: expected a finite number"),
         ("problem: {mesh: a, source: true}", "problem.source: expected a finite number"),
         ("problem: {mesh: a, boundary: [{group: a}]}", r"boundary\[0\]: give exactly one"),
-        ("problem: {mesh: {shape: disc}}", "problem.mesh.shape: .*'lshape'"),
+        ("problem: {mesh: {shape: torus}}", "problem.mesh.shape: .*'lshape'"),
         ("problem: {mesh: {shape: cube, bounds: [[0, 1]]}}", "needs 3 pairs"),
         ("problem: {mesh: {shape: interval, bounds: [[1, 0]]}}", "low clearly below high"),
         (SQUARE + "model: {width: 0}", "model.width: .*greater than or equal to 1"),

@@ -115,13 +115,13 @@ def test_an_instance_may_hold_its_own_mesh_and_a_part_without_an_instance_is_lef
 @pytest.mark.parametrize("kind", ["DC1D3", "T2D3", "T3D3H", "B22", "B32"])
 def test_a_line_of_three_nodes_has_its_middle_second(kind):
     rod = nodes([(x / 4, 0) for x in range(5)]) + f"*Element, type={kind}\n1,1,2,3\n2,3,4,5\n"
-    assert read(rod, "only the corners").points.ravel().tolist() == [0, 0.5, 1]
+    assert read(rod).points.ravel().tolist() == [0, 0.5, 1]
 
 
 def test_quadratic_boundary_elements_keep_their_groups():
     points = [(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1)]
     edge = "*ELEMENT, type=T3D3, ELSET=Line2\n2, 3, 6, 1\n*ELSET,ELSET=hot\n2, \n"
-    mesh = read(element("CPS6", points) + edge, "only the corners")
+    mesh = read(element("CPS6", points) + edge)
     assert span(mesh, "hot") == [[0, 0], [0, 2]]
 
 

@@ -69,7 +69,7 @@ def test_every_face_by_its_label_and_by_its_nodes(kind, shape, label, is_quadrat
         ]
         text += f"*Surface, name=F{number}\nAll, {label}{number}\n"
         text += f"*Nset, nset=N{number}\n{', '.join([*face, *midside])}\n"
-    mesh = read(text, "only the corners" if is_quadratic else None)
+    mesh = read(text)
     for number, face in enumerate(faces.split(), 1):
         for name in (f"F{number}", f"N{number}"):
             assert corners(mesh, name) == set(picked(points, face))
@@ -79,7 +79,7 @@ def test_every_face_by_its_label_and_by_its_nodes(kind, shape, label, is_quadrat
 @pytest.mark.parametrize(("kind", "label"), [("DC1D3", "S"), ("T2D3", "END"), ("B22", "END")])
 def test_the_ends_of_a_line(kind, label):
     surfaces = f"*Surface, name=A\n1, {label}1\n*Surface, name=B\n1, {label}2\n"
-    mesh = read(element(kind, [(0,), (1,), (2,)]) + surfaces, "only the corners")
+    mesh = read(element(kind, [(0,), (1,), (2,)]) + surfaces)
     assert (corners(mesh, "A"), corners(mesh, "B")) == ({(0,)}, {(2,)})
 
 
@@ -159,7 +159,7 @@ def test_a_node_set_takes_no_half_of_a_quadrilateral():
 
 def test_a_node_set_with_midside_nodes_takes_no_edge_without_its_own():
     sets = "*Nset, nset=Legs\n1, 2, 3, 4, 6\n*Nset, nset=Corners\n1, 2\n"
-    mesh = read(element("DC2D6", quadratic("triangle")) + sets, "only the corners")
+    mesh = read(element("DC2D6", quadratic("triangle")) + sets)
     assert sizes(mesh.facet_groups) == {"Legs": 2, "Corners": 1}
 
 

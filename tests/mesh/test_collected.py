@@ -33,7 +33,7 @@ def test_the_manifest(row):
     mesh, said = read_with_warnings(row["file"])
     assert mesh.dim == int(row["dim"])
     assert mesh.volumes.sum() == pytest.approx(float(row["measure"]), rel=1e-7)
-    assert ("corners" in said) == ("higher order" in row["oddities"])
+    assert mesh.is_curved.any() == ("higher order" in row["oddities"])
     if stored := re.search(r"/(\d+) boundary facets", row["oddities"]):
         assert len(mesh.boundary) == int(stored[1])
     found = sizes(mesh.cell_groups) | sizes(mesh.facet_groups)

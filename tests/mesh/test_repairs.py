@@ -56,11 +56,17 @@ def test_a_collapsed_hexahedron_is_a_wedge(tmp_path):
     np.testing.assert_allclose(mesh.volumes, [1 / 6] * 3)
 
 
-def test_a_curved_cell_keeps_its_corners_only(tmp_path):
+def test_a_cell_of_the_second_order_keeps_its_parabola(tmp_path):
     points = [[0, 0], [1, 0], [0, 1], [0.5, 0], [0.7, 0.7], [0, 0.5], [np.nan, 9]]
-    with pytest.warns(VpinnWarning, match="corners"):
-        mesh = read_mesh(write_gmsh(tmp_path, points, ("triangle6", [range(6)])))
+    mesh = read_mesh(write_gmsh(tmp_path, points, ("triangle6", [range(6)])))
     np.testing.assert_array_equal(mesh.points, points[:3])
+    assert mesh.measures.sum() == pytest.approx(1 / 2 + 2 / 3 * 2 * 0.2, rel=1e-14)
+
+
+def test_a_cell_of_a_higher_order_keeps_its_corners_only(tmp_path):
+    points = [[0, 0], [1, 0], [0, 1], *np.full((7, 2), 0.3)]
+    with pytest.warns(VpinnWarning, match="corners"):
+        assert read_mesh(write_gmsh(tmp_path, points, ("triangle10", [range(10)]))).curving is None
 
 
 def test_a_mesh_in_another_coordinate_plane_is_renamed(tmp_path):

@@ -20,6 +20,7 @@ from vpinn_lightning.expressions.functions import BRACKET, COORDINATES, Function
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.lagrange import LagrangeSpace
+from vpinn_lightning.mesh.curves.bending import curved_facets
 from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.models.distance import approximate_distance
 from vpinn_lightning.policies import MODEL
@@ -80,6 +81,8 @@ class Envelope:
 def _box_sides(constraints: Constraints) -> Sides | None:
     """Return the Dirichlet sides if they are whole sides of a box, each with one data function."""
     mesh = constraints.mesh
+    if len(curved_facets(mesh, mesh.boundary)):
+        return None
     corners = mesh.points[mesh.facets[mesh.boundary]]
     data = constraints.facet_data[mesh.boundary]
     sides: Sides = [{} for _ in range(mesh.dim)]

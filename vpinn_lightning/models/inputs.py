@@ -4,7 +4,7 @@ A shape is a function of the local coordinates y = A x + b, whose unit is the sh
 With rho^2 = 1 + |y|^2, each kind gives these inputs:
 
     linear    y
-    layer     exp(-y) and log(1 + y), where y is the distance from a wall
+    layer     exp(-y) and log(1 + y), where y is the distance from a wall, which may be round
     focus     rho^l and y rho^(l - 1), where y is the offset from a point
     edge      the same for the offset from an edge, with a rho that grows beyond its ends too
 
@@ -34,6 +34,7 @@ class ShapeKind(IntEnum):
     LAYER = 1
     FOCUS = 2
     EDGE = 3
+    ROUND_LAYER = 4
 
 
 class InputShape(NamedTuple):
@@ -119,6 +120,11 @@ def _layer(y: Tensor, dim: int, *_: float) -> list[Tensor]:
     return [_composed(y, dim, decay, -decay, decay), _logarithm(_shifted(y, y.new_ones(1)), dim)]
 
 
+def _round_layer(y: Tensor, dim: int, rate: float, *_: float) -> list[Tensor]:
+    """The wall is at |y| = 1, and `rate` (1 - |y|^2) / 2 stands for the distance from it."""
+    return _layer(_shifted(-_rounded_square(y, dim), y.new_full((1,), 2)) * rate / 2, dim)
+
+
 def _focus(y: Tensor, dim: int, exponent: float, *_: float) -> list[Tensor]:
     return _polar(y, _rounded_square(y, dim), dim, exponent)
 
@@ -156,6 +162,7 @@ def _logarithm(jets: Tensor, dim: int) -> Tensor:
 _INPUTS: dict[ShapeKind, Callable[..., list[Tensor]]] = {
     ShapeKind.LINEAR: lambda y, *_: [y],
     ShapeKind.LAYER: _layer,
+    ShapeKind.ROUND_LAYER: _round_layer,
     ShapeKind.FOCUS: _focus,
     ShapeKind.EDGE: _edge,
 }

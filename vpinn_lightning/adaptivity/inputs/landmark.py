@@ -33,6 +33,20 @@ class Landmark:
         return {"shape": self.name, "at": self.shape.origin.tolist(), "width": self.width}
 
 
+class RoundLayer(Landmark):
+    """A layer along a quadric. Its shape's `exponent` is the radius in widths, negative outside."""
+
+    @property
+    def width(self) -> float:
+        return super().width / abs(self.shape.exponent)
+
+    def local(self, points: Array) -> Array:
+        """Return what stands for the distance (..., 1) from the wall, in units of its width."""
+        return (
+            self.shape.exponent * (1 - (super().local(points) ** 2).sum(axis=-1, keepdims=True)) / 2
+        )
+
+
 def named(name: str, landmarks: Sequence[Landmark]) -> list[Landmark]:
     """Return the landmarks of one kind."""
     return [landmark for landmark in landmarks if landmark.name == name]

@@ -78,7 +78,7 @@ def _shapes_of(mesh: Mesh, cells: Mask, landmarks: Sequence[Landmark]) -> list[I
     shapes = [InputShape(ShapeKind.LINEAR, middle, axes / spans[:, None])]
     for landmark in landmarks:
         is_beside = not len(landmark.vertices) or np.isin(landmark.vertices, vertices).any()
-        is_layer = landmark.shape.kind == ShapeKind.LAYER
+        is_layer = landmark.name == "layer"
         if is_beside and not (is_layer and is_behind(landmark.local(points)).any()):
             shapes.append(landmark.shape)
     return shapes

@@ -72,6 +72,9 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array, typical: Problem) -
     is_missed = differs(by_vertex[ends], data[facets, None], ends)
     is_missed &= ~np.isin(facets, curved_facets(mesh, facets))  # a lift mends those
     is_barred[ends[is_missed]] = True
+    is_barred[np.intersect1d(ends[data[facets] == 0], ends[data[facets] != 0])] = (
+        True  # the other jumps
+    )
     return replace(jump, cutoff=_cutoff(cone, is_barred, typical))
 
 

@@ -69,6 +69,30 @@ class HoleSources(FixedFeatures):
         gradients = torch.einsum("kij,ikn->kjn", self.matrices[of_head], offsets * slopes)
         return torch.cat([values, torch.einsum("kjn,jcn->kcn", gradients, jet[:, 1:])], dim=1)
 
+    def head_jet(self, jet: Tensor, head: int) -> Tensor:
+        (dim, channels, _), of_head = jet.shape, self.run_of(head)
+        points, amplitudes = jet[:, 0].T, self.coefficients.detach()[of_head, None]
+        values = amplitudes.T @ self.functions(points, head).T
+        if channels == 1:
+            return values
+        offsets, is_spatial = self._offsets(points, head), self.is_spatial[of_head, None]
+        squares, maps = offsets.square().sum(dim=0), self.matrices[of_head] @ jet[:, 1 : 1 + dim, 0]
+        slopes = amplitudes * torch.where(is_spatial, -(squares**-1.5), 1 / squares)
+        arms = maps.mT @ offsets.transpose(0, 1)
+        first = torch.cat([values, (slopes[:, None] * arms).sum(dim=0)])
+        if channels == 1 + dim:
+            return first
+        bends = (-(2.0 + is_spatial) * slopes / squares)[:, None] * arms
+        hessians = torch.einsum("kin,kjn->ijn", bends, arms) + torch.einsum(
+            "kij,kn->ijn", maps.mT @ maps, slopes
+        )
+        return torch.cat(
+            [
+                first,
+                hessians.flatten(0, 1) if channels > 2 + dim else hessians.diagonal().sum(1)[None],
+            ]
+        )
+
     def _offsets(self, points: Tensor, head: int) -> Tensor:
         """Return A (x - pole), as (d, sources, points)."""
         of_head = self.run_of(head)
