@@ -63,11 +63,12 @@ def test_python_examples_run(page, store, no_plots, monkeypatch):
 @pytest.mark.long
 def test_the_example_of_the_readme_gives_what_it_shows(store, no_plots):
     page = ROOT / "README.md"
-    shutil.copy(EXAMPLES / "plate.msh", ".")
     Path("plate.yaml").write_text(blocks(page, "yaml")[0])
     result = vp.solve("plate.yaml").result
     (summary,) = blocks(page, "text")
     assert result["work"]["by"] in summary
+    assert {"steel.border", "window.top"} < set(result["overlapping_groups"])
+    assert not {"steel.left", "steel.top", "window"} & set(result["overlapping_groups"])
     for name, tolerance in (("heat_flow", 0.05), ("far_end", 0.001)):
         low, high = map(float, re.search(rf"{name}: between (\S+) and (\S+)", summary).groups())
         output = result["outputs"][name]
@@ -79,7 +80,6 @@ def test_the_example_of_the_readme_gives_what_it_shows(store, no_plots):
 @pytest.mark.exhaustive
 def test_the_tutorial(store, no_plots):
     page = ROOT / "docs/tutorial.md"
-    shutil.copy(EXAMPLES / "plate.msh", ".")
     Path("plate.yaml").write_text(blocks(page, "yaml")[0])
     Path("flow.yaml").write_text(blocks(page, "yaml")[1])
     Path("points.csv").write_text(blocks(page, "csv")[0])
@@ -91,7 +91,8 @@ def test_the_tutorial(store, no_plots):
     assert result["bound"]["relative"] <= 1e-3 < vp.load("first").result["bound"]["relative"] < 1e-2
     flow = vp.load("flow").result["outputs"]["heat_flow"]
     assert flow["lower"] <= 2326.223 <= flow["upper"] <= flow["lower"] + 0.1
-    assert result["fluxes"]["hot"] == pytest.approx(-result["fluxes"]["cooled"], rel=1e-4)
+    assert result["fluxes"]["steel.left"] == pytest.approx(-result["fluxes"]["window"], rel=1e-4)
+    assert Path("mesh.png").exists()
 
 
 @pytest.mark.long

@@ -68,7 +68,7 @@ def test_the_disc_and_the_ball_are_exact_however_they_are_refined(dim, volume, c
 @CURVED
 def test_weights_and_normals_satisfy_the_divergence_theorem_on_each_cell(mesh):
     gaps = np.zeros(len(mesh))
-    for block in cell_blocks(mesh, 15, NO_VERTICES):
+    for block in cell_blocks(mesh, 15, NO_VERTICES, parts=2):
         gaps[block.cells] += block.integrate(np.exp(block.points).sum(axis=2))
     for block in facet_blocks(mesh, np.arange(len(mesh.facets)), gauss_rule(mesh.dim - 1, 20)):
         gaps[block.cells] -= block.integrate((np.exp(block.points) * block.normals).sum(axis=2))

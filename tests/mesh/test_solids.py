@@ -92,7 +92,8 @@ def test_periodic_sides_are_meshed_alike():
         ("[{name: a, polygon: [[0, 0], [1, 0], [2, 0]]}]", "'a' crosses or touches"),
         ("[{disc: {radius: 1}}, {name: a, disc: {radius: 1.0e-9}}]", "'a' .* too small to mesh"),
         (
-            "[{rectangle: [[0, 1], [0, 1]]}, {name: a, rectangle: [[1.0e-6, 2], [0, 1]], cut: true}]",
+            "[{rectangle: [[0, 1], [0, 1]]}, "
+            "{name: a, rectangle: [[1.0e-6, 2], [0, 1]], cut: true}]",
             "'a' makes a detail",
         ),
         (
@@ -137,7 +138,8 @@ def test_the_command_describes_and_draws_a_config(capsys):
 @pytest.mark.long
 def test_a_step_file_is_read_in_its_own_unit_and_a_fillet_is_approximated():
     path = step_file(
-        "part = Cylinder((0, 0, 0), Z, r=5, h=10); part = part.MakeFillet(part.edges.Max(Z).edges, 1)"
+        "part = Cylinder((0, 0, 0), Z, r=5, h=10); "
+        "part = part.MakeFillet(part.edges.Max(Z).edges, 1)"
     )
     path.write_text(path.read_text().replace("SI_UNIT(.MILLI.,.METRE.)", "SI_UNIT($,.METRE.)"))
     mesh = problem_of({"mesh": {"file": str(path), "size": 4}}).mesh

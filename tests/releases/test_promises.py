@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import vpinn_lightning as vp
-from tests.releases import family_program, interface, program, survey_program
+from tests.releases import family_program, interface, polygon_program, program, survey_program
 from tests.support import ROOT
 from tests.training.fitting import fit
 from vpinn_lightning.io.files import FORMAT, read_json
@@ -196,3 +196,19 @@ def test_work_in_map_coordinates_keeps_the_mesh_that_its_release_gave_it(
 
     fresh = vp.solve(survey_program.SOLVE, "fresh").result["outputs"]["q"]
     assert fresh["lower"] <= 1 / (40 / 3 + 59.998 / 2 + 0.002 / 1e-4) <= fresh["upper"]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::vpinn_lightning.VpinnWarning")
+def test_work_that_was_stored_on_a_polygon_stays_on_it(tmp_path_factory, store, no_plots):
+    run_script(polygon_program, released_source(3, tmp_path_factory.mktemp("release")))
+    for name, values in json.loads(Path("values.json").read_text()).items():
+        stored = vp.load(name)
+        checkpoint = vp.VPINN.load_from_checkpoint(f"{name}/checkpoint.ckpt").solution()
+        for solution in (stored, checkpoint):
+            np.testing.assert_allclose(solution(polygon_program.POINTS), values, rtol=1e-9)
+        config = {"problem": polygon_program.PROBLEMS[name], **polygon_program.SMALL}
+        resumed = vp.solve(vp.load_config(config, {"training.max_epochs": 2}), name, resume=True)
+        np.testing.assert_array_equal(resumed.mesh.points, stored.mesh.points)
+        assert not resumed.mesh.is_curved.any()
+        assert vp.VPINN(config).trial.discretization.mesh.is_curved.any()

@@ -18,22 +18,22 @@ HEADERS = {
     "contact": {"hot_end": 6},
     "disc": {"centre": 1, "rim": -4 * np.pi},
     "fibre": {"inside": 0.04},
-    "pellet": {"uptake": 4 * np.pi * 2.6237543},
+    "pellet": {"uptake": 4 * np.pi * 2.623754248198},  # by shooting, with a tolerance of 1e-13
     "shell": {"charge": 4 * np.pi / 1.5},
 }
 SMALL = {"model": {"width": 6, "depth": 2}, "training": {"max_epochs": 1}}
 
 
-def assert_holds(result, name, value, slack=0.0):
+def assert_holds(result, name, value):
     output = result["outputs"][name]
-    assert output["lower"] - slack <= value <= output["upper"] + slack
+    assert output["lower"] <= value <= output["upper"]
     assert output["upper"] - output["lower"] <= 2 * (output["tolerance"] or np.inf)
 
 
 @needs_shared
 @pytest.mark.parametrize("name", HEADERS)
 def test_a_curved_problem_meets_its_header(name):
-    """Three of them do so at 1e-6 with no finite elements. The pellet's header has eight digits."""
+    """Three of them do so at 1e-6 with no finite elements."""
     alone = (
         {"training.tolerance": 1e-6, "model.correction": False}
         if name in ("disc", "cable", "fibre")
@@ -45,7 +45,7 @@ def test_a_curved_problem_meets_its_header(name):
         result["bound"]["relative"] <= 1e-6 and result["work"]["correction"] is None
     )
     for output, value in HEADERS[name].items():
-        assert_holds(result, output, value, slack=4 * np.pi * 5e-8 * (name == "pellet"))
+        assert_holds(result, output, value)
 
 
 def test_a_step_part_with_a_bore_gets_a_certified_heat_flow():

@@ -25,7 +25,7 @@ from vpinn_lightning.mesh.topology import Mesh
 
 def mesh_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None) -> Mesh:
     """Return a problem's mesh, before any selector or table has cut it."""
-    mesh = build_mesh(config.mesh, _needs(config, outputs or {}))
+    mesh = build_mesh(config.mesh, needs_of(config, outputs or {}))
     if config.curves is False:
         return replace(mesh, curving=None)
     if not config.smooth_boundary or (mesh.curving is not None and is_drawn(config.mesh)):
@@ -49,7 +49,8 @@ def is_drawn(source: MeshSource) -> bool:
     return is_step or isinstance(source, Shape | Solids | StepFile)
 
 
-def _needs(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> Needs:
+def needs_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> Needs:
+    """Return what a config's selectors and conditions need of its mesh."""
     entries = (
         *config.regions,
         *(config.boundary or ()),

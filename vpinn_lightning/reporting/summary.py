@@ -90,8 +90,9 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             "(an interval is guaranteed, and rests on the certificate's finite elements)"
         )
     lines += _learned_lines(result) + _listed("outputs", outputs)
-    fluxes = [f"{name}: {describe_flux(result, name)}" for name in result["fluxes"]]
-    for index, name in enumerate(result["fluxes"]):
+    groups = [name for name in result["fluxes"] if name not in result.get("overlapping_groups", ())]
+    fluxes = [f"{name}: {describe_flux(result, name)}" for name in groups]
+    for index, name in enumerate(groups):
         if interval := result.get("flux_intervals", {}).get(name):
             fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:

@@ -21,6 +21,7 @@ from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
 from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.io.files import FORMAT, as_stored, atomic, read_json, write_json, write_text
+from vpinn_lightning.mesh.sources import needs_of
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.problem.problem import Problem
@@ -76,6 +77,7 @@ def publish(
         "infinite_fluxes": {
             name: flux.reason for name, flux in assessment.fluxes.items() if flux.reason
         },
+        "overlapping_groups": _overlapping_groups(report),
         "faceting": estimate_faceting(report.problem),
         "unmatched_facets": report.problem.unmatched_facets,
         "seed": report.config.training.seed,
@@ -90,6 +92,15 @@ def publish(
     if outcome.reason == StopReason.DIVERGED:
         run.finish("FAILED")
     return solution
+
+
+def _overlapping_groups(report: Report) -> list[str]:
+    """Return the facet groups that the config does not name, and that overlap one that it does."""
+    mesh, named = report.problem.mesh, needs_of(report.config.problem, report.config.outputs).groups
+    groups = {str(name): set(mesh.find_facets(own)) for name, own in mesh.facet_groups.items()}
+    others = [name for name in groups if name.lower() not in (named or ())]
+    taken = set().union(*(facets for name, facets in groups.items() if name not in others))
+    return [name for name in others if groups[name] & taken]
 
 
 def _keep_network(module: VPINN, path: Path) -> None:

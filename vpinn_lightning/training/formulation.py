@@ -161,7 +161,8 @@ class Formulation:
 
     def with_config(self, config: Config) -> "Formulation":
         """Return the formulation of another config, on the same batch if it meshes alike."""
-        if config.problem.cut_mesh != self.config.problem.cut_mesh:
+        meshings = {(each.problem.cut_mesh, each.problem.curves) for each in (config, self.config)}
+        if len(meshings) > 1:
             return self._build(config, MeshDataModule(config).batch, self.outputs, self.network)
         if config.model == self.config.model:
             return replace(self, config=config)

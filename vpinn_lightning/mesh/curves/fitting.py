@@ -70,7 +70,7 @@ class SurfaceFit:
             guided = np.unique(edges_of_facets(mesh, self.guided)) if size == 2 else self.guided
             numbers = np.unique(np.concatenate([guided, *on_known]))
             faces, nodes = mesh.entities(size)[0][numbers], lattice_nodes(size - 1, degree)
-            places = np.arange(len(numbers) * len(nodes)).reshape(len(numbers), -1)
+            places = np.arange(len(numbers) * len(nodes)).reshape(-1, len(nodes))
             holders = [
                 (each.surface, places[np.searchsorted(numbers, members)].ravel())
                 for each, members in zip(self.known, on_known, strict=True)
