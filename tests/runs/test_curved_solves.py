@@ -8,19 +8,12 @@ import pytest
 from scipy.special import i0
 
 import vpinn_lightning as vp
+from experiments.curved_problems import FOLDER, PLANE, REFERENCES, WITHOUT_ELEMENTS
 from tests.mesh.test_curves import of_second_order
-from tests.support import SHARED, needs_shared, step_file
+from tests.support import step_file
 
 pytestmark = pytest.mark.long
 
-HEADERS = {
-    "cable": {"capacitance": 2 * np.pi * 2.1 * 8.8541878128e-12 / np.log(0.76 / 0.25)},
-    "contact": {"hot_end": 6},
-    "disc": {"centre": 1, "rim": -4 * np.pi},
-    "fibre": {"inside": 0.04},
-    "pellet": {"uptake": 4 * np.pi * 2.623754248198},  # by shooting, with a tolerance of 1e-13
-    "shell": {"charge": 4 * np.pi / 1.5},
-}
 SMALL = {"model": {"width": 6, "depth": 2}, "training": {"max_epochs": 1}}
 
 
@@ -30,21 +23,15 @@ def assert_holds(result, name, value):
     assert output["upper"] - output["lower"] <= 2 * (output["tolerance"] or np.inf)
 
 
-@needs_shared
-@pytest.mark.parametrize("name", HEADERS)
+@pytest.mark.parametrize("name", REFERENCES)
 def test_a_curved_problem_meets_its_header(name):
-    """Three of them do so at 1e-6 with no finite elements."""
-    alone = (
-        {"training.tolerance": 1e-6, "model.correction": False}
-        if name in ("disc", "cable", "fibre")
-        else {}
-    )
-    result = vp.solve(vp.load_config(SHARED / f"problems/curved/{name}.yaml", alone)).result
+    """The plane ones do so at 1e-6 with no finite elements."""
+    overrides = WITHOUT_ELEMENTS if name in PLANE else {}
+    result = vp.solve(vp.load_config(FOLDER / f"{name}.yaml", overrides)).result
     assert result["stop_reason"] == "tolerance" and result["faceting"] is None
-    assert not alone or (
-        result["bound"]["relative"] <= 1e-6 and result["work"]["correction"] is None
-    )
-    for output, value in HEADERS[name].items():
+    if overrides:
+        assert result["bound"]["relative"] <= 1e-6 and result["work"]["correction"] is None
+    for output, value in REFERENCES[name].items():
         assert_holds(result, output, value)
 
 
