@@ -11,7 +11,7 @@ import numpy as np
 import vpinn_lightning as vp
 from experiments.common import print_table
 from experiments.hard.cases import load
-from experiments.nonlinear import NONLINEAR
+from experiments.nonlinear import FLUX_LAWS, NONLINEAR
 from experiments.physics import CUBE, LINE, MIXED, PHYSICS, SMOOTH, SQUARE
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.arrays import single_threaded_blas
@@ -105,6 +105,7 @@ PROBLEMS: dict[str, dict[str, dict[str, Any]]] = {
     },
     **PHYSICS,
     **NONLINEAR,
+    **FLUX_LAWS,
 }
 
 

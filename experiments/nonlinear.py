@@ -50,3 +50,39 @@ NONLINEAR: dict[str, dict[str, dict[str, Any]]] = {
         },
     },
 }
+
+
+SPEED = "u_x^2 + u_y^2"
+
+FLUX_LAWS: dict[str, dict[str, dict[str, Any]]] = {
+    "laws of the gradient": {
+        "saturating iron": {
+            "mesh": LINE,
+            "exact": "sin(5*x) / 4",
+            "diffusion": "100 + 10 * exp(1.8 * u_x^2)",
+            "boundary": MIXED[::2],
+        },
+        "thinning": {
+            "mesh": SQUARE,
+            "exact": SMOOTH,
+            "diffusion": f"0.2 + (1 + {SPEED})^(-0.3)",
+            "reaction": "u^2",
+            "boundary": MIXED,
+        },
+        "by axis": {
+            "mesh": SQUARE,
+            "exact": f"({SMOOTH}) / 3",
+            "flux": ["(1 + y) * u_x^3", "atan(u_y) + x"],
+            "advection": [1, 2],
+        },
+    },
+    "an added flux": {
+        "magnet": {
+            "mesh": SQUARE,
+            "exact": SMOOTH,
+            "diffusion": [[2, "x"], ["x", 3]],
+            "flux": ["sin(3*y)", "x*y"],
+            "boundary": MIXED,
+        },
+    },
+}

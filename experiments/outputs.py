@@ -15,6 +15,7 @@ import sympy
 
 from experiments.bounds import PROBLEMS, WITH_NEURONS, solutions_of
 from experiments.common import print_table
+from experiments.nonlinear import FLUX_LAWS
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.estimators.bounds.certification import certify_solution, subject_of
 from vpinn_lightning.estimators.outputs.certification import certify_outputs
@@ -202,4 +203,7 @@ if __name__ == "__main__":
     ratios = ["half-width / error of `value`", "half-width / error of `own_value`"]
     warnings.filterwarnings("ignore", ".*form a slit")
     with single_threaded_blas():
-        print_table(["problems", *counts, *ratios], rows(sys.argv[1:] or list(PROBLEMS)))
+        print_table(
+            ["problems", *counts, *ratios],
+            rows(sys.argv[1:] or [kind for kind in PROBLEMS if kind not in FLUX_LAWS]),
+        )

@@ -10,7 +10,7 @@ PACKAGE = ROOT / "vpinn_lightning"
 DESCRIBING = ("problem", "mesh", "config", "expressions")
 KINDS = {
     "nonlinear": "nonlinear is_nonlinear is_linear has_nonlinear_diffusion "
-    "NonlinearLaw nonlinearity",
+    "NonlinearLaw nonlinearity has_flux_terms has_nonlinear_flux",
     "helmholtz": "is_helmholtz is_steered_by_estimate has_no_bound_by_nature HelmholtzEstimate",
     "singular": "singular_vertices infinite_vertices jump_vertices carried carried_jumps "
     "point_sources singularities",

@@ -30,5 +30,6 @@ def rows() -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
+    vp.solve("rod", OUT / "curved/warm-up", overwrite=True)  # This imports all.
     columns = ["problem", "seconds", "solved by", "relative bound", "output", "between", "true"]
     print_table(columns, rows())

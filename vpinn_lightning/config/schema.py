@@ -50,8 +50,8 @@ ActivationName = Word[Literal["tanh", "sin", "sigmoid", "silu", "gelu", "softplu
 class Data(Section):
     """These keys give the data of the equation, and a region can override them.
 
-    The equation is -div(mu grad u) + beta . grad u + sigma u = f. The keys are mu, beta, sigma, f
-    and the exact solution u, in that order.
+    The equation is -div(mu grad u + F) + beta . grad u + sigma u = f. The keys are mu, beta, sigma,
+    f, the exact solution u and F, in that order.
     """
 
     diffusion: FormulaArray | None = None
@@ -59,6 +59,7 @@ class Data(Section):
     reaction: Formula | None = None
     source: Formula | None = None
     exact: Formula | None = None
+    flux: Several[Formula] | None = None
 
 
 class Selector(Section):

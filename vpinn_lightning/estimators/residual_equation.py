@@ -110,10 +110,7 @@ class NonlinearResidualEquation(ResidualEquation):
             return self._solve_by_newton(self._towards_rough_solution(), tolerance)
         except NotConvergedError as error:
             target = Polynomial(self.space, np.nan_to_num(error.target))
-            values = [
-                (law.sites, u.value + target.on(block).value)
-                for block, law, u in _terms(self.densities)
-            ]
+            values = [(law.sites, u + target.on(block)) for block, law, u in _terms(self.densities)]
             raise why_unsolved(values) from None
 
     def norm_solver(self, left: Sequence[Density]) -> Solver:
@@ -132,8 +129,8 @@ class NonlinearResidualEquation(ResidualEquation):
         left = left or self.after_adding(phi.coefficients)
         cells = np.flatnonzero(~np.isin(mesh.cells, problem.infinite_vertices).any(axis=1))
         corners = mesh.place(mesh.cells[cells], near_vertices(mesh.dim))
-        values = [(law.sites, u.value) for _, law, u in _terms(left)]
-        values.append((problem.sites(corners, cells), Sum((self.field, phi))(corners, cells).value))
+        values = [(law.sites, u) for _, law, u in _terms(left)]
+        values.append((problem.sites(corners, cells), Sum((self.field, phi))(corners, cells)))
         check_limits(values, error / (function_norm(problem, left) or np.inf))
         if not problem.is_held_by_linear_part and _has_saturated(left):
             raise UnsolvedError(NO_SOLUTION)
@@ -179,7 +176,7 @@ def _has_saturated(densities: Iterable[Density]) -> bool:
     """Return whether no source answers to u any more, as when u has run off along a tanh."""
     response = slightest = 0.0
     for block, law, u in _terms(densities):
-        response += block.integrate(np.abs(law.sites.source_slope(u.value))).sum()
+        response += block.integrate(np.abs(law.sites.source_slope(u))).sum()
         slightest += block.integrate(law.regularization).sum()
     return response < NONLINEAR.saturation * slightest
 

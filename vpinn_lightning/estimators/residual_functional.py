@@ -45,6 +45,9 @@ class Density:
         if self.law is None:
             return self
         sample = phi.on(self.block)
+        if self.law.may_cancel and self.is_weak:
+            scalar, whole = self.law.residual_density(u := self.u + sample)
+            return replace(self, u=u, scalar=scalar, vector=None if self.vector is None else whole)
         lower_order_terms, flux = self.law.increments(self.u, sample)
         vector = None if self.vector is None else self.vector - flux
         return replace(

@@ -97,6 +97,9 @@ class Encloser:
         if primitive_name(node) in ("sign", "atan2"):  # these jump, which no slope describes
             jumps = (ranges[0].low <= 0) & (ranges[0].high >= 0) & (ranges[-1].low <= 0)
             return [Interval(*np.where(jumps, [[-np.inf], [np.inf]], slope)) for slope in slopes]
+        if getattr(node, "is_slope", False):
+            jumps = node.rule(ranges[0]).width > 0
+            return [Interval(*np.where(jumps, [[-np.inf], [np.inf]], 0.0))]
         return slopes
 
     def _enclose(self, node: Any) -> Enclosure:
@@ -111,7 +114,7 @@ class Encloser:
             return self(node.args[0])
         if hasattr(node, "table_field"):
             return Enclosure.of(*self.table(node)[:3])
-        if not (node.is_Pow or primitive_name(node) in intervals.RULES):  # a user's callable
+        if not (node.is_Pow or interval_rule(node)):  # a user's callable
             return Enclosure.of(EVERYTHING, self._zero[None], self._zero + np.inf)
         return self._by_mean_value(node)
 
@@ -126,7 +129,7 @@ class Encloser:
             interval = intervals.power(ranges[0], float(node.exp))
             value = centres[0] ** float(node.exp)
         else:
-            interval, value = intervals.RULES[primitive_name(node)](*ranges), node.values(*centres)
+            interval, value = interval_rule(node)(*ranges), node.values(*centres)
         linear, error = value[None], self._zero
         for enclosure, centre, slope in zip(arguments, centres, self.slopes(node), strict=True):
             middle = (slope.low + slope.high) / 2
@@ -137,6 +140,11 @@ class Encloser:
                 + times(slope.width / 2, enclosure.radius)
             )
         return Enclosure.of(interval, linear, error)
+
+
+def interval_rule(node: Any) -> Any:
+    """Return the function that encloses a primitive's node, or None for any other node."""
+    return getattr(node, "rule", None) or intervals.RULES.get(primitive_name(node))
 
 
 def with_constant_exponent(node: Any) -> Any:
@@ -175,7 +183,7 @@ def natural_range(node: Any, known: dict[Any, Interval], zero: Array) -> Interva
         return intervals.power(ranges[0], float(node.exp))
     if node.is_Add or node.is_Mul:
         return reduce(intervals.add if node.is_Add else intervals.multiply, ranges)
-    return intervals.RULES[primitive_name(node)](*ranges)
+    return interval_rule(node)(*ranges)
 
 
 def pieces_of(simplices: Simplices, parts: int) -> Simplices:

@@ -20,6 +20,9 @@ from vpinn_lightning.expressions.callables import TorchCallable, evaluate_traced
 
 COORDINATES = sympy.symbols("x y z")
 SOLUTION = sympy.Symbol("u")
+GRADIENT = sympy.symbols("u_x u_y u_z")
+STATE = (SOLUTION, *GRADIENT)
+"""A law may depend on these, beside the coordinates."""
 LARGEST_VALUE = 1e150
 """A larger value counts as infinite, since its square would overflow."""
 _PROBE = 2.0**10
@@ -207,11 +210,12 @@ def evaluate(
     points: Array,
     u: Array | float = np.nan,
     parameters: Mapping[Any, Array] | None = None,
+    gradient: Array | None = None,
 ) -> Array:
     """Return the trees' values at points (..., d) along a last axis, taking each branch once.
 
-    The trees of a nonlinear law need the solution's values `u` too, and those of a family need the
-    values of its `parameters`, by their symbols.
+    The trees of a nonlinear law need the solution's values `u` and its `gradient` too, and those of
+    a family need the values of its `parameters`, by their symbols.
     """
     inside, points = (
         getattr(points, "inside", None),
@@ -221,6 +225,8 @@ def evaluate(
         axis: points[..., n] for n, axis in enumerate(COORDINATES[: points.shape[-1]])
     }
     known |= {SOLUTION: u, **(parameters or {})}
+    if gradient is not None:
+        known |= zip(GRADIENT, np.moveaxis(gradient, -1, 0), strict=False)
 
     def value(node: Any) -> Any:
         if node not in known:

@@ -16,6 +16,7 @@ from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.functions import PRIMITIVES
 from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.tables.fields import TableField
+from vpinn_lightning.expressions.tabulated import Tabulated
 from vpinn_lightning.mesh.topology import Mesh
 
 ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
@@ -33,6 +34,9 @@ _SUPERSCRIPT = re.compile("[\xb2\xb3\xb9\u2070\u2074-\u2079\u207b]+")
 TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|(?P<word>[^\W\d]\w*)")
 """This matches a number or a word of a spelled expression, so that 1e3 has no word e3."""
 
+CALL = re.compile(r"\b(?P<word>[^\W\d]\w*) ?\(")
+"""This matches a word that is called."""
+
 _NO_EXPRESSIONS = ("mesh", "fields", "parameters", "measurements", "group", "over")
 """The text under these keys is no expression."""
 
@@ -43,15 +47,16 @@ def spelled(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).lower().translate(_SPELLINGS).split())
 
 
-def words_in(value: Any) -> set[str]:
+def words_in(value: Any, pattern: re.Pattern[str] = TOKEN) -> set[str]:
     """Return the spelled words of an expression, or of all those in a part of the config."""
     if isinstance(value, str):
-        return {match["word"] for match in TOKEN.finditer(spelled(value)) if match["word"]}
+        return {match["word"] for match in pattern.finditer(spelled(value)) if match["word"]}
     if isinstance(value, BaseModel):
         value = [item for key, item in value if key not in _NO_EXPRESSIONS]
     if isinstance(value, Mapping):
         value = list(value.values())
-    return set().union(*map(words_in, value)) if isinstance(value, list | tuple) else set()
+    items = value if isinstance(value, list | tuple) else ()
+    return set().union(*(words_in(item, pattern) for item in items))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,10 @@ class Names:
     """Whether the expression may use u."""
     learned: Mapping[str, LearnedField] = field(default_factory=dict)
     """The fields that are learned, as they are now. Such parameters are among the `constants`."""
+    has_gradient: bool = False
+    """Whether the expression may use the derivatives of u."""
+    functions: Mapping[str, Tabulated] = field(default_factory=dict)
+    """The tables that are called. Their names are among the `fields` too, with None."""
 
     @classmethod
     def of(cls, config: ProblemConfig) -> "Names":
@@ -119,6 +128,10 @@ class Names:
     def with_solution(self) -> "Names":
         """Return the names for an expression that may depend on u."""
         return replace(self, has_solution=True)
+
+    def with_gradient(self) -> "Names":
+        """Return the names for an expression that may depend on u and on its derivatives."""
+        return replace(self, has_solution=True, has_gradient=True)
 
     def on_cells(self, cells: Indices, given: Any) -> "Names":
         """Return the names with the fields of the expression `given` confined to some cells."""

@@ -21,6 +21,7 @@ from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.functions import (
     BRACKET,
     COORDINATES,
+    GRADIENT,
     PRIMITIVES,
     SOLUTION,
     Function,
@@ -125,6 +126,9 @@ class _Reader:
 
     def declare(self, declared: Names, dim: int) -> None:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
+        slopes = {str(symbol): symbol for symbol in GRADIENT[:dim]}
+        self.names |= slopes if declared.has_gradient else {}
+        self.functions = declared.functions
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
         self.names |= declared.symbols
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
@@ -134,11 +138,16 @@ class _Reader:
         for word in sorted(words_in(self.text)):
             if word == "u" and not declared.has_solution:
                 raise self.refusal(
-                    "the solution u cannot be used here. It may stand in the diffusion, the "
-                    "reaction, the source, and the Neumann and Robin data."
+                    "the solution u cannot be used here. It may stand in the data of the equation, "
+                    "and in the Neumann and Robin data."
+                )
+            if word in slopes and word not in self.names:
+                raise self.refusal(
+                    f"the derivative {word} cannot be used here. It may stand in the diffusion, "
+                    "the flux, the advection, the reaction and the source."
                 )
             if word in self.names:
-                if self.names[word] is None:
+                if self.names[word] is None and word not in self.functions:
                     raise self.refusal(
                         f"the table {word!r} cannot be used here. Tables are for coefficients, "
                         "sources, boundary data and weights."
@@ -192,6 +201,8 @@ class _Reader:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return self.finite(value if abs(value) < MAX_LITERAL else np.inf)
             case ast.Name(id=name):
+                if name in self.functions:
+                    raise self.refusal(f"the table {name!r} needs an argument, as in {name}(u).")
                 if name not in self.names:
                     raise self.refusal(unknown("name", name, self.names))
                 return self.names[name]
@@ -225,6 +236,10 @@ class _Reader:
 
     def call(self, name: str, arguments: list[Any]) -> Any:
         """Return a known function of the arguments. Only min and max take more than two."""
+        if table := self.functions.get(name):
+            if len(arguments) != 1:
+                raise self.refusal(f"the table {name!r} takes one argument.")
+            return self.apply(table.primitive, table, arguments)
         name = ALIASES.get(name, name)
         if name not in PRIMITIVES:
             raise self.refusal(unknown("function", name, PRIMITIVES))

@@ -11,7 +11,7 @@ single kink or step that runs through the middle of a simplex. A factor with a p
 greatest of its samples, so that a narrow feature beside it still shows.
 
 A table is rough on a simplex that several of its pieces share, by its distance from a linear
-function there.
+function there. So is one that is called, where its argument passes several knots.
 """
 
 from typing import Any
@@ -21,12 +21,13 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.expressions.enclosures import (
     Encloser,
+    interval_rule,
     minimize,
     pieces_of,
     with_constant_exponent,
 )
 from vpinn_lightning.expressions.functions import evaluate, primitive_name
-from vpinn_lightning.expressions.interval_arithmetic import RULES, Interval, times
+from vpinn_lightning.expressions.interval_arithmetic import Interval, times
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import ENCLOSURE, RESOURCES
@@ -61,6 +62,8 @@ def can_be_rough(tree: Any) -> bool:
         if (node := waiting.pop()) in seen or not node.args:
             continue
         if hasattr(node, "table_field") and not node.table_field.is_followed:
+            return True
+        if hasattr(node, "tabulated"):
             return True
         is_mild = node.is_Pow and node.exp.is_Number and 0 <= node.exp <= ENCLOSURE.sweep / 2
         if (node.is_Pow and not is_mild) or primitive_name(node) in (
@@ -156,7 +159,7 @@ class _Walk:
             return (
                 self._smooth + hidden * found.is_broken if found.is_broken.any() else self._smooth
             )
-        if not (node.is_Add or node.is_Mul or node.is_Pow or primitive_name(node) in RULES):
+        if not (node.is_Add or node.is_Mul or node.is_Pow or interval_rule(node)):
             return self._smooth  # a number, a coordinate, or a callable, of which nothing is known
         total = self._own(node) + self._inherited(node)
         return np.fmin(total, self.enclose(node).range.width) if total.any() else self._smooth
@@ -187,6 +190,8 @@ class _Walk:
         name = primitive_name(node)
         if name in SWITCHES:
             return self._of_switch(node)
+        if hasattr(node, "tabulated"):
+            return self._of_knots(node)
         if not (node.is_Pow or name in (*EXPONENTIAL, *ALGEBRAIC)):
             return self._smooth
         t = self.enclose(node.args[0]).range
@@ -218,3 +223,10 @@ class _Walk:
         is_seen = surely > ENCLOSURE.visible_side * width
         amplitude = 2.0 if primitive_name(node) == "sign" else 2 * lesser_side
         return np.where([switches & ~is_seen, switches], amplitude, 0.0)
+
+    def _of_knots(self, node: Any) -> Array:
+        """Return how far a tabulated function is from a linear one. A single kink shows anyway."""
+        table, t = node.tabulated, self.enclose(node.args[0]).range
+        amplitude = times(table.slope_range(t).width, 1 if node.is_slope else t.width / 2)
+        knots = table.pieces(t.high) - table.pieces(t.low)
+        return np.where([knots > 1, knots > 0], amplitude, 0.0)

@@ -39,6 +39,8 @@ def _apply(node: Any, arguments: list[Tensor]) -> Tensor:
         return _table(node, torch.stack(torch.broadcast_tensors(*arguments), dim=1))
     if hasattr(node, "torch_function"):
         return _callable(node, torch.stack(torch.broadcast_tensors(*arguments), dim=1))
+    if hasattr(node, "tabulated"):
+        return _tabulated(node, arguments[0])
     name = primitive_name(node)
     return getattr(torch, _OTHER_NAMES.get(name, name))(*arguments)
 
@@ -51,6 +53,17 @@ def _callable(node: Any, points: Tensor) -> Tensor:
     for axis in node.axes:
         values = gradient_of(values, points, keep_graph=True)[:, axis]
     return values
+
+
+def _tabulated(node: Any, t: Tensor) -> Tensor:
+    """Return a tabulated function, or its slope."""
+    table = node.tabulated
+    knots, values, slopes = map(t.new_tensor, (table.knots, table.values, table.slopes))
+    pieces = torch.searchsorted(knots, t.detach().contiguous(), right=True)
+    starts = (pieces - 1).clamp(min=0)
+    return (
+        slopes[pieces] if node.is_slope else values[starts] + slopes[pieces] * (t - knots[starts])
+    )
 
 
 def _table(node: Any, points: Tensor) -> Tensor:

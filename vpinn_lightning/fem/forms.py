@@ -16,7 +16,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample, sample_on
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
 from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
-from vpinn_lightning.problem.laws.linear import Jet, Law
+from vpinn_lightning.problem.laws.linear import Jet, Law, dot
 from vpinn_lightning.problem.problem import Problem
 
 FormTerm = tuple[Block, Law]
@@ -193,10 +193,12 @@ class KeptForm(WeakForm):
 def conormal_flux(
     problem: Problem, block: Block, u: Jet, gradient: Array | float | None = None
 ) -> Array:
-    """Return mu du/dn on a block of facets, or what a part of u's `gradient` gives of it."""
+    """Return the flux through a block of facets, or what a part of u's `gradient` gives of it."""
     assert block.normals is not None
-    gradient = u.gradient if gradient is None else np.asarray(gradient)
-    return problem.diffusion(block.points, block.cells, u=u).conormal_flux(gradient, block.normals)
+    if gradient is None:
+        return dot(problem.flux(block.points, block.cells, u), block.normals)
+    diffusion = problem.diffusion(block.points, block.cells, u=u)
+    return diffusion.conormal_flux(np.asarray(gradient), block.normals)
 
 
 def form_matrix(space: LagrangeSpace, terms: Iterable[FormTerm]) -> sparse.csr_array:

@@ -4,6 +4,7 @@ It gives a model its scale, and the training of a nonlinear problem its first po
 linearisation. It is never part of an answer.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -16,7 +17,7 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import LinearSolve, Operator
 from vpinn_lightning.policies import NONLINEAR
-from vpinn_lightning.problem.laws.linear import Diffusion, Law
+from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
 from vpinn_lightning.problem.laws.nonlinear.limits import first_breach
 
@@ -30,7 +31,9 @@ NO_SOLUTION = (
 def galerkin_solution(form: WeakForm, space: LagrangeSpace, data: Array) -> Array:
     """Return the coefficients of the solution, given those of its Dirichlet data."""
     if form.problem.nonlinear:
-        return _SteadyState(form, space).solve(data)
+        return form.normalized(
+            Polynomial(space, _SteadyState(form, space).solve(data))
+        ).coefficients
     operator = Operator(ConstrainedSpace(form.problem, space), form.terms)
     rest = operator.solve_whole(form.load(space) - operator.functional(data))
     return data + form.normalized(Polynomial(space, rest)).coefficients
@@ -79,19 +82,27 @@ class _SteadyState:
                     return self._step(u, np.inf)
         raise why_unsolved(
             [
-                (law.sites, self.space.sample(np.nan_to_num(target), block).value)
+                (law.sites, self.space.sample(np.nan_to_num(target), block))
                 for block, law in self.form.terms
                 if isinstance(law, NonlinearLaw)
             ]
         )
 
     def _first_guess(self, data: Array) -> Array:
-        """Return the smoothest function with the Dirichlet data, or else the reference value."""
+        """Return the solution of the linear problem that the laws give for that."""
         problem, space = self.form.problem, self.space
         is_free = space.off_facets(problem.dirichlet_facets)
         u = np.where(is_free, problem.reference_value, data)
-        energy = Operator(self.constrained, self.form.energy_terms)
-        return u - energy.solve_whole(energy.functional(u - problem.reference_value))
+        level = problem.reference_value
+        terms = [
+            (block, law.first_law(level) if isinstance(law, NonlinearLaw) else law.energy_law())
+            for block, law in self.form.terms
+        ]
+        residuals = (
+            space.test(block, *law.residual_density(space.sample(u - level, block)))
+            for block, law in terms
+        )
+        return u + Operator(self.constrained, terms).solve_whole(sum(residuals, 0 * u))
 
     def _step(self, before: Array, duration: float) -> Array:
         """Return the state after a backward Euler step. An infinite one ends in a steady state."""
@@ -116,7 +127,7 @@ class _SteadyState:
         )
 
 
-def why_unsolved(samples: list[tuple[Sites, Array]]) -> UnsolvedError:
+def why_unsolved(samples: Sequence[tuple[Sites, Jet]]) -> UnsolvedError:
     """Return the error for an iteration that failed on its way to a function with these values."""
     if breach := first_breach(samples, 0.0):
         return UnsolvedError(

@@ -63,6 +63,7 @@ class Constraints:
         )
         heads = number_heads(problem) if heads is None else heads
         facet_data, names = numbers[problem.facet_conditions], problem.names.without_fields()
+        names = replace(names, functions=problem.names.functions)
         return cls(problem.mesh, heads, data, facet_data, problem.jump_vertices, names)
 
     @classmethod

@@ -23,6 +23,7 @@ from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import parse_function
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
+from vpinn_lightning.expressions.tabulated import Tabulated
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.io.archives import read_archive, with_prefix, write_archive
 from vpinn_lightning.mesh.topology import Mesh
@@ -58,6 +59,9 @@ def save_solution(solution: Solution, path: Path) -> None:
         for field in fields_in(function.tree):
             prefix = f"field.{number}.{spelled(field.name)}"
             arrays |= {f"{prefix}.{key}": array for key, array in field.arrays().items()}
+        for word in words_in(function.text) & constraints.names.functions.keys():
+            table = constraints.names.functions[word]
+            arrays[f"function.{word}"] = np.stack([table.knots, table.values])
         if _text(function) is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
@@ -101,7 +105,9 @@ def _restore(
         name: LearnedField.from_arrays(with_prefix(f"learned.{name}.", arrays))
         for name in {key.partition(".")[0] for key in with_prefix("learned.", arrays)}
     }
-    names = Names(header.get("parameters", {}), learned=learned)
+    pairs = with_prefix("function.", arrays)
+    functions = {name: Tabulated(name, *pairs[name]) for name in pairs}
+    names = Names(header.get("parameters", {}), learned=learned, functions=functions)
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
@@ -169,7 +175,7 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
     for word in words_in(text):
         if tables := with_prefix(f"field.{number}.{word}.", arrays):
             fields[word] = TableField.from_arrays(word, tables)
-    return Names(names.constants, fields)
+    return Names(names.constants, fields, functions=names.functions)
 
 
 def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:

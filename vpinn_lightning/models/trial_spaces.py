@@ -56,7 +56,7 @@ class Layout:
             heads = number_heads(tests.coarse, split_at_slits=has_junctions)[tests.parents]
         if outputs == 1:
             heads = np.zeros_like(heads)
-        if not is_enriched:
+        if not is_enriched or tests.problem.has_nonlinear_flux:  # its corners have other shapes
             return cls(heads, SingularFunctions.none())
         return cls(heads, SingularFunctions.of(tests.problem, heads if has_junctions else None))
 

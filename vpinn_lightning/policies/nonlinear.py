@@ -61,6 +61,13 @@ class NonlinearPolicy:
     regularization: Margin[float] = 1e-4
     """The energy product of the test functions has this times mu v^2 over the squared extent. It
     stays definite that way, where only a nonlinear term holds the solution's level."""
+    least_slope: Margin[float] = 1e-12
+    """A linearised flux has this times its norm's mu added, which keeps its matrix regular."""
+    least_monotonicity: Margin[float] = 1e-6
+    """A slope that falls below this times the typical secant would give a bound of no use."""
+    monotonicity_shares: Margin[tuple[float, ...]] = (0.99, 0.5, 0.05)
+    """These fractions of the least slope that was sampled are tried in turn, until one is proved.
+    Rounded to three digits, the first stays below that slope."""
     trust_radius: Tuned[float] = 0.15
     """An epoch linearises about the model once its root mean square distance from the low-order
     solution is below this fraction of that solution's range. Until then it uses that solution."""

@@ -237,12 +237,14 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
 
     def scalar(name: str, default: float | None) -> Any:
         value, key = lookup(name, default)
-        allowed = names.without_fields() if name == "exact" else names.with_solution()
+        allowed = names.without_fields() if name == "exact" else names.with_gradient()
         return None if value is None else parse_function(value, dim, key, allowed)
 
-    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_solution())
+    mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_gradient())
     sigma, u = scalar("reaction", 0), scalar("exact", None)
-    beta = _vector(*lookup("advection", (0,)), dim, names)
+    beta, flux = (
+        _vector(*lookup(name, (0,)), dim, names.with_gradient()) for name in ("advection", "flux")
+    )
     material = Material(
         mu,
         beta,
@@ -252,6 +254,7 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
         tensor,
         mesh.is_revolved,
         is_spherical=mesh.is_spherical,
+        added_flux=flux if any(component.tree != 0 for component in flux) else (),
     )
     if u is not None and lookup("source", None)[0] is None:
         return replace(material, source=material.derived_source())

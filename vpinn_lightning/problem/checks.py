@@ -10,7 +10,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.expressions.enclosures import minimize
-from vpinn_lightning.expressions.functions import LARGEST_VALUE, Function, finite_values
+from vpinn_lightning.expressions.functions import LARGEST_VALUE, SOLUTION, Function, finite_values
 from vpinn_lightning.expressions.sample_points import by_side, scattered
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.seams import glued_components
@@ -173,7 +173,7 @@ def _is_floating(problem: Problem, cell_law: Law, facet_laws: FacetLaws) -> bool
     if not np.bincount(components, weights=is_anchored).all():
         is_anchored |= _has_narrow_anchor(problem)
     is_floating = np.bincount(components, weights=is_anchored) == 0
-    if is_floating.any() and (len(is_floating) > 1 or problem.nonlinear):
+    if is_floating.any() and (len(is_floating) > 1 or not problem.ignores_level):
         cell = np.flatnonzero(is_floating[components])[0]
         where = describe_point(mesh.centroids[cell])
         part = f"The disconnected part of the mesh with cell {cell}, near {where},"
@@ -190,7 +190,9 @@ def _depends_on_level(law: Law) -> Mask:
     depends = law.reaction != 0
     if isinstance(law, NonlinearLaw):
         terms = enumerate(law.sites.terms)
-        depends |= np.isin(law.sites.numbers, [n for n, term in terms if term and term.source != 0])
+        depends |= np.isin(
+            law.sites.numbers, [n for n, term in terms if term and term.source.has(SOLUTION)]
+        )
     return depends.any(axis=1)
 
 

@@ -6,7 +6,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.expressions.functions import Function, finite_values
 from vpinn_lightning.expressions.sample_points import by_side, edges_of, find_jumps, scattered
 from vpinn_lightning.policies import CHECKS
-from vpinn_lightning.problem.laws.linear import Jet
+from vpinn_lightning.problem.laws.linear import Jet, dot
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.problem import Problem
 
@@ -66,9 +66,8 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
     barycentric = [np.insert(spot[0] * (1 - inset), i, inset) for i in range(mesh.dim + 1)]
     points = mesh.place(mesh.cells, np.array(barycentric))
     u = _exact_jet(problem, points)
-    diffusion = problem.diffusion(points, np.arange(len(mesh)), u=u)
     normals = mesh.pull_back(points, np.arange(len(mesh)))[1].facet_frame(mesh.normals)[0]
-    conormal_flux = diffusion.conormal_flux(u.gradient, normals)
+    conormal_flux = dot(problem.flux(points, np.arange(len(mesh)), u), normals)
     on_facets = u.value[mesh.facet_sides]
     net_flux, gross_flux = (
         np.delete(

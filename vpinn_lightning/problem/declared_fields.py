@@ -11,11 +11,12 @@ from vpinn_lightning.config.meshes import Shape
 from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
 from vpinn_lightning.errors import InputError, describe_point, printable, warn
 from vpinn_lightning.expressions.functions import functions_in
-from vpinn_lightning.expressions.names import Names, spelled, words_in
+from vpinn_lightning.expressions.names import CALL, Names, spelled, words_in
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.expressions.tables.grids import GridTable
 from vpinn_lightning.expressions.tables.reader import table_of_array, table_of_text
 from vpinn_lightning.expressions.tables.table import Table
+from vpinn_lightning.expressions.tabulated import Tabulated
 from vpinn_lightning.io.csv_fields import MAX_BYTES
 from vpinn_lightning.io.files import read_text
 from vpinn_lightning.mesh.topology import Mesh
@@ -57,7 +58,11 @@ class DeclaredTables:
     ) -> None:
         """`files` has the text of each field's file by its spelled name, as `read_files` gives."""
         self._config, self._mesh, self._files = config, mesh, files
-        self._tables = {name: self._read(name) for name in config.tables}
+        called = words_in([config, outputs], CALL) if config.fields else set()
+        names = [name for name in config.tables if spelled(name) in called]
+        self._functions = {spelled(name): self._read_function(name) for name in names}
+        """The tables that are called, which are functions of their argument and not of position."""
+        self._tables = {name: self._read(name) for name in config.tables if name not in names}
         words = words_in([config, outputs]) if config.fields else set()
         self._used = {name: table for name, table in self._tables.items() if spelled(name) in words}
 
@@ -67,6 +72,16 @@ class DeclaredTables:
             if entry.file is None:
                 return table_of_array(entry, self._mesh)
             return table_of_text(self._files[spelled(name)], name, entry, self._mesh)
+
+    def _read_function(self, name: str) -> Tabulated:
+        entry = self._config.tables[name]
+        with _about_field(name):
+            if entry.file is None or entry.interpolation == "nearest":
+                raise InputError(
+                    f"it is called, as in {name}(u), so it has to be a CSV `file` with linear "
+                    "interpolation. Give that, or use the name with no argument."
+                )
+            return Tabulated.of_text(self._files[spelled(name)], name, entry)
 
     def followed(self) -> FollowedTables:
         """Return the mesh, cut along the tables that are used unless the config forbids it."""
@@ -97,12 +112,14 @@ class DeclaredTables:
         }
         layers = (self._config, *self._config.regions) if fields else ()
         operator = words_in([(data.diffusion, data.advection) for data in layers])
+        tables: dict[str, Table | Tabulated] = {**self._tables, **self._functions}
         return replace(
             names,
             fields={**names.fields, **fields},
             in_operator=frozenset(operator & set(fields)),
             files=self._files,
-            digests={spelled(name): table.digest() for name, table in self._tables.items()},
+            digests={spelled(name): table.digest() for name, table in tables.items()},
+            functions=self._functions,
         )
 
 

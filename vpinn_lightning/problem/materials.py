@@ -11,6 +11,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.expressions.functions import (
     BRACKET,
     COORDINATES,
+    GRADIENT,
     Function,
     divergence,
     evaluate,
@@ -39,11 +40,27 @@ class Material:
     """What depends on u. The fields above are then the linear part."""
     is_spherical: bool = False
     """Whether that radius is a ball's, which doubles the term."""
+    added_flux: tuple[Function, ...] = ()
+    """The vector F that is added to mu grad u, until it has joined the `nonlinearity`."""
 
     @property
     def diffusion_entries(self) -> tuple[Function, ...]:
         """The functions that mu is made of."""
         return self.tensor or (self.diffusion,)
+
+    @property
+    def flux_trees(self) -> Sequence[Any]:
+        """The components of its whole flux, as trees in x, u and the gradient of u."""
+        if self.nonlinearity.flux:
+            return self.nonlinearity.flux.components
+        dim = self.diffusion.dim
+        entries = self.nonlinearity.diffusion or [entry.tree for entry in self.diffusion_entries]
+        mu = np.array(entries, dtype=object)
+        diffusion = (
+            Diffusion(mu.reshape(())) if len(mu) == 1 else TensorDiffusion(mu.reshape(dim, -1))
+        )
+        flux = diffusion.flux(np.array(GRADIENT[:dim], dtype=object))
+        return list(flux + _trees(self.added_flux) if self.added_flux else flux)
 
     def diffusion_matrix(self, points: Array) -> Array:
         """Return mu as matrices (..., d, d), whether it is a tensor or not."""
@@ -91,13 +108,13 @@ class Material:
             replace(self._symbolic_law, reaction=self._at_exact(alpha.tree)),
             self._symbolic_exact,
         )
-        flux = tuple(Function(tree, alpha.dim, key) for tree in law.flux(u))
+        flux = tuple(Function(tree, alpha.dim, key) for tree in self._exact_flux)
         return RobinCondition(alpha, Function(law.reaction_term(u), alpha.dim, key), flux)
 
     def derived_source(self) -> Function:
         """Return the source for which the exact solution solves the equation."""
         law, u = self._symbolic_law, self._symbolic_exact
-        flux = list(law.flux(u))
+        flux = self._exact_flux
         tree = -divergence(flux) - self._radial_term(flux[0]) + law.lower_order_terms(u)
         tree -= self._at_exact(self.nonlinearity.source)
         key = f"the source derived from {self._given_exact.key}"
@@ -113,21 +130,19 @@ class Material:
         return Jet(self._given_exact.tree, np.array(self._given_exact.partials, dtype=object))
 
     def _at_exact(self, tree: Any) -> Any:
-        return at_value(tree, BRACKET(self._given_exact.tree))
+        exact = self._given_exact
+        return at_value(tree, BRACKET(exact.tree), [BRACKET(slope) for slope in exact.partials])
+
+    @property
+    def _exact_flux(self) -> list[Any]:
+        return [self._at_exact(tree) for tree in self.flux_trees]
 
     @property
     def _symbolic_law(self) -> Law:
-        """The law at the exact solution, with SymPy trees in place of numbers. It has no energy."""
-        entries = self.nonlinearity.diffusion if self.nonlinearity else ()
-        entries = entries or tuple(entry.tree for entry in self.diffusion_entries)
-        mu = np.array([self._at_exact(tree) for tree in entries], dtype=object)
-        diffusion = (
-            Diffusion(mu.reshape(()))
-            if len(mu) == 1
-            else TensorDiffusion(mu.reshape(self.diffusion.dim, -1))
-        )
+        """The lower-order terms at the exact solution, with SymPy trees in place of numbers."""
         sigma, f = self._at_exact(self.reaction.tree), self.source.tree
-        return Law(diffusion, _trees(self.advection), sigma, f, absorption=np.array(np.nan))
+        beta = np.array([self._at_exact(part.tree) for part in self.advection], dtype=object)
+        return Law(Diffusion(np.array(np.nan)), beta, sigma, f, absorption=np.array(np.nan))
 
 
 @dataclass(frozen=True)

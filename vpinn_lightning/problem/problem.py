@@ -34,8 +34,9 @@ from vpinn_lightning.problem.laws.linear import (
     TensorDiffusion,
     dot,
 )
+from vpinn_lightning.problem.laws.nonlinear.flux_law import FluxLaw, flux_at
 from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
-from vpinn_lightning.problem.laws.nonlinear.terms import NonlinearTraits
+from vpinn_lightning.problem.laws.nonlinear.terms import Nonlinearity, NonlinearTraits
 from vpinn_lightning.problem.materials import (
     BoundaryCondition,
     ContactCondition,
@@ -147,6 +148,27 @@ class Problem:
         return self.nonlinear is not None and self.nonlinear.has_diffusion
 
     @property
+    def has_flux_terms(self) -> bool:
+        """Whether the flux of any material is more than mu(x, u) grad u."""
+        return self.nonlinear is not None and self.nonlinear.has_flux
+
+    @property
+    def has_nonlinear_flux(self) -> bool:
+        """Whether any such flux is not affine, so that the linear part only stands in for it."""
+        return self.nonlinear is not None and bool(self.nonlinear.stand_ins)
+
+    @property
+    def nonlinearities(self) -> list[Nonlinearity]:
+        """The terms that its materials and its conditions have beside their linear parts."""
+        holders = *self.materials, *self.conditions
+        return [term for holder in holders if (term := getattr(holder, "nonlinearity", None))]
+
+    @property
+    def ignores_level(self) -> bool:
+        """Whether none of those changes when a constant is added to u."""
+        return all(term.ignores_level for term in self.nonlinearities)
+
+    @property
     def has_tensor(self) -> bool:
         """Whether mu is a tensor in any material."""
         return any(material.tensor for material in self.materials)
@@ -155,7 +177,7 @@ class Problem:
     def curvature(self) -> Curvature:
         """The second derivatives of u that the divergence of its flux needs, if it has one."""
         entries = (entry for material in self.materials for entry in material.diffusion_entries)
-        may_jump = self.has_nonlinear_diffusion and self.failed_assumptions
+        may_jump = self.has_flux_terms or (self.has_nonlinear_diffusion and self.failed_assumptions)
         if may_jump or not all(entry.is_known_continuous for entry in entries):
             return False
         return "hessian" if self.has_tensor else True
@@ -287,7 +309,9 @@ class Problem:
     def callables(self) -> list[Any]:
         """The nodes of its data that are torch callables, or derivatives of those."""
         functions = functions_in((self.materials, self.conditions))
-        return list(dict.fromkeys(node for each in functions for node in callables_in(each.tree)))
+        trees = [each.tree for each in functions]
+        trees += [tree for term in self.nonlinearities for tree in term.trees]
+        return list(dict.fromkeys(node for tree in trees for node in callables_in(tree)))
 
     def with_raised(self, node: Any) -> Self:
         """Return it with one of those raised by 1 everywhere. Nothing is checked again."""
@@ -295,6 +319,8 @@ class Problem:
         def raised(data: Any) -> Any:
             if isinstance(data, Function):
                 return replace(data, tree=data.tree.xreplace({node: node + 1}))
+            if isinstance(data, Nonlinearity):
+                return data.mapped(lambda tree: tree.xreplace({node: node + 1}))
             if not functions_in(data):
                 return data
             if isinstance(data, tuple):
@@ -351,7 +377,7 @@ class Problem:
         if u is not None and self.has_nonlinear_diffusion:
             sites = self.sites(points, cells)
             slope = None if slope is None else sites.diffusion_divergence(diffusion, u, slope)
-            diffusion = sites.diffusion(diffusion, u.value)
+            diffusion = sites.diffusion(diffusion, u)
         if slope is None:
             return diffusion
         if self.mesh.is_revolved:
@@ -382,7 +408,18 @@ class Problem:
         if not self.nonlinear:
             return law
         slight = NONLINEAR.regularization * diffusion.least_eigenvalue / self.mesh.extent**2
-        return NonlinearLaw(**vars(law), sites=self.sites(points, cells), regularization=slight)
+        return self._nonlinear_law(law, self.sites(points, cells), slight)
+
+    def _nonlinear_law(self, linear: Law, sites: Sites, regularization: Array) -> Law:
+        kind = FluxLaw if self.has_flux_terms else NonlinearLaw
+        return kind(**vars(linear), sites=sites, regularization=regularization)
+
+    def flux(self, points: Array, cells: Indices, u: Jet) -> Array:
+        """Return the flux of u at points (n, q, d) of cells (n,), which may be on their facets."""
+        diffusion = self.diffusion(points, cells, u=u)
+        if not self.has_flux_terms:
+            return diffusion.flux(u.gradient)
+        return flux_at(self.sites(points, cells), diffusion, u)
 
     def facet_law(self, points: Array, cells: Indices, side: int) -> Law:
         """Return the law at points (n, q, d) on the facets opposite vertex `side` of cells (n,).
@@ -415,7 +452,7 @@ class Problem:
             for condition in self.conditions
         ]
         sites = Sites.of(terms, numbers, points, mesh.centroids[cells], shares)
-        return NonlinearLaw(**vars(law), sites=sites, regularization=0 * alpha)
+        return self._nonlinear_law(law, sites, 0 * alpha)
 
     def _contact_law(self, points: Array, cells: Indices, side: int, normal: Array) -> Law:
         """Return the law on one face of a joint, or refuse one that has no meaning."""

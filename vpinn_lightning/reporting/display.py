@@ -80,7 +80,7 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
         is_pole = is_infinite & ~np.isin(vertices[rows], problem.jump_vertices)
         gradient[rows], values[rows[is_pole]] = beside.gradient[:, 0], beside.value[is_pole, 0]
     u = Jet(values[:, None], gradient[:, None])
-    flux = -problem.diffusion(points, owners, u=u).flux(u.gradient)[:, 0]
+    flux = -problem.flux(points, owners, u)[:, 0]
     exact = None
     if problem.has_exact:
         mean = exact_mean(WeakForm(problem, CHECKS.balance_precision))

@@ -98,6 +98,7 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
     lines += _listed("flux mu du/dn", fluxes)
+    lines += _listed("tables", result.get("beyond_tables", []))
     lines += _listed("mesh", describe_geometry(result))
     if count := result["unmatched_facets"]:
         lines.append(("boundary", f"{count} facets match no condition, and have zero flux"))
@@ -313,6 +314,10 @@ def describe_nonlinear(found: Mapping[str, Any]) -> list[str]:
     remarks = [
         f"in {key}, u^4 is taken as u^3 |u|, its physical branch"
         for key in found["physical_branch"]
+    ]
+    remarks += [
+        f"this norm has mu = {mu:.3g} in place of {key}"
+        for key, mu in found.get("norm_diffusion", {}).items()
     ]
     if found["norm"] == "flux":
         weight = f"mu at u = {found['reference_value']:.6g}"

@@ -19,11 +19,13 @@ from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.config.packed_mesh import PackedMesh
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
+from vpinn_lightning.estimators.table_ranges import tables_exceeded
 from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.io.files import FORMAT, as_stored, atomic, read_json, write_json, write_text
 from vpinn_lightning.mesh.sources import needs_of
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
+from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.reporting.display import display
 from vpinn_lightning.reporting.measurements import plot_measurements
@@ -77,6 +79,7 @@ def publish(
         "infinite_fluxes": {
             name: flux.reason for name, flux in assessment.fluxes.items() if flux.reason
         },
+        "beyond_tables": _beyond_tables(report),
         "overlapping_groups": _overlapping_groups(report),
         "faceting": estimate_faceting(report.problem),
         "unmatched_facets": report.problem.unmatched_facets,
@@ -92,6 +95,20 @@ def publish(
     if outcome.reason == StopReason.DIVERGED:
         run.finish("FAILED")
     return solution
+
+
+def _beyond_tables(report: Report) -> list[str]:
+    """Warn of each table that the solution takes beyond its ends, and return those clauses."""
+    if not report.problem.names.functions:
+        return []
+    numbers = report.numbers()
+    error = (numbers["bound"] or numbers["estimate"] or {}).get("relative") or 0.0
+    clauses = tables_exceeded(
+        report.problem, report.solution.field, min(error, ADAPTIVITY.poor_error)
+    )
+    for clause in clauses:
+        warn(f"{clause}. Extend the table.")
+    return clauses
 
 
 def _overlapping_groups(report: Report) -> list[str]:

@@ -20,7 +20,7 @@ from vpinn_lightning.estimators.bounds.inequalities import (
 )
 from vpinn_lightning.estimators.bounds.majorant import least_diffusion
 from vpinn_lightning.estimators.residual_functional import Density
-from vpinn_lightning.expressions.functions import COORDINATES
+from vpinn_lightning.expressions.functions import COORDINATES, GRADIENT
 from vpinn_lightning.expressions.roughness import can_be_rough, roughness
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner
@@ -85,6 +85,7 @@ class HiddenResidual:
                 scalar[cells] += rough(material.source)
                 term = material.nonlinearity
                 scalar[cells] += rough.at_levels(size, term.source)
+                vector[cells] += rough.at_levels(size, *(term.flux.components if term.flux else ()))
                 vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
         for facets, condition in _conditions(problem, RobinCondition):
             rough = _Roughness(problem, mesh.facets[facets])
@@ -229,10 +230,16 @@ class _Roughness:
     sweep: float = ENCLOSURE.sweep
 
     def at_levels(self, size: FunctionSize, *trees: Any) -> Array:
-        """Return the greatest roughness of trees in x and u, over the values that u may have."""
+        """Return the greatest roughness of trees in x and u, over the values that u may have.
+
+        A gradient is taken along each axis in turn, both ways, at the greatest size that u has.
+        """
         trees = tuple(tree for tree in trees if tree.has(*COORDINATES))
+        axes = size.slope.max() * np.eye(self.problem.mesh.dim)
+        gradients = [*axes, *-axes] if any(tree.has(*GRADIENT) for tree in trees) else [()]
         levels = size.levels if size.levels is not None else [-size.value.max(), size.value.max()]
-        return np.max([self(*(at_value(tree, float(u)) for tree in trees)) for u in levels], axis=0)
+        states = [(float(u), gradient) for u in levels for gradient in gradients]
+        return np.max([self(*(at_value(tree, *at) for tree in trees)) for at in states], axis=0)
 
     def __call__(self, *data: Any) -> Array:
         total = np.zeros(len(self.simplices))

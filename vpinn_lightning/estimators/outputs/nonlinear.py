@@ -17,15 +17,18 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.policies import AUDIT, OUTPUTS
-from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw
+from vpinn_lightning.problem.laws.linear import Jet
+from vpinn_lightning.problem.laws.nonlinear.law import NonlinearLaw, Sites
 from vpinn_lightning.problem.materials import Material, RobinCondition
-from vpinn_lightning.problem.outputs import Integral, Output, PointValue
+from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
 from vpinn_lightning.problem.problem import Problem
 
 
 def is_first_order(problem: Problem) -> bool:
-    """Return whether a source or a boundary term is nonlinear, so that duality does not apply."""
-    return any(map(_has_source, (*problem.materials, *problem.conditions)))
+    """Return whether a source, a condition or a flux is nonlinear, so that duality fails."""
+    return problem.has_nonlinear_flux or any(
+        map(_has_source, (*problem.materials, *problem.conditions))
+    )
 
 
 def nonlinear_facets(problem: Problem) -> Indices:
@@ -42,6 +45,10 @@ def why_no_interval(problem: Problem, output: Output) -> str | None:
         return "mu depends on u, and the bound of the flux does not bound an integral of u"
     if not is_first_order(problem):
         return None
+    held = np.union1d(problem.dirichlet_facets, nonlinear_facets(problem))
+    is_residual = isinstance(output, BoundaryFlux) and np.isin(output.facets, held).any()
+    if is_residual and problem.has_nonlinear_flux:
+        return "the flux is a nonlinear function of the gradient, and its slope has no known limit"
     if not problem.is_symmetric:
         return "the problem has both advection and a nonlinear term"
     if not problem.is_held_by_linear_part:
@@ -49,7 +56,7 @@ def why_no_interval(problem: Problem, output: Output) -> str | None:
     if isinstance(output, PointValue) and problem.mesh.body_dim > 1:
         return (
             "the energy norm does not bound a point value, and duality does not with a nonlinear "
-            "source or boundary term"
+            "term"
         )
     return None
 
@@ -74,12 +81,12 @@ def unknown_source_bound(
     scale = max(np.abs(v).max() for _, v, _, _ in places) or 1.0
     peak = max(1.0, *(psi.max() for _, _, psi, _ in places))
 
-    at_v = [sites.source(v) for sites, v, _, _ in places]
+    at_v = [_source(sites, v) for sites, v, _, _ in places]
 
     def near_and_far(delta: float) -> tuple[float, float]:
         near, least_slope = 0.0, np.inf
         for (sites, v, psi, weights), source in zip(places, at_v, strict=True):
-            changes = [sites.source(v + step) - source for step in (-delta, delta)]
+            changes = [_source(sites, v + step) - source for step in (-delta, delta)]
             near += np.sum(weights * psi * np.abs(changes).max(axis=0))
             least_slope = min(least_slope, max(norm.slopes(v, delta).low.min(), 0.0))
         return AUDIT.safety_factor * near, peak * np.divide(eta**2, 4 * delta * least_slope)
@@ -93,6 +100,11 @@ def unknown_source_bound(
             # This balances the two parts at once, where n is nearly linear over delta.
             delta = np.fmin(np.fmax(delta * np.sqrt(np.divide(far, near)), least_delta), scale)
     return float(best)
+
+
+def _source(sites: Sites, values: Array) -> Array:
+    """Return n at some values of u. One that is monotone does not depend on the gradient."""
+    return sites.source(Jet(values, np.zeros(sites.points.shape)))
 
 
 def _has_source(data: object) -> bool:

@@ -16,7 +16,7 @@ hold SymPy trees derives a problem's data from its exact solution in the same wa
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -165,6 +165,9 @@ class Law:
     source: Array
     absorption: Array
     """The weight of v^2 in a(v, v): sigma - div(beta) / 2, or alpha + beta . n / 2 on a facet."""
+
+    may_cancel: ClassVar[bool] = False
+    """Whether a poor function's flux can be so large that no `increments` bring its digits back."""
 
     @classmethod
     def in_cells(cls, mu: Diffusion, beta: Array, sigma: Array, f: Array, div_beta: Array) -> "Law":

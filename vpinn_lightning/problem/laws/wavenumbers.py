@@ -47,6 +47,6 @@ def count_wavelengths(problem: Problem) -> float:
 def has_definite_form(problem: Problem) -> bool:
     """Return whether its form, linearised anywhere, is symmetric and positive definite."""
     is_monotone = problem.is_linear or not (
-        problem.has_nonlinear_diffusion or problem.failed_assumptions
+        problem.has_nonlinear_diffusion or problem.has_nonlinear_flux or problem.failed_assumptions
     )
     return problem.is_symmetric and is_monotone and not is_helmholtz(problem)

@@ -9,6 +9,7 @@ from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.sample_points import edges_of, find_poles, scattered
 from vpinn_lightning.policies import CHECKS
+from vpinn_lightning.problem.laws.nonlinear.reference import SLIGHT_GRADIENT
 from vpinn_lightning.problem.laws.nonlinear.terms import at_value
 from vpinn_lightning.problem.problem import Problem
 
@@ -21,7 +22,9 @@ def unbounded_vertices(problem: Problem) -> Indices:
         cells = mesh.cells[problem.cell_materials == number]
         scalars: tuple[Function, ...] = material.source, material.reaction, material.diffusion
         if problem.nonlinear and material.nonlinearity:
-            tree = at_value(material.nonlinearity.source, problem.nonlinear.reference)
+            tree = at_value(
+                material.nonlinearity.source, problem.nonlinear.reference, SLIGHT_GRADIENT
+            )
             scalars += (replace(material.source, tree=tree),)
         for function in (*scalars, *material.advection):
             unbounded[cells[refuse_strong_poles(function, mesh.points[cells])]] = True

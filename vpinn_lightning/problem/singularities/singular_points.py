@@ -51,8 +51,8 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
         materials = [problem.materials[number] for number in problem.cell_materials[cone.patch]]
         if (dim > 1 or cone.is_on_axis) and any(material.nonlinearity for material in materials):
             raise InputError(
-                f"{key} makes u infinite in a material whose law depends on u. Spread it over a "
-                "small region, as a `source`."
+                f"{key} makes u infinite in a material whose law depends on u or has a `flux`. "
+                "Spread it over a small region, as a `source`."
             )
         if not cone.is_on_axis and mesh.is_on_axis[mesh.cells[cone.patch]].any():
             problem = problem.rebuilt(bisect(mesh, np.isin(np.arange(len(mesh)), cone.patch), dim))
@@ -79,7 +79,8 @@ def carried_jumps(problem: Problem) -> tuple[DirichletJump, ...]:
     It does at a corner of a plane domain that has one material, and two Dirichlet sides.
     """
     mesh, jumps = problem.mesh, []
-    if mesh.dim != 2 or not len(problem.jump_vertices) or problem.has_nonlinear_diffusion:
+    is_plain = not (problem.has_nonlinear_diffusion or problem.has_flux_terms)
+    if mesh.dim != 2 or not len(problem.jump_vertices) or not is_plain:
         return ()
     is_plain = has_one_diffusion(problem) & ~mesh.is_on_seam & ~mesh.is_on_axis
     is_plain[mesh.pinched_vertices] = False

@@ -10,8 +10,16 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.expressions.enclosures import with_constant_exponent
-from vpinn_lightning.expressions.functions import PRIMITIVES, SOLUTION, primitive_name
+from vpinn_lightning.expressions.enclosures import natural_range, with_constant_exponent
+from vpinn_lightning.expressions.functions import (
+    COORDINATES,
+    GRADIENT,
+    PRIMITIVES,
+    SOLUTION,
+    STATE,
+    primitive_name,
+)
+from vpinn_lightning.expressions.interval_arithmetic import EVERYTHING
 from vpinn_lightning.policies import NONLINEAR
 from vpinn_lightning.problem.laws.nonlinear.terms import Limit
 
@@ -33,7 +41,7 @@ class Extender:
 
     def __call__(self, node: Any) -> Any:
         """Return a tree that equals this one within the limits, and is defined beyond them."""
-        if node == SOLUTION or not node.has(SOLUTION):
+        if node in STATE or not node.has(*STATE):
             return node
         node = with_constant_exponent(node)
         first, *others = map(self, node.args)
@@ -58,18 +66,32 @@ class Extender:
 
     def positive(self, tree: Any, breach: str) -> Any:
         """Return a tree that is held above a small fraction of its least reference value."""
+        if is_never_negative(tree):
+            return PRIMITIVES["max"](tree, NONLINEAR.root_floor)
         least = float(np.abs(self.sample(tree)).min())
         return self._at_least(
             tree, max(NONLINEAR.least_fraction * least, NONLINEAR.root_floor), breach
         )
 
     def _not_negative(self, tree: Any, breach: str) -> Any:
-        self.limits.append(Limit(tree, self.key, breach))
+        if not is_never_negative(tree):
+            self.limits.append(Limit(tree, self.key, breach))
         return PRIMITIVES["max"](tree, NONLINEAR.root_floor)
 
     def _at_least(self, tree: Any, floor: float, breach: str) -> Any:
         self.limits.append(Limit(tree - floor, self.key, breach, is_strict=True))
         return PRIMITIVES["max"](tree, floor)
+
+
+def is_never_negative(tree: Any) -> bool:
+    """Return whether a tree in the gradient alone is shown not to be negative, as |grad u|^2 is.
+
+    Its zero is no limit of a law, since a flux such as grad u / |grad u|^(1/2) is continuous there.
+    """
+    if not tree.has(*GRADIENT) or tree.has(SOLUTION, *COORDINATES):
+        return False
+    with np.errstate(all="ignore"):
+        return bool(natural_range(tree, dict.fromkeys(GRADIENT, EVERYTHING), np.zeros(())).low >= 0)
 
 
 def on_physical_branch(tree: Any, key: str) -> tuple[Any, list[Limit]]:

@@ -1,9 +1,10 @@
 """The law of a nonlinear problem at points, and its linearisation.
 
-    flux = mu(u) grad u,    net_source = f - beta . grad u - sigma u + n(u).
+    flux = mu(u) grad u,    net_source = f - beta . grad u - sigma u + n(u, grad u).
 
 Here f and sigma are the parts that do not depend on u. Newton's method, the training residual and
 every stiffness matrix use the `TangentLaw`, which agrees with it to first order at one function.
+`flux_law.py` has the law of any other flux.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,12 +15,19 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.expressions.functions import COORDINATES, SOLUTION, derivative, evaluate
+from vpinn_lightning.expressions.functions import (
+    COORDINATES,
+    GRADIENT,
+    SOLUTION,
+    derivative,
+    evaluate,
+)
 from vpinn_lightning.expressions.one_sided_points import seen_from
-from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law
+from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law, dot
 from vpinn_lightning.problem.laws.nonlinear.terms import Nonlinearity
 
-_derivative = cache(derivative)
+partial_tree = cache(derivative)
+"""This is `derivative`, which a law asks for at every linearisation."""
 
 
 @dataclass(frozen=True)
@@ -58,53 +66,64 @@ class Sites:
         return Sites(self.terms, *(array[index] for array in arrays))
 
     def sample(
-        self, trees_of: Callable[[Nonlinearity], Sequence[Any]], u: Array, otherwise: Array
+        self, trees_of: Callable[[Nonlinearity], Sequence[Any]], u: Jet, otherwise: Array
     ) -> Array:
         """Return the values of each term's trees at u, and `otherwise` where there are none."""
         values = np.array(otherwise, dtype=float)
         for number, term in enumerate(self.terms):
             if term and (trees := trees_of(term)) and (is_chosen := self.numbers == number).any():
                 at = seen_from(self.points[is_chosen][:, None], self.inside[is_chosen])
-                values[is_chosen] = evaluate(trees, at, u[is_chosen][:, None]).reshape(
-                    -1, *values.shape[is_chosen.ndim :]
-                )
+                value, gradient = u.value[is_chosen][:, None], u.gradient[is_chosen][:, None]
+                found = evaluate(trees, at, value, gradient=gradient)
+                values[is_chosen] = found.reshape(-1, *values.shape[is_chosen.ndim :])
         return values
 
-    def source(self, u: Array) -> Array:
-        """Return n(u)."""
-        return self.shares * self.sample(lambda term: [term.source], u, np.zeros(u.shape))
+    def source(self, u: Jet) -> Array:
+        """Return n at u."""
+        return self.shares * self.sample(lambda term: [term.source], u, np.zeros(u.value.shape))
 
-    def source_slope(self, u: Array) -> Array:
+    def source_slope(self, u: Jet) -> Array:
         """Return dn/du."""
-        zero = np.zeros(u.shape)
-        return self.shares * self.sample(lambda term: [_derivative(term.source, SOLUTION)], u, zero)
+        zero = np.zeros(u.value.shape)
+        return self.shares * self.sample(
+            lambda term: [partial_tree(term.source, SOLUTION)], u, zero
+        )
+
+    def source_gradient(self, u: Jet) -> Array:
+        """Return the derivatives (..., d) of n by the gradient of u, which act as an advection."""
+
+        def slopes(term: Nonlinearity) -> list[Any]:
+            trees = [
+                partial_tree(term.source, slope) for slope in GRADIENT[: self.points.shape[-1]]
+            ]
+            return trees if any(tree != 0 for tree in trees) else []
+
+        return self.sample(slopes, u, np.zeros(self.points.shape))
 
     @property
     def has_diffusion(self) -> bool:
         """Whether mu depends on u in any of the terms."""
         return any(term and term.diffusion for term in self.terms)
 
-    def diffusion(self, reference: Diffusion, u: Array) -> Diffusion:
+    def diffusion(self, reference: Diffusion, u: Jet) -> Diffusion:
         """Return mu(u), given the diffusion of the linear part."""
         if not self.has_diffusion:
             return reference
         return type(reference)(self.sample(lambda term: term.diffusion, u, reference.mu))
 
-    def diffusion_slope(
-        self, reference: Diffusion, u: Array, variable: Any = SOLUTION
-    ) -> Diffusion:
+    def diffusion_slope(self, reference: Diffusion, u: Jet, variable: Any = SOLUTION) -> Diffusion:
         """Return the partial derivative of mu(x, u) with respect to u, or to a coordinate."""
 
         def slopes(term: Nonlinearity) -> list[Any]:
-            return [_derivative(tree, variable) for tree in term.diffusion]
+            return [partial_tree(tree, variable) for tree in term.diffusion]
 
         return type(reference)(self.sample(slopes, u, np.zeros(reference.mu.shape)))
 
     def diffusion_divergence(self, reference: Diffusion, u: Jet, otherwise: Array) -> Array:
         """Return the Cartesian divergence (..., d) of mu(x, u(x)), by the chain rule."""
-        total = self.diffusion_slope(reference, u.value).flux(u.gradient)
+        total = self.diffusion_slope(reference, u).flux(u.gradient)
         for x, unit in zip(COORDINATES, np.eye(self.points.shape[-1]), strict=False):
-            total += self.diffusion_slope(reference, u.value, x).flux(unit)
+            total += self.diffusion_slope(reference, u, x).flux(unit)
         depends = [number for number, term in enumerate(self.terms) if term and term.diffusion]
         return np.where(np.isin(self.numbers, depends)[..., None], total, otherwise)
 
@@ -124,17 +143,17 @@ class NonlinearLaw(Law):
 
     def flux(self, u: Jet) -> Array:
         """Return mu(u) grad u."""
-        return self.sites.diffusion(self.diffusion, u.value).flux(u.gradient)
+        return self.sites.diffusion(self.diffusion, u).flux(u.gradient)
 
     def reaction_term(self, u: Jet) -> Array:
         """Return sigma u - n(u)."""
-        return super().reaction_term(u) - self.sites.source(u.value)
+        return super().reaction_term(u) - self.sites.source(u)
 
     def increments(self, u: Jet, change: Jet) -> tuple[Array, Array]:
         """Return by how much the lower-order terms and the flux rise when u changes."""
         moved = Jet(u.value + change.value, u.gradient + change.gradient)
         scalar = self.advection_term(change) + super().reaction_term(change)
-        scalar -= self.sites.source(moved.value) - self.sites.source(u.value)
+        scalar -= self.sites.source(moved) - self.sites.source(u)
         return scalar, self._flux_increment(u, change)
 
     def _flux_increment(self, u: Jet, change: Jet) -> Array:
@@ -159,8 +178,7 @@ class NonlinearLaw(Law):
         if not self.sites.has_diffusion:
             return 1.0
         return (
-            self.sites.diffusion(self.diffusion, u.value).mean_eigenvalue
-            / self.diffusion.mean_eigenvalue
+            self.sites.diffusion(self.diffusion, u).mean_eigenvalue / self.diffusion.mean_eigenvalue
         )
 
     def tangent(self) -> Array:
@@ -175,20 +193,24 @@ class NonlinearLaw(Law):
     def norm_law(self, u: Jet) -> Law:
         """Return that law with the sources' response at u, for a level that only they hold."""
         law = self.energy_law()
-        damping = np.abs(self.sites.source_slope(u.value)) / self.flux_ratio(u)
+        damping = np.abs(self.sites.source_slope(u)) / self.flux_ratio(u)
         return Law.symmetric(self.diffusion, law.reaction + damping, self.advection.shape[-1])
+
+    def first_law(self, level: float) -> Law:
+        """Return the linear law of u - level whose solution is a first guess. It has no sources."""
+        return self.energy_law()
 
     def linearized(self, u: Jet) -> "TangentLaw":
         """Return the affine law that has this one's value and derivative at u."""
-        sites, slope = self.sites, self.sites.source_slope(u.value)
-        drift = np.zeros(self.advection.shape)
+        sites, slope = self.sites, self.sites.source_slope(u)
+        drift, carriers = np.zeros(self.advection.shape), sites.source_gradient(u)
         if sites.has_diffusion:
-            drift = sites.diffusion_slope(self.diffusion, u.value).flux(u.gradient)
+            drift = sites.diffusion_slope(self.diffusion, u).flux(u.gradient)
         return TangentLaw(
-            sites.diffusion(self.diffusion, u.value),
-            self.advection,
+            sites.diffusion(self.diffusion, u),
+            self.advection - carriers,
             self.reaction - slope,
-            self.source + sites.source(u.value) - slope * u.value,
+            self.source + sites.source(u) - slope * u.value - dot(carriers, u.gradient),
             np.abs(self.absorption - slope) + self.regularization,
             drift,
             drift * u.value[..., None],

@@ -10,7 +10,14 @@ import sympy
 
 from vpinn_lightning.errors import warn
 from vpinn_lightning.expressions.enclosures import with_constant_exponent
-from vpinn_lightning.expressions.functions import BRACKET, SOLUTION, Function, derivative
+from vpinn_lightning.expressions.functions import (
+    BRACKET,
+    GRADIENT,
+    SOLUTION,
+    STATE,
+    Function,
+    derivative,
+)
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.seams import glued_components
 from vpinn_lightning.problem.laws.nonlinear.algebra import (
@@ -22,6 +29,11 @@ from vpinn_lightning.problem.laws.nonlinear.extension import (
     NOT_POSITIVE,
     Extender,
     on_physical_branch,
+)
+from vpinn_lightning.problem.laws.nonlinear.flux_terms import (
+    Scales,
+    needs_flux_term,
+    with_flux_term,
 )
 from vpinn_lightning.problem.laws.nonlinear.limits import check_dirichlet_data
 from vpinn_lightning.problem.laws.nonlinear.monotonicity import (
@@ -56,12 +68,15 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
     linear. Each assumption of the bounds that cannot be established gives a warning.
     """
     data = [*problem.materials, *problem.conditions]
-    if not any(function.tree.has(SOLUTION) for part in data for function in _functions(part)):
+    has_flux = any(map(needs_flux_term, problem.materials))
+    if not (has_flux or any(each.tree.has(*STATE) for part in data for each in _functions(part))):
         return problem
     pieces = list(pieces_of(problem))
     present = [piece for piece in pieces if piece is not None]
     reference = reference_value(problem, present)
-    has_diffusion = any(material.diffusion.tree.has(SOLUTION) for material in problem.materials)
+    has_diffusion = not has_flux and any(
+        material.diffusion.tree.has(SOLUTION) for material in problem.materials
+    )
     found = [
         _SetApart(datum) if piece is None else _with_source(piece, reference, has_diffusion)
         for datum, piece in zip(data, pieces, strict=True)
@@ -82,6 +97,11 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
             _with_diffusion(material, piece, reference, factor, problem.has_tensor)
             for material, piece in zip(materials, present, strict=False)
         ]
+    if has_flux:
+        scales = Scales.of(problem, present, reference)
+        for number, piece in enumerate(present[:count]):
+            materials[number], failure = with_flux_term(materials[number], piece, scales)
+            failures.append(failure)
     problem = replace(problem, materials=tuple(materials), conditions=tuple(conditions))
     if not any(getattr(holder, "nonlinearity", None) for holder in (*materials, *conditions)):
         return problem
@@ -90,7 +110,17 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
     problem = replace(
         problem,
         nonlinear=NonlinearTraits(
-            reference, has_diffusion, factor, radiation, _is_held_by_linear_part(problem)
+            reference,
+            has_diffusion,
+            factor,
+            radiation,
+            problem.ignores_level or _is_held_by_linear_part(problem),
+            has_flux,
+            tuple(
+                (material.diffusion.key, float(material.diffusion.tree))
+                for material in materials
+                if (flux := material.nonlinearity.flux) and not flux.is_affine
+            ),
         ),
         failed_assumptions=tuple(dict.fromkeys(filter(None, failures))),
     )
@@ -102,34 +132,38 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
 
 def _functions(data: object) -> Sequence[Function]:
     if isinstance(data, Material):
-        return data.diffusion, data.reaction, data.source
+        return data.diffusion, data.reaction, data.source, *data.advection
     return (data.coefficient, data.value) if isinstance(data, RobinCondition) else ()
 
 
 def _with_source(piece: Piece, reference: float, has_diffusion: bool) -> _SetApart:
-    """Set apart the term n(x, u) of a piece's net source.
+    """Set apart the term n of a piece's net source, with any advection that depends on u.
 
     Terms that are linear in u join the reaction, unless the rest is not monotone without them.
     If mu depends on u, a linear reaction is no part of the norm, and so it joins that term.
     """
     source, reaction = piece.source, piece.reaction
     terms = sympy.Add.make_args(without_signs(source.tree))
-    given = sympy.Add(*(term for term in terms if not term.has(SOLUTION)))
-    terms = [term for term in terms if term.has(SOLUTION)]
+    given = sympy.Add(*(term for term in terms if not term.has(*STATE)))
+    terms = [term for term in terms if term.has(*STATE)]
     keys, sigma = [source.key] if terms else [], reaction.tree
-    if sigma.has(SOLUTION) or (has_diffusion and sigma != 0):
+    if sigma.has(*STATE) or (has_diffusion and sigma != 0):
         terms.append(-(BRACKET(sigma) if sigma.is_Add else sigma) * SOLUTION)
         keys, sigma = [*keys, reaction.key], sympy.S.Zero
+    own = piece.data
+    if isinstance(own, Material) and any(beta.tree.has(*STATE) for beta in own.advection):
+        pairs = zip(own.advection, GRADIENT, strict=False)
+        terms += [-BRACKET(beta.tree) * slope for beta, slope in pairs if beta.tree != 0]
+        keys.append(own.advection[0].key)
+        own = replace(own, advection=tuple(replace(b, tree=sympy.S.Zero) for b in own.advection))
 
     def separated(linear: Any) -> _SetApart:
         new_source = replace(source, tree=given + at_value(linear, 0))
         new_reaction = replace(reaction, tree=sigma - derivative(linear, SOLUTION))
-        if isinstance(piece.data, Material):
-            data: Material | RobinCondition = replace(
-                piece.data, source=new_source, reaction=new_reaction
-            )
+        if isinstance(own, Material):
+            data: Material | RobinCondition = replace(own, source=new_source, reaction=new_reaction)
         else:
-            data = replace(piece.data, value=new_source, coefficient=new_reaction)
+            data = replace(own, value=new_source, coefficient=new_reaction)
         rest = sympy.Add(*terms) - linear
         return (
             _SetApart(data)
@@ -147,7 +181,8 @@ def _with_source(piece: Piece, reference: float, has_diffusion: bool) -> _SetApa
 
 
 def _is_linear(tree: Any) -> bool:
-    return is_continuous_in_solution(tree) and not derivative(tree, SOLUTION).has(SOLUTION)
+    is_plain = is_continuous_in_solution(tree) and not tree.has(*GRADIENT)
+    return is_plain and not derivative(tree, SOLUTION).has(SOLUTION)
 
 
 def _with_term(
@@ -161,8 +196,9 @@ def _with_term(
         if is_monotone:
             radiation = replace(radiation, limits=(*radiation.limits, *limits))
             return _SetApart(replace(data, nonlinearity=radiation), radiation_key=key)
+    cause = "depends on the gradient of u" if written.has(*GRADIENT) else "may rise with u"
     failure = (
-        f"the heat that {key} puts in may rise with u, so the problem is not known to be monotone "
+        f"the heat that {key} puts in {cause}, so the problem is not known to be monotone "
         "and may have several solutions"
     )
     return _SetApart(replace(data, nonlinearity=term), failure=None if is_monotone else failure)

@@ -11,7 +11,13 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.enclosures import Encloser, natural_range, with_constant_exponent
-from vpinn_lightning.expressions.functions import PRIMITIVES, SOLUTION, derivative, evaluate
+from vpinn_lightning.expressions.functions import (
+    GRADIENT,
+    PRIMITIVES,
+    SOLUTION,
+    derivative,
+    evaluate,
+)
 from vpinn_lightning.expressions.interval_arithmetic import Interval
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import NONLINEAR
@@ -32,7 +38,7 @@ def never_rises(
 
     Within its `limits` it equals the law as it was `written`, whose slope is the simpler one.
     """
-    if not is_continuous_in_solution(extended):
+    if extended.has(*GRADIENT) or not is_continuous_in_solution(extended):
         return False
     enclose, slope = TreeEncloser(simplices), derivative(extended, SOLUTION)
     written = written.replace(lambda node: node.is_Pow, with_constant_exponent)

@@ -9,7 +9,7 @@ import sympy
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.functions import LARGEST_VALUE, SOLUTION, evaluate
+from vpinn_lightning.expressions.functions import GRADIENT, LARGEST_VALUE, SOLUTION, STATE, evaluate
 from vpinn_lightning.expressions.one_sided_points import seen_from
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.curves.simplices import Simplices
@@ -19,6 +19,9 @@ from vpinn_lightning.problem.problem import Problem
 
 MAGNITUDES = 10.0 ** np.arange(-9, 13)
 """The sizes that u0, or its distance from the Dirichlet data, is tried at."""
+
+SLIGHT_GRADIENT = np.full(3, MAGNITUDES[0])
+"""A law is tried at this gradient and not at zero, where it may degenerate."""
 
 
 @dataclass(frozen=True)
@@ -42,18 +45,20 @@ class Piece:
         return self.data.reaction if isinstance(self.data, Material) else self.data.coefficient
 
     def sample(self, tree: Any, u: float) -> Array:
-        """Return a tree's values at the points, for one value of u."""
-        return evaluate([sympy.sympify(tree)], self.points, np.float64(u))[..., 0]
+        """Return a tree's values at the points, for one value of u and a very slight gradient."""
+        trees = [sympy.sympify(tree)]
+        return evaluate(trees, self.points, np.float64(u), gradient=SLIGHT_GRADIENT)[..., 0]
 
     def flaw(self, u: float) -> str | None:
         """Return the key of a datum that depends on u and is not defined at this value, if any."""
         for function in (self.source, self.reaction):
-            is_own = function.tree.has(SOLUTION)
+            is_own = function.tree.has(*STATE)
             if is_own and not (np.abs(self.sample(function.tree, u)) < LARGEST_VALUE).all():
                 return str(function.key)
         if isinstance(self.data, Material) and (mu := self.data.diffusion).tree.has(SOLUTION):
             values = self.sample(mu.tree, u)
-            return None if ((values > 0) & (values < LARGEST_VALUE)).all() else mu.key
+            is_positive = values >= 0 if mu.tree.has(*GRADIENT) else values > 0
+            return None if (is_positive & (values < LARGEST_VALUE)).all() else mu.key
         return None
 
     def inflow(self, u: Array) -> Array:
@@ -61,7 +66,8 @@ class Piece:
         rows = slice(None, None, 1 + len(self.points) // NONLINEAR.sampled_cells)
         points = np.asarray(self.points)[rows, 0]
         tree = self.source.tree - self.reaction.tree * SOLUTION
-        density = evaluate([tree], np.broadcast_to(points, (len(u), *points.shape)), u[:, None])
+        points = np.broadcast_to(points, (len(u), *points.shape))
+        density = evaluate([tree], points, u[:, None], gradient=SLIGHT_GRADIENT)
         weights = self.measures[rows]
         return density[..., 0] @ weights * (self.measures.sum() / (weights.sum() or 1))
 
