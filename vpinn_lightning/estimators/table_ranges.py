@@ -28,8 +28,8 @@ def tables_exceeded(problem: Problem, field: Field, relative_error: float) -> li
             arguments = evaluate(node.args, points, u.value, gradient=u.gradient)
             reached.setdefault(node.tabulated, []).extend([arguments.min(), arguments.max()])
     clauses = []
-    for table, arguments in reached.items():
-        (first, last), low, high = table.knots[[0, -1]], min(arguments), max(arguments)
+    for table, extremes in reached.items():
+        (first, last), low, high = table.knots[[0, -1]], min(extremes), max(extremes)
         slack = (NONLINEAR.limit_slack + 2 * relative_error) * (high - low)
         if low < first - slack or high > last + slack:
             clauses.append(

@@ -227,6 +227,7 @@ class _Walk:
     def _of_knots(self, node: Any) -> Array:
         """Return how far a tabulated function is from a linear one. A single kink shows anyway."""
         table, t = node.tabulated, self.enclose(node.args[0]).range
-        amplitude = times(table.slope_range(t).width, 1 if node.is_slope else t.width / 2)
+        spread = table.slope_range(t).width
+        amplitude = spread if node.is_slope else times(spread, t.width / 2)
         knots = table.pieces(t.high) - table.pieces(t.low)
         return np.where([knots > 1, knots > 0], amplitude, 0.0)

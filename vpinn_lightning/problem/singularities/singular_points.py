@@ -79,8 +79,8 @@ def carried_jumps(problem: Problem) -> tuple[DirichletJump, ...]:
     It does at a corner of a plane domain that has one material, and two Dirichlet sides.
     """
     mesh, jumps = problem.mesh, []
-    is_plain = not (problem.has_nonlinear_diffusion or problem.has_flux_terms)
-    if mesh.dim != 2 or not len(problem.jump_vertices) or not is_plain:
+    has_other_flux = problem.has_nonlinear_diffusion or problem.has_flux_terms
+    if mesh.dim != 2 or not len(problem.jump_vertices) or has_other_flux:
         return ()
     is_plain = has_one_diffusion(problem) & ~mesh.is_on_seam & ~mesh.is_on_axis
     is_plain[mesh.pinched_vertices] = False

@@ -1,6 +1,6 @@
 """What depends on u in a material or a condition, and what is known of a problem that has it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -98,7 +98,7 @@ class NonlinearTraits:
         }
 
 
-def at_value(tree: Any, u: Any, gradient: Sequence[Any] = ()) -> Any:
+def at_value(tree: Any, u: Any, gradient: Iterable[Any] = ()) -> Any:
     """Return a tree with numbers or other trees in place of u, and of any `gradient`."""
     given = zip((SOLUTION, *GRADIENT), (u, *gradient), strict=False)
     return tree.xreplace({symbol: sympy.sympify(value) for symbol, value in given})
