@@ -48,6 +48,7 @@ def test_a_failure_ends_the_work_beside_it(two_threads):
 
 
 @pytest.mark.parametrize("optimizer", ["gauss-newton", "backward"])
+@pytest.mark.long
 def test_two_threads_repeat_bit_for_bit_and_agree_with_one(optimizer, two_threads, tune):
     tune(RESOURCES, network_points=64, least_gram_strip=8)
 

@@ -107,6 +107,7 @@ def test_the_exponents_of_edges():
     assert sorted(half.mesh.points[edge.vertices[[0, -1]]].tolist()) == [[0, 0.5, 0], [0, 0.5, 1]]
 
 
+@pytest.mark.long
 def test_a_trained_network_solves_a_thin_layer(store, no_plots):
     solution = vp.solve(
         {"problem": OUTFLOW, "model": {"waves": 0}, "training": {"tolerance": 1e-4}}

@@ -31,7 +31,9 @@ def assert_brackets(certificate, error, slack):
     assert error / slack <= certificate.lower <= error <= certificate.upper <= slack * error
 
 
-@pytest.mark.parametrize(("dim", "size"), [(1, 1e-8), (2, 1.0), (2, 1e-8), (3, 1e-3)])
+@pytest.mark.parametrize(
+    ("dim", "size"), [(1, 1e-8), (2, 1.0), (2, 1e-8), pytest.param(3, 1e-3, marks=pytest.mark.long)]
+)
 def test_a_known_perturbation(dim, size):
     certificate = vp.certify(sines(dim, 2), lambda x: solution(x) + size * solution(2 * x))
     assert_brackets(certificate, size * 2 * np.pi * np.sqrt(dim / 2**dim), 1.1)

@@ -9,7 +9,12 @@ from vpinn_lightning.reduced_basis.assembled import Assembled
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside its range")
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW = ("every term", "a point source", "a body of revolution")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in CASES]
+)
 def test_the_bounds_and_the_intervals_hold(name):
     way, content = CASES[name]
     family = small_family(content)

@@ -50,8 +50,15 @@ def test_the_faces_of_a_joint_are_refined_alike(dim):
     )
 
 
-@pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.long)])
-@pytest.mark.parametrize("steps", [0, 3])
+@pytest.mark.parametrize(
+    ("dim", "steps"),
+    [
+        (1, 0),
+        (1, 3),
+        *(pytest.param(*case, marks=pytest.mark.long) for case in [(2, 0), (2, 3), (3, 0)]),
+        pytest.param(3, 3, marks=[pytest.mark.long, pytest.mark.exhaustive]),
+    ],
+)
 def test_bounds_and_outputs_hold_across_a_contact(dim, steps):
     problem = slabs(dim, {"contact": 4}, exact="x", source=0)
     problem["regions"][0]["exact"] = "0.5 + x / 2"

@@ -104,6 +104,7 @@ def test_a_random_polytope_on_a_random_mesh_has_the_volume_that_qhull_gives(dim,
         (CUBE, "sqrt((x - 0.51)^2 + (y - 0.47)^2 + (z - 0.5)^2) < 0.3", 0.3, 3e-2),
     ],
 )
+@pytest.mark.long
 def test_straight_cells_follow_a_ball_as_closely_as_is_reported(mesh, where, radius, share):
     problem = with_region(mesh, where, curves=False)
     fine, closeness = problem.mesh, problem.geometry.closeness
@@ -117,6 +118,7 @@ def test_straight_cells_follow_a_ball_as_closely_as_is_reported(mesh, where, rad
     assert_tiles_the_unit_box(problem)
 
 
+@pytest.mark.long
 def test_the_closeness_can_be_chosen_and_one_that_is_too_dear_gives_a_warning(monkeypatch):
     disc = "(x - 0.5)^4 + (y - 0.45)^4 < 0.0081"
     assert 1e-5 < with_region(SQUARE, disc, closeness=1e-4).geometry.closeness <= 1e-4

@@ -58,6 +58,7 @@ def test_a_strongly_monotone_flux_gets_a_constant_that_holds(keys, least_slope):
         {"diffusion": f"1 - 1e-9 / sqrt({SPEED})"},
         {"diffusion": f"1 + 0.9 * exp(-((sqrt({SPEED}) - 3.1) / 1e-6)^2)"},
         {"diffusion": "1 + u_x^2"},
+        {"diffusion": "2^u_x"},
         {"diffusion": f"(1 + u^2) * (1 + {SPEED})"},
         {"flux": ["-u^2 / 2", 0]},
         {"advection": ["u", 0]},

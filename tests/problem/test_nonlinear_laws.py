@@ -120,7 +120,6 @@ def test_data_that_are_linear_in_u_make_a_linear_problem():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"advection": ["u", 0]}, "advection.*u cannot be used here"),
         ({"exact": "u"}, "exact.*u cannot be used here"),
         ({"boundary": [{"dirichlet": "u^2"}]}, "dirichlet.*u cannot be used here"),
         ({"regions": [{"where": "u > 1", "source": 1}]}, "where.*u cannot be used here"),

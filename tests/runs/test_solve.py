@@ -69,6 +69,7 @@ def test_the_vtu_has_the_solution_its_flux_and_the_indicators(shape):
 
 
 @pytest.mark.usefixtures("store", "no_plots")
+@pytest.mark.long
 def test_a_moved_folder_opens_by_itself_in_a_light_process():
     Path("line.msh").write_text(
         "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.4 0 0\n3 1 0 0\n$EndNodes\n"

@@ -56,6 +56,7 @@ def test_one_command_gives_the_runs_the_tables_and_the_figure(store, capsys, no_
     assert main(["runs", "--parent", study["run_id"], "--filter", "seed=0"]) == 0
 
 
+@pytest.mark.long
 def test_an_interrupted_comparison_goes_on_and_may_get_more_seeds(monkeypatch, no_plots):
     vary = {"discretization.test_degree": [2, 3]}
     first = vp.compare(tiny(), vary, seeds=1)

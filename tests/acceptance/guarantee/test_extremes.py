@@ -20,8 +20,8 @@ from vpinn_lightning.reporting.summary import describe_flux
 @pytest.mark.parametrize(
     ("command", "dim", "seeds"),
     [
-        ("solve", 1, range(8)),
-        pytest.param("solve", 1, range(8, 40), marks=pytest.mark.long),
+        ("solve", 1, range(3)),
+        pytest.param("solve", 1, range(3, 40), marks=pytest.mark.long),
         pytest.param("solve", 2, range(5), marks=pytest.mark.long),
         pytest.param("family", 1, range(4), marks=pytest.mark.long),
     ],
@@ -35,6 +35,7 @@ def test_no_interval_misses_a_random_wall(command, dim, seeds):
 
 
 @pytest.mark.parametrize(("dim", "count"), [(1, 2000), (2, 850)])
+@pytest.mark.long
 def test_a_layer_of_a_few_roundings_is_kept_or_refused_for_float64(dim, count):
     walls = [draw_wall(seed, dim) for seed in range(count)]
     fates = []

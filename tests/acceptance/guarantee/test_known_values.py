@@ -54,12 +54,14 @@ def wire_temperature(r, bore=1e-7):
         ("stiff_robin", "q", 20 / (0.3 / 0.04 + 1e-15), 2e-6),
     ],
 )
+@pytest.mark.long
 def test_a_small_detail_or_a_huge_coefficient_keeps_its_effect(name, output, truth, width):
     result = solve(name)
     assert_encloses(result["outputs"][output], truth, width)
     assert result["geometry"]["closeness"] == 0
 
 
+@pytest.mark.long
 def test_a_spill_that_is_left_out_is_named_and_its_remedy_keeps_it():
     result = solve("spill")
     assert "round a corner" in summary_of(result) and "a length of 0.2" in summary_of(result)
@@ -72,6 +74,7 @@ def test_a_spill_that_is_left_out_is_named_and_its_remedy_keeps_it():
     assert_encloses(result["outputs"]["q"], -1.2, 1e-6)
 
 
+@pytest.mark.long
 def test_a_stiff_region_at_a_high_level_is_not_taken_for_a_constant_solution():
     with pytest.warns(vp.VpinnWarning, match="tolerance was not reached"):
         result = solve("relative_zero", {})
@@ -94,6 +97,7 @@ def test_a_curved_selector_on_the_boundary_widens_the_interval():
     assert_encloses(solve("round_heater", {})["outputs"]["q"], -np.pi * 0.09, 0.05)
 
 
+@pytest.mark.long
 def test_a_polygon_is_named_and_its_distance_from_the_disc_is_estimated():
     result = solve("polygon")
     assert "the guarantee is for the mesh's flat facets" in summary_of(result)

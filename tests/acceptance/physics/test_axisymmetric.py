@@ -29,6 +29,7 @@ def test_a_heated_wire_needs_no_condition_on_its_axis():
     check(problem | REVOLVED, *known, steps=1)
 
 
+@pytest.mark.long
 def test_a_pipe_far_from_the_origin():
     problem = {"mesh": irregular(shift=[1e3, -7]), "exact": "1e3 * log(x/1e3)", "source": 0}
     check(problem | REVOLVED, (flux(RIGHT), 2e3 * np.pi), steps=1)

@@ -32,6 +32,7 @@ CORNER = {
 }
 
 
+@pytest.mark.long
 def test_a_hot_lid_turned_and_moved():
     matrix, shift = 30 * rotation(2.5), [100, -3]
     problem = {"mesh": irregular(matrix=matrix, shift=shift), "boundary": LID}
@@ -40,6 +41,7 @@ def test_a_hot_lid_turned_and_moved():
     check(problem, ({"mean": {}}, 0.25), (flux(BOTTOM), through_bottom))
 
 
+@pytest.mark.long
 def test_a_hot_lid_on_a_cylinder():
     zeros = jn_zeros(0, 30)
     central = (1 / (zeros * j1(zeros) * np.cosh(zeros / 2))).sum()

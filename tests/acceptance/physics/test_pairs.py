@@ -28,6 +28,7 @@ def test_an_axisymmetric_tensor():
     check(problem | REVOLVED, exact_at(problem, 0, 0.5), exact_at(problem, 0.4, 0.3), width=1e-4)
 
 
+@pytest.mark.long
 def test_periodic_advection_on_a_slanted_torus():
     problem = {
         "mesh": irregular(matrix=[[1, 0.5], [0, 1]], shift=[3, -2]),
@@ -45,6 +46,7 @@ def test_an_electrode_across_a_periodic_cell():
     check(problem, (point(0.25, 0), 1 / np.cosh(np.pi)))
 
 
+@pytest.mark.long
 def test_a_sheet_with_advection():
     boundary = [{"group": INNER, "neumann": 1}, {"group": [LEFT, RIGHT], "dirichlet": 0}]
     mesh = irregular(cells=2, inner=lambda x, y: x == 0.5)

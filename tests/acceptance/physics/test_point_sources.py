@@ -54,6 +54,7 @@ def test_a_source_on_an_insulated_side_is_twice_as_strong():
     check(problem, exact_at(problem, 0.5, 0), steps=1)
 
 
+@pytest.mark.long
 def test_a_source_on_an_interface():
     regions = [{"where": "x > 0.5", "diffusion": 9}]
     check(CENTRAL | {"exact": f"{LOG} / 5", "regions": regions}, (flux(), -1), steps=1)

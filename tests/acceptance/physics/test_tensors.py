@@ -44,6 +44,7 @@ def test_a_variable_tensor_against_scikit_fem():
     check(problem, (point(0.5, 0.5), theirs), width=1e-3)
 
 
+@pytest.mark.long
 def test_a_tensor_beside_a_scalar():
     problem = {
         "mesh": irregular(),

@@ -69,8 +69,8 @@ def with_flux_term(material: Material, piece: Piece, scales: Scales) -> tuple[Ma
     components = tuple(map(extend, written))
     slope, secant = _typical_state(components, piece, scales, keys)
     constant = None if extend.limits else monotonicity_constant(written, piece, slope, secant)
-    if mu.tree.has(*STATE) and constant is None and not is_never_negative(mu.tree):
-        extend.limits.append(Limit(extend(mu.tree), mu.key, NOT_POSITIVE))
+    if mu.tree.has(*STATE) and constant is None and not is_never_negative(least := extend(mu.tree)):
+        extend.limits.append(Limit(least, mu.key, NOT_POSITIVE))
     term = replace(
         term,
         flux=FluxTerm(components, secant, is_affine=False),

@@ -196,11 +196,10 @@ def _with_term(
         if is_monotone:
             radiation = replace(radiation, limits=(*radiation.limits, *limits))
             return _SetApart(replace(data, nonlinearity=radiation), radiation_key=key)
-    cause = "depends on the gradient of u" if written.has(*GRADIENT) else "may rise with u"
-    failure = (
-        f"the heat that {key} puts in {cause}, so the problem is not known to be monotone "
-        "and may have several solutions"
-    )
+    cause = f"the heat that {key} puts in may rise with u"
+    if written.has(*GRADIENT):
+        cause = f"the term of {key} depends on the gradient of u"
+    failure = f"{cause}, so the problem is not known to be monotone and may have several solutions"
     return _SetApart(replace(data, nonlinearity=term), failure=None if is_monotone else failure)
 
 
