@@ -8,7 +8,7 @@ import torch
 
 import vpinn_lightning as vp
 from experiments.curves import CASES, study
-from tests.support import finite_difference
+from tests.support import finite_difference, trained
 from vpinn_lightning.models.components.fixed_features import FixedFeatures
 from vpinn_lightning.models.components.hole_sources import HoleSources
 
@@ -117,3 +117,17 @@ def test_the_sources_in_a_hole_have_autograds_derivatives(curvature, is_spatial)
 def test_spherical_coordinates_are_for_an_interval():
     with pytest.raises(vp.InputError, match="interval of radii"):
         vp.MeshDataModule({"problem": {"mesh": DISC, "coordinates": "spherical"}})
+
+
+@pytest.mark.parametrize(
+    "boundary",
+    [
+        [{"where": "y > 0", "neumann": "exact"}, {"dirichlet": "exact"}],
+        [{"where": "x > 0", "dirichlet": "exact"}, {"robin": {"coefficient": 1, "value": "exact"}}],
+    ],
+)
+def test_a_singular_test_function_vanishes_on_a_curved_side(boundary):
+    """If it did not, even the exact solution would leave a residual."""
+    problem = {"mesh": {"shape": "disc", "cells": 4}, "exact": "exp(x) * sin(2*y)"}
+    module = trained({"problem": problem | {"boundary": boundary}}, 1)
+    assert len(module.trial.singular) and module.loss() < 1e-9

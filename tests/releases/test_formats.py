@@ -90,3 +90,9 @@ def test_a_study_whose_waves_grew_with_its_networks_goes_on_so(store, no_plots, 
         config = vp.load_config(Path("old", trial["path"], "config.yaml"))
         assert config.model.waves is None
         assert trial["parameters"] == vp.VPINN(config).model.count_weights()
+
+
+def test_a_problem_has_the_fingerprint_that_its_released_checkpoints_hold():
+    """With another one, their optimisers would start afresh."""
+    fingerprint = vp.VPINN(program.CONFIG).formulation.fingerprint
+    assert fingerprint == "8f3846bd4c3f53baac6cac7b396e4f2631a3c21048e2cbdd70cdc7fe785d96e3"

@@ -143,8 +143,7 @@ def _pack(arguments: Mapping[str, Any]) -> bytes:
 
 
 def unpack(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
-    """Return the arguments of a `meshio.Mesh`, from the header and the arrays of such an
-    archive."""
+    """Return the arguments of a `meshio.Mesh`, from such an archive's header and arrays."""
 
     def restored(value: Any) -> Any:
         if isinstance(value, dict):

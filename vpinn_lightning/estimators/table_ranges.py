@@ -1,5 +1,4 @@
-"""Whether a solution takes a tabulated function beyond its ends, where it only keeps their
-values."""
+"""Whether a solution takes a tabulated function beyond its ends, where that stays level."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,8 +16,7 @@ from vpinn_lightning.problem.problem import Problem
 
 
 def tables_exceeded(problem: Problem, field: Field, relative_error: float) -> list[str]:
-    """Return a clause for each table whose argument passes an end by more than the field's
-    error."""
+    """Return a clause for each table whose argument passes an end by more than its error."""
     mesh, reached = problem.mesh, dict[Tabulated, list[float]]()
     for nodes, vertices, cells in _calls(problem):
         dim = vertices.shape[1] - 1

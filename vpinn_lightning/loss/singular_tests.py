@@ -6,6 +6,7 @@ corner, and the error is tens of times the loss.
 """
 
 from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, sample_on
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.fem.quadrature import Block, Rule, place_rule
 from vpinn_lightning.models.trial_spaces import Layout
 from vpinn_lightning.policies import DISCRETIZATION
-from vpinn_lightning.problem.laws.linear import Jet, Law
+from vpinn_lightning.problem.laws.linear import Jet, Law, dot
 
 
 class LocalTests(NamedTuple):
@@ -38,6 +39,7 @@ class SingularTests:
 
     def __init__(self, discretization: Discretization, layout: Layout) -> None:
         self.space, self.heads = discretization.space, layout.heads
+        self._dirichlet_facets = discretization.problem.dirichlet_facets
         singular = self.singular = layout.singular
         mesh = discretization.mesh
         self.used = np.append(singular.exponents > 0, False)
@@ -59,13 +61,26 @@ class SingularTests:
                 self.terms.append((block.rows(rows), law[rows], self._on_block(block.rows(rows))))
 
     def _on_block(self, block: Block) -> LocalTests:
-        """Multiply each cell's singular functions by their corner's hat, by the product rule."""
+        """Return the test functions that live on each of a block's cells."""
         mesh, padding = self.space.mesh, len(self.singular)
         is_at = mesh.cells[block.cells][:, None] == self.singular.vertices[:, None]
         present = is_at.any(axis=2)
         chosen = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(axis=1).max()]
         rows = np.arange(len(chosen))[:, None]
         corners = is_at[rows, chosen].argmax(axis=2)
+        jets = self._times_hats(block, chosen, corners)
+        is_held = np.isin(mesh.cell_facets[block.cells], self._dirichlet_facets)
+        is_held &= mesh.is_curved[block.cells, None]
+        for corner, end, side in permutations(range(3)):
+            is_own = present[rows, chosen] & (corners == corner) & is_held[:, side, None]
+            if len(some := np.flatnonzero(is_own.any(axis=1))):
+                traces = self._traces(block.rows(some), chosen[some], corners[some], corner, end)
+                jets[some] -= np.where(is_own[some, None, :, None], traces, 0)
+        return LocalTests(jets, self.space.size + np.where(present[rows, chosen], chosen, padding))
+
+    def _times_hats(self, block: Block, chosen: Indices, corners: Indices) -> Array:
+        """Multiply each cell's `chosen` functions by the hats of their `corners`."""
+        mesh = self.space.mesh
         all_jets = self.singular.local_jets(block.points, self.heads[block.cells, None])
         jets = np.take_along_axis(all_jets, chosen[:, None, None], axis=3).mT
         hats = np.moveaxis(block.barycentric[:, corners], 0, 1)[..., None]
@@ -73,8 +88,32 @@ class SingularTests:
         hat_gradients = block.stretch[:, :, None].true_gradient(hat_gradients)
         products = hats * jets
         products[..., 1:] += jets[..., :1] * hat_gradients
-        return LocalTests(
-            products, self.space.size + np.where(present[rows, chosen], chosen, padding)
+        return products
+
+    def _traces(
+        self, block: Block, chosen: Indices, corners: Indices, corner: int, end: int
+    ) -> Array:
+        """Return the jets of those products' values on the side from a `corner` to an `end`.
+
+        A singular function vanishes on the tangent of a curved Dirichlet side, and a test function
+        must do so on the side itself. Its trace t(s) is extended as t(s) times the share of the
+        `end` in s, where s is one less the corner's hat. That is zero on the other two sides.
+        """
+        mesh, cells = self.space.mesh, block.cells
+        s = np.delete(block.barycentric, corner, axis=1).sum(axis=1)
+        on_side = np.zeros(block.barycentric.shape)
+        on_side[:, corner], on_side[:, end] = 1 - s, s
+        side = place_rule(mesh, cells, Rule(on_side, np.ones(len(s))))
+        jets = self._times_hats(side, chosen, corners)
+        chords = np.diff(mesh.flat_points[mesh.cells[cells][:, [corner, end]]], axis=1)
+        tangents = side.stretch.pushed(np.broadcast_to(chords, side.points.shape))
+        trace, slope = jets[..., :1], dot(jets[..., 1:], tangents[:, :, None])[..., None]
+
+        share, hats = block.barycentric[:, end] / s, mesh.barycentric_gradients[cells, None, None]
+        s, share, of_s = s[:, None, None], share[:, None, None], -hats[..., corner, :]
+        gradients = slope * share * of_s + trace / s * (hats[..., end, :] - share * of_s)
+        return np.concatenate(
+            [trace * share, block.stretch[:, :, None].true_gradient(gradients)], 3
         )
 
     def terms_at(self, field: Field | None) -> list[tuple[Block, Law, LocalTests]]:

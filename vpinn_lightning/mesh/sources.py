@@ -1,5 +1,4 @@
-"""From a config's `problem.mesh`, whichever way that is given, to the user's mesh with its
-curves."""
+"""From a config's `problem.mesh`, however that is given, to the user's mesh with its curves."""
 
 from collections.abc import Mapping
 from dataclasses import replace

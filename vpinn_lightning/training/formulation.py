@@ -44,6 +44,10 @@ from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
 
+LATER_KEYS = ("regions", "flux"), ("boundary", "contact")
+"""Entries have had these keys only since format 4. Left empty, they must not change a
+fingerprint."""
+
 Terms = Callable[[], Sequence[Term]]
 """This gives the terms of a loss. It is called only when one has to be built."""
 
@@ -221,6 +225,10 @@ class Formulation:
         """A digest of the problem and the test functions. Losses compare only if it is equal."""
         tests, data = self.trial.discretization, self.config.plain()["problem"] | {"mesh": None}
         data |= tests.problem.names.contents() | {"measurements": None, "curves": None}
+        for section, key in LATER_KEYS:
+            for entry in data[section] or ():
+                if entry[key] is None:
+                    del entry[key]
         given = {key: value for key, value in data.items() if value is not None}
         text = json.dumps([given, tests.degree, tests.precision], sort_keys=True)
         arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes()

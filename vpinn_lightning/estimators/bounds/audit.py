@@ -123,8 +123,7 @@ def audit_bracket(
 
 
 def flux_precision(mesh: Mesh, degree: int) -> int:
-    """Return the precision that is exact for the square of a Raviart-Thomas field, if cells are
-    flat."""
+    """Return the precision that is exact for a squared Raviart-Thomas field on flat cells."""
     return (
         2 * degree + 2 + CURVES.extra_precision * (mesh.curving is not None) + mesh.is_spherical * 2
     )

@@ -1,5 +1,4 @@
-"""The constants of the two inequalities that the bounds use on each flat cell. Both are
-explicit."""
+"""The explicit constants of the two inequalities that the bounds use on each flat cell."""
 
 import numpy as np
 

@@ -1,5 +1,4 @@
-"""The mesh of a config's `shapes`, with a group for each shape and for each piece of its
-outline."""
+"""The mesh of a config's `shapes`, with a group for each shape and each of its sides."""
 
 from collections import defaultdict
 from collections.abc import Sequence

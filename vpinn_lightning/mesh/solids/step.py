@@ -1,5 +1,4 @@
-"""The mesh of a STEP file, in the file's own unit of length, with a group for each solid and
-face."""
+"""The mesh of a STEP file, in its own unit of length, with a group for each solid and face."""
 
 import re
 from dataclasses import replace

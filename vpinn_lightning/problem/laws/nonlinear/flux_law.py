@@ -60,8 +60,7 @@ class FluxLaw(NonlinearLaw):
     def linearized(self, u: Jet) -> "FluxTangent":
         """Return the affine law that has this one's value and derivative at u.
 
-        Where the flux has no slope, as the p-Laplacian's where u is level, it is given a slight
-        one.
+        A slight slope is added, since the p-Laplacian's flux has none where u is level.
         """
         jacobian, dim = self._flux_jacobian(u), self.advection.shape[-1]
         slight = NONLINEAR.least_slope * self.diffusion.mean_eigenvalue
