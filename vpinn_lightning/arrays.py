@@ -35,3 +35,8 @@ def single_threaded_blas() -> AbstractContextManager[Any]:
     Their idle threads spin, and would take the cores from torch's.
     """
     return ThreadpoolController().select(prefix="libscipy_openblas").limit(limits=1)
+
+
+def cross(a: Array, b: Array) -> Array:
+    """Return the cross product of plane vectors (..., 2), which is a number."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -64,8 +64,8 @@ class WeakForm:
         for block in self.facet_blocks(plain, graded=graded_facets):
             yield block, problem.law_on(block)
         for block in self.facet_blocks(joints, graded=graded_facets) if len(joints) else ():
-            beyond = mesh.across_joints[mesh.cell_facets[block.cells, block.side]]
-            yield replace(block, across=mesh.facet_sides[0][beyond]), problem.law_on(block)
+            beyond = mesh.cells_across_joints(mesh.cell_facets[block.cells, block.side])
+            yield replace(block, across=beyond), problem.law_on(block)
 
     def facet_blocks(self, facets: Indices, *, graded: bool = False) -> Iterable[Block]:
         """Yield the rule on some facets, each once from every cell that holds it."""

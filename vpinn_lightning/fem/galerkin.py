@@ -89,7 +89,7 @@ class _SteadyState:
         )
 
     def _first_guess(self, data: Array) -> Array:
-        """Return the solution of the linear problem that the laws give for that."""
+        """Return the solution of the linear problem that has each law's `first_law`."""
         problem, space = self.form.problem, self.space
         is_free = space.off_facets(problem.dirichlet_facets)
         u = np.where(is_free, problem.reference_value, data)

@@ -5,11 +5,10 @@ edge or a node, has an *orbit*: all of its images, under one translation or seve
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.mesh.chords import linked_components
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 
 
@@ -40,8 +39,7 @@ def orbits(count: int, pairs: Indices) -> Indices:
     """Return the least member of the orbit of each of `count` items, given the twins (m, 2)."""
     if not len(pairs):
         return np.arange(count)
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    labels = connected_components(graph, directed=False)[1]
+    labels = linked_components(count, pairs)
     return np.unique(labels, return_index=True)[1][labels]
 
 

@@ -23,7 +23,7 @@ from scipy.sparse.csgraph import connected_components
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.io.archives import with_prefix
 from vpinn_lightning.mesh.curves.curving import Curving
-from vpinn_lightning.mesh.curves.domain_map import StretchBounds
+from vpinn_lightning.mesh.curves.domain_map import StretchBounds, diameters
 from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
 from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch
 from vpinn_lightning.policies.geometry import CURVES
@@ -419,6 +419,10 @@ class Mesh:
         across[self.joint_facets] = self.joint_facets[:, ::-1]
         return across
 
+    def cells_across_joints(self, facets: Indices) -> Indices:
+        """Return the cell that each of some facets of joints touches."""
+        return self.facet_sides[0][self.across_joints[facets]]
+
     @cached_property
     def is_on_seam(self) -> Mask:
         """Return which vertices (v,) are on a seam."""
@@ -457,8 +461,7 @@ class Mesh:
     @cached_property
     def diameters(self) -> Array:
         """Return the length of the longest edge of each cell, with shape (n,)."""
-        ends = self.flat_points[self.cells[:, local_entities(self.dim, 2)]]
-        return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
+        return diameters(self.flat_points[self.cells])
 
     @cached_property
     def aspect_ratios(self) -> Array:

@@ -111,10 +111,8 @@ def _facet_gaps(problem: Problem, inset: float, u_scale: float, flux_scale: floa
         gaps["a Neumann or Robin condition"] = gap, flux_scale + scale
     gap = np.zeros(u.value.shape)
     for side, cells in by_side(mesh, problem.contact_facets):
-        near, beyond = (
-            points[cells, side, None],
-            mesh.facet_sides[0][mesh.across_joints[mesh.cell_facets[cells, side]]],
-        )
+        near = points[cells, side, None]
+        beyond = mesh.cells_across_joints(mesh.cell_facets[cells, side])
         jump = u.value[cells, side] - problem.by_material(_exact_values, near, beyond)[:, 0]
         gap[cells, side] = (
             problem.facet_law(near, cells, side).reaction[:, 0] * jump + conormal_flux[cells, side]

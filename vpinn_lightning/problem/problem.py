@@ -118,14 +118,16 @@ class Problem:
     @cached_property
     def dirichlet_facets(self) -> Indices:
         """The facets that have a Dirichlet condition."""
-        kinds = [isinstance(condition, DirichletCondition) for condition in self.conditions]
-        return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
+        return self._facets_with(DirichletCondition)
 
     @cached_property
     def contact_facets(self) -> Indices:
         """The facets that have a contact. Once the mesh is opened, they are those of its joints."""
-        kinds = [isinstance(condition, ContactCondition) for condition in self.conditions]
-        return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(kinds)))
+        return self._facets_with(ContactCondition)
+
+    def _facets_with(self, kind: type) -> Indices:
+        is_of_kind = [isinstance(condition, kind) for condition in self.conditions]
+        return np.flatnonzero(np.isin(self.facet_conditions, np.flatnonzero(is_of_kind)))
 
     @cached_property
     def free_facets(self) -> Indices:

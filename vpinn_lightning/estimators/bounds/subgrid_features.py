@@ -96,7 +96,7 @@ class HiddenResidual:
                 on_facets[facets] += rough(condition.value, *condition.flux)
                 on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
         for facets, condition in _conditions(problem, ContactCondition):
-            beside = mesh.facet_sides[0][np.stack([facets, mesh.across_joints[facets]])]
+            beside = np.stack([mesh.facet_sides[0][facets], mesh.cells_across_joints(facets)])
             rough = _Roughness(problem, mesh.facets[facets])
             on_facets[facets] = rough(condition.value) * size.value[beside].sum(axis=0)
         return cls._of_densities(problem, scalar, vector, on_facets)
@@ -127,7 +127,8 @@ class HiddenResidual:
         np.add.at(masses, cells, density * areas)
         norms, masses = norms * np.sqrt(mesh.greatest_density), masses * mesh.greatest_density
         if norms.any():
-            norms, masses = norms * flat_density_gains(mesh), masses * flat_density_gains(mesh)
+            gains = flat_density_gains(mesh)
+            norms, masses = norms * gains, masses * gains
             norms /= np.sqrt(least_diffusion(problem))
         return cls(norms, masses)
 

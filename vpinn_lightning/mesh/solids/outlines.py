@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Mask
+from vpinn_lightning.arrays import Array, Mask, cross
 from vpinn_lightning.config.meshes import Solid
 from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.mesh.curves.quadrics import Quadric
@@ -138,7 +138,7 @@ def _anticlockwise(corners: Array) -> Array:
     is_new = (corners != np.roll(corners, 1, axis=0)).any(axis=1)
     corners = corners[is_new] if is_new.any() else corners[:1]
     spokes = corners - corners[0]
-    return corners if _cross(spokes, np.roll(spokes, -1, axis=0)).sum() > 0 else corners[::-1]
+    return corners if cross(spokes, np.roll(spokes, -1, axis=0)).sum() > 0 else corners[::-1]
 
 
 def _segment(start: Array, end: Array) -> Side:
@@ -153,7 +153,7 @@ def _crossing(corners: Array) -> Array | None:
     starts, ends = corners, np.roll(corners, -1, axis=0)
     spans = ends - starts
     to_start, to_end = (
-        _cross(spans[:, None], points - starts[:, None]) for points in (starts, ends)
+        cross(spans[:, None], points - starts[:, None]) for points in (starts, ends)
     )
     straddles = np.sign(to_start) * np.sign(to_end) <= 0
     low, high = np.minimum(starts, ends), np.maximum(starts, ends)
@@ -167,7 +167,3 @@ def _crossing(corners: Array) -> Array | None:
     first, second = np.argwhere(meets)[0]
     before, after = to_start[first, second], to_end[first, second]
     return starts[second] + spans[second] * (before / (before - after) if before != after else 0)
-
-
-def _cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.arrays import Array, Indices, Mask, cross
 from vpinn_lightning.mesh.curves.bends import lattice_nodes
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import MODEL
@@ -119,7 +119,7 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
     inward = -mesh.normals[mesh.facet_sides][mesh.boundary]
     along = mesh.flat_points[edges[:, 1]] - mesh.flat_points[edges[:, 0]]
     # Direct each edge so that the domain is on its left.
-    edges = np.where((_cross(along, inward) > 0)[:, None], edges, edges[:, ::-1])
+    edges = np.where((cross(along, inward) > 0)[:, None], edges, edges[:, ::-1])
     vertices = np.flatnonzero(np.bincount(edges[:, 0]) == 1)
     leaving, arriving = (np.zeros(len(mesh.points), dtype=np.int64) for _ in range(2))
     leaving[edges[:, 0]] = arriving[edges[:, 1]] = np.arange(len(edges))
@@ -127,7 +127,7 @@ def boundary_sectors(mesh: Mesh) -> tuple[Indices, Indices, Array, Array]:
 
     first = mesh.tangents(vertices, edges[leaving, 1])
     second = mesh.tangents(vertices, edges[arriving, 0])
-    openings = np.arctan2(_cross(first, second), (first * second).sum(axis=1)) % (2 * np.pi)
+    openings = np.arctan2(cross(first, second), (first * second).sum(axis=1)) % (2 * np.pi)
     bisectors = np.arctan2(first[:, 1], first[:, 0]) + openings / 2
     return vertices, mesh.boundary[np.stack([leaving, arriving], axis=1)], openings, bisectors
 
@@ -162,8 +162,8 @@ def cut_length(
     starts, spans = points[:, 0] - mesh.points[vertex] @ to_frame, points[:, 1] - points[:, 0]
     ray = -np.array([np.cos(bisector), np.sin(bisector)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        along_ray = _cross(starts, spans) / _cross(ray, spans)
-        along_edge = _cross(starts, ray) / _cross(ray, spans)
+        along_ray = cross(starts, spans) / cross(ray, spans)
+        along_edge = cross(starts, ray) / cross(ray, spans)
     is_on_edge = np.abs(along_edge - 0.5) <= 0.5 + 1e-9
     hits = (along_ray > 0) & is_on_edge & ~is_at_vertex
     if not hits.any():
@@ -201,7 +201,3 @@ def has_one_diffusion(problem: Problem) -> Mask:
         np.minimum.at(low, mesh.cells, mu)
         is_one &= high <= MODEL.corner_contrast * low
     return is_one
-
-
-def _cross(a: Array, b: Array) -> Array:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

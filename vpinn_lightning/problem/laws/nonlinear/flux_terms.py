@@ -87,11 +87,7 @@ def _typical_state(
 ) -> tuple[float, float]:
     """Return the size of a gradient that the data call for, and the flux's secant there."""
     dim, sizes = len(flux), np.geomspace(1e-12, 1e12, NONLINEAR.balance_samples)
-    points = np.asarray(piece.points)[:: 1 + len(piece.points) // NONLINEAR.sampled_cells, 0]
-    points, direction = (
-        np.broadcast_to(points, (len(sizes), *points.shape)),
-        np.full(dim, dim**-0.5),
-    )
+    points, direction = piece.few_points(len(sizes)), np.full(dim, dim**-0.5)
     ahead, behind = (
         evaluate(flux, points, scales.value, gradient=sign * sizes[:, None, None] * direction)
         for sign in (1, -1)

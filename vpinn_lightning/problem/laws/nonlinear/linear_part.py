@@ -103,7 +103,7 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
             materials[number], failure = with_flux_term(materials[number], piece, scales)
             failures.append(failure)
     problem = replace(problem, materials=tuple(materials), conditions=tuple(conditions))
-    if not any(getattr(holder, "nonlinearity", None) for holder in (*materials, *conditions)):
+    if not problem.nonlinearities:
         return problem
 
     radiation = tuple(dict.fromkeys(split.radiation_key for split in found if split.radiation_key))

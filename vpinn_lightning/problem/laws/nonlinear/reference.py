@@ -61,14 +61,20 @@ class Piece:
             return None if (is_positive & (values < LARGEST_VALUE)).all() else mu.key
         return None
 
+    @property
+    def _few_rows(self) -> slice:
+        return slice(None, None, 1 + len(self.points) // NONLINEAR.sampled_cells)
+
+    def few_points(self, states: int) -> Array:
+        """Return a point on each of a few simplices, repeated for so many `states` of u."""
+        points = np.asarray(self.points)[self._few_rows, 0]
+        return np.broadcast_to(points, (states, *points.shape))
+
     def inflow(self, u: Array) -> Array:
         """Return roughly what it puts into a body that has each of these values throughout."""
-        rows = slice(None, None, 1 + len(self.points) // NONLINEAR.sampled_cells)
-        points = np.asarray(self.points)[rows, 0]
         tree = self.source.tree - self.reaction.tree * SOLUTION
-        points = np.broadcast_to(points, (len(u), *points.shape))
-        density = evaluate([tree], points, u[:, None], gradient=SLIGHT_GRADIENT)
-        weights = self.measures[rows]
+        density = evaluate([tree], self.few_points(len(u)), u[:, None], gradient=SLIGHT_GRADIENT)
+        weights = self.measures[self._few_rows]
         return density[..., 0] @ weights * (self.measures.sum() / (weights.sum() or 1))
 
 

@@ -41,10 +41,8 @@ def monotonicity_constant(
     extend = Extender("", partial(piece.sample, u=slope))
     extended = [extend(profile) for profile in profiles]
     sizes = np.r_[slope * np.geomspace(1e-6, 1e6, NONLINEAR.balance_samples), 1e-20, 1e20]
-    points = np.asarray(piece.points)[:: 1 + len(piece.points) // NONLINEAR.sampled_cells, 0]
     t = np.r_[-sizes, sizes][:, None]
-    points = np.broadcast_to(points, (len(t), *points.shape))
-    slopes = evaluate([derivative(profile, T) for profile in extended], points, t)
+    slopes = evaluate([derivative(profile, T) for profile in extended], piece.few_points(len(t)), t)
     least = float(np.fmin(slopes, np.inf).min())
     if not NONLINEAR.least_monotonicity * secant < least < np.inf:
         return None
