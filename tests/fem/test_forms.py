@@ -6,9 +6,10 @@ from skfem.helpers import dot, grad
 
 from tests.support import discretization_of, full_operator, problem_of
 from vpinn_lightning.fem import solvers
+from vpinn_lightning.fem.dissection import dissection_blocks
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.loss.dual_norm import DualNorm, dissection_blocks
+from vpinn_lightning.loss.dual_norm import DualNorm
 from vpinn_lightning.policies import RESOURCES
 
 MESHES = {1: skfem.MeshLine1, 2: skfem.MeshTri, 3: skfem.MeshTet}

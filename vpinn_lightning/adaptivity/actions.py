@@ -10,7 +10,7 @@ from enum import StrEnum
 import torch
 
 from vpinn_lightning.adaptivity.history import History
-from vpinn_lightning.adaptivity.level import is_cheap, wider
+from vpinn_lightning.adaptivity.level import wider
 from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.config.loader import load_config
@@ -52,7 +52,7 @@ def next_action(plan: Plan, history: History, report: Report, level_seconds: flo
     if len(history.levels) + 1 >= plan.config.adapt.max_levels:
         return StopReason.MAX_LEVELS
 
-    decision = _for_network(report, history.seen_before) if plan.may_add_levels else reason
+    decision = _for_network(plan, report, history.seen_before) if plan.may_add_levels else reason
     if plan.epochs_left(len(history.history) + len(report.fit.history)) <= 0:
         decision = StopReason.MAX_EPOCHS
     elif (
@@ -69,14 +69,10 @@ def or_correction(plan: Plan, decision: Decision) -> Decision:
     return Action.CORRECT if plan.may_correct and plan.measure.is_attainable else decision
 
 
-def _for_network(report: Report, seen_before: float) -> Decision:
+def _for_network(plan: Plan, report: Report, seen_before: float) -> Decision:
     """Return what the neural model needs, given the root of the dual loss that it began with."""
-    config, seen, eta = report.config, seen_error(report.module), report.assessment.eta
-    if report.reading is not None:
-        is_seen = seen > ADAPTIVITY.seen_fraction * report.reading.error
-    else:  # eta_loss then has to stand for the error that is seen
-        is_seen = eta.loss > ADAPTIVITY.seen_fraction * eta.res + eta.rhs
-    if not is_seen:
+    config, seen = report.config, seen_error(report.module)
+    if not plan.regime.is_error_seen(report, seen):
         return Action.REFINE
     if seen < ADAPTIVITY.stalled_fraction * seen_before and report.fit.reason != StopReason.STALLED:
         return Action.TRAIN
@@ -91,7 +87,7 @@ def _is_another_level_worthwhile(plan: Plan, history: History, report: Report) -
     """Return whether training again promises more than the correction would."""
     entries = [*history.levels, plan.measure.entry(report.assessment)]
     return (
-        is_cheap(report.module)
+        plan.regime.is_cheap(report.module)
         and not plan.is_left_to_correction
         and len(entries) + 1 < plan.config.adapt.max_levels
         and not has_stalled(list(map(plan.measure.progress, entries)), ADAPTIVITY.network_patience)

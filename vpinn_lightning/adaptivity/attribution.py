@@ -31,7 +31,7 @@ def describe_work(report: Report, training_gain: float | None) -> dict[str, Any]
         neural = "linear solve"
     work: dict[str, Any] = {"by": neural, "neural_model": neural, "training_gain": gain}
     work |= {"network_weights": model.count_weights() - sum(sizes.values()), **sizes}
-    parts = len(model.scale) if model.has_derived_inputs else 1
+    parts = len(model.networks)
     work |= {"networks": parts, "correction": None}
     if model.user_network:
         work["network"] = model.user_network

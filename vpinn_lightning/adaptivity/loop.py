@@ -29,6 +29,7 @@ from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.assessment import Assessment
+from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.refiner import refine_bulk
@@ -212,7 +213,7 @@ class Solve:
 
     def _report(self, level: Level, done: Fit) -> Report:
         plan, solution = self.plan, level.module.solution()
-        assessment = Assessment(solution, level.tests, plan.discard_above, plan.bounds_fluxes)
+        assessment = assess(solution, level.tests, plan.discard_above, plan.bounds_fluxes)
         return Report(level.module, done, assessment, plan.measure)
 
     def _record(self, report: Report, decision: Decision, *, is_best: bool) -> None:

@@ -77,7 +77,7 @@ class Plan:
     @property
     def may_correct(self) -> bool:
         """Whether finite elements may finish the job. `auto` never acts without a tolerance."""
-        is_needed = self.has_levels and self.measure.is_attainable
+        is_needed = self.has_levels and self.measure.is_attainable and self.regime.has_correction
         return self.must_correct or (self.config.model.correction is None and is_needed)
 
     @property
@@ -130,7 +130,7 @@ class Plan:
     def for_level(self, number: int, epochs_spent: int) -> TrainingConfig:
         """Return the `training` section by which one level stops."""
         training = self.config.training
-        epochs = training.max_epochs if number == 0 else ADAPTIVITY.level_epochs
+        epochs = training.max_epochs if number == 0 else self.regime.level_epochs
         epochs = ADAPTIVITY.epochs_with_kinks if self.is_left_to_correction else epochs
         seconds = self.training_seconds if math.isfinite(self.seconds) else None
         epochs = max(0, int(min(epochs, training.max_epochs, self.epochs_left(epochs_spent))))

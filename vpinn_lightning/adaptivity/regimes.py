@@ -5,14 +5,18 @@ import math
 from vpinn_lightning.adaptivity.level import is_cheap
 from vpinn_lightning.adaptivity.model_selection import ModelSelection
 from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.adaptivity.system_selection import SystemSelection
 from vpinn_lightning.adaptivity.wave_selection import WaveSelection
 from vpinn_lightning.estimators.heuristic.helmholtz import AT_RESONANCE
+from vpinn_lightning.estimators.systems.assessment import SystemAssessment
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.policies.design import DESIGN
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.nonlinear import NONLINEAR
+from vpinn_lightning.policies.systems import SYSTEMS
 from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stop_reasons import StopReason
 
@@ -29,6 +33,23 @@ class Regime:
     """The estimated error at which that choice ends with no tolerance, and the least with one."""
     reachable_excess = math.inf
     """A level that misses its tolerance by more than this factor hands over to the correction."""
+
+    has_correction = True
+    """Whether finite elements can finish what the network leaves."""
+
+    level_epochs = ADAPTIVITY.level_epochs
+    """The most epochs of a level after the first."""
+
+    def is_cheap(self, module: VPINN) -> bool:
+        """Return whether another level would cost less than what would take its place."""
+        return is_cheap(module)
+
+    def is_error_seen(self, report: Report, seen: float) -> bool:
+        """Return whether the test functions see most of the error, given the dual loss's root."""
+        if report.reading is not None:
+            return seen > ADAPTIVITY.seen_fraction * report.reading.error
+        eta = report.assessment.eta  # eta_loss then has to stand for the error that is seen
+        return eta.loss > ADAPTIVITY.seen_fraction * eta.res + eta.rhs
 
     def projected_epochs(self, module: VPINN) -> int:
         """Return how many further epochs a tolerance is worth."""
@@ -92,8 +113,28 @@ class HelmholtzRegime(Regime):
         return StopReason.UNRESOLVED if is_unresolved else reason, advice
 
 
+class SystemRegime(Regime):
+    """The network alone solves a system, so it is trained for as long as that gains."""
+
+    selection = SystemSelection
+    has_correction, level_epochs = False, SYSTEMS.level_epochs
+
+    def is_cheap(self, module: VPINN) -> bool:
+        return True
+
+    def is_error_seen(self, report: Report, seen: float) -> bool:
+        """A small residual may hide a large error here, so errors are compared with errors."""
+        assert isinstance(report.assessment, SystemAssessment)
+        return report.assessment.seen_share() > ADAPTIVITY.seen_fraction
+
+    def projected_epochs(self, module: VPINN) -> int:
+        return SYSTEMS.projected_epochs
+
+
 def regime_of(problem: Problem) -> Regime:
     """Return the regime of a problem."""
+    if isinstance(problem, System):
+        return SystemRegime()
     if not problem.is_linear:
         return NonlinearRegime()
     return HelmholtzRegime() if is_helmholtz(problem) else Regime()

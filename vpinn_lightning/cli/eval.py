@@ -1,6 +1,7 @@
 """Print a solution's values and gradients at the points of a CSV file."""
 
 import argparse
+from itertools import chain
 from pathlib import Path
 
 from vpinn_lightning.cli.options import add_code_options, imported
@@ -29,8 +30,9 @@ def run(args: argparse.Namespace) -> int:
     solution = load(args.folder, imported(args.network, "--network"))
     axes = "xyz"[: solution.mesh.dim]
     points = read_points(args.points, len(axes))
-    jets = solution.jet(points)
-    print(",".join([*axes, "u", *(f"du_d{axis}" for axis in axes)]))
+    jets = solution.jet(points).reshape(len(points), -1)
+    headings = ([name, *(f"d{name}_d{axis}" for axis in axes)] for name in solution.unknowns)
+    print(",".join(chain(axes, *headings)))
     for point, jet in zip(points.tolist(), jets.tolist(), strict=True):
         print(",".join(map(repr, point + jet)))
     return 0

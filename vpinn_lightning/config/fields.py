@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -36,6 +36,9 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    VECTORS: ClassVar[tuple[str, ...]] = ()
+    """These of its keys take a list, though elsewhere they stand for one equation's datum."""
+
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, given: Any) -> Any:
@@ -43,7 +46,8 @@ class Section(BaseModel):
         if isinstance(given, cls):
             return given
         if not isinstance(given, Mapping):
-            raise ValueError(f"expected keys such as {next(iter(cls.model_fields))!r} here")
+            first = next(iter(cls.model_fields), None)
+            raise ValueError(f"expected keys such as {first!r} here" if first else "write {} here")
         matched = {}
         aliases = {field.alias: name for name, field in cls.model_fields.items() if field.alias}
         for key, value in given.items():
@@ -65,7 +69,8 @@ class Section(BaseModel):
                 )
             if name in matched:
                 raise ValueError(f"the key {name!r} is given twice. Keep one.")
-            refuse_list(name, value)
+            if name not in cls.VECTORS:
+                refuse_list(name, value)
             matched[name] = value
         return {name: value for name, value in matched.items() if value is not None}
 

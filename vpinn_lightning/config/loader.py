@@ -12,7 +12,7 @@ from vpinn_lightning.config.meshes import STEP_SUFFIXES, Shape, StepFile
 from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX
 from vpinn_lightning.config.schema import Config, ProblemConfig
 from vpinn_lightning.config.syntax import parse_yaml
-from vpinn_lightning.config.unsupported import SYSTEMS
+from vpinn_lightning.config.unsupported import SEVERAL_EQUATIONS
 from vpinn_lightning.errors import InputError, unknown, warn
 from vpinn_lightning.io.files import check_format, read_text
 
@@ -51,7 +51,9 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     elif isinstance(source, Config):
         content = _as_given(source)
     if isinstance(content, list) and content and all(isinstance(item, dict) for item in content):
-        raise InputError(f"{label} is a list, but {SYSTEMS} It needs `problem:` with a `mesh:`.")
+        raise InputError(
+            f"{label} is a list, but {SEVERAL_EQUATIONS} It needs `problem:` with a `mesh:`."
+        )
     if not isinstance(content, Mapping):
         raise InputError(f"{label} holds no keys. It needs at least `problem:` with a `mesh:`.")
     content = dict(content)
@@ -239,9 +241,7 @@ def earlier_meshings(config: Config) -> list[Config]:
 
 
 def _has_selectors(config: Config) -> bool:
-    places = (place for output in config.outputs.values() for _, place in output)
-    entries = *config.problem.regions, *(config.problem.boundary or ()), *places
-    return any(getattr(entry, "where", None) is not None for entry in entries)
+    return any(entry.where is not None for entry in config.selectors)
 
 
 def without_waves(config: Config) -> Config:

@@ -1,5 +1,6 @@
 """The schema gives every key of the config its default and limits. docs/config.md explains them."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -40,6 +41,9 @@ from vpinn_lightning.config.names import (
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
 
+MOST_UNKNOWNS = 8
+"""A system has at most this many equations. The cost of a step grows with their square."""
+
 Width = Annotated[Number[int], Field(ge=1, le=4096)]
 Depth = Annotated[Number[int], Field(ge=1, le=32)]
 TestDegree = Annotated[Number[int], Field(ge=1, le=6)]
@@ -72,8 +76,28 @@ class Selector(Section):
     where: Formula | None = None
 
 
+class ElasticData(Section):
+    """These keys give an isotropic elastic material and its loads. A region can override them."""
+
+    VECTORS = ("exact",)
+
+    young: Formula | None = None
+    poisson: Formula | None = None
+    force: Several[Formula] | None = None
+    thermal_strain: Formula | None = None
+    exact: Several[Formula] | None = None
+
+
+class ElasticityConfig(ElasticData):
+    """The `elasticity` section makes the components of a displacement the unknowns."""
+
+    plane: Word[Literal["stress", "strain"]] | None = None
+
+
 class Region(Data, Selector):
     """A region overrides the problem's data on the cells that it selects."""
+
+    elasticity: ElasticData | None = None
 
 
 class Robin(Section):
@@ -91,14 +115,23 @@ class BoundaryEntry(Selector):
     robin: Robin | None = None
     periodic: Several[Group] | None = None
     contact: Formula | None = None
+    displacement: Several[Formula | None] | None = None
+    traction: Several[Formula] | None = None
+    pressure: Formula | None = None
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether it supports or loads an elastic body."""
+        return any(given is not None for given in (self.displacement, self.traction, self.pressure))
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
         """Refuse an entry that has no condition, or several."""
         conditions = self.dirichlet, self.neumann, self.robin, self.periodic, self.contact
-        if sum(given is not None for given in conditions) != 1:
+        if sum(given is not None for given in conditions) + self.is_elastic != 1:
             raise ValueError(
-                "give exactly one of `dirichlet`, `neumann`, `robin`, `periodic` and `contact`"
+                "give exactly one of `dirichlet`, `neumann`, `robin`, `periodic` and `contact`, or "
+                "on an elastic body any of `displacement`, `traction` and `pressure`"
             )
         has_selector = self.group is not None or self.where is not None
         if self.periodic is not None and (len(self.periodic) != 2 or has_selector):
@@ -115,12 +148,49 @@ class PointSourceConfig(Section):
     strength: Formula = 1.0
 
 
+Regions = Annotated[Several[Region], Field(max_length=256)]
+Boundary = Annotated[Several[BoundaryEntry], Field(max_length=256)]
+
+
+class EquationConfig(Data):
+    """An entry of `equations` has the keys of a single equation, or else a `constraint`."""
+
+    regions: Regions = ()
+    boundary: Boundary | None = None
+    constraint: Formula | None = None
+
+    @model_validator(mode="after")
+    def _constraint_stands_alone(self) -> Self:
+        """Refuse the keys of a differential equation beside a constraint."""
+        others = (key for key, value in self if key not in ("constraint", "exact") and value != ())
+        given = [key for key in others if getattr(self, key) is not None]
+        if self.constraint is not None and given:
+            raise ValueError(f"a `constraint` is a whole equation, and has no `{given[0]}`")
+        return self
+
+
+def _with_empty_entries(entries: Any) -> Any:
+    """Return a mapping in which a name with no keys under it has the default equation."""
+    if not isinstance(entries, dict):
+        return entries
+    return {str(name).strip(): {} if entry is None else entry for name, entry in entries.items()}
+
+
+Equations = Annotated[
+    dict[str, EquationConfig],
+    BeforeValidator(_with_empty_entries),
+    Field(min_length=1, max_length=MOST_UNKNOWNS),
+]
+
+
 class ProblemConfig(Data):
     """The `problem` section gives the mesh, the data, the regions and the boundary conditions."""
 
     mesh: MeshEntry
-    regions: Annotated[Several[Region], Field(max_length=256)] = ()
-    boundary: Annotated[Several[BoundaryEntry], Field(max_length=256)] | None = None
+    regions: Regions = ()
+    boundary: Boundary | None = None
+    equations: Equations | None = None
+    elasticity: ElasticityConfig | None = None
     coordinates: Word[Literal["cartesian", "axisymmetric", "spherical"]] | None = None
     point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool | Literal["float32"]] = None
@@ -130,6 +200,47 @@ class ProblemConfig(Data):
     parameters: Parameters | None = None
     fields: Fields | None = None
     measurements: MeasurementsEntry | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_their_equations(self) -> Self:
+        """Refuse a key that no equation would read."""
+        for key, equation in self.equation_sections.items():
+            is_elastic = equation is self and self.elasticity is not None
+            _check_entries(key.partition(".")[2], equation, is_elastic=is_elastic)
+        keys = [*Data.model_fields, *(() if self.elasticity else ("regions", "boundary"))]
+        given = [key for key in keys if getattr(self, key) not in (None, ())]
+        if given and (self.equations or self.elasticity):
+            owner = "an entry of `equations`" if self.equations else "a scalar equation"
+            raise ValueError(
+                f"`{given[0]}` belongs to {owner}. Move it under its unknown in `equations`, or "
+                "remove it."
+            )
+        return self
+
+    @property
+    def equation_sections(self) -> dict[str, "ProblemConfig | EquationConfig"]:
+        """The sections that have `regions` and a `boundary`, by their keys."""
+        equations = (self.equations or {}).items()
+        named = {f"problem.equations.{name}": equation for name, equation in equations}
+        return ({"problem": self} if self.elasticity or not named else {}) | named
+
+    @property
+    def selectors(self) -> list[Region | BoundaryEntry]:
+        """The entries of all those regions and boundaries."""
+        sections = self.equation_sections.values()
+        return [entry for each in sections for entry in (*each.regions, *(each.boundary or ()))]
+
+    @property
+    def is_system(self) -> bool:
+        """Whether it needs the general law, and not that of one scalar equation."""
+        equations = list((self.equations or {}).values())
+        has_constraint = any(equation.constraint is not None for equation in equations)
+        return self.elasticity is not None or len(equations) > 1 or has_constraint
+
+    def as_scalar(self) -> "ProblemConfig":
+        """Return it with the keys of its only entry of `equations`, if it has one, as its own."""
+        keys = (pair for equation in (self.equations or {}).values() for pair in equation)
+        return self.model_copy(update={key: value for key, value in keys if key != "constraint"})
 
     @property
     def tables(self) -> dict[str, FieldConfig]:
@@ -142,6 +253,31 @@ class ProblemConfig(Data):
         """The parameters and then the fields that are to be learned."""
         entries = ((self.parameters or {}) | (self.fields or {})).items()
         return {name: entry for name, entry in entries if isinstance(entry, Learned)}
+
+
+def _check_entries(key: str, section: ProblemConfig | EquationConfig, *, is_elastic: bool) -> None:
+    """Refuse an entry for an elastic body in a scalar equation, and the other way round."""
+    prefix = f"{key}." if key else ""
+    for index, region in enumerate(section.regions):
+        if is_elastic and (
+            keys := [k for k in Data.model_fields if getattr(region, k) is not None]
+        ):
+            raise ValueError(
+                f"regions[{index}] has `{keys[0]}`, which an elastic body has not. Write its "
+                "material as in `elasticity: {young: 70e9}`."
+            )
+        if region.elasticity is not None and not is_elastic:
+            raise ValueError(
+                f"{prefix}regions[{index}] has `elasticity`. That is for problem.regions, beside "
+                "problem.elasticity."
+            )
+    for index, entry in enumerate(section.boundary or ()):
+        if entry.is_elastic != is_elastic and entry.periodic is None:
+            raise ValueError(
+                f"{prefix}boundary[{index}]: an elastic body takes `displacement`, `traction` and "
+                "`pressure`, and a scalar equation `dirichlet`, `neumann` and `robin`. The first "
+                "are for problem.boundary, beside problem.elasticity."
+            )
 
 
 class Place(Selector):
@@ -164,6 +300,10 @@ def _as_selector(value: Any) -> Any:
     return {"group": value} if isinstance(value, str | int | list) else value
 
 
+class ComplianceConfig(Section):
+    """The compliance is the work of the loads on the whole body, and so has no keys."""
+
+
 class OutputConfig(Section):
     """An entry of `outputs` names one number of the solution, and how well it is wanted."""
 
@@ -171,17 +311,22 @@ class OutputConfig(Section):
     mean: Annotated[Place, BeforeValidator(_as_selector)] | None = None
     integral: WeightedPlace | None = None
     point: Several[Coordinate] | None = None
+    compliance: ComplianceConfig | None = None
+    of: Annotated[str, Field(min_length=1)] | None = None
     side: Group | None = None
     tolerance: Positive | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         """Refuse an entry that asks for no number, or for several."""
-        if sum(kind is not None for kind in (self.flux, self.mean, self.integral, self.point)) != 1:
+        kinds = self.flux, self.mean, self.integral, self.point, self.compliance
+        if sum(kind is not None for kind in kinds) != 1:
             raise ValueError(
-                "give exactly one of `flux`, `mean`, `integral` and `point`. "
+                "give exactly one of `flux`, `mean`, `integral` and `point`, or `compliance: {}`. "
                 "The mean over the whole domain is `mean: {}`"
             )
+        if self.compliance is not None and self.of is not None:
+            raise ValueError("the compliance is that of the whole displacement. Remove `of`")
         return self
 
 
@@ -356,6 +501,17 @@ class Config(Section):
         tolerances = (output.tolerance for output in self.outputs.values())
         return self.training.tolerance is not None or any(tolerances)
 
+    @property
+    def selectors(self) -> list[Selector]:
+        """Everything in it that selects cells or facets."""
+        return selectors_of(self.problem, self.outputs)
+
     def plain(self) -> dict[str, Any]:
         """Return every key with its value, in the types of JSON."""
         return self.model_dump(mode="json")
+
+
+def selectors_of(problem: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> list[Selector]:
+    """Return the entries of a problem, and the places of some outputs, that select anything."""
+    places = (place for output in outputs.values() for _, place in output)
+    return [*problem.selectors, *(place for place in places if isinstance(place, Selector))]

@@ -6,7 +6,9 @@ from numbers import Complex, Real
 from typing import Any
 
 TIME = "time-dependent problems are not supported. Solve for the steady state, or for one step."
-SYSTEMS = "systems of equations are not supported. Give one scalar equation for one unknown."
+SEVERAL_EQUATIONS = (
+    "each equation of a system has its own entry, under its unknown in problem.equations."
+)
 COMPLEX = "complex numbers are not supported. The data and the solution must be real."
 
 UNBOUNDED = (
@@ -21,13 +23,23 @@ IMAGINARY_NAMES = ("i", "j")
 """Likewise, these stand for the imaginary unit."""
 
 _KEYS = dict.fromkeys(
-    ("equations", "system", "systems", "unknowns", "variables", "components", "species"), SYSTEMS
+    ("system", "systems", "unknowns", "variables", "components", "species"), SEVERAL_EQUATIONS
 ) | dict.fromkeys(
     ("time", "transient", "initial", "initial_condition", "dt", "time_step", "t_end"), TIME
 )
 """These keys belong to no section, and show what the user is after."""
 
-_SCALARS = ("problem", "source", "reaction", "exact", "dirichlet", "neumann", "robin", "value")
+_SCALARS = (
+    "equations",
+    "problem",
+    "source",
+    "reaction",
+    "exact",
+    "dirichlet",
+    "neumann",
+    "robin",
+    "value",
+)
 """A list under one of these keys has an entry for each equation of a system."""
 
 _INFINITY = re.compile(r"[-+]?(\.?inf(inity|ty)?|∞)", re.IGNORECASE)
@@ -38,7 +50,7 @@ _IMAGINARY = re.compile(r"[-+*.\d\s()e]*\b[\d.e]*[ij]\b[-+*.\d\s()e]*", re.IGNOR
 
 def refuse_unknown_key(name: str, value: Any) -> None:
     """Raise `ValueError` if a key that its section lacks asks for time or for a system."""
-    if reason := _KEYS.get("equations" if name == "equation" and _is_list(value) else name):
+    if reason := _KEYS.get("system" if name == "equation" and _is_list(value) else name):
         raise ValueError(f"`{name}`: {reason}")
 
 
@@ -48,9 +60,9 @@ def refuse_list(name: str, value: Any) -> None:
     if name == "robin" and _is_list(value) and not all(isinstance(v, Mapping) for v in value):
         return  # more likely the coefficient and the value, without their keys
     if name in _SCALARS and _is_list(value):
-        raise ValueError(f"`{name}` is a list, but {SYSTEMS}")
+        raise ValueError(f"`{name}` is a list, but {SEVERAL_EQUATIONS}")
     if is_by_unknown and {"u", "v"} <= set(value):
-        raise ValueError(f"`{name}` names several unknowns, but {SYSTEMS}")
+        raise ValueError(f"`{name}` names several unknowns, but {SEVERAL_EQUATIONS}")
 
 
 def refuse_complex(value: Any) -> None:

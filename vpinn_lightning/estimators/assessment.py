@@ -171,7 +171,7 @@ class Assessment:
         error, estimate = self.error, self.unproved_estimate
         return {
             "eta": self.eta.numbers(),
-            "error": error and {"h1": error.h1, "l2": error.l2, "energy": error.energy},
+            "error": error and error.numbers(),
             "bound": self.certificate.numbers(),
             "no_bound_reason": self.certificate.reason,
             "estimate": estimate and estimate.numbers(),

@@ -83,7 +83,7 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
 
 def _certify(problem: Problem, function: TorchCallable) -> Certificate:
     mesh = problem.mesh
-    if isinstance(function, Solution) and (refinement := _nested(mesh, function.mesh)):
+    if isinstance(function, Solution) and (refinement := nested(mesh, function.mesh)):
         fine, parents = problem.refined(refinement), refinement.parent_cells
         certificate = _certify_on_own_mesh(fine, function)
     else:
@@ -174,7 +174,7 @@ def _outputs(
     }
 
 
-def _nested(coarse: Mesh, fine: Mesh) -> Refinement | None:
+def nested(coarse: Mesh, fine: Mesh) -> Refinement | None:
     """Return how the fine mesh lies in the coarse one, if it is that mesh or a refinement of it."""
     if not np.array_equal(fine.points[: len(coarse.points)], coarse.points):
         return None

@@ -18,6 +18,7 @@ from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.problem.laws.wavenumbers import has_no_bound_by_nature
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 
 IS_LOST = "estimate/is_lost"
 """This metric marks an epoch at which the estimate could not resolve the problem."""
@@ -126,10 +127,13 @@ class OutputMeasure(BoundMeasure):
         return excess, assessment.certificate.upper, assessment.eta.total
 
 
+@dataclass(frozen=True)
 class EstimateMeasure(Measure):
     """An estimate of the energy error, for where no bound is proved or none is needed."""
 
     name, is_guaranteed = "estimate", False
+    follows_outputs: bool = False
+    """Whether the outputs' tolerances are pursued too, by the estimates of their errors."""
 
     def read(self, assessment: Assessment) -> Reading | None:
         if (found := assessment.unproved_estimate) is None:
@@ -140,12 +144,19 @@ class EstimateMeasure(Measure):
         if is_time_up():
             return {}
         found = assessment.estimate
-        return {self.metric: found.relative} | ({IS_LOST: 1.0} if found.unresolved else {})
+        return (
+            {self.metric: found.relative}
+            | found.metrics()
+            | ({IS_LOST: 1.0} if found.unresolved else {})
+        )
 
     def _targets(self, assessment: Assessment, reading: Reading) -> list[Target]:
-        """Without a tolerance of its own, it meets none: the outputs have no intervals."""
-        excess = reading.relative / self.tolerance if self.tolerance else math.inf
-        return [Target(excess, reading.cells**2)]
+        """With no tolerance of its own, it goes by the outputs whose errors are estimated."""
+        excesses = [reading.relative / self.tolerance] if self.tolerance else []
+        if self.follows_outputs:
+            wanted = (each for each in assessment.outputs.values() if each.tolerance)
+            excesses += [(each.error or 0.0) / (each.tolerance or 1) for each in wanted]
+        return [Target(max(excesses, default=math.inf), reading.cells**2)]
 
     def entry(self, assessment: Assessment) -> dict[str, Any]:
         found = assessment.unproved_estimate
@@ -158,6 +169,7 @@ class EstimateMeasure(Measure):
 def measure_of(problem: Problem, tolerance: float | None) -> Measure:
     """Return the measure that steers the solve of a problem."""
     if has_no_bound_by_nature(problem):
-        return EstimateMeasure(tolerance, is_attainable=tolerance is not None)
+        follows = isinstance(problem, System) and any(each.tolerance for each in problem.outputs)
+        return EstimateMeasure(tolerance, tolerance is not None or follows, follows)
     kind = OutputMeasure if any(output.tolerance for output in problem.outputs) else BoundMeasure
     return kind(tolerance, is_attainable=not problem.failed_assumptions)

@@ -1,7 +1,8 @@
 """The error against the exact solution. It is reported, and never used for anything."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class TrueError:
     """It is NaN if a(e, e) is negative, which it can be when the problem is not coercive."""
     cells: Array
     """The H1 seminorm on each cell."""
+
+    unknowns: dict[str, dict[str, float]] = field(default_factory=dict)
+    """In a system, the three norms of each unknown."""
+
+    def numbers(self) -> dict[str, Any]:
+        """Return the `error` entry of result.json."""
+        norms = {"h1": self.h1, "l2": self.l2, "energy": self.energy}
+        return norms | ({"unknowns": self.unknowns} if self.unknowns else {})
 
 
 class ErrorMeter:

@@ -132,3 +132,10 @@ def is_transformed(tensor: Tensor) -> bool:
     except RuntimeError:
         return True
     return False
+
+
+def column_of(
+    function: TorchCallable, columns: int, key: str, number: int, points: Tensor
+) -> Tensor:
+    """Return one of the columns that a function has at points (n, d)."""
+    return evaluate_callable(function, points, key, columns).reshape(len(points), -1)[:, number]

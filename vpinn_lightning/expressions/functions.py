@@ -29,6 +29,11 @@ _PROBE = 2.0**10
 """An argument is moved by so many times its error, so that the change is not rounding itself."""
 
 
+def state_symbols(unknown: int) -> tuple[Any, ...]:
+    """Return the symbols of one unknown of a system and of its gradient. The first has `STATE`."""
+    return tuple(sympy.Symbol(f"{symbol}#{unknown}") for symbol in STATE) if unknown else STATE
+
+
 def new_primitive(
     name: str, values: Callable[..., Any], derivatives: Callable[..., Any], recipe: tuple[Any, ...]
 ) -> Any:

@@ -22,6 +22,9 @@ from vpinn_lightning.mesh.topology import Mesh
 ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 """These are further names of functions."""
 
+DISPLACEMENTS = ("ux", "uy", "uz")
+"""These are the unknowns of an elastic body."""
+
 _RESERVED = (
     dict.fromkeys("xyz", "a coordinate")
     | {"u": "the solution", "e": "Euler's number", "pi": "a constant"}
@@ -37,7 +40,7 @@ TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|(?P<word>[^\W\d]\w*)")
 CALL = re.compile(r"\b(?P<word>[^\W\d]\w*) ?\(")
 """This matches a word that is called."""
 
-_NO_EXPRESSIONS = ("mesh", "fields", "parameters", "measurements", "group", "over")
+_NO_EXPRESSIONS = ("mesh", "fields", "parameters", "measurements", "group", "over", "plane")
 """The text under these keys is no expression."""
 
 
@@ -83,6 +86,9 @@ class Names:
     functions: Mapping[str, Tabulated] = field(default_factory=dict)
     """The tables that are called. Their names are among the `fields` too, with None."""
 
+    unknowns: tuple[str, ...] = ("u",)
+    """The names of the solution's components, as the config writes them."""
+
     @classmethod
     def of(cls, config: ProblemConfig) -> "Names":
         """Return a config's constants and its fields' names, or refuse a bad name or a range."""
@@ -98,7 +104,8 @@ class Names:
                     "`vpinn family`."
                 )
             constants[spelled(name)] = value.learn if isinstance(value, Learned) else value
-        return cls(constants, dict.fromkeys(map(spelled, config.tables)))
+        unknowns = tuple(config.equations or ()) or cls.unknowns
+        return cls(constants, dict.fromkeys(map(spelled, config.tables)), unknowns=unknowns)
 
     def contents(self) -> dict[str, Any]:
         """Return the keys `parameters` and `fields` by their contents, or as None if empty."""
@@ -123,7 +130,8 @@ class Names:
 
     def without_fields(self) -> "Names":
         """Return the names for an expression that has to be smooth, or that shapes the mesh."""
-        return Names(self.constants, dict.fromkeys(self.fields), self.symbols, learned=self.learned)
+        kept: dict[str, Any] = {"learned": self.learned, "unknowns": self.unknowns}
+        return Names(self.constants, dict.fromkeys(self.fields), self.symbols, **kept)
 
     def with_solution(self) -> "Names":
         """Return the names for an expression that may depend on u."""
@@ -157,7 +165,7 @@ NO_NAMES = Names()
 
 def _declared(config: ProblemConfig) -> Iterator[tuple[str, str]]:
     """Yield each declared name with its key in the config."""
-    for section in ("parameters", "fields"):
+    for section in ("equations", "parameters", "fields"):
         for name in getattr(config, section) or ():
             yield name, f"problem.{section}.{name}"
 
@@ -165,6 +173,10 @@ def _declared(config: ProblemConfig) -> Iterator[tuple[str, str]]:
 def _check_names(config: ProblemConfig) -> None:
     """Refuse a name that expressions could not hold, or in which it has a meaning already."""
     taken = dict(_RESERVED)
+    if config.equations:
+        del taken["u"]
+    if config.elasticity:
+        taken |= dict.fromkeys(DISPLACEMENTS, "a displacement")
     for name, key in _declared(config):
         word = spelled(name)
         if not word.isidentifier() or words_in(name) != {word}:
@@ -177,3 +189,5 @@ def _check_names(config: ProblemConfig) -> None:
                 "letter case. Rename it."
             )
         taken[word] = key
+        if key.startswith("problem.equations."):
+            taken |= {f"{word}_{axis}": f"a derivative of {name}" for axis in "xyz"}

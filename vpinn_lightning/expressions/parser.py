@@ -16,16 +16,21 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.config.fields import CALLABLE
-from vpinn_lightning.config.unsupported import COMPLEX, IMAGINARY_NAMES, SYSTEMS, TIME, TIME_NAMES
+from vpinn_lightning.config.unsupported import (
+    COMPLEX,
+    IMAGINARY_NAMES,
+    SEVERAL_EQUATIONS,
+    TIME,
+    TIME_NAMES,
+)
 from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.functions import (
     BRACKET,
     COORDINATES,
-    GRADIENT,
     PRIMITIVES,
-    SOLUTION,
     Function,
     opaque,
+    state_symbols,
 )
 from vpinn_lightning.expressions.names import ALIASES, NO_NAMES, TOKEN, Names, spelled, words_in
 from vpinn_lightning.expressions.predicates import (
@@ -126,7 +131,12 @@ class _Reader:
 
     def declare(self, declared: Names, dim: int) -> None:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
-        slopes = {str(symbol): symbol for symbol in GRADIENT[:dim]}
+        values, slopes = {}, {}
+        for number, name in enumerate(map(spelled, declared.unknowns)):
+            values[name], *gradient = state_symbols(number)
+            slopes |= {
+                f"{name}_{x}": symbol for x, symbol in zip("xyz"[:dim], gradient, strict=False)
+            }
         self.names |= slopes if declared.has_gradient else {}
         self.functions = declared.functions
         self.names |= {name: np.float64(value) for name, value in declared.constants.items()}
@@ -134,12 +144,12 @@ class _Reader:
         self.names |= {name: field and field.tree for name, field in declared.fields.items()}
         for name in words_in(self.text) & declared.learned.keys():
             self.names[name] = opaque(declared.learned[name], dim, self.key)(*COORDINATES[:dim])
-        self.names |= {"u": SOLUTION} if declared.has_solution else {}
+        self.names |= values if declared.has_solution else {}
         for word in sorted(words_in(self.text)):
-            if word == "u" and not declared.has_solution:
+            if word in values and not declared.has_solution:
                 raise self.refusal(
-                    "the solution u cannot be used here. It may stand in the data of the equation, "
-                    "and in the Neumann and Robin data."
+                    f"the solution {word} cannot be used here. It may stand in the data of the "
+                    "equation, and in the Neumann and Robin data."
                 )
             if word in slopes and word not in self.names:
                 raise self.refusal(
@@ -215,7 +225,7 @@ class _Reader:
             case ast.Constant(value=complex()):
                 raise self.refusal("write a product with *, as in 2*j.")
             case ast.List():
-                raise self.refusal(f"it is a list, but {SYSTEMS}")
+                raise self.refusal(f"it is a list, but {SEVERAL_EQUATIONS}")
             case ast.Tuple():
                 raise self.refusal("a stray comma. Write decimals with a point, as in 1.5.")
             case ast.Compare() | ast.BoolOp():

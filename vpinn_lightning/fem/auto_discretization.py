@@ -20,6 +20,7 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.helmholtz_discretization import for_wavelength
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
+from vpinn_lightning.fem.systems.discretization import SystemDiscretization
 from vpinn_lightning.fem.wavelength import (
     affordable_waves,
     count_orders,
@@ -31,9 +32,11 @@ from vpinn_lightning.mesh.refine import refine_uniformly
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import DISCRETIZATION as POLICY
+from vpinn_lightning.policies.systems import SYSTEMS
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 
 
 def count_parameters(config: Config, dim: int) -> int:
@@ -47,8 +50,8 @@ def count_waves(config: Config, dim: int, tests: int | None = None) -> int:
 
     `auto` grows with the network, so that a small network is a cheap model.
     """
-    if config.model.waves is not None:
-        return config.model.waves
+    if config.model.waves is not None or config.problem.is_system:
+        return config.model.waves or 0
     if (config.model.trial, config.training.optimizer) != ("blended", "gauss-newton"):
         return 0
     wanted = int(POLICY.waves_per_parameter * count_parameters(config, dim))
@@ -85,13 +88,16 @@ def most_waves(config: Config, tests: Discretization) -> int:
 
 def discretize(config: Config, problem: Problem | None = None) -> Discretization:
     """Return the config's discretisation, on its own mesh or on that of `problem`."""
-    if config.model.trial == "interpolated":
+    if config.problem.is_system:
+        _check_model_of_system(config)
+    elif config.model.trial == "interpolated":
         return _for_interpolation(config, problem)
     given = config.discretization
     coarse = _as_the_model_allows(config, problem or build_problem(config.problem, config.outputs))
     dim = coarse.mesh.dim
     needed, has_waves = _needed_tests(config, dim), count_waves(config, dim) > 0
     highest = POLICY.test_degree_with_waves[dim] if has_waves else POLICY.test_degree
+    highest = SYSTEMS.test_degree[dim] if config.problem.is_system else highest
     degree = given.test_degree or min(highest, (given.quadrature or 2 * highest) // 2)
 
     def is_too_coarse(candidate: Problem) -> bool:
@@ -99,7 +105,7 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
             return count_dofs(candidate.mesh, degree) < needed
         # A degree that the user chose is taken on the user's mesh, as in the paper.
         space = LagrangeSpace(candidate.mesh, degree)
-        return not ConstrainedSpace(candidate, space).free.any()
+        return not all(ConstrainedSpace(each, space).free.any() for each in candidate.components)
 
     fine, parents = _refined(coarse, given.refine or 0)
     while given.refine is None and is_too_coarse(fine):
@@ -108,8 +114,26 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     while given.test_degree is None and _can_lower(fine.mesh, degree, needed, has_waves):
         degree -= 1
     precision = given.quadrature or 2 * degree + POLICY.extra_precision[dim]
+    if isinstance(fine, System):
+        return _checked(SystemDiscretization(fine, degree, precision, coarse, parents))
     tests = Discretization(fine, degree, precision, coarse, parents)
     return _checked(for_wavelength(config, tests) if is_helmholtz(fine) else tests)
+
+
+def _check_model_of_system(config: Config) -> None:
+    """Refuse what only the model of a single steady equation can have."""
+    model = config.model
+    asked = {
+        "trial": model.trial != "blended",
+        "waves": model.waves,
+        "local_neurons": model.local_neurons,
+        "correction": model.correction,
+    }
+    for key in (key for key, is_asked in asked.items() if is_asked):
+        raise InputError(
+            f"model.{key} is for a single steady equation. A system is solved by a network alone, "
+            "in the blended space. Remove the key."
+        )
 
 
 def with_names(config: Config, tests: Discretization, names: Names) -> Discretization:

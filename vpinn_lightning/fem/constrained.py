@@ -1,11 +1,12 @@
 """The functions of a Lagrange space that a problem tests with, and its errors lie among."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.problem.problem import Problem
 
@@ -49,3 +50,18 @@ class ConstrainedSpace:
     def expand(self, unknowns: Array) -> Array:
         """Return a member's coefficients in the Lagrange space."""
         return np.asarray(self.basis @ unknowns)
+
+
+def nodal_data(
+    space: LagrangeSpace, facets: Indices, data: Callable[[Array], Array]
+) -> tuple[Mask, Array]:
+    """Return which nodes are on some facets or their images, and the mean of the `data` there.
+
+    Those are called on the nodes (facets, nodes, d) of all the facets.
+    """
+    if not len(facets):
+        return np.zeros(space.size, dtype=bool), np.zeros(space.size)
+    dofs = space.facet_dofs(facets)
+    orbits, values = space.orbits[dofs].ravel(), data(space.points[dofs]).ravel()
+    counts = np.bincount(orbits, minlength=space.size)[space.orbits]
+    return counts > 0, np.bincount(orbits, values, space.size)[space.orbits] / counts.clip(1)

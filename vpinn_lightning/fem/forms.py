@@ -221,22 +221,33 @@ def form_matrix(space: LagrangeSpace, terms: Iterable[FormTerm]) -> sparse.csr_a
 def cell_matrices(space: LagrangeSpace, terms: Iterable[FormTerm]) -> Array:
     """Return the cell matrices (cells, test function, trial function) of the terms' bilinear form.
 
-    The law's tangent is pulled back to the reference simplex. Each of its entries then multiplies a
-    product of reference derivatives that all cells share, so one matrix product serves a block.
     What couples the two sides of a joint is left to `form_matrix`.
     """
     count = len(space.nodes)
     matrices = np.zeros((len(space.mesh), count, count))
     for block, law in terms:
-        table = lagrange_basis(space.degree, block.barycentric)
-        weights = _reference_tangent(
-            block.stretch.pulled_tangent(law.tangent()), space.gradient_maps[block.cells]
-        )
-        weights *= block.weights[:, None, None]
-        for a, b in np.argwhere(weights.any(axis=(0, 3))):
-            products = (table[a, :, :, None] * table[b, :, None, :]).reshape(table.shape[1], -1)
-            matrices[block.cells] += (weights[:, a, b] @ products).reshape(-1, count, count)
+        matrices[block.cells] += block_matrices(space, space, block, law.tangent())
     return matrices
+
+
+def block_matrices(
+    tests: LagrangeSpace, trials: LagrangeSpace, block: Block, tangent: Array
+) -> Array:
+    """Return the cell matrices between two spaces of a tangent (n, q, 1 + d, 1 + d) on a block.
+
+    The tangent is pulled back to the reference simplex. Each of its entries then multiplies a
+    product of reference derivatives that all cells share, so one matrix product serves the block.
+    """
+    left, right = (lagrange_basis(space.degree, block.barycentric) for space in (tests, trials))
+    weights = _reference_tangent(
+        block.stretch.pulled_tangent(tangent), tests.gradient_maps[block.cells]
+    )
+    weights *= block.weights[:, None, None]
+    matrices = np.zeros((len(block.cells), left.shape[2] * right.shape[2]))
+    for a, b in np.argwhere(weights.any(axis=(0, 3))):
+        products = left[a, :, :, None] * right[b, :, None, :]
+        matrices += weights[:, a, b] @ products.reshape(len(products), -1)
+    return matrices.reshape(len(matrices), left.shape[2], right.shape[2])
 
 
 def _reference_tangent(tangent: Array, inverse_jacobians: Array) -> Array:

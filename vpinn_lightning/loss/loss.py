@@ -68,7 +68,9 @@ class Loss:
         return self._assembly
 
     def _assemble(self, about: Field | None = None) -> Assembly:
-        return Assembly(self.trial, self.model, self.terms, self.norm, about)
+        # The test functions' norm does not depend on the linearisation, and is factorised once.
+        like = self._assembly if self._assembly and self._assembly.is_current() else None
+        return Assembly(self.trial, self.model, self.terms, self.norm, about, like=like)
 
     def linearized(self) -> "Loss":
         """Return the loss of one step of Newton's method, which is this one itself."""

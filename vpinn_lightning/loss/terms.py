@@ -40,15 +40,20 @@ class Probe:
     """Only a probe that the interpolated space never sees may leave them out."""
 
     @classmethod
-    def of_values(cls, trial: TrialSpace, points: Array, weights: Array | float = 1.0) -> "Probe":
-        """Return the probe whose row k is weights[k] times u at points[k], for points (n, d)."""
+    def of_values(
+        cls, trial: TrialSpace, points: Array, weights: Array | float = 1.0, unknown: int = 0
+    ) -> "Probe":
+        """Return the probe whose row k is weights[k] times u at points[k], for points (n, d).
+
+        In a system, u is the `unknown` that has this place.
+        """
         points = np.asarray(points, dtype=float).reshape(-1, trial.discretization.mesh.dim)
         cells = Locator(trial.discretization.mesh)(points)
         if (cells < 0).any():
             outside = describe_point(points[cells.argmin()])
             raise InputError(f"A term's point {outside} is outside the mesh. Leave it out.")
         weights = np.broadcast_to(weights, len(points)).astype(float)[:, None, None, None]
-        heads, rows = trial.constraints.heads[cells, None], np.arange(len(points))[:, None]
+        heads, rows = trial.parts[unknown].heads[cells, None], np.arange(len(points))[:, None]
         return cls(points[:, None], heads, weights, rows, cells)
 
     def apply(self, jets: Array, size: int) -> Array:

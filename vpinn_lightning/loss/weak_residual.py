@@ -8,12 +8,12 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.dissection import dissection_blocks
 from vpinn_lightning.fem.fields import Field, Remembered, sample_on
 from vpinn_lightning.fem.forms import FormTerm, WeakForm, form_matrix
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.operators import Stiffness, shifted
 from vpinn_lightning.fem.quadrature import Block, gauss_rule
-from vpinn_lightning.loss.dual_norm import dissection_blocks
 from vpinn_lightning.loss.singular_tests import LocalTests, SingularTests
 from vpinn_lightning.loss.terms import NO_ROW, Energy, Probe, Rows, Term
 from vpinn_lightning.models.trial_spaces import TrialSpace

@@ -15,7 +15,7 @@ from vpinn_lightning.config.meshes import (
     StepFile,
 )
 from vpinn_lightning.config.packed_mesh import PackedMesh
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.schema import OutputConfig, ProblemConfig, selectors_of
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS
@@ -50,15 +50,12 @@ def is_drawn(source: MeshSource) -> bool:
 
 def needs_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> Needs:
     """Return what a config's selectors and conditions need of its mesh."""
-    entries = (
-        *config.regions,
-        *(config.boundary or ()),
-        *(place for output in outputs.values() for _, place in output),
-    )
-    names = [name for entry in entries for name in getattr(entry, "group", None) or ()]
-    names += [output.side for output in outputs.values()]
-    periodic = tuple(entry.periodic for entry in config.boundary or () if entry.periodic)
-    return Needs(periodic, frozenset(str(name).strip().lower() for name in names), config.closeness)
+    entries = selectors_of(config, outputs)
+    names = [name for entry in entries for name in entry.group or ()]
+    names += [output.side for output in outputs.values() if output.side is not None]
+    pairs = (getattr(entry, "periodic", None) for entry in entries)
+    groups = frozenset(str(name).strip().lower() for name in names)
+    return Needs(tuple(dict.fromkeys(filter(None, pairs))), groups, config.closeness)
 
 
 def build_mesh(source: MeshSource, needs: Needs | None = None) -> Mesh:

@@ -8,7 +8,7 @@ on any of the face's images, and is taken there.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.names import NO_NAMES, Names
 from vpinn_lightning.expressions.piecewise import piecewise
+from vpinn_lightning.fem.constrained import nodal_data
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.mesh.seams import face_orbits
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
@@ -124,17 +125,8 @@ class Constraints:
     def dirichlet_nodes(self, space: LagrangeSpace) -> tuple[Mask, Array]:
         """Return which nodes have Dirichlet data, and those data, as their mean where they jump."""
         facets = self.dirichlet_facets
-        if not len(facets):
-            return np.zeros(space.size, dtype=bool), np.zeros(space.size)
-        dofs = space.facet_dofs(facets)
-        values = piecewise(
-            Function.__call__, self.data, self.facet_data[facets], space.points[dofs]
-        )
-        orbits = space.orbits[dofs].ravel()
-        counts = np.bincount(orbits, minlength=space.size)[space.orbits]
-        return counts > 0, np.bincount(orbits, values.ravel(), space.size)[
-            space.orbits
-        ] / counts.clip(1)
+        data = partial(piecewise, Function.__call__, self.data, self.facet_data[facets])
+        return nodal_data(space, facets, data)
 
 
 def _highest(groups: Indices, ranks: Indices) -> Indices:

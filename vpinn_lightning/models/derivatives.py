@@ -131,19 +131,31 @@ class BySubnetworks(Derivatives):
         return [torch.cat(pair) for pair in zip(runs, runs[len(hidden) :], strict=False)]
 
     def values(self, points: Tensor, head: int) -> Tensor:
-        return self.parts[head].values(self.network.inputs[head].at(points), 0)
+        part, output = self._place(head)
+        return part.values(self._inputs(head).at(points), output)
 
     def inputs(self, coordinates: Tensor, head: int) -> Tensor:
-        return self.network.inputs[head](coordinates)
+        return self._inputs(head)(coordinates)
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
-        return self.parts[head].head_jet(jet, 0)
+        part, output = self._place(head)
+        return part.head_jet(jet, output)
 
     def jacobian(self, probe: HeadProbe, head: int) -> Tensor:
-        return self.parts[head].jacobian(probe, 0)
+        part, output = self._place(head)
+        return part.jacobian(probe, output)
 
     def linear_system(self, probe: HeadProbe, head: int) -> Tensor:
-        return self.parts[head].linear_system(probe, 0)
+        part, output = self._place(head)
+        return part.linear_system(probe, output)
+
+    def _place(self, head: int) -> tuple[Derivatives, int]:
+        """Return the network that has a head, and which of its outputs that is."""
+        part, output = divmod(head, self.network.outputs_each)
+        return self.parts[part], output
+
+    def _inputs(self, head: int) -> Any:
+        return self.network.inputs[head // self.network.outputs_each]
 
 
 @dataclass

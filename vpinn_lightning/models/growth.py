@@ -25,7 +25,7 @@ def widened(trial: TrialSpace, model: Model, width: int, density: Array, seed: i
     if isinstance(network, Subnetworks):
         width = part_width(width, len(network.inputs))
         for head, inputs in enumerate(network.inputs):
-            in_part = (density + np.finfo(float).tiny) * (trial.constraints.heads == head)
+            in_part = (density + np.finfo(float).tiny) * (network.part_of(trial.heads) == head)
             anchors = inputs.at(draw_anchors(trial, model, seed, in_part))
             network.perceptrons[head] = _wider(network.perceptrons[head], width, anchors, generator)
     else:

@@ -21,14 +21,14 @@ def new_model(trial: TrialSpace, seed: int, network: NetworkSource | None = None
 
     Unless a `network` is given, it has the config's perceptrons. Its weights come from the seed.
     """
-    dim, heads = trial.discretization.mesh.dim, trial.constraints.head_count
+    dim, heads = trial.discretization.mesh.dim, trial.head_count
     with seeded(seed):
         made = new_network(trial.config, dim, heads, trial.layout.inputs, network)
     model = Model(made, dim, heads, len(trial.singular))
     set_scaling(trial, model)
     generator = torch.Generator().manual_seed(seed)
     if isinstance(made, Subnetworks):
-        parts = (1.0 * (trial.constraints.heads == head) for head in range(heads))
+        parts = (1.0 * (made.part_of(trial.heads) == part) for part in range(len(made.inputs)))
         made.initialize([draw_anchors(trial, model, seed, part) for part in parts], generator)
     elif isinstance(made, MLP) and network is None:
         made.initialize(draw_anchors(trial, model, seed), generator)
@@ -40,7 +40,7 @@ def new_network(
 ) -> nn.Module:
     """Return the user's network or else the config's, one for each head if those have `inputs`."""
     if inputs is not None:
-        return Subnetworks(inputs, dim, config, source)
+        return Subnetworks(inputs, dim, config, source, heads)
     if source is not None:
         return built(source, dim, heads)
     return MLP(dim, config.width, config.depth, heads, config.activation)
@@ -49,7 +49,7 @@ def new_network(
 def set_scaling(trial: TrialSpace, model: Model) -> None:
     """Scale a model's inputs to the mesh's bounding box, and its outputs to the solution."""
     low, high = trial.discretization.mesh.bounds
-    values = (low + high) / 2, (high - low) / 2, *_output_ranges(trial)
+    values = (low + high) / 2, (high - low) / 2, *trial.output_ranges()
     model.center, model.radius, model.offset, model.scale = (
         torch.tensor(value, device=model.center.device) for value in values
     )
@@ -89,20 +89,3 @@ def draw_anchors(
     cells = random.choice(len(mesh), MODEL.anchors, p=chances)
     barycentric = random.dirichlet(np.ones(mesh.dim + 1), size=(MODEL.anchors, 1))
     return torch.tensor(model.scaled(mesh.place(mesh.cells[cells], barycentric)[:, 0]))
-
-
-def _output_ranges(trial: TrialSpace) -> tuple[Array, Array]:
-    """Return each head's middle and half range, as low-order finite elements predict them.
-
-    This makes training independent of units.
-    """
-    constraints, rough = trial.constraints, trial.rough_solution
-    space, values = rough.space, rough.coefficients
-    heads = range(constraints.head_count)
-    pieces = [values[space.dofs[constraints.heads == head]] for head in heads]
-    middle = np.array([(piece.max() + piece.min()) / 2 for piece in pieces])
-    radius = np.array([np.ptp(piece) / 2 for piece in pieces])
-    widest = max(np.ptp(values) / 2, MODEL.least_solution_scale * np.abs(values).max()) or 1.0
-    if trial.envelope is not None:
-        return 0 * middle, np.full(len(heads), widest)
-    return middle, radius.clip(MODEL.least_head_scale * widest)

@@ -41,9 +41,9 @@ class Solution:
     """A function on a mesh, which is called on points (n, d) for its values (n,).
 
     `solve`, `load` and `VPINN.solution` give one. The points are an array or a tensor, and the
-    values are of the same kind. A point outside the mesh gives NaN, with a warning. At a point
-    source the value is infinite. On tensors it is an ordinary torch function with frozen weights,
-    which can be differentiated to any order.
+    values are of the same kind. With several `unknowns` they are (n, m). A point outside the mesh
+    gives NaN, with a warning. At a point source the value is infinite. On tensors it is an ordinary
+    torch function with frozen weights, which can be differentiated to any order.
 
     Attributes:
         constraints: The mesh, with the Dirichlet data and the heads on it.
@@ -84,28 +84,36 @@ class Solution:
         return Sum(tuple(part for part in parts if part is not None))
 
     @property
+    def unknowns(self) -> list[str]:
+        """The names of its unknowns, in the order of its columns if it has several."""
+        return list(self.constraints.names.unknowns)
+
+    @property
     def carried(self) -> KnownSingularities | None:
         """The function's part of infinite energy, if it has one."""
         return self._known or None
 
     def __call__(self, points: Points) -> Points:
         if not isinstance(points, Tensor):
-            return self.jet(points)[:, 0]
+            return self.jet(points)[..., 0]
         if is_watched(points):
             return self.in_torch(self._values, points)
-        return _like(points, self.jet(points)[:, 0])
+        return _like(points, self.jet(points)[..., 0])
 
     def gradient(self, points: Points) -> Points:
         """Return the gradients (n, d). On a facet between two cells, it is that in one of them."""
         if not isinstance(points, Tensor):
-            return self.jet(points)[:, 1:]
+            return self.jet(points)[..., 1:]
         if is_recorded():
             raise InputError(
                 "A gradient cannot be exported. Export the solution, and differentiate it."
             )
         if is_watched(points):
-            return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)
-        return _like(points, self.jet(points)[:, 1:])
+            return self._gradient_in_torch(points)
+        return _like(points, self.jet(points)[..., 1:])
+
+    def _gradient_in_torch(self, points: Tensor) -> Tensor:
+        return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)  # type: ignore[no-any-return]
 
     def learned(self, name: str, points: Points) -> Points:
         """Return the values (n,) of a learned field at points (n, d)."""
@@ -126,7 +134,8 @@ class Solution:
         cells = locate(self.mesh, partial(self._locate, rounding=rounding), at)
         is_inside = cells >= 0
         at = torch.where(is_inside[:, None], at, constant(self.mesh.centroids[0], at))
-        values = torch.where(is_inside, function(at, cells.clamp(min=0)), torch.nan)
+        values = function(at, cells.clamp(min=0))
+        values = torch.where(is_inside.view(-1, *[1] * (values.ndim - 1)), values, torch.nan)
         return values.to(points.device, points.dtype if points.is_floating_point() else at.dtype)
 
     def _values(self, points: Tensor, cells: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ callable are stored as polynomials on their facets.
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -35,14 +36,32 @@ from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.systems.solution import SystemSolution
 from vpinn_lightning.models.user_networks import NetworkSource, seeded
 from vpinn_lightning.policies import MODEL
 
 
 def save_solution(solution: Solution, path: Path) -> None:
     """Write a solution to a file, which is then either whole or as it was before."""
+    if isinstance(solution, SystemSolution):
+        described = list(map(_described, solution.parts))
+        header = described[0][0] | {"parts": [own for own, _ in described]}
+        arrays = described[0][1]
+        for number, (part, (_, own)) in enumerate(zip(solution.parts, described, strict=True)):
+            assert part.core is not None
+            own = {key: array for key, array in own.items() if not key.startswith("model.")}
+            own["outputs"] = part.core.heads
+            arrays = arrays | {f"part.{number}.{key}": array for key, array in own.items()}
+    else:
+        header, arrays = _described(solution)
+    write_archive(path, header, arrays, compressed=True)
+
+
+def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays of one unknown's solution."""
     constraints, core = solution.constraints, solution.core
-    header = {
+    header: dict[str, Any] = {
+        "unknowns": solution.unknowns,
         "model": solution.config.model_dump(mode="json"),
         "data": [_text(function) for function in constraints.data],
         "envelope": core is not None and core.envelope is not None,
@@ -78,7 +97,7 @@ def save_solution(solution: Solution, path: Path) -> None:
         arrays["lift"] = solution.lift.nodal
     if (polynomial := solution.polynomial) is not None:
         arrays |= {"degree": polynomial.space.degree, "polynomial": polynomial.coefficients}
-    write_archive(path, header, arrays, compressed=True)
+    return header, arrays
 
 
 def load_solution(path: Path, network: NetworkSource | None = None) -> Solution:
@@ -95,7 +114,27 @@ def load_solution(path: Path, network: NetworkSource | None = None) -> Solution:
 def _restore(
     header: dict[str, Any], arrays: Mapping[str, Array], source: NetworkSource | None
 ) -> Solution:
-    """Rebuild a solution from the parts that its file has."""
+    """Rebuild a solution from what its file has."""
+    if "parts" not in header:
+        return _restore_unknown(header, arrays, source)
+    dim, heads = len(arrays["model.center"]), len(arrays["model.scale"])
+    model = _stored_model(ModelConfig(**header["model"]), dim, heads, 0, arrays, source)
+    parts = enumerate(header["parts"])
+    return SystemSolution.of(
+        [
+            _restore_unknown(own, with_prefix(f"part.{n}.", arrays), source, model)
+            for n, own in parts
+        ]
+    )
+
+
+def _restore_unknown(
+    header: dict[str, Any],
+    arrays: Mapping[str, Array],
+    source: NetworkSource | None,
+    model: Model | None = None,
+) -> Solution:
+    """Rebuild the solution of one unknown, which in a system is given the `model` of them all."""
     seams = tuple(with_prefix("seam.", arrays).values())
     mesh, config = (
         Mesh.from_stored(arrays, seams=seams),
@@ -108,6 +147,7 @@ def _restore(
     pairs = with_prefix("function.", arrays)
     functions = {name: Tabulated(name, *pairs[name]) for name in pairs}
     names = Names(header.get("parameters", {}), learned=learned, functions=functions)
+    names = replace(names, unknowns=tuple(header.get("unknowns", names.unknowns)))
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
@@ -123,10 +163,14 @@ def _restore(
     if "terms" in arrays:
         singular = SingularFunctions.from_tables(arrays)
         heads = constraints.head_count
-        model = _stored_model(config, mesh.dim, heads, len(singular), arrays, source)
+        model = model or _stored_model(config, mesh.dim, heads, len(singular), arrays, source)
         envelope = Envelope.of(constraints, config) if header["envelope"] else None
         solution.core = ModelField(
-            model, constraints.heads, envelope, singular, KnownSingularities.from_arrays(arrays)
+            model,
+            arrays.get("outputs", constraints.heads),
+            envelope,
+            singular,
+            KnownSingularities.from_arrays(arrays),
         )
         if "lift" in arrays:
             solution.lift = Lift(Bubbles(constraints), solution.core, arrays["lift"])
@@ -175,7 +219,7 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
     for word in words_in(text):
         if tables := with_prefix(f"field.{number}.{word}.", arrays):
             fields[word] = TableField.from_arrays(word, tables)
-    return Names(names.constants, fields, functions=names.functions)
+    return Names(names.constants, fields, functions=names.functions, unknowns=names.unknowns)
 
 
 def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
 from vpinn_lightning.models.inputs import DerivedInputs
 from vpinn_lightning.models.perceptron import MLP
@@ -33,19 +33,32 @@ class Subnetworks(nn.Module):
     table: Tensor
 
     def __init__(
-        self, table: Array, dim: int, config: ModelConfig, source: NetworkSource | None = None
+        self,
+        table: Array,
+        dim: int,
+        config: ModelConfig,
+        source: NetworkSource | None = None,
+        outputs: int = 0,
     ) -> None:
         super().__init__()
         self.register_buffer("table", torch.tensor(table))
         heads = np.unique(table[:, 0])
         inputs = [DerivedInputs(table[table[:, 0] == head], dim) for head in heads]
-        sizes = part_width(config.width, len(heads)), config.depth, 1, config.activation
+        self.outputs_each = each_has = max(outputs // len(heads), 1)
+        """The heads of each network, which are several if a system has one network for all."""
+        sizes = part_width(config.width, len(heads)), config.depth, each_has, config.activation
         self.inputs: Any = nn.ModuleList(inputs)
         self.perceptrons: Any = nn.ModuleList(
-            MLP(dim, *sizes, inputs=len(each)) if source is None else built(source, len(each), 1)
+            MLP(dim, *sizes, inputs=len(each))
+            if source is None
+            else built(source, len(each), each_has)
             for each in inputs
         )
         """Each head's network. Stored files have this name, whatever kind those are of."""
+
+    def part_of(self, heads: Indices) -> Indices:
+        """Return the network that has each of some heads."""
+        return heads // self.outputs_each
 
     def initialize(self, anchors: Sequence[Tensor], generator: torch.Generator) -> None:
         """Scale each head's inputs to its `anchors`, and draw weights that bend there."""

@@ -5,6 +5,7 @@ distance       Phi w + lift, and z as well if that misses the data or has severa
 interpolated   the Lagrange interpolant of Phi w + lift on the coarse mesh
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -53,10 +54,11 @@ class Layout:
         is_enriched = config.trial == "blended" and bool(config.singular_functions)
         has_junctions = is_enriched and config.singular_functions is True and outputs is None
         if heads is None:  # They are numbered on the coarse mesh, so that refining keeps them.
-            heads = number_heads(tests.coarse, split_at_slits=has_junctions)[tests.parents]
-        if outputs == 1:
+            first = tests.coarse.components[0]
+            heads = number_heads(first, split_at_slits=has_junctions)[tests.parents]
+        if outputs == len(tests.problem.components):
             heads = np.zeros_like(heads)
-        if not is_enriched or tests.problem.has_nonlinear_flux:  # its corners have other shapes
+        if not is_enriched or not tests.problem.has_singular_functions:
             return cls(heads, SingularFunctions.none())
         return cls(heads, SingularFunctions.of(tests.problem, heads if has_junctions else None))
 
@@ -90,7 +92,32 @@ class TrialSpace:
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Pickle only its arguments, since sparse factorisations and closures cannot be."""
-        return TrialSpace, (self.discretization, self.config, self.layout)
+        return type(self), (self.discretization, self.config, self.layout)
+
+    @property
+    def head_count(self) -> int:
+        """The number of a model's outputs."""
+        return self.constraints.head_count
+
+    @property
+    def parts(self) -> Sequence["TrialSpace"]:
+        """The space of each unknown."""
+        return (self,)
+
+    @property
+    def heads(self) -> Indices:
+        """The output that serves each cell."""
+        return self.layout.heads
+
+    def output_ranges(self) -> tuple[Array, Array]:
+        """Return each head's middle and half range, as low-order finite elements predict them.
+
+        This makes training independent of units.
+        """
+        middle, radius, widest = ranges_by_head(self.rough_solution, self.layout.heads)
+        if self.envelope is not None:
+            return 0 * middle, np.full(len(middle), widest or 1.0)
+        return middle, radius.clip(MODEL.least_head_scale * (widest or 1.0))
 
     def with_fresh_data(self) -> "TrialSpace":
         """Return the same space, with its problem's callables sampled again.
@@ -134,7 +161,7 @@ class TrialSpace:
 
     def core(self, model: Model) -> ModelField:
         """Return the model as a field, before it is lifted or interpolated."""
-        return ModelField(model, self.constraints.heads, self.envelope, self.singular, self.known)
+        return ModelField(model, self.heads, self.envelope, self.singular, self.known)
 
     def solution(self, model: Model) -> Solution:
         """Return the function that the model stands for, valid until its weights next change."""
@@ -145,6 +172,15 @@ class TrialSpace:
             return Solution(self.constraints, self.config, polynomial=interpolant)
         lift = self.blending(core) if self.is_blended else None
         return Solution(self.constraints, self.config, core, lift)
+
+
+def ranges_by_head(rough: Polynomial, heads: Indices) -> tuple[Array, Array, float]:
+    """Return a polynomial's middle and half range on the cells of each head, and on all cells."""
+    values = rough.coefficients
+    pieces = [values[rough.space.dofs[heads == head]] for head in range(heads.max() + 1)]
+    middle = np.array([(piece.max() + piece.min()) / 2 for piece in pieces])
+    widest = max(np.ptp(values) / 2, MODEL.least_solution_scale * np.abs(values).max())
+    return middle, np.array([np.ptp(piece) / 2 for piece in pieces]), float(widest)
 
 
 class Interpolation:

@@ -19,6 +19,7 @@ from vpinn_lightning.policies.model import MODEL
 from vpinn_lightning.policies.nonlinear import NONLINEAR
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
+from vpinn_lightning.policies.systems import ELASTICITY, SYSTEMS
 from vpinn_lightning.policies.tables import TABLES
 from vpinn_lightning.policies.training import OPTIMIZER, STOPPING
 
@@ -31,6 +32,7 @@ __all__ = [
     "CUTTING",
     "DESIGN",
     "DISCRETIZATION",
+    "ELASTICITY",
     "ENCLOSURE",
     "FAMILY",
     "HELMHOLTZ",
@@ -42,5 +44,6 @@ __all__ = [
     "OUTPUTS",
     "RESOURCES",
     "STOPPING",
+    "SYSTEMS",
     "TABLES",
 ]

@@ -1,68 +1,45 @@
 """From the config's `problem` section to a checked `Problem`."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.config.names import Learned
 from vpinn_lightning.config.schema import (
     Data,
     OutputConfig,
     ProblemConfig,
 )
-from vpinn_lightning.errors import InputError
-from vpinn_lightning.expressions.callables import TorchCallable, evaluate_callable
-from vpinn_lightning.expressions.functions import Function
-from vpinn_lightning.expressions.names import Names
+from vpinn_lightning.errors import InputError, unknown
+from vpinn_lightning.expressions.names import Names, spelled
 from vpinn_lightning.expressions.parser import parse_function
-from vpinn_lightning.mesh.sources import is_drawn, mesh_of
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import MODEL
+from vpinn_lightning.problem.building import Builder, Inputs
 from vpinn_lightning.problem.checks import checked
 from vpinn_lightning.problem.conditions.boundary import FacetEntries
 from vpinn_lightning.problem.conditions.inner import with_slits_opened
 from vpinn_lightning.problem.conditions.periodic import with_seams
-from vpinn_lightning.problem.declared_fields import DeclaredTables, check_fields, read_files
-from vpinn_lightning.problem.geometry import Geometry, checked_distortions
+from vpinn_lightning.problem.declared_fields import check_fields
 from vpinn_lightning.problem.laws.nonlinear.linear_part import with_nonlinearities_separated
 from vpinn_lightning.problem.laws.tensors import read_diffusion
 from vpinn_lightning.problem.materials import (
     BoundaryCondition,
     Material,
 )
-from vpinn_lightning.problem.measurements import Measurements
-from vpinn_lightning.problem.output_places import OutputPlaces
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.revolution import in_coordinates
-from vpinn_lightning.problem.selection import check_rest, first_matches, follow_selectors
+from vpinn_lightning.problem.selection import check_rest, first_matches
 from vpinn_lightning.problem.singularities.corners import find_corners
 from vpinn_lightning.problem.singularities.junctions import find_junctions
 from vpinn_lightning.problem.singularities.singular_points import (
     with_jumps_at_vertices,
     with_point_sources,
 )
-from vpinn_lightning.problem.unknowns import check_measurements, check_unknowns, first_fields
-
-
-class Inputs(NamedTuple):
-    """What a config's files hold: the user's mesh, and the text of each field's CSV file."""
-
-    mesh: Mesh
-    files: Mapping[str, str]
-
-    @classmethod
-    def read(
-        cls, config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
-    ) -> "Inputs":
-        """Read the files, or make the mesh of a built-in shape."""
-        return cls(mesh_of(config, outputs), read_files(config))
+from vpinn_lightning.problem.systems.builder import SystemBuilder
+from vpinn_lightning.problem.vectors import read_vector
 
 
 class ProblemData(NamedTuple):
@@ -83,11 +60,12 @@ def build_problem(
 
     If the config's files have been read already, they may be passed as `inputs`.
     """
-    return ProblemBuilder(config, outputs, inputs).problem()
+    builder = SystemBuilder if config.is_system else ProblemBuilder
+    return builder(config, outputs, inputs).problem()
 
 
-class ProblemBuilder:
-    """A config's mesh, cut to follow its selectors and its tables, and ready for its data."""
+class ProblemBuilder(Builder):
+    """Builds the problem of one scalar equation."""
 
     def __init__(
         self,
@@ -95,70 +73,27 @@ class ProblemBuilder:
         outputs: Mapping[str, OutputConfig] | None,
         inputs: Inputs | None,
     ) -> None:
-        names, inputs = Names.of(config), inputs or Inputs.read(config, outputs)
-        check_unknowns(config, outputs)
-        given, moves = in_coordinates(config, inputs.mesh)
-        names = replace(names, learned=first_fields(config, given))
-        tables = DeclaredTables(config, outputs, given, inputs.files)
-        followed = tables.followed()
-        self._places = OutputPlaces(outputs or {}, followed.mesh, names)
-        self._cut = follow_selectors(config, followed.mesh, self._places.sections, followed.kept)
+        super().__init__(config, outputs, inputs)
+        self._config = config = config.as_scalar()
+        _check_outputs(outputs or {}, self.names.unknowns[0])
         in_cells, on_boundary, *_ = self._cut.sections
-        self._distortions = checked_distortions(in_cells.mesh, is_cut=in_cells.mesh is not given)
-        mesh, regions = in_cells.mesh, first_matches(config.regions, in_cells)
+        regions = first_matches(config.regions, in_cells)
         check_rest(config, in_cells)
-        self._geometry = Geometry(
-            given_cells=followed.given_cells[self._cut.given_cells],
-            is_cut=mesh is not given,
-            of_interfaces=self._cut.closeness[0],
-            of_borders=self._cut.closeness[1],
-            is_drawn=is_drawn(config.mesh) and config.curves is not False,
-            curves=None if mesh.curving is None else mesh.curving.map,
-            changes=(*moves, *tables.merged_lines(), *self._cut.changes),
-        )
-        if mesh.is_revolved != given.is_revolved:
-            mesh = replace(mesh, is_revolved=given.is_revolved, is_spherical=given.is_spherical)
-        self._config, self._mesh, self.names = config, mesh, tables.added_to(names, mesh)
         self._regions, self._cell_materials = np.unique(regions, return_inverse=True)
-        self._entries = FacetEntries.of(config.boundary, on_boundary, mesh, regions, names)
+        self._entries = FacetEntries.of(
+            config.boundary, on_boundary, self._mesh, regions, self.names
+        )
         self._geometry = replace(self._geometry, inner_conditions=self._entries.inner_meanings())
 
     def data(self, names: Names) -> ProblemData:
         """Parse the config's expressions, in which the names stand for what `names` says."""
-        mesh, cut = self._mesh, self._cut
+        mesh = self._mesh
         materials = tuple(_material(self._config, region, mesh, names) for region in self._regions)
         return ProblemData(
             materials,
             *self._entries.conditions(materials, self._cell_materials, names),
-            self._places.on_cut_mesh(mesh, cut.sections[2:], cut.closeness[2:], names),
+            self._outputs(names),
         )
-
-    def problem(self) -> Problem:
-        """Return the checked problem, in which any unknown is at its first guess."""
-        problem, entry = self._checked(self.names), self._config.measurements
-        if entry is not None:
-            problem = replace(problem, measurements=Measurements.read(problem, entry))
-            check_measurements(self._config, problem.measurements)
-        return replace(problem, builder=self) if entry or problem.callables else problem
-
-    def again(self, first: Problem, names: Names) -> Problem:
-        """Return a problem that it built, for other names and with its callables as they are now.
-
-        It gives no warnings, since those of the last values show in the result.
-        """
-        with warnings.catch_warnings(action="ignore"):
-            problem = self._checked(names)
-        if not np.array_equal(problem.mesh.points, first.mesh.points):
-            raise InputError(
-                "What is learned moves a jump in the Dirichlet data, but the mesh "
-                "is fixed. Give that place a constant."
-            )
-        return first.with_data_of(replace(problem, measurements=first.measurements, builder=self))
-
-    @property
-    def unknowns(self) -> dict[str, Learned]:
-        """The entries of what is to be learned, by the names as the config has them."""
-        return self._config.unknowns
 
     def _checked(self, names: Names) -> Problem:
         none = np.empty(0, dtype=np.int64)
@@ -212,6 +147,15 @@ def _with_frames(problem: Problem) -> Problem:
     return replace(problem, mesh=replace(mesh, frames=diffusion.isotropic_form(mesh.dim)[0]))
 
 
+def _check_outputs(outputs: Mapping[str, OutputConfig], unknown_name: str) -> None:
+    """Refuse an output that only a system has."""
+    for name, output in outputs.items():
+        if output.compliance is not None:
+            raise InputError(f"outputs.{name}: a compliance needs problem.elasticity.")
+        if output.of is not None and spelled(output.of) != spelled(unknown_name):
+            raise InputError(f"outputs.{name}.of: " + unknown("unknown", output.of, [unknown_name]))
+
+
 def _check_fluxes(problem: Problem) -> None:
     """Refuse the flux through facets inside the domain that have no condition, and so no side."""
     is_plain = problem.facet_conditions < 0
@@ -243,7 +187,8 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
     mu, tensor = read_diffusion(*lookup("diffusion", 1), dim, names.with_gradient())
     sigma, u = scalar("reaction", 0), scalar("exact", None)
     beta, flux = (
-        _vector(*lookup(name, (0,)), dim, names.with_gradient()) for name in ("advection", "flux")
+        read_vector(*lookup(name, (0,)), dim, names.with_gradient())
+        for name in ("advection", "flux")
     )
     material = Material(
         mu,
@@ -259,20 +204,3 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
     if u is not None and lookup("source", None)[0] is None:
         return replace(material, source=material.derived_source())
     return material
-
-
-def _vector(given: Sequence[Any], key: str, dim: int, names: Names) -> tuple[Function, ...]:
-    """Return d components, from d formulas, a single zero, or one callable that gives them all."""
-    if len(given) == 1 and given[0] in (0, "0"):
-        given = [0] * dim
-    elif len(given) == 1 and callable(whole := given[0]) and dim > 1:
-        given = [partial(_component, whole, key, axis) for axis in range(dim)]
-    if len(given) != dim:
-        raise InputError(
-            f"{key} has length {len(given)}, but the mesh is {dim}D. Give {dim} component(s)."
-        )
-    return tuple(parse_function(component, dim, key, names) for component in given)
-
-
-def _component(vector: TorchCallable, key: str, axis: int, points: Tensor) -> Tensor:
-    return evaluate_callable(vector, points, key, points.shape[1])[:, axis]

@@ -110,8 +110,10 @@ class DeclaredTables:
         fields = {
             spelled(name): TableField(name, table, mesh) for name, table in self._used.items()
         }
-        layers = (self._config, *self._config.regions) if fields else ()
-        operator = words_in([(data.diffusion, data.advection) for data in layers])
+        sections = self._config.equation_sections.values() if fields else ()
+        layers = [data for section in sections for data in (section, *section.regions)]
+        keys = "diffusion", "advection", "elasticity"
+        operator = words_in([getattr(data, key, None) for data in layers for key in keys])
         tables: dict[str, Table | Tabulated] = {**self._tables, **self._functions}
         return replace(
             names,

@@ -16,7 +16,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.cutting.conforming_mesh import selects_anything
 from vpinn_lightning.problem.cutting.selectors import Selectors, simplex_measures
-from vpinn_lightning.problem.outputs import BoundaryFlux, Integral, Output, PointValue
+from vpinn_lightning.problem.outputs import BoundaryFlux, Compliance, Integral, Output, PointValue
 from vpinn_lightning.problem.selection import (
     describe_span,
     find_group,
@@ -34,7 +34,7 @@ class OutputPlaces:
         self._selectors = {
             name: section
             for name, output in outputs.items()
-            if output.point is None and (section := _section(*_place(name, output), mesh, names))
+            if _has_place(output) and (section := _section(*_place(name, output), mesh, names))
         }
 
     @property
@@ -48,15 +48,23 @@ class OutputPlaces:
         """Return the outputs, given those sections on the cut mesh and how closely each is met."""
         cut = dict(zip(self._selectors, zip(sections, closeness, strict=True), strict=True))
         return tuple(
-            PointValue(
-                name=name,
-                tolerance=output.tolerance,
-                point=checked_point(f"outputs.{name}.point", output.point, mesh),
-            )
-            if output.point is not None
-            else _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
+            _over_items(name, output, mesh, names, *cut.get(name, (None, 0.0)))
+            if _has_place(output)
+            else _without_place(name, output, mesh)
             for name, output in self._outputs.items()
         )
+
+
+def _has_place(output: OutputConfig) -> bool:
+    return output.point is None and output.compliance is None
+
+
+def _without_place(name: str, output: OutputConfig, mesh: Mesh) -> Output:
+    """Return a point value or the compliance."""
+    if output.point is None:
+        return Compliance(name=name, tolerance=output.tolerance)
+    point = checked_point(f"outputs.{name}.point", output.point, mesh)
+    return PointValue(name=name, tolerance=output.tolerance, of=output.of, point=point)
 
 
 def _place(name: str, output: OutputConfig) -> tuple[str, Selector]:
@@ -143,6 +151,7 @@ def _over_items(
         facets=facets,
         misplaced=misplaced,
         side=side,
+        of=output.of,
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))

@@ -29,6 +29,9 @@ class Output:
     side: GroupName | None = None
     """The group of cells whose face of a contact or an electrode it is taken on, if only one."""
 
+    of: str | None = None
+    """The unknown, or the expression in the unknowns, that it is of. One equation needs none."""
+
     def refined(self, refinement: Refinement) -> Self:
         """Return the same output on a finer mesh."""
         return replace(
@@ -56,3 +59,8 @@ class PointValue(Output):
     """The value of u at a point of the closed domain."""
 
     point: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Compliance(Output):
+    """The work that the forces and the tractions on an elastic body do on its displacement."""

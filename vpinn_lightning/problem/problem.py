@@ -1,6 +1,6 @@
 """A boundary-value problem on a mesh: which material and condition hold where, and their law."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -89,6 +89,16 @@ class Problem:
     """The `Measurements` of its solution, if the config has any."""
     builder: Any = None
     """The `ProblemBuilder` that builds it again, if its data can be learned or trained."""
+
+    @property
+    def components(self) -> Sequence["Problem"]:
+        """A scalar problem for each unknown, which has the constraints of that one."""
+        return (self,)
+
+    @property
+    def has_singular_functions(self) -> bool:
+        """Whether its corners have the shapes that are known in closed form."""
+        return not self.has_nonlinear_flux
 
     @property
     def has_exact(self) -> bool:

@@ -33,22 +33,23 @@ def follow_selectors(
 ) -> Cut:
     """Return a config's selectors on a mesh that follows them, unless it asks for the given one.
 
-    The sections of the result are the regions, the boundary, and then any `more`. Vertices on
-    the levels that are `kept` stay on them.
+    The sections of the result are the regions and the boundary of each equation in turn, and then
+    any `more`. Vertices on the levels that are `kept` stay on them.
     """
-    regions, boundary = (
+    of_equations = [
         read_selectors(
-            {f"problem.{name}[{index}]": entry for index, entry in enumerate(entries)},
+            {f"{key}.{name}[{index}]": entry for index, entry in enumerate(entries)},
             mesh,
             Names.of(config),
             on_boundary=name == "boundary",
         )
+        for key, equation in config.equation_sections.items()
         for name, entries in (
-            ("regions", config.regions),
-            ("boundary", list(map(selector_of, config.boundary or ()))),
+            ("regions", equation.regions),
+            ("boundary", list(map(selector_of, equation.boundary or ()))),
         )
-    )
-    sections = [regions, boundary, *more]
+    ]
+    sections = [*of_equations, *more]
     if config.cut_mesh is False:
         closeness = [
             0.0 if is_followed(section) else float(mesh.diameters.max()) for section in sections
@@ -60,7 +61,8 @@ def follow_selectors(
                 "solve the one that is written, start afresh with no problem.cut_mesh."
             )
         return Cut(sections, np.arange(len(mesh)), closeness, is_complete=not any(closeness))
-    _check_chords(boundary)
+    for boundary in of_equations[1::2]:
+        _check_chords(boundary)
     as_float32, bends = config.cut_mesh == "float32", config.curves is not False
     cut = follow(sections, config.closeness, kept, as_float32=as_float32, bends=bends)
     for clause in cut.lost_layers:
@@ -116,7 +118,7 @@ def _check_chords(boundary: Selectors) -> None:
         cosines = normals[: CUTTING.arc_samples] @ normals.T
         if ((cosines > CUTTING.arc_cosines[0]) & (cosines < CUTTING.arc_cosines[1])).any():
             message = (
-                f"problem.boundary[{index}].where holds at the vertices of {len(chords)} facets of "
+                f"{boundary.keys[index]}.where holds at the vertices of {len(chords)} facets of "
                 "a curved boundary, but not between them. Widen it, select a `group`, or set "
                 "problem.smooth_boundary."
             )
@@ -186,10 +188,10 @@ def first_matches(entries: Sequence[Selector], selectors: Selectors) -> Indices:
     An entry that matches nothing raises `InputError`, and one that earlier entries shadow wholly
     gives a warning.
     """
-    section, kind = _NAMES[selectors.on_boundary]
+    kind = _NAMES[selectors.on_boundary][1]
     matches = selectors.labels
     for index, entry in enumerate(entries):
-        key = f"problem.{section}[{index}]"
+        key = selectors.keys[index]
         if (matches == index).any() or (entry.group is None and entry.where is None):
             continue
         if selectors.on_boundary and len(interior_facets(entry, selectors.mesh)):

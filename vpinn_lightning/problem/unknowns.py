@@ -20,7 +20,7 @@ def check_unknowns(config: ProblemConfig, outputs: Mapping[str, OutputConfig] | 
     """Refuse an unknown that nothing could determine, or that would shape the mesh or an output."""
     if not config.unknowns:
         return
-    selectors = [entry.where for entry in (*config.regions, *(config.boundary or ()))]
+    selectors = [entry.where for entry in config.selectors]
     fixed, used = words_in([selectors, outputs]), words_in(config)
     for name in config.unknowns:
         key = f"problem.{'fields' if name in (config.fields or ()) else 'parameters'}.{name}"

@@ -72,22 +72,25 @@ def dispensable(
 
 
 @contextmanager
-def panels(path: Path, count: int, title: str, mesh: Mesh | None = None) -> Iterator[list[Any]]:
-    """Yield `count` axes side by side, and save the figure to `path` when the block ends.
+def panels(
+    path: Path, count: int, title: str, mesh: Mesh | None = None, columns: int | None = None
+) -> Iterator[list[Any]]:
+    """Yield `count` axes in rows of `columns`, and save the figure to `path` when the block ends.
 
     The axes are shaped for `mesh`, if one is given. The title is a user's text, so it is escaped
     and cut to fit.
     """
-    width, height = PANEL_SIZE
+    (width, height), columns = PANEL_SIZE, min(columns or count, count)
+    rows = -(-count // columns)
     if mesh is not None and mesh.dim == 2 and _is_to_scale(mesh):
         sides = mesh.bounds[1] - mesh.bounds[0]
         height = min(height, 0.8 * width * sides[1] / sides[0] + 0.8)
     with rc_context(STYLE), catch_warnings():  # type: ignore[arg-type]
         filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
-        figure = Figure(figsize=(width * count + 0.6, height + 0.3), layout="constrained")
-        figure.suptitle(printable(title)[: 45 * count])
+        figure = Figure(figsize=(width * columns + 0.6, height * rows + 0.3), layout="constrained")
+        figure.suptitle(printable(title)[: 45 * columns])
         options = {"projection": "3d"} if mesh is not None and mesh.dim == 3 else {}
-        yield [figure.add_subplot(1, count, index + 1, **options) for index in range(count)]
+        yield [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
         for axes in figure.axes:
             for part in (axes, *axes.child_axes):
                 label_decades(part.xaxis)

@@ -1,6 +1,7 @@
 """The solution sampled on a mesh that is fine enough to draw."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,36 +44,65 @@ class Display:
     has_infinite_energy: bool
     """Whether the flux has a pole that would take up the whole of a colour scale."""
 
+    def point_data(self) -> dict[str, Array]:
+        """Return its arrays by their names in solution.vtu."""
+        data = {"u": self.values, "gradient": self.gradient, "flux": self.flux}
+        if self.exact is not None:
+            data |= {"exact": self.exact, "error": self.exact - self.values}
+        return data
+
+
+class Lattice(NamedTuple):
+    """A mesh whose cells are each cut into `parts` along every edge."""
+
+    points: Array
+    """Its points (n, 1, d), which lie in the cells `owners`."""
+
+    cells: Indices
+    owners: Indices
+    vertices: Indices
+    """The vertex of the mesh that each point is, or -1."""
+
+    parts: int
+    parents: Indices
+
+    @classmethod
+    def of(cls, problem: Problem, degree: int) -> "Lattice":
+        """Cut each cell as the test degree suggests, or more if there are few.
+
+        Once the time is up, only a mesh of few cells is cut.
+        """
+        mesh, dim = problem.mesh, problem.mesh.dim
+        wanted = int(np.ceil((WANTED_CELLS[dim] / len(mesh)) ** (1 / dim)))
+        wanted = wanted if is_time_up() else max(degree, wanted)
+        parts = max(1, min(wanted, int((MAX_CELLS / len(mesh)) ** (1 / dim))))
+        lattice, pieces = unique_rows(
+            np.rint(subdivision(dim, parts) * parts).astype(int).reshape(-1, dim + 1)
+        )
+
+        # A lattice point is named by its cell's zone, and by the vertices that it is a mean of.
+        corners = np.array([np.repeat(np.arange(dim + 1), counts) for counts in lattice])
+        zones = np.broadcast_to(_zones(problem)[:, None, None], (len(mesh), len(lattice), 1))
+        _, numbers = unique_rows(np.dstack([zones, mesh.cells[:, corners]]).reshape(-1, parts + 1))
+        owners, nodes = np.divmod(np.unique(numbers, return_index=True)[1], len(lattice))
+        points = mesh.place(mesh.cells[owners], lattice[nodes, None] / parts)
+        cells = numbers.reshape(len(mesh), -1)[:, pieces].reshape(-1, dim + 1)
+        flipped = np.linalg.det(points[cells[:, 1:], 0] - points[cells[:, :1], 0]) < 0
+        cells[flipped, :2] = cells[flipped, 1::-1]
+        is_vertex = lattice[nodes].max(axis=1) == parts
+        vertices = np.where(is_vertex, mesh.cells[owners, corners[nodes, 0]], -1)
+        return cls(points, cells, owners, vertices, parts, np.arange(len(mesh)).repeat(parts**dim))
+
 
 def display(problem: Problem, field: Field, degree: int) -> Display:
-    """Sample a field, with each cell cut as the test degree suggests, or more if there are few.
-
-    Once the time is up, only a mesh of few cells is cut.
-    """
-    mesh, dim = problem.mesh, problem.mesh.dim
-    wanted = int(np.ceil((WANTED_CELLS[dim] / len(mesh)) ** (1 / dim)))
-    wanted = wanted if is_time_up() else max(degree, wanted)
-    parts = max(1, min(wanted, int((MAX_CELLS / len(mesh)) ** (1 / dim))))
-    lattice, pieces = unique_rows(
-        np.rint(subdivision(dim, parts) * parts).astype(int).reshape(-1, dim + 1)
+    """Sample a field on the `Lattice` for a test degree."""
+    mesh, (points, cells, owners, vertices, parts, parents) = (
+        problem.mesh,
+        Lattice.of(problem, degree),
     )
-
-    # A lattice point is named by its cell's zone, and by the vertices that it is a mean of.
-    corners = np.array([np.repeat(np.arange(dim + 1), counts) for counts in lattice])
-    zones = np.broadcast_to(_zones(problem)[:, None, None], (len(mesh), len(lattice), 1))
-    _, numbers = unique_rows(np.dstack([zones, mesh.cells[:, corners]]).reshape(-1, parts + 1))
-    owners, nodes = np.divmod(np.unique(numbers, return_index=True)[1], len(lattice))
-    points = mesh.place(mesh.cells[owners], lattice[nodes, None] / parts)
-    cells = numbers.reshape(len(mesh), -1)[:, pieces].reshape(-1, dim + 1)
-    flipped = np.linalg.det(points[cells[:, 1:], 0] - points[cells[:, :1], 0]) < 0
-    cells[flipped, :2] = cells[flipped, 1::-1]
-
     samples = [field(points[rows], owners[rows]) for rows in chunks(np.arange(len(points)), 1)]
     values = np.concatenate([sample.value[:, 0] for sample in samples])
     gradient = np.concatenate([sample.gradient[:, 0] for sample in samples])
-    vertices = np.where(
-        lattice[nodes].max(axis=1) == parts, mesh.cells[owners, corners[nodes, 0]], -1
-    )
     if len(rows := np.flatnonzero(np.isin(vertices, problem.singular_vertices))):
         inwards = mesh.centroids[owners[rows], None] - points[rows]
         beside = field(points[rows] + SINGULAR_INSET / parts * inwards, owners[rows])
@@ -85,7 +115,6 @@ def display(problem: Problem, field: Field, degree: int) -> Display:
     if problem.has_exact:
         mean = exact_mean(WeakForm(problem, CHECKS.balance_precision))
         exact = problem.by_material(_exact, points, owners)[:, 0] - mean
-    parents = np.arange(len(mesh)).repeat(parts**dim)
     has_poles = bool(len(problem.infinite_vertices))
     return Display(points[:, 0], cells, parents, values, gradient, flux, exact, has_poles)
 

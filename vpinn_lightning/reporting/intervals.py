@@ -23,6 +23,10 @@ def describe_output(output: Mapping[str, Any]) -> str:
     """
     if output["reason"] is not None:
         value = "" if output["value"] is None else f"about {output['value']:.6g}, NOT guaranteed: "
+        if "error" in output:
+            own = f"the network itself gives {output['own_value']:.7g}"
+            off = f"off by about {output['error']:.1e}"
+            value = f"about {output['value']:.7g} ({own}, {off}), NOT guaranteed: "
         return value + output["reason"]
     lower, upper, own_value = output["lower"], output["upper"], output["own_value"]
     low, high = map(float, _ends(lower, upper))

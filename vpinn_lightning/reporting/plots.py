@@ -55,7 +55,7 @@ def plot_solution(path: Path, title: str, display: Display) -> None:
     mesh = Mesh(display.points, display.cells)
     with panels(path, 2, title, mesh) as (left, right):
         has_poles = display.has_infinite_energy and mesh.dim > 1
-        bottom, top = _scale_beside_poles(mesh, display.values) if has_poles else (None, None)
+        bottom, top = scale_beside_poles(mesh, display.values) if has_poles else (None, None)
         draw_nodal(left, mesh, display.values, "solution u", top, bottom)
         if mesh.dim == 1:
             draw_nodal(right, mesh, display.flux[:, 0], "flux -μ du/dx")
@@ -65,7 +65,7 @@ def plot_solution(path: Path, title: str, display: Display) -> None:
             draw_nodal(right, mesh, flux, "flux |μ ∇u|", top)
 
 
-def _scale_beside_poles(mesh: Mesh, values: Array) -> tuple[float, float]:
+def scale_beside_poles(mesh: Mesh, values: Array) -> tuple[float, float]:
     """Return the ends of a colour scale of which most of the mesh has a third or more."""
     low, high = -_top_of_scale(mesh, -values), _top_of_scale(mesh, values)
     return max(values.min(), 2 * low - high), min(values.max(), 2 * high - low)

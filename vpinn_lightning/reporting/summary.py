@@ -71,6 +71,13 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
         if estimate := result.get("estimate"):
             error, relative = (_number(estimate[key], 1) for key in ("error", "relative"))
             lines.append(("estimate", f"about {error} (relative: {relative}), NOT guaranteed"))
+            lines += [
+                (
+                    "",
+                    f"{name}: {_number(own['error'], 1)} (relative: {_number(own['relative'], 1)})",
+                )
+                for name, own in estimate.get("unknowns", {}).items()
+            ]
     else:
         lines.append(("energy error", describe_bound(result["bound"])))
     if nonlinear := result.get("nonlinear"):
@@ -97,7 +104,7 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
-    lines += _listed("flux mu du/dn", fluxes)
+    lines += _listed("fluxes" if "unknowns" in eta else "flux mu du/dn", fluxes)
     lines += _listed("tables", result.get("beyond_tables", []))
     lines += _listed("mesh", describe_geometry(result))
     if count := result["unmatched_facets"]:

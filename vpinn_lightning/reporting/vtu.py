@@ -9,13 +9,17 @@ import numpy as np
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.io.files import atomic
 from vpinn_lightning.reporting.display import Display
+from vpinn_lightning.reporting.systems import SystemDisplay
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 """These are meshio's names for the simplex of each dimension."""
 
 
 def write_vtu(
-    path: Path, display: Display, indicators: Mapping[str, Array], materials: Indices
+    path: Path,
+    display: Display | SystemDisplay,
+    indicators: Mapping[str, Array],
+    materials: Indices,
 ) -> None:
     """Write the sampled solution `display` to `path`, with the cells' `indicators` and `materials`.
 
@@ -27,13 +31,8 @@ def write_vtu(
     def pad_to_3d(vectors: Array) -> Array:
         return np.pad(vectors, ((0, 0), (0, 3 - dim)))
 
-    point_data = {
-        "u": display.values,
-        "gradient": pad_to_3d(display.gradient),
-        "flux": pad_to_3d(display.flux),
-    }
-    if display.exact is not None:
-        point_data |= {"exact": display.exact, "error": display.exact - display.values}
+    arrays = display.point_data().items()
+    point_data = {name: pad_to_3d(each) if each.ndim == 2 else each for name, each in arrays}
     share = np.sqrt(len(materials) / len(display.cells))
     cell_data = {name: [share * values[display.parents]] for name, values in indicators.items()}
     cell_data |= {"material": [materials[display.parents]], "cell": [display.parents]}

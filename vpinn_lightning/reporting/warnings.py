@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from vpinn_lightning.errors import PoorAnswerWarning, warn
+from vpinn_lightning.estimators.systems.outputs import INFINITE_GRADIENT
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
@@ -28,6 +29,9 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
     _warn_of_resonance(result)
+    for name, output in result["outputs"].items():
+        if output["reason"] == INFINITE_GRADIENT:
+            warn(f"outputs.{name}: {INFINITE_GRADIENT}. Ask for a mean, or round the corner.")
     for doubt in result.get("measurements", {}).get("warnings", ()):
         warn(doubt)
     if result["stop_reason"] == "diverged":

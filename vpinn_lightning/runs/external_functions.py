@@ -8,9 +8,10 @@ from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds.certificate import Certificate
-from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
-from vpinn_lightning.estimators.external_function import as_field, as_learned, certify_function
+from vpinn_lightning.estimators.eta.estimator import Estimate
+from vpinn_lightning.estimators.external_function import as_learned
 from vpinn_lightning.estimators.heuristic.facet_error import estimate_faceting
+from vpinn_lightning.estimators.methods import estimator_on, method_of
 from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.fem.auto_discretization import discretize, with_names
 from vpinn_lightning.fem.discretization import gather_indicators
@@ -41,12 +42,13 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
     if (learned := as_learned(discretization.coarse, function)) is not discretization.coarse:
         discretization = with_names(config, discretization, learned.names)
     with single_threaded_blas():
-        found = Estimator(discretization)(as_field(function, discretization.mesh))
+        found = estimator_on(discretization)(
+            method_of(discretization.problem).as_field(function, discretization.problem)
+        )
     if not np.isfinite(found.total):
         raise InputError("The function or its gradient is not finite somewhere on the mesh.")
     parents = discretization.coarse.geometry.given_cells[discretization.parents]
-    terms = {name: gather_indicators(values, parents) for name, values in found.terms.items()}
-    return replace(found, terms=terms)
+    return found.gathered(parents)
 
 
 def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
@@ -71,7 +73,7 @@ def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
     config = load_config(config)
     problem = as_learned(build_problem(config.problem, config.outputs), function)
     with single_threaded_blas():
-        certificate = certify_function(problem, function)
+        certificate = method_of(problem).certify(problem, function)
         geometry = {"geometry": problem.geometry.numbers(), "faceting": estimate_faceting(problem)}
     if certificate.reason is not None:
         warn(f"No error bound: {certificate.reason}.")

@@ -27,9 +27,11 @@ from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 from vpinn_lightning.reporting.display import display
 from vpinn_lightning.reporting.measurements import plot_measurements
 from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
+from vpinn_lightning.reporting.systems import display_system, plot_system
 from vpinn_lightning.reporting.vtu import write_vtu
 from vpinn_lightning.runs.folder import MEASUREMENTS_FILE, MESH_FILE, TABLES_FOLDER, Folder
 from vpinn_lightning.tracking.model import NETWORK_FILE
@@ -65,6 +67,7 @@ def publish(
         "stop_reason": str(reason),
         "advice": advice,
         "tolerance_met": report.tolerance_met,
+        "unknowns": solution.unknowns,
         **report.numbers(),
         "epochs": len(history.history),
         "train_seconds": outcome.seconds,
@@ -184,11 +187,19 @@ def log_numbers(run: TrackedRun, numbers: dict[str, Any], step: int) -> None:
     final = {name: numbers[name] for name in ("loss", "epochs", "train_seconds", "parameters")}
     final |= {"eta": numbers["eta"]["total"], "cells": numbers["discretization"]["cells"]}
     final["misfit"] = numbers.get("misfit")
-    final |= {f"error_{norm}": value for norm, value in (numbers["error"] or {}).items()}
+    final |= {f"error_{norm}": value for norm, value in _flattened(numbers["error"]).items()}
     metrics = {f"final/{name}": value for name, value in final.items()}
     for kind in ("bound", "network_bound", "estimate"):
-        metrics |= {f"{kind}/{name}": value for name, value in (numbers[kind] or {}).items()}
+        metrics |= {f"{kind}/{name}": value for name, value in _flattened(numbers[kind]).items()}
     run.log_metrics(metrics, step)
+
+
+def _flattened(entry: dict[str, Any] | None) -> dict[str, float]:
+    """Return the numbers of an entry of result.json, with those of each unknown under its name."""
+    numbers = dict(entry or {})
+    for unknown, own in numbers.pop("unknowns", {}).items():
+        numbers |= {f"{unknown}/{name}": value for name, value in own.items()}
+    return numbers
 
 
 def write_config(
@@ -238,9 +249,12 @@ def _write_pictures(report: Report, history: History, folder: Folder) -> None:
     """Write solution.vtu and the three plots."""
     path, problem, title = folder.draft, report.problem, report.config.tracking.name
     indicators = report.indicators()
-    shown = display(problem, report.solution.field, report.assessment.tests.degree)
+    sample, plot = (
+        (display_system, plot_system) if isinstance(problem, System) else (display, plot_solution)
+    )
+    shown: Any = sample(problem, report.solution.field, report.assessment.tests.degree)  # type: ignore[arg-type]
     write_vtu(path / "solution.vtu", shown, indicators, problem.cell_materials)
-    plot_solution(path / "solution.png", title, shown)
+    plot(path / "solution.png", title, shown)
     plot_indicators(path / "indicators.png", title, problem.mesh, indicators)
     plot_training(path / "training.png", title, history.history)
     if report.findings is not None:

@@ -7,7 +7,7 @@ from vpinn_lightning.adaptivity.plans import SingleTraining
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.user_code import UserCode
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.assessment import Assessment
+from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.reporting.warnings import warn_of_shortfall
 from vpinn_lightning.runs.folder import Out
@@ -56,7 +56,7 @@ def save(solution: Solution | VPINN, out: Out = None, *, overwrite: bool = False
         job.run.log_params(level.module.formulation.settings(origin.model))
         for epoch, metrics in enumerate(origin.fit.history):
             job.run.log_metrics(metrics, epoch)
-        assessment = Assessment(level.module.solution(), level.tests, bounds_fluxes=True)
+        assessment = assess(level.module.solution(), level.tests, bounds_fluxes=True)
         report = Report(level.module, origin.fit, assessment, plan.measure)
         report.training_gain = report.training_gain if origin.is_steered else None
         history.history, history.best_gain = origin.fit.history, report.training_gain or 1.0

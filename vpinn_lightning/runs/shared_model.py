@@ -16,9 +16,9 @@ from vpinn_lightning.clock import Clock
 from vpinn_lightning.config.fields import normal_key
 from vpinn_lightning.config.loader import load_config, without_waves
 from vpinn_lightning.config.schema import Config
+from vpinn_lightning.estimators.methods import trial_space
 from vpinn_lightning.fem.auto_discretization import choose_waves
 from vpinn_lightning.models.initialization import add_hole_sources, new_model, new_waves
-from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.reporting.comparison import short_keys
 from vpinn_lightning.runs.identity import digest
 from vpinn_lightning.runs.job import Job
@@ -76,7 +76,7 @@ class SharedModels:
         has_own_waves = config.model.waves != self.config.model.waves
         if module.config.model.waves == 0 and not has_own_waves:
             config = without_waves(config)
-        trial = TrialSpace(
+        trial = trial_space(
             replace(shared.tests, is_adapted=True), config.model, module.trial.layout
         )
         if goes_on:

@@ -16,6 +16,7 @@ from vpinn_lightning.config.loader import load_config, without_junctions, withou
 from vpinn_lightning.config.schema import Config, DiscretizationConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.eta.estimator import Estimator
+from vpinn_lightning.estimators.methods import estimator_on
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.io.files import FORMAT
@@ -133,7 +134,7 @@ class Space:
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return Estimator(self.scoring)
+        return estimator_on(self.scoring)
 
     @cached_property
     def _has_knobs(self) -> bool:

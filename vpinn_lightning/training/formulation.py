@@ -9,6 +9,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from math import log2
 from typing import Any
 
@@ -24,6 +25,7 @@ from vpinn_lightning.config.loader import (
 )
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.balance import check_balance
+from vpinn_lightning.estimators.methods import trial_space
 from vpinn_lightning.fem.auto_discretization import choose_waves, for_network_alone
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.inverse.learning import Learning
@@ -44,7 +46,10 @@ from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
 
-LATER_KEYS = ("regions", "flux"), ("boundary", "contact")
+LATER_KEYS = {
+    "regions": ("flux", "elasticity"),
+    "boundary": ("contact", "displacement", "traction", "pressure"),
+}
 """Entries have had these keys only since format 4. Left empty, they must not change a
 fingerprint."""
 
@@ -90,7 +95,7 @@ class Formulation:
         `auto` gives no waves to a user's network, or to a loss that is not plain.
         """
         config, outputs = batch.config, None
-        if network is not None or not is_plain:
+        if network is not None or not is_plain or config.problem.is_system:
             config = without_waves(config)
         if isinstance(network, nn.Module):
             outputs = count_outputs(network, batch.discretization.mesh.dim)
@@ -115,9 +120,11 @@ class Formulation:
             tests = for_network_alone(batch.config, tests)
         check_memory(config, tests)
         layout = layout or Layout.of(tests, config.model, outputs)
-        trial = TrialSpace(tests, config.model, layout)
-        if outputs not in (None, heads := trial.constraints.head_count):
-            raise InputError(f"The network has {outputs} outputs. Give it 1, or the {heads} heads.")
+        trial = trial_space(tests, config.model, layout)
+        if outputs not in (None, heads := trial.head_count):
+            unknowns = len(trial.parts)
+            remedy = f"{unknowns}, or the {heads} heads" if heads > unknowns else unknowns
+            raise InputError(f"The network has {outputs} outputs. Give it {remedy}.")
         return cls(config, batch, trial, outputs, network)
 
     def for_batch(self, batch: Batch, model: Model) -> "Formulation":
@@ -194,7 +201,7 @@ class Formulation:
         singular = Layout.of(tests, config, self.outputs, layout.heads).singular
         if len(singular) == len(layout.singular):
             layout = replace(layout, singular=singular)
-        return replace(self, trial=TrialSpace(tests, config, layout))
+        return replace(self, trial=trial_space(tests, config, layout))
 
     @cached_property
     def learning(self) -> Learning | None:
@@ -225,8 +232,8 @@ class Formulation:
         """A digest of the problem and the test functions. Losses compare only if it is equal."""
         tests, data = self.trial.discretization, self.config.plain()["problem"] | {"mesh": None}
         data |= tests.problem.names.contents() | {"measurements": None, "curves": None}
-        for section, key in LATER_KEYS:
-            for entry in data[section] or ():
+        for section, keys in LATER_KEYS.items():
+            for entry, key in product(data[section] or (), keys):
                 if entry[key] is None:
                     del entry[key]
         given = {key: value for key, value in data.items() if value is not None}
@@ -246,7 +253,7 @@ class Formulation:
         if (model, degree) not in self._residuals:
             trial, tests = self.trial, self.trial.discretization
             if degree != tests.degree:
-                trial = TrialSpace(tests.with_degree(degree), trial.config, trial.layout)
+                trial = trial_space(tests.with_degree(degree), trial.config, trial.layout)
             self._residuals[model, degree] = loss_of(
                 trial, model, self.config.training.loss, terms()
             )
@@ -274,7 +281,7 @@ def described_model(section: dict[str, Any], model: Model) -> dict[str, Any]:
 
 def model_shape(trial: TrialSpace) -> tuple[int, int, int]:
     """Return the sizes that a model must have to stand for a function in this trial space."""
-    return trial.discretization.mesh.dim, trial.constraints.head_count, len(trial.singular)
+    return trial.discretization.mesh.dim, trial.head_count, len(trial.singular)
 
 
 def _describing(config: Config, batch: Batch, tests: Discretization) -> Config:

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from vpinn_lightning.config import Config, ConfigSource
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.methods import method_of
 from vpinn_lightning.expressions.callables import is_recorded
 from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.loss.loss import STANDARD_TERMS, Loss
+from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
 from vpinn_lightning.models.differentiable.trained import trained_function
@@ -133,7 +134,7 @@ class VPINN(LightningModule):
     def is_ranked_by_eta(self) -> bool:
         """Whether the epoch with the least eta is the best. Eta knows nothing of a user's terms."""
         is_changed = self.fits_user_terms or self._has_automatic_step
-        return not is_changed and self.loss_terms() == list(STANDARD_TERMS)
+        return not is_changed and self.loss_terms() == VPINN.loss_terms(self)
 
     @property
     def fits_user_terms(self) -> bool:
@@ -166,7 +167,8 @@ class VPINN(LightningModule):
 
     def loss_terms(self) -> list[Term]:
         """Return the terms of the loss. A subclass may add to them, for every optimiser."""
-        return list(STANDARD_TERMS)
+        problem = self.formulation.trial.discretization.problem
+        return list(method_of(problem).terms(problem))
 
     def extra_residuals(self) -> Tensor:
         """Return further residuals, whose squares join the loss for every optimiser.
@@ -211,7 +213,7 @@ class VPINN(LightningModule):
                 "solve. Export module.solution().as_module(), in which those are frozen."
             )
         trial = self.formulation.trial
-        on_mesh = Solution(trial.constraints, trial.config, trial.core(self.model))
+        on_mesh = Solution(trial.constraints, trial.config, trial.parts[0].core(self.model))
         return on_mesh.in_torch(trained_function(trial, self.model), torch.as_tensor(points))
 
     def forward(self, points: Tensor) -> Tensor:

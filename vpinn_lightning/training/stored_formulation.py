@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.methods import trial_space
 from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import Names, spelled
 from vpinn_lightning.fem.auto_discretization import with_names
@@ -19,7 +20,7 @@ from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.model import Model
-from vpinn_lightning.models.trial_spaces import Layout, TrialSpace
+from vpinn_lightning.models.trial_spaces import Layout
 from vpinn_lightning.training.datamodule import Batch
 from vpinn_lightning.training.formulation import Formulation, model_shape
 
@@ -79,7 +80,7 @@ def restore_formulation(
     if layout is not trial.layout:
         formulation = formulation.rebuilt(batch, layout)
         if formulation.trial.discretization.problem.names is not tests.problem.names:
-            formulation = replace(formulation, trial=TrialSpace(tests, config.model, layout))
+            formulation = replace(formulation, trial=trial_space(tests, config.model, layout))
     shape = len(model.center), len(model.scale), len(model.amplitudes)
     if model_shape(formulation.trial) != shape or layout.inputs is not trial.layout.inputs:
         network = formulation.network if formulation.outputs is None else model.network
@@ -124,4 +125,4 @@ def _stored_tests(present: Discretization, state: dict[str, Any]) -> Discretizat
     if np.array_equal(cells, present.mesh.cells) and sizes == (present.degree, present.precision):
         return present
     problem = coarse.refined(inherit(coarse.mesh, points, cells, parents))
-    return Discretization(problem, *sizes, coarse, parents, is_adapted=True)
+    return type(present)(problem, *sizes, coarse, parents, is_adapted=True)

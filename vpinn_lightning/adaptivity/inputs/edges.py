@@ -13,12 +13,12 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.inputs import InputShape, ShapeKind
 from vpinn_lightning.policies.inputs import INPUTS
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.singularities.edges import find_edges
+from vpinn_lightning.problem.singularities.edges import SingularEdge, find_edges
 
 
-def edge_landmarks(problem: Problem) -> list[Landmark]:
-    """Return the edges and then the vertices, or none if there are too many."""
-    mesh, edges = problem.mesh, find_edges(problem)
+def edge_landmarks(problem: Problem, edges: Sequence[SingularEdge] | None = None) -> list[Landmark]:
+    """Return the singular `edges` and then their vertices, or none if there are too many."""
+    mesh, edges = problem.mesh, find_edges(problem) if edges is None else edges
     if not 0 < len(edges) <= INPUTS.most_edges:
         return []
     ends = np.array([edge.vertices[[0, -1]] for edge in edges])

@@ -75,7 +75,7 @@ class HiddenResidual:
         (scalar, vector), on_facets = np.zeros((2, len(mesh))), np.zeros(len(mesh.facets))
         for number, material in enumerate(problem.materials):
             cells = np.flatnonzero(problem.cell_materials == number)
-            rough = _Roughness(problem, mesh.cells[cells])
+            rough = RoughnessOn(problem, mesh.cells[cells])
             scalar[cells] = rough(material.reaction) * size.value[cells]
             vector[cells] = rough(*material.diffusion_entries) * size.slope[cells]
             if adjoint:
@@ -88,7 +88,7 @@ class HiddenResidual:
                 vector[cells] += rough.at_levels(size, *(term.flux.components if term.flux else ()))
                 vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
         for facets, condition in _conditions(problem, RobinCondition):
-            rough = _Roughness(problem, mesh.facets[facets])
+            rough = RoughnessOn(problem, mesh.facets[facets])
             on_facets[facets] = (
                 rough(condition.coefficient) * size.value[mesh.facet_sides[0][facets]]
             )
@@ -97,7 +97,7 @@ class HiddenResidual:
                 on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
         for facets, condition in _conditions(problem, ContactCondition):
             beside = np.stack([mesh.facet_sides[0][facets], mesh.cells_across_joints(facets)])
-            rough = _Roughness(problem, mesh.facets[facets])
+            rough = RoughnessOn(problem, mesh.facets[facets])
             on_facets[facets] = rough(condition.value) * size.value[beside].sum(axis=0)
         return cls._of_densities(problem, scalar, vector, on_facets)
 
@@ -108,9 +108,11 @@ class HiddenResidual:
         scalar, on_facets = np.zeros(len(mesh)), np.zeros(len(mesh.facets))
         for output in outputs:
             if isinstance(output, Integral):
-                scalar[output.cells] += _Roughness(problem, mesh.cells[output.cells])(output.weight)
+                scalar[output.cells] += RoughnessOn(problem, mesh.cells[output.cells])(
+                    output.weight
+                )
                 facets = output.facets
-                on_facets[facets] += _Roughness(problem, mesh.facets[facets])(output.weight)
+                on_facets[facets] += RoughnessOn(problem, mesh.facets[facets])(output.weight)
         return cls._of_densities(problem, scalar, 0 * scalar, on_facets)
 
     @classmethod
@@ -154,7 +156,7 @@ def hidden_lift(problem: Problem) -> Array:
     slopes = np.zeros(len(mesh))
     for facets, condition in _conditions(problem, DirichletCondition):
         cells, sides = (array[facets] for array in mesh.facet_sides)
-        rough = _Roughness(problem, mesh.facets[facets], ENCLOSURE.dirichlet_sweep)
+        rough = RoughnessOn(problem, mesh.facets[facets], ENCLOSURE.dirichlet_sweep)
         if (values := rough(condition.value)).any():
             along = rough(*condition.value.partials) * (values > 0)
             np.add.at(
@@ -223,7 +225,7 @@ def _conditions(problem: Problem, kind: type) -> Sequence[tuple[Indices, Any]]:
 
 
 @dataclass
-class _Roughness:
+class RoughnessOn:
     """Sums the roughness of functions or trees on some cells or facets, given by their vertices."""
 
     problem: Problem

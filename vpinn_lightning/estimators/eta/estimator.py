@@ -9,16 +9,18 @@ and their part of r_h is integrated by parts.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from vpinn_lightning.arrays import Array, scatter_sum
+from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.estimators.bounds.seams import across_seams
 from vpinn_lightning.estimators.eta.cell_terms import CellTerms
-from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.estimators.true_error import ErrorMeter
+from vpinn_lightning.fem.discretization import Discretization, gather_indicators
 from vpinn_lightning.fem.fields import Field, Sample, sample_on, smooth_pieces
 from vpinn_lightning.fem.forms import FormTerm, WeakForm, conormal_flux, form_matrix
 from vpinn_lightning.fem.operators import factorize_reduced
@@ -39,6 +41,7 @@ class Estimate:
         terms: The paper's terms by cell: `res`, `loss`, `coef_1` to `coef_6`, `rhs_1` and
             `rhs_2`.
         loss: The global eta_loss = C_h R_h, which is what the test functions see of the error.
+        unknowns: In a system, the part of each unknown's equation, by name.
 
     Example:
         >>> import vpinn_lightning as vp
@@ -50,6 +53,7 @@ class Estimate:
 
     terms: dict[str, Array]
     loss: float
+    unknowns: dict[str, "Estimate"] = field(default_factory=dict)
 
     @property
     def cells(self) -> Array:
@@ -85,8 +89,26 @@ class Estimate:
         """Return the root of the sum of squares of the named terms, over all cells."""
         return float(np.linalg.norm([self.terms[name] for name in names]))
 
-    def numbers(self) -> dict[str, float]:
+    def gathered(self, parents: Indices) -> "Estimate":
+        """Return it on a coarser mesh, in which its cells have these parents."""
+        terms = {name: gather_indicators(values, parents) for name, values in self.terms.items()}
+        unknowns = {name: part.gathered(parents) for name, part in self.unknowns.items()}
+        return replace(self, terms=terms, unknowns=unknowns)
+
+    def numbers(self) -> dict[str, Any]:
         """Return every global figure by its name in result.json."""
+        unknowns = {name: part.numbers() for name, part in self.unknowns.items()}
+        return self._figures() | ({"unknowns": unknowns} if unknowns else {})
+
+    def metrics(self) -> dict[str, float]:
+        """Return them by their names in a logger. Each unknown has its total and its four parts."""
+        metrics = {f"eta/{name}": value for name, value in self._figures().items()}
+        for unknown, part in self.unknowns.items():
+            names = "total", "res", "loss", "coef", "rhs"
+            metrics |= {f"eta/{unknown}/{name}": getattr(part, name) for name in names}
+        return metrics
+
+    def _figures(self) -> dict[str, float]:
         parts = {
             name: getattr(self, name) for name in ("total", "sum", "res", "loss", "coef", "rhs")
         }
@@ -118,6 +140,10 @@ class Estimator:
     def c_h(self) -> float:
         """The paper's constant C_h, which turns the residuals' Euclidean norm into eta_loss."""
         return norm_equivalence_constant(self.discretization)
+
+    def error_meter(self) -> ErrorMeter:
+        """Return what measures the true error from a function's samples on `fine`."""
+        return ErrorMeter(self.fine)
 
     def __call__(self, field: Field, samples: list[Sample] | None = None) -> Estimate:
         """Return a field's estimate. A caller that has its `samples` on `fine` may pass them."""

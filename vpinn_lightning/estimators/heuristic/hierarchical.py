@@ -46,9 +46,13 @@ class HierarchicalEstimate:
         """The whole error as a fraction of the solution's norm, and at most 1."""
         return self.error and self.error / max(self.solution_norm, self.error)
 
-    def numbers(self) -> dict[str, float]:
+    def numbers(self) -> dict[str, Any]:
         """Return the `estimate` entry of result.json."""
         return {"error": self.error, "relative": self.relative}
+
+    def metrics(self) -> dict[str, float]:
+        """Return any metrics of an epoch beside the relative error."""
+        return {}
 
     def findings(self) -> dict[str, Any]:
         """Return any further entries of result.json."""

@@ -25,6 +25,9 @@ class OutputInterval:
     floor: float = 0.0
     """The part that refining cannot lower."""
 
+    error: float | None = None
+    """Where there is no interval, an estimate of how far `own_value` is from the true output."""
+
     @property
     def half_width(self) -> float:
         """Half the width of the interval, which is infinite if there is none."""
@@ -38,4 +41,6 @@ class OutputInterval:
     def numbers(self) -> dict[str, Any]:
         """Return its entry in result.json."""
         names = "value", "lower", "upper", "reason", "own_value", "tolerance"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | (
+            {} if self.error is None else {"error": self.error}
+        )

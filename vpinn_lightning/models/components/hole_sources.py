@@ -33,7 +33,7 @@ class HoleSources(FixedFeatures):
     ) -> "HoleSources | None":
         """Return the sources for a mesh's quadrics, in a model's scaled coordinates, if it has
         any."""
-        holes = _holes(mesh, heads)
+        holes = round_holes(mesh, heads)
         if not holes or len(holes) > MODEL.most_hole_sources:
             return None
         locate, rows = Locator(mesh), []
@@ -99,7 +99,7 @@ class HoleSources(FixedFeatures):
         return (self.matrices[of_head] @ (points.T - self.poles[of_head, :, None])).transpose(0, 1)
 
 
-def _holes(mesh: Mesh, heads: Indices) -> list[tuple[int, Quadric]]:
+def round_holes(mesh: Mesh, heads: Indices) -> list[tuple[int, Quadric]]:
     """Return each head with each quadric that it touches and lies wholly outside."""
     holes = []
     for quadric in mesh.curving.map.quadrics if mesh.curving else ():

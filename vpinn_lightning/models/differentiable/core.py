@@ -16,7 +16,7 @@ from vpinn_lightning.problem.singularities.cones import Green
 
 def core_values(mesh: Mesh, core: ModelField, points: Tensor, cells: Tensor) -> Tensor:
     """Return the values of a `ModelField`, with a graph in any of its weights that are trained."""
-    heads = range(len(core.model.scale))
+    heads = np.unique(core.heads).tolist()
     values = sum(
         (
             on_cells(mesh, core.heads == head, partial(_head, core, head), points, cells)

@@ -15,6 +15,9 @@ from vpinn_lightning.models.trial_spaces import Interpolation, TrialSpace
 
 def trained_function(trial: TrialSpace, model: Model) -> CellFunction:
     """Return `trial.solution(model)` in torch. It is valid until the weights next change."""
+    if trial.parts != (trial,):
+        parts = [trained_function(part, model) for part in trial.parts]
+        return lambda points, cells: torch.stack([part(points, cells) for part in parts], dim=1)
     mesh, core, like = trial.discretization.mesh, trial.core(model), model.center
     w = partial(core_values, mesh, core)
     if trial.interpolation is not None:

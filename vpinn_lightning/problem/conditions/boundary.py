@@ -69,7 +69,7 @@ class FacetEntries:
         matches = np.full(len(mesh.facets), INSIDE)
         matches[mesh.boundary] = first_matches(list(map(selector_of, entries or ())), selectors)
         for index, entry in enumerate(entries or ()):
-            key = f"problem.boundary[{index}]"
+            key = selectors.keys[index]
             if entry.contact is None:
                 facets = _selected_inside(key, entry, selectors, index)
             else:
@@ -79,8 +79,8 @@ class FacetEntries:
             has_selector = entry.group is not None or entry.where is not None
             if has_selector and is_on_axis.all() and is_on_axis.any() and not _is_insulating(entry):
                 raise InputError(
-                    f"problem.boundary[{index}] sets a condition on the axis, which has no area to "
-                    "hold it. The axis needs no condition: remove the entry."
+                    f"{key} sets a condition on the axis, which has no area to hold it. The axis "
+                    "needs no condition: remove the entry."
                 )
         matches[mesh.axis_facets] = ON_AXIS
         return cls(mesh, entries, matches)
@@ -142,7 +142,7 @@ def _selected_inside(key: str, entry: BoundaryEntry, selectors: Selectors, index
         return facets
     if entry.periodic is not None:
         raise InputError(f"{key}.periodic names a group inside the domain. Name two of its sides.")
-    if _is_exact(entry.neumann if entry.robin is None else entry.robin.value):
+    if is_exact(entry.neumann if entry.robin is None else entry.robin.value):
         raise InputError(f"{key}: `exact` cannot be derived inside the domain. Give an expression.")
     holds = _holds_on(selectors.conditions[index], mesh, facets)
     if (holds != holds[:, :1]).any() or not holds.any():
@@ -204,13 +204,14 @@ def _holds_on(condition: Condition, mesh: Mesh, facets: Indices) -> Mask:
     return condition.holds(points.reshape(-1, mesh.dim), mesh.extent).reshape(len(facets), -1)
 
 
-def _is_exact(given: object) -> bool:
+def is_exact(given: object) -> bool:
+    """Return whether a datum is the word `exact`, which derives it from the exact solution."""
     return isinstance(given, str) and given.strip().lower() == "exact"
 
 
 def _is_insulating(entry: BoundaryEntry) -> bool:
     """Return whether an entry says no more of the axis than its symmetry does."""
-    return entry.neumann in (0, "0") or _is_exact(entry.neumann)
+    return entry.neumann in (0, "0") or is_exact(entry.neumann)
 
 
 def _condition(
@@ -230,7 +231,7 @@ def _condition(
         alpha = parse_function(entry.robin.coefficient, dim, f"{key}.robin.coefficient", names)
         given, key = entry.robin.value, f"{key}.robin.value"
 
-    if not _is_exact(given):
+    if not is_exact(given):
         value = parse_function(given, dim, key, names)
         return (
             DirichletCondition(value)

@@ -7,6 +7,7 @@ import numpy as np
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 
 _KNOWN: WeakKeyDictionary[Problem, Array] = WeakKeyDictionary()
 
@@ -35,7 +36,8 @@ def is_helmholtz(problem: Problem) -> bool:
 
 def has_no_bound_by_nature(problem: Problem) -> bool:
     """Return whether the problem has no bound by its nature, so that an estimate stands for one."""
-    return is_helmholtz(problem) or bool(problem.nonlinear and problem.failed_assumptions)
+    is_general = problem.nonlinear or isinstance(problem, System)
+    return bool(is_general and problem.failed_assumptions) or is_helmholtz(problem)
 
 
 def count_wavelengths(problem: Problem) -> float:

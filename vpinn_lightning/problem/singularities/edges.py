@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from vpinn_lightning.arrays import Indices, scatter_sum
+from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.mesh.locate import rounding_error
 from vpinn_lightning.mesh.topology import Mesh, local_entities, unique_rows
 from vpinn_lightning.policies.geometry import CUTTING
@@ -26,14 +26,51 @@ class SingularEdge(NamedTuple):
     exponent: float
 
 
+class Wedge(NamedTuple):
+    """The cells about a vertex of a plane mesh, or about an edge of a solid one, anticlockwise."""
+
+    cells: Indices
+    angles: Array
+    """The increasing angles of their sides."""
+
+    sides: Indices
+    """Its first and its last facet. It has none if it closes on itself."""
+
+    plane: Array
+    """The two axes (2, d) in which the angles are taken."""
+
+    @classmethod
+    def about(cls, mesh: Mesh, ridge: Indices) -> "Wedge | None":
+        """Return the wedge about one vertex or two, or None if two bodies touch there."""
+        cells = np.flatnonzero(np.isin(mesh.cells, ridge).sum(axis=1) == len(ridge))
+        rim, pairs = np.unique(
+            mesh.cells[cells][~np.isin(mesh.cells[cells], ridge)], return_inverse=True
+        )
+        if len(rim) > len(cells) + 1:
+            return None
+        if mesh.dim == 2:
+            return cls(*fan_around(mesh, ridge[0]), np.eye(2))
+        plane = np.linalg.svd(np.diff(mesh.points[ridge], axis=0))[2][1:]
+        points = np.vstack([(mesh.points[rim] - mesh.points[ridge[0]]) @ plane.T, [0, 0]])
+        section = Mesh(
+            points, np.column_stack([pairs.reshape(-1, 2), np.full(len(cells), len(rim))])
+        )
+        order, angles, sides = fan_around(section, len(rim))
+        facets = np.array([[*ridge, rim[vertex]] for vertex in section.facets[sides, 0]])
+        return cls(cells[order], angles, mesh.find_facets(facets) if len(sides) else sides, plane)
+
+
 def find_edges(problem: Problem) -> list[SingularEdge]:
     """Return the singular edges of a solid. A curved body, which has very many, gets none."""
-    mesh = problem.mesh
-    if mesh.dim != 3 or len(ridges := _ridges(problem)) > MODEL.most_ridges:
+    if problem.mesh.dim != 3 or len(ridges := find_ridges(problem)) > MODEL.most_ridges:
         return []
     exponents = np.array([_exponent(problem, ends) for ends in ridges])
     is_strong = exponents < MODEL.slight_exponent
-    ridges, exponents = ridges[is_strong], exponents[is_strong]
+    return joined_edges(problem.mesh, ridges[is_strong], exponents[is_strong])
+
+
+def joined_edges(mesh: Mesh, ridges: Indices, exponents: Array) -> list[SingularEdge]:
+    """Return the straight lines that some edges (m, 2) of a mesh make up."""
     directions = np.diff(mesh.points[ridges], axis=1)[:, 0]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     meet = (ridges[:, None, :, None] == ridges[None, :, None]).any(axis=(2, 3))
@@ -47,7 +84,7 @@ def find_edges(problem: Problem) -> list[SingularEdge]:
     return edges
 
 
-def _ridges(problem: Problem) -> Indices:
+def find_ridges(problem: Problem) -> Indices:
     """Return the straight edges (m, 2) where the boundary or an interface bends, forks or
     changes."""
     mesh = problem.mesh
@@ -69,23 +106,10 @@ def _ridges(problem: Problem) -> Indices:
 
 def _exponent(problem: Problem, ends: Indices) -> float:
     """Return the least exponent across an edge of the mesh that is no integer, or infinity."""
-    mesh = problem.mesh
-    cells = np.flatnonzero(np.isin(mesh.cells, ends).sum(axis=1) == 2)
-    rim, pairs = np.unique(
-        mesh.cells[cells][~np.isin(mesh.cells[cells], ends)], return_inverse=True
-    )
-    if len(rim) > len(cells) + 1:  # two bodies touch along it
+    if (wedge := Wedge.about(problem.mesh, ends)) is None:
         return np.inf
-    across = np.linalg.svd(np.diff(mesh.points[ends], axis=0))[2][1:]
-    points = np.vstack([(mesh.points[rim] - mesh.points[ends[0]]) @ across.T, [0, 0]])
-    section = Mesh(points, np.column_stack([pairs.reshape(-1, 2), np.full(len(cells), len(rim))]))
-    order, angles, sides = fan_around(section, len(rim))
-    facets = mesh.find_facets(
-        np.array([[*ends, rim[vertex]] for vertex in section.facets[sides, 0]])
-    )
-    is_dirichlet = np.isin(facets, problem.dirichlet_facets) if len(sides) else None
-    middle = np.tile(mesh.points[ends].mean(axis=0), (len(cells), 1, 1))
-    modes = angular_modes(
-        angles, problem.diffusion(middle, cells[order]).mean_eigenvalue[:, 0], is_dirichlet
-    )
+    is_dirichlet = np.isin(wedge.sides, problem.dirichlet_facets) if len(wedge.sides) else None
+    middle = np.tile(problem.mesh.points[ends].mean(axis=0), (len(wedge.cells), 1, 1))
+    diffusions = problem.diffusion(middle, wedge.cells).mean_eigenvalue[:, 0]
+    modes = angular_modes(wedge.angles, diffusions, is_dirichlet)
     return modes[0].exponent if modes else np.inf

@@ -8,7 +8,8 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from vpinn_lightning.config import ConfigSource, load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.bounds.certificate import Certificate
-from vpinn_lightning.estimators.external_function import as_learned, certify_function
+from vpinn_lightning.estimators.external_function import as_learned
+from vpinn_lightning.estimators.methods import method_of
 from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.training.metrics import (
@@ -106,7 +107,7 @@ class BoundCallback(Callback):
         try:
             trained = module.solution() if isinstance(module, VPINN) else module
             function = trained if self.function is None else self.function
-            return certify_function(as_learned(self.problem, trained), function)
+            return method_of(self.problem).certify(as_learned(self.problem, trained), function)
         except InputError as error:  # a diverged network is no reason to end someone's training
             return Certificate.declined(self.problem.mesh, str(error).rstrip("."))
         finally:

@@ -10,6 +10,7 @@ from vpinn_lightning.clock import Clock
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.eta.estimator import Estimate, Estimator
+from vpinn_lightning.estimators.methods import assess, estimator_on
 from vpinn_lightning.estimators.true_error import ErrorMeter
 from vpinn_lightning.training.callbacks.interfaces import EstimatesEachEpoch
 from vpinn_lightning.training.metrics import withdraw_metrics
@@ -80,9 +81,9 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
         solution = pl_module.trial.solution(pl_module.model)
         samples = self.estimator.fine.sample(solution.field)
         estimate = self.estimator(solution.field, samples)
-        self.assessment = Assessment(solution, self.estimator.discretization)
+        self.assessment = assess(solution, self.estimator.discretization)
         self.assessment.estimator, self.assessment.eta = self.estimator, estimate
-        metrics = {f"eta/{name}": value for name, value in estimate.numbers().items()}
+        metrics = estimate.metrics()
         if self._meter is not None:
             error = self._meter(samples)
             effectivity = estimate.total / error.h1 if error.h1 else math.nan
@@ -121,8 +122,8 @@ class EstimatorCallback(Callback, EstimatesEachEpoch):
         if not self._best_state or self._fingerprint not in (None, fingerprint):
             self.best_eta, self.best_epoch, self._best_state = math.inf, None, _copy_state(module)
         self._fingerprint, self.assessment, self._best_assessment = fingerprint, None, None
-        self.estimator = Estimator(discretization)
-        self._meter = ErrorMeter(self.estimator.fine) if discretization.problem.has_exact else None
+        self.estimator = estimator_on(discretization)
+        self._meter = self.estimator.error_meter() if discretization.problem.has_exact else None
 
 
 def _copy_state(module: VPINN) -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.correction import corrected
 from vpinn_lightning.estimators.measures import IS_LOST, Measure, measure_of
+from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.policies.training import STOPPING
 from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
 from vpinn_lightning.training.metrics import (
@@ -85,7 +86,7 @@ class ToleranceCallback(Callback, StoppingRule):
         tests, solution = module.trial.discretization, module.trial.solution(module.model)
         if self.corrects and module.config.model.correction:
             solution = corrected(tests.problem, solution)
-        self.latest = Assessment(solution, tests, self.discard_above).inheriting(self.latest)
+        self.latest = assess(solution, tests, self.discard_above).inheriting(self.latest)
         return self.latest
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Guaranteed bounds for plane linear elasticity. docs/elasticity.md has the proof."""

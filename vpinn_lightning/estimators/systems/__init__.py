@@ -1,0 +1,1 @@
+"""The error of a system's solution: eta and an estimate for each unknown, and its outputs."""

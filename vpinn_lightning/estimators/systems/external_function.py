@@ -1,0 +1,110 @@
+"""A function from outside that has a column for each unknown of a system."""
+
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from vpinn_lightning.estimators.bounds.certificate import Certificate, lift_of
+from vpinn_lightning.estimators.bounds.regularity import (
+    DISCONTINUOUS,
+    continuity_gaps,
+    single_precision_gap,
+)
+from vpinn_lightning.estimators.bounds.subgrid_features import resolve_features
+from vpinn_lightning.estimators.elasticity.certificate import certify_body
+from vpinn_lightning.estimators.elasticity.equilibration import BodyRule
+from vpinn_lightning.estimators.elasticity.outputs import bound_outputs
+from vpinn_lightning.estimators.external_function import as_field, nested
+from vpinn_lightning.estimators.outputs.interval import OutputInterval
+from vpinn_lightning.estimators.systems.outputs import SystemOutputs
+from vpinn_lightning.estimators.torch_field import TorchField
+from vpinn_lightning.expressions.callables import TorchCallable, column_of
+from vpinn_lightning.fem.discretization import gather_indicators
+from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.systems.forms import SystemForm
+from vpinn_lightning.fem.systems.spaces import Stack
+from vpinn_lightning.mesh.refiner import Refiner
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.systems.solution import SystemSolution
+from vpinn_lightning.policies.certificate import AUDIT, CERTIFICATE
+from vpinn_lightning.problem.systems.system import System
+
+
+def as_system_field(function: TorchCallable, system: System) -> Stack:
+    """Return a callable from points (n, d) to values (n, m) as a field on a system's mesh."""
+    count = len(system.components)
+    if isinstance(function, SystemSolution) and len(function.parts) == count:
+        return Stack(tuple(as_field(part, system.mesh) for part in function.parts))
+    if not callable(function):
+        as_field(function, system.mesh)
+    columns = (partial(column_of, function, count, "The function", k) for k in range(count))
+    return Stack(tuple(TorchField(column, system.mesh) for column in columns))
+
+
+def certify_system_function(system: System, function: TorchCallable) -> Certificate:
+    """Certify a displacement of a plane body with its outputs, and check that it is continuous."""
+    mesh = system.mesh
+    if system.failed_assumptions:
+        return _declined(system, function, "; ".join(system.failed_assumptions))
+    refiner = Refiner(system)
+    if isinstance(function, Solution):
+        refiner.take(nested(mesh, function.mesh))
+    for number in range(mesh.dim) if not refiner.steps else ():  # for the lift's sake
+        component, most_cells = (
+            refiner.current.components[number],
+            len(mesh) + CERTIFICATE.spare_cells[2],
+        )
+        for step in resolve_features(component, None, 0, most_cells).steps:
+            refiner.take(step)
+    system = refiner.current
+    field = as_system_field(function, system)
+    pairs = list(zip(system.components, field.parts, strict=True))
+    lifts = [lift_of(*pair) for pair in pairs]
+    certificate = certify_body(system, field, Stack(cast(tuple[Field, ...], tuple(lifts))))
+    if (error := certificate.error_field) is None:
+        return _declined(system, function, certificate.reason or "", mesh)
+
+    margin, noise = 0.0, certificate.upper * AUDIT.regularity_noise / (certificate.relative or 1)
+    stiffest = np.sqrt(2 / BodyRule(SystemForm(system, 2)).compliances.min())
+    for component, part in zip(error.problem.components, field.parts, strict=True):
+        if isinstance(part, TorchField):
+            part = replace(part, mesh=component.mesh)
+            gaps = continuity_gaps(component, part)
+            inside, across = stiffest * gaps.inside_cells, stiffest * gaps.across_facets
+            if (
+                inside > AUDIT.greatest_cell_gap * certificate.upper + noise
+                or across > AUDIT.greatest_facet_jump * certificate.upper + noise
+            ):
+                return _declined(system, function, DISCONTINUOUS, mesh)
+            margin += (
+                inside + across + stiffest * single_precision_gap(component, _as_it_runs(part))
+            )
+    outputs = {name: each.numbers() for name, each in bound_outputs(field, error, margin).items()}
+    certificate = certificate.widened(margin)
+    cells = gather_indicators(certificate.cells, refiner.ancestors)
+    return replace(certificate, cells=cells, outputs=outputs, error_field=None)
+
+
+def _as_it_runs(part: TorchField) -> TorchField:
+    """Return a column of a function with nothing widened to float64."""
+    assert isinstance(part.function, partial)
+    function, *_, number = part.function.args
+    return replace(part, function=lambda points: function(points)[:, number])
+
+
+def _declined(
+    system: System, function: TorchCallable, reason: str, mesh: Mesh | None = None
+) -> Certificate:
+    """Return the certificate that claims nothing, with the function's own outputs."""
+    field, form = as_system_field(function, system), SystemForm(system, AUDIT.regularity_precision)
+    values = {each.name: SystemOutputs(form).value(each, field) for each in system.outputs}
+    outputs = {
+        each.name: OutputInterval(
+            values[each.name], reason=reason, own_value=values[each.name], tolerance=each.tolerance
+        ).numbers()
+        for each in system.outputs
+    }
+    return replace(Certificate.declined(mesh or system.mesh, reason), outputs=outputs)

@@ -1,0 +1,288 @@
+"""The norms in which the unknowns of a system are compared, whatever their units are.
+
+Each unknown has the energy norm of its own equation, linearised at a rough solution, or the L2 norm
+if it has a constraint. Unknowns whose fluxes are coupled symmetrically, as in elasticity, form a
+*group* with one energy. The loss, eta and the estimate divide each group's part by that group's
+size, and multiply it by the size of the first. So they are in the units of that one's energy norm.
+
+An unknown that vanishes, as a cross flow does in a channel, has no size of its own. So a size is
+never less than a share of what the other unknowns' terms in its equation could give it.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from vpinn_lightning.arrays import Array, Indices, Mask, scatter_sum
+from vpinn_lightning.errors import UnsolvedError
+from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.fem.systems.forms import SystemForm
+from vpinn_lightning.fem.systems.galerkin import GalerkinSystem
+from vpinn_lightning.fem.systems.spaces import jets_on
+from vpinn_lightning.mesh.seams import glued_components
+from vpinn_lightning.policies.checks import CHECKS
+from vpinn_lightning.policies.inputs import INPUTS
+from vpinn_lightning.policies.systems import SYSTEMS
+from vpinn_lightning.problem.laws.linear import dot
+from vpinn_lightning.problem.systems.law import Tangent, applied
+from vpinn_lightning.problem.systems.system import System
+
+
+class SystemNorms:
+    """The rough solution of a system on its mesh, and the norms and the sizes that it gives."""
+
+    def __init__(self, system: System) -> None:
+        equations = GalerkinSystem(system, SYSTEMS.rough_degree[system.mesh.dim])
+        self.system, self.floats, form = system, equations.floats, equations.form
+        self.rough, solver = equations.solve()
+        self._is_constraint = np.array(system.is_constraint)
+        jets = form.sample(self.rough)
+        tangents = form.tangents(jets)
+        in_cells = [term for term in tangents if not term[0].is_on_facets]
+
+        self.groups = _symmetric_groups(in_cells, self._is_constraint, system.mesh.dim)
+        self.diffusions = self._mean_diffusions(in_cells)
+        """Each unknown's mean diffusion on each material, (m, materials)."""
+        energies = [(block, self._energy(block, tangent)) for block, tangent in tangents]
+        self._is_loose = self._loose_cells(energies)
+        self.sizes, self.residual_sizes, self.variations = self._sizes(
+            form, jets, in_cells, energies
+        )
+        """Each unknown's norm, the dual norm of its equation's terms, and how much it varies."""
+        self._check_balance(solver.solve_with_imbalances(form.residual(equations.space, jets))[1])
+
+    @classmethod
+    def of(cls, system: System) -> "SystemNorms":
+        """Return those of a system, which are computed only once on each mesh."""
+        if "norms" not in system.remembered:
+            system.remembered["norms"] = cls(system)
+        return system.remembered["norms"]  # type: ignore[no-any-return]
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """The factor of each equation's residual in the loss."""
+        return self.unit / self._by_group(self.residual_sizes)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The factor of each unknown's error in the whole error."""
+        return self.unit / self._by_group(self.sizes)
+
+    @property
+    def unit(self) -> float:
+        """The size of the first group that has a diffusion."""
+        return float(self._by_group(self.sizes)[self._is_constraint.argmin()])
+
+    def energy(self, block: Block) -> Tangent:
+        """Return the tangent of the unknowns' energy products on a block, with no weights."""
+        return self._energy(block, self.system.law_on(block).tangent(jets_on(self.rough, block)))
+
+    def weighted(self, energy: Tangent) -> Tangent:
+        """Return such a tangent with the unknowns' weights, which gives the whole error."""
+        return {pair: self.weights[pair[0]] ** 2 * each for pair, each in energy.items()}
+
+    def test_energy(self, block: Block) -> Tangent:
+        """Return the tangent of the test functions' norm, whose dual has the rows' weights in it.
+
+        It is definite. As for one equation, the rate at which a strong flow passes joins it.
+        """
+        tangent = self.system.law_on(block).tangent(jets_on(self.rough, block))
+        energy, length = self._energy(block, tangent), self.system.mesh.extent
+        for k in () if block.is_on_facets else np.flatnonzero(~self._is_constraint):
+            mu = mean_diffusion(energy[k, k])
+            speed = np.linalg.norm(tangent[k, k][..., 0, 1:], axis=-1) if (k, k) in tangent else 0
+            rate = (speed / length - INPUTS.least_peclet * mu / length**2).clip(0)
+            energy[k, k][..., 0, 0] += rate + self._is_loose[k, block.cells, None] * mu / length**2
+        return {pair: each / self.row_weights[pair[0]] ** 2 for pair, each in energy.items()}
+
+    def _energy(self, block: Block, tangent: Tangent) -> Tangent:
+        size = 1 + self.system.mesh.dim
+        energy = {
+            (k, k): np.zeros((*block.weights.shape, size, size)) for k in range(len(self.groups))
+        }
+        for (i, k), matrices in tangent.items():
+            if self.groups[i] == self.groups[k] and not self._is_constraint[i]:
+                part = energy.setdefault((i, k), np.zeros(energy[i, i].shape))
+                part[..., 1:, 1:] = matrices[..., 1:size, 1:size]
+                part[..., 0, 0] = np.abs(matrices[..., 0, 0]) * (i == k)
+        for k in () if block.is_on_facets else range(len(self.groups)):
+            if self._is_constraint[k]:
+                energy[k, k][..., 0, 0] = 1
+            elif (self.groups == self.groups[k]).sum() == 1:
+                least = self.diffusions[k, self.system.cell_materials[block.cells], None, None]
+                energy[k, k][..., 1:, 1:] = _definite(
+                    energy[k, k][..., 1:, 1:], SYSTEMS.least_diffusion_share * least
+                )
+        return energy
+
+    def _by_group(self, sizes: Array) -> Array:
+        return np.asarray(np.sqrt(np.bincount(self.groups, sizes**2))[self.groups])
+
+    def _mean_diffusions(self, tangents: Sequence[tuple[Block, Tangent]]) -> Array:
+        system, mesh = self.system, self.system.mesh
+        integrals = np.zeros((len(self.groups), len(mesh)))
+        for block, tangent in tangents:
+            for k in range(len(self.groups)):
+                if (k, k) in tangent:
+                    integrals[k, block.cells] = block.integrate(
+                        np.abs(mean_diffusion(tangent[k, k]))
+                    )
+        means = scatter_sum(system.cell_materials, integrals.T, len(system.materials)).T
+        means /= np.bincount(system.cell_materials, mesh.measures)
+        means = np.where(means > 0, means, means.max(axis=1, keepdims=True))
+        return np.where(self._is_constraint[:, None], mesh.extent**2, np.where(means > 0, means, 1))
+
+    def _loose_cells(self, energies: Sequence[tuple[Block, Tangent]]) -> Mask:
+        """Return on which cells (m, n) a constant has no energy, as nothing holds their part."""
+        mesh, parts, loose = self.system.mesh, glued_components(self.system.mesh), []
+        for k, component in enumerate(self.system.components):
+            holds = np.zeros(len(mesh))
+            for block, energy in energies:
+                holds[block.cells] += block.integrate(energy[k, k][..., 0, 0])
+            holds[mesh.facet_sides[0][component.dirichlet_facets]] = np.inf
+            scales = self.diffusions[k, self.system.cell_materials] * mesh.measures / mesh.extent**2
+            loose.append(
+                np.bincount(parts, holds) < SYSTEMS.least_hold * np.bincount(parts, scales)
+            )
+        return np.array(loose)[:, parts]
+
+    def _sizes(
+        self,
+        form: SystemForm,
+        jets: Sequence[Array],
+        tangents: Sequence[tuple[Block, Tangent]],
+        energies: Sequence[tuple[Block, Tangent]],
+    ) -> tuple[Array, Array, Array]:
+        mesh, is_constraint, share = self.system.mesh, self._is_constraint, SYSTEMS.least_share
+        volume, length, means = mesh.measures.sum(), mesh.extent, form.means(jets)
+        squares, spreads = np.zeros((2, len(means)))
+        for (block, energy), each in zip(energies, jets, strict=True):
+            squares += own_energies(block, energy, each).sum(axis=0)
+            if not block.is_on_facets:
+                spreads += np.einsum("nq,nqm->m", block.weights, (each[..., 0] - means) ** 2)
+        # The norm of an unknown that varies by 1 over the domain.
+        per_variation = (
+            np.sqrt(self.diffusions[:, self.system.cell_materials] @ mesh.measures) / length
+        )
+        sizes = np.maximum(np.sqrt(squares), SYSTEMS.least_scale * np.abs(means) * per_variation)
+
+        effects = self._effects(tangents, energies) / per_variation
+        own = np.where(is_constraint, effects.diagonal(), 1.0)
+        np.fill_diagonal(effects, 0)
+        residual_sizes = sizes.copy()
+        for _ in sizes:
+            given = effects @ sizes
+            residual_sizes = np.where(
+                is_constraint, given + own * sizes, np.maximum(sizes, share * given)
+            )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                felt = residual_sizes[:, None] / (effects + np.diag(own * is_constraint))
+            least = np.where(np.isfinite(felt) & (felt > 0), felt, np.inf).min(axis=0)
+            of_constraints = np.maximum(sizes, share * np.where(np.isfinite(least), least, 0))
+            sizes = np.where(is_constraint, of_constraints, residual_sizes)
+        sizes, residual_sizes = (
+            np.where(each > 0, each, per_variation) for each in (sizes, residual_sizes)
+        )
+        variations = np.maximum(np.sqrt(spreads / volume), share * sizes / per_variation)
+        return sizes, residual_sizes, variations
+
+    def _effects(
+        self, tangents: Sequence[tuple[Block, Tangent]], energies: Sequence[tuple[Block, Tangent]]
+    ) -> Array:
+        """Return about the dual norm (equation, unknown) of the terms of a variation by 1."""
+        squares, length = np.zeros((len(self.groups),) * 2), self.system.mesh.extent
+        for (block, tangent), (_, energy) in zip(tangents, energies, strict=False):
+            for (i, k), matrices in tangent.items():
+                rows = (
+                    np.abs(matrices[..., 0]) + np.linalg.norm(matrices[..., 1:], axis=-1) / length
+                )
+                mu = mean_diffusion(energy[i, i])
+                density = rows[..., 0] ** 2 / (energy[i, i][..., 0, 0] + mu * (np.pi / length) ** 2)
+                if not self._is_constraint[i]:
+                    density += (rows[..., 1:] ** 2).sum(axis=-1) / mu
+                squares[i, k] += block.integrate(density).sum()
+        return np.sqrt(squares)
+
+    def imbalance_norms(self, imbalances: Array) -> Array:
+        """Return about the dual norm of each equation's imbalance, which is a constant source."""
+        mesh = self.system.mesh
+        stiffness = self.diffusions[:, self.system.cell_materials] @ mesh.measures / mesh.extent**2
+        return np.asarray(np.abs(imbalances) * mesh.measures.sum() / np.sqrt(stiffness))
+
+    def _check_balance(self, imbalances: Array) -> None:
+        shares = self.imbalance_norms(imbalances) / self.residual_sizes
+        if shares[worst := shares.argmax()] > SYSTEMS.greatest_imbalance:
+            name, total = (
+                self.system.names.unknowns[worst],
+                self.system.mesh.measures.sum(),
+            )
+            raise UnsolvedError(
+                f"The system has no solution: {name} is free up to a constant, so all that its "
+                f"equation takes in must add up to 0, and not to {imbalances[worst] * total:.3g}. "
+                "Mend the sources or the boundary data, or open a part of the boundary."
+            )
+
+
+def mean_diffusion(matrices: Array) -> Array:
+    """Return the mean eigenvalue of the part of some tangents (..., 1 + d, 1 + d) in gradients."""
+    dim = matrices.shape[-2] - 1
+    return np.asarray(np.einsum("...ii->...", matrices[..., 1:, 1 : 1 + dim]) / dim)
+
+
+def own_energies(block: Block, energy: Tangent, jets: Array) -> Array:
+    """Return the square (n, m) of each unknown's own norm on each cell or facet of a block."""
+    squares = (
+        block.integrate(dot(own, np.einsum("nqab,nqb->nqa", energy[k, k], own)))
+        for k, own in enumerate(np.moveaxis(jets, 2, 0))
+    )
+    return np.column_stack(list(squares))
+
+
+def shared_energies(block: Block, energy: Tangent, jets: Array) -> Array:
+    """Return the whole energy on each cell or facet, shared out (n, m) as the own energies are."""
+    own = own_energies(block, energy, jets)
+    if all(i == k for i, k in energy):
+        return own
+    whole = block.integrate(np.einsum("nqmc,nqmc->nq", applied(energy, jets), jets)).clip(0)
+    return np.asarray(own * (whole / own.sum(axis=1).clip(np.finfo(float).tiny))[:, None])
+
+
+def _definite(matrices: Array, least: Array) -> Array:
+    """Return the symmetric parts of some matrices, with eigenvalues of at least these sizes."""
+    identity = np.eye(matrices.shape[-1])
+    if not (matrices * (1 - identity)).any():
+        return np.maximum(np.abs(matrices), least[..., None]) * identity
+    values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
+    return np.asarray(vectors * np.maximum(np.abs(values), least)[..., None, :] @ vectors.mT)
+
+
+def _symmetric_groups(
+    tangents: Sequence[tuple[Block, Tangent]], is_constraint: Mask, dim: int
+) -> Indices:
+    """Return a label for each unknown, which it shares with those that have one energy with it."""
+    count, links = len(is_constraint), np.eye(len(is_constraint), dtype=bool)
+    for _, tangent in tangents:
+        for (i, k), matrices in tangent.items():
+            links[i, k] |= matrices[..., 1:, 1 : 1 + dim].any() and not is_constraint[[i, k]].any()
+    labels = connected_components(links & links.T, directed=False)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        for block, tangent in tangents:
+            zero = np.zeros((*block.weights.shape, 1 + dim, 1 + dim))
+            whole = np.block(
+                [
+                    [tangent.get((i, k), zero)[..., 1:, 1 : 1 + dim] for k in members]
+                    for i in members
+                ]
+            )
+            diagonal = np.einsum("...ii->...i", whole)
+            if (diagonal > 0).all():
+                whole = whole / np.sqrt(diagonal[..., None] * diagonal[..., None, :])
+                skew = np.abs(whole - whole.mT).max()
+                if max(skew, -np.linalg.eigvalsh(whole).min()) < CHECKS.negligible_datum:
+                    continue
+            labels[members] = count + members
+            break
+    return np.asarray(np.unique(labels, return_inverse=True)[1])

@@ -1,0 +1,1 @@
+"""Several unknowns under one general law, of which linear elasticity is a case."""

@@ -1,0 +1,187 @@
+"""Whether a system's data are usable, and whether a theorem bounds its error.
+
+Whether it has exactly one solution shows only in its discrete equations, in `fem/systems/`.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy
+
+from vpinn_lightning.arrays import Array
+from vpinn_lightning.errors import InputError, describe_point, warn
+from vpinn_lightning.expressions.functions import (
+    BRACKET,
+    COORDINATES,
+    PRIMITIVES,
+    evaluate,
+    finite_values,
+    functions_in,
+    rounding_of,
+)
+from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.policies import SYSTEMS
+from vpinn_lightning.problem.outputs import BoundaryFlux, Compliance
+from vpinn_lightning.problem.singularities.jumps import dirichlet_jumps
+from vpinn_lightning.problem.systems.elasticity import check_supports
+from vpinn_lightning.problem.systems.exact import strong_residual
+from vpinn_lightning.problem.systems.law import jet_symbols
+from vpinn_lightning.problem.systems.system import System
+
+NO_THEOREM = "among systems, only plane linear elasticity has a theorem for one"
+
+
+def checked_system(system: System) -> System:
+    """Refuse a system with unusable data, or return it with its jumps and failed assumptions."""
+    mesh = system.mesh
+    points = mesh.place(mesh.cells, scattered(mesh.dim, len(mesh)))
+    _check_data(system, points)
+    _check_diffusion(system, points)
+    _check_outputs(system)
+    if system.displacements:
+        check_supports(system)
+    if system.has_exact:
+        _check_exact(system, points)
+
+    failures, vertices = [], []
+    for name, component in zip(system.names.unknowns, system.components, strict=True):
+        jumps, between = dirichlet_jumps(component)
+        vertices.append(jumps)
+        if len(places := np.vstack([mesh.points[jumps], between])):
+            failures.append(
+                f"the Dirichlet data of {name} jump at {describe_point(places[0])}, so the "
+                "solution has infinite energy"
+            )
+            warn(f"{failures[-1]}: the data are not met exactly next to the jump.")
+    if len(mesh.pinched_vertices):
+        where = describe_point(mesh.points[mesh.pinched_vertices[0]])
+        failures.append(f"the mesh touches itself in the single point {where}")
+        warn(f"{failures[-1]}, where the solution is made continuous. Separate or join the parts.")
+    if not _is_plane_elasticity(system):
+        failures.insert(0, NO_THEOREM)
+    elif mesh.seams:
+        failures.append("the bound of an elastic body does not cover periodic sides")
+    jump_vertices = np.unique(np.concatenate(vertices))
+    return replace(system, jump_vertices=jump_vertices, failed_assumptions=tuple(failures))
+
+
+def _is_plane_elasticity(system: System) -> bool:
+    """Return whether it is Hooke's law alone, with loads that do not follow the displacement."""
+    if not system.displacements == len(system.is_constraint) == 2:
+        return False
+    given = [each.tree for part in (*system.materials, *system.conditions) for each in part.sources]
+    state = [symbol for jet in jet_symbols(2, 2) for symbol in jet]
+    return all(material.least_modulus for material in system.materials) and not any(
+        tree.has(*state) for tree in given
+    )
+
+
+def _check_data(system: System, points: Array) -> None:
+    """Refuse a datum that is not finite. One that depends on the unknowns shows that later."""
+    mesh = system.mesh
+    on_facets = mesh.place(mesh.facets[mesh.boundary], scattered(mesh.dim - 1, len(mesh)))
+    for balances, numbers, places in (
+        (system.materials, system.cell_materials, points),
+        (system.conditions, system.facet_conditions[mesh.boundary], on_facets),
+    ):
+        for number, balance in enumerate(balances):
+            parts = [
+                replace(function, tree=part)
+                for function in functions_in(
+                    (balance.sources, balance.fluxes, getattr(balance, "dirichlet", ()))
+                )
+                for part in given_parts(function.tree)
+            ]
+            finite_values(parts, places[numbers == number])
+
+
+def given_parts(tree: Any) -> list[Any]:
+    """Return the largest branches of a tree that depend on the point, and on nothing else."""
+    if tree.free_symbols <= set(COORDINATES):
+        return [] if tree.is_Number else [tree]
+    return list(dict.fromkeys(part for branch in tree.args for part in given_parts(branch)))
+
+
+def _check_diffusion(system: System, points: Array) -> None:
+    """Refuse an equation whose own diffusion is given, and is not positive."""
+    for number, material in enumerate(system.materials):
+        own = points[system.cell_materials == number]
+        for unknown, axis in product(range(len(system.is_constraint)), range(1, own.shape[-1] + 1)):
+            mu = material.tangent.get((unknown, unknown, axis, axis), sympy.S.Zero)
+            if system.is_constraint[unknown] or not mu.free_symbols <= set(COORDINATES):
+                continue
+            if not (values := evaluate([mu], own)[..., 0]).min() > 0:
+                raise InputError(
+                    f"The diffusion of {system.names.unknowns[unknown]} must be positive "
+                    f"everywhere, but it is {values.min():.3g} at "
+                    f"{describe_point(own.reshape(-1, own.shape[-1])[values.argmin()])}. Write an "
+                    "equation that has none as a `constraint`."
+                )
+
+
+def _check_outputs(system: System) -> None:
+    """Refuse an output that does not say what it is of, or asks for what the system lacks."""
+    for output in system.outputs:
+        key = f"outputs.{output.name}"
+        if isinstance(output, Compliance):
+            if not system.displacements:
+                raise InputError(f"{key}: a compliance needs problem.elasticity.")
+        elif output.side is not None:
+            raise InputError(f"{key}.side is for a contact or an electrode, and a system has none.")
+        elif output.of is None and len(system.is_constraint) > 1:
+            raise InputError(
+                f"{key} needs `of`, which names one of {', '.join(system.names.unknowns)}."
+            )
+        elif not isinstance(output, BoundaryFlux):
+            system.quantity(output.of or system.names.unknowns[0], f"{key}.of")
+        elif system.is_constraint[
+            system.unknown_number(output.of or system.names.unknowns[0], f"{key}.of")
+        ]:
+            raise InputError(f"{key}.of: {output.of} has a constraint, and so no flux.")
+        elif not np.isin(output.facets, system.mesh.boundary).all():
+            raise InputError(
+                f"{key}.flux: its group lies inside the domain. Name a part of the boundary."
+            )
+
+
+def _check_exact(system: System, points: Array) -> None:
+    """Warn if the true error would be the distance to a function that does not solve the system."""
+    if name := _unmet_equation(system, points) or _unmet_condition(system):
+        warn(
+            f"`exact` does not satisfy {name}, so the reported error is only the distance to that "
+            "function. Check it, or leave the data to be derived from it."
+        )
+
+
+def _unmet_equation(system: System, points: Array) -> str | None:
+    for number, material in enumerate(system.materials):
+        own = points[system.cell_materials == number]
+        for name, source, flux in zip(
+            system.names.unknowns, material.sources, material.fluxes, strict=True
+        ):
+            trees = [part.tree for part in flux]
+            residual = strong_residual(
+                source.tree, trees, material.exact, system.names, system.mesh, name
+            )
+            if not residual.atoms(sympy.Function) - residual.atoms(*PRIMITIVES.values(), BRACKET):
+                noise = rounding_of([residual], own).max()
+                if np.abs(evaluate([residual], own)).max() > SYSTEMS.exact_roundings * noise:
+                    return f"the equation of {name}"
+    return None
+
+
+def _unmet_condition(system: System) -> str | None:
+    mesh = system.mesh
+    sizes = np.abs(system.exact_jets(mesh.centroids[:, None], np.arange(len(mesh)))[..., 0]).max(
+        axis=(0, 1)
+    )
+    for number, component in enumerate(system.components):
+        if len(facets := component.dirichlet_facets):
+            points = mesh.place(mesh.facets[facets], scattered(mesh.dim - 1, len(mesh)))
+            exact = system.exact_jets(points, mesh.facet_sides[0][facets])[..., number, 0]
+            gap = np.abs(exact - component.dirichlet_values(facets, points)).max()
+            if gap > SYSTEMS.exact_roundings * np.spacing(sizes[number]):
+                return f"the Dirichlet data of {system.names.unknowns[number]}"
+    return None

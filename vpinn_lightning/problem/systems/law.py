@@ -1,0 +1,146 @@
+"""The general law: the source and the flux of each equation, as any functions of the unknowns.
+
+Equation i is  -div A_i = s_i  in the cells, and  A_i . n = s_i  on its natural boundary. A jet
+(..., m, 1 + d) has the value and the gradient of each of the m unknowns. The residual of a test
+function v of equation i is the integral of  s_i v - A_i . grad v,  and so of a *density*
+(s_i, -A_i) times the jet of v.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import sympy
+
+from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.expressions.functions import Function, derivative, evaluate, state_symbols
+from vpinn_lightning.expressions.one_sided_points import seen_from
+
+NORMAL = sympy.symbols("n#x n#y n#z")
+"""A source on the boundary may depend on the outward normal."""
+
+Tangent = dict[tuple[int, int], Array]
+"""For each equation i and unknown k that it depends on, the matrices (n, q, 1 + d, 1 + d) that take
+the jet of k to what multiplies the jet of a test function of i in a(u, v)."""
+
+
+def jet_symbols(count: int, dim: int) -> list[tuple[Any, ...]]:
+    """Return the symbols of the value and the gradient of each of so many unknowns."""
+    return [state_symbols(unknown)[: 1 + dim] for unknown in range(count)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Balance:
+    """The equations on one material, or on one part of the boundary."""
+
+    sources: tuple[Function, ...]
+    fluxes: tuple[tuple[Function, ...], ...] = ()
+    """The d components of each equation's flux. The boundary has none."""
+
+    @property
+    def symbols(self) -> list[tuple[Any, ...]]:
+        """The symbols of each unknown's jet."""
+        return jet_symbols(len(self.sources), self.sources[0].dim)
+
+    @cached_property
+    def density(self) -> list[Any]:
+        """The m (1 + d) trees of its density, equation by equation."""
+        dim, trees = self.sources[0].dim, []
+        for source, flux in zip_longest(self.sources, self.fluxes):
+            trees += [
+                source.tree,
+                *([-part.tree for part in flux] if flux else [sympy.S.Zero] * dim),
+            ]
+        return trees
+
+    @cached_property
+    def loads(self) -> list[Any]:
+        """The part of each source that depends on no unknown."""
+        state = [symbol for jet in self.symbols for symbol in jet]
+        terms = (sympy.Add.make_args(source.tree) for source in self.sources)
+        return [sympy.Add(*(term for term in each if not term.has(*state))) for each in terms]
+
+    @cached_property
+    def tangent(self) -> dict[tuple[int, int, int, int], Any]:
+        """The entries of the tangent that are not zero, by equation, unknown, row and column."""
+        size, entries = 1 + self.sources[0].dim, {}
+        for place, tree in enumerate(self.density):
+            equation, row = divmod(place, size)
+            for unknown, jet in enumerate(self.symbols):
+                for column, symbol in enumerate(jet):
+                    if tree.has(symbol) and (slope := derivative(tree, symbol)) != 0:
+                        entries[equation, unknown, row, column] = -slope
+        return entries
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether its tangent depends on no unknown."""
+        state = [symbol for jet in self.symbols for symbol in jet]
+        return not any(tree.has(*state) for tree in self.tangent.values())
+
+
+@dataclass(frozen=True, eq=False)
+class SystemLaw:
+    """The `balances` at points (n, q, d), of which row j has number `numbers[j]`."""
+
+    balances: Sequence[Balance]
+    numbers: Indices
+    points: Array
+    inside: Array | None = None
+    """A point inside the cell of each row, from which tables take their limits."""
+
+    normals: Array | None = None
+
+    def density(self, jets: Array) -> Array:
+        """Return the density (n, q, m, 1 + d) of the function that has these jets."""
+        found = self.sample([balance.density for balance in self.balances], jets)
+        return found.reshape(*found.shape[:2], len(self.balances[0].sources), -1)
+
+    def loads(self) -> Array:
+        """Return the parts (n, q, m) of the sources that depend on no unknown."""
+        return self.sample([balance.loads for balance in self.balances])
+
+    def tangent(self, jets: Array) -> Tangent:
+        """Return the derivative of minus the density at these jets. An infinite slope gives 0."""
+        keys = sorted({key for balance in self.balances for key in balance.tangent})
+        trees = [[each.tangent.get(key, sympy.S.Zero) for key in keys] for each in self.balances]
+        values = np.nan_to_num(self.sample(trees, jets), posinf=0, neginf=0)
+        shape, tangent = (
+            (*values.shape[:2], 1 + self.balances[0].sources[0].dim, jets.shape[-1]),
+            {},
+        )
+        for place, (equation, unknown, row, column) in enumerate(keys):
+            if (equation, unknown) not in tangent:
+                tangent[equation, unknown] = np.zeros(shape)
+            tangent[equation, unknown][..., row, column] = values[..., place]
+        return tangent
+
+    def sample(self, trees: Sequence[Sequence[Any]], jets: Array | None = None) -> Array:
+        """Return the values (n, q, k) of k trees, of which there is a list for each balance."""
+        values = np.empty((*self.points.shape[:2], len(trees[0])))
+        present = np.unique(self.numbers)
+        for number in present:
+            rows = self.numbers == number if len(present) > 1 else slice(None)
+            known = {}
+            for unknown, symbols in enumerate(self.balances[0].symbols if jets is not None else ()):
+                assert jets is not None
+                known |= dict(
+                    zip(symbols, np.moveaxis(jets[rows, :, unknown], -1, 0), strict=False)
+                )
+            if self.normals is not None:
+                known |= dict(zip(NORMAL, np.moveaxis(self.normals[rows], -1, 0), strict=False))
+            at = seen_from(self.points[rows], None if self.inside is None else self.inside[rows])
+            values[rows] = evaluate(trees[number], at, parameters=known)
+        return values
+
+
+def applied(tangent: Tangent, jets: Array) -> Array:
+    """Return a tangent times some jets, which multiplies the test functions' jets in a(u, v)."""
+    size = next((matrices.shape[2] for matrices in tangent.values()), jets.shape[-1])
+    total = np.zeros((*jets.shape[:3], size))
+    for (equation, unknown), matrices in tangent.items():
+        total[:, :, equation] += np.einsum("nqab,nqb->nqa", matrices, jets[:, :, unknown])
+    return total
