@@ -107,7 +107,7 @@ def _rough_error(system: System) -> SystemEstimate:
         system.remembered["rough error"] = estimate_system(
             system, SystemNorms.of(system).rough, degree
         )
-    return system.remembered["rough error"]  # type: ignore[no-any-return]
+    return system.remembered["rough error"]
 
 
 def _landmarks(system: System) -> list[Landmark]:
@@ -121,7 +121,9 @@ def _landmarks(system: System) -> list[Landmark]:
         powers = dict(
             zip(ridges[is_strong, 0].tolist(), exponents[is_strong].tolist(), strict=True)
         )
-        found = _corners(mesh, powers | dict.fromkeys(system.jump_vertices.tolist(), 0.0))
+        found = _corners(
+            mesh, powers | dict.fromkeys([*system.jump_vertices, *system.rounded_jumps], 0.0)
+        )
     found += _holes(mesh)
     errors = _rough_error(system).cells
 

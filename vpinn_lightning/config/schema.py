@@ -225,7 +225,7 @@ class ProblemConfig(Data):
         return ({"problem": self} if self.elasticity or not named else {}) | named
 
     @property
-    def selectors(self) -> list[Region | BoundaryEntry]:
+    def selectors(self) -> list[Selector]:
         """The entries of all those regions and boundaries."""
         sections = self.equation_sections.values()
         return [entry for each in sections for entry in (*each.regions, *(each.boundary or ()))]

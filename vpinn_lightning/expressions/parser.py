@@ -131,7 +131,8 @@ class _Reader:
 
     def declare(self, declared: Names, dim: int) -> None:
         """Add the declared names, and refuse any word that stands for what is unsupported."""
-        values, slopes = {}, {}
+        values: dict[str, Any] = {}
+        slopes: dict[str, Any] = {}
         for number, name in enumerate(map(spelled, declared.unknowns)):
             values[name], *gradient = state_symbols(number)
             slopes |= {

@@ -180,6 +180,9 @@ def _needed_tests(config: Config, dim: int) -> float:
         POLICY.tests_per_parameter * count_parameters(config, dim),
         POLICY.tests_per_wave * count_waves(config, dim),
     )
+    if (problem := config.problem).is_system:  # Its equations' test functions add up.
+        needed = max(needed, SYSTEMS.tests_per_parameter * count_parameters(config, dim))
+        needed /= len(problem.equations or ()) + dim * bool(problem.elasticity)
     return min(needed, POLICY.most_tests_on_a_line) if dim == 1 else needed
 
 

@@ -21,6 +21,7 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.inverse.posterior import Posterior
 from vpinn_lightning.inverse.roughness import Roughness
 from vpinn_lightning.inverse.sensitivities import Response
+from vpinn_lightning.inverse.system_sensitivities import response_of
 from vpinn_lightning.inverse.unknowns import Unknowns
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies.inverse import INVERSE
@@ -32,7 +33,7 @@ class Learning:
     """The measurements and the unknowns of the problem on some test functions."""
 
     def __init__(self, config: Config, tests: Discretization) -> None:
-        self.response, self.unknowns = Response(config, tests), Unknowns(tests.problem)
+        self.response, self.unknowns = response_of(config, tests), Unknowns(tests.problem)
         self.data: Measurements = tests.problem.measurements
 
     @cached_property

@@ -6,7 +6,7 @@ accurate to a few digits only.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,7 @@ class Response:
 
     def at(self, names: Names) -> "Response":
         """Return the response for other values."""
-        return Response(self.config, with_names(self.config, self.tests, names))
+        return replace(self, tests=with_names(self.config, self.tests, names))
 
     @cached_property
     def values(self) -> Array:

@@ -34,7 +34,8 @@ class SystemResidual(Term):
         assert isinstance(trial, SystemSpace)
         tests = trial.discretization
         space, (order, blocks) = tests.mixed, _row_order(tests)
-        rows, load, probes = _rows_of_dofs(space, order), np.zeros(space.size), []
+        rows, load = _rows_of_dofs(space, order), np.zeros(space.size)
+        probes: list[Probe] = []
         for block, law in tests.form.terms:
             shape = *block.weights.shape, len(space.spaces), 1 + space.mesh.dim
             jets = np.zeros(shape) if about is None else jets_on(about, block)
@@ -52,7 +53,7 @@ class SystemResidual(Term):
             jets = jets_on(u, block)
             change = raised.law_on(block).density(jets) - law.density(jets)
             change *= block.weights[..., None, None]
-            for equation in np.flatnonzero(change.any(axis=(0, 1, 3))):
+            for equation in np.flatnonzero(change.any(axis=(0, 1, 3))).tolist():
                 weights = space.spaces[equation].basis(block) @ change[:, :, equation, :, None]
                 heads = np.zeros(block.weights.shape, dtype=np.int64)
                 yield Probe(block.points, heads, weights, rows[space.dofs(equation)[block.cells]])

@@ -78,10 +78,11 @@ class HeadProbe:
 
     @cached_property
     @torch.inference_mode(False)  # a later gradient may need it
-    def _by_cell(self) -> Tensor:
+    def by_cell(self) -> Tensor:
+        """Its weights as a matrix (i, c q) for each cell."""
         return self.weights.permute(2, 1, 0, 3).flatten(2)
 
     def apply(self, jets: Tensor) -> Tensor:
         """Return the probe (n i, k) of k functions, from their jets (k, c, n q)."""
         by_cell = jets.unflatten(2, self.weights.shape[2:]).permute(2, 0, 1, 3).flatten(2)
-        return (self._by_cell @ by_cell.mT).flatten(0, 1)
+        return (self.by_cell @ by_cell.mT).flatten(0, 1)

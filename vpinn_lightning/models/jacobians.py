@@ -7,7 +7,8 @@ value and B for the gradient has
     d(probe)/dW = sum over points of  (A delta + B . grad delta) a^T  +  delta (B . grad a)^T.
 
 The sum over a cell's points is then the inner dimension of one matrix product, and no
-point's outer product is ever stored.
+point's outer product is ever stored. But a cell of a system has many more test functions than a
+layer has neurons, and forming those outer products is then cheaper than weighting for each test.
 """
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from vpinn_lightning.models.head_probe import HeadProbe
 from vpinn_lightning.models.perceptron import MLP, Layer, mix
 from vpinn_lightning.policies import RESOURCES
+from vpinn_lightning.policies.model import MODEL
 
 
 def network_jacobian(network: MLP, probe: HeadProbe, output: int) -> Tensor:
@@ -30,7 +32,9 @@ def network_jacobian(network: MLP, probe: HeadProbe, output: int) -> Tensor:
     for layer, record in zip(hidden[::-1], tape[::-1], strict=True):
         delta = adjoint * record.slope
         delta[:, 1:].addcmul_(adjoint[:, :1], record.slope_gradient)
-        blocks.append(_layer_jacobian(probe, delta, with_bias(record.inputs)))
+        by_points = probe.weights.shape[1] > MODEL.tests_per_neuron * len(delta)
+        of_layer = _by_outer_products if by_points else _layer_jacobian
+        blocks.append(of_layer(probe, delta, with_bias(record.inputs)))
         if layer is not hidden[0]:
             adjoint = mix(layer[:, :-1].T, delta)
     return torch.cat(blocks[::-1], dim=1)
@@ -69,6 +73,27 @@ def _layer_jacobian(probe: HeadProbe, delta: Tensor, inputs: Tensor) -> Tensor:
         block = block.view(places.numel(), jet.shape[-1], -1)
         total.index_add_(0, places.flatten(), block.mT if is_swapped else block)
     return total.flatten(1)
+
+
+def _by_outer_products(probe: HeadProbe, delta: Tensor, inputs: Tensor) -> Tensor:
+    """Return the same matrix from each point's own Jacobian, for a few cells at a time."""
+    channels, _, n, q = probe.weights.shape
+    size = len(delta) * len(inputs)
+    total = delta.new_zeros(len(probe.distinct_rows), size)
+    left, right = (
+        each.unflatten(2, (n, q)).permute(2, 1, 3, 0).contiguous() for each in (delta, inputs)
+    )
+    cells = max(1, RESOURCES.workspace // (channels * q * size))
+    parts = (
+        array.split(cells)
+        for array in (probe.places, probe.by_cell, left[..., None], right[..., None, :])
+    )
+    for places, weights, column, row in zip(*parts, strict=True):
+        products = column * row[:, :1]
+        products[:, 1:].addcmul_(column[:, :1], row[:, 1:])
+        block = weights @ products.view(len(places), channels * q, size)
+        total.index_add_(0, places.flatten(), block.flatten(0, 1))
+    return total
 
 
 def with_bias(jet: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ class Solution:
         return _like(points, self.jet(points)[..., 1:])
 
     def _gradient_in_torch(self, points: Tensor) -> Tensor:
-        return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)  # type: ignore[no-any-return]
+        return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)
 
     def learned(self, name: str, points: Points) -> Points:
         """Return the values (n,) of a learned field at points (n, d)."""

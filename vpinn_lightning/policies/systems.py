@@ -13,8 +13,8 @@ class SystemPolicy:
     free_motion: Margin[float] = 1e-14
     """Supports that resist a rigid motion by less than the root of this leave it free."""
 
-    exact_roundings: Margin[float] = 1e6
-    """An exact solution that misses its equation by more than so many roundings is wrong."""
+    exact_misfit: Margin[float] = 1e-8
+    """An exact solution that misses its equation by more than this of its terms is wrong."""
 
     rough_degree: Tuned[ByDimension[int]] = ByDimension(3, 3, 2)
     """The rough solution has this degree. With a constraint, no lower one than 2 is stable."""
@@ -60,13 +60,16 @@ class SystemPolicy:
     test_degree: Tuned[ByDimension[int]] = ByDimension(4, 5, 4)
     """A network with several outputs fits lower degrees long before its error is small."""
 
+    tests_per_parameter: Tuned[float] = 2
+    """All the equations together get at least this many test functions for each weight."""
+
     estimate_extra_degree: Tuned[ByDimension[int]] = ByDimension(3, 2, 1)
     """The estimate's degree is this far above the tests', if it can afford that."""
 
     most_unknowns: Limit[ByDimension[int]] = ByDimension(200_000, 80_000, 25_000)
     """A factorisation of more unknowns than this takes over some ten seconds."""
 
-    mesh_aim: Tuned[float] = 3e-3
+    mesh_aim: Tuned[float] = 1.5e-2
     """The test mesh is refined until the rough solution has this relative error."""
 
     mesh_bulk: Tuned[float] = 0.7
@@ -92,6 +95,9 @@ class SystemPolicy:
 
     corner_width: Tuned[float] = 2e-3
     """A corner's inputs are rounded off at this fraction of its distance from the next one."""
+
+    jump_width: Tuned[float] = 6e-3
+    """A jump of Dirichlet data is rounded off over this fraction of the way to the next."""
 
     hole_width: Tuned[float] = 0.1
     """The inputs of a round hole are rounded off at this fraction of its radius, inside it."""
@@ -130,6 +136,9 @@ class ElasticityPolicy:
 
     penalty: Tuned[float] = 10
     """The square of what a stress misses of equilibrium weighs this many times its energy."""
+
+    greatest_penalty: Margin[float] = 1e4
+    """In units of a cell's height, a greater one leaves its normal equations too few digits."""
 
     hidden_share: Margin[float] = 1e-3
     """What the data may hide from the rules, beside their size, has to be below this fraction of

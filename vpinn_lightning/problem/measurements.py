@@ -1,7 +1,7 @@
 """Measured values of a solution at points, checked and located on a problem's mesh."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,8 @@ class Measurements:
     cells: Indices
     values: Array
     std: Array | None
+    columns: Mapping[str, int] = field(default_factory=lambda: {"u": 0})
+    """The measured unknowns with their places. Each has a run of values, at the same points."""
 
     @classmethod
     def of(cls, problem: Problem, points: Any, values: Any, std: Any) -> "Measurements":
@@ -58,26 +60,50 @@ class Measurements:
         """What each misfit is divided by."""
         return np.ones(len(self.values)) if self.std is None else self.std
 
+    @property
+    def unknowns(self) -> Indices:
+        """The unknown that each value is of."""
+        return np.repeat(list(self.columns.values()), len(self.values) // len(self.columns))
+
     def of_field(self, mesh: Mesh, field: Callable[[Array, Indices], Jet]) -> Array:
         """Return the values at the sensors of a field on any mesh of the domain."""
-        return field(self.points[:, None], sensor_cells(mesh, self.points)).value[:, 0]
+        values = field(self.points[:, None], sensor_cells(mesh, self.points)).value
+        return values.reshape(len(values), -1)[np.arange(len(values)), self.unknowns]
 
     @classmethod
     def read(cls, problem: Problem, entry: MeasurementsConfig) -> "Measurements":
         """Return those of a config. Its `std` takes the place of any column of that name."""
         try:
-            points, values, std = read_measurements(entry.file, problem.mesh.dim)
-            return cls.of(problem, points, values, entry.std or std)
+            names = problem.names.unknowns
+            points, measured = read_measured_unknowns(entry.file, "xyz"[: problem.mesh.dim], names)
+            stds = [
+                std if entry.std is None else np.full(len(points), entry.std)
+                for _, std in measured.values()
+            ]
+            if (is_unknown := any(std is None for std in stds)) and len(stds) > 1:
+                raise InputError(
+                    "several unknowns are measured, and only their noise can weigh them against "
+                    f"each other. Give `std`, or a column for each, as std_{next(iter(measured))}."
+                )
+            values = np.concatenate([values for values, _ in measured.values()])
+            std: Array | None = None if is_unknown else np.concatenate(stds)  # type: ignore[arg-type]
+            found = cls.of(problem, np.tile(points, (len(measured), 1)), values, std)
+            return replace(found, columns={name: names.index(name) for name in measured})
         except InputError as error:
             raise InputError(f"problem.measurements: {error}") from None
 
     def as_csv(self) -> str:
         """Return the text of a file that reads back to the very same numbers."""
-        names = [*"xyz"[: self.points.shape[1]], "u", *(["std"] * (self.std is not None))]
-        rows = np.column_stack([self.points, self.values, self.scales])[:, : len(names)]
-        return "\n".join(
-            [",".join(names), *(",".join(map(repr, row)) for row in rows.tolist()), ""]
+        count = len(self.columns)
+        names, columns = (
+            [*"xyz"[: self.points.shape[1]], *self.columns],
+            [*np.split(self.points, count)[0].T, *np.split(self.values, count)],
         )
+        if self.std is not None:
+            names += [f"std_{name}" for name in self.columns] if count > 1 else ["std"]
+            columns += np.split(self.std, count)
+        rows = np.column_stack(columns).tolist()
+        return "\n".join([",".join(names), *(",".join(map(repr, row)) for row in rows), ""])
 
 
 def sensor_cells(mesh: Mesh, points: Array) -> Indices:
@@ -106,16 +132,30 @@ def _finite(name: str, given: Any) -> Array:
 
 
 def read_measurements(path: Path, dim: int) -> tuple[Array, Array, Array | None]:
-    """Return the points (n, d) of a CSV file, its values, and any standard deviations."""
-    axes = "xyz"[:dim]
-    columns, others = read_columns(path, [*axes, "u"], ["std"])
-    if "std" not in columns and (
-        alike := [heading for heading in others if _is_about_noise(heading)]
-    ):
+    """Return the points (n, d) of a CSV file, its values of u, and any standard deviations."""
+    points, measured = read_measured_unknowns(path, "xyz"[:dim], ("u",))
+    return points, *measured["u"]
+
+
+def read_measured_unknowns(
+    path: Path, axes: str, unknowns: Sequence[str]
+) -> tuple[Array, dict[str, tuple[Array, Array | None]]]:
+    """Return the points of a CSV file, and the values and any noise of each unknown that it has."""
+    required, optional = ([*unknowns], []) if len(unknowns) == 1 else ([], [*unknowns])
+    noises = ["std", *(f"std_{name}" for name in optional)]
+    columns, others = read_columns(path, [*axes, *required], [*optional, *noises])
+    if not columns.keys() & set(unknowns):
+        raise InputError(f"{path}: the header needs a column for one of {', '.join(unknowns)}.")
+    if not columns.keys() & set(noises) and (alike := list(filter(_is_about_noise, others))):
         warn(
             f"{path}: the column {printable(alike[0])} is not used. Call it std if it is the noise."
         )
-    return np.column_stack([columns[axis] for axis in axes]), columns["u"], columns.get("std")
+    measured = {
+        name: (columns[name], columns.get(f"std_{name}", columns.get("std")))
+        for name in unknowns
+        if name in columns
+    }
+    return np.column_stack([columns[axis] for axis in axes]), measured
 
 
 def _is_about_noise(heading: str) -> bool:

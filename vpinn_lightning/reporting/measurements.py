@@ -12,10 +12,13 @@ from vpinn_lightning.inverse.findings import Findings
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.reporting.canvas import dispensable, draw_nodal, finish_plane, panels
 from vpinn_lightning.reporting.display import Display
+from vpinn_lightning.reporting.systems import SystemDisplay
 
 
 @dispensable
-def plot_measurements(path: Path, title: str, findings: Findings, display: Display) -> None:
+def plot_measurements(
+    path: Path, title: str, findings: Findings, display: Display | SystemDisplay
+) -> None:
     """Plot each learned field, the residuals at the sensors, and their distribution."""
     mesh, fields = Mesh(display.points, display.cells), findings.unknowns.fields
     points, residuals = findings.learning.data.points, findings.misfits / (findings.noise or 1.0)

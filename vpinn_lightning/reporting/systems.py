@@ -59,7 +59,8 @@ def display_system(system: System, function: Field, degree: int) -> SystemDispla
     derived = law.sample(
         [[each.quantities[key] for key in keys] for each in system.materials], jets
     )
-    fluxes, others = law.density(jets)[:, 0, :, 1:], {}
+    fluxes = law.density(jets)[:, 0, :, 1:]
+    others: dict[str, Array] = {}
     for number, name in enumerate(names):
         others |= {f"{name}_gradient": jets[:, 0, number, 1:], f"{name}_flux": fluxes[:, number]}
     if system.has_exact:

@@ -40,7 +40,10 @@ def certify_body(
             rounds, in_lift = BodyRounds(system), _hidden_in_lift(system)
             for latest in rounds:
                 ancestors = rounds.refiner.ancestors
-                certificate, gaps = _of_round(latest, ancestors, function, lift)
+                found, gaps = _of_round(latest, ancestors, function, lift)
+                if not found.upper < certificate.upper:  # Only rounding can have raised it.
+                    break
+                certificate = found
                 if (
                     gaps is None
                     or certificate.lower * certificate.relative > discard_above * certificate.upper

@@ -156,11 +156,17 @@ class StressEquilibrator:
         )
         self._places = numbers[mesh.cell_facets].reshape(len(mesh), -1)
 
-        stiffness, self._coupling, on_tractions, balances = self._cell_matrices(rule)
-        self._inverse = np.linalg.inv(stiffness)
-        self._response = self._inverse @ self._coupling
+        # On a slender cell the constants are so large that they would swamp the energy's digits.
+        heights = mesh.heights.min(axis=1)
+        most = ELASTICITY.greatest_penalty * rule.compliances.max(axis=(1, 2)) * heights
+        self._in_cells = np.minimum(ELASTICITY.penalty * constants.cells**2, most * heights)
+        self._on_sides = np.minimum(ELASTICITY.penalty * constants.sides**2, most[:, None])
+
+        stiffness, coupling, on_tractions, balances = self._cell_matrices(rule)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(stiffness))
+        self._coupling = self._whitening @ coupling
         self._factors = self._factorized(
-            on_tractions - self._coupling.mT @ self._response, balances
+            on_tractions - self._coupling.mT @ self._coupling, balances
         )
 
     def settled(
@@ -208,9 +214,7 @@ class StressEquilibrator:
         )
         on_tractions = np.zeros((count, 3, 2, modes, 3, 2, modes))
         for block in rule.form.cell_blocks:
-            penalties = (
-                ELASTICITY.penalty * self.constants.cells[block.cells, None, None, None] ** 2
-            )
+            penalties = self._in_cells[block.cells, None, None, None]
             for i, k in product(range(3), repeat=2):
                 tangent = np.zeros((*block.weights.shape, 3, 3))
                 tangent[..., 1:, 1:] = penalties * (TENSORS[i].T @ TENSORS[k])
@@ -222,9 +226,7 @@ class StressEquilibrator:
                 block.side,
                 self._on_side(block),
             )
-            weights = (
-                ELASTICITY.penalty * self.constants.sides[cells, side, None] ** 2 * block.weights
-            )
+            weights = self._on_sides[cells, side, None] * block.weights
             signs, weighted = self._signs[cells, side], weights[..., None, None] * to_traction
             stiffness[cells] += np.einsum(
                 "nqik,qa,qb->niakb",
@@ -276,13 +278,14 @@ class StressEquilibrator:
 
     def _step(self, misfit: Misfit) -> Equilibrium:
         count, free = len(self.mesh), int(self._is_free.sum())
-        alone = self._inverse @ misfit.of_stress.reshape(count, -1, 1)
+        alone = self._whitening @ misfit.of_stress.reshape(count, -1, 1)
         local = (self._coupling.mT @ alone)[..., 0] - misfit.of_tractions.reshape(count, -1)
         rhs = np.bincount(self._places.ravel() + 1, local.ravel(), free + 1)[1:]
         found = self._factors.solve(np.concatenate([rhs, -misfit.imbalances.ravel()]))
         tractions = np.zeros(self._is_free.shape)
         tractions[self._is_free] = found[:free]
-        stress = -alone - self._response @ tractions[self.mesh.cell_facets].reshape(count, -1, 1)
+        on_cells = tractions[self.mesh.cell_facets].reshape(count, -1, 1)
+        stress = -self._whitening.mT @ (alone + self._coupling @ on_cells)
         return Equilibrium(stress.reshape(count, 3, -1), tractions)
 
     def _size(self, rule: BodyRule, step: Equilibrium) -> Array:
@@ -310,7 +313,7 @@ class StressEquilibrator:
             strains, constants = rule.compliances[cells] * excess, self.constants.cells[cells]
             gaps[cells] = np.sqrt(block.integrate(dot(strains, excess)))
             gaps[cells] += constants * np.sqrt(block.square(left))
-            left *= ELASTICITY.penalty * constants[:, None, None] ** 2
+            left *= self._in_cells[cells, None, None]
             for k, tensor in enumerate(TENSORS):
                 of_stress[cells, k] = space.test(block, strains[..., k], left @ tensor)[
                     space.dofs[cells]
@@ -328,7 +331,7 @@ class StressEquilibrator:
             tractions = np.where(signs == 0, loads.sides[cells, side], chosen)
             left = tractions - np.einsum("nqck,nkq->nqc", to_traction, pair.stress[cells] @ basis.T)
             gaps[cells] += constants * np.sqrt(block.square(left))
-            left *= (ELASTICITY.penalty * constants[:, None] ** 2 * block.weights)[..., None]
+            left *= (self._on_sides[cells, side, None] * block.weights)[..., None]
             of_stress[cells] -= np.einsum("nqc,nqck->nkq", left, to_traction) @ basis
             of_tractions[cells, side] = (signs * left).mT @ shapes
             imbalances[cells] += np.einsum(

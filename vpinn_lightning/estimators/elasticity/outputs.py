@@ -77,6 +77,8 @@ def bound_outputs(
             for output in (each for each in latest.system.outputs if not reasons[each.name]):
                 interval = _interval(latest, output, Sum((lifted, primal.phi)), primal, doubt)
                 assert interval.cells is not None
+                if interval.half_width > found[output.name].half_width:
+                    continue
                 if interval.excess > 1 and interval.floor < (output.tolerance or 0):
                     wanted.append(Target(interval.excess, interval.cells))
                 cells = np.bincount(error.ancestors[rounds.refiner.ancestors], interval.cells)

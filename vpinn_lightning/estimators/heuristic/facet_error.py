@@ -27,6 +27,7 @@ from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.policies import CUTTING, OUTPUTS
 from vpinn_lightning.problem.outputs import BoundaryFlux, Integral
 from vpinn_lightning.problem.problem import Problem
+from vpinn_lightning.problem.systems.system import System
 
 
 def estimate_faceting(problem: Problem) -> dict[str, Any] | None:
@@ -42,7 +43,8 @@ def estimate_faceting(problem: Problem) -> dict[str, Any] | None:
         return None
     found: dict[str, Any] = {"distance": chords.distance, "u": None, "outputs": {}, "fluxes": {}}
     with suppress(InputError, OutOfTimeError), abandonable():
-        found |= _changes(problem, chords) if problem.mesh.curving is None else {}
+        if problem.mesh.curving is None and not isinstance(problem, System):
+            found |= _changes(problem, chords)
     return found
 
 

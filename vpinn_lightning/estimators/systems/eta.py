@@ -138,7 +138,7 @@ class SystemEstimator(Estimator):
         outflow = np.array(traces) @ np.einsum("nsd,nimd->nsim", mesh.normals[cells], pi_flux)
         return terms | {"coef_1": self._of_flux[cells] * of_flux}, outflow
 
-    def _jump_terms(self, outflow: Array) -> Array:  # type: ignore[override]
+    def _jump_terms(self, outflow: Array) -> Array:
         system, mesh = self.discretization.problem, self.discretization.mesh
         jumps = scatter_sum(mesh.cell_facets, outflow, len(mesh.facets))
         for first, second in mesh.twin_facets:  # Their points may run in opposite ways.

@@ -42,17 +42,18 @@ def singular_ridges(system: System) -> tuple[Indices, Array]:
                 exponents[row] = min(_exponent(system, wedge, energy, each) for each in members)
         is_singular = exponents < SYSTEMS.singular_exponent
         system.remembered["ridges"] = ridges[is_singular], exponents[is_singular]
-    return system.remembered["ridges"]  # type: ignore[no-any-return]
+    return system.remembered["ridges"]
 
 
 def is_singular_at(system: System, point: Array) -> bool:
     """Return whether a point lies on one of those, or where the Dirichlet data jump."""
     mesh, ridges = system.mesh, singular_ridges(system)[0]
-    starts, ends = mesh.points[ridges[:, 0]], mesh.points[ridges[:, -1]]
+    jumps = [*system.jump_vertices, *system.rounded_jumps]
+    starts, ends = (mesh.points[[*ridges[:, end], *jumps]] for end in (0, -1))
     lengths = ((ends - starts) ** 2).sum(axis=1).clip(np.finfo(float).tiny)
     shares = (dot(point - starts, ends - starts) / lengths).clip(0, 1)
     gaps = np.linalg.norm(starts + shares[:, None] * (ends - starts) - point, axis=1)
-    return bool((gaps <= OUTPUTS.same_point * mesh.extent).any()) or system.is_infinite_at(point)
+    return bool((gaps <= OUTPUTS.same_point * mesh.extent).any())
 
 
 def _candidates(system: System) -> Indices:

@@ -34,14 +34,15 @@ class GalerkinSystem:
         self.form = SystemForm(system, 2 * degree + 1)
         self._none_floats = np.zeros(len(system.is_constraint), dtype=bool)
 
-    def solve(self) -> tuple[MixedPolynomial, SystemSolver]:
+    def solve(self, guess: Array | None = None) -> tuple[MixedPolynomial, SystemSolver]:
         """Return the solution and the solver at it, or refuse a system that has not exactly one."""
-        start = self.first_guess
+        start = self.first_guess if guess is None else guess
         if self.system.is_linear:
             solver = self.solver_at(start)
             solver.check_regular()
             return MixedPolynomial(self.space, start + solver.solve(self.residual(start))), solver
-        self._check_determined()
+        if guess is None:
+            self._check_determined()
         solution = self._newton(start, 0.0)
         if solution is None and (solution := self._continued()) is None:
             raise UnsolvedError(
@@ -86,10 +87,10 @@ class GalerkinSystem:
                 is_finite = [np.isfinite(part).all() for part in space.split(self.residual(start))]
             if all(is_finite):
                 return start
+        name = self.system.names.unknowns[int(np.argmin(is_finite))]
         raise InputError(
-            f"The equation of {self.system.names.unknowns[is_finite.index(False)]} is not finite "
-            "at the unknowns' boundary values. Look for a division by 0, or the root or logarithm "
-            "of a negative number."
+            f"The equation of {name} is not finite at the unknowns' boundary values. Look for a "
+            "division by 0, or the root or logarithm of a negative number."
         )
 
     @cached_property
@@ -97,16 +98,19 @@ class GalerkinSystem:
         """Which unknowns have no effect on any residual, if a constant is added to them."""
         floats, space = ~self._is_held, self.space
         matrix = space.basis.T @ self.matrix(self._generic_state) if floats.any() else None
-        for unknown in np.flatnonzero(floats):
+        for unknown in np.flatnonzero(floats).tolist():
             assert matrix is not None
             ones = np.zeros(space.size)
             space.split(ones)[unknown][:] = 1
             # A constant in a flux cancels only as exactly as curved cells are integrated.
-            terms = abs(matrix) @ ones
+            terms, sums = (
+                np.bincount(space.owners, each)
+                for each in (abs(matrix) @ ones, np.abs(matrix @ ones))
+            )
             floats[unknown] = (
                 terms.any()
                 and not self._has_level_in_sources(unknown)
-                and bool((np.abs(matrix @ ones) <= SYSTEMS.least_hold * terms).all())
+                and bool((sums <= SYSTEMS.least_hold * terms).all())
             )
         return np.asarray(floats)
 

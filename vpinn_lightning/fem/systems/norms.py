@@ -58,7 +58,7 @@ class SystemNorms:
         """Return those of a system, which are computed only once on each mesh."""
         if "norms" not in system.remembered:
             system.remembered["norms"] = cls(system)
-        return system.remembered["norms"]  # type: ignore[no-any-return]
+        return system.remembered["norms"]
 
     @cached_property
     def row_weights(self) -> Array:
@@ -90,7 +90,7 @@ class SystemNorms:
         """
         tangent = self.system.law_on(block).tangent(jets_on(self.rough, block))
         energy, length = self._energy(block, tangent), self.system.mesh.extent
-        for k in () if block.is_on_facets else np.flatnonzero(~self._is_constraint):
+        for k in () if block.is_on_facets else np.flatnonzero(~self._is_constraint).tolist():
             mu = mean_diffusion(energy[k, k])
             speed = np.linalg.norm(tangent[k, k][..., 0, 1:], axis=-1) if (k, k) in tangent else 0
             rate = (speed / length - INPUTS.least_peclet * mu / length**2).clip(0)
@@ -168,38 +168,63 @@ class SystemNorms:
         )
         sizes = np.maximum(np.sqrt(squares), SYSTEMS.least_scale * np.abs(means) * per_variation)
 
-        effects = self._effects(tangents, energies) / per_variation
-        own = np.where(is_constraint, effects.diagonal(), 1.0)
-        np.fill_diagonal(effects, 0)
-        residual_sizes = sizes.copy()
-        for _ in sizes:
-            given = effects @ sizes
-            residual_sizes = np.where(
-                is_constraint, given + own * sizes, np.maximum(sizes, share * given)
+        deviations = [
+            np.stack(
+                [np.abs(each[..., 0] - means), np.linalg.norm(each[..., 1:], axis=-1)], axis=-1
             )
-            with np.errstate(divide="ignore", invalid="ignore"):
-                felt = residual_sizes[:, None] / (effects + np.diag(own * is_constraint))
-            least = np.where(np.isfinite(felt) & (felt > 0), felt, np.inf).min(axis=0)
-            of_constraints = np.maximum(sizes, share * np.where(np.isfinite(least), least, 0))
-            sizes = np.where(is_constraint, of_constraints, residual_sizes)
+            for each in jets
+        ]
+        terms = self._dual_sizes(tangents, energies, deviations)
+        by_one = [np.broadcast_to([1, 1 / length], each.shape) for each in deviations]
+        effects = self._dual_sizes(tangents, energies, by_one) / per_variation
+        of_others = terms.sum(axis=1) - terms.diagonal()
+        of_constraints, of_equations = (
+            of_others + effects.diagonal() * sizes,
+            np.maximum(sizes, share * of_others),
+        )
+        # One that is rounding alone may still be tied to the others by a constraint.
+        tied = _least_felt(of_constraints * is_constraint, effects)
+        of_equations = np.where(
+            of_equations < CHECKS.negligible_datum * tied, share * tied, of_equations
+        )
+        residual_sizes = np.where(is_constraint, of_constraints, of_equations)
+        least = _least_felt(residual_sizes, effects)
+        sizes = np.where(is_constraint, np.maximum(sizes, share * least), of_equations)
         sizes, residual_sizes = (
             np.where(each > 0, each, per_variation) for each in (sizes, residual_sizes)
         )
         variations = np.maximum(np.sqrt(spreads / volume), share * sizes / per_variation)
         return sizes, residual_sizes, variations
 
-    def _effects(
-        self, tangents: Sequence[tuple[Block, Tangent]], energies: Sequence[tuple[Block, Tangent]]
+    def _dual_sizes(
+        self,
+        tangents: Sequence[tuple[Block, Tangent]],
+        energies: Sequence[tuple[Block, Tangent]],
+        magnitudes: Sequence[Array],
     ) -> Array:
-        """Return about the dual norm (equation, unknown) of the terms of a variation by 1."""
-        squares, length = np.zeros((len(self.groups),) * 2), self.system.mesh.extent
-        for (block, tangent), (_, energy) in zip(tangents, energies, strict=False):
+        """Return about the dual norm (equation, unknown) of the terms, if none of them cancel.
+
+        The `magnitudes` (n, q, m, 2) on each block are of each unknown's value and of its gradient.
+        """
+        mesh, squares = self.system.mesh, np.zeros((len(self.groups),) * 2)
+        areas = [
+            mesh.facet_areas[mesh.facet_sides][each.dirichlet_facets].sum()
+            for each in self.system.components
+        ]
+        widths = [
+            min(mesh.extent, 2 * mesh.volumes.sum() / (area or np.finfo(float).eps))
+            for area in areas
+        ]
+        for (block, tangent), (_, energy), sizes in zip(
+            tangents, energies, magnitudes, strict=False
+        ):
             for (i, k), matrices in tangent.items():
-                rows = (
-                    np.abs(matrices[..., 0]) + np.linalg.norm(matrices[..., 1:], axis=-1) / length
-                )
+                rows = np.abs(matrices[..., 0]) * sizes[:, :, k, :1]
+                rows += np.linalg.norm(matrices[..., 1:], axis=-1) * sizes[:, :, k, 1:]
                 mu = mean_diffusion(energy[i, i])
-                density = rows[..., 0] ** 2 / (energy[i, i][..., 0, 0] + mu * (np.pi / length) ** 2)
+                density = rows[..., 0] ** 2 / (
+                    energy[i, i][..., 0, 0] + mu * (np.pi / widths[i]) ** 2
+                )
                 if not self._is_constraint[i]:
                     density += (rows[..., 1:] ** 2).sum(axis=-1) / mu
                 squares[i, k] += block.integrate(density).sum()
@@ -223,6 +248,13 @@ class SystemNorms:
                 f"equation takes in must add up to 0, and not to {imbalances[worst] * total:.3g}. "
                 "Mend the sources or the boundary data, or open a part of the boundary."
             )
+
+
+def _least_felt(residual_sizes: Array, effects: Array) -> Array:
+    """Return the least size at which each unknown's term is as large as some equation, or 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        felt = residual_sizes[:, None] / effects
+    return np.asarray(np.nan_to_num(np.where(felt > 0, felt, np.inf).min(axis=0), posinf=0))
 
 
 def mean_diffusion(matrices: Array) -> Array:
@@ -268,7 +300,7 @@ def _symmetric_groups(
             links[i, k] |= matrices[..., 1:, 1 : 1 + dim].any() and not is_constraint[[i, k]].any()
     labels = connected_components(links & links.T, directed=False)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
-        members = np.flatnonzero(labels == label)
+        members = np.flatnonzero(labels == label).tolist()
         for block, tangent in tangents:
             zero = np.zeros((*block.weights.shape, 1 + dim, 1 + dim))
             whole = np.block(

@@ -1,7 +1,6 @@
 """The blended space of a system. Each unknown has its own heads of one model, and its own lift."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -84,7 +83,7 @@ class SystemSpace(TrialSpace):
         return np.concatenate(middles), np.concatenate(radii)
 
     def with_fresh_data(self) -> TrialSpace:
-        return SystemSpace(replace(self.discretization), self.config, self.layout)
+        return self  # Its law keeps no samples of the data.
 
     def trained_part(self, model: Model) -> Field:
         return Stack(tuple(part.core(model) for part in self._parts))

@@ -49,6 +49,11 @@ class ParametricProblem:
                 "problem.measurements are for `vpinn solve`. Give a family ranges in place of what "
                 "is learned, and then fit it with `vpinn fit`."
             )
+        if config.problem.equations or config.problem.elasticity:
+            raise InputError(
+                "A family of systems or of elastic bodies is not supported. Solve each member with "
+                "`vpinn solve`, or write a single equation without `equations`."
+            )
         _check_uses(config, self.ranges)
         self.reference_member = self.ranges.typical if reference is None else reference
         builder = ProblemBuilder(

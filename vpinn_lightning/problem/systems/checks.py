@@ -13,13 +13,10 @@ import sympy
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.expressions.functions import (
-    BRACKET,
     COORDINATES,
-    PRIMITIVES,
     evaluate,
     finite_values,
     functions_in,
-    rounding_of,
 )
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.policies import SYSTEMS
@@ -27,7 +24,8 @@ from vpinn_lightning.problem.outputs import BoundaryFlux, Compliance
 from vpinn_lightning.problem.singularities.jumps import dirichlet_jumps
 from vpinn_lightning.problem.systems.elasticity import check_supports
 from vpinn_lightning.problem.systems.exact import strong_residual
-from vpinn_lightning.problem.systems.law import jet_symbols
+from vpinn_lightning.problem.systems.jumps import with_jumps_rounded
+from vpinn_lightning.problem.systems.law import applied, jet_symbols
 from vpinn_lightning.problem.systems.system import System
 
 NO_THEOREM = "among systems, only plane linear elasticity has a theorem for one"
@@ -45,7 +43,8 @@ def checked_system(system: System) -> System:
     if system.has_exact:
         _check_exact(system, points)
 
-    failures, vertices = [], []
+    system, vertices = with_jumps_rounded(system), []
+    failures = ["the Dirichlet data jump"] if system.rounded_jumps else []
     for name, component in zip(system.names.unknowns, system.components, strict=True):
         jumps, between = dirichlet_jumps(component)
         vertices.append(jumps)
@@ -156,20 +155,24 @@ def _check_exact(system: System, points: Array) -> None:
 
 
 def _unmet_equation(system: System, points: Array) -> str | None:
-    for number, material in enumerate(system.materials):
-        own = points[system.cell_materials == number]
-        for name, source, flux in zip(
-            system.names.unknowns, material.sources, material.fluxes, strict=True
-        ):
-            trees = [part.tree for part in flux]
-            residual = strong_residual(
-                source.tree, trees, material.exact, system.names, system.mesh, name
-            )
-            if not residual.atoms(sympy.Function) - residual.atoms(*PRIMITIVES.values(), BRACKET):
-                noise = rounding_of([residual], own).max()
-                if np.abs(evaluate([residual], own)).max() > SYSTEMS.exact_roundings * noise:
-                    return f"the equation of {name}"
-    return None
+    mesh, names, cells = system.mesh, system.names, np.arange(len(system.mesh))
+    law, jets = system.cell_law(points, cells), system.exact_jets(points, cells)
+    residuals = law.sample(
+        [
+            [
+                strong_residual(
+                    source.tree, [part.tree for part in flux], each.exact, names, mesh, ""
+                )
+                for source, flux in zip(each.sources, each.fluxes, strict=True)
+            ]
+            for each in system.materials
+        ]
+    )
+    terms = applied({pair: np.abs(each) for pair, each in law.tangent(jets).items()}, np.abs(jets))
+    terms += np.abs(law.density(jets))
+    sizes = (terms[..., 0] + terms[..., 1:].sum(axis=-1) / mesh.extent).max(axis=(0, 1))
+    is_unmet = np.abs(residuals).max(axis=(0, 1)) > SYSTEMS.exact_misfit * sizes
+    return f"the equation of {names.unknowns[is_unmet.argmax()]}" if is_unmet.any() else None
 
 
 def _unmet_condition(system: System) -> str | None:
@@ -182,6 +185,6 @@ def _unmet_condition(system: System) -> str | None:
             points = mesh.place(mesh.facets[facets], scattered(mesh.dim - 1, len(mesh)))
             exact = system.exact_jets(points, mesh.facet_sides[0][facets])[..., number, 0]
             gap = np.abs(exact - component.dirichlet_values(facets, points)).max()
-            if gap > SYSTEMS.exact_roundings * np.spacing(sizes[number]):
+            if gap > SYSTEMS.exact_misfit * sizes[number]:
                 return f"the Dirichlet data of {system.names.unknowns[number]}"
     return None

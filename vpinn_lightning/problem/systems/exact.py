@@ -17,7 +17,7 @@ from vpinn_lightning.mesh.topology import Mesh
 
 def at_exact(tree: Any, exact: Sequence[Function | None], names: Names, key: str) -> Any:
     """Return a tree with the exact solutions in place of the unknowns. `key` is what needs it."""
-    known = {}
+    known: dict[Any, Any] = {}
     for number, function in enumerate(exact):
         symbols = state_symbols(number)
         if function is not None:

@@ -124,7 +124,7 @@ class SystemLaw:
         present = np.unique(self.numbers)
         for number in present:
             rows = self.numbers == number if len(present) > 1 else slice(None)
-            known = {}
+            known: dict[Any, Array] = {}
             for unknown, symbols in enumerate(self.balances[0].symbols if jets is not None else ()):
                 assert jets is not None
                 known |= dict(

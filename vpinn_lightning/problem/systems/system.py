@@ -57,6 +57,9 @@ class System(Problem):
     displacements: int = 0
     """How many of the first unknowns are the displacement of an elastic body."""
 
+    rounded_jumps: tuple[int, ...] = ()
+    """The vertices at which the Dirichlet data would jump, had they not been rounded off."""
+
     @property
     def has_exact(self) -> bool:
         return all(material.exact for material in self.materials)
@@ -70,7 +73,7 @@ class System(Problem):
         return False
 
     @cached_property
-    def components(self) -> Sequence[Problem]:  # type: ignore[override]
+    def components(self) -> Sequence[Problem]:
         return [self._component(unknown) for unknown in range(len(self.is_constraint))]
 
     @cached_property
@@ -134,7 +137,9 @@ class System(Problem):
         mesh, zero = self.mesh, parse_function(0, self.mesh.dim, "")
         insulated = RobinCondition(zero, zero, (zero,) * mesh.dim)
         values = [condition.dirichlet[number] for condition in self.conditions]
-        shared = {part.name: getattr(self, part.name) for part in fields(Problem)} | {
+        shared: dict[str, Any] = {
+            part.name: getattr(self, part.name) for part in fields(Problem)
+        } | {
             "mesh": replace(mesh, seams=()) if self.is_constraint[number] else mesh,
             "materials": (pure_diffusion(1.0, mesh),) * len(self.materials),
             "conditions": tuple(
