@@ -2,7 +2,7 @@
 
 A cell that lies in a disc of radius R, and is star-shaped about the concentric one of radius r, has
 an inf-sup constant of the divergence of at least  beta = sin(psi / 2),  where  sin(psi) = r / R
-(Costabel and Dauge, 2015, Theorem 2.3). That gives Korn's inequality
+(Costabel and Dauge, 2015). That gives Korn's inequality
 
     |grad w - its mean rotation|^2  <=  (1 + 2 / beta^2) |strain of w|^2.
 
