@@ -94,3 +94,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 def describe_point(point: Iterable[float]) -> str:
     """Return a point's coordinates as a message shows them."""
     return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
+
+
+def as_clause(error: Exception) -> str:
+    """Return an error's message as the reason why something is not claimed."""
+    return str(error)[0].lower() + str(error)[1:].rstrip(".")

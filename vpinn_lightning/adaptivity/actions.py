@@ -27,6 +27,7 @@ class Action(StrEnum):
 
     TRAIN = "train"
     REFINE = "refine"
+    SHORTEN = "shorten"
     GROW = "grow"
     CORRECT = "correct"
 
@@ -37,8 +38,16 @@ Decision = Action | StopReason
 def next_action(plan: Plan, history: History, report: Report, level_seconds: float) -> Decision:
     """Return what follows a trained level, which took so long and is not yet in the history."""
     reason = report.fit.reason
+    has_epochs = plan.epochs_left(history.own_epochs + len(report.fit.history)) > 0
     if plan.must_correct and reason != StopReason.DIVERGED:
         return Action.CORRECT
+    if (
+        reason == StopReason.STALLED
+        and has_epochs
+        and plan.chooses_model
+        and plan.regime.was_cheated(report)
+    ):
+        return Action.SHORTEN
     if not plan.has_levels or reason in (StopReason.DIVERGED, StopReason.REQUESTED):
         return reason
     if report.is_finished:
@@ -49,11 +58,11 @@ def next_action(plan: Plan, history: History, report: Report, level_seconds: flo
         report.reading and report.reading.is_lost
     ):
         return reason
-    if len(history.levels) + 1 >= plan.config.adapt.max_levels:
+    if len(history.own_levels) + 1 >= plan.config.adapt.max_levels:
         return StopReason.MAX_LEVELS
 
     decision = _for_network(plan, report, history.seen_before) if plan.may_add_levels else reason
-    if plan.epochs_left(len(history.history) + len(report.fit.history)) <= 0:
+    if not has_epochs:
         decision = StopReason.MAX_EPOCHS
     elif (
         reason == StopReason.MAX_SECONDS
@@ -72,6 +81,8 @@ def or_correction(plan: Plan, decision: Decision) -> Decision:
 def _for_network(plan: Plan, report: Report, seen_before: float) -> Decision:
     """Return what the neural model needs, given the root of the dual loss that it began with."""
     config, seen = report.config, seen_error(report.module)
+    if plan.regime.is_blind_in_time(report, seen):
+        return Action.SHORTEN
     if not plan.regime.is_error_seen(report, seen):
         return Action.REFINE
     if seen < ADAPTIVITY.stalled_fraction * seen_before and report.fit.reason != StopReason.STALLED:
@@ -85,7 +96,7 @@ def _for_network(plan: Plan, report: Report, seen_before: float) -> Decision:
 
 def _is_another_level_worthwhile(plan: Plan, history: History, report: Report) -> bool:
     """Return whether training again promises more than the correction would."""
-    entries = [*history.levels, plan.measure.entry(report.assessment)]
+    entries = [*history.own_levels, plan.measure.entry(report.assessment)]
     return (
         plan.regime.is_cheap(report.module)
         and not plan.is_left_to_correction

@@ -43,6 +43,23 @@ class History(Callback):
         """What training had gained beyond the linear solves, at that level."""
         self.meshes: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
         """The points and the cells of the finished levels, by their numbers."""
+        self.earlier_levels, self.earlier_epochs, self.earlier_gain = 0, 0, 1.0
+        """How many levels and epochs the finished windows of time had, and their best gain."""
+
+    @property
+    def own_levels(self) -> list[dict[str, Any]]:
+        """The finished levels of the present window of time. A steady problem has just one."""
+        return self.levels[self.earlier_levels :]
+
+    @property
+    def own_epochs(self) -> int:
+        """The number of their epochs."""
+        return len(self.history) - self.earlier_epochs
+
+    def begin_window(self) -> None:
+        """Leave the levels so far behind, as those of finished windows."""
+        self.earlier_levels, self.earlier_epochs = len(self.levels), len(self.history)
+        self.earlier_gain, self.best = self.best_gain, None
 
     def state_dict(self) -> dict[str, Any]:
         """Return what a resumed solve needs. Lightning puts attributes of its own on a callback."""

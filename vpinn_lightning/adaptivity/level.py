@@ -10,11 +10,14 @@ import numpy as np
 from vpinn_lightning.adaptivity.user_code import NO_CODE, UserCode
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config, load_config
+from vpinn_lightning.estimators.methods import trial_space
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.models.components.local_neurons import LocalNeurons
 from vpinn_lightning.models.growth import widened
+from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.trial_spaces import Layout
 from vpinn_lightning.policies import ADAPTIVITY, DESIGN
 from vpinn_lightning.training.datamodule import MeshDataModule
 from vpinn_lightning.training.formulation import WarmStart
@@ -81,10 +84,24 @@ class Level:
         """The discretisation that the module trains on."""
         return self.module.trial.discretization
 
-    def continued(self, config: Config) -> "Level":
-        """Return a level with a copy of this one's model, on the same test functions."""
+    @property
+    def takes_inputs(self) -> bool:
+        """Whether its network may be given inputs that are derived from the problem."""
+        return (
+            self.config.model.derived_inputs is not False
+            and self.module.formulation.outputs is None
+        )
+
+    def renewed(self, config: Config, tests: Discretization, layout: Layout) -> "Level":
+        """Return a level with an untrained model."""
+        trial = trial_space(tests, config.model, layout)
+        model = new_model(trial, config.training.seed, self.code.fresh_network())
+        return self.like(config, tests, WarmStart(model, layout))
+
+    def continued(self, config: Config, tests: Discretization | None = None) -> "Level":
+        """Return a level with a copy of this one's model, on the same mesh."""
         model = copy.deepcopy(self.module.model)
-        return self.like(config, self.tests, WarmStart(model, self.module.trial.layout))
+        return self.like(config, tests or self.tests, WarmStart(model, self.module.trial.layout))
 
     def refined(self, config: Config, refinement: Refinement, most_neurons: int) -> "Level":
         """Return the level on a finer mesh, with new local neurons if there is room for them."""

@@ -1,15 +1,16 @@
 """The one solve: choose a model, train it, measure it, and go on until the tolerance is met.
 
 Each pass is a level, with a Trainer of its own. While levels are cheap and gain, the next one has a
-finer mesh or a wider network. After that the correction takes over, if it is allowed to. A command,
-a trial of a search and a member of a family differ only in their plan and their observer.
+finer mesh or a wider network. After that the correction takes over, if it is allowed to. Over time,
+each window has such levels in turn. A command, a trial of a search and a member of a family differ
+only in their plan and their observer.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import Callback
 
@@ -26,11 +27,13 @@ from vpinn_lightning.adaptivity.level import Level, count_local_neurons
 from vpinn_lightning.adaptivity.observer import Observer
 from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.adaptivity.report import Report
+from vpinn_lightning.adaptivity.window_selection import next_window
 from vpinn_lightning.config.loader import load_config
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.fem.auto_discretization import with_names
+from vpinn_lightning.fem.time.discretization import EvolutionDiscretization
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.refiner import refine_bulk
 from vpinn_lightning.training.callbacks.early_stopping import Stopping
@@ -41,6 +44,9 @@ from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.origin import Fit
 from vpinn_lightning.training.stop_reasons import StopReason
 from vpinn_lightning.training.trainer import fit
+
+ENDS_ALL_WINDOWS = StopReason.DIVERGED, StopReason.REQUESTED, StopReason.PRUNED
+"""For any other reason the next window follows, so that a solution spans the whole time."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class Solve:
         )
         level = self._restore(first, stored) if stored else self._select(first)
         with plan.limits():
-            best, decision = self._train_levels(first, level, resume=bool(stored))
+            best, decision = self._train_windows(first, level, resume=bool(stored))
             if isinstance(decision, Action):
                 best, decision = CorrectedLevels(plan, history, self.observer).after(best)
         seconds = (
@@ -136,9 +142,27 @@ class Solve:
             level, Fit(**stored["fit"] | {"reason": StopReason(stored["fit"]["reason"])})
         )
 
-    def _train_levels(self, first: Level, level: Level, *, resume: bool) -> tuple[Report, Decision]:
+    def _train_windows(
+        self, first: Level, level: Level, *, resume: bool
+    ) -> tuple[Report, Decision]:
+        """Train one window after another, and return the last one's best level and decision."""
+        whole = self.plan
+        while True:
+            best, decision = self._train_levels(whole, first, level, resume=resume)
+            self.plan = whole
+            if not best.assessment.tests.windows_left or decision in ENDS_ALL_WINDOWS:
+                return best, decision
+            self.history.begin_window()
+            config = load_config(best.config, {"training.coarse_start": False})
+            level = next_window(replace(level, module=best.module), config, best.solution)
+            resume = False
+
+    def _train_levels(
+        self, whole: Plan, first: Level, level: Level, *, resume: bool
+    ) -> tuple[Report, Decision]:
         """Train levels for as long as that pays, and return the best and what follows them."""
-        plan, history, best = self.plan, self.history, self._stored_best(first)
+        plan = self.plan = whole.for_window(level.tests)
+        history, best = self.history, self._stored_best(first)
         while True:
             started = self.clock.seconds
             report = self._train(level, resume=resume)
@@ -168,6 +192,10 @@ class Solve:
             except InputError as error:  # such as a level that would not fit in memory
                 warn(f"The next level cannot be trained. {error}")
                 return best, or_correction(plan, StopReason.MAX_CELLS)
+            if level.tests.windows_left > report.assessment.tests.windows_left:  # It was parted.
+                history.begin_window()
+                plan = self.plan = whole.for_window(level.tests)
+                best = None
 
     def _train(self, level: Level, *, resume: bool) -> Report:
         """Train one level within what is left of the budgets."""
@@ -175,7 +203,7 @@ class Solve:
         if plan.may_add_levels and not resume:
             history.seen_before = seen_error(module)
         stopping = Stopping(
-            plan.for_level(len(history.levels), len(history.history)),
+            plan.for_level(len(history.own_levels), history.own_epochs),
             self.clock.seconds - resume * self._resumed_seconds,
             last_second=plan.last_second,
             rules=plan.stopping_rules(module),
@@ -223,7 +251,8 @@ class Solve:
         # A level with no linear epoch is compared with a fresh model, and so with all before it.
         earlier_gain = history.training_gain if report.module.linear_epochs else 1.0
         history.training_gain = earlier_gain * (report.training_gain or 1.0)
-        history.best_gain = history.training_gain if is_best else history.best_gain
+        if is_best:
+            history.best_gain = max(history.training_gain, history.earlier_gain)
         if self.plan.has_levels:
             if report.reading and 0 < report.reading.relative < math.inf:
                 history.solution_norm = float(report.reading.error / report.reading.relative)
@@ -241,4 +270,6 @@ class Solve:
         if action == Action.GROW:
             seed = config.training.seed + len(self.history.levels)
             return level.grown(config, report.shortfall.indicators, seed)
+        if action == Action.SHORTEN:
+            return level.continued(config, cast(EvolutionDiscretization, level.tests).shortened())
         return level.continued(config)

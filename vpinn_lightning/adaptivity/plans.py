@@ -2,9 +2,9 @@
 
 import math
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from vpinn_lightning.adaptivity.level import Level, is_cheap
 from vpinn_lightning.adaptivity.model_selection import ModelSelection, Watch, leaves_model_open
@@ -13,8 +13,10 @@ from vpinn_lightning.adaptivity.stopping_rules import DearEpochs, HandOver
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config.schema import Config, TrainingConfig
 from vpinn_lightning.estimators.measures import EstimateMeasure, Measure, measure_of
+from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.policies.design import DESIGN
+from vpinn_lightning.policies.time import WINDOWS
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.training.callbacks.interfaces import StoppingRule
 from vpinn_lightning.training.module import VPINN
@@ -28,6 +30,9 @@ class Plan:
     config: Config
     problem: Problem
     clock: Clock
+    window_measure: Measure | None = field(default=None, kw_only=True)
+    window_ends: float = field(default=math.inf, kw_only=True)
+    """What steers a window of time that others follow, and by when it has to be trained."""
 
     bounds_fluxes: ClassVar[bool] = True
     """Whether the flux through each part of the boundary gets an interval, if that is cheap."""
@@ -35,7 +40,7 @@ class Plan:
     @cached_property
     def measure(self) -> Measure:
         """The measure of the error that steers the solve."""
-        return measure_of(self.problem, self.config.training.tolerance)
+        return self.window_measure or measure_of(self.problem, self.config.training.tolerance)
 
     @cached_property
     def regime(self) -> Regime:
@@ -118,7 +123,26 @@ class Plan:
     @property
     def training_seconds(self) -> float:
         """The time at which training ends, which leaves a correction its share."""
-        return self.seconds * (ADAPTIVITY.network_share if self.may_correct else 1)
+        share = (
+            ADAPTIVITY.network_share
+            if self.may_correct
+            else self.regime.training_share(self.problem)
+        )
+        return min(share * self.seconds, self.window_ends)
+
+    def for_window(self, tests: Discretization) -> Self:
+        """Return the plan of one window. Those before the last share a part of the tolerance."""
+        if not tests.windows_left:
+            return self
+        tolerance, now = self.config.training.tolerance, self.clock.seconds
+        tolerance = (
+            tolerance
+            and WINDOWS.tolerance_share * tolerance / (tests.numbers()["windows"] - 1) ** 0.5
+        )
+        ends = now + (self.training_seconds - now) / (tests.windows_left + 1)
+        return replace(
+            self, window_measure=EstimateMeasure(tolerance, tolerance is not None), window_ends=ends
+        )
 
     def epochs_left(self, spent: int) -> float:
         """Return what is left of a `max_epochs` that the user wrote. The default is by level."""
@@ -132,7 +156,7 @@ class Plan:
         training = self.config.training
         epochs = training.max_epochs if number == 0 else self.regime.level_epochs
         epochs = ADAPTIVITY.epochs_with_kinks if self.is_left_to_correction else epochs
-        seconds = self.training_seconds if math.isfinite(self.seconds) else None
+        seconds = self.training_seconds if math.isfinite(self.training_seconds) else None
         epochs = max(0, int(min(epochs, training.max_epochs, self.epochs_left(epochs_spent))))
         return training.model_copy(update={"max_epochs": epochs, "max_seconds": seconds})
 
@@ -212,7 +236,7 @@ class SingleTraining(Plan):
 
     @property
     def training_seconds(self) -> float:
-        return self.seconds
+        return min(self.seconds, self.window_ends)
 
     @property
     def chooses_model(self) -> bool:

@@ -1,22 +1,27 @@
 """What a kind of problem changes in a solve. The rest of a solve never asks which kind it has."""
 
 import math
+from typing import cast
 
 from vpinn_lightning.adaptivity.level import is_cheap
 from vpinn_lightning.adaptivity.model_selection import ModelSelection
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.system_selection import SystemSelection
 from vpinn_lightning.adaptivity.wave_selection import WaveSelection
+from vpinn_lightning.adaptivity.window_selection import WindowSelection
 from vpinn_lightning.estimators.heuristic.helmholtz import AT_RESONANCE
 from vpinn_lightning.estimators.systems.assessment import SystemAssessment
+from vpinn_lightning.estimators.time.assessment import EvolutionAssessment
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.policies.design import DESIGN
 from vpinn_lightning.policies.helmholtz import HELMHOLTZ
 from vpinn_lightning.policies.nonlinear import NONLINEAR
 from vpinn_lightning.policies.systems import SYSTEMS
+from vpinn_lightning.policies.time import WINDOWS
 from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.systems.system import System
+from vpinn_lightning.problem.time.evolution import Evolution
 from vpinn_lightning.training.module import VPINN
 from vpinn_lightning.training.stop_reasons import StopReason
 
@@ -50,6 +55,18 @@ class Regime:
             return seen > ADAPTIVITY.seen_fraction * report.reading.error
         eta = report.assessment.eta  # eta_loss then has to stand for the error that is seen
         return eta.loss > ADAPTIVITY.seen_fraction * eta.res + eta.rhs
+
+    def is_blind_in_time(self, report: Report, seen: float) -> bool:
+        """Return whether most of the residual lies between the instants of the loss."""
+        return False
+
+    def was_cheated(self, report: Report) -> bool:
+        """Return whether more instants are needed, whether or not a tolerance asks for them."""
+        return False
+
+    def training_share(self, problem: Problem) -> float:
+        """Return the fraction of the time that training may take, if no correction follows."""
+        return 1.0
 
     def projected_epochs(self, module: VPINN) -> int:
         """Return how many further epochs a tolerance is worth."""
@@ -131,10 +148,42 @@ class SystemRegime(Regime):
         return SYSTEMS.projected_epochs
 
 
+class EvolutionRegime(SystemRegime):
+    """A network solves each window of time, as it does a system."""
+
+    selection = WindowSelection
+
+    def is_blind_in_time(self, report: Report, seen: float) -> bool:
+        assert isinstance(report.assessment, EvolutionAssessment)
+        eta = report.assessment.own_eta
+        return eta.norm("time") > max(seen, ADAPTIVITY.seen_fraction * eta.res)
+
+    def was_cheated(self, report: Report) -> bool:
+        """It was if training ended by fitting the instants alone, with its residual still large."""
+        assessment = cast(EvolutionAssessment, report.assessment)
+        tests, eta, last = assessment.tests, assessment.own_eta, report.fit.history[-1:]
+        is_blind = any(each["loss"] < each.get("eta/time", 0) ** 2 for each in last)
+        size = WINDOWS.blind_error * tests.norms.unit * tests.duration**0.5
+        return (
+            is_blind
+            and eta.norm("loss", "time") > max(size, eta.norm("initial"))
+            and 2 * len(tests.times) <= WINDOWS.most_instants
+        )
+
+    def training_share(self, problem: Problem) -> float:
+        """The certificate's own rounds have to narrow the intervals."""
+        is_certified = not problem.failed_assumptions
+        return (
+            ADAPTIVITY.network_share
+            if is_certified and any(each.tolerance for each in problem.outputs)
+            else 1.0
+        )
+
+
 def regime_of(problem: Problem) -> Regime:
     """Return the regime of a problem."""
     if isinstance(problem, System):
-        return SystemRegime()
+        return EvolutionRegime() if isinstance(problem, Evolution) else SystemRegime()
     if not problem.is_linear:
         return NonlinearRegime()
     return HelmholtzRegime() if is_helmholtz(problem) else Regime()

@@ -65,7 +65,9 @@ class UserCode:
             module = self.module(data)
         data.network = data.start = None
         if start is None and module.model.user_network:
-            check_is_function(module.model.networks[0], data.mesh.dim)
+            check_is_function(
+                module.model.networks[0], data.discretization.problem.coordinate_count
+            )
         return module
 
 

@@ -12,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `vpinn eval` to `parser`."""
     parser.add_argument("folder", type=Path, metavar="DIR", help="a result folder")
     parser.add_argument(
-        "points", type=Path, metavar="POINTS.csv", help="columns x, y, z, or no header"
+        "points", type=Path, metavar="POINTS.csv", help="columns x, y, z and t, or no header"
     )
     add_code_options(parser, takes_module=False)
 
@@ -28,10 +28,10 @@ def run(args: argparse.Namespace) -> int:
             "output, or call a member from Python."
         )
     solution = load(args.folder, imported(args.network, "--network"))
-    axes = "xyz"[: solution.mesh.dim]
-    points = read_points(args.points, len(axes))
+    axes, dim = solution.axes, solution.mesh.dim
+    points = read_points(args.points, dim, has_time=len(axes) > dim)
     jets = solution.jet(points).reshape(len(points), -1)
-    headings = ([name, *(f"d{name}_d{axis}" for axis in axes)] for name in solution.unknowns)
+    headings = ([name, *(f"d{name}_d{axis}" for axis in axes[:dim])] for name in solution.unknowns)
     print(",".join(chain(axes, *headings)))
     for point, jet in zip(points.tolist(), jets.tolist(), strict=True):
         print(",".join(map(repr, point + jet)))

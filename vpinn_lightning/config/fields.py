@@ -195,3 +195,22 @@ Count = Annotated[Number[int], Field(ge=1, le=10**9)]
 
 Positive = Annotated[Number[float], Field(gt=0)]
 """This is a number above 0."""
+
+
+def _from_zero(value: Any) -> Any:
+    """Return a span, for which its end alone can stand."""
+    return value if isinstance(value, list | tuple) else (0.0, value)
+
+
+def _increasing(pair: tuple[float, float]) -> tuple[float, float]:
+    if not pair[0] < pair[1]:
+        raise ValueError(
+            f"a time is its end or [start, end], with the start first, got {list(pair)}"
+        )
+    return pair
+
+
+Span = Annotated[
+    tuple[Number[float], Number[float]], BeforeValidator(_from_zero), AfterValidator(_increasing)
+]
+"""A span of time is [start, end], or its end if it starts at 0."""

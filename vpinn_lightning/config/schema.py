@@ -1,6 +1,7 @@
 """The schema gives every key of the config its default and limits. docs/config.md explains them."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -25,6 +26,7 @@ from vpinn_lightning.config.fields import (
     Range,
     Section,
     Several,
+    Span,
     Word,
 )
 from vpinn_lightning.config.meshes import MeshEntry
@@ -37,6 +39,7 @@ from vpinn_lightning.config.names import (
     ParameterRange,
     Parameters,
 )
+from vpinn_lightning.config.unsupported import SECOND_RATE
 
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
@@ -55,7 +58,8 @@ class Data(Section):
     """These keys give the data of the equation, and a region can override them.
 
     The equation is -div(mu grad u + F) + beta . grad u + sigma u = f. The keys are mu, beta, sigma,
-    f, the exact solution u and F, in that order.
+    f, the exact solution u and F, in that order. Over time, it also has the term capacity u_t, and
+    an initial value.
     """
 
     diffusion: FormulaArray | None = None
@@ -64,6 +68,8 @@ class Data(Section):
     source: Formula | None = None
     exact: Formula | None = None
     flux: Several[Formula] | None = None
+    capacity: Formula | None = None
+    initial: Formula | None = None
 
 
 class Selector(Section):
@@ -191,6 +197,7 @@ class ProblemConfig(Data):
     boundary: Boundary | None = None
     equations: Equations | None = None
     elasticity: ElasticityConfig | None = None
+    time: Span | None = None
     coordinates: Word[Literal["cartesian", "axisymmetric", "spherical"]] | None = None
     point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
     cut_mesh: Auto[bool | Literal["float32"]] = None
@@ -207,6 +214,11 @@ class ProblemConfig(Data):
         for key, equation in self.equation_sections.items():
             is_elastic = equation is self and self.elasticity is not None
             _check_entries(key.partition(".")[2], equation, is_elastic=is_elastic)
+            for data, name in product((equation, *equation.regions), ("capacity", "initial")):
+                if self.time is None and getattr(data, name) is not None:
+                    raise ValueError(f"`{name}` needs `time`, which is the end or [start, end]")
+        if self.time and self.elasticity and not self.equations:
+            raise ValueError(f"an elastic body has inertia over time, but {SECOND_RATE}")
         keys = [*Data.model_fields, *(() if self.elasticity else ("regions", "boundary"))]
         given = [key for key in keys if getattr(self, key) not in (None, ())]
         if given and (self.equations or self.elasticity):
@@ -232,10 +244,10 @@ class ProblemConfig(Data):
 
     @property
     def is_system(self) -> bool:
-        """Whether it needs the general law, and not that of one scalar equation."""
+        """Whether it needs the general law, and not that of one steady scalar equation."""
         equations = list((self.equations or {}).values())
         has_constraint = any(equation.constraint is not None for equation in equations)
-        return self.elasticity is not None or len(equations) > 1 or has_constraint
+        return bool(self.elasticity or self.time) or len(equations) > 1 or has_constraint
 
     def as_scalar(self) -> "ProblemConfig":
         """Return it with the keys of its only entry of `equations`, if it has one, as its own."""
@@ -304,6 +316,12 @@ class ComplianceConfig(Section):
     """The compliance is the work of the loads on the whole body, and so has no keys."""
 
 
+When = Annotated[
+    Annotated[Number[float], Tag("<instant>")] | Annotated[Span, Tag("<span>")],
+    Discriminator(lambda value: "<span>" if isinstance(value, list | tuple) else "<instant>"),
+]
+
+
 class OutputConfig(Section):
     """An entry of `outputs` names one number of the solution, and how well it is wanted."""
 
@@ -313,6 +331,7 @@ class OutputConfig(Section):
     point: Several[Coordinate] | None = None
     compliance: ComplianceConfig | None = None
     of: Annotated[str, Field(min_length=1)] | None = None
+    time: When | None = None
     side: Group | None = None
     tolerance: Positive | None = None
 

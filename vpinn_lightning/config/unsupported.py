@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from numbers import Complex, Real
 from typing import Any
 
-TIME = "time-dependent problems are not supported. Solve for the steady state, or for one step."
+TIME = (
+    "the time is t. It needs problem.time, and may then stand in the data and the conditions. "
+    "There is no time step to choose."
+)
+RATE = "the equation has its first derivative in time already. Give its factor as `capacity`."
+SECOND_RATE = (
+    "a second derivative in time is not supported, and so neither are waves or vibrations."
+)
 SEVERAL_EQUATIONS = (
     "each equation of a system has its own entry, under its unknown in problem.equations."
 )
@@ -16,16 +23,18 @@ UNBOUNDED = (
     "side the far value or a Robin condition, and move it further out until the outputs settle."
 )
 
-TIME_NAMES = ("t", "time", "dt", "u_t", "ut", "u_tt", "dudt")
+TIME_NAMES = ("t", "time", "dt", "u_t", "ut", "dudt")
 """In an expression, these names stand for time unless the config declares them."""
 
 IMAGINARY_NAMES = ("i", "j")
 """Likewise, these stand for the imaginary unit."""
 
-_KEYS = dict.fromkeys(
-    ("system", "systems", "unknowns", "variables", "components", "species"), SEVERAL_EQUATIONS
-) | dict.fromkeys(
-    ("time", "transient", "initial", "initial_condition", "dt", "time_step", "t_end"), TIME
+_KEYS = (
+    dict.fromkeys(
+        ("system", "systems", "unknowns", "variables", "components", "species"), SEVERAL_EQUATIONS
+    )
+    | dict.fromkeys(("time", "transient", "dt", "time_step", "t_end"), TIME)
+    | dict.fromkeys(("inertia", "initial_velocity", "initial_rate", "u_tt"), SECOND_RATE)
 )
 """These keys belong to no section, and show what the user is after."""
 
@@ -34,6 +43,7 @@ _SCALARS = (
     "problem",
     "source",
     "reaction",
+    "initial",
     "exact",
     "dirichlet",
     "neumann",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.errors import InputError, UnsolvedError
+from vpinn_lightning.errors import InputError, UnsolvedError, as_clause
 from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject, lift_of
 from vpinn_lightning.estimators.bounds.certification import (
@@ -48,12 +48,12 @@ def as_field(function: TorchCallable, mesh: Mesh) -> Field:
         raise InputError(
             f"The function must be callable on points (n, {mesh.dim}), not {function!r:.60}."
         )
-    if isinstance(function, Solution) and _has_same_cells(function.mesh, mesh):
+    if isinstance(function, Solution) and has_same_cells(function.mesh, mesh):
         return function.field
     return TorchField(function, mesh)
 
 
-def _has_same_cells(mesh: Mesh, other: Mesh) -> bool:
+def has_same_cells(mesh: Mesh, other: Mesh) -> bool:
     """Return whether two meshes have the same cells, which are also curved alike."""
     if not (
         np.array_equal(mesh.cells, other.cells)
@@ -74,7 +74,7 @@ def certify_function(problem: Problem, function: TorchCallable) -> Certificate:
     try:
         return _certify(problem, function)
     except UnsolvedError as error:
-        reason = str(error)[0].lower() + str(error)[1:].rstrip(".")
+        reason = as_clause(error)
         outputs = {
             output.name: OutputInterval(None, reason=reason).numbers() for output in problem.outputs
         }
@@ -187,7 +187,7 @@ def nested(coarse: Mesh, fine: Mesh) -> Refinement | None:
     ):
         return None
     refinement = inherit(coarse, fine.flat_points, fine.cells, parents)
-    return refinement if _has_same_cells(refinement.mesh, fine) else None
+    return refinement if has_same_cells(refinement.mesh, fine) else None
 
 
 def as_learned(problem: Problem, function: TorchCallable) -> Problem:

@@ -25,19 +25,21 @@ class TorchField:
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         # Derivatives are taken a hair inside the cell, in case the function kinks on its facets.
-        inward = AUDIT.derivative_inset * (self.mesh.centroids[cells, None] - points)
+        count, inward = points.shape[-1], np.zeros(points.shape)  # Any time stays as it is.
+        offsets = self.mesh.centroids[cells, None] - points[..., : self.mesh.dim]
+        inward[..., : self.mesh.dim] = AUDIT.derivative_inset * offsets
         if self.has_poles:  # the hair then has to be short beside the distance from a vertex too
             nearness = 1 - self.mesh.barycentric(points, cells).max(axis=-1, keepdims=True)
             inward *= np.where(nearness > AUDIT.derivative_inset, nearness, 1)
-        flat = torch.tensor((points + inward).reshape(-1, self.mesh.dim))
+        flat = torch.tensor((points + inward).reshape(-1, count))
         parts = flat.split(RESOURCES.network_points)
         jet = np.concatenate([self._jet(part, curvature) for part in parts])
         jet = jet.reshape(*points.shape[:-1], -1)
-        gradient = jet[..., 1 : 1 + self.mesh.dim]
+        gradient = jet[..., 1 : 1 + count]
         value = jet[..., 0] - dot(gradient, inward)
         if not curvature:
             return Sample(value, gradient)
-        hessian = jet[..., 1 + self.mesh.dim :].reshape(*points.shape, self.mesh.dim)
+        hessian = jet[..., 1 + count :].reshape(*points.shape, count)
         smooth = {"laplacian": np.einsum("...ii->...", hessian), "smooth_gradient": gradient}
         return Sample(value, gradient, hessian=hessian if curvature == "hessian" else 0.0, **smooth)
 

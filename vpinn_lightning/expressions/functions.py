@@ -18,9 +18,11 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.callables import TorchCallable, evaluate_traced, partial_derivative
 
-COORDINATES = sympy.symbols("x y z")
+COORDINATES = sympy.symbols("x y z t")
+"""The time is the coordinate after those of the mesh, and so on a line it has the symbol y."""
+
 SOLUTION = sympy.Symbol("u")
-GRADIENT = sympy.symbols("u_x u_y u_z")
+GRADIENT = sympy.symbols("u_x u_y u_z u_t")
 STATE = (SOLUTION, *GRADIENT)
 """A law may depend on these, beside the coordinates."""
 LARGEST_VALUE = 1e150

@@ -86,6 +86,9 @@ class Names:
     functions: Mapping[str, Tabulated] = field(default_factory=dict)
     """The tables that are called. Their names are among the `fields` too, with None."""
 
+    has_time: bool = False
+    """Whether the expression may use t, which its function then takes as one more coordinate."""
+
     unknowns: tuple[str, ...] = ("u",)
     """The names of the solution's components, as the config writes them."""
 
@@ -131,6 +134,7 @@ class Names:
     def without_fields(self) -> "Names":
         """Return the names for an expression that has to be smooth, or that shapes the mesh."""
         kept: dict[str, Any] = {"learned": self.learned, "unknowns": self.unknowns}
+        kept["has_time"] = self.has_time
         return Names(self.constants, dict.fromkeys(self.fields), self.symbols, **kept)
 
     def with_solution(self) -> "Names":
@@ -183,6 +187,8 @@ def _check_names(config: ProblemConfig) -> None:
             raise InputError(
                 f"{key}: a name has letters, digits and _ only, and no digit first. Rename it."
             )
+        if config.time and name.strip() == "t":
+            raise InputError(f"{key}: t is the time. Rename it. T would be another name.")
         if word in taken:
             raise InputError(
                 f"{key}: the name {name!r} is taken by {taken[word]}, as names match in any "

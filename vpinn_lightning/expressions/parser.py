@@ -19,6 +19,8 @@ from vpinn_lightning.config.fields import CALLABLE
 from vpinn_lightning.config.unsupported import (
     COMPLEX,
     IMAGINARY_NAMES,
+    RATE,
+    SECOND_RATE,
     SEVERAL_EQUATIONS,
     TIME,
     TIME_NAMES,
@@ -57,6 +59,9 @@ MAX_EXACT_INTEGER = 16
 MAX_LITERAL = 1e308
 """A literal from this size up counts as infinite, since a larger integer may not fit a float."""
 
+_TIME, _TIME_WORD = re.compile(r"(?<!\w)t(?!\w)"), "time_"
+"""The time is told from a name T before an expression is put in lower case."""
+
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -86,10 +91,11 @@ def parse_function(given: Any, dim: int, key: str, names: Names = NO_NAMES) -> F
 
     `key` is its place in the config, which an `InputError` names. It may use the `names`.
     """
+    count = dim + names.has_time
     if callable(given):
-        return Function(opaque(given, dim, key)(*COORDINATES[:dim]), dim, key)
+        return Function(opaque(given, count, key)(*COORDINATES[:count]), count, key)
     reader = _Reader(str(given), dim, key, names)
-    return Function(reader.formula(reader.root), dim, key, str(given))
+    return Function(reader.formula(reader.root), count, key, str(given))
 
 
 def parse_condition(given: Any, dim: int, key: str, names: Names = NO_NAMES) -> Condition:
@@ -120,10 +126,11 @@ class _Reader:
             raise self.refusal(f"longer than the limit of {MAX_LENGTH} characters.")
         if "#" in text:
             raise self.refusal("a comment belongs outside the quotes.")
+        self.spelled = spelled(_TIME.sub(_TIME_WORD, text) if declared.has_time else text)
         self.declare(declared, dim)
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.root = ast.parse(TOKEN.sub(self.escaped, spelled(text)), mode="eval").body
+                self.root = ast.parse(TOKEN.sub(self.escaped, self.spelled), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refusal(
                 "not an expression. Check the brackets, and write 2*x for 2x and == for =."
@@ -146,7 +153,13 @@ class _Reader:
         for name in words_in(self.text) & declared.learned.keys():
             self.names[name] = opaque(declared.learned[name], dim, self.key)(*COORDINATES[:dim])
         self.names |= values if declared.has_solution else {}
-        for word in sorted(words_in(self.text)):
+        self.names |= {_TIME_WORD: COORDINATES[dim]} if declared.has_time else {}
+        for word in sorted(words_in(self.spelled)):
+            if word not in self.names and word.rpartition("_")[0] in values:
+                if word.endswith("_tt"):
+                    raise self.refusal(SECOND_RATE)
+                if word.endswith("_t") and declared.has_time:
+                    raise self.refusal(RATE)
             if word in values and not declared.has_solution:
                 raise self.refusal(
                     f"the solution {word} cannot be used here. It may stand in the data of the "
@@ -215,7 +228,9 @@ class _Reader:
                 if name in self.functions:
                     raise self.refusal(f"the table {name!r} needs an argument, as in {name}(u).")
                 if name not in self.names:
-                    raise self.refusal(unknown("name", name, self.names))
+                    raise self.refusal(
+                        unknown("name", name, [key for key in self.names if key != _TIME_WORD])
+                    )
                 return self.names[name]
             case ast.UnaryOp(op=op, operand=operand):
                 return self.combine(op, self.term(operand, depth + 1))

@@ -21,6 +21,8 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.helmholtz_discretization import for_wavelength
 from vpinn_lightning.fem.lagrange import LagrangeSpace, count_dofs
 from vpinn_lightning.fem.systems.discretization import SystemDiscretization
+from vpinn_lightning.fem.systems.spaces import degree_within
+from vpinn_lightning.fem.time.discretization import EvolutionDiscretization
 from vpinn_lightning.fem.wavelength import (
     affordable_waves,
     count_orders,
@@ -33,10 +35,12 @@ from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import DISCRETIZATION as POLICY
 from vpinn_lightning.policies.systems import SYSTEMS
+from vpinn_lightning.policies.time import WINDOWS
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.problem.laws.wavenumbers import is_helmholtz
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.systems.system import System
+from vpinn_lightning.problem.time.evolution import Evolution
 
 
 def count_parameters(config: Config, dim: int) -> int:
@@ -97,7 +101,8 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     dim = coarse.mesh.dim
     needed, has_waves = _needed_tests(config, dim), count_waves(config, dim) > 0
     highest = POLICY.test_degree_with_waves[dim] if has_waves else POLICY.test_degree
-    highest = SYSTEMS.test_degree[dim] if config.problem.is_system else highest
+    if config.problem.is_system:
+        highest = (WINDOWS if config.problem.time else SYSTEMS).test_degree[dim]
     degree = given.test_degree or min(highest, (given.quadrature or 2 * highest) // 2)
 
     def is_too_coarse(candidate: Problem) -> bool:
@@ -111,9 +116,17 @@ def discretize(config: Config, problem: Problem | None = None) -> Discretization
     while given.refine is None and is_too_coarse(fine):
         fine, step = _refined(fine, 1)
         parents = parents[step]
-    while given.test_degree is None and _can_lower(fine.mesh, degree, needed, has_waves):
-        degree -= 1
-    precision = given.quadrature or 2 * degree + POLICY.extra_precision[dim]
+    if isinstance(fine, Evolution):
+        degree = given.test_degree or min(
+            degree, degree_within(fine, degree, WINDOWS.most_tests[dim])
+        )
+    else:
+        while given.test_degree is None and _can_lower(fine.mesh, degree, needed, has_waves):
+            degree -= 1
+    extra = (WINDOWS if config.problem.time else POLICY).extra_precision[dim]
+    precision = given.quadrature or 2 * degree + extra
+    if isinstance(fine, Evolution):
+        return _checked(EvolutionDiscretization(fine, degree, precision, coarse, parents))
     if isinstance(fine, System):
         return _checked(SystemDiscretization(fine, degree, precision, coarse, parents))
     tests = Discretization(fine, degree, precision, coarse, parents)
@@ -182,7 +195,8 @@ def _needed_tests(config: Config, dim: int) -> float:
     )
     if (problem := config.problem).is_system:  # Its equations' test functions add up.
         needed = max(needed, SYSTEMS.tests_per_parameter * count_parameters(config, dim))
-        needed /= len(problem.equations or ()) + dim * bool(problem.elasticity)
+        needed = WINDOWS.tests_each_instant[dim] if problem.time else needed
+        needed /= len(problem.equations or ()) + dim * bool(problem.elasticity) or 1
     return min(needed, POLICY.most_tests_on_a_line) if dim == 1 else needed
 
 

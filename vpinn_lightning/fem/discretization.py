@@ -38,6 +38,21 @@ class Discretization:
         return self.problem.mesh
 
     @property
+    def times(self) -> Array:
+        """The instants at which the residuals are taken. A steady problem has none."""
+        return np.empty(0)
+
+    @property
+    def bounds(self) -> Array:
+        """The least and the greatest coordinates of the points that it tests."""
+        return self.mesh.bounds
+
+    @property
+    def windows_left(self) -> int:
+        """How many windows of time follow the one that it tests."""
+        return 0
+
+    @property
     def refinements(self) -> int:
         """How often the coarse mesh was refined, if that was uniform."""
         return round(log2(len(self.mesh) / len(self.coarse.mesh)) / self.mesh.dim)

@@ -192,13 +192,32 @@ class LagrangeSpace:
 
     def test(self, block: Block, scalar: Array, vector: Array | None = None) -> Array:
         """Return the block's integral of  scalar v + vector . grad v  for each basis function."""
+        local = self.test_by_cell(block, scalar, vector)
+        return np.bincount(self.dofs[block.cells].ravel(), local.ravel(), self.size)
+
+    def test_by_cell(self, block: Block, scalar: Array, vector: Array | None = None) -> Array:
+        """Return those integrals (n, nodes) on each of the block's cells."""
         table = lagrange_basis(self.degree, block.barycentric)
         local = (block.weights * scalar) @ table[0]
         if vector is not None:
             weighted = block.weights[..., None] * block.stretch.pulled(vector)
             pulled = self.gradient_maps[block.cells] @ weighted.swapaxes(1, 2)
             local += pulled.reshape(len(local), -1) @ table[1:].reshape(-1, local.shape[1])
-        return np.bincount(self.dofs[block.cells].ravel(), local.ravel(), self.size)
+        return np.asarray(local)
+
+    def evaluate_by_cell(self, coefficients: Array, points: Array, cells: Indices) -> Sample:
+        """Return a function with its own coefficients (n, nodes) on each cell, at any points."""
+        mesh = self.mesh
+        barycentric, stretch = mesh.pull_back(points, cells)
+        levels, rises = _levels_and_rises(coefficients)
+        jet = np.empty((mesh.dim + 1, *points.shape[:2]))
+        # Rules repeat from cell to cell, and then one table serves them all.
+        if (rule := _common_rule(mesh, cells, barycentric)) is not None:
+            jet[:] = rises @ lagrange_basis(self.degree, rule).swapaxes(1, 2)
+        else:
+            jet[:] = (lagrange_basis(self.degree, barycentric) @ rises[..., None])[..., 0]
+        gradient = np.moveaxis(jet[1:], 0, -1) @ self.gradient_maps[cells]
+        return Sample(levels + jet[0], stretch.true_gradient(gradient))
 
     def interpolate(self, field: Field) -> "Polynomial":
         """Return the nodal interpolant of a continuous field."""
@@ -234,17 +253,7 @@ class Polynomial:
     coefficients: Array
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
-        mesh = self.space.mesh
-        barycentric, stretch = mesh.pull_back(points, cells)
-        levels, rises = _levels_and_rises(self.coefficients[self.space.dofs[cells]])
-        jet = np.empty((mesh.dim + 1, *points.shape[:2]))
-        # Rules repeat from cell to cell, and then one table serves them all.
-        if (rule := _common_rule(mesh, cells, barycentric)) is not None:
-            jet[:] = rises @ lagrange_basis(self.space.degree, rule).swapaxes(1, 2)
-        else:
-            jet[:] = (lagrange_basis(self.space.degree, barycentric) @ rises[..., None])[..., 0]
-        gradient = np.moveaxis(jet[1:], 0, -1) @ self.space.gradient_maps[cells]
-        return Sample(levels + jet[0], stretch.true_gradient(gradient))
+        return self.space.evaluate_by_cell(self.coefficients[self.space.dofs[cells]], points, cells)
 
     def on(self, block: Block) -> Sample:
         """Return its sample on a block, which is quicker than at any other points."""

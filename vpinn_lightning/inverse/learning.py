@@ -18,10 +18,13 @@ from vpinn_lightning.config.schema import Config
 from vpinn_lightning.errors import InputError, UnsolvedError
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.systems.discretization import SystemDiscretization
+from vpinn_lightning.fem.time.discretization import EvolutionDiscretization
 from vpinn_lightning.inverse.posterior import Posterior
 from vpinn_lightning.inverse.roughness import Roughness
 from vpinn_lightning.inverse.sensitivities import Response
-from vpinn_lightning.inverse.system_sensitivities import response_of
+from vpinn_lightning.inverse.system_sensitivities import SystemResponse
+from vpinn_lightning.inverse.time_sensitivities import EvolutionResponse
 from vpinn_lightning.inverse.unknowns import Unknowns
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies.inverse import INVERSE
@@ -145,3 +148,12 @@ class Learning:
         fields = [unknown.value(names) for unknown in self.unknowns.fields]
         priors = (field.smoothing * np.square(self.roughness.rows(field)).sum() for field in fields)
         return float(misfits @ misfits + sum(priors))
+
+
+def response_of(config: Config, tests: Discretization) -> Response:
+    """Return the response of the problem on some test functions."""
+    if isinstance(tests, EvolutionDiscretization):
+        return EvolutionResponse.of(config, tests)
+    if isinstance(tests, SystemDiscretization):
+        return SystemResponse(config, tests)
+    return Response(config, tests)

@@ -8,8 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, scatter_sum
-from vpinn_lightning.config.schema import Config
-from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.systems.discretization import SystemDiscretization
 from vpinn_lightning.fem.systems.galerkin import GalerkinSystem
@@ -81,10 +79,3 @@ class SystemResponse(Response):
     @cached_property
     def _cells(self) -> Indices:
         return sensor_cells(self.tests.mesh, self.tests.problem.measurements.points)
-
-
-def response_of(config: Config, tests: Discretization) -> Response:
-    """Return the response of the problem on some test functions."""
-    if isinstance(tests, SystemDiscretization):
-        return SystemResponse(config, tests)
-    return Response(config, tests)

@@ -9,23 +9,30 @@ from vpinn_lightning.io.csv_fields import (
     axis_of,
 )
 from vpinn_lightning.io.files import read_text
-from vpinn_lightning.io.sheets import Sheet
+from vpinn_lightning.io.sheets import Sheet, axes_of, with_time_apart, without_unit
 
 
-def read_points(path: Path, dim: int) -> Array:
-    """Return the points (n, dim) in a CSV file, or raise `InputError`.
+def read_points(path: Path, dim: int, *, has_time: bool = False) -> Array:
+    """Return the points (n, dim) in a CSV file, or with a time (n, dim + 1), or raise `InputError`.
 
-    The coordinates are the columns that a header names x, y and z. A file without a header must
-    have exactly `dim` columns. Titles, comments, blank lines and a row of units are skipped.
+    The coordinates are the columns that a header names x, y, z and t. A file without a header must
+    have exactly those columns. Titles, comments, blank lines and a row of units are skipped.
     """
-    sheet = Sheet.split(read_text(path, max_bytes=MAX_BYTES), path, axis_of, width=dim)
-    axes = "xyz"[:dim]
+
+    def name_of(heading: str) -> str | None:
+        is_time = has_time and with_time_apart(without_unit(heading)).strip() == "time"
+        return "t" if is_time else axis_of(heading)
+
+    axes = axes_of(dim, dim + has_time)
+    sheet = Sheet.split(read_text(path, max_bytes=MAX_BYTES), path, name_of, width=len(axes))
     line, header = sheet.header or (0, list(axes))
-    names = [axis_of(heading) for heading in header]
+    names = [name_of(heading) for heading in header]
     if any(names.count(axis) != 1 for axis in axes):
-        if sum(name is not None for name in names) > 1:
+        if sum(name is not None for name in names) > 1 - has_time:
             raise InputError(f"{path}, line {line}: the header needs {', '.join(axes)}, each once.")
         names = list(axes)  # It was a title that has one such letter.
     if not sheet.rows:
-        raise InputError(f"{path} holds no points. Give one a line, with {dim} coordinate(s).")
+        raise InputError(
+            f"{path} holds no points. Give one a line, with {len(axes)} coordinate(s)."
+        )
     return sheet.numbers([names.index(axis) for axis in axes], len(names))

@@ -111,3 +111,18 @@ def _has_units(fields: list[str], names: list[str | None]) -> bool:
     known = [field for field, name in zip(fields, names, strict=False) if name]
     has_value = any(is_numeric(field) or _VALUE.match(field) for field in known)
     return any(known) and not has_value and not any(map(is_number, fields))
+
+
+def axes_of(dim: int, count: int) -> str:
+    """Return the names of so many coordinates, of which any after those of a mesh is the time."""
+    return "xyz"[:dim] + "t" * (count - dim)
+
+
+def with_time_apart(word: str) -> str:
+    """Return a heading in lower case, in which the time is not mistaken for a temperature T."""
+    return "time" if word.strip() == "t" else word.lower()
+
+
+def as_text_cell(text: str) -> str:
+    """Return a user's text for a CSV file, such that no spreadsheet takes it for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

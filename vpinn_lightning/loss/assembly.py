@@ -64,7 +64,9 @@ class Assembly:
                     channels, tests, _, q = part.weights.shape
                     alike[part.head, channels, tests, q].append(part)
             if norm == "dual" and rows.energy is not None and like is None:
-                self._dual_norms.append((first, DualNorm(*rows.energy, self.device)))
+                self._dual_norms.append(
+                    (first, DualNorm(*rows.energy[:2], self.device, rows.energy.copies))
+                )
         self._dual_norms += like._dual_norms if like else []
         self._firsts = list(zip(terms, firsts, strict=False))
         self.probes: list[HeadProbe] = [

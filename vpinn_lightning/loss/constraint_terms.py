@@ -24,18 +24,18 @@ class Mismatch(Term):
     """
 
     def rows(self, trial: TrialSpace, about: Field | None) -> Rows:
-        return self._rows(trial, trial.constraints)
+        return self.rows_for(trial, trial.constraints)
 
     def data_probes(self, trial: TrialSpace, raised: Problem, u: Field) -> Iterable[Probe]:
-        before = self._rows(trial, trial.constraints)
+        before = self.rows_for(trial, trial.constraints)
         change = (
-            self._rows(trial, Constraints.of(raised, trial.constraints.heads)).data - before.data
+            self.rows_for(trial, Constraints.of(raised, trial.constraints.heads)).data - before.data
         )
         if not change.any():
             return ()
         return [replace(before.probes[0], weights=change[:, None, None, None])]
 
-    def _rows(self, trial: TrialSpace, constraints: Constraints) -> Rows:
+    def rows_for(self, trial: TrialSpace, constraints: Constraints) -> Rows:
         """Return the rows for some constraints. The first probe has the model's value in each."""
         if not trial.is_blended:
             return NO_ROWS

@@ -35,10 +35,14 @@ class _Supernode(NamedTuple):
 class DualNorm:
     """Applies L^-1 for a positive definite matrix, whose rows have these sorted block numbers.
 
-    Any blocks give the right result, and those of `dissection_blocks` give it quickly.
+    Any blocks give the right result, and those of `dissection_blocks` give it quickly. With several
+    `copies`, it is applied to so many runs of rows in turn.
     """
 
-    def __init__(self, matrix: sparse.csr_array, numbers: Indices, device: torch.device) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, numbers: Indices, device: torch.device, copies: int = 1
+    ) -> None:
+        self._size, self._copies = len(numbers), copies
         edges = np.append(np.unique(numbers, return_index=True)[1], len(numbers))
         updates: dict[int, list[tuple[Indices, Array]]] = defaultdict(list)
         self.blocks: list[_Supernode] = []
@@ -60,6 +64,19 @@ class DualNorm:
         return by_columns_(self._apply_, columns) if columns.ndim > 1 else self._apply_(columns)
 
     def _apply_(self, columns: Tensor) -> Tensor:
+        if self._copies == 1:
+            return self._solve_(columns)
+        # The copies are solved for side by side, as further columns.
+        rows = columns[: self._size * self._copies].unflatten(0, (self._copies, self._size))
+        side_by_side = rows.transpose(0, 1).reshape(self._size, -1).clone()
+        rows.copy_(
+            self._solve_(side_by_side)
+            .view(self._size, self._copies, *rows.shape[2:])
+            .transpose(0, 1)
+        )
+        return columns
+
+    def _solve_(self, columns: Tensor) -> Tensor:
         for rows, inverse, later_rows, below in self.blocks:
             columns[rows] = solved = inverse @ columns[rows]
             columns.index_add_(0, later_rows, below @ solved, alpha=-1)

@@ -33,22 +33,22 @@ class SystemResidual(Term):
     def rows(self, trial: TrialSpace, about: Field | None) -> Rows:
         assert isinstance(trial, SystemSpace)
         tests = trial.discretization
-        space, (order, blocks) = tests.mixed, _row_order(tests)
-        rows, load = _rows_of_dofs(space, order), np.zeros(space.size)
+        space, (order, blocks) = tests.mixed, row_order(tests)
+        rows, load = rows_of_dofs(space, order), np.zeros(space.size)
         probes: list[Probe] = []
         for block, law in tests.form.terms:
             shape = *block.weights.shape, len(space.spaces), 1 + space.mesh.dim
             jets = np.zeros(shape) if about is None else jets_on(about, block)
             tangent = law.tangent(jets)
             load += space.test(block, law.density(jets) + applied(tangent, jets))
-            probes += _probes(trial, block, tangent, rows)
+            probes += probes_of(trial, block, tangent, rows)
         energy = Energy(sparse.csr_array(tests.energy[order][:, order]), blocks)
         return Rows((space.basis.T @ load)[order], probes, energy=energy)
 
     def data_probes(self, trial: TrialSpace, raised: Problem, u: Field) -> Iterable[Probe]:
         assert isinstance(trial, SystemSpace) and isinstance(raised, System)
         tests = trial.discretization
-        space, rows = tests.mixed, _rows_of_dofs(tests.mixed, _row_order(tests)[0])
+        space, rows = tests.mixed, rows_of_dofs(tests.mixed, row_order(tests)[0])
         for block, law in tests.form.terms:
             jets = jets_on(u, block)
             change = raised.law_on(block).density(jets) - law.density(jets)
@@ -59,7 +59,7 @@ class SystemResidual(Term):
                 yield Probe(block.points, heads, weights, rows[space.dofs(equation)[block.cells]])
 
 
-def _row_order(tests: SystemDiscretization) -> tuple[Indices, Indices]:
+def row_order(tests: SystemDiscretization) -> tuple[Indices, Indices]:
     """Return the free coefficients in the order of their rows, and the block of each row.
 
     The norm couples no two groups of unknowns, so each group has blocks of its own.
@@ -70,11 +70,11 @@ def _row_order(tests: SystemDiscretization) -> tuple[Indices, Indices]:
     return order, blocks[order]
 
 
-def _rows_of_dofs(space: MixedSpace, order: Indices) -> Indices:
+def rows_of_dofs(space: MixedSpace, order: Indices) -> Indices:
     return np.where(space.free_places >= 0, np.argsort(order)[space.free_places], NO_ROW)
 
 
-def _probes(trial: SystemSpace, block: Block, tangent: Tangent, rows: Indices) -> Iterator[Probe]:
+def probes_of(trial: SystemSpace, block: Block, tangent: Tangent, rows: Indices) -> Iterator[Probe]:
     """Yield a probe of each unknown, with the test functions of all the equations that it is in."""
     space = trial.discretization.mixed
     bases = {each: each.basis(block) * block.weights[..., None, None] for each in set(space.spaces)}

@@ -70,6 +70,9 @@ class Energy(NamedTuple):
     blocks: Indices
     """The number of each test function's block, by which K is factorised."""
 
+    copies: int = 1
+    """The rows are those of the test functions so many times over, as at each of some instants."""
+
 
 @dataclass(frozen=True)
 class Rows:

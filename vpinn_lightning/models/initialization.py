@@ -21,7 +21,7 @@ def new_model(trial: TrialSpace, seed: int, network: NetworkSource | None = None
 
     Unless a `network` is given, it has the config's perceptrons. Its weights come from the seed.
     """
-    dim, heads = trial.discretization.mesh.dim, trial.head_count
+    dim, heads = trial.discretization.problem.coordinate_count, trial.head_count
     with seeded(seed):
         made = new_network(trial.config, dim, heads, trial.layout.inputs, network)
     model = Model(made, dim, heads, len(trial.singular))
@@ -48,7 +48,7 @@ def new_network(
 
 def set_scaling(trial: TrialSpace, model: Model) -> None:
     """Scale a model's inputs to the mesh's bounding box, and its outputs to the solution."""
-    low, high = trial.discretization.mesh.bounds
+    low, high = trial.discretization.bounds
     values = (low + high) / 2, (high - low) / 2, *trial.output_ranges()
     model.center, model.radius, model.offset, model.scale = (
         torch.tensor(value, device=model.center.device) for value in values
@@ -88,4 +88,5 @@ def draw_anchors(
     chances = None if density is None else density / density.sum()
     cells = random.choice(len(mesh), MODEL.anchors, p=chances)
     barycentric = random.dirichlet(np.ones(mesh.dim + 1), size=(MODEL.anchors, 1))
-    return torch.tensor(model.scaled(mesh.place(mesh.cells[cells], barycentric)[:, 0]))
+    points = trial.anchored(mesh.place(mesh.cells[cells], barycentric), random)
+    return torch.tensor(model.scaled(points[:, 0]))

@@ -7,6 +7,8 @@ With rho^2 = 1 + |y|^2, each kind gives these inputs:
     layer     exp(-y) and log(1 + y), where y is the distance from a wall, which may be round
     focus     rho^l and y rho^(l - 1), where y is the offset from a point
     edge      the same for the offset from an edge, with a rho that grows beyond its ends too
+    onset     log(1 + y) and its root, where y is the time since the data have jumped
+    wall      erf(y_1 / root(1 + y_0)), where y_0 is that time, and y_1 the distance from a wall
 
 A focus with l = 0 has log(rho) in place of rho^l, and so gives log-polar coordinates. Any
 r^l g(theta) is a function of degree one in a focus's inputs, wherever r is well above the width.
@@ -35,6 +37,8 @@ class ShapeKind(IntEnum):
     FOCUS = 2
     EDGE = 3
     ROUND_LAYER = 4
+    ONSET = 5
+    WALL_ONSET = 6
 
 
 class InputShape(NamedTuple):
@@ -125,6 +129,17 @@ def _round_layer(y: Tensor, dim: int, rate: float, *_: float) -> list[Tensor]:
     return _layer(_shifted(-_rounded_square(y, dim), y.new_full((1,), 2)) * rate / 2, dim)
 
 
+def _onset(y: Tensor, dim: int, *_: float) -> list[Tensor]:
+    since = _shifted(y, y.new_ones(1))
+    return [_logarithm(since, dim), _power(since, dim, 0.5)]
+
+
+def _wall_onset(y: Tensor, dim: int, *_: float) -> list[Tensor]:
+    z = _product(y[1:], _power(_shifted(y[:1], y.new_ones(1)), dim, -0.5), dim)
+    slope = 2 / np.sqrt(np.pi) * torch.exp(-(z[:, :1] ** 2))
+    return [_composed(z, dim, torch.erf(z[:, :1]), slope, -2 * z[:, :1] * slope)]
+
+
 def _focus(y: Tensor, dim: int, exponent: float, *_: float) -> list[Tensor]:
     return _polar(y, _rounded_square(y, dim), dim, exponent)
 
@@ -165,6 +180,8 @@ _INPUTS: dict[ShapeKind, Callable[..., list[Tensor]]] = {
     ShapeKind.ROUND_LAYER: _round_layer,
     ShapeKind.FOCUS: _focus,
     ShapeKind.EDGE: _edge,
+    ShapeKind.ONSET: _onset,
+    ShapeKind.WALL_ONSET: _wall_onset,
 }
 
 

@@ -31,6 +31,7 @@ from vpinn_lightning.models.constraints import Constraints
 from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.laws.linear import Curvature, dot
 from vpinn_lightning.problem.singularities.singular_points import beside_jump
+from vpinn_lightning.problem.time.evolution import with_time
 
 SHIFT_DIGITS = 9
 """Translations that agree to so many digits of the mesh's extent are one, but for rounding."""
@@ -85,19 +86,28 @@ class Bubbles:
     ) -> None:
         """Add the bubbles of w's mismatch to `total`, at points (n, q, d) in cells (n,).
 
-        Their gradients are in the coordinates of the flat mesh.
+        Their gradients are in the coordinates of the flat mesh. If the points have a time, which is
+        the same along each row, the gradients have the rate as their last entry.
         """
         for term in self.terms:
             if len(rows := np.flatnonzero(term.counts[cells])):
                 bubble, counts = (
-                    self._term(w, term, cells[rows], barycentric[rows]),
+                    self._term(
+                        w,
+                        term,
+                        cells[rows],
+                        barycentric[rows],
+                        points[rows, :1, barycentric.shape[-1] - 1 :],
+                    ),
                     term.counts[cells[rows]],
                 )
                 total.value[rows] += counts[:, None] * bubble.value
                 total.gradient[rows] += counts[:, None, None] * bubble.gradient
 
-    def _term(self, w: Field, term: BubbleTerm, cells: Indices, barycentric: Array) -> Sample:
-        """Return T_S for one face S of some cells, towards one target."""
+    def _term(
+        self, w: Field, term: BubbleTerm, cells: Indices, barycentric: Array, times: Array
+    ) -> Sample:
+        """Return T_S for one face S of some cells, towards one target, at any `times` (n, 1, 1)."""
         entity, target = term.face, term.target
         mesh, size = self.constraints.mesh, len(entity)
         vertices = mesh.cells[cells][:, entity]
@@ -117,9 +127,10 @@ class Bubbles:
         faces = mesh.parts_of_cells(vertices, cells)
         places, stretch = faces.chart(on_entity)
         places[:, -size:] = np.where(inset > 0, places[:, -size:], mesh.points[vertices])
+        places = with_time(places, times) if times.size else places
         inside = w(places, cells)
         if target < self.constraints.head_count:
-            goal = w(places + term.shift, term.holders[cells])
+            goal = w(places + np.pad(term.shift, (0, times.shape[-1])), term.holders[cells])
         else:
             is_at_vertex = on_entity.max(axis=-1) > 1 - MODEL.vertex_reach
             is_at_vertex = is_at_vertex[..., None] & np.isfinite(inside.gradient)
@@ -132,11 +143,19 @@ class Bubbles:
 
         edges, gradients = (
             faces.flat - faces.flat[:, :1],
-            stretch.flat_gradient(goal.gradient - inside.gradient),
+            stretch.flat_gradient((goal.gradient - inside.gradient)[..., : mesh.dim]),
         )
         slopes = gradients[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
         slopes += (3 * left - dot(projected, slopes))[..., None]
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]
+        if times.size:
+            rates = (goal.gradient - inside.gradient)[..., -1]
+            gradient = np.dstack(
+                [
+                    gradient,
+                    s[..., 0] ** 3 * (rates[:, :-size] - dot(projected, rates[:, None, -size:])),
+                ]
+            )
         return Sample(s[..., 0] ** 3 * left, gradient)
 
     def _data(self, target: int, points: Array, stand_in: Array) -> Sample:

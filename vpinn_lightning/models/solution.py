@@ -17,6 +17,7 @@ from vpinn_lightning.expressions.callables import is_recorded, is_transformed
 from vpinn_lightning.fem.fields import Field, Sum
 from vpinn_lightning.fem.lagrange import Polynomial
 from vpinn_lightning.fem.quadrature import chunks
+from vpinn_lightning.io.sheets import axes_of
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
@@ -84,6 +85,21 @@ class Solution:
         return Sum(tuple(part for part in parts if part is not None))
 
     @property
+    def coordinate_count(self) -> int:
+        """How many coordinates its points have."""
+        return self.mesh.dim
+
+    @property
+    def axes(self) -> str:
+        """The names of those coordinates."""
+        return axes_of(self.mesh.dim, self.coordinate_count)
+
+    @property
+    def instants(self) -> Array:
+        """Some instants that follow its course over time, if it has one."""
+        return np.empty(0)
+
+    @property
     def unknowns(self) -> list[str]:
         """The names of its unknowns, in the order of its columns if it has several."""
         return list(self.constraints.names.unknowns)
@@ -133,7 +149,8 @@ class Solution:
         rounding = FLOAT32_ROUNDING if points.dtype == torch.float32 else 0.0
         cells = locate(self.mesh, partial(self._locate, rounding=rounding), at)
         is_inside = cells >= 0
-        at = torch.where(is_inside[:, None], at, constant(self.mesh.centroids[0], at))
+        harmless = np.pad(self.mesh.centroids[0], (0, self.coordinate_count - self.mesh.dim))
+        at = torch.where(is_inside[:, None], at, constant(harmless, at))
         values = function(at, cells.clamp(min=0))
         values = torch.where(is_inside.view(-1, *[1] * (values.ndim - 1)), values, torch.nan)
         return values.to(points.device, points.dtype if points.is_floating_point() else at.dtype)
@@ -180,7 +197,7 @@ class Solution:
     def _checked(self, points: Any) -> tuple[Array, float]:
         """Return the points in float64, and the rounding that a narrower type gave them."""
         given = points.detach().cpu() if isinstance(points, Tensor) else points
-        dim = self.mesh.dim
+        dim = self.coordinate_count
         try:
             at = np.asarray(given)
             rounding = FLOAT32_ROUNDING if at.dtype == np.float32 else 0.0
@@ -191,7 +208,7 @@ class Solution:
 
     def _shaped(self, points: Points) -> Points:
         """Return points as (n, d), or refuse them. On a line they may be given as (n,)."""
-        dim = self.mesh.dim
+        dim = self.coordinate_count
         if points.ndim == 1 and dim == 1:
             return points[:, None]
         if points.ndim != 2 or points.shape[1] != dim:

@@ -6,7 +6,7 @@ callable are stored as polynomials on their facets.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -37,24 +37,41 @@ from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.models.model import Model, ModelField
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.systems.solution import SystemSolution
+from vpinn_lightning.models.time.solution import EvolutionSolution, Window
 from vpinn_lightning.models.user_networks import NetworkSource, seeded
 from vpinn_lightning.policies import MODEL
 
 
 def save_solution(solution: Solution, path: Path) -> None:
     """Write a solution to a file, which is then either whole or as it was before."""
+    write_archive(path, *described_solution(solution), compressed=True)
+
+
+def described_solution(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays from which a solution can be restored."""
     if isinstance(solution, SystemSolution):
-        described = list(map(_described, solution.parts))
-        header = described[0][0] | {"parts": [own for own, _ in described]}
-        arrays = described[0][1]
-        for number, (part, (_, own)) in enumerate(zip(solution.parts, described, strict=True)):
-            assert part.core is not None
-            own = {key: array for key, array in own.items() if not key.startswith("model.")}
-            own["outputs"] = part.core.heads
-            arrays = arrays | {f"part.{number}.{key}": array for key, array in own.items()}
-    else:
-        header, arrays = _described(solution)
-    write_archive(path, header, arrays, compressed=True)
+        return _described_system(solution.parts)
+    if not isinstance(solution, EvolutionSolution):
+        return _described(solution)
+    headers, arrays = [], dict[str, Any]()
+    for number, window in enumerate(solution.windows):
+        header, own = _described_system(window.parts)
+        headers.append(header)
+        own |= {"knots": window.knots, "means": window.means}
+        arrays |= {f"window.{number}.{key}": array for key, array in own.items()}
+    return headers[-1] | {"windows": headers}, arrays
+
+
+def _described_system(parts: Sequence[Solution]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return those of some unknowns that share one model."""
+    described = list(map(_described, parts))
+    header, arrays = described[0][0] | {"parts": [own for own, _ in described]}, described[0][1]
+    for number, (part, (_, own)) in enumerate(zip(parts, described, strict=True)):
+        assert part.core is not None
+        own = {key: array for key, array in own.items() if not key.startswith("model.")}
+        own["outputs"] = part.core.heads
+        arrays = arrays | {f"part.{number}.{key}": array for key, array in own.items()}
+    return header, arrays
 
 
 def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -108,23 +125,36 @@ def load_solution(path: Path, network: NetworkSource | None = None) -> Solution:
             f"{path} holds the weights of your own network {name}, but not its code. Pass that "
             "again, as in vp.load(folder, network=build) or --network package.module:build."
         )
-    return read_archive(path, partial(_restore, source=network if name else None), "solve again")
+    return read_archive(
+        path, partial(restore_solution, source=network if name else None), "solve again"
+    )
 
 
-def _restore(
+def restore_solution(
     header: dict[str, Any], arrays: Mapping[str, Array], source: NetworkSource | None
 ) -> Solution:
-    """Rebuild a solution from what its file has."""
-    if "parts" not in header:
-        return _restore_unknown(header, arrays, source)
+    """Rebuild a solution from its header and its arrays."""
+    if "windows" in header:
+        windows = []
+        for number, own in enumerate(header["windows"]):
+            stored = with_prefix(f"window.{number}.", arrays)
+            windows.append(
+                Window(stored["knots"], _restore_system(own, stored, source), stored["means"])
+            )
+        return EvolutionSolution.of(windows)
+    if "parts" in header:
+        return SystemSolution.of(_restore_system(header, arrays, source))
+    return _restore_unknown(header, arrays, source)
+
+
+def _restore_system(
+    header: dict[str, Any], arrays: Mapping[str, Array], source: NetworkSource | None
+) -> tuple[Solution, ...]:
     dim, heads = len(arrays["model.center"]), len(arrays["model.scale"])
     model = _stored_model(ModelConfig(**header["model"]), dim, heads, 0, arrays, source)
-    parts = enumerate(header["parts"])
-    return SystemSolution.of(
-        [
-            _restore_unknown(own, with_prefix(f"part.{n}.", arrays), source, model)
-            for n, own in parts
-        ]
+    return tuple(
+        _restore_unknown(own, with_prefix(f"part.{number}.", arrays), source, model)
+        for number, own in enumerate(header["parts"])
     )
 
 
@@ -148,6 +178,7 @@ def _restore_unknown(
     functions = {name: Tabulated(name, *pairs[name]) for name in pairs}
     names = Names(header.get("parameters", {}), learned=learned, functions=functions)
     names = replace(names, unknowns=tuple(header.get("unknowns", names.unknowns)))
+    names = replace(names, has_time=model is not None and len(model.center) > mesh.dim)
     data = tuple(
         _tabulated(mesh, arrays["facet_data"] == number, arrays[f"table.{number}"])
         if text is None
@@ -219,7 +250,7 @@ def _names(names: Names, number: int, text: str, arrays: Mapping[str, Array]) ->
     for word in words_in(text):
         if tables := with_prefix(f"field.{number}.{word}.", arrays):
             fields[word] = TableField.from_arrays(word, tables)
-    return Names(names.constants, fields, functions=names.functions, unknowns=names.unknowns)
+    return replace(names, fields=fields, learned={})
 
 
 def _table(mesh: Mesh, chosen: Array) -> tuple[LagrangeSpace, Indices]:

@@ -109,12 +109,19 @@ class TrialSpace:
         """The output that serves each cell."""
         return self.layout.heads
 
+    def anchored(self, points: Array, random: np.random.Generator) -> Array:
+        """Return points (n, 1, d) of the mesh as a model's, which over time get random instants."""
+        return points
+
     def output_ranges(self) -> tuple[Array, Array]:
         """Return each head's middle and half range, as low-order finite elements predict them.
 
         This makes training independent of units.
         """
-        middle, radius, widest = ranges_by_head(self.rough_solution, self.layout.heads)
+        rough = self.rough_solution
+        middle, radius, widest = ranges_by_head(
+            rough.coefficients[rough.space.dofs], self.layout.heads
+        )
         if self.envelope is not None:
             return 0 * middle, np.full(len(middle), widest or 1.0)
         return middle, radius.clip(MODEL.least_head_scale * (widest or 1.0))
@@ -174,10 +181,9 @@ class TrialSpace:
         return Solution(self.constraints, self.config, core, lift)
 
 
-def ranges_by_head(rough: Polynomial, heads: Indices) -> tuple[Array, Array, float]:
-    """Return a polynomial's middle and half range on the cells of each head, and on all cells."""
-    values = rough.coefficients
-    pieces = [values[rough.space.dofs[heads == head]] for head in range(heads.max() + 1)]
+def ranges_by_head(values: Array, heads: Indices) -> tuple[Array, Array, float]:
+    """Return the middle and the half range of values (cells, k) on each head, and that on all."""
+    pieces = [values[heads == head] for head in range(heads.max() + 1)]
     middle = np.array([(piece.max() + piece.min()) / 2 for piece in pieces])
     widest = max(np.ptp(values) / 2, MODEL.least_solution_scale * np.abs(values).max())
     return middle, np.array([np.ptp(piece) / 2 for piece in pieces]), float(widest)

@@ -21,6 +21,7 @@ from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.resources import RESOURCES
 from vpinn_lightning.policies.systems import ELASTICITY, SYSTEMS
 from vpinn_lightning.policies.tables import TABLES
+from vpinn_lightning.policies.time import TIME_BOUND, TIME_STEPS, WINDOWS
 from vpinn_lightning.policies.training import OPTIMIZER, STOPPING
 
 __all__ = [
@@ -46,4 +47,7 @@ __all__ = [
     "STOPPING",
     "SYSTEMS",
     "TABLES",
+    "TIME_BOUND",
+    "TIME_STEPS",
+    "WINDOWS",
 ]

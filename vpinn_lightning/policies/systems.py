@@ -93,6 +93,9 @@ class SystemPolicy:
     most_landmarks: Limit[int] = 8
     """Each costs the one network three inputs, so only those with the most error get them."""
 
+    least_corner_width: Tuned[float] = 0.05
+    """If a corner's cells could not be graded, it is rounded off at this fraction of their size."""
+
     corner_width: Tuned[float] = 2e-3
     """A corner's inputs are rounded off at this fraction of its distance from the next one."""
 

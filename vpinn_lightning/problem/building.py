@@ -50,6 +50,7 @@ class Builder(ABC):
     ) -> None:
         names, inputs = Names.of(config), inputs or Inputs.read(config, outputs)
         check_unknowns(config, outputs)
+        _check_times(config, outputs or {})
         given, moves = in_coordinates(config, inputs.mesh)
         names = replace(names, learned=first_fields(config, given))
         tables = DeclaredTables(config, outputs, given, inputs.files)
@@ -109,5 +110,18 @@ class Builder(ABC):
     def _outputs(self, names: Names) -> tuple[Output, ...]:
         cut, count = self._cut, self._own_sections
         return self._places.on_cut_mesh(
-            self._mesh, cut.sections[count:], cut.closeness[count:], names
+            self._mesh, cut.sections[count:], cut.closeness[count:], replace(names, has_time=False)
         )
+
+
+def _check_times(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> None:
+    """Refuse an output at a time that the problem does not have."""
+    for name, output in outputs.items():
+        if output.time is not None and config.time is None:
+            raise InputError(
+                f"outputs.{name}.time needs problem.time. Remove one, or add the other."
+            )
+        if output.time is not None and config.time is not None:
+            (start, end), times = config.time, np.atleast_1d(output.time)
+            if not start <= times[0] <= times[-1] <= end:
+                raise InputError(f"outputs.{name}.time must lie between {start:g} and {end:g}.")

@@ -11,6 +11,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.names import MeasurementsConfig
 from vpinn_lightning.errors import InputError, describe_point, printable, warn
 from vpinn_lightning.io.csv_columns import read_columns
+from vpinn_lightning.io.sheets import axes_of, with_time_apart
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
@@ -18,6 +19,7 @@ from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.laws.linear import Jet
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.selection import describe_span
+from vpinn_lightning.problem.time.evolution import Evolution
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,20 @@ class Measurements:
     columns: Mapping[str, int] = field(default_factory=lambda: {"u": 0})
     """The measured unknowns with their places. Each has a run of values, at the same points."""
 
+    axes: str = ""
+    """The names of the points' coordinates, of which the last may be the time."""
+
     @classmethod
     def of(cls, problem: Problem, points: Any, values: Any, std: Any) -> "Measurements":
         """Return a user's measurements, or refuse them."""
         mesh = problem.mesh
         points, values = _finite("points", points), _finite("values", values)
-        points = points[:, None] if points.ndim == 1 and mesh.dim == 1 else points
-        if points.ndim != 2 or points.shape[1] != mesh.dim:
-            raise InputError(f"`points` must have the shape (n, {mesh.dim}), got {points.shape}.")
+        points, count = (
+            (points[:, None] if points.ndim == 1 and mesh.dim == 1 else points),
+            problem.coordinate_count,
+        )
+        if points.ndim != 2 or points.shape[1] != count:
+            raise InputError(f"`points` must have the shape (n, {count}), got {points.shape}.")
         if values.shape not in ((len(points),), (len(points), 1)):
             raise InputError(f"`values` needs one number for each of the {len(points)} points.")
         if std is not None:
@@ -47,13 +55,20 @@ class Measurements:
                 raise InputError("`std` must be one positive number, or one for each measurement.")
             std = np.broadcast_to(std, len(points))
         cells = sensor_cells(mesh, points)
-        for point in points if len(problem.infinite_vertices) else ():
+        if isinstance(problem, Evolution):
+            (start, end), times = problem.span, points[:, -1]
+            if len(rows := np.flatnonzero((times < start) | (times > end))):
+                raise InputError(
+                    f"Measurement {rows[0] + 1}, at t = {times[rows[0]]:g}, is outside "
+                    "problem.time. Extend that."
+                )
+        for point in points[:, : mesh.dim] if len(problem.infinite_vertices) else ():
             if problem.is_infinite_at(point):
                 raise InputError(
                     f"The solution has no finite value at {describe_point(point)}, which is a "
                     "point source or a jump. Leave that measurement out."
                 )
-        return cls(points, cells, values.ravel(), std)
+        return cls(points, cells, values.ravel(), std, axes=axes_of(mesh.dim, count))
 
     @property
     def scales(self) -> Array:
@@ -75,7 +90,8 @@ class Measurements:
         """Return those of a config. Its `std` takes the place of any column of that name."""
         try:
             names = problem.names.unknowns
-            points, measured = read_measured_unknowns(entry.file, "xyz"[: problem.mesh.dim], names)
+            axes = axes_of(problem.mesh.dim, problem.coordinate_count)
+            points, measured = read_measured_unknowns(entry.file, axes, names)
             stds = [
                 std if entry.std is None else np.full(len(points), entry.std)
                 for _, std in measured.values()
@@ -96,7 +112,7 @@ class Measurements:
         """Return the text of a file that reads back to the very same numbers."""
         count = len(self.columns)
         names, columns = (
-            [*"xyz"[: self.points.shape[1]], *self.columns],
+            [*(self.axes or "xyz"[: self.points.shape[1]]), *self.columns],
             [*np.split(self.points, count)[0].T, *np.split(self.values, count)],
         )
         if self.std is not None:
@@ -108,6 +124,7 @@ class Measurements:
 
 def sensor_cells(mesh: Mesh, points: Array) -> Indices:
     """Return the cells that hold some sensors, or refuse one that is outside the mesh."""
+    points = points[:, : mesh.dim]
     cells = Locator(mesh)(points)
     for row in np.flatnonzero(cells < 0):  # a sensor on the boundary may be off by its rounding
         if not len(near := holding_cells(mesh, points[row], OUTPUTS.same_point)):
@@ -143,7 +160,8 @@ def read_measured_unknowns(
     """Return the points of a CSV file, and the values and any noise of each unknown that it has."""
     required, optional = ([*unknowns], []) if len(unknowns) == 1 else ([], [*unknowns])
     noises = ["std", *(f"std_{name}" for name in optional)]
-    columns, others = read_columns(path, [*axes, *required], [*optional, *noises])
+    spelling = with_time_apart if "t" in axes else str.lower
+    columns, others = read_columns(path, [*axes, *required], [*optional, *noises], spelling)
     if not columns.keys() & set(unknowns):
         raise InputError(f"{path}: the header needs a column for one of {', '.join(unknowns)}.")
     if not columns.keys() & set(noises) and (alike := list(filter(_is_about_noise, others))):

@@ -62,9 +62,11 @@ def _has_place(output: OutputConfig) -> bool:
 def _without_place(name: str, output: OutputConfig, mesh: Mesh) -> Output:
     """Return a point value or the compliance."""
     if output.point is None:
-        return Compliance(name=name, tolerance=output.tolerance)
+        return Compliance(name=name, tolerance=output.tolerance, time=output.time)
     point = checked_point(f"outputs.{name}.point", output.point, mesh)
-    return PointValue(name=name, tolerance=output.tolerance, of=output.of, point=point)
+    return PointValue(
+        name=name, tolerance=output.tolerance, of=output.of, time=output.time, point=point
+    )
 
 
 def _place(name: str, output: OutputConfig) -> tuple[str, Selector]:
@@ -152,6 +154,7 @@ def _over_items(
         misplaced=misplaced,
         side=side,
         of=output.of,
+        time=output.time,
     )
     if output.flux is not None:
         return BoundaryFlux(**vars(common))

@@ -32,6 +32,9 @@ class Output:
     of: str | None = None
     """The unknown, or the expression in the unknowns, that it is of. One equation needs none."""
 
+    time: float | tuple[float, float] | None = None
+    """The instant that it is taken at, or the span that it is integrated over. None is the end."""
+
     def refined(self, refinement: Refinement) -> Self:
         """Return the same output on a finer mesh."""
         return replace(

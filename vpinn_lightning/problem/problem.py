@@ -91,6 +91,11 @@ class Problem:
     """The `ProblemBuilder` that builds it again, if its data can be learned or trained."""
 
     @property
+    def coordinate_count(self) -> int:
+        """How many coordinates a point has: those of the mesh, and then any time."""
+        return self.mesh.dim + self.names.has_time
+
+    @property
     def components(self) -> Sequence["Problem"]:
         """A scalar problem for each unknown, which has the constraints of that one."""
         return (self,)

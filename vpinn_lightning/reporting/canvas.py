@@ -73,9 +73,9 @@ def dispensable(
 
 @contextmanager
 def panels(
-    path: Path, count: int, title: str, mesh: Mesh | None = None, columns: int | None = None
+    path: Path | None, count: int, title: str, mesh: Mesh | None = None, columns: int | None = None
 ) -> Iterator[list[Any]]:
-    """Yield `count` axes in rows of `columns`, and save the figure to `path` when the block ends.
+    """Yield `count` axes in rows of `columns`, and save the figure to any `path` at the end.
 
     The axes are shaped for `mesh`, if one is given. The title is a user's text, so it is escaped
     and cut to fit.
@@ -95,8 +95,9 @@ def panels(
             for part in (axes, *axes.child_axes):
                 label_decades(part.xaxis)
                 label_decades(part.yaxis)
-        with atomic(path) as temporary:
-            figure.savefig(temporary, dpi=110)
+        if path is not None:
+            with atomic(path) as temporary:
+                figure.savefig(temporary, dpi=110)
 
 
 def label_decades(axis: Any) -> None:
@@ -256,3 +257,11 @@ def _overflow(mappable: Any) -> str:
     if values.min() < scale.vmin:
         return "both" if values.max() > scale.vmax else "min"
     return "max" if values.max() > scale.vmax else "neither"
+
+
+def add_legend(axes: Any) -> None:
+    """Add a grid, and a legend if any line has a label. A long legend goes beside the axes."""
+    axes.grid(alpha=0.3)
+    if axes.get_legend_handles_labels()[0]:
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(axes.lines) > 3 else {}
+        axes.legend(**beside)

@@ -22,7 +22,12 @@ def plot_measurements(
     """Plot each learned field, the residuals at the sensors, and their distribution."""
     mesh, fields = Mesh(display.points, display.cells), findings.unknowns.fields
     points, residuals = findings.learning.data.points, findings.misfits / (findings.noise or 1.0)
-    with panels(path, len(fields) + 2, title, mesh) as (*others, at_sensors, spread):
+    has_time = points.shape[1] > mesh.dim
+    with panels(path, len(fields) + 2, title, None if has_time else mesh) as (
+        *others,
+        at_sensors,
+        spread,
+    ):
         for axes, field in zip(others, fields, strict=True):
             values = field.value(findings.names)(torch.tensor(mesh.points)).numpy()
             draw_nodal(axes, mesh, values, f"learned {field.name}")
@@ -34,7 +39,11 @@ def plot_measurements(
 
 def _draw_residuals(axes: Any, mesh: Mesh, points: Array, residuals: Array) -> None:
     axes.set(title="residuals, in units of the noise", xlabel="x", xlim=mesh.bounds[:, 0])
-    if mesh.dim == 1:
+    if points.shape[1] > mesh.dim:  # Sensors that are read again and again are told by the time.
+        axes.set(xlabel="t")
+        axes.autoscale(axis="x")
+        points = points[:, -1:]
+    if points.shape[1] == 1:
         axes.axhspan(-2, 2, color="0.92")
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.plot(points[:, 0], residuals, "o", clip_on=False)

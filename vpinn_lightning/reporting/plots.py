@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.reporting.canvas import (
+    add_legend,
     dispensable,
     draw_indicator,
     draw_mesh,
@@ -27,6 +28,8 @@ CURVES = {
     "eta/loss": ("η loss", "tab:orange", "--"),
     "eta/coef": ("η coef", "tab:purple", "--"),
     "eta/rhs": ("η rhs", "tab:red", "--"),
+    "eta/initial": ("η initial", "tab:brown", "--"),
+    "eta/time": ("η time", "tab:pink", "--"),
     "error/h1": ("true H¹ error", "tab:blue", "-"),
 }
 """Each metric in the plot of a training has this label, colour and line style."""
@@ -109,7 +112,7 @@ def plot_training(path: Path, title: str, history: Sequence[Mapping[str, float]]
             axes.semilogy(roots, color="grey", label="root of the loss", marker=marker)
         axes.set(xlabel="epoch", title="The loss and the estimator during training")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        _legend(axes)
+        add_legend(axes)
 
 
 @dispensable
@@ -132,7 +135,7 @@ def plot_convergence(
         axes.set_xticks(h, [f"{size:.3g}" for size in h])
         axes.set_xticks([], minor=True)
         axes.set_xlabel("mesh size h")
-        _legend(axes)
+        add_legend(axes)
 
 
 @dispensable
@@ -157,7 +160,7 @@ def plot_levels(
             if tolerance is not None:
                 axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
             axes.set(xlabel=label, ylabel="relative energy error")
-            _legend(axes)
+            add_legend(axes)
 
 
 @dispensable
@@ -166,11 +169,3 @@ def plot_meshes(path: Path, title: str, meshes: Mapping[int, Mesh]) -> None:
     with panels(path, len(meshes), title, next(iter(meshes.values()))) as axes:
         for panel, (level, mesh) in zip(axes, meshes.items(), strict=True):
             draw_mesh(panel, mesh, f"level {level}: {len(mesh):,} cells")
-
-
-def _legend(axes: Any) -> None:
-    """Add a grid, and a legend if any line has a label. A long legend goes beside the axes."""
-    axes.grid(alpha=0.3)
-    if axes.get_legend_handles_labels()[0]:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(axes.lines) > 3 else {}
-        axes.legend(**beside)

@@ -56,13 +56,15 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
     size, eta = result["discretization"], result["eta"]
     spent = f"{result['epochs']} epochs in {result['train_seconds']:.1f} s"
     tests = f"{size['tests']:,} of degree {size['test_degree']} on {size['cells']:,} cells"
-    parts = ", ".join(f"{name} {_number(eta[name], 1)}" for name in ("res", "loss", "coef", "rhs"))
+    names = (name for name in ("res", "loss", "coef", "rhs", "initial", "time") if name in eta)
+    parts = ", ".join(f"{name} {_number(eta[name], 1)}" for name in names)
     lines = [
         ("stopped", f"{result['stop_reason']}, after {spent}"),
         ("", result["advice"]),
         *([("solved by", describe_work(result["work"]))] if "work" in result else []),
         *([("inputs", describe_inputs(result["inputs"]))] if result.get("inputs") else []),
         ("test functions", f"{tests}, for {result['parameters']:,} weights"),
+        *([("time", describe_windows(result))] if "time" in result else []),
         ("loss", _number(result["loss"])),
         ("eta", f"{_number(eta['total'])} ({parts})"),
     ]
@@ -104,7 +106,8 @@ def summarize(result: Mapping[str, Any], folder: Path) -> str:
             fluxes[index] += f" ({describe_interval(*interval)})"
     if len(fluxes) > MAX_FLUXES:
         fluxes[MAX_FLUXES:] = ["and more in result.json"]
-    lines += _listed("fluxes" if "unknowns" in eta else "flux mu du/dn", fluxes)
+    label = "fluxes" if "unknowns" in eta else "flux mu du/dn"
+    lines += _listed("final fluxes" if "time" in result else label, fluxes)
     lines += _listed("tables", result.get("beyond_tables", []))
     lines += _listed("mesh", describe_geometry(result))
     if count := result["unmatched_facets"]:
@@ -263,6 +266,17 @@ def describe_work(work: Mapping[str, Any]) -> str:
     if work["by"] == "finite elements":
         return f"{elements}; the neural model has the weight {correction['network_weight']:.2g}"
     return f"{elements}, correcting {neural}"
+
+
+def describe_windows(result: Mapping[str, Any]) -> str:
+    """Return in words how the time was spanned."""
+    windows, instants = result["time"]["windows"], result["discretization"]["instants"]
+    span = f"from {windows[0][0]:g} to {windows[-1][1]:g}"
+    if len(windows) == 1:
+        return f"{span}, by one network that is tested at {instants} instants"
+    return (
+        f"{span}, in {len(windows)} windows that each have such a network; the loss is the last's"
+    )
 
 
 def describe_inputs(inputs: Sequence[Mapping[str, Any]]) -> str:

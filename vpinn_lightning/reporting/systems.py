@@ -50,7 +50,14 @@ class SystemDisplay:
 
 def display_system(system: System, function: Field, degree: int) -> SystemDisplay:
     """Sample a system's field on the `Lattice` for a test degree."""
-    points, cells, owners, _, _, parents = Lattice.of(system, degree)
+    return display_on(
+        Lattice.of(system, degree), SystemForm(system, CHECKS.balance_precision), function
+    )
+
+
+def display_on(lattice: Lattice, form: SystemForm, function: Field) -> SystemDisplay:
+    """Sample it on a lattice, at the instant of a form if that has one."""
+    system, (points, owners) = form.system, form.at(lattice.points, lattice.owners)
     runs = chunks(np.arange(len(points)), 1)
     jets = np.concatenate([jets_at(function, points[rows], owners[rows]) for rows in runs])
     law, names = system.cell_law(points, owners), system.names.unknowns
@@ -59,12 +66,11 @@ def display_system(system: System, function: Field, degree: int) -> SystemDispla
     derived = law.sample(
         [[each.quantities[key] for key in keys] for each in system.materials], jets
     )
-    fluxes = law.density(jets)[:, 0, :, 1:]
+    slopes, fluxes = jets[:, 0, :, 1 : 1 + system.mesh.dim], law.density(jets)[:, 0, :, 1:]
     others: dict[str, Array] = {}
     for number, name in enumerate(names):
-        others |= {f"{name}_gradient": jets[:, 0, number, 1:], f"{name}_flux": fluxes[:, number]}
+        others |= {f"{name}_gradient": slopes[:, number], f"{name}_flux": fluxes[:, number]}
     if system.has_exact:
-        form = SystemForm(system, CHECKS.balance_precision)
         means = form.means([system.exact_jets(block.points, block.cells) for block in form.blocks])
         exact = (
             system.exact_jets(points, owners)[:, 0, :, 0] - means * SystemNorms.of(system).floats
@@ -72,9 +78,9 @@ def display_system(system: System, function: Field, degree: int) -> SystemDispla
         for name, column, own in zip(names, exact.T, jets[:, 0, :, 0].T, strict=True):
             others |= {f"{name}_exact": column, f"{name}_error": column - own}
     return SystemDisplay(
-        points[:, 0],
-        cells,
-        parents,
+        lattice.points[:, 0],
+        lattice.cells,
+        lattice.parents,
         dict(zip(names, jets[:, 0, :, 0].T, strict=True)),
         dict(zip(keys, derived[:, 0].T, strict=True)),
         others,

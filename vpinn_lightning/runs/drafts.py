@@ -51,8 +51,10 @@ def finish_replacing(folder: Path) -> None:
     listed, draft = read_json(folder / _LIST), folder / DRAFT
     if (draft / listed["new"][0]).exists():
         for name in (listed["new"][0], *listed["old"]):
-            (folder / name).unlink(missing_ok=True)
+            _remove(folder / name)
         for name in reversed(listed["new"]):
+            if (draft / name).is_dir():
+                _remove(folder / name)
             if (draft / name).exists():
                 (draft / name).replace(folder / name)
     shutil.rmtree(draft)
@@ -77,3 +79,10 @@ def read_together(
         found, content = numbers(), read(current(arrays))
         if numbers() == found:
             return found, content
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -37,6 +37,10 @@ SOLVE_FILES = (
 FURTHER_FILES = ("measurements.png", NETWORK_FILE)
 """With measurements or with a network of the user's, it writes one of these too."""
 
+SERIES_FOLDER = "series"
+TIME_FILES = ("bound.png", "history.csv", "history.png", "solution.gif", SERIES_FOLDER)
+"""A solution over time has some of these as well."""
+
 TABLES_FOLDER = "config.tables"
 """A stored config's CSV files are copied here. It is never emptied, as a new run may read them."""
 
@@ -53,8 +57,8 @@ SHARED_FOLDER = "shared"
 """A search or a comparison keeps here what it chose once for all its runs."""
 
 FILES = {
-    "solve": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
-    "adapt": (*SOLVE_FILES, *FURTHER_FILES, *LEVEL_FILES),
+    "solve": (*SOLVE_FILES, *FURTHER_FILES, *TIME_FILES, *LEVEL_FILES),
+    "adapt": (*SOLVE_FILES, *FURTHER_FILES, *TIME_FILES, *LEVEL_FILES),
     "convergence": ("convergence.json", "convergence.png", "meshes"),
     "family": (
         "family.json",

@@ -10,7 +10,6 @@ import cloudpickle
 import yaml
 
 from vpinn_lightning.adaptivity.attribution import describe_work
-from vpinn_lightning.adaptivity.history import History
 from vpinn_lightning.adaptivity.loop import Outcome
 from vpinn_lightning.adaptivity.report import Report
 from vpinn_lightning.adaptivity.verdict import judge
@@ -27,13 +26,8 @@ from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.solution_file import load_solution, save_solution
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.systems.system import System
-from vpinn_lightning.reporting.display import display
-from vpinn_lightning.reporting.measurements import plot_measurements
-from vpinn_lightning.reporting.plots import plot_indicators, plot_solution, plot_training
-from vpinn_lightning.reporting.systems import display_system, plot_system
-from vpinn_lightning.reporting.vtu import write_vtu
 from vpinn_lightning.runs.folder import MEASUREMENTS_FILE, MESH_FILE, TABLES_FOLDER, Folder
+from vpinn_lightning.runs.pictures import write_pictures
 from vpinn_lightning.tracking.model import NETWORK_FILE
 from vpinn_lightning.tracking.provenance import versions
 from vpinn_lightning.tracking.records import safe_key
@@ -91,7 +85,7 @@ def publish(
     }
     solution.result, solution.folder, solution.origin = as_stored(result), path, None
     announce(solution)
-    _write_pictures(report, history, folder)
+    write_pictures(report, history, folder.draft)
     write_json(folder.draft / "result.json", result)
     folder.complete()
     log_result(result, folder, run)
@@ -106,8 +100,9 @@ def _beyond_tables(report: Report) -> list[str]:
         return []
     numbers = report.numbers()
     error = (numbers["bound"] or numbers["estimate"] or {}).get("relative") or 0.0
+    solution = report.solution
     clauses = tables_exceeded(
-        report.problem, report.solution.field, min(error, ADAPTIVITY.poor_error)
+        report.problem, solution.field, min(error, ADAPTIVITY.poor_error), solution.instants
     )
     for clause in clauses:
         warn(f"{clause}. Extend the table.")
@@ -243,19 +238,3 @@ def _config_text(config: Config, problem: Problem, run: TrackedRun) -> str:
         content["problem"]["mesh"] = MESH_FILE
     content["tracking"]["experiment"] = run.experiment or config.tracking.named_experiment
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
-
-
-def _write_pictures(report: Report, history: History, folder: Folder) -> None:
-    """Write solution.vtu and the three plots."""
-    path, problem, title = folder.draft, report.problem, report.config.tracking.name
-    indicators = report.indicators()
-    sample, plot = (
-        (display_system, plot_system) if isinstance(problem, System) else (display, plot_solution)
-    )
-    shown: Any = sample(problem, report.solution.field, report.assessment.tests.degree)  # type: ignore[arg-type]
-    write_vtu(path / "solution.vtu", shown, indicators, problem.cell_materials)
-    plot(path / "solution.png", title, shown)
-    plot_indicators(path / "indicators.png", title, problem.mesh, indicators)
-    plot_training(path / "training.png", title, history.history)
-    if report.findings is not None:
-        plot_measurements(path / "measurements.png", title, report.findings, shown)

@@ -77,7 +77,7 @@ class Space:
             suggest(trial, name, option)
         if self._has_knobs:
             with seeded(0):
-                self.network(trial, self.problem.mesh.dim, len(self.problem.components))  # type: ignore[misc, call-arg, arg-type]
+                self.network(trial, self.problem.coordinate_count, len(self.problem.components))  # type: ignore[misc, call-arg, arg-type]
 
     def settings(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Return the config's keys that some parameters set."""

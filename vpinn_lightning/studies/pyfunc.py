@@ -12,6 +12,7 @@ import numpy as np
 import vpinn_lightning
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
+from vpinn_lightning.io.sheets import with_time_apart
 from vpinn_lightning.reduced_basis.family import Family
 from vpinn_lightning.tracking.model import NETWORK_FILE
 
@@ -27,11 +28,12 @@ class SolutionModel:
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Array:
         """Return the solution's values, of shape (n,), at the n points of `model_input`.
 
-        The input is an (n, d) array, or a DataFrame whose columns are x, y, z or unnamed. MLflow's
-        `params` are ignored.
+        The input is an (n, d) array, or a DataFrame whose columns are x, y, z or unnamed. Over
+        time it also has t, which comes last in an array. MLflow's `params` are ignored.
         """
         if hasattr(model_input, "columns"):
-            model_input = model_input.iloc[:, _coordinates(list(model_input.columns))]
+            has_time = "t" in getattr(self.solution, "axes", "")
+            model_input = model_input.iloc[:, _coordinates(list(model_input.columns), has_time)]
         return np.asarray(self.solution(np.array(model_input, dtype=np.float64)))
 
 
@@ -58,13 +60,13 @@ class FamilyModel:
         return pandas.DataFrame(self.family.sweep(model_input))
 
 
-def _coordinates(columns: list[object]) -> list[int]:
+def _coordinates(columns: list[object], has_time: bool) -> list[int]:
     """Return the positions of x, y and z in `columns`, or every position if they are unnamed.
 
     Other named columns are left out. Raise InputError unless the axes are x, or x and y, or x, y
     and z.
     """
-    names = [str(column).strip().lower() for column in columns]
+    names = [with_time_apart(str(column)).strip() for column in columns]
     if all(name.isdigit() for name in names):
         return list(range(len(names)))
     axes = sorted(name for name in names if name in _AXES)
@@ -73,7 +75,9 @@ def _coordinates(columns: list[object]) -> list[int]:
             f"The columns must be x, or x and y, or x, y and z, not {printable(', '.join(names))}. "
             "Rename them, or pass an array."
         )
-    return [names.index(axis) for axis in axes]
+    if has_time and "time" not in names:
+        raise InputError("The solution depends on the time. Give it a column t.")
+    return [names.index(axis) for axis in (*axes, *["time"] * has_time)]
 
 
 def _load_pyfunc(path: str) -> SolutionModel | FamilyModel:

@@ -47,7 +47,7 @@ from vpinn_lightning.training.datamodule import Batch, MeshDataModule
 from vpinn_lightning.training.memory import check_memory
 
 LATER_KEYS = {
-    "regions": ("flux", "elasticity"),
+    "regions": ("flux", "elasticity", "capacity", "initial"),
     "boundary": ("contact", "displacement", "traction", "pressure"),
 }
 """Entries have had these keys only since format 4. Left empty, they must not change a
@@ -98,7 +98,7 @@ class Formulation:
         if network is not None or not is_plain or config.problem.is_system:
             config = without_waves(config)
         if isinstance(network, nn.Module):
-            outputs = count_outputs(network, batch.discretization.mesh.dim)
+            outputs = count_outputs(network, batch.discretization.problem.coordinate_count)
         formulation = cls._build(config, batch, outputs, network, warm.layout if warm else None)
         if warm is not None:
             return formulation, warm.model
@@ -238,7 +238,7 @@ class Formulation:
                     del entry[key]
         given = {key: value for key, value in data.items() if value is not None}
         text = json.dumps([given, tests.degree, tests.precision], sort_keys=True)
-        arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes()
+        arrays = tests.mesh.points.tobytes() + tests.mesh.cells.tobytes() + tests.times.tobytes()
         return hashlib.sha256(text.encode() + arrays).hexdigest()
 
     def settings(self, model: Model) -> dict[str, Any]:
@@ -281,7 +281,7 @@ def described_model(section: dict[str, Any], model: Model) -> dict[str, Any]:
 
 def model_shape(trial: TrialSpace) -> tuple[int, int, int]:
     """Return the sizes that a model must have to stand for a function in this trial space."""
-    return trial.discretization.mesh.dim, trial.head_count, len(trial.singular)
+    return trial.discretization.problem.coordinate_count, trial.head_count, len(trial.singular)
 
 
 def _describing(config: Config, batch: Batch, tests: Discretization) -> Config:

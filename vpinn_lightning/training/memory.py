@@ -15,7 +15,7 @@ from vpinn_lightning.policies import OPTIMIZER, RESOURCES
 def check_memory(config: Config, discretization: Discretization) -> None:
     """Refuse to train a config on a discretisation if that needs more memory than is free."""
     mesh, unknowns = discretization.mesh, len(discretization.problem.components)
-    rows = unknowns * discretization.space.size
+    rows = unknowns * discretization.space.size * max(len(discretization.times), 1)
     needed = 8 * _count_floats(config, discretization) + RESOURCES.cell_bytes[mesh.dim] * len(mesh)
     needed *= config.training.devices or 1  # each holds arrays of the whole size
     if needed > (available := available_memory()):
@@ -30,8 +30,17 @@ def _count_floats(config: Config, discretization: Discretization) -> int:
     """Return about how many numbers the large arrays of training hold, copies included."""
     mesh, space, model = discretization.mesh, discretization.space, config.model
     unknowns = len(discretization.problem.components)
-    parameters, rows = count_parameters(config, mesh.dim), unknowns * space.size
-    jets = len(mesh) * len(gauss_rule(mesh.dim, discretization.precision).weights) * (mesh.dim + 1)
+    instants, channels = (
+        max(len(discretization.times), 1),
+        1 + discretization.problem.coordinate_count,
+    )
+    parameters, rows = count_parameters(config, mesh.dim), instants * unknowns * space.size
+    jets = (
+        instants
+        * len(mesh)
+        * len(gauss_rule(mesh.dim, discretization.precision).weights)
+        * channels
+    )
     probe_weights = 4 * jets * len(space.nodes) * unknowns**2
     features = most_waves(config, discretization) + (model.local_neurons or 0)
     columns = 4 * rows * min(features, rows)

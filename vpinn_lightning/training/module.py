@@ -18,7 +18,6 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.loss.terms import Term
-from vpinn_lightning.models.differentiable.trained import trained_function
 from vpinn_lightning.models.solution import Solution, is_watched
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.models.user_networks import NetworkSource
@@ -213,8 +212,8 @@ class VPINN(LightningModule):
                 "solve. Export module.solution().as_module(), in which those are frozen."
             )
         trial = self.formulation.trial
-        on_mesh = Solution(trial.constraints, trial.config, trial.parts[0].core(self.model))
-        return on_mesh.in_torch(trained_function(trial, self.model), torch.as_tensor(points))
+        in_torch = method_of(trial.discretization.problem).in_torch
+        return in_torch(trial, self.model, torch.as_tensor(points))
 
     def forward(self, points: Tensor) -> Tensor:
         """Return those values. They have that graph during a fit, or if the points have one."""

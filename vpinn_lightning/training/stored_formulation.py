@@ -1,11 +1,11 @@
 """The part of a formulation that its config does not determine, as a checkpoint holds it.
 
-That is a locally refined mesh, the parts with their derived inputs, and the singular functions,
-whose branch cuts were placed on the mesh that training began with.
+That is a locally refined mesh, the parts with their derived inputs, the windows of time, and the
+singular functions, whose branch cuts were placed on the mesh that training began with.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,11 +16,15 @@ from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import Names, spelled
 from vpinn_lightning.fem.auto_discretization import with_names
 from vpinn_lightning.fem.discretization import Discretization
+from vpinn_lightning.fem.time.discretization import EvolutionDiscretization
 from vpinn_lightning.mesh.refine import inherit
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.solution_file import described_solution, restore_solution
+from vpinn_lightning.models.time.solution import EvolutionSolution
 from vpinn_lightning.models.trial_spaces import Layout
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.training.datamodule import Batch
 from vpinn_lightning.training.formulation import Formulation, model_shape
 
@@ -43,6 +47,11 @@ def formulation_state(formulation: Formulation) -> dict[str, Any]:
         arrays = {"points": mesh.flat_points, "cells": mesh.cells, "parents": tests.parents}
         state |= {name: torch.tensor(array) for name, array in arrays.items()}
         state |= {"degree": tests.degree, "precision": tests.precision}
+    if isinstance(tests, EvolutionDiscretization) and tests.is_adapted:
+        state["planned"] = [torch.tensor(knots) for knots in tests.planned or (tests.knots,)]
+        if tests.past:
+            header, arrays = described_solution(EvolutionSolution.of(tests.past))
+            state["past"] = header, {key: torch.tensor(array) for key, array in arrays.items()}
     return state
 
 
@@ -57,6 +66,7 @@ def restore_formulation(
     formulation = _with_learned_values(formulation, state)
     config, trial, batch = formulation.config, formulation.trial, formulation.batch
     tests, layout = _stored_tests(trial.discretization, state), trial.layout
+    tests = _in_stored_window(tests, state, formulation.network)
     if tests is not trial.discretization:
         batch, layout = Batch(config, tests), Layout.of(tests, config.model, formulation.outputs)
     tables = {name: table.cpu().numpy() for name, table in state.get("singular", {}).items()}
@@ -126,3 +136,21 @@ def _stored_tests(present: Discretization, state: dict[str, Any]) -> Discretizat
         return present
     problem = coarse.refined(inherit(coarse.mesh, points, cells, parents))
     return type(present)(problem, *sizes, coarse, parents, is_adapted=True)
+
+
+def _in_stored_window(
+    tests: Discretization, state: dict[str, Any], network: NetworkSource | None
+) -> Discretization:
+    """Return the tests in a checkpoint's window of time, with the windows that it had finished."""
+    if not (isinstance(tests, EvolutionDiscretization) and "planned" in state):
+        return tests
+    planned, past = tuple(knots.cpu().numpy() for knots in state["planned"]), ()
+    if "past" in state:
+        header, arrays = state["past"]
+        arrays = {key: tensor.cpu().numpy() for key, tensor in arrays.items()}
+        past = cast(
+            Any, restore_solution(header, arrays, network if "network" in header else None)
+        ).windows
+    if ((past[0].knots if past else planned[0])[0], planned[-1][-1]) != tests.problem.span:
+        return tests  # Its weights are carried to another span.
+    return replace(tests, planned=planned, past=past, is_adapted=True)

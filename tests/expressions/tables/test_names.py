@@ -87,10 +87,11 @@ IMAGINARY = ("1j", "2i", "2.5J*x", "1 + 2 i", "exp(i*x)", "I", "sqrt(-1)", "(-4)
 )
 def test_what_is_unsupported_is_refused_by_name(more, name):
     remedies = {"systems": "under its unknown in problem.equations"}
+    remedies["time-dependent problems"] = "problem.time|`time`"
     with pytest.raises(InputError, match=remedies.get(name, f"{name}.* are not supported")):
         problem_of({"mesh": SQUARE, **more})
 
 
 def test_a_list_of_problems_is_a_system():
-    with pytest.raises(InputError, match="under its unknown in problem.equations"):
+    with pytest.raises(InputError, match=r"under its unknown in problem\.equations"):
         problem_of([{"mesh": SQUARE}] * 2)

@@ -315,9 +315,7 @@ class StressEquilibrator:
             gaps[cells] += constants * np.sqrt(block.square(left))
             left *= self._in_cells[cells, None, None]
             for k, tensor in enumerate(TENSORS):
-                of_stress[cells, k] = space.test(block, strains[..., k], left @ tensor)[
-                    space.dofs[cells]
-                ]
+                of_stress[cells, k] = space.test_by_cell(block, strains[..., k], left @ tensor)
             forces = block.weights[..., None] * density[..., 0]
             imbalances[cells] = np.einsum("nqc,nqcr->nr", forces, self._motions(block))
         for block in rule.sides:

@@ -23,13 +23,12 @@ from vpinn_lightning.estimators.elasticity.rounds import BodyRound, BodyRounds, 
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
-from vpinn_lightning.estimators.systems.outputs import Integrand, SystemOutputs
+from vpinn_lightning.estimators.systems.outputs import INEXACT_PLACE, Integrand, SystemOutputs
 from vpinn_lightning.expressions.functions import derivative
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace
 from vpinn_lightning.policies.certificate import AUDIT
-from vpinn_lightning.policies.systems import ELASTICITY
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
 from vpinn_lightning.problem.systems.law import jet_symbols
 from vpinn_lightning.problem.systems.system import System
@@ -43,7 +42,6 @@ TOUCHES_SUPPORT = (
     "its part touches another that holds the same component, and the energy cannot tell their "
     "reactions apart"
 )
-INEXACT_PLACE = "a curved `where` is followed only approximately"
 
 
 def bound_outputs(
@@ -138,17 +136,13 @@ def _slopes(tree: Any) -> list[Any]:
 
 def _why_unbounded(outputs: SystemOutputs, output: Output) -> str | None:
     """Return why an output can have no interval, or None if it can."""
-    system, mesh = outputs.system, outputs.system.mesh
+    mesh = outputs.system.mesh
     if isinstance(output, PointValue):
         return AT_A_POINT
-    if (
-        max(system.geometry.closeness, output.misplaced / mesh.extent)
-        > ELASTICITY.exact_place * mesh.extent
-    ):
+    if not outputs.has_exact_place(output):
         return INEXACT_PLACE
     if isinstance(output, BoundaryFlux):
-        others = np.setdiff1d(outputs.open_facets(outputs.unknown_of(output)), output.facets)
-        return TOUCHES_SUPPORT if outputs.cutoff(output)[mesh.facets[others]].any() else None
+        return TOUCHES_SUPPORT if outputs.touches_other_flux(output) else None
     state = [symbol for jet in jet_symbols(2, 2) for symbol in jet]
     for part in outputs.integrands(output):
         for slopes in map(_slopes, part.trees):

@@ -18,21 +18,20 @@ from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.estimators.bounds.subgrid_features import RoughnessOn
 from vpinn_lightning.estimators.elasticity.equilibration import BodyRule, Loads, StressEquilibrator
 from vpinn_lightning.estimators.elasticity.korn import RigidConstants, rigid_constants
-from vpinn_lightning.estimators.systems.hierarchical import degree_within
 from vpinn_lightning.expressions.functions import LARGEST_VALUE, evaluate
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.systems.norms import shared_energies
 from vpinn_lightning.fem.systems.solvers import SystemSolver
-from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace
+from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace, degree_within
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.policies.certificate import AUDIT
 from vpinn_lightning.policies.geometry import ENCLOSURE
 from vpinn_lightning.policies.systems import ELASTICITY
 from vpinn_lightning.problem.outputs import Integral
-from vpinn_lightning.problem.systems.checks import given_parts
+from vpinn_lightning.problem.systems.law import given_parts
 from vpinn_lightning.problem.systems.system import System
 
 
@@ -70,11 +69,7 @@ class BodyRound:
             first.form, self.space, self.space.matrix(first.tangents), np.zeros(2, dtype=bool)
         )
         self._equilibrator = StressEquilibrator(system, degree, first, constants)
-        stretches = (
-            system.mesh.distortions.max(),
-            0 if system.distortions is None else system.distortions.max(),
-        )
-        self.rounding = ELASTICITY.rounding + float(sum(stretches))
+        self.rounding = ELASTICITY.rounding + system.greatest_distortion
         """The fraction of a function's size that rounding can make up."""
 
     def residuals(self, function: Field) -> tuple[list[Loads], float, float]:

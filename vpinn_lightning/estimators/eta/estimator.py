@@ -31,6 +31,7 @@ from vpinn_lightning.problem.laws.linear import Diffusion, Law
 
 COEF = tuple(f"coef_{number}" for number in range(1, 7))
 RHS = ("rhs_1", "rhs_2")
+OVER_TIME = ("initial", "time")
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Estimate:
 
     Attributes:
         terms: The paper's terms by cell: `res`, `loss`, `coef_1` to `coef_6`, `rhs_1` and
-            `rhs_2`.
+            `rhs_2`. A problem over time also has `initial` and `time`.
         loss: The global eta_loss = C_h R_h, which is what the test functions see of the error.
         unknowns: In a system, the part of each unknown's equation, by name.
 
@@ -82,8 +83,8 @@ class Estimate:
 
     @property
     def sum(self) -> float:
-        """The four parts added up, as in the paper's theorem."""
-        return self.res + self.loss + self.coef + self.rhs
+        """The four parts added up, as in the paper's theorem, and any that time adds."""
+        return self.res + self.loss + self.coef + self.rhs + sum(self._over_time().values())
 
     def norm(self, *names: str) -> float:
         """Return the root of the sum of squares of the named terms, over all cells."""
@@ -105,14 +106,18 @@ class Estimate:
         metrics = {f"eta/{name}": value for name, value in self._figures().items()}
         for unknown, part in self.unknowns.items():
             names = "total", "res", "loss", "coef", "rhs"
-            metrics |= {f"eta/{unknown}/{name}": getattr(part, name) for name in names}
+            own = {name: getattr(part, name) for name in names} | part._over_time()
+            metrics |= {f"eta/{unknown}/{name}": value for name, value in own.items()}
         return metrics
 
     def _figures(self) -> dict[str, float]:
         parts = {
             name: getattr(self, name) for name in ("total", "sum", "res", "loss", "coef", "rhs")
         }
-        return parts | {name: self.norm(name) for name in COEF + RHS}
+        return parts | {name: self.norm(name) for name in COEF + RHS} | self._over_time()
+
+    def _over_time(self) -> dict[str, float]:
+        return {name: self.norm(name) for name in OVER_TIME if name in self.terms}
 
 
 class Estimator:

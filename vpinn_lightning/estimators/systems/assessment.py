@@ -17,7 +17,6 @@ from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.systems.eta import SystemEstimator
 from vpinn_lightning.estimators.systems.hierarchical import (
     SystemEstimate,
-    degree_within,
     estimate_system,
 )
 from vpinn_lightning.estimators.systems.outputs import SystemOutputs
@@ -26,7 +25,7 @@ from vpinn_lightning.estimators.true_error import TrueError
 from vpinn_lightning.fem.fields import OnFinerMesh
 from vpinn_lightning.fem.systems.discretization import SystemDiscretization
 from vpinn_lightning.fem.systems.forms import SystemForm
-from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace
+from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace, degree_within
 from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.systems import SYSTEMS
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output

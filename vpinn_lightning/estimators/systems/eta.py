@@ -14,7 +14,7 @@ on its test functions, so its terms have no power of h. On curved cells everythi
 the flat mesh, where the test functions are polynomials.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -50,7 +50,7 @@ class SystemEstimator(Estimator):
             DISCRETIZATION.highest_projection_degree[mesh.dim],
         )
         self.fine = SystemForm(system, max(2 * self.degree + 2, precision + 2))
-        self._energies = [norms.test_energy(block) for block in self.fine.blocks]
+        self._energies = [discretization.test_energy(block) for block in self.fine.blocks]
         self._lengths = (
             mesh.heights.min(axis=1) ** 0.5 * mesh.diameters**0.5 / discretization.degree
         )
@@ -72,34 +72,29 @@ class SystemEstimator(Estimator):
 
     def __call__(self, field: Field, samples: list[Array] | None = None) -> Estimate:  # type: ignore[override]
         """Return a field's estimate. A caller that has its jets on `fine` may pass them."""
-        system, form = self.discretization.problem, self.fine
-        mesh, densities = system.mesh, form.densities(samples or form.sample(field))
+        form = self.fine
+        densities = form.densities(samples or form.sample(field))
+        terms = self.local_terms(densities, [law.loads() for _, law in form.terms])
+        terms["loss"] = self.dual_norms(form.tested(self.discretization.mixed, densities))
+        return estimate_of(terms, form.system.names.unknowns)
+
+    def local_terms(self, densities: Sequence[Array], loads: Sequence[Array]) -> dict[str, Array]:
+        """Return all the terms (cells, m) but the loss, from a residual on the blocks of `fine`."""
+        form, mesh, count = self.fine, self.discretization.mesh, self._of_flux.shape[1]
         terms = {name: np.zeros(self._of_flux.shape) for name in ("res", "loss", *COEF, *RHS)}
-        outflow = np.zeros(
-            (*mesh.cells.shape, len(form.facet_rule.weights), len(system.is_constraint))
-        )
-        for (block, law), density in zip(form.terms, densities, strict=True):
+        outflow = np.zeros((*mesh.cells.shape, len(form.facet_rule.weights), count))
+        for block, density, load in zip(form.blocks, densities, loads, strict=True):
             if block.is_on_facets:
                 areas = np.outer(mesh.facet_areas[block.cells, block.side], block.reference_weights)
-                outflow[block.cells, block.side] -= (block.weights / areas)[..., None] * density[
-                    ..., 0
-                ]
+                ratios = (block.weights / areas)[..., None]
+                outflow[block.cells, block.side] -= ratios * density[..., 0]
             else:
-                found, fluxes = self._in_cells(block, density, law.loads())
+                found, fluxes = self._in_cells(block, density, load)
                 outflow[block.cells] += fluxes
                 for name, values in found.items():
                     terms[name][block.cells] = values
         terms["res"] += self._jump_terms(outflow)
-        terms["loss"] = self._loss_terms(densities)
-
-        def estimate(chosen: Any) -> Estimate:
-            by_cell = {
-                name: np.linalg.norm(each[:, chosen], axis=1) for name, each in terms.items()
-            }
-            return Estimate(by_cell, float(np.linalg.norm(by_cell["loss"])))
-
-        unknowns = {name: estimate([k]) for k, name in enumerate(system.names.unknowns)}
-        return replace(estimate(slice(None)), unknowns=unknowns)
+        return terms
 
     def _in_cells(
         self, block: Block, density: Array, loads: Array
@@ -157,11 +152,10 @@ class SystemEstimator(Estimator):
         points -= points.mean(axis=1, keepdims=True)
         return np.asarray(np.linalg.norm(points[0, :, None] - points[1], axis=-1).argmin(axis=1))
 
-    def _loss_terms(self, densities: Sequence[Array]) -> Array:
-        """Return the norm (cells, m) of the test function that represents the residuals."""
+    def dual_norms(self, residuals: Array) -> Array:
+        """Return the norm (cells, m) of the test function that represents some residuals."""
         space = self.discretization.mixed
-        residuals = space.basis.T @ self.fine.tested(space, densities)
-        representer = MixedPolynomial(space, space.basis @ self._solve(residuals))
+        representer = MixedPolynomial(space, space.basis @ self._solve(space.basis.T @ residuals))
         squares = np.zeros(self._of_flux.shape)
         for block, energy in zip(self.fine.blocks, self._energies, strict=True):
             squares[block.cells] += shared_energies(block, energy, representer.on(block))
@@ -171,3 +165,14 @@ class SystemEstimator(Estimator):
     def _solve(self) -> LinearSolve:
         tests = self.discretization
         return BalancedFactors(tests.energy, np.argsort(tests.mixed.blocks, kind="stable")).solve
+
+
+def estimate_of(terms: Mapping[str, Array], unknowns: Sequence[str]) -> Estimate:
+    """Return the estimate that has some terms (cells, m). Several unknowns each get a part."""
+
+    def of(chosen: Any) -> Estimate:
+        by_cell = {name: np.linalg.norm(each[:, chosen], axis=1) for name, each in terms.items()}
+        return Estimate(by_cell, float(np.linalg.norm(by_cell["loss"])))
+
+    parts = {name: of([k]) for k, name in enumerate(unknowns) if len(unknowns) > 1}
+    return replace(of(slice(None)), unknowns=parts)

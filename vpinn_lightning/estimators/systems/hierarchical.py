@@ -5,14 +5,14 @@ it also sees an error that a small residual hides. It guarantees nothing.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.heuristic.hierarchical import HierarchicalEstimate
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.fem.fields import Field
-from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.systems.norms import SystemNorms, own_energies, shared_energies
 from vpinn_lightning.fem.systems.solvers import SingularMatrixError, SystemSolver
@@ -27,6 +27,23 @@ class SystemEstimate(HierarchicalEstimate):
     unknowns: dict[str, dict[str, float]] = field(default_factory=dict)
     """Each unknown's `error` in its own norm, and that as a fraction of its size."""
 
+    @classmethod
+    def of(
+        cls,
+        cells: Array,
+        unit: float,
+        found: ErrorField,
+        errors: Array,
+        sizes: Array,
+        unresolved: str | None = None,
+    ) -> Self:
+        """Return the estimate in which the unknowns have these errors and these sizes."""
+        unknowns = {
+            name: {"error": float(error), "relative": float(min(error / size, 1))}
+            for name, error, size in zip(found.problem.names.unknowns, errors, sizes, strict=True)
+        }
+        return cls(cells, unit, found, unresolved, unknowns)
+
     @property
     def relative(self) -> float:
         """The relative error of the worst unknown."""
@@ -34,21 +51,14 @@ class SystemEstimate(HierarchicalEstimate):
 
     def numbers(self) -> dict[str, Any]:
         worst = max(self.unknowns.values(), key=lambda each: each["relative"])
-        return {**worst, "unknowns": self.unknowns}
+        return worst | ({"unknowns": self.unknowns} if len(self.unknowns) > 1 else {})
 
     def metrics(self) -> dict[str, float]:
         return {
-            f"estimate/{name}/relative": each["relative"] for name, each in self.unknowns.items()
+            f"estimate/{name}/relative": each["relative"]
+            for name, each in self.unknowns.items()
+            if len(self.unknowns) > 1
         }
-
-
-def degree_within(system: System, wanted: int, most_unknowns: int) -> int:
-    """Return the highest degree up to a wanted one that keeps to a budget, but at least 2."""
-    count = len(system.is_constraint)
-    fitting = (
-        p for p in range(wanted, 2, -1) if count * count_dofs(system.mesh, p) <= most_unknowns
-    )
-    return next(fitting, 2)
 
 
 def estimate_system(system: System, function: Field, degree: int) -> SystemEstimate:
@@ -82,9 +92,5 @@ def estimate_system(system: System, function: Field, degree: int) -> SystemEstim
     # No function can remove an imbalance, so it must not pass for accuracy.
     unbalanced = norms.imbalance_norms(imbalances) / norms.residual_sizes * norms.sizes
     errors = norms.sizes if unresolved else np.sqrt(squares + unbalanced**2)
-    unknowns = {
-        name: {"error": float(error), "relative": float(min(error / size, 1))}
-        for name, error, size in zip(system.names.unknowns, errors, norms.sizes, strict=True)
-    }
-    field_of_error = ErrorField(system, np.arange(len(mesh)), phi)  # type: ignore[arg-type]
-    return SystemEstimate(np.sqrt(cells), norms.unit, field_of_error, unresolved, unknowns)
+    found = ErrorField(system, np.arange(len(mesh)), phi)  # type: ignore[arg-type]
+    return SystemEstimate.of(np.sqrt(cells), norms.unit, found, errors, norms.sizes, unresolved)

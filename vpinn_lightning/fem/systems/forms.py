@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.quadrature import Block, cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.fem.systems.spaces import MixedSpace, jets_on
@@ -27,6 +28,18 @@ class SystemForm:
         in_cells = cell_blocks(mesh, self.precision, system.singular_vertices, self.parts)
         on_facets = facet_blocks(mesh, system.facets_with_terms, self.facet_rule)
         return [(block, system.law_on(block)) for block in (*in_cells, *on_facets)]
+
+    def placed(self, block: Block) -> Block:
+        """Return a block of the mesh as this form has its own, which may be at some instants."""
+        return block
+
+    def at(self, points: Array, cells: Indices) -> tuple[Array, Indices]:
+        """Return the same for any points (n, q, d) of cells (n,)."""
+        return points, cells
+
+    def total(self, by_row: Array) -> Any:
+        """Return the sum of some numbers for the rows of such a block, at each of any instants."""
+        return float(by_row.sum())
 
     @property
     def blocks(self) -> list[Block]:

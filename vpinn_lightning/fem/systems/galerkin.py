@@ -19,7 +19,12 @@ from vpinn_lightning.fem.newton import NotConvergedError, newton
 from vpinn_lightning.fem.operators import LinearSolve
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.fem.systems.forms import SystemForm
-from vpinn_lightning.fem.systems.solvers import SingularMatrixError, SystemSolver
+from vpinn_lightning.fem.systems.solvers import (
+    SingularMatrixError,
+    SystemSolver,
+    floating_unknowns,
+    generic_state,
+)
 from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace
 from vpinn_lightning.policies.systems import SYSTEMS
 from vpinn_lightning.problem.systems.law import Tangent
@@ -95,46 +100,18 @@ class GalerkinSystem:
 
     @cached_property
     def floats(self) -> Mask:
-        """Which unknowns have no effect on any residual, if a constant is added to them."""
-        floats, space = ~self._is_held, self.space
-        matrix = space.basis.T @ self.matrix(self._generic_state) if floats.any() else None
-        for unknown in np.flatnonzero(floats).tolist():
-            assert matrix is not None
-            ones = np.zeros(space.size)
-            space.split(ones)[unknown][:] = 1
-            # A constant in a flux cancels only as exactly as curved cells are integrated.
-            terms, sums = (
-                np.bincount(space.owners, each)
-                for each in (abs(matrix) @ ones, np.abs(matrix @ ones))
-            )
-            floats[unknown] = (
-                terms.any()
-                and not self._has_level_in_sources(unknown)
-                and bool((sums <= SYSTEMS.least_hold * terms).all())
-            )
-        return np.asarray(floats)
-
-    def _has_level_in_sources(self, unknown: int) -> bool:
-        """Return whether any source depends on an unknown's value, however weakly."""
-        balances = *self.system.materials, *self.system.conditions
-        return any(key[1:] == (unknown, 0, 0) for balance in balances for key in balance.tangent)
+        """Which unknowns are determined only up to a constant."""
+        return floating_unknowns(
+            self.space, lambda: self.matrix(generic_state(self.space, self.first_guess))
+        )
 
     @cached_property
     def _is_held(self) -> Mask:
         return np.array([len(each.dirichlet_facets) > 0 for each in self.system.components])
 
-    @cached_property
-    def _generic_state(self) -> Array:
-        """The first guess, moved at random so that no term of the tangent vanishes by chance."""
-        random, state = np.random.default_rng(0), self.first_guess.copy()
-        for part in self.space.split(state):
-            size = np.ptp(part) or np.abs(part).max() or 1.0
-            part += SYSTEMS.least_share * size * random.random(len(part))
-        return state
-
     def _check_determined(self) -> None:
         """Refuse a system whose matrix is singular both at a generic state and at the first."""
-        for state in (self.first_guess, self._generic_state):
+        for state in (self.first_guess, generic_state(self.space, self.first_guess)):
             try:
                 return self.solver_at(state).check_regular()
             except SingularMatrixError as error:

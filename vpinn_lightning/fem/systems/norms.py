@@ -10,7 +10,7 @@ never less than a share of what the other unknowns' terms in its equation could 
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -34,12 +34,14 @@ class SystemNorms:
     """The rough solution of a system on its mesh, and the norms and the sizes that it gives."""
 
     def __init__(self, system: System) -> None:
-        equations = GalerkinSystem(system, SYSTEMS.rough_degree[system.mesh.dim])
-        self.system, self.floats, form = system, equations.floats, equations.form
-        self.rough, solver = equations.solve()
-        self._is_constraint = np.array(system.is_constraint)
-        jets = form.sample(self.rough)
-        tangents = form.tangents(jets)
+        self.system, self._is_constraint = system, np.array(system.is_constraint)
+        self.rough, self.floats, form, imbalances = self._solved()
+        self._measure(form)
+        self._check_balance(imbalances)
+
+    def _measure(self, form: SystemForm) -> None:
+        """Take the groups, the diffusions and the sizes from the rough solution."""
+        system, (jets, tangents) = self.system, self._linearized(form)
         in_cells = [term for term in tangents if not term[0].is_on_facets]
 
         self.groups = _symmetric_groups(in_cells, self._is_constraint, system.mesh.dim)
@@ -51,21 +53,36 @@ class SystemNorms:
             form, jets, in_cells, energies
         )
         """Each unknown's norm, the dual norm of its equation's terms, and how much it varies."""
-        self._check_balance(solver.solve_with_imbalances(form.residual(equations.space, jets))[1])
+
+    def _solved(self) -> tuple[Any, Mask, SystemForm, Array]:
+        """Return the rough solution, the unknowns that float, its form and its imbalances."""
+        equations = GalerkinSystem(self.system, SYSTEMS.rough_degree[self.system.mesh.dim])
+        rough, solver = equations.solve()
+        imbalances = solver.solve_with_imbalances(equations.residual(rough.coefficients))[1]
+        return rough, equations.floats, equations.form, imbalances
+
+    def _linearized(self, form: SystemForm) -> tuple[list[Array], list[tuple[Block, Tangent]]]:
+        """Return the rough solution's jets on a form's blocks, and the tangents there."""
+        jets = form.sample(self.rough)
+        return jets, form.tangents(jets)
+
+    def _tangent(self, block: Block) -> Tangent:
+        """Return the tangent at the rough solution, on a block of the mesh."""
+        return self.system.law_on(block).tangent(jets_on(self.rough, block))
 
     @classmethod
-    def of(cls, system: System) -> "SystemNorms":
+    def of(cls, system: System) -> Self:
         """Return those of a system, which are computed only once on each mesh."""
         if "norms" not in system.remembered:
             system.remembered["norms"] = cls(system)
-        return system.remembered["norms"]
+        return cast(Self, system.remembered["norms"])
 
-    @cached_property
+    @property
     def row_weights(self) -> Array:
         """The factor of each equation's residual in the loss."""
         return self.unit / self._by_group(self.residual_sizes)
 
-    @cached_property
+    @property
     def weights(self) -> Array:
         """The factor of each unknown's error in the whole error."""
         return self.unit / self._by_group(self.sizes)
@@ -77,7 +94,7 @@ class SystemNorms:
 
     def energy(self, block: Block) -> Tangent:
         """Return the tangent of the unknowns' energy products on a block, with no weights."""
-        return self._energy(block, self.system.law_on(block).tangent(jets_on(self.rough, block)))
+        return self._energy(block, self._tangent(block))
 
     def weighted(self, energy: Tangent) -> Tangent:
         """Return such a tangent with the unknowns' weights, which gives the whole error."""
@@ -88,7 +105,7 @@ class SystemNorms:
 
         It is definite. As for one equation, the rate at which a strong flow passes joins it.
         """
-        tangent = self.system.law_on(block).tangent(jets_on(self.rough, block))
+        tangent = self._tangent(block)
         energy, length = self._energy(block, tangent), self.system.mesh.extent
         for k in () if block.is_on_facets else np.flatnonzero(~self._is_constraint).tolist():
             mu = mean_diffusion(energy[k, k])
@@ -126,8 +143,10 @@ class SystemNorms:
         for block, tangent in tangents:
             for k in range(len(self.groups)):
                 if (k, k) in tangent:
-                    integrals[k, block.cells] = block.integrate(
-                        np.abs(mean_diffusion(tangent[k, k]))
+                    np.add.at(
+                        integrals[k],
+                        block.cells,
+                        block.integrate(np.abs(mean_diffusion(tangent[k, k]))),
                     )
         means = scatter_sum(system.cell_materials, integrals.T, len(system.materials)).T
         means /= np.bincount(system.cell_materials, mesh.measures)
@@ -140,7 +159,7 @@ class SystemNorms:
         for k, component in enumerate(self.system.components):
             holds = np.zeros(len(mesh))
             for block, energy in energies:
-                holds[block.cells] += block.integrate(energy[k, k][..., 0, 0])
+                np.add.at(holds, block.cells, block.integrate(energy[k, k][..., 0, 0]))
             holds[mesh.facet_sides[0][component.dirichlet_facets]] = np.inf
             scales = self.diffusions[k, self.system.cell_materials] * mesh.measures / mesh.extent**2
             loose.append(
@@ -315,6 +334,6 @@ def _symmetric_groups(
                 skew = np.abs(whole - whole.mT).max()
                 if max(skew, -np.linalg.eigvalsh(whole).min()) < CHECKS.negligible_datum:
                     continue
-            labels[members] = count + members
+            labels[members] = count + np.array(members)
             break
     return np.asarray(np.unique(labels, return_inverse=True)[1])

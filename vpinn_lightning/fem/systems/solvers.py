@@ -1,6 +1,6 @@
 """Sparse direct solves with the matrix of a system, whatever the units of its unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import compress
 
@@ -36,6 +36,7 @@ class BalancedFactors:
 
     def __init__(self, matrix: sparse.csr_array, order: Indices) -> None:
         self._order, entries = order, sparse.coo_array(matrix[order][:, order])
+        self._type = matrix.dtype
         self._rows, self._columns = np.ones((2, len(order)))
         for _ in range(SYSTEMS.balancing_sweeps):
             for scales, places in ((self._rows, entries.row), (self._columns, entries.col)):
@@ -53,7 +54,7 @@ class BalancedFactors:
 
     def solve(self, rhs: Array) -> Array:
         """Return the solution for a vector."""
-        solution = np.empty(len(rhs))
+        solution = np.empty(len(rhs), dtype=np.result_type(rhs, self._type))
         solution[self._order] = self._columns * self._factors.solve(self._rows * rhs[self._order])
         return solution
 
@@ -112,8 +113,9 @@ class SystemSolver:
 
     def solve_with_imbalances(self, load: Array) -> tuple[Array, Array]:
         """Return that solution, and each unknown's imbalance."""
-        space, imbalances = self.space, np.zeros(len(self.space.spaces))
+        space = self.space
         free, left = self._pinned(space.basis.T @ load)
+        imbalances = np.zeros(len(space.spaces), dtype=free.dtype)
         if len(self._floating):
             responses, lefts = map(np.array, zip(*self._responses, strict=True))
             try:
@@ -129,7 +131,7 @@ class SystemSolver:
 
     def _pinned(self, load: Array) -> tuple[Array, Array]:
         """Return the solution that is zero at the pins, and what it leaves of the load there."""
-        solution = np.zeros(len(load))
+        solution = np.zeros(len(load), dtype=np.result_type(load, self._matrix.dtype))
         solution[self._kept] = self.factors.solve(load[self._kept])
         return solution, load[self._pins] - self._pinned_rows @ solution
 
@@ -146,3 +148,32 @@ class SystemSolver:
                 squares = np.bincount(owners, nearby.softest_mode()[1] ** 2, len(names))
                 is_involved = squares > SYSTEMS.least_share**2 * squares.max()
         return SingularMatrixError([*compress(names, is_involved)] or names)
+
+
+def floating_unknowns(space: MixedSpace, generic_matrix: Callable[[], sparse.csr_array]) -> Mask:
+    """Return which unknowns have no effect on any residual, if a constant is added to them."""
+    system, floats = space.system, np.zeros(len(space.spaces), dtype=bool)
+    keys = [key for each in (*system.materials, *system.conditions) for key in each.tangent]
+    in_sources = {
+        k for _, k, row, column in keys if row == 0 and column in (0, 1 + system.mesh.dim)
+    }
+    for unknown, component in enumerate(system.components):
+        if not (len(component.dirichlet_facets) or unknown in in_sources):
+            matrix, ones = space.basis.T @ generic_matrix(), np.zeros(space.size)
+            space.split(ones)[unknown][:] = 1
+            # A constant in a flux cancels only as exactly as curved cells are integrated.
+            terms, sums = (
+                np.bincount(space.owners, each)
+                for each in (abs(matrix) @ ones, np.abs(matrix @ ones))
+            )
+            floats[unknown] = terms.any() and (sums <= SYSTEMS.least_hold * terms).all()
+    return floats
+
+
+def generic_state(space: MixedSpace, coefficients: Array) -> Array:
+    """Return a function moved at random, so that no term of the tangent vanishes by chance."""
+    random, state = np.random.default_rng(0), coefficients.copy()
+    for part in space.split(state):
+        size = np.ptp(part) or np.abs(part).max() or 1.0
+        part += SYSTEMS.least_share * size * random.random(len(part))
+    return state

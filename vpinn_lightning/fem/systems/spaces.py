@@ -1,5 +1,6 @@
 """The product of a Lagrange space for each unknown, and functions with several components."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,11 +13,13 @@ from vpinn_lightning.fem.constrained import ConstrainedSpace, nodal_data
 from vpinn_lightning.fem.dissection import dissection_blocks
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import block_matrices
-from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
+from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, count_dofs
 from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.problem.laws.linear import Curvature
+from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.systems.law import Tangent
 from vpinn_lightning.problem.systems.system import System
+from vpinn_lightning.problem.time.evolution import with_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +40,17 @@ def jets_at(field: Field, points: Array, cells: Indices) -> Array:
     return np.concatenate([u.value[..., None], u.gradient], axis=-1)
 
 
+class InMixedSpace(ABC):
+    """A function of finite elements, which is quick to sample on a block of its own mesh."""
+
+    @abstractmethod
+    def on(self, block: Block) -> Array:
+        """Return its jets on such a block."""
+
+
 def jets_on(field: Field, block: Block) -> Array:
     """Return those jets on a block."""
-    if isinstance(field, MixedPolynomial):
+    if isinstance(field, InMixedSpace):
         return field.on(block)
     return jets_at(field, block.points, block.cells)
 
@@ -113,12 +124,17 @@ class MixedSpace:
         places = self.free_places[np.hstack([self.dofs(k) for k in range(len(self.spaces))])]
         return dissection_blocks(self.mesh.centroids, places % (count + 1), count + 1)[:count]
 
-    def dirichlet_data(self) -> Array:
+    def dirichlet_data(self, time: float | None = None) -> Array:
         """Return the coefficients that interpolate the Dirichlet data, and are zero elsewhere."""
+
+        def data(component: Problem, points: Array) -> Array:
+            at = points if time is None else with_time(points, time)
+            return component.dirichlet_values(component.dirichlet_facets, at)
+
         parts = []
         for space, component in zip(self.spaces, self.system.components, strict=True):
             facets = component.dirichlet_facets
-            parts.append(nodal_data(space, facets, partial(component.dirichlet_values, facets))[1])
+            parts.append(nodal_data(space, facets, partial(data, component))[1])
         return np.concatenate(parts)
 
     def test(self, block: Block, density: Array) -> Array:
@@ -161,7 +177,7 @@ class MixedSpace:
 
 
 @dataclass(frozen=True, eq=False)
-class MixedPolynomial:
+class MixedPolynomial(InMixedSpace):
     """A member of a mixed space, as a field with several components."""
 
     space: MixedSpace
@@ -176,6 +192,14 @@ class MixedPolynomial:
         return Stack(self.parts)(points, cells)
 
     def on(self, block: Block) -> Array:
-        """Return its jets on a block of its own mesh, which is quicker than at other points."""
         samples = (part.on(block) for part in self.parts)
         return np.stack([np.dstack([u.value, u.gradient]) for u in samples], axis=2)
+
+
+def degree_within(system: System, wanted: int, most_unknowns: int) -> int:
+    """Return the highest degree up to a wanted one that keeps to a budget, but at least 2."""
+    count = len(system.is_constraint)
+    fitting = (
+        p for p in range(wanted, 2, -1) if count * count_dofs(system.mesh, p) <= most_unknowns
+    )
+    return next(fitting, 2)

@@ -88,7 +88,8 @@ def on_cells(
         rows = is_chosen.nonzero()[:, 0]
         return zeros.index_add(0, rows, function(points[rows], cells[rows])) if len(rows) else zeros
     spare = int(chosen.argmax())
-    points = torch.where(is_chosen[:, None], points, constant(mesh.centroids[spare], points))
+    harmless = np.pad(mesh.centroids[spare], (0, points.shape[1] - mesh.dim))
+    points = torch.where(is_chosen[:, None], points, constant(harmless, points))
     return torch.where(is_chosen, function(points, torch.where(is_chosen, cells, spare)), zeros)
 
 

@@ -27,9 +27,15 @@ def lift_values(
     bubbles: Bubbles, w: CellFunction, nodal: Tensor, points: Tensor, cells: Tensor
 ) -> Tensor:
     """Return the lift of w, given its linear part at each cell's vertices."""
-    constraints = bubbles.constraints
+    mesh = bubbles.constraints.mesh
+    linear = (barycentric(mesh, points, cells) * nodal[cells]).sum(dim=1)
+    return linear + bubble_values(bubbles, w, points, cells)
+
+
+def bubble_values(bubbles: Bubbles, w: CellFunction, points: Tensor, cells: Tensor) -> Tensor:
+    """Return the rest of that lift, at points that may have a time."""
+    constraints, values = bubbles.constraints, torch.zeros_like(points[:, 0])
     mesh = constraints.mesh
-    values = (barycentric(mesh, points, cells) * nodal[cells]).sum(dim=1)
     for term in bubbles.terms:
         bubble = on_cells(
             mesh, term.counts != 0, partial(_bubble, constraints, w, term), points, cells
@@ -43,7 +49,7 @@ def _bubble(
 ) -> Tensor:
     """Return s^3 (m - its linear interpolant)(P x), for the mismatch m on one face of the cells."""
     mesh, size = constraints.mesh, len(term.face)
-    inner = barycentric(mesh, points, cells)[:, term.face]
+    inner = barycentric(mesh, points[:, : mesh.dim], cells)[:, term.face]
     inner = inner + (inner.clamp(min=0) - inner).detach()  # Rounding must not cut the graph.
     s = inner.sum(dim=1, keepdim=True)
     is_off_face = s < MODEL.vertex_reach  # where s^3 leaves nothing of it
@@ -60,8 +66,13 @@ def _bubble(
 
     if mesh.curving is not None:
         places = TorchMap(mesh.curving, holders, places).images(places)
+    if times := points.shape[1] - mesh.dim:
+        places = torch.cat(
+            [places, points[:, mesh.dim :].repeat_interleave(1 + size, dim=0)], dim=1
+        )
     if term.target < constraints.head_count:
-        goal = w(places + constant(term.shift, points), constant(term.holders, points)[holders])
+        shift = constant(np.pad(term.shift, (0, times)), points)
+        goal = w(places + shift, constant(term.holders, points)[holders])
     else:
         data = constraints.data[term.target - constraints.head_count]
         goal = evaluate_in_torch(data.tree, places if is_recorded() else _Finite.apply(places))

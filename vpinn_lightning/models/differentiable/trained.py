@@ -10,6 +10,7 @@ from vpinn_lightning.models.differentiable.cells import CellFunction, constant, 
 from vpinn_lightning.models.differentiable.core import core_values
 from vpinn_lightning.models.differentiable.lift import lift_values, linear_part
 from vpinn_lightning.models.model import Model, ModelField
+from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.trial_spaces import Interpolation, TrialSpace
 
 
@@ -55,3 +56,9 @@ def _less_mean(trial: TrialSpace, function: CellFunction, like: Tensor) -> CellF
         total = total + function(points, cells) @ constant(block.weights, like).flatten()
     mean = total / tests.mesh.measures.sum()
     return lambda points, cells: function(points, cells) - mean
+
+
+def trained_values(trial: TrialSpace, model: Model, points: Tensor) -> Tensor:
+    """Return that function's values at any points."""
+    on_mesh = Solution(trial.constraints, trial.config, trial.parts[0].core(model))
+    return on_mesh.in_torch(trained_function(trial, model), points)

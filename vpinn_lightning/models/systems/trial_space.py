@@ -13,6 +13,7 @@ from vpinn_lightning.fem.systems.spaces import MixedPolynomial, Stack
 from vpinn_lightning.models.components.singular_functions import SingularFunctions
 from vpinn_lightning.models.known_singularities import NO_SINGULARITIES
 from vpinn_lightning.models.model import Model
+from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.systems.solution import SystemSolution
 from vpinn_lightning.models.trial_spaces import Layout, TrialSpace, ranges_by_head
 from vpinn_lightning.policies.model import MODEL
@@ -76,7 +77,7 @@ class SystemSpace(TrialSpace):
 
     def output_ranges(self) -> tuple[Array, Array]:
         middles, radii = [], []
-        for rough, least in zip(self.rough_solution.parts, self._variations, strict=True):
+        for rough, least in zip(self._rough_values(), self._variations, strict=True):
             middle, radius, widest = ranges_by_head(rough, self.layout.heads)
             middles.append(middle)
             radii.append(radius.clip(MODEL.least_head_scale * widest if widest > least else least))
@@ -90,15 +91,29 @@ class SystemSpace(TrialSpace):
 
     def is_near_rough_solution(self, model: Model) -> bool:
         mesh, rough = self.discretization.mesh, self.rough_solution
-        at = mesh.centroids[:, None], np.arange(len(mesh))
-        gaps = (self.trained_part(model)(*at).value - rough(*at).value)[:, 0]
-        distances = np.sqrt(np.average(gaps**2, weights=mesh.measures, axis=0))
-        ranges = np.maximum([np.ptp(part.coefficients) for part in rough.parts], self._variations)
-        return bool((distances <= NONLINEAR.trust_radius * ranges).all())
+        at = self.discretization.form.at(mesh.centroids[:, None], np.arange(len(mesh)))
+        gaps = self.trained_part(model)(*at).value - rough(*at).value
+        return bool((self._distances(gaps, at[1]) <= self._trust_radius).all())
 
-    def solution(self, model: Model) -> "SystemSolution":
+    def _distances(self, gaps: Array, cells: Indices) -> Array:
+        """Return each unknown's root mean square of gaps (n, 1, m), as a fraction of its range."""
+        squares = np.average(
+            gaps[:, 0] ** 2, weights=self.discretization.mesh.measures[cells], axis=0
+        )
+        ranges = np.maximum([np.ptp(values) for values in self._rough_values()], self._variations)
+        return np.asarray(np.sqrt(squares) / ranges)
+
+    def solution(self, model: Model) -> Solution:
         parts = [part.solution(model) for part in self._parts]
         return SystemSolution.of(parts)
+
+    def _rough_values(self) -> list[Array]:
+        """Return each unknown's values (cells, nodes) in the rough solution."""
+        return [part.coefficients[part.space.dofs] for part in self.rough_solution.parts]
+
+    @property
+    def _trust_radius(self) -> float:
+        return NONLINEAR.trust_radius
 
     @property
     def _variations(self) -> Array:

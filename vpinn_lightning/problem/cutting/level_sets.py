@@ -119,7 +119,7 @@ def _smooth_parts(tree: Any) -> Iterator[Any]:
     if not tree.free_symbols:
         return
     if _is_linear(tree):
-        if any(slope != 0 for slope in Function(tree, len(COORDINATES)).partials):
+        if any(slope != 0 for slope in Function(tree, 3).partials):
             yield tree
     elif tree.is_Mul or primitive_name(tree) == "bracket":
         for factor in tree.args:

@@ -54,6 +54,10 @@ class ParametricProblem:
                 "A family of systems or of elastic bodies is not supported. Solve each member with "
                 "`vpinn solve`, or write a single equation without `equations`."
             )
+        if config.problem.time:
+            raise InputError(
+                "A family over time is not supported. Solve each member with `vpinn solve`."
+            )
         _check_uses(config, self.ranges)
         self.reference_member = self.ranges.typical if reference is None else reference
         builder = ProblemBuilder(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -31,6 +32,7 @@ from vpinn_lightning.problem.systems.equations import (
 from vpinn_lightning.problem.systems.exact import at_exact, strong_residual
 from vpinn_lightning.problem.systems.law import NORMAL
 from vpinn_lightning.problem.systems.system import System, SystemCondition, SystemMaterial
+from vpinn_lightning.problem.time.evolution import Evolution, with_time
 
 
 class SystemBuilder(Builder):
@@ -46,14 +48,20 @@ class SystemBuilder(Builder):
         mesh, sections = self._mesh, self._cut.sections
         if config.point_sources:
             raise InputError(
-                "problem.point_sources: a system takes none. Spread the load over a small region."
+                "problem.point_sources: a system takes none, and neither does a problem over time. "
+                "Spread the load over a small region."
             )
         self._sections, self._groups = (
             list(config.equation_sections.values()),
             _groups(config, mesh.dim),
         )
         unknowns = tuple(name for group in self._groups for name in group.unknowns)
-        self.names = replace(self.names, unknowns=unknowns)
+        self.names = replace(self.names, unknowns=unknowns, has_time=config.time is not None)
+        if config.time and self.names.learned:
+            raise InputError(
+                f"problem.fields.{next(iter(self.names.learned))}: a field cannot be learned over "
+                "time. Write it as an expression with learned parameters."
+            )
 
         regions, self._entries = [], []
         for section, in_cells, on_boundary in zip(
@@ -64,7 +72,8 @@ class SystemBuilder(Builder):
             if len(inner := np.setdiff1d(np.delete(entries.matches, mesh.boundary), [INSIDE])):
                 raise InputError(
                     f"{on_boundary.keys[inner[0]]} lies inside the domain. Contacts, sheets and "
-                    "electrodes are for a single steady equation, and a system takes none."
+                    "electrodes are for a single steady equation. A system takes none, and "
+                    "neither does a problem over time."
                 )
             self._entries.append(entries)
         self._regions, materials = np.unique(np.column_stack(regions), axis=0, return_inverse=True)
@@ -83,10 +92,13 @@ class SystemBuilder(Builder):
             points = mesh.place(
                 mesh.cells, np.vstack([near_vertices(mesh.dim), scattered(mesh.dim, len(mesh))])
             )
+            if self._config.time:
+                points = with_time(points, self._config.time[0])
             for number, row in enumerate(self._regions):
                 body.check_moduli(int(row[0]), names, points[self._cell_materials == number])
         conditions, facet_conditions = self._conditions(equations, names)
-        system = System(
+        kind = partial(Evolution, span=span) if (span := self._config.time) else System
+        system = kind(
             mesh=mesh,
             materials=tuple(
                 _material(list(chain(*each)), names, mesh, body.material_keys(int(row[0]), names))
@@ -167,6 +179,8 @@ def _groups(config: ProblemConfig, dim: int) -> list[EquationGroup]:
     for name, equation in (config.equations or {}).items():
         number = sum(len(group.unknowns) for group in groups)
         groups.append(ScalarEquation(f"problem.equations.{name}", (name,), equation, number, dim))
+    if not groups:
+        groups.append(ScalarEquation("problem", ("u",), config, 0, dim))
     if all(group.is_constraint for group in groups):
         raise InputError("problem.equations has only constraints. Add a differential equation.")
     return groups
@@ -175,7 +189,7 @@ def _groups(config: ProblemConfig, dim: int) -> list[EquationGroup]:
 def _material(
     equations: Sequence[Equation], names: Names, mesh: Mesh, more: dict[str, Any]
 ) -> SystemMaterial:
-    dim, sources = len(equations[0].flux), []
+    dim, sources = len(equations[0].flux) + names.has_time, []
     for equation in equations:
         tree = equation.source
         if equation.derives_source:
@@ -194,13 +208,16 @@ def _material(
     )
     exact = tuple(each.exact for each in equations if each.exact is not None)
     exact = exact if len(exact) == len(equations) else ()
-    return SystemMaterial(sources=tuple(sources), fluxes=fluxes, exact=exact, **more)
+    if names.has_time:
+        zero = Function(sympy.S.Zero, dim)
+        more = more | {"initial": tuple(each.initial or zero for each in equations)}
+    return SystemMaterial(dim=mesh.dim, sources=tuple(sources), fluxes=fluxes, exact=exact, **more)
 
 
 def _condition(
     sides: Sequence[UnknownCondition], equations: Sequence[Equation], names: Names
 ) -> SystemCondition:
-    dim, sources = len(equations[0].flux), []
+    dim, sources = len(equations[0].flux) + names.has_time, []
     for side, equation in zip(sides, equations, strict=True):
         tree = sympy.S(side.source)
         if side.derives_source:
@@ -209,4 +226,14 @@ def _condition(
             )
             tree += at_exact(outflow - tree, [each.exact for each in equations], names, side.key)
         sources.append(Function(tree, dim, side.key))
-    return SystemCondition(sources=tuple(sources), dirichlet=tuple(s.dirichlet for s in sides))
+    for side in sides:
+        if names.has_time and side.dirichlet and not side.dirichlet.is_expression:
+            raise InputError(
+                f"{side.key}: Dirichlet data over time are stored with the solution, so they must "
+                "be an expression, and not a callable."
+            )
+    return SystemCondition(
+        dim=len(equations[0].flux),
+        sources=tuple(sources),
+        dirichlet=tuple(s.dirichlet for s in sides),
+    )

@@ -5,7 +5,6 @@ Whether it has exactly one solution shows only in its discrete equations, in `fe
 
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import sympy
@@ -25,8 +24,10 @@ from vpinn_lightning.problem.singularities.jumps import dirichlet_jumps
 from vpinn_lightning.problem.systems.elasticity import check_supports
 from vpinn_lightning.problem.systems.exact import strong_residual
 from vpinn_lightning.problem.systems.jumps import with_jumps_rounded
-from vpinn_lightning.problem.systems.law import applied, jet_symbols
+from vpinn_lightning.problem.systems.law import applied, given_parts, jet_symbols
 from vpinn_lightning.problem.systems.system import System
+from vpinn_lightning.problem.time.dissipation import failed_assumptions
+from vpinn_lightning.problem.time.evolution import Evolution, check_capacities, unmet_initial_value
 
 NO_THEOREM = "among systems, only plane linear elasticity has a theorem for one"
 
@@ -34,7 +35,7 @@ NO_THEOREM = "among systems, only plane linear elasticity has a theorem for one"
 def checked_system(system: System) -> System:
     """Refuse a system with unusable data, or return it with its jumps and failed assumptions."""
     mesh = system.mesh
-    points = mesh.place(mesh.cells, scattered(mesh.dim, len(mesh)))
+    points = system.at_any_times(mesh.place(mesh.cells, scattered(mesh.dim, len(mesh))))
     _check_data(system, points)
     _check_diffusion(system, points)
     _check_outputs(system)
@@ -45,8 +46,10 @@ def checked_system(system: System) -> System:
 
     system, vertices = with_jumps_rounded(system), []
     failures = ["the Dirichlet data jump"] if system.rounded_jumps else []
-    for name, component in zip(system.names.unknowns, system.components, strict=True):
-        jumps, between = dirichlet_jumps(component)
+    for number, name in enumerate(system.names.unknowns):
+        jumps, between = map(
+            np.concatenate, zip(*map(dirichlet_jumps, system.snapshots(number)), strict=True)
+        )
         vertices.append(jumps)
         if len(places := np.vstack([mesh.points[jumps], between])):
             failures.append(
@@ -58,7 +61,10 @@ def checked_system(system: System) -> System:
         where = describe_point(mesh.points[mesh.pinched_vertices[0]])
         failures.append(f"the mesh touches itself in the single point {where}")
         warn(f"{failures[-1]}, where the solution is made continuous. Separate or join the parts.")
-    if not _is_plane_elasticity(system):
+    if isinstance(system, Evolution):
+        check_capacities(system, points)
+        failures += failed_assumptions(system)
+    elif not _is_plane_elasticity(system):
         failures.insert(0, NO_THEOREM)
     elif mesh.seams:
         failures.append("the bound of an elastic body does not cover periodic sides")
@@ -83,31 +89,26 @@ def _check_data(system: System, points: Array) -> None:
     on_facets = mesh.place(mesh.facets[mesh.boundary], scattered(mesh.dim - 1, len(mesh)))
     for balances, numbers, places in (
         (system.materials, system.cell_materials, points),
-        (system.conditions, system.facet_conditions[mesh.boundary], on_facets),
+        (system.conditions, system.facet_conditions[mesh.boundary], system.at_any_times(on_facets)),
     ):
         for number, balance in enumerate(balances):
             parts = [
                 replace(function, tree=part)
                 for function in functions_in(
-                    (balance.sources, balance.fluxes, getattr(balance, "dirichlet", ()))
+                    [getattr(balance, key, ()) for key in ("sources", "fluxes", "dirichlet")]
                 )
                 for part in given_parts(function.tree)
             ]
             finite_values(parts, places[numbers == number])
 
 
-def given_parts(tree: Any) -> list[Any]:
-    """Return the largest branches of a tree that depend on the point, and on nothing else."""
-    if tree.free_symbols <= set(COORDINATES):
-        return [] if tree.is_Number else [tree]
-    return list(dict.fromkeys(part for branch in tree.args for part in given_parts(branch)))
-
-
 def _check_diffusion(system: System, points: Array) -> None:
     """Refuse an equation whose own diffusion is given, and is not positive."""
     for number, material in enumerate(system.materials):
         own = points[system.cell_materials == number]
-        for unknown, axis in product(range(len(system.is_constraint)), range(1, own.shape[-1] + 1)):
+        for unknown, axis in product(
+            range(len(system.is_constraint)), range(1, system.mesh.dim + 1)
+        ):
             mu = material.tangent.get((unknown, unknown, axis, axis), sympy.S.Zero)
             if system.is_constraint[unknown] or not mu.free_symbols <= set(COORDINATES):
                 continue
@@ -147,7 +148,10 @@ def _check_outputs(system: System) -> None:
 
 def _check_exact(system: System, points: Array) -> None:
     """Warn if the true error would be the distance to a function that does not solve the system."""
-    if name := _unmet_equation(system, points) or _unmet_condition(system):
+    name = _unmet_equation(system, points) or _unmet_condition(system)
+    if isinstance(system, Evolution):
+        name = name or unmet_initial_value(system, points)
+    if name:
         warn(
             f"`exact` does not satisfy {name}, so the reported error is only the distance to that "
             "function. Check it, or leave the data to be derived from it."
@@ -177,12 +181,15 @@ def _unmet_equation(system: System, points: Array) -> str | None:
 
 def _unmet_condition(system: System) -> str | None:
     mesh = system.mesh
-    sizes = np.abs(system.exact_jets(mesh.centroids[:, None], np.arange(len(mesh)))[..., 0]).max(
-        axis=(0, 1)
-    )
+    sizes = np.abs(
+        system.exact_jets(system.at_any_times(mesh.centroids[:, None]), np.arange(len(mesh)))[
+            ..., 0
+        ]
+    ).max(axis=(0, 1))
     for number, component in enumerate(system.components):
         if len(facets := component.dirichlet_facets):
             points = mesh.place(mesh.facets[facets], scattered(mesh.dim - 1, len(mesh)))
+            points = system.at_any_times(points)
             exact = system.exact_jets(points, mesh.facet_sides[0][facets])[..., number, 0]
             gap = np.abs(exact - component.dirichlet_values(facets, points)).max()
             if gap > SYSTEMS.exact_misfit * sizes[number]:

@@ -1,7 +1,7 @@
 """From an entry of `equations` to the trees of its source, its flux and its boundary conditions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +27,8 @@ class Equation(NamedTuple):
     exact: Function | None
     derives_source: bool
     """Whether it gets the further source for which the exact solution solves it."""
+
+    initial: Function | None = None
 
 
 class UnknownCondition(NamedTuple):
@@ -117,8 +119,15 @@ class ScalarEquation(EquationGroup):
         sigma, f = scalar("reaction"), scalar("source")
         source = (f.tree if f else 0) - vector("advection") @ gradient
         source -= sigma.tree * u if sigma else 0
-        derives = exact is not None and f is None
-        return [Equation(self.key, sympy.S(source), list(flux + vector("flux")), exact, derives)]
+        derives, initial = exact is not None and f is None, None
+        if names.has_time:
+            capacity = scalar("capacity")
+            source -= (capacity.tree if capacity else 1) * state_symbols(self.number)[1 + dim]
+            # A callable initial value takes the points of the mesh alone.
+            is_callable = callable(looked_up(layers, "initial", None)[0])
+            initial = scalar("initial", replace(names, has_time=not is_callable)) or exact
+        flux = list(flux + vector("flux"))
+        return [Equation(self.key, sympy.S(source), flux, exact, derives, initial)]
 
     def sides(
         self, entry: BoundaryEntry, key: str, equations: Sequence[Equation], names: Names

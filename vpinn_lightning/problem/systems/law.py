@@ -4,6 +4,9 @@ Equation i is  -div A_i = s_i  in the cells, and  A_i . n = s_i  on its natural 
 (..., m, 1 + d) has the value and the gradient of each of the m unknowns. The residual of a test
 function v of equation i is the integral of  s_i v - A_i . grad v,  and so of a *density*
 (s_i, -A_i) times the jet of v.
+
+Over time, a point has t as its last coordinate, and so a jet has the rate u_t as its last entry.
+The term capacity u_t is then part of the source.
 """
 
 from collections.abc import Sequence
@@ -16,7 +19,13 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.expressions.functions import Function, derivative, evaluate, state_symbols
+from vpinn_lightning.expressions.functions import (
+    COORDINATES,
+    Function,
+    derivative,
+    evaluate,
+    state_symbols,
+)
 from vpinn_lightning.expressions.one_sided_points import seen_from
 
 NORMAL = sympy.symbols("n#x n#y n#z")
@@ -36,6 +45,9 @@ def jet_symbols(count: int, dim: int) -> list[tuple[Any, ...]]:
 class Balance:
     """The equations on one material, or on one part of the boundary."""
 
+    dim: int
+    """The dimension of the mesh. Over time, its functions have one more coordinate."""
+
     sources: tuple[Function, ...]
     fluxes: tuple[tuple[Function, ...], ...] = ()
     """The d components of each equation's flux. The boundary has none."""
@@ -48,7 +60,7 @@ class Balance:
     @cached_property
     def density(self) -> list[Any]:
         """The m (1 + d) trees of its density, equation by equation."""
-        dim, trees = self.sources[0].dim, []
+        dim, trees = self.dim, []
         for source, flux in zip_longest(self.sources, self.fluxes):
             trees += [
                 source.tree,
@@ -56,17 +68,20 @@ class Balance:
             ]
         return trees
 
+    def is_given(self, tree: Any) -> bool:
+        """Return whether a tree depends on no unknown."""
+        return not tree.has(*(symbol for jet in self.symbols for symbol in jet))
+
     @cached_property
     def loads(self) -> list[Any]:
         """The part of each source that depends on no unknown."""
-        state = [symbol for jet in self.symbols for symbol in jet]
         terms = (sympy.Add.make_args(source.tree) for source in self.sources)
-        return [sympy.Add(*(term for term in each if not term.has(*state))) for each in terms]
+        return [sympy.Add(*filter(self.is_given, each)) for each in terms]
 
     @cached_property
     def tangent(self) -> dict[tuple[int, int, int, int], Any]:
         """The entries of the tangent that are not zero, by equation, unknown, row and column."""
-        size, entries = 1 + self.sources[0].dim, {}
+        size, entries = 1 + self.dim, {}
         for place, tree in enumerate(self.density):
             equation, row = divmod(place, size)
             for unknown, jet in enumerate(self.symbols):
@@ -78,8 +93,7 @@ class Balance:
     @cached_property
     def is_affine(self) -> bool:
         """Whether its tangent depends on no unknown."""
-        state = [symbol for jet in self.symbols for symbol in jet]
-        return not any(tree.has(*state) for tree in self.tangent.values())
+        return all(map(self.is_given, self.tangent.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +123,7 @@ class SystemLaw:
         trees = [[each.tangent.get(key, sympy.S.Zero) for key in keys] for each in self.balances]
         values = np.nan_to_num(self.sample(trees, jets), posinf=0, neginf=0)
         shape, tangent = (
-            (*values.shape[:2], 1 + self.balances[0].sources[0].dim, jets.shape[-1]),
+            (*values.shape[:2], 1 + self.balances[0].dim, jets.shape[-1]),
             {},
         )
         for place, (equation, unknown, row, column) in enumerate(keys):
@@ -144,3 +158,10 @@ def applied(tangent: Tangent, jets: Array) -> Array:
     for (equation, unknown), matrices in tangent.items():
         total[:, :, equation] += np.einsum("nqab,nqb->nqa", matrices, jets[:, :, unknown])
     return total
+
+
+def given_parts(tree: Any) -> list[Any]:
+    """Return the largest branches of a tree that depend on the point, and on nothing else."""
+    if tree.free_symbols <= set(COORDINATES):
+        return [] if tree.is_Number else [tree]
+    return list(dict.fromkeys(part for branch in tree.args for part in given_parts(branch)))

@@ -27,6 +27,9 @@ class SystemMaterial(Balance):
     exact: tuple[Function, ...] = ()
     """Each unknown's exact solution, if all of them have one."""
 
+    initial: tuple[Function, ...] = ()
+    """Over time, each unknown's value at the start."""
+
     quantities: Mapping[str, Any] = field(default_factory=dict)
     """The trees of what the law derives from the unknowns, such as the stresses, by name."""
 
@@ -72,6 +75,12 @@ class System(Problem):
     def has_singular_functions(self) -> bool:
         return False
 
+    @property
+    def greatest_distortion(self) -> float:
+        """The greatest fraction by which the rounding of points and of cuts can stretch a cell."""
+        of_cuts = 0 if self.distortions is None else self.distortions.max()
+        return float(self.mesh.distortions.max() + of_cuts)
+
     @cached_property
     def components(self) -> Sequence[Problem]:
         return [self._component(unknown) for unknown in range(len(self.is_constraint))]
@@ -103,6 +112,14 @@ class System(Problem):
     def cell_law(self, points: Array, cells: Indices) -> SystemLaw:
         """Return the law at points (n, q, d) of cells (n,), which may be on their facets."""
         return SystemLaw(self.materials, self.cell_materials[cells], points, self._inside(cells))
+
+    def at_any_times(self, points: Array) -> Array:
+        """Return points (n, q, d) of the mesh as points of the problem, for checking its data."""
+        return points
+
+    def snapshots(self, unknown: int) -> Sequence[Problem]:
+        """Return an unknown's component with its data at a few times, if it has a time."""
+        return [self.components[unknown]]
 
     def exact_jets(self, points: Array, cells: Indices) -> Array:
         """Return the jets (n, q, m, 1 + d) of the exact solution."""
@@ -151,8 +168,8 @@ class System(Problem):
         return Problem(**shared)
 
 
-def pure_diffusion(mu: Any, mesh: Mesh) -> Material:
-    """Return the material that has a diffusion, given as a number or a tree, and no other term."""
-    zero, diffusion = (Function(sympy.S(value), mesh.dim) for value in (0, mu))
+def pure_diffusion(mu: float, mesh: Mesh, sigma: float = 0.0) -> Material:
+    """Return the material that has a constant diffusion and reaction, and no other term."""
+    zero, diffusion, reaction = (Function(sympy.S(value), mesh.dim) for value in (0, mu, sigma))
     kind: dict[str, Any] = {"is_revolved": mesh.is_revolved, "is_spherical": mesh.is_spherical}
-    return Material(diffusion, (zero,) * mesh.dim, zero, zero, None, **kind)
+    return Material(diffusion, (zero,) * mesh.dim, reaction, zero, None, **kind)

@@ -26,7 +26,7 @@ class Convergence(StoppingRule):
         if module.fits_user_terms:
             return self._by_loss_alone([epoch["loss"] for epoch in epochs], schedule)
         fall = (last["loss"] / self.first_loss) ** 0.5 if last["loss"] else 0.0
-        tests_are_met = last.get("eta/loss", math.inf) < STOPPING.tests_met * last.get("eta/res", 0)
+        tests_are_met = _seen(last) < STOPPING.tests_met * _unseen(last)
         is_accurate = self._is_below(fall, STOPPING.accurate if tests_are_met else STOPPING.enough)
         if fall == 0 or (is_accurate and self.earlier_epochs + len(epochs) > schedule.patience):
             return StopReason.CONVERGED
@@ -34,12 +34,13 @@ class Convergence(StoppingRule):
         epochs = epochs[max(schedule.linear_epochs - self.earlier_epochs, 0) :]
         residuals = [epoch["loss"] ** 0.5 for epoch in epochs]
         # The oscillation terms hardly depend on the network, and would hide the others' progress.
-        etas = [math.hypot(epoch.get("eta/res", 0), epoch.get("eta/loss", 0)) for epoch in epochs]
+        etas = [math.hypot(_unseen(epoch), _seen(epoch, 0)) for epoch in epochs]
+        ending = StopReason.STALLED if self._is_blind(last) else StopReason.CONVERGED
         if self._is_overfitting(last, etas, schedule.patience):
-            return StopReason.CONVERGED
+            return ending
         if self._is_slow(etas, schedule, fall):
             if tests_are_met:
-                return StopReason.CONVERGED
+                return ending
             if self._is_slow(residuals, schedule, fall):
                 return StopReason.STALLED
         return None
@@ -55,12 +56,16 @@ class Convergence(StoppingRule):
         """Return whether the residual has fallen far enough. With a tolerance, no fall is."""
         return self.config.tolerance is None and fall < enough
 
+    def _is_blind(self, last: Mapping[str, float]) -> bool:
+        """Return whether more of the residual lies between the loss's instants than at them."""
+        return self.config.loss == "dual" and last["loss"] ** 0.5 < last.get("eta/time", 0)
+
     def _is_overfitting(self, last: Mapping[str, float], etas: list[float], patience: int) -> bool:
         """Return whether eta is mostly what the test functions miss, and is long past its best."""
         config = self.config
         return (
-            (config.optimizer, config.tolerance) == ("gauss-newton", None)
-            and last.get("eta/loss", math.inf) < last.get("eta/res", 0)
+            config.optimizer == "gauss-newton"
+            and (self._is_blind(last) or (config.tolerance is None and _seen(last) < _unseen(last)))
             and min(etas[-patience:], default=0) > min(etas, default=0)
         )
 
@@ -83,3 +88,13 @@ class Convergence(StoppingRule):
         if schedule.has_features and self.config.tolerance is None:
             return STOPPING.slow_with_waves
         return STOPPING.slow
+
+
+def _seen(metrics: Mapping[str, float], default: float = math.inf) -> float:
+    """Return the part of eta that the loss sees."""
+    return math.hypot(metrics.get("eta/loss", default), metrics.get("eta/initial", 0))
+
+
+def _unseen(metrics: Mapping[str, float]) -> float:
+    """Return the part that lies beyond the test functions, or between the instants."""
+    return math.hypot(metrics.get("eta/res", 0), metrics.get("eta/time", 0))

@@ -1,0 +1,1 @@
+"""The error over time: eta, an estimate, the certificate, and the outputs' intervals."""

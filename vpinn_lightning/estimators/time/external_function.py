@@ -1,0 +1,137 @@
+"""A function from outside over space and time. Nothing about it is taken on trust."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vpinn_lightning.errors import InputError
+from vpinn_lightning.estimators.bounds.certificate import Certificate
+from vpinn_lightning.estimators.bounds.regularity import (
+    DISCONTINUOUS,
+    continuity_gaps,
+    single_precision_gap,
+)
+from vpinn_lightning.estimators.external_function import has_same_cells, nested
+from vpinn_lightning.estimators.outputs.interval import OutputInterval
+from vpinn_lightning.estimators.systems.external_function import as_system_field
+from vpinn_lightning.estimators.time.certificate import CertificateOverTime, certify_over_time
+from vpinn_lightning.estimators.time.estimate import (
+    ErrorOverTime,
+    degree_for_error,
+    steps_for_error,
+)
+from vpinn_lightning.estimators.time.intervals import bound_outputs_over_time
+from vpinn_lightning.estimators.time.outputs import OutputsOverTime
+from vpinn_lightning.estimators.time.rounds import RoundOverTime, SubjectOverTime
+from vpinn_lightning.estimators.torch_field import TorchField
+from vpinn_lightning.expressions.callables import TorchCallable
+from vpinn_lightning.fem.discretization import gather_indicators
+from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.systems.spaces import Stack
+from vpinn_lightning.fem.time.forms import time_rule
+from vpinn_lightning.mesh.refiner import Refiner
+from vpinn_lightning.models.time.solution import EvolutionSolution
+from vpinn_lightning.policies.certificate import AUDIT
+from vpinn_lightning.policies.time import TIME_BOUND, TIME_STEPS, WINDOWS
+from vpinn_lightning.problem.time.evolution import Evolution
+
+
+def as_field_over_time(function: TorchCallable, system: Evolution) -> Field:
+    """Return a callable from points (n, d + 1) to values (n,) or (n, m) as a field."""
+    count = len(system.components)
+    if not callable(function):
+        raise InputError(
+            f"The function must be callable on points (n, {system.coordinate_count}), "
+            f"not {function!r:.60}."
+        )
+    if isinstance(function, EvolutionSolution):
+        if function.span != system.span:
+            raise InputError(
+                f"The solution is for the time {list(function.span)}. Give the config that time."
+            )
+        if has_same_cells(function.mesh, system.mesh):
+            return function.field
+    if count == 1:
+        return Stack((TorchField(function, system.mesh),))
+    return as_system_field(function, system)
+
+
+def certify_function_over_time(system: Evolution, function: TorchCallable) -> Certificate:
+    """Certify a function with its outputs, and check that it is continuous in space."""
+    mesh, refiner = system.mesh, Refiner(system)
+    windows = [np.linspace(*system.span, TIME_BOUND.foreign_cells + 1)]
+    if isinstance(function, EvolutionSolution):
+        refiner.take(nested(mesh, function.mesh))
+        windows = [window.knots for window in function.windows]
+    system = refiner.current
+    field, (knots, breaks) = as_field_over_time(function, system), steps_for_error(system, windows)
+    is_foreign = isinstance(field, Stack)
+    subject = SubjectOverTime.lifted(system, field, breaks, is_foreign=is_foreign)
+    certificate = certify_over_time(
+        system, subject, degree_for_error(system, WINDOWS.test_degree[mesh.dim]), knots
+    )
+
+    if isinstance(certificate, CertificateOverTime) and (rounds := certificate.rounds):
+        margin = _irregularity(rounds.latest, function, certificate) if is_foreign else 0.0
+        if margin < np.inf:
+            outputs = (
+                {name: each.numbers() for name, each in bound_outputs_over_time(rounds).items()}
+                if system.outputs
+                else {}
+            )
+            certificate = certificate.widened(margin)
+            cells = gather_indicators(certificate.cells, refiner.ancestors)
+            return replace(certificate, cells=cells, outputs=outputs, error_field=None, rounds=None)
+    reason, values = (
+        certificate.reason or DISCONTINUOUS,
+        OutputsOverTime.of(ErrorOverTime.none(system, knots, breaks)),
+    )
+    own = {each: values.value(each, field) for each in system.outputs}
+    outputs = {
+        each.name: OutputInterval(
+            value, reason=reason, own_value=value, tolerance=each.tolerance
+        ).numbers()
+        for each, value in own.items()
+    }
+    return replace(Certificate.declined(mesh, reason), outputs=outputs)
+
+
+def _irregularity(
+    latest: RoundOverTime, function: TorchCallable, certificate: Certificate
+) -> float:
+    """Return the margin for a function's gaps in space and its precision, or infinity if it jumps.
+
+    Those are measured as for a steady function, at a few instants.
+    """
+    system, upper = latest.system, certificate.upper
+    laplace, gaps = system.components[0], []
+    for time in time_rule(np.array(system.span), TIME_STEPS.snapshots)[0]:
+        field = TorchField(_AtTime(function, float(time)), system.mesh)
+        found = continuity_gaps(laplace, field)
+        gaps.append([found.inside_cells, found.across_facets, single_precision_gap(laplace, field)])
+    measured = latest.audited.measured
+    scale = np.sqrt(
+        system.duration * measured.diffusions.max()
+        + measured.capacities.max() * system.mesh.extent**2
+    )
+    inside, across, rounding = scale * np.max(gaps, axis=0)
+    noise = AUDIT.regularity_noise * (measured.size**0.5 + measured.level)
+    if (
+        inside > AUDIT.greatest_cell_gap * upper + noise
+        or across > AUDIT.greatest_facet_jump * upper + noise
+    ):
+        return np.inf
+    return float(inside + across + rounding)
+
+
+class _AtTime(nn.Module):
+    """A function at one instant. It is a module, so that a network in it is widened to float64."""
+
+    def __init__(self, function: TorchCallable, time: float) -> None:
+        super().__init__()
+        self.function, self.time = function, time
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.function(torch.cat([points, torch.full_like(points[:, :1], self.time)], dim=1))

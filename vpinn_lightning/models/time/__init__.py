@@ -1,0 +1,1 @@
+"""A network over space and time for each window, and the solution that they make up."""
