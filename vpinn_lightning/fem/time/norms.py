@@ -162,14 +162,11 @@ class EvolutionNorms(SystemNorms):
         def gradients(function: MixedPolynomial, block: Block) -> Array:
             return np.asarray(function.on(block) * (1 - np.eye(1, 1 + system.mesh.dim)))
 
-        # What the sources will have made larger by the end counts for more.
-        growths = self.growths(rough.knots)[::-1].cumsum()[::-1]
-        gains = np.exp(growths.clip(max=WINDOWS.most_growth))
-        total = gains[0] ** 2 * squares(initial_error, 1, 0)
+        total = squares(initial_error, 1, 0)
         slopes = 0.0
-        for stages, length, gain in zip(rough.stages, np.diff(rough.knots), gains, strict=True):
+        for stages, length in zip(rough.stages, np.diff(rough.knots), strict=True):
             middle = MixedPolynomial(rough.space, stages[len(stages) // 2])
-            total += squares(partial(highest, middle.coefficients), 0, gain**2 * length)
+            total += squares(partial(highest, middle.coefficients), 0, length)
             slopes += squares(partial(gradients, middle), 0, length).sum()
         total += squares(partial(highest, rough.stages[-1, -1]), 1, 0)
         # A relative error is measured by the gradients, unless there are hardly any.

@@ -1,0 +1,1 @@
+"""The studies of problems over time."""
