@@ -89,7 +89,7 @@ CASES = {
         ),
     ),
     "step": Case(
-        {"mesh": LINE, "time": 0.1, "initial": "if(x < 0.4, 1, 0)", "boundary": FREE},
+        {"mesh": LINE, "time": 0.1, "initial": "(1 - sign(x - 0.4))/2", "boundary": FREE},
         images("(erf((x - 2*{n} + 0.4)/sqrt(4*t)) - erf((x - 2*{n} - 0.4)/sqrt(4*t)))/2"),
     ),
     "pulse": Case(
@@ -102,7 +102,11 @@ CASES = {
         events=(0.36, 0.37),
     ),
     "switch": Case(
-        {"mesh": LINE, "time": 1, "source": "if(t > 0.3 and t < 0.31, 10*pi^2, 0) * sin(pi*x)"},
+        {
+            "mesh": LINE,
+            "time": 1,
+            "source": "5*pi^2 * (sign(t - 0.3) - sign(t - 0.31)) * sin(pi*x)",
+        },
         f"10 * {SWITCHED} * sin(pi*x)",
         events=(0.3, 0.31),
     ),

@@ -6,7 +6,7 @@ import torch
 LINE = {"shape": "interval", "cells": 4}
 DECAY = {"mesh": LINE, "time": 0.5, "diffusion": 0.2, "initial": "sin(pi*x)"}
 RATE = 0.2 * np.pi**2
-SWITCHED = {"mesh": LINE, "time": 0.2, "source": "if(t < 0.1, pi^2, 0) * sin(pi*x)"}
+SWITCHED = {"mesh": LINE, "time": 0.2, "source": "pi^2 * (1 - sign(t - 0.1))/2 * sin(pi*x)"}
 """This has two windows."""
 POINTS = np.array([[0.3, 0.05], [0.6, 0.17]])
 

@@ -53,12 +53,12 @@ def test_a_function_that_misses_its_boundary_and_its_start_pays_for_both():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("width", [3e-2, 3e-3])
+@pytest.mark.parametrize("width", [3e-3, 3e-5])
 def test_a_short_pulse_of_a_function_is_seen(width):
     found = vp.certify(
         {"problem": DECAY}, with_mode(lambda t: torch.exp(-(((t - 0.2137) / width) ** 2)))
     )
-    assert found.reason or found.upper >= 0.5**0.5
+    assert 0.5**0.5 <= found.upper < 1
 
 
 @pytest.mark.long
@@ -68,8 +68,9 @@ def test_a_function_that_jumps_in_time_pays_for_it():
 
 
 def test_a_function_that_jumps_in_space_gets_no_bound():
-    found = vp.certify({"problem": DECAY}, lambda at: decayed(at) + 0.1 * (at[:, 0] > 0.37))
-    assert found.upper == np.inf and "continuous" in found.reason
+    with pytest.warns(vp.VpinnWarning, match="it jumps"):
+        found = vp.certify({"problem": DECAY}, lambda at: decayed(at) + 0.1 * (at[:, 0] > 0.37))
+    assert found.upper == np.inf
 
 
 @pytest.mark.long
@@ -110,7 +111,9 @@ def test_the_gap_bounds_a_mode_with_any_decay_and_any_residuals(seed):
     )  # fmt: skip
     gap = Gap(np.cumsum([0, *lengths]), steps, is_smoothing=True)
     z = dissipated = integral = 0.0
-    for knot, (length, f, jump) in enumerate(zip(lengths, dual * k**0.5 + plain, jumps), 1):
+    for knot, (length, f, jump) in enumerate(
+        zip(lengths, dual * k**0.5 + plain, jumps, strict=True), 1
+    ):
         level, kept = f / k, np.exp(-k * length)
         rest = z + jump - level
         z, integral = level + rest * kept, integral + level * length + rest * (1 - kept) / k

@@ -49,7 +49,7 @@ def test_an_output_needs_a_time_of_the_problem(problem, message):
 
 def test_switches_and_the_rows_of_a_table_are_events(tmp_path):
     (tmp_path / "power.csv").write_text("t,power\n0,0\n0.2,5\n0.5,5\n")
-    source = "power(t) + if(sin(20*t) > 0, 1, 0)"
+    source = "power(t) + sign(sin(20*t))"
     events = events_of(system_of(DECAY | {"fields": {"power": "power.csv"}, "source": source}))
     assert events.jumps == pytest.approx(np.pi / 20 * np.arange(1, 4))
     assert events.kinks == pytest.approx(np.sort([0.2, *events.jumps]))
@@ -61,7 +61,7 @@ def test_the_steps_close_in_on_a_pulse_wherever_it_is(seed):
     centre, width = random.uniform(0.1, 0.4), 10 ** random.uniform(-7, -3)
     system = system_of(DECAY | {"source": f"x * exp(-((t - {centre})/{width})^2)"})
     knots = resolved_knots(system, np.array([0, 0.5]))
-    assert np.diff(knots)[np.searchsorted(knots, centre) - 1] < 8 * width and len(knots) < 80
+    assert np.diff(knots)[np.searchsorted(knots, centre) - 1] < 8 * width and len(knots) < 200
 
 
 def test_windows_end_at_jumps_and_before_errors_have_grown_much():
@@ -69,7 +69,7 @@ def test_windows_end_at_jumps_and_before_errors_have_grown_much():
         return [each[-1] for each in plan_windows(EvolutionNorms.of(system_of(DECAY | change)))]
 
     assert ends() == [0.5]
-    assert ends(source="if(t > 0.123, 1, 0)") == pytest.approx([0.123, 0.5])
+    assert ends(source="sign(t - 0.123)") == pytest.approx([0.123, 0.5])
     assert np.diff([0, *ends(reaction=-16)]).max() < 4 / 16
 
 

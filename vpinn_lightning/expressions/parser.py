@@ -245,7 +245,10 @@ class _Reader:
             case ast.Tuple():
                 raise self.refusal("a stray comma. Write decimals with a point, as in 1.5.")
             case ast.Compare() | ast.BoolOp():
-                raise self.refusal("comparisons belong in `where`. Use `regions` for a jump.")
+                raise self.refusal(
+                    "comparisons belong in `where`. Use `regions` for a jump, and write a switch "
+                    "in time as (1 + sign(t - 2)) / 2."
+                )
         raise self.refusal("only numbers, coordinates, + - * / ^ and known functions are allowed.")
 
     def combine(self, op: ast.AST, *operands: Any) -> Any:

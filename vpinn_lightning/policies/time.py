@@ -140,6 +140,10 @@ class TimeBoundPolicy:
     foreign_cells: Tuned[int] = 8
     """A function from outside counts as one window with so many cells of time."""
 
+    scanned: Margin[tuple[int, int]] = (6, 2**15)
+    """Its history is scanned for pulses at so many points, and at so many instants."""
+    faintest_pulse: Margin[float] = 1e-7
+    """A pulse below this fraction of its size is left to the two rules."""
     tightness: Tuned[float] = 0.35
     """The rounds end once the bound of what that solution misses is this fraction of it."""
 

@@ -1,11 +1,15 @@
 """A function from outside over space and time. Nothing about it is taken on trust."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import pairwise, starmap
 
 import numpy as np
 import torch
+from numpy.polynomial import legendre
 from torch import Tensor, nn
 
+from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.bounds.certificate import Certificate
 from vpinn_lightning.estimators.bounds.regularity import (
@@ -35,6 +39,7 @@ from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.models.time.solution import EvolutionSolution
 from vpinn_lightning.policies.certificate import AUDIT
 from vpinn_lightning.policies.time import TIME_BOUND, TIME_STEPS, WINDOWS
+from vpinn_lightning.problem.time.events import halved
 from vpinn_lightning.problem.time.evolution import Evolution
 
 
@@ -68,6 +73,8 @@ def certify_function_over_time(system: Evolution, function: TorchCallable) -> Ce
     system = refiner.current
     field, (knots, breaks) = as_field_over_time(function, system), steps_for_error(system, windows)
     is_foreign = isinstance(field, Stack)
+    if is_foreign:
+        knots = _showing_pulses(field, system, knots)
     subject = SubjectOverTime.lifted(system, field, breaks, is_foreign=is_foreign)
     certificate = certify_over_time(
         system, subject, degree_for_error(system, WINDOWS.test_degree[mesh.dim]), knots
@@ -96,6 +103,32 @@ def certify_function_over_time(system: Evolution, function: TorchCallable) -> Ce
         for each, value in own.items()
     }
     return replace(Certificate.declined(mesh, reason), outputs=outputs)
+
+
+def _showing_pulses(field: Field, system: Evolution, knots: Array) -> Array:
+    """Halve the steps on which a function's history at some points is far from a polynomial."""
+    mesh, degree = system.mesh, 2 * TIME_STEPS.stages + 3
+    places, count = TIME_BOUND.scanned
+    cells = np.linspace(0, len(mesh) - 1, places).astype(int)
+    inside = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), (places, 1))
+    points = (inside @ mesh.points[mesh.cells[cells]]).repeat(count, axis=1)
+    times = system.span[0] + system.duration * (np.arange(count) + 1 / 2) / count
+    values = field(np.dstack([points, np.tile(times, (places, 1))]), cells).value[..., 0].T
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    noise = np.median(np.abs(np.diff(values, degree, axis=0)), axis=0).max()
+    allowed = max(AUDIT.safety_factor * noise, TIME_BOUND.faintest_pulse * np.abs(values).max())
+
+    @cache
+    def is_rough(first: int, last: int) -> bool:
+        if last - first <= 2 * degree:
+            return False
+        modes = legendre.legvander(np.linspace(-1, 1, last - first), degree)
+        own = values[first:last]
+        return bool(np.abs(own - modes @ np.linalg.lstsq(modes, own)[0]).max() > allowed)
+
+    while (rough := np.array([*starmap(is_rough, pairwise(times.searchsorted(knots)))])).any():
+        knots = halved(knots, rough)
+    return knots
 
 
 def _irregularity(
