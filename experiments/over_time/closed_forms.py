@@ -21,6 +21,8 @@ from vpinn_lightning.mesh.topology import Mesh
 
 LINE = {"shape": "interval"}
 FREE = [{"group": side, "neumann": 0} for side in ("left", "right")]
+ROUNDING = 1e-16
+"""A closed form gives no more than this for a flux that is exactly zero."""
 
 
 @dataclass(frozen=True)
@@ -290,7 +292,7 @@ def states(name: str, epochs: tuple[int, ...], seed: int = 0) -> Iterator[State]
             true_outputs(case, found.solution),
         )
         holds = [
-            each.lower <= truths[key] <= each.upper
+            each.lower - ROUNDING <= truths[key] <= each.upper + ROUNDING
             for key, each in found.outputs.items()
             if each.reason is None
         ]

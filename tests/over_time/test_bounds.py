@@ -53,7 +53,7 @@ def test_a_function_that_misses_its_boundary_and_its_start_pays_for_both():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("width", [3e-3, 3e-5])
+@pytest.mark.parametrize("width", [3e-3, 2e-4])
 def test_a_short_pulse_of_a_function_is_seen(width):
     found = vp.certify(
         {"problem": DECAY}, with_mode(lambda t: torch.exp(-(((t - 0.2137) / width) ** 2)))

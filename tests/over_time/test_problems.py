@@ -9,7 +9,7 @@ from tests.systems.cases import PULLED, small, system_of
 from vpinn_lightning.fem.time.discretization import plan_windows
 from vpinn_lightning.fem.time.norms import EvolutionNorms
 from vpinn_lightning.problem.time.events import events_of
-from vpinn_lightning.problem.time.hidden_data import resolved_knots
+from vpinn_lightning.problem.time.hidden_data import hidden_loads, resolved_knots
 
 
 @pytest.mark.parametrize(
@@ -88,3 +88,10 @@ def test_windows_end_at_jumps_and_before_errors_have_grown_much():
 def test_what_the_theorem_lacks_is_named(change, reason):
     failed = system_of(DECAY | change).failed_assumptions
     assert reason in failed[0] if reason else not failed
+
+
+def test_a_narrow_spot_that_moves_through_a_solid_is_found():
+    spot = "exp(-((x - t)^2 + (y - 0.4)^2 + (z - 0.3)^2) / 1e-6) / (1 + t - x + 1e-3)"
+    system = system_of({"mesh": {"shape": "cube", "cells": 1}, "time": 1, "source": spot})
+    sources, initial = hidden_loads(system, np.array([0, 0.5, 1]))
+    assert (sources.max(axis=1) > 0.1).all() and not initial.any()

@@ -186,6 +186,11 @@ def natural_range(node: Any, known: dict[Any, Interval], zero: Array) -> Interva
     return interval_rule(node)(*ranges)
 
 
+def parts_for(simplices: Simplices) -> int:
+    """Return into how many parts to cut an edge. With time, a solid has four dimensions."""
+    return ENCLOSURE.parts[min(simplices.shape[2], 3)]
+
+
 def pieces_of(simplices: Simplices, parts: int) -> Simplices:
     """Return the equal pieces of each simplex in turn, with each edge cut into so many parts."""
     return simplices.pieces(subdivision(simplices.shape[1] - 1, parts))
@@ -213,7 +218,7 @@ def minimize(
     simplices = Simplices.of(given)
     count, owners = len(simplices), np.arange(len(simplices))
     bound, value, point = np.full(count, np.inf), np.full(count, np.inf), simplices.centres
-    parts = ENCLOSURE.parts[simplices.shape[2]]
+    parts = parts_for(simplices)
     for depth in range(1, ENCLOSURE.most_halvings // int(np.log2(parts)) + 1):
         centres = simplices.centres
         samples = np.fmin(evaluate([tree], centres)[:, 0], np.inf)

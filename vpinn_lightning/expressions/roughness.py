@@ -23,6 +23,7 @@ from vpinn_lightning.expressions.enclosures import (
     Encloser,
     interval_rule,
     minimize,
+    parts_for,
     pieces_of,
     with_constant_exponent,
 )
@@ -81,7 +82,7 @@ def _roughness_of_block(tree: Any, simplices: Simplices, is_graded: Mask, sweep:
     """Measure on whole simplices, then on the pieces of the rough ones, which is tighter."""
     whole = _Walk(simplices, is_graded, sweep)
     result, is_unbounded = whole.of_whole_simplices(tree), whole.may_have_pole
-    parts = ENCLOSURE.parts[simplices.shape[2]]
+    parts = parts_for(simplices)
     suspects = np.flatnonzero((result > 0) | is_unbounded)
     suspects = suspects[np.argsort(-result[suspects])][: ENCLOSURE.most_suspects]
     if len(suspects):

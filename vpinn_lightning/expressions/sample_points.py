@@ -20,7 +20,7 @@ def scattered(dim: int, simplices: int | None = None) -> Array:
         return np.ones((1, 1))
     share = 1 if simplices is None else CHECKS.samples / simplices
     parts = int(np.clip(share ** (1 / dim), 1, CHECKS.most_sample_parts))
-    weights = np.sqrt([2, 3, 5, 7][: dim + 1])
+    weights = np.sqrt([2, 3, 5, 7, 11][: dim + 1])
     return weights / weights.sum() @ subdivision(dim, parts)
 
 
