@@ -1,4 +1,4 @@
-"""The figures of docs/time.md.
+"""The figures of problems over time in docs/results.md.
 
 python -m experiments.over_time solves|bounds|windows [NAME ...]
 """

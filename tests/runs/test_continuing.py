@@ -47,7 +47,7 @@ def fail(*_, **__):
     ("command", "stage", "mishap"),
     [
         ("solve", "save_solution", fail),
-        ("solve", "plot_training", terminate),
+        ("solve", "write_pictures", terminate),
         ("adapt", "write_json", terminate),
     ],
 )

@@ -101,7 +101,7 @@ def test_from_the_pictures_after_several_levels_or_an_estimate(monkeypatch, conf
     monkeypatch.setattr(observers, "plot_meshes", lambda _, __, meshes: drawn.append(list(meshes)))
     whole = vp.solve(config, "whole").result
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(publishing, "plot_solution", lambda *_: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(publishing, "write_pictures", lambda *_: signal.raise_signal(signal.SIGTERM))
         vp.solve(config, "broken")
     resumed = vp.solve(config, "broken", resume=True).result
     assert {key for key in whole if resumed[key] != whole[key]} == {"run_id", "train_seconds"}

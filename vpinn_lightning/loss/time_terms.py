@@ -4,7 +4,7 @@ With |.| the L2 norm that has the capacity as its weight, they add up to
 
     |the error at the start|^2 + the integral over time of a steady system's loss,
 
-which is what bounds the error. The integral is by the window's Gauss points.
+which is what bounds the error. The integral is by Lobatto's rule on each cell of time.
 """
 
 from collections.abc import Iterable

@@ -25,7 +25,7 @@ from vpinn_lightning.problem.time.evolution import Evolution
 
 @dataclass(eq=False)
 class EvolutionDiscretization(SystemDiscretization):
-    """The test functions on the mesh, at the Gauss points of each cell of time in a window."""
+    """The test functions on the mesh, at Lobatto's points of each cell of time in a window."""
 
     problem: Evolution
     planned: tuple[Array, ...] = ()
