@@ -1,4 +1,4 @@
-"""Variational PINNs for elliptic PDEs, with error estimates and guaranteed bounds."""
+"""Variational PINNs for elliptic and parabolic PDEs, with error estimates and guaranteed bounds."""
 
 import os
 from importlib import import_module

@@ -12,6 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 from vpinn_lightning.signals import terminate_this_process
@@ -46,9 +47,12 @@ class Channel:
             self._outgoing.write(pickle.dumps(message))
             self._outgoing.flush()
 
-    def receive(self) -> Any:
-        """Wait for the next message, and return it. Once the other end has gone, return None."""
-        if (message := self._messages.get()) is None:
+    def receive(self, seconds: float | None = None) -> Any:
+        """Wait for the next message, and return it. Once the other end has gone, return None.
+
+        If none comes within any `seconds`, this raises `queue.Empty`.
+        """
+        if (message := self._messages.get(timeout=seconds)) is None:
             self._messages.put(None)
         return message
 
@@ -89,6 +93,9 @@ def parent(on_close: Callable[[], object] = terminate_this_process) -> Channel:
     """Return a child's end of the pipes. What it prints from now on goes to standard error."""
     incoming, outgoing = os.dup(sys.stdin.fileno()), os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    # On Windows, loading a library hangs while a thread waits to read from standard input.
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
     return Channel(os.fdopen(incoming, "rb"), os.fdopen(outgoing, "wb"), on_close)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.io.csv_points import read_points
+from vpinn_lightning.io.sheets import as_csv
 
 
 @pytest.fixture
@@ -85,3 +86,25 @@ def test_any_text_gives_points_or_our_error(read):
             assert points.shape[1] == dim and len(points) and np.isfinite(points).all()
             accepted += 1
     assert accepted > 10
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x,y\nm,m\n0.5,2\n1,3\n",
+        '"x\n(mm)","y\r\n(mm)"\n0.5,2\n1,3\n',
+        'x;y;remark\n0,5;2;"two\nlines; ""and""\n\n9;9"\n1;3;a 5" pipe\n',
+    ],
+)
+def test_a_row_of_units_and_line_breaks_within_quotes(read, content):
+    assert read(content).tolist() == [[0.5, 2], [1, 3]]
+
+
+def test_lines_are_counted_through_a_quoted_line_break(read):
+    with pytest.raises(InputError, match="line 4"):
+        read('x,y,remark\n1,2,"a\nb"\n3,oops,c\n')
+
+
+def test_text_that_is_written_stays_text():
+    row = ["=1+1", " @a", "+b", "-c", "-1e-3", -2.0, None, "d,e"]
+    assert as_csv([row]) == """'=1+1,' @a,'+b,'-c,-1e-3,-2.0,,"d,e"\n"""

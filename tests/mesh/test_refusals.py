@@ -132,7 +132,6 @@ def test_cells_that_meshio_skips_are_not_lost_silently(tmp_path):
     [
         ("a.msh", "$NOD\n1\n1 0 0 0\n$ENDNOD\n", "version 1"),
         ("a.msh", GMSH.format("140 0 1 1 1 1"), "element type 140"),
-        ("a.msh", GMSH.format("18 0" + " 1" * 15), "wedge15"),
         ("a.vtk", "# vtk DataFile Version 3.0\na\nASCII\nDATASET POLYDATA\n", "POLYDATA"),
         ("a.mesh", "MeshVersionFormatted 2\nDimension 2\nTrianglesP2\n0\nEnd\n", "TrianglesP2"),
         ("a.off", "OFF\n4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n", "triangular faces"),

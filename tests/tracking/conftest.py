@@ -39,11 +39,24 @@ class Handler(BaseHTTPRequestHandler):
                 reply = {"experiment": {"experiment_id": "1", "lifecycle_stage": "active"}}
             elif self.path.endswith("runs/create"):
                 reply = {"run": {"info": {"run_id": "a" * 32, "experiment_id": "1"}}}
+            elif "runs/get" in self.path and self.server.has_proxy:
+                reply = {
+                    "run": {"info": {"run_id": "a" * 32, "artifact_uri": "mlflow-artifacts:/a"}}
+                }
         self.send_response(self.server.status)
         self.end_headers()
         self.wfile.write(json.dumps(reply).encode() if self.server.status == 200 else b"No.")
 
     do_GET = do_POST
+
+    def do_PUT(self):
+        """Take an artifact, as slowly as a proxy that passes it on to a bucket."""
+        self.server.received.append(
+            ("artifact", self.rfile.read(int(self.headers["Content-Length"])))
+        )
+        self.server.released.wait(6)
+        self.send_response(200)
+        self.end_headers()
 
     def log_message(self, *args):
         pass
@@ -54,6 +67,7 @@ def server(folder, monkeypatch):
     """Yield a tracking server that answers with its `status`, or never if that is None."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.status, server.received, server.released = 200, [], threading.Event()
+        server.has_proxy = False
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         uri = f"http://ann:hunter2@127.0.0.1:{server.server_port}"
         monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)

@@ -56,3 +56,22 @@ def test_a_command_speaks_at_once_and_writes_everything_though_its_reader_has_go
     client = Store.locate().connect()
     assert client.get_run(run_id).info.status == "FINISHED"
     assert {"model", "solution.png"} <= {own.path for own in client.list_artifacts(run_id)}
+
+
+def test_a_process_that_hangs_at_its_start_is_given_up(monkeypatch):
+    monkeypatch.setattr(background, "_SILENT_SECONDS", 0.5)
+    process = background._TrackingProcess()
+    psutil.Process(process.process.pid).suspend()
+    monkeypatch.setattr(background, "_processes", [process])
+    with background.open_run(name="first", tags={}) as run:
+        assert run.id is not None
+    assert process.process.poll() is not None
+
+
+def test_a_child_leaves_no_pipe_on_its_standard_input():
+    """On Windows, an import would hang while a thread reads that pipe."""
+    script = (
+        "import os, stat; from vpinn_lightning.processes import parent;"
+        "parent(lambda: None); os._exit(stat.S_ISFIFO(os.fstat(0).st_mode))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], input=b"", check=False).returncode == 0

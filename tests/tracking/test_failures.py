@@ -104,3 +104,12 @@ def test_a_uri_that_cannot_be_used(folder, monkeypatch, uri):
     with pytest.warns(VpinnWarning) as warnings:
         use(start())
     assert "ann:***@" in only_message(warnings)
+
+
+@pytest.mark.long
+def test_a_slow_upload_through_the_proxy_is_waited_for(server):
+    server.has_proxy = True
+    Path("note.txt").write_text("hello")
+    with start() as run:
+        run.log_file(Path("note.txt"))
+    assert not run.lost and server.received.count(("artifact", b"hello")) == 1

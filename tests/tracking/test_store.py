@@ -1,14 +1,17 @@
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import pytest
 
 from vpinn_lightning.errors import VpinnWarning
+from vpinn_lightning.tracking.database import open_existing, sqlite_uri
 from vpinn_lightning.tracking.run import TrackedRun
-from vpinn_lightning.tracking.store import Store
+from vpinn_lightning.tracking.store import Store, search_runs
 
 # Forking after the imports makes the four start at the same instant, and costs one import.
 TOGETHER = """
@@ -97,3 +100,56 @@ def test_a_damaged_store_is_reported_and_left_as_it_is(folder):
         run = TrackedRun.start(experiment="e", name="n")
     assert run.id is None
     assert database.read_text() == "not a database" * 20
+
+
+def test_a_moved_store_keeps_its_registered_models(client, folder, tmp_path, monkeypatch):
+    Path("solution.npz").touch()
+    with TrackedRun.start(experiment="e", name="old") as run:
+        run.log_model(Path())
+    (logged,) = client.get_run(run.id).outputs.model_outputs
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
+    client.create_registered_model("m")
+    own = client.get_run(run.id).info.artifact_uri
+    for source in (f"models:/{logged.model_id}", f"runs:/{run.id}/model", f"{own}/model"):
+        client.create_model_version("m", source)
+    client.create_model_version("m", elsewhere := f"s3://b/artifacts/{'a' * 32}/artifacts")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    monkeypatch.chdir(tmp_path)
+    (folder / "mlruns").rename(tmp_path / "mlruns")
+    moved = Store.locate().connect()
+    places = [moved.get_model_version_download_uri("m", str(number)) for number in (1, 3)]
+    for place in (*places, moved.get_logged_model(logged.model_id).artifact_location):
+        assert Path(place.removeprefix("file://"), "MLmodel").exists()
+    assert moved.get_model_version_download_uri("m", "4") == elsewhere
+
+
+def test_a_path_is_quoted_only_if_it_has_to_be():
+    """MLflow 3.10 makes a folder of the quoted text."""
+    assert sqlite_uri(Path("/é a/mlflow.db")) == "sqlite:////é a/mlflow.db"
+
+
+def test_sqlite_is_given_a_network_folder_in_the_form_that_it_takes(tmp_path):
+    sqlite3.connect(tmp_path / "a.db").close()
+    on_server = PureWindowsPath(f"/{tmp_path}/a.db")  # Here its first folder stands for a host.
+    assert not on_server.as_uri().startswith("file:///")
+    with open_existing(on_server) as connection:
+        assert connection.execute("SELECT 1").fetchall() == [(1,)]
+
+
+def test_databricks_gets_a_path_as_a_name_and_a_hundred_experiments_at_a_time():
+    class Page(list):
+        token = None
+
+    def search(ids, query, **_):
+        assert len(ids) <= 100
+        return Page(SimpleNamespace(info=SimpleNamespace(start_time=each)) for each in ids)
+
+    client = SimpleNamespace(
+        get_experiment_by_name=lambda name: None,
+        create_experiment=lambda name, *_: name,
+        search_runs=search,
+    )
+    assert Store("databricks://profile").experiment_id(client, "vpinn") == "/Shared/vpinn"
+    assert Store("databricks").experiment_id(client, "/Users/a/b") == "/Users/a/b"
+    runs = search_runs(client, [SimpleNamespace(experiment_id=each) for each in range(250)])
+    assert [run.info.start_time for run in runs] == list(range(250))[::-1]

@@ -1,7 +1,6 @@
 """Print the bounds and the outputs of a family's members, for the rows of a CSV file."""
 
 import argparse
-import csv
 import sys
 from pathlib import Path
 
@@ -17,11 +16,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print a row of CSV for each member, and return 0."""
     from vpinn_lightning.families.csv_inputs import read_members
+    from vpinn_lightning.io.sheets import as_csv
     from vpinn_lightning.runs.loading import load_family
 
     family = load_family(args.folder)
     table = family.sweep(read_members(args.table, family))
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(table)
-    writer.writerows(zip(*(column.tolist() for column in table.values()), strict=True))
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    sys.stdout.write(as_csv([table, *rows]))
     return 0

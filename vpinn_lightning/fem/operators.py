@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
@@ -26,17 +26,26 @@ from vpinn_lightning.problem.problem import Problem
 LinearSolve = Callable[[Array], Array]
 
 
+def sparse_lu(
+    matrix: sparse.sparray, order: str, pivot_threshold: float, **options: bool
+) -> SuperLU:
+    """Return SuperLU's factors. This raises RuntimeError only for a matrix that is singular."""
+    try:
+        return splu(
+            matrix.tocsc(), order, pivot_threshold, options={"SymmetricMode": True, **options}
+        )
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(f"SuperLU has run out of memory: {error}") from None
+
+
 def factorize_reduced(matrix: sparse.csr_array) -> LinearSolve:
     """Return a function that solves with a matrix that has only the unknowns."""
     if not matrix.shape[0]:
         return np.zeros_like
     try:
-        factors = splu(
-            matrix.tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=RESOURCES.pivot_threshold,
-            options={"SymmetricMode": True},
-        )
+        factors = sparse_lu(matrix, "MMD_AT_PLUS_A", RESOURCES.pivot_threshold)
     except RuntimeError:
         raise InputError(
             "The problem has no unique solution: its finite-element matrix is singular. "

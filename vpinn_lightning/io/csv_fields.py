@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,11 @@ _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _AXIS = re.compile(r"#?\s*([xyz])\s*([(\[].*[)\]])?")
 """This matches the heading of a coordinate, alone or with a unit, as in `X (mm)` in lower case."""
 
+_QUOTED = re.compile(r'(?<![^,;\t|\n]) *+"(?:[^"]|"")*+"(?= *(?:[,;\t|]|$))', re.MULTILINE)
+"""This matches a whole field in quotes."""
+_BREAK = "\v"
+"""This stands for a line break in such a field, until the lines have been counted."""
+
 Row = tuple[int, list[str]]
 """A row is the number of a line, counted from 1, and the fields on that line."""
 
@@ -44,7 +50,7 @@ def split_rows(
     knows the `delimiter` may give it.
     """
     text = unicodedata.normalize("NFKC", text)
-    numbered = enumerate(text.replace("\u2212", "-").split("\n"), 1)
+    numbered = _records(text.replace("\u2212", "-"))
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"').strip()]
     delimiter = delimiter or _delimiter([line for _, line in lines], has_one_column)
     try:
@@ -52,6 +58,17 @@ def split_rows(
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file ({error}).") from None
     return rows, delimiter
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number. One goes on past a line break within quotes."""
+    number, text = 1, text.replace(_BREAK, " ")
+    joined = (
+        _QUOTED.sub(lambda field: field[0].replace("\n", _BREAK), text) if '"' in text else text
+    )
+    for record in joined.split("\n"):
+        yield number, record.replace(_BREAK, " ")
+        number += 1 + record.count(_BREAK)
 
 
 def axis_of(heading: str) -> str | None:

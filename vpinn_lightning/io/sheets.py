@@ -1,10 +1,13 @@
 """Finding the header and the numbers among the titles, comments and units of a CSV file."""
 
+import csv
+import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
@@ -123,6 +126,13 @@ def with_time_apart(word: str) -> str:
     return "time" if word.strip() == "t" else word.lower()
 
 
-def as_text_cell(text: str) -> str:
-    """Return a user's text for a CSV file, such that no spreadsheet takes it for a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+    """Return a table as CSV. An apostrophe goes before text that a spreadsheet would run."""
+
+    def as_cell(value: Any) -> Any:
+        is_formula = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
+        return f"'{value}" if is_formula and not is_number(value) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(as_cell, row) for row in rows)
+    return text.getvalue()

@@ -1,7 +1,5 @@
 """The tables and the figure of a comparison, in a form that a paper can take as it is."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -17,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import printable
 from vpinn_lightning.io.files import atomic, write_text
+from vpinn_lightning.io.sheets import as_csv
 from vpinn_lightning.reporting.canvas import STYLE, dispensable, label_decades
 
 HEADINGS = {
@@ -63,19 +62,19 @@ def _cell(group: Mapping[str, Any], key: str) -> str:
 
 def write_tables(folder: Path, study: Mapping[str, Any]) -> None:
     """Write a comparison's groups as compare.csv with all digits, and as Markdown and LaTeX."""
-    text, groups = io.StringIO(), study["groups"]
+    groups = study["groups"]
     columns = list(product(groups[0]["median"], ("median", "least", "greatest")))
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*groups[0]["settings"], *(f"{key}_{name}" for key, name in columns)])
-    for group in groups:
-        writer.writerow([*group["settings"].values(), *(group[name][key] for key, name in columns)])
-    write_text(folder / "compare.csv", text.getvalue())
+    header = [*groups[0]["settings"], *(f"{key}_{name}" for key, name in columns)]
+    table = (
+        [*group["settings"].values(), *(group[name][key] for key, name in columns)]
+        for group in groups
+    )
+    write_text(folder / "compare.csv", as_csv([header, *table]))
 
     headings, rows = comparison_table(study)
     caption = f"Medians over {study['seeds']} seed(s), with their ranges in brackets."
     lines = (
-        " | ".join(cell.replace("|", "\\|") for cell in row)
-        for row in (headings, ["---"] * len(headings), *rows)
+        " | ".join(map(_in_markdown, row)) for row in (headings, ["---"] * len(headings), *rows)
     )
     write_text(folder / "compare.md", "".join(f"| {line} |\n" for line in lines) + f"\n{caption}\n")
 
@@ -86,6 +85,10 @@ def write_tables(folder: Path, study: Mapping[str, Any]) -> None:
     ]
     body = [r"\toprule", first, r"\midrule", *rest, r"\bottomrule", r"\end{tabular}", ""]
     write_text(folder / "compare.tex", "\n".join([*start, *body]))
+
+
+def _in_markdown(cell: str) -> str:
+    return re.sub(r"[\\|*`<\[$]|\b_|_\b", r"\\\g<0>", " ".join(cell.split()))
 
 
 def _in_latex(cell: str) -> str:

@@ -1,17 +1,14 @@
 """This module formats rows of runs as a table for the terminal, or as CSV."""
 
-import csv
-import io
-import math
 import re
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 
 from vpinn_lightning.errors import printable
+from vpinn_lightning.io.sheets import as_csv
 from vpinn_lightning.reporting.intervals import compact_interval
-from vpinn_lightning.tracking.query import number
-from vpinn_lightning.tracking.run_rows import COLUMNS, Cell, Row
+from vpinn_lightning.tracking.run_rows import COLUMNS, Row
 from vpinn_lightning.tracking.secrets import redact
 
 _DEFAULT_COLUMNS = (
@@ -97,11 +94,11 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
 def runs_csv(rows: list[Row]) -> str:
     """Return `rows` as CSV, with every column, whole ids, and numbers that read back exactly."""
     keys = [*COLUMNS, *sorted(set().union(*rows) - set(COLUMNS))]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_csv_cell, keys))
-    writer.writerows([_csv_cell(row.get(key)) for key in keys] for row in rows)
-    return text.getvalue()
+    table = [keys, *([row.get(key) for key in keys] for row in rows)]
+    return as_csv(
+        [printable(redact(cell)) if isinstance(cell, str) else cell for cell in line]
+        for line in table
+    )
 
 
 def _differing_settings(rows: list[Row]) -> list[str]:
@@ -145,16 +142,3 @@ def _fit(text: str, size: int, *, right: bool) -> str:
             head, tail = head[:-1], tail[1:]
     padding = " " * (size - cell_len(text))
     return padding + text if right else text + padding
-
-
-def _csv_cell(cell: Cell) -> str:
-    """Return `cell` as text for CSV, with no password.
-
-    An apostrophe goes before text that a spreadsheet would run as a formula.
-    """
-    if not isinstance(cell, str):
-        return "" if cell is None else repr(cell)
-    text = printable(redact(cell))
-    value = number(text)
-    is_number = value is not None and math.isfinite(value)
-    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) and not is_number else text

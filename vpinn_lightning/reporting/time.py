@@ -1,11 +1,9 @@
 """The pictures and the tables of a solution over time."""
 
-import csv
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from io import StringIO
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -26,7 +24,7 @@ from vpinn_lightning.estimators.time.outputs import limits_at
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.time.forms import SlabForm
 from vpinn_lightning.io.files import atomic, write_text
-from vpinn_lightning.io.sheets import as_text_cell
+from vpinn_lightning.io.sheets import as_csv
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.time.solution import EvolutionSolution
 from vpinn_lightning.policies.checks import CHECKS
@@ -198,10 +196,8 @@ def plot_error_over_time(
 
 def write_histories(path: Path, times: Array, values: Mapping[str, Array]) -> None:
     """Write the outputs' values at some times as CSV."""
-    text = StringIO()
     rows = np.column_stack([times, *values.values()]).tolist()
-    csv.writer(text, lineterminator="\n").writerows([["t", *map(as_text_cell, values)], *rows])
-    write_text(path, text.getvalue())
+    write_text(path, as_csv([["t", *values], *rows]))
 
 
 @dispensable

@@ -31,19 +31,15 @@ from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.optim.distributed import Instruction, follow, give
 from vpinn_lightning.processes import parent, worker_processes
+from vpinn_lightning.runs.launchers import find_launcher
 from vpinn_lightning.signals import handling
 from vpinn_lightning.training.trainer import quiet_lightning
 
 _PATIENCE = timedelta(days=1)
 """A rank waits this long for the others, since rank 0 may certify for hours between trainings."""
 
-_LAUNCHERS = (
-    environments.TorchElasticEnvironment,
-    environments.SLURMEnvironment,
-    environments.LSFEnvironment,
-    environments.MPIEnvironment,
-)
-"""Each of these starts every rank itself. They are tried in Lightning's own order."""
+_JOINING = timedelta(minutes=10)
+"""At the start it waits only so long, since one that has not come by then was never started."""
 
 _LOST = "A process of the distributed solve has ended. Look at its output, and go on with --resume."
 
@@ -96,7 +92,7 @@ def connected(config: Config) -> Iterator[Devices | None]:
         return
     _check(config)
     devices, cores = training.devices or 1, torch.get_num_threads()
-    environment = _launcher(training.ranks)
+    environment = find_launcher(training.ranks)
     threads = training.threads or (cores if environment else max(cores // devices, 1))
     with ExitStack() as stack:
         if environment is None:
@@ -125,21 +121,6 @@ def _check(config: Config) -> None:
         raise InputError(
             "training.devices: this process is part of another distributed job. Leave the key out."
         )
-
-
-def _launcher(ranks: int) -> environments.ClusterEnvironment | None:
-    """Return the environment of the launcher that has started so many ranks, if one has."""
-    for kind in _LAUNCHERS:
-        if not kind.detect():
-            continue
-        if (count := (found := kind()).world_size()) > 1 or "LOCAL_RANK" in os.environ:
-            if count != ranks:
-                raise InputError(
-                    f"The launcher has started {count} process(es), but training.devices times "
-                    f"training.nodes is {ranks}. Make them equal."
-                )
-            return found
-    return environments.LightningEnvironment() if "LOCAL_RANK" in os.environ else None
 
 
 def _main_port(training: TrainingConfig) -> int:
@@ -173,12 +154,20 @@ def _joined(
     """Connect to the other ranks for the length of the block."""
     accelerator = CUDAAccelerator() if training.accelerator == "cuda" else CPUAccelerator()
     devices = accelerator.get_parallel_devices(accelerator.parse_devices(training.devices or 1))  # type: ignore[arg-type]
-    strategy = DDPStrategy(accelerator, devices, environment, timeout=_PATIENCE)
+    strategy = DDPStrategy(accelerator, devices, environment, timeout=_JOINING)
     strategy.num_nodes = training.nodes or 1
+    rank = rank_zero_only.rank  # type: ignore[attr-defined]
     unset = [name for name in ("MASTER_ADDR", "MASTER_PORT") if name not in os.environ]
     try:
         with quiet_lightning(), handling(signal.SIG_DFL):
-            strategy.setup_environment()
+            try:
+                strategy.setup_environment()
+            except distributed.DistError as error:
+                raise VpinnError(
+                    f"The {training.ranks} processes did not meet ({str(error)[:120]}). Start them "
+                    "all together, with srun or torchrun, and check MASTER_ADDR and MASTER_PORT."
+                ) from None
+        distributed.distributed_c10d._set_pg_timeout(_PATIENCE)
         yield Devices(strategy, threads)
     except RuntimeError as error:
         if isinstance(error, distributed.DistError) or "gloo" in str(error).lower():
@@ -187,7 +176,7 @@ def _joined(
     finally:
         if distributed.is_initialized():
             distributed.destroy_process_group()
-        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+        rank_zero_only.rank = rank  # type: ignore[attr-defined]
         for name in unset:
             os.environ.pop(name, None)
 

@@ -62,6 +62,7 @@ def publish(
         "advice": advice,
         "tolerance_met": report.tolerance_met,
         "unknowns": solution.unknowns,
+        "axes": solution.axes,
         **report.numbers(),
         "epochs": len(history.history),
         "train_seconds": outcome.seconds,

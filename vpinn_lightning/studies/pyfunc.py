@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,9 +28,10 @@ class SolutionModel:
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Array:
         """Return the solution's values, of shape (n,), at the n points of `model_input`.
 
-        The input is an (n, d) array, or a DataFrame whose columns are x, y, z or unnamed. Over
+        The input is an (n, d) array, or a DataFrame or a dict with the columns x, y and z. Over
         time it also has t, which comes last in an array. MLflow's `params` are ignored.
         """
+        model_input = _as_table(model_input)
         if hasattr(model_input, "columns"):
             has_time = "t" in getattr(self.solution, "axes", "")
             model_input = model_input.iloc[:, _coordinates(list(model_input.columns), has_time)]
@@ -52,12 +53,29 @@ class FamilyModel:
         import pandas
 
         names = self.family.ranges.names
+        model_input = model_input if isinstance(model_input, Mapping) else _as_table(model_input)
         if not hasattr(model_input, "items") or all(isinstance(key, int) for key in model_input):
             rows = np.atleast_2d(np.array(model_input, dtype=np.float64))
             if rows.shape[1:] != (len(names),):
                 raise InputError(f"An array needs a column for each of {', '.join(names)}.")
             model_input = dict(zip(names, rows.T, strict=True))
         return pandas.DataFrame(self.family.sweep(model_input))
+
+
+def _as_table(given: Any) -> Any:
+    """Return columns or records by name, which is how a server passes them on, as a DataFrame."""
+    import pandas
+
+    if isinstance(given, Mapping):
+        return pandas.DataFrame(
+            dict(zip(given, np.broadcast_arrays(*map(np.ravel, given.values())), strict=True))
+        )
+    is_records = (
+        isinstance(given, list | np.ndarray)
+        and np.ndim(given) == 1
+        and all(isinstance(each, Mapping) for each in given)
+    )
+    return pandas.DataFrame(list(given)) if is_records else given
 
 
 def _coordinates(columns: list[object], has_time: bool) -> list[int]:

@@ -7,8 +7,10 @@ ends when the pipe closes, so it never outlives the command.
 
 import _thread
 import os
+import queue
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -17,7 +19,7 @@ from pathlib import Path
 from typing import Any, SupportsFloat
 
 from vpinn_lightning.errors import VpinnWarning, warn
-from vpinn_lightning.processes import Child, parent
+from vpinn_lightning.processes import Channel, Child, parent
 from vpinn_lightning.tracking.entities import DatasetEntry, source_tags
 from vpinn_lightning.tracking.owner import owner_tags
 from vpinn_lightning.tracking.run import Status, TrackedRun
@@ -26,6 +28,10 @@ from vpinn_lightning.tracking.store import Store
 _PARTING_SECONDS = 2.0
 """The process gets this long to tidy up once its pipe has closed, and is then killed."""
 
+_SILENT_SECONDS = 60.0
+"""The process is given up once it has shown no sign of life for so long."""
+_BEAT_SECONDS = 1.0
+"""It gives one so often, since a call itself may take minutes, as a large upload does."""
 _STATE = ("id", "experiment", "where", "lost")
 """These attributes of a run come back with every reply."""
 
@@ -73,13 +79,21 @@ class _TrackingProcess(Child):
         """
         number = next(self._numbers)
         self.send((number, run, method, arguments))
-        while reply := self.receive():
+        while reply := self._next_reply():
             answered, messages, state = reply
             if answered == number:  # an earlier one is to a call that was interrupted
                 for message in messages:
                     warn(message)
                 return state
         raise ConnectionError
+
+    def _next_reply(self) -> Any:
+        """Return the next message, or None if the process has died or hangs."""
+        try:
+            return self.receive(_SILENT_SECONDS)
+        except queue.Empty:
+            self.stop(0)
+            return None
 
 
 class _ForwardedRun(TrackedRun):
@@ -122,12 +136,29 @@ class _ForwardedRun(TrackedRun):
             self._failed, has_warned, self._warned = True, self._warned, True
             if not has_warned:
                 warn(
-                    f"Tracking in {self.where} failed: the process that kept the run has died. "
-                    "The work goes on, and its result is still saved locally."
+                    f"Tracking in {self.where} failed: the process that kept the run has died or "
+                    "hangs. The work goes on, and its result is still saved locally."
                 )
 
     def _take(self, state: dict[str, Any]) -> None:
         self.id, self.experiment, self.where, self._failed = (state[name] for name in _STATE)
+
+
+@contextmanager
+def _beating(command: Channel) -> Iterator[None]:
+    """Send signs of life during the block, as replies to no call."""
+
+    def beat() -> None:
+        while not is_over.wait(_BEAT_SECONDS):
+            command.send((None, [], {}))
+
+    is_over, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 def _serve() -> None:
@@ -140,7 +171,7 @@ def _serve() -> None:
     runs: dict[int, TrackedRun] = {}
     while call := command.receive():
         number, key, method, arguments = call
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with _beating(command), warnings.catch_warnings(record=True, action="always") as caught:
             if method == "start":
                 runs[key] = TrackedRun.start(**arguments[0])
             else:

@@ -6,8 +6,9 @@ for milliseconds an epoch. The two SQL statements here leave the same rows for a
 
 import math
 import sqlite3
-from contextlib import closing
 from pathlib import Path
+
+from vpinn_lightning.tracking.database import open_existing
 
 Point = tuple[str, float, int, int]
 """A point holds a metric's key, its value, the time in milliseconds since 1970, and the step."""
@@ -33,8 +34,7 @@ def insert_metrics(database: Path, run_id: str, points: list[Point]) -> bool:
     ]
     latest = {row[0]: row for row in sorted(rows, key=lambda row: row[1:3])}
     try:
-        uri = f"{database.as_uri()}?mode=rw"
-        with closing(sqlite3.connect(uri, uri=True)) as connection, connection:
+        with open_existing(database) as connection, connection:
             connection.execute("PRAGMA foreign_keys = ON")
             connection.executemany(_INSERT_HISTORY, rows)
             connection.executemany(_UPDATE_LATEST, latest.values())

@@ -10,11 +10,12 @@ links, still matches its journal or write-ahead log, and is the file that other 
 
 import glob
 import os
+import re
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
@@ -39,16 +40,27 @@ def sqlite_uri(database: Path) -> str:
     """Return the URI of the file `database`, or raise OSError if SQLAlchemy would misread it."""
     from sqlalchemy import URL, make_url
 
-    uri = URL.create("sqlite", database=str(database)).render_as_string()
-    if make_url(uri).database != str(database):
-        raise OSError("a path with ? in it needs SQLAlchemy 2.1 or later")
-    return uri
+    # An older MLflow makes a folder of the path as it stands in the URI, so plain text comes first.
+    for uri in (
+        f"sqlite:///{database}",
+        URL.create("sqlite", database=str(database)).render_as_string(),
+    ):
+        if make_url(uri).database == str(database):
+            return uri
+    raise OSError("a path with ? in it needs SQLAlchemy 2.1 or later")
+
+
+def open_existing(database: PurePath, seconds: float = 5.0) -> closing[sqlite3.Connection]:
+    """Open a file that exists. It is opened for writing, so that a cut transaction is undone."""
+    # SQLite refuses the host of a network folder, unless it is part of the path.
+    uri = re.sub("^file://(?!/)", "file:////", database.as_uri())
+    return closing(sqlite3.connect(f"{uri}?mode=rw", timeout=seconds, uri=True))
 
 
 def has_run(database: Path, run_id: str) -> bool:
     """Return whether the file `database` is a store with that run. Nothing is migrated."""
     try:
-        with _opened(database, deadline.PATIENCE) as connection:
+        with open_existing(database, deadline.PATIENCE) as connection:
             query = "SELECT 1 FROM runs WHERE run_uuid = ?"
             return connection.execute(query, (run_id,)).fetchone() is not None
     except sqlite3.Error:
@@ -97,7 +109,7 @@ def _is_current(database: Path, seconds: float) -> bool:
 
     A writer is awaited for `seconds`.
     """
-    with _opened(database, seconds) as connection:
+    with open_existing(database, seconds) as connection:
         if "alembic_version" not in _tables(connection):
             return False
         stored = connection.execute("SELECT version_num FROM alembic_version").fetchone()
@@ -186,11 +198,6 @@ def _scratch_file(database: Path) -> Iterator[Path]:
         yield path
     finally:
         remove_all()
-
-
-def _opened(database: Path, seconds: float) -> closing[sqlite3.Connection]:
-    """Open a file that exists. It is opened for writing, so that a cut transaction is undone."""
-    return closing(sqlite3.connect(f"{database.as_uri()}?mode=rw", timeout=seconds, uri=True))
 
 
 def _tables(connection: sqlite3.Connection) -> set[str]:

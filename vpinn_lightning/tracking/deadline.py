@@ -6,10 +6,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 PATIENCE = 20.0
-"""One call gets this many seconds, so that a store that hangs cannot hang the training.
-
-Requests over HTTP time out sooner, by themselves.
-"""
+"""One call gets this many seconds, so that a store that hangs cannot hang the training."""
 
 Result = TypeVar("Result")
 

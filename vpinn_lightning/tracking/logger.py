@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities import rank_zero_only
 
 from vpinn_lightning.tracking.run import TrackedRun
 
@@ -37,14 +36,12 @@ class RunLogger(Logger):
         """Return the run's id, or "untracked" if no run could be made."""
         return self.run.id or "untracked"
 
-    @rank_zero_only
     def log_hyperparams(
         self, params: Mapping[str, Any] | Namespace, *args: Any, **kwargs: Any
     ) -> None:
         """Log `params` as the run's parameters, and ignore any other arguments."""
         self.run.log_params(vars(params) if isinstance(params, Namespace) else params)
 
-    @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         """Log `metrics` at `step`, with the logarithms of the positive ones in `LOG10_KEYS`."""
         positive = [key for key in LOG10_KEYS if metrics.get(key, 0) > 0]

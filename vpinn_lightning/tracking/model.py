@@ -6,6 +6,7 @@ and loads the model in a second process to guess its requirements, which takes l
 training.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -30,10 +31,30 @@ def write_model(result: Path, destination: Path, run_id: str) -> None:
     shutil.copyfile(result / name, destination / "data" / name)
     if (result / NETWORK_FILE).exists():
         shutil.copyfile(result / NETWORK_FILE, destination / "data" / NETWORK_FILE)
-    describe_model(destination, "data", run_id)
+    numbers = json.loads(file.read_bytes()) if (file := result / "result.json").exists() else {}
+    signature = _signature(numbers["axes"], numbers["unknowns"]) if "axes" in numbers else None
+    describe_model(destination, "data", run_id, signature)
 
 
-def describe_model(destination: Path, data: str, run_id: str | None) -> None:
+def _signature(axes: str, unknowns: list[str]) -> dict[str, str]:
+    """Return the signature of a solution.
+
+    MLflow drops any column that a signature does not list, and refuses integers for reals. So each
+    coordinate is optional and of any type, under its name and under its place in an array. One more
+    place lets the model see an array that is too wide. The name 0 is found only if it is first.
+    """
+    places = range(len(axes) + 1)
+    names = [*places, *axes, *axes.removesuffix("t").upper(), *map(str, places)]
+    values = {"dtype": "float64", "shape": [-1, len(unknowns)] if len(unknowns) > 1 else [-1]}
+    return {
+        "inputs": json.dumps([{"type": "any", "name": name, "required": False} for name in names]),
+        "outputs": json.dumps([{"type": "tensor", "tensor-spec": values}]),
+    }
+
+
+def describe_model(
+    destination: Path, data: str, run_id: str | None, signature: dict[str, str] | None = None
+) -> None:
     """Write the `MODEL_FILES` into a folder whose entry `data` holds the model's arrays."""
     installed = versions()
     requirements = [
@@ -53,6 +74,7 @@ def describe_model(destination: Path, data: str, run_id: str | None) -> None:
             "run_id": run_id,
             "mlflow_version": installed.get("mlflow"),
             "flavors": {"python_function": flavor},
+            **({"signature": signature} if signature else {}),
         },
         "python_env.yaml": {
             "python": python,

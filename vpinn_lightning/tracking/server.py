@@ -14,7 +14,7 @@ import psutil
 
 from vpinn_lightning.errors import InputError, VpinnError
 from vpinn_lightning.tracking.owner import close_abandoned
-from vpinn_lightning.tracking.store import Store, experiments
+from vpinn_lightning.tracking.store import Store, experiments, search_runs
 
 HOST = "127.0.0.1"
 
@@ -86,8 +86,7 @@ def runs_page(store: Store, port: int) -> str:
     """
     with _explaining_failure(store):
         client = store.connect()
-        ids = [experiment.experiment_id for experiment in experiments(client)]
-        newest = client.search_runs(ids, max_results=1)
+        newest = search_runs(client, experiments(client), most=1)
     page = f"/experiments/{newest[0].info.experiment_id}/runs" if newest else "/experiments"
     return f"http://{HOST}:{port}/#{page}?workflowType=machine_learning"
 

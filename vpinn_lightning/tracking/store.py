@@ -5,11 +5,11 @@ import os
 import sqlite3
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -18,6 +18,7 @@ from vpinn_lightning.errors import printable
 from vpinn_lightning.tracking import fluent
 from vpinn_lightning.tracking.database import has_run, make_current, prepare_schema, sqlite_uri
 from vpinn_lightning.tracking.deadline import causes, in_time
+from vpinn_lightning.tracking.relocation import ARTIFACTS_BESIDE, relocate
 from vpinn_lightning.tracking.secrets import conceal, redact
 
 if TYPE_CHECKING:
@@ -28,12 +29,11 @@ if TYPE_CHECKING:
 _KIND_TAG = {"mlflow.experimentKind": "custom_model_development"}
 """This tag tells the UI that an experiment holds trainings."""
 
-_ARTIFACTS_BESIDE = "vpinn.artifacts_beside_store"
-"""This tag marks an experiment whose artifacts move with the database."""
-
 _REASON_LENGTH = 300
 """The reason for a failure is cut to this length, since it may quote a whole page or query."""
 
+_EXPERIMENTS_PER_SEARCH = 100
+"""Databricks refuses a search for runs in more experiments than this."""
 _PAGE_SIZE = 200
 """A search asks for this many results at a time, because each request has its own deadline."""
 
@@ -93,6 +93,11 @@ class Store:
         return str(self.location).lower().startswith(("http://", "https://"))
 
     @property
+    def is_databricks(self) -> bool:
+        """Return whether the store is a workspace of Databricks, whose experiments are paths."""
+        return isinstance(self.location, str) and self.location.startswith("databricks")
+
+    @property
     def is_missing(self) -> bool:
         """Return whether the store is a SQLite file that is absent or empty."""
         path = self.location
@@ -123,16 +128,19 @@ class Store:
             self._backend(self.uri).engine.dispose()
         if isinstance(self.location, Path) and self.artifacts:
             with suppress(sqlite3.Error):  # A store that is read-only can still be listed.
-                _relocate(self.location, self.artifacts)
+                relocate(self.location, self.artifacts)
         return in_time(partial(MlflowClient, self.uri, self.uri))
 
     def experiment_id(self, client: "MlflowClient", name: str) -> str:
         """Return the id of the experiment `name`, and create the experiment if need be.
 
-        If it was deleted, `name (2)` takes its place, then `name (3)`, and so on.
+        If it was deleted, `name (2)` takes its place, then `name (3)`, and so on. On Databricks, a
+        name that is no path goes in the workspace's folder /Shared.
         """
         from mlflow.exceptions import MlflowException
 
+        if self.is_databricks and not name.startswith("/"):
+            name = f"/Shared/{name}"
         numbers = count(2)
         candidate = name
         while experiment := client.get_experiment_by_name(candidate):
@@ -177,7 +185,7 @@ class Store:
     @property
     def _experiment_tags(self) -> dict[str, str]:
         """Return the tags of an experiment that we create."""
-        return {**_KIND_TAG, _ARTIFACTS_BESIDE: "true"} if self.artifacts else _KIND_TAG
+        return {**_KIND_TAG, ARTIFACTS_BESIDE: "true"} if self.artifacts else _KIND_TAG
 
 
 def experiments(client: "MlflowClient") -> list["Experiment"]:
@@ -185,13 +193,26 @@ def experiments(client: "MlflowClient") -> list["Experiment"]:
     return list(_all_results(client.search_experiments))
 
 
-def search_runs(client: "MlflowClient", within: list["Experiment"], query: str = "") -> list["Run"]:
+def search_runs(
+    client: "MlflowClient", within: list["Experiment"], query: str = "", most: int | None = None
+) -> list["Run"]:
     """Return the runs of the experiments `within` that match `query`, with the newest first.
 
     `query` is in MLflow's filter syntax, so it must hold no text from a user.
     """
     ids = [experiment.experiment_id for experiment in within]
-    return list(_all_results(partial(client.search_runs, ids, query))) if ids else []
+    runs = [
+        run
+        for first in range(0, len(ids), _EXPERIMENTS_PER_SEARCH)
+        for run in islice(
+            _all_results(
+                partial(client.search_runs, ids[first:][:_EXPERIMENTS_PER_SEARCH], query),
+                min(most or _PAGE_SIZE, _PAGE_SIZE),
+            ),
+            most,
+        )
+    ]
+    return sorted(runs, key=lambda run: -(run.info.start_time or 0))[:most]
 
 
 @contextmanager
@@ -210,11 +231,11 @@ def _importing() -> Iterator[None]:
             gc.enable()
 
 
-def _all_results(search: Callable[..., Any]) -> Iterator[Any]:
+def _all_results(search: Callable[..., Any], size: int = _PAGE_SIZE) -> Iterator[Any]:
     """Yield every result of a paged MLflow search, with a deadline for each page."""
     token = None
     while True:
-        page = in_time(partial(search, max_results=_PAGE_SIZE, page_token=token))
+        page = in_time(partial(search, max_results=size, page_token=token))
         yield from page
         if not (token := page.token):
             return
@@ -241,26 +262,6 @@ def _writable_file(location: Path | str) -> Path | None:
     if name in ("", ":memory:") or url.query.get("mode") in ("ro", "memory"):
         return None
     return Path(name).resolve()
-
-
-def _relocate(database: Path, artifacts: Path) -> None:
-    """Point a moved or copied store at its own artifacts. MLflow has no call for this."""
-    new = artifacts.as_uri()
-    with closing(sqlite3.connect(database)) as connection, connection:
-        moved = connection.execute(
-            "SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id) "
-            "WHERE key = ? AND artifact_location != ?",
-            (_ARTIFACTS_BESIDE, new),
-        ).fetchall()
-        changes = [(new, experiment) for (experiment,) in moved]
-        connection.executemany(
-            "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
-            "WHERE experiment_id = ?",
-            changes,
-        )
-        connection.executemany(
-            "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", changes
-        )
 
 
 def worker_variables(parent: str | None) -> dict[str, str]:

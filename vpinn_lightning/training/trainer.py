@@ -5,11 +5,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import gettempdir
+from uuid import uuid4
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
 from vpinn_lightning.arrays import single_threaded_blas
 from vpinn_lightning.config.schema import TrainingConfig
@@ -40,8 +43,9 @@ def fit(
         for logger in loggers:
             logger.log_metrics(metrics, epoch)
     saving = [LastCheckpoint(checkpoint, stopping)] if checkpoint else []
-    with quiet_lightning(), interruptible():
+    with quiet_lightning(), interruptible(), _on_its_own() as folder:
         Trainer(
+            default_root_dir=folder,
             accelerator=config.accelerator,
             devices=1,
             max_epochs=max(config.max_epochs, len(done)),
@@ -54,6 +58,20 @@ def fit(
             enable_model_summary=False,
         ).fit(module, datamodule=data, ckpt_path=checkpoint if resume else None)
     return Fit.of(stopping)
+
+
+@contextmanager
+def _on_its_own() -> Iterator[Path]:
+    """Make this process rank 0, whatever task of a job it is, and yield a root for its Trainer.
+
+    Lightning takes its rank from the environment. Under SLURM it also resumes from any
+    `hpc_ckpt_*.ckpt` in that root, which is why it is a folder that does not exist.
+    """
+    rank, rank_zero_only.rank = rank_zero_only.rank, 0  # type: ignore[attr-defined]
+    try:
+        yield Path(gettempdir(), f"vpinn-{uuid4().hex}")
+    finally:
+        rank_zero_only.rank = rank  # type: ignore[attr-defined]
 
 
 @contextmanager

@@ -17,7 +17,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.bounds.inequalities import (
@@ -26,7 +25,7 @@ from vpinn_lightning.estimators.bounds.inequalities import (
     trace_constants,
 )
 from vpinn_lightning.fem.lagrange import LagrangeSpace, orthonormal_basis
-from vpinn_lightning.fem.operators import LinearSolve
+from vpinn_lightning.fem.operators import LinearSolve, sparse_lu
 from vpinn_lightning.fem.quadrature import Block, cell_rule, facet_blocks, place_rule
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.policies.time import TIME_BOUND
@@ -198,5 +197,5 @@ class FluxMajorant:
             return lambda loads: loads
         scales = matrix.diagonal()[:, None] ** -0.5
         balanced = sparse.csc_array(matrix * scales * scales.T)
-        factors = splu(balanced, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = sparse_lu(balanced, "MMD_AT_PLUS_A", 0.0)
         return lambda loads: scales * factors.solve(scales * loads)

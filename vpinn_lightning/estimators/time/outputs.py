@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import spsolve
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
@@ -13,7 +12,7 @@ from vpinn_lightning.estimators.time.estimate import ErrorOverTime
 from vpinn_lightning.estimators.time.norm import InstantNorms
 from vpinn_lightning.fem.fields import Field, OnFinerMesh
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
-from vpinn_lightning.fem.operators import shifted
+from vpinn_lightning.fem.operators import factorize_reduced, shifted
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.time.forms import SlabForm, just_after, just_before, lobatto_rule
 from vpinn_lightning.policies.time import TIME_BOUND, TIME_STEPS
@@ -39,8 +38,8 @@ class OutputsAtInstants(SystemOutputs):
             is_free[mesh.facets[self.open_facets(self.unknown_of(output))]] = False
             known[key] = given.copy()
             if is_free.any():
-                known[key][is_free] = spsolve(
-                    shifted(laplace[is_free][:, is_free]).tocsc(), -(laplace @ given)[is_free]
+                known[key][is_free] = factorize_reduced(shifted(laplace[is_free][:, is_free]))(
+                    -(laplace @ given)[is_free]
                 )
         return np.asarray(known[key]) if given.any() else given
 

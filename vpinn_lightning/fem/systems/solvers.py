@@ -6,10 +6,10 @@ from itertools import compress
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.fem.operators import sparse_lu
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.systems.spaces import MixedSpace
 from vpinn_lightning.policies.resources import RESOURCES
@@ -44,8 +44,7 @@ class BalancedFactors:
                 np.maximum.at(greatest, places, np.abs(entries.data))
                 factors = np.where(greatest > 0, greatest, 1) ** -0.5
                 entries.data, scales[:] = entries.data * factors[places], scales * factors
-        options = {"SymmetricMode": True, "Equil": False}
-        self._factors = splu(entries.tocsc(), "NATURAL", RESOURCES.pivot_threshold, options=options)
+        self._factors = sparse_lu(entries, "NATURAL", RESOURCES.pivot_threshold, Equil=False)
 
     @property
     def units(self) -> Array:

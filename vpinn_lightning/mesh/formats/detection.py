@@ -5,7 +5,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import meshio
-import numpy as np
 
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.mesh.blocks import Contents
@@ -13,7 +12,11 @@ from vpinn_lightning.mesh.formats.abaqus.reader import read_abaqus
 from vpinn_lightning.mesh.formats.gmsh import read_gmsh
 from vpinn_lightning.mesh.formats.groups import contents_of
 from vpinn_lightning.mesh.formats.isolation import read_isolated
-from vpinn_lightning.mesh.formats.refusals import check_for_truncation, damaged, unsupported
+from vpinn_lightning.mesh.formats.nastran import read_nastran
+from vpinn_lightning.mesh.formats.obj import read_obj
+from vpinn_lightning.mesh.formats.omissions import check_omissions
+from vpinn_lightning.mesh.formats.refusals import damaged, unsupported
+from vpinn_lightning.mesh.formats.scikit_fem import read_scikit_fem
 from vpinn_lightning.mesh.formats.text import load
 from vpinn_lightning.mesh.formats.vtu import plain_vtu
 
@@ -37,6 +40,13 @@ def open_mesh(path: Path) -> Contents:
         file_format = _format(path, data)
         if file_format == "abaqus":
             return read_abaqus(path, data)
+        if file_format == "nastran":
+            return read_nastran(path, data)
+        if file_format == "obj":
+            return read_obj(data)
+        if file_format == "json":
+            return read_scikit_fem(data)
+        notes = check_omissions(path, data, file_format)
         if file_format in WITH_COMPANIONS:
             stem = path.stem
             size = sum(file.stat().st_size for file in path.parent.iterdir() if file.stem == stem)
@@ -47,11 +57,7 @@ def open_mesh(path: Path) -> Contents:
         raw = read_isolated(source, file_format, size, scratch)
     contents = contents_of(raw)
     _refuse_a_short_read(raw, data, file_format)
-    if file_format == "obj":
-        used = np.unique(np.concatenate([block.data.ravel() for block in raw.cells]))
-        check_for_truncation(len(used), len(raw.points), data, contents.notes)
-    if file_format == "nastran":
-        _check_nastran_coordinates(raw, data, contents)
+    contents.notes += notes
     return contents
 
 
@@ -74,6 +80,12 @@ def _format(path: Path, data: bytes) -> str:
         )
     if name.endswith(".msh") and not data.lstrip().startswith(b"("):
         raise damaged("it starts neither as a Gmsh file, with $MeshFormat, nor as an ANSYS one")
+    if name.endswith(".json"):
+        return "json"
+    if name.endswith((".g", ".gen", ".exii")):
+        return "exodus"
+    if name.endswith(".dat") and re.search(rb"(?mi)^(BEGIN BULK|ENDDATA)", data):
+        return "nastran"
     for suffix, formats in meshio.extension_to_filetypes.items():
         if name.endswith(suffix) and suffix != ".svg":
             return str(formats[0])
@@ -87,8 +99,6 @@ def _prepared(path: Path, data: bytes, file_format: str) -> bytes:
     """Return the file's bytes in a form that meshio reads correctly, or raise `InputError`."""
     if path.suffix.lower() == ".mesh":
         return _plain_medit(data)
-    if file_format == "nastran" and b"BEGIN BULK" not in data:  # Gmsh leaves it out
-        return b"BEGIN BULK\n" + data
     if file_format == "vtu":
         return plain_vtu(data)
     return data
@@ -111,17 +121,3 @@ def _refuse_a_short_read(raw: meshio.Mesh, data: bytes, file_format: str) -> Non
         count = sum(len(block) for block in raw.cells)
         if count < int(declared[1]):
             raise damaged(f"it declares {int(declared[1]):,} faces but holds {count:,}")
-
-
-def _check_nastran_coordinates(raw: meshio.Mesh, data: bytes, contents: Contents) -> None:
-    """Refuse points in a local coordinate system, and record any axisymmetric element.
-
-    meshio takes both for Cartesian. It returns the system of each point as `nastran:ref`.
-    """
-    systems = raw.point_data.get("nastran:ref", [])
-    if np.any(systems) and re.search(rb"(?m)^CORD[12][RCS]", data):
-        raise unsupported(
-            "a local coordinate system for GRID points", "Export them in the basic system."
-        )
-    if axisymmetric := re.search(rb"(?m)^CTRI?AX6", data):
-        contents.axisymmetric_type = axisymmetric[0].decode()

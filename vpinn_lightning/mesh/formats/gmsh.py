@@ -14,12 +14,19 @@ import meshio
 import numpy as np
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.mesh.blocks import Contents
+from vpinn_lightning.mesh.blocks import MAX_GROUPS, Contents
 from vpinn_lightning.mesh.formats.gmsh_data import add_views
 from vpinn_lightning.mesh.formats.gmsh_numbers import Numbers, audit
-from vpinn_lightning.mesh.formats.groups import Names, add_tag, contents_of, limit_groups
+from vpinn_lightning.mesh.formats.groups import (
+    Names,
+    add_tag,
+    contents_of,
+    know_all_cell_types,
+    limit_groups,
+    rows_by_value,
+)
 from vpinn_lightning.mesh.formats.isolation import read_isolated
-from vpinn_lightning.mesh.formats.refusals import damaged, meshio_refusal
+from vpinn_lightning.mesh.formats.refusals import damaged, meshio_refusal, unsupported
 from vpinn_lightning.mesh.formats.text import decode
 
 Entities = dict[tuple[int, int], list[int]]
@@ -28,6 +35,7 @@ Entities = dict[tuple[int, int], list[int]]
 KINDS = ("Point", "Curve", "Surface", "Volume")
 """These are Gmsh's names for the entities of dimension 0 to 3."""
 
+MESH_SECTIONS = ("Nodes", "Elements")
 SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 """This matches the line that opens a section, and captures the section's name."""
 
@@ -41,8 +49,10 @@ def read_gmsh(data: bytes, scratch: Path) -> Contents:
     """
     sections = _sections(data)
     bodies = dict(sections)
-    if missing := [name for name in ("MeshFormat", "Nodes", "Elements") if name not in bodies]:
+    if missing := [name for name in ("MeshFormat", *MESH_SECTIONS) if name not in bodies]:
         raise damaged(f"it has no ${missing[0]} section, as when it is saved before meshing")
+    if any(len({body for key, body in sections if key == name}) > 1 for name in MESH_SECTIONS):
+        raise unsupported("several meshes in one file", "Open it in Gmsh, and save the mesh again.")
     header = re.match(rb"\s*(2|4)(\.\d)? +([01]) +([48])\s", bodies["MeshFormat"])
     if not header:
         raise InputError("its Gmsh version is not supported. Save it as version 2.2 or 4.1.")
@@ -50,10 +60,10 @@ def read_gmsh(data: bytes, scratch: Path) -> Contents:
     binary, width = header[3] == b"1", int(header[4])
     copy = scratch / "mesh.msh"
     with copy.open("wb") as file:
-        for name, body in sections:
+        for name, body in dict.fromkeys(sections):  # An appended view repeats the mesh.
             if name == "MeshFormat":
                 body = version.encode() + b" " + body[header.start(3) :]
-            if name in ("MeshFormat", "Nodes", "Elements") or _is_scikit_fem(name, body):
+            if name in ("MeshFormat", *MESH_SECTIONS) or _is_scikit_fem(name, body):
                 file.write(b"$%b\n%b$End%b\n" % (name.encode(), body, name.encode()))
     try:
         with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
@@ -65,6 +75,7 @@ def read_gmsh(data: bytes, scratch: Path) -> Contents:
                 raw = read_isolated(copy, "gmsh", len(data), scratch)
             else:
                 numbering = audit(bodies["Nodes"], bodies["Elements"], version, binary, width)
+                know_all_cell_types()
                 raw = meshio.gmsh.read(copy)
     except InputError:
         raise
@@ -76,7 +87,24 @@ def read_gmsh(data: bytes, scratch: Path) -> Contents:
     if entities:
         _add_entity_groups(contents, raw, entities, names)
     _note_what_gmsh_left_out(contents, entities, "PartitionedEntities" in bodies)
+    if not (names or any(block.groups for block in contents.blocks)):
+        _offer_entities(contents, raw)
     return contents
+
+
+def _offer_entities(contents: Contents, raw: meshio.Mesh) -> None:
+    """Make a group of each entity, such as `curve3`. A bare tag would pass for a physical one."""
+    owners = [tags for tags in raw.cell_data.get("gmsh:geometrical", []) if len(tags)]
+    found = [
+        (block, f"{KINDS[block.shape.dim].lower()}{tag}", rows)
+        for block, tags in zip(contents.blocks, owners, strict=False)
+        if block.shape.dim >= contents.dim - 1 and len(np.unique(tags)) <= MAX_GROUPS
+        for tag, rows in rows_by_value(tags)
+        if tag > 0
+    ]
+    if 1 < len({name for _, name, _ in found}) <= MAX_GROUPS:
+        for block, name, rows in found:
+            block.groups[name] = rows
 
 
 def _sections(data: bytes) -> list[tuple[str, bytes]]:

@@ -1,10 +1,11 @@
 """This module turns what meshio returns into blocks, with the groups that each format tags."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import meshio
 import numpy as np
+from meshio._mesh import topological_dimension
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import InputError
@@ -51,6 +52,8 @@ QUADRATIC_NODES = {
     "hexahedron": (20, 24, 27),
 }
 """A cell of the second order has so many nodes."""
+SAMPLED_CELLS = 200
+"""The order of those nodes is found from about so many cells."""
 
 
 def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
@@ -66,21 +69,21 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
         raise damaged("its points do not have one to three coordinates each")
     with np.errstate(invalid="ignore"):
         points = points.astype(np.float64)
-    names = _field_names(raw) if names is None else names
-    notes: list[str] = []
+    names = getattr(raw, "tag_names", None) or (_field_names(raw) if names is None else names)
+    notes = list(getattr(raw, "notes", []))
     tag_key = _tag_array(raw, notes)
-    sets = {name: rows for name, rows in raw.cell_sets.items() if not name.startswith("gmsh:")}
+    sets = {name: rows for name, rows in raw.cell_sets.items() if not str(name).startswith("gmsh:")}
     families = getattr(raw, "cell_tags", {})  # MED's: the names that each tag stands for
     blocks, curved = [], False
     for number, cells in enumerate(raw.cells):
         if not len(cells):
             continue
-        block = _block(cells, len(points))
+        block = _block(cells, points)
         curved |= (
             cells.dim > 1 and cells.data.shape[1] > block.shape.corners and not block.midside_nodes
         )
         if tag_key:
-            for tag, rows in _by_value(raw.cell_data[tag_key][number]):
+            for tag, rows in rows_by_value(raw.cell_data[tag_key][number]):
                 if tag or tag_key != "gmsh:physical":  # where 0 means no group
                     add_tag(block, tag, rows, names)
                 for name in families.get(tag, []):
@@ -107,7 +110,7 @@ def contents_of(raw: meshio.Mesh, names: Names | None = None) -> Contents:
     )
     if contents.dim == 1 and "medit:ref" in raw.point_data:
         point_sets.update(
-            (tag, rows) for tag, rows in _by_value(raw.point_data["medit:ref"]) if tag
+            (tag, rows) for tag, rows in rows_by_value(raw.point_data["medit:ref"]) if tag
         )
     limit_groups(len(contents.names))
     return contents
@@ -138,7 +141,7 @@ def limit_groups(count: int) -> None:
         raise InputError(f"it has over {MAX_GROUPS:,} groups, the limit. Save it with fewer.")
 
 
-def _block(cells: meshio.CellBlock, point_count: int) -> CellBlock:
+def _block(cells: meshio.CellBlock, points: Array) -> CellBlock:
     """Return a block of the cells' corners, which every format lists before the other nodes."""
     kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cells.type.lower())
     kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
@@ -149,13 +152,43 @@ def _block(cells: meshio.CellBlock, point_count: int) -> CellBlock:
     shape = SHAPES[kind]
     if cells.data.ndim != 2 or cells.data.shape[1] < shape.corners:
         raise damaged(f"a {kind} lacks some of its {shape.corners} corners")
-    nodes = _indices(cells.data, point_count, f"{kind} cell")
+    nodes = _indices(cells.data, len(points), f"{kind} cell")
     is_quadratic = (
         nodes.shape[1] in QUADRATIC_NODES.get(kind, ()) and "bezier" not in cells.type.lower()
     )
     edges = MIDSIDE_EDGES[kind] if is_quadratic else ()
-    midside = {edge: nodes[:, node] for node, edge in enumerate(edges, shape.corners)}
-    return CellBlock(shape, nodes[:, : shape.corners], midside_nodes=midside)
+    corners, others = np.hsplit(nodes, [shape.corners])
+    midside = dict(zip(edges, others.T[_by_edge(points, corners, others, edges)], strict=True))
+    return CellBlock(shape, corners, midside_nodes=midside)
+
+
+def _by_edge(
+    points: Array, corners: Indices, others: Indices, edges: Sequence[tuple[int, ...]]
+) -> Indices:
+    """Return which of the cells' other nodes lies on each edge.
+
+    Formats order them differently, and meshio does not always know. So the order is that of VTK
+    only if no other brings the nodes much nearer to the middles of their edges.
+    """
+    usual, some = np.arange(len(edges)), slice(None, None, 1 + len(corners) // SAMPLED_CELLS)
+    if not edges:
+        return usual
+    with np.errstate(all="ignore"):
+        middles = points[corners[some][:, edges]].mean(axis=2)
+        gaps = np.linalg.norm(middles[:, :, None] - points[others[some]][:, None], axis=3) ** 2
+        costs = np.nan_to_num(gaps / gaps.sum(axis=(1, 2), keepdims=True), posinf=0).sum(axis=0)
+    if costs[usual, usual].sum() <= 4 * costs.min(axis=1).sum():
+        return usual
+    from scipy.optimize import linear_sum_assignment
+
+    nearest = linear_sum_assignment(costs)[1]
+    return nearest if costs[usual, usual].sum() > 4 * costs[usual, nearest].sum() else usual
+
+
+def know_all_cell_types() -> None:
+    """Tell meshio the dimension of the cells that its readers find, but that its meshes refuse."""
+    for kind in ("wedge15", "pyramid13"):
+        topological_dimension.setdefault(kind, 3)
 
 
 def _indices(values: Array, count: int, owner: str) -> Indices:
@@ -175,7 +208,7 @@ def _is_integer_valued(values: Array) -> bool:
         return bool((values.astype(np.int64) == values).all())
 
 
-def _by_value(values: Array) -> Iterator[tuple[int, Indices]]:
+def rows_by_value(values: Array) -> Iterator[tuple[int, Indices]]:
     """Yield each distinct tag with its rows, or nothing unless the values are integers."""
     if _is_integer_valued(values):
         order = np.argsort(values.ravel(), kind="stable")

@@ -54,9 +54,19 @@ def read_isolated(path: Path, file_format: str, size: int, scratch: Path) -> mes
     child's result and its output go to files in the folder `scratch`.
     """
     result, log = scratch / "result.pickle", scratch / "log.txt"
-    script = Path(__file__).with_name("child.py")
-    command = [sys.executable, "-P", str(script), str(path), file_format, str(result)]
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        f"{__package__}.child",
+        str(path),
+        file_format,
+        str(result),
+    ]
     settings = {"OPENBLAS_NUM_THREADS": "1", "COLUMNS": "1000", "TERM": "dumb"}
+    settings["PYTHONPATH"] = os.pathsep.join(
+        filter(None, [str(Path(__file__).parents[3]), os.environ.get("PYTHONPATH")])
+    )
     with (
         log.open("wb") as output,
         subprocess.Popen(
@@ -74,6 +84,8 @@ def read_isolated(path: Path, file_format: str, size: int, scratch: Path) -> mes
     if child.returncode:
         raise unreadable(f"the {file_format} reader stopped with status {child.returncode}")
     outcome = pickle.loads(result.read_bytes())
+    if isinstance(outcome, InputError):
+        raise outcome
     if isinstance(outcome, ImportError):
         raise InputError(f"reading {file_format} needs the package {outcome.name}. Install it.")
     if not isinstance(outcome, meshio.Mesh):

@@ -10,13 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.mesh.blocks import MAX_BYTES, MAX_COORDINATE
+from vpinn_lightning.mesh.blocks import MAX_COORDINATE
 from vpinn_lightning.mesh.formats.abaqus.keywords import KEYWORDS, PARAMETERS
 from vpinn_lightning.mesh.formats.refusals import damaged, unsupported
-from vpinn_lightning.mesh.formats.text import decode, load
-
-MAX_INCLUDES = 1000
-"""At most this many further files are read, since a file may include itself."""
+from vpinn_lightning.mesh.formats.text import Includes, decode
 
 MAX_NUMBER = 10**15
 """A node's or an element's number is below this, which leaves room in a 64-bit integer."""
@@ -133,9 +130,9 @@ class _Source:
     """This hands out the lines of a file and of those that it includes, without the comments."""
 
     def __init__(self, path: Path, data: bytes) -> None:
-        self.main_file = path
+        self._includes = Includes(path, len(data))
         self.open_files = [(path, self._lines(data))]
-        self.size, self.include_count, self.line_number = len(data), 0, 0
+        self.line_number = 0
 
     @staticmethod
     def _lines(data: bytes) -> list[tuple[int, str]]:
@@ -164,21 +161,7 @@ class _Source:
 
     def include(self, name: str) -> None:
         """Go on in a file that lies beside the main file, or else beside the current one."""
-        relative = name.replace("\\", "/").replace("\0", "")
-        try:
-            try:
-                data = load(path := self.main_file.parent / relative)
-            except InputError:
-                data = load(path := self.open_files[-1][0].parent / relative)
-        except InputError as error:
-            raise InputError(f"it includes {name[:80]!r}, but {error}") from None
-        self.size += len(data)
-        self.include_count += 1
-        if self.size > MAX_BYTES or self.include_count > MAX_INCLUDES:
-            raise InputError(
-                f"what it includes passes the limit of {MAX_INCLUDES:,} files or"
-                f" {MAX_BYTES / 1e6:g} MB. Check that no file includes itself."
-            )
+        path, data = self._includes.load(name, self.open_files[-1][0])
         self.open_files.append((path, self._lines(data)))
 
 

@@ -25,6 +25,10 @@ from vpinn_lightning.mesh.formats.refusals import damaged, unsupported
 
 NONE = np.empty(0, dtype=np.int64)
 """This array of no indices lets an empty list of arrays be concatenated."""
+ENTRIES_PER_LINE = 16
+LARGER_SHAPES = {"triangle": (4,), "tetra": (6, 8)}
+"""These are the numbers of corners of the shapes that could be mistaken for another."""
+SURPLUS = "some elements list more nodes than their type has. As in CalculiX, those are ignored."
 
 
 class Numbering:
@@ -131,7 +135,7 @@ class DeckContents:
             if card.keyword != "ELEMENT":
                 continue
             kind = element_type(card.required("TYPE"), written_by_meshio=self.written_by_meshio)
-            table = _element_data(card, kind)
+            table = _element_data(card, kind, self.notes)
             indices = nodes.find(table[:, 1:])
             if (indices < 0).any():
                 row, column = np.argwhere(indices < 0)[0]
@@ -162,7 +166,7 @@ def _node_data(card: Card) -> tuple[Indices, Array]:
     return np.array(numbers, dtype=np.int64), to_cartesian(card, np.reshape(coordinates, (-1, 3)))
 
 
-def _element_data(card: Card, kind: ElementType) -> Indices:
+def _element_data(card: Card, kind: ElementType, notes: list[str]) -> Indices:
     """Return a row for each element on a card: its number, and then those of its nodes.
 
     An element may go on over several lines, but it ends where a line does.
@@ -175,11 +179,18 @@ def _element_data(card: Card, kind: ElementType) -> Indices:
     table: list[int] = []
     record: list[int] = []
     for row in card.rows():
+        # A short line is no start of an element with a surplus, but an element that lacks a node.
+        may_have_surplus = len(record) % ENTRIES_PER_LINE == 0 and kind.name not in ("C3D5", "C3D6")
         record += card.integers(filter(None, row))
-        if len(record) > width:
+        # Nor are the corners of a larger shape a surplus, since a part of it would be lost.
+        is_larger = len(set(record[1:]) - {0}) in LARGER_SHAPES.get(kind.shape_name, ())
+        may_have_surplus &= not is_larger
+        if len(record) > width and not may_have_surplus:
             break
-        if len(record) == width:
-            table += record
+        if len(record) > width and SURPLUS not in notes:
+            notes.append(SURPLUS)
+        if len(record) >= width:
+            table += record[:width]
             record = []
     if len(record) > width and not table and kind.name in ("C3D5", "C3D6"):
         raise unsupported(
