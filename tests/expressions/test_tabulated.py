@@ -67,6 +67,8 @@ def test_a_spike_between_the_samples_counts_as_rough():
         ("Steel\n\nT (K);k (W/mK)\n0;1,0\n2,0;5\n", {}),
         ("T,k\nK,W/mK\n0,1\n2,5\n", {}),
         ("T\tc\tk\n0\t7\t1\n2\t7\t5\n", {"column": "k"}),
+        ("k (W/mK),T\n1,0\n5,2\n", {}),
+        ("T,c,k\n0,7,1\n2,7,5\n", {}),
     ],
     ids=repr,
 )
@@ -80,7 +82,7 @@ def test_a_file_is_read_as_people_save_it(text, entry):
     [
         ("T,k\n0,1\n0,2\n1,3\n", {}, "lines 2 and 3: the argument 0 is given twice"),
         ("T,k\n0,1\n", {}, "one row only"),
-        ("T,c,k\n0,1,1\n1,1,1\n", {}, "has 3 column"),
+        ("T,c,d\n0,1,1\n1,1,1\n", {}, "has 3 column"),
         ("T,k\n0,1\n1,x\n", {}, "line 3"),
         ("T,k\n0,1\n1,2\n", {"interpolation": "nearest"}, "linear interpolation"),
         ("T,k\n0,1\n1,2\n", {"diffusion": "k(u) + k"}, "needs an argument"),

@@ -108,3 +108,9 @@ def test_lines_are_counted_through_a_quoted_line_break(read):
 def test_text_that_is_written_stays_text():
     row = ["=1+1", " @a", "+b", "-c", "-1e-3", -2.0, None, "d,e"]
     assert as_csv([row]) == """'=1+1,' @a,'+b,'-c,-1e-3,-2.0,,"d,e"\n"""
+
+
+@pytest.mark.parametrize("content", ["X,T\n1,2\n", "T (K),Time (s),x\n300,2,1\n", "1 2\n"])
+def test_the_time_is_told_from_a_temperature(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    assert read_points(tmp_path / "a.csv", 1, has_time=True).tolist() == [[1, 2]]

@@ -32,7 +32,7 @@ class Tabulated:
     def of_text(cls, text: str, name: str, entry: FieldConfig) -> "Tabulated":
         """Return the function in the text of an entry's CSV file, whose rows may have any order."""
         path = Path(str(entry.file))
-        columns = read_pairs(text, path, entry.column)
+        columns = read_pairs(text, path, name, entry.column)
         pairs, firsts = np.unique(columns.numbers, axis=0, return_index=True)
         if len(clashes := np.flatnonzero(np.diff(pairs[:, 0]) == 0)):
             earlier, later = sorted(columns.lines[firsts[clashes[0] : clashes[0] + 2]])

@@ -9,7 +9,7 @@ from vpinn_lightning.io.csv_fields import (
     axis_of,
 )
 from vpinn_lightning.io.files import read_text
-from vpinn_lightning.io.sheets import Sheet, axes_of, with_time_apart, without_unit
+from vpinn_lightning.io.sheets import Sheet, axes_of, without_unit
 
 
 def read_points(path: Path, dim: int, *, has_time: bool = False) -> Array:
@@ -20,13 +20,15 @@ def read_points(path: Path, dim: int, *, has_time: bool = False) -> Array:
     """
 
     def name_of(heading: str) -> str | None:
-        is_time = has_time and with_time_apart(without_unit(heading)).strip() == "time"
+        is_time = has_time and without_unit(heading).strip().lower() in ("t", "time")
         return "t" if is_time else axis_of(heading)
 
     axes = axes_of(dim, dim + has_time)
     sheet = Sheet.split(read_text(path, max_bytes=MAX_BYTES), path, name_of, width=len(axes))
     line, header = sheet.header or (0, list(axes))
     names = [name_of(heading) for heading in header]
+    if names.count("t") > 1:  # A capital T beside the time is a temperature.
+        names = [None if without_unit(each) == "T" else name_of(each) for each in header]
     if any(names.count(axis) != 1 for axis in axes):
         if sum(name is not None for name in names) > 1 - has_time:
             raise InputError(f"{path}, line {line}: the header needs {', '.join(axes)}, each once.")

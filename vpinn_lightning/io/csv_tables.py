@@ -45,9 +45,12 @@ def read_table(text: str, path: Path, name: str, column: str | None) -> Columns:
     return Columns(sheet.numbers(chosen, width), np.array([line for line, _ in sheet.rows]), axes)
 
 
-def read_pairs(text: str, path: Path, column: str | None) -> Columns:
-    """Return the arguments in a file's first column, and the values in its second or in
-    `column`."""
+def read_pairs(text: str, path: Path, name: str, column: str | None) -> Columns:
+    """Return a called table's arguments and values.
+
+    The values are in the `column` that is asked for, or the one with the table's `name`, or the
+    second. The arguments are in the first of the others.
+    """
 
     def name_of(heading: str) -> str | None:
         return None if is_numeric(heading) else heading or None
@@ -56,16 +59,18 @@ def read_pairs(text: str, path: Path, column: str | None) -> Columns:
     if not sheet.rows:
         raise InputError(f"{path} holds no numbers. Give an argument and a value on each line.")
     header = sheet.header[1] if sheet.header else [""] * len(sheet.rows[0][1])
-    places = [n for n in range(1, len(header)) if column is None or _is_named(header[n], column)]
+    places = [place for place, each in enumerate(header) if _is_named(each, column or name)]
+    if column is None and len(places) != 1:
+        places = list(range(1, len(header)))
     if column is not None and not places:
         raise InputError(f"{path}: " + unknown("column", column, header[1:]))
-    if len(places) != 1:
+    if len(places) != 1 or len(header) < 2:
         raise InputError(
             f"{path} has {len(header)} column(s), but a table that is called has an argument and "
             "a value. Give those two, or name the values with `column`."
         )
     lines = np.array([line for line, _ in sheet.rows])
-    return Columns(sheet.numbers([0, *places], len(header)), lines, "")
+    return Columns(sheet.numbers([int(places == [0]), *places], len(header)), lines, "")
 
 
 def _without_remarks(header: list[str], data: list[Row], column: str | None) -> list[str]:
