@@ -59,7 +59,12 @@ def read_pairs(text: str, path: Path, name: str, column: str | None) -> Columns:
     if not sheet.rows:
         raise InputError(f"{path} holds no numbers. Give an argument and a value on each line.")
     header = sheet.header[1] if sheet.header else [""] * len(sheet.rows[0][1])
-    places = [place for place, each in enumerate(header) if _is_named(each, column or name)]
+    above = sheet.titles[-1][1] if sheet.titles else []
+    if len(above) == len(header) and any(_is_named(each, column or name) for each in above):
+        header = above  # The row below it has the units.
+    elif len(above) == len(header) and column is None:
+        name = ""  # One of those may be spelled like the name.
+    places = [n for n, each in enumerate(header) if each and _is_named(each, column or name)]
     if column is None and len(places) != 1:
         places = list(range(1, len(header)))
     if column is not None and not places:
