@@ -134,13 +134,23 @@ class Loss:
         return of_terms
 
     @torch.no_grad()
-    def share_of_jacobian(self, ranks: Ranks) -> Tensor:
-        """Return one rank's term of that Jacobian, before the loss's weighting."""
-        columns = self.assembly.stepped_columns
+    def share_of_jacobian(self, ranks: Ranks, *, is_rough: bool = False) -> Tensor:
+        """Return one rank's term of that Jacobian, before the loss's weighting.
+
+        If it `is_rough`, it may be in float32. That is not so with fixed features, since little of
+        it is left once they are eliminated.
+        """
+        derivatives, columns = self.model.derivatives, self.assembly.stepped_columns
+        is_rough &= derivatives.suits_single_precision and self.is_plain and not self.eliminated
+        columns = columns.float() if is_rough else columns
+
+        def of_probe(probe: HeadProbe, head: int) -> Tensor:
+            return derivatives.jacobian(probe.in_single_precision if is_rough else probe, head)
+
         count = sum(part.numel() for part in self.model.derivatives.weights)
         jacobian = columns.new_zeros(len(columns), count + columns.shape[1])
         places = self.model.derivatives.columns(linear=False)
-        for probe, rows in self._of_each_probe(self.model.derivatives.jacobian, ranks):
+        for probe, rows in self._of_each_probe(of_probe, ranks):
             _add_rows(jacobian, probe, rows, places)
         if ranks.rank == 0:
             jacobian[:, jacobian.shape[1] - columns.shape[1] :] = columns

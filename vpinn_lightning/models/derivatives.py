@@ -26,6 +26,8 @@ class Derivatives(Protocol):
     """Whether `head_jet` may be asked for second derivatives."""
     suits_threads: bool
     """Whether several threads may evaluate the network at once."""
+    suits_single_precision: bool
+    """Whether `jacobian` takes a probe in float32."""
     network: Any
 
     @property
@@ -89,6 +91,7 @@ class ByLayers(Derivatives):
     network: MLP
     has_curvature = True
     suits_threads = True
+    suits_single_precision = True
 
     @property
     def linear_weights(self) -> list[nn.Parameter]:
@@ -114,6 +117,7 @@ class BySubnetworks(Derivatives):
     def __post_init__(self) -> None:
         first = self.parts[0]
         self.has_curvature, self.suits_threads = first.has_curvature, first.suits_threads
+        self.suits_single_precision = first.suits_single_precision
 
     @property
     def weights(self) -> list[nn.Parameter]:
@@ -167,6 +171,7 @@ class ByAutograd(Derivatives):
     output_name: str | None
     has_curvature = False
     suits_threads = False
+    suits_single_precision = False
 
     @property
     def _output_layer(self) -> Any:

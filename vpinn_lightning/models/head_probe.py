@@ -29,6 +29,14 @@ class HeadProbe:
         """The jet of the network's inputs, which no weight changes."""
         return self.derive(self.jet, self.head)
 
+    @cached_property
+    @torch.inference_mode(False)
+    def in_single_precision(self) -> "HeadProbe":
+        """The same probe in float32. Its inputs are derived before they are rounded."""
+        return HeadProbe(
+            self.inputs.float(), self.head, self.weights.float(), self.rows, lambda jet, _: jet
+        )
+
     @classmethod
     def join(cls, parts: list["HeadProbe"]) -> "HeadProbe":
         """Return one probe on the cells of several, which have the same head and shapes.

@@ -131,7 +131,7 @@ class MLP(nn.Module):
         A jet that has second derivatives cannot be recorded.
         """
         dim, channels = self.dim, jet.shape[1]
-        for layer in list(self.layers)[:-1]:
+        for layer in (each.to(jet.dtype) for each in list(self.layers)[:-1]):
             z = mix(layer[:, :-1], jet)
             derivatives = ACTIVATIONS[self.activation](z[:, :1] + layer[:, -1, None, None])
             value = next(derivatives)

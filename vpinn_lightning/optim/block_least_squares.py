@@ -51,6 +51,7 @@ class BlockSystem:
 
     def __init__(self, jacobian: BlockMatrix) -> None:
         self.jacobian = jacobian
+        self.size = float(sum(block.values.norm() ** 2 for block in jacobian.blocks))
         rows = torch.cat([block.rows for block in jacobian.blocks])
         self._is_shared = rows.bincount(minlength=len(jacobian.border)) > 1
         self._parts = in_parallel(

@@ -43,7 +43,7 @@ def damped_system(jacobian: Tensor | BlockMatrix, *, precise: bool) -> "DampedSy
     """Return the solver that suits a Jacobian."""
     if isinstance(jacobian, BlockMatrix):
         return BlockSystem(jacobian)
-    return DampedSystem(jacobian, precise=precise)
+    return DampedSystem(jacobian.double(), precise=precise)
 
 
 def damped_solution(matrix: Tensor | BlockMatrix, b: Tensor, damping: float) -> Tensor:
@@ -70,11 +70,11 @@ class DampedSystem:
         self.is_dual = jacobian.shape[0] < jacobian.shape[1]
         self._gram = lower_gram(jacobian if self.is_dual else jacobian.T)
         self._diagonal = self._gram.diagonal().clone()
+        self.size = float(self._diagonal.sum())
 
     def factorize(self, damping: float) -> bool:
         """Factorise for this damping, and return False if rounding has swamped it."""
-        floor = OPTIMIZER.gram_rounding * self._diagonal.sum()
-        self._by_qr = self.precise and bool(damping < floor)
+        self._by_qr = self.precise and damping < OPTIMIZER.gram_rounding * self.size
         if self._by_qr:
             self._factor = torch.linalg.qr(self._row_space.with_ridge(damping), mode="r").R.T
             return True

@@ -55,9 +55,9 @@ class LedObjective(Objective):
         give(Instruction.DIFFERENTIATE, self._model, self._level, scale)
         return super().differentiate(scale)
 
-    def jacobian(self) -> Tensor | BlockMatrix:
-        give(Instruction.JACOBIAN, self._model, self._level)
-        return super().jacobian()
+    def jacobian(self, *, is_rough: bool = False) -> Tensor | BlockMatrix:
+        give(Instruction.JACOBIAN, self._model, self._level, is_rough)
+        return super().jacobian(is_rough=is_rough)
 
     def linear_system(self) -> tuple[Tensor | BlockMatrix, Tensor]:
         give(Instruction.LINEAR_SYSTEM, self._model, self._level)
@@ -90,7 +90,7 @@ def follow(residuals: Sequence[Loss], ranks: Ranks) -> Tensor | None:
             case Instruction.DIFFERENTIATE:
                 objectives[level].differentiate(float(number))
             case Instruction.JACOBIAN:
-                objectives[level].jacobian()
+                objectives[level].jacobian(is_rough=bool(number))
             case Instruction.LINEAR_SYSTEM:
                 objectives[level].linear_system()
             case Instruction.SETTLE:

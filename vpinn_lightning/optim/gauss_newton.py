@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from vpinn_lightning.clock import is_time_up
 from vpinn_lightning.loss.loss import Loss
 from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
-from vpinn_lightning.optim.levenberg_marquardt import solve_linear_parameters, take_step
+from vpinn_lightning.optim.levenberg_marquardt import Step, solve_linear_parameters, take_step
 from vpinn_lightning.optim.objective import Objective
 from vpinn_lightning.policies import NONLINEAR, OPTIMIZER
 
@@ -22,8 +23,8 @@ class GaussNewton(EpochOptimizer):
     sees most of the error. With `linear_start`, the first epoch solves for the linear parameters
     alone. With `precise`, the damping may fall below the rounding of the normal equations.
 
-    The parameter group holds the `damping`, the `level` among the residuals, and a step length
-    `lr`, which is 1 unless a scheduler changes it.
+    The parameter group holds the `damping`, the `level` among the residuals, the last `velocity`
+    and `size` of a step, and a step length `lr`, which is 1 unless a scheduler changes it.
     """
 
     def __init__(
@@ -34,14 +35,17 @@ class GaussNewton(EpochOptimizer):
         precise: bool = False,
         linear_start: bool = False,
     ) -> None:
-        super().__init__(residuals[-1].parameters, {"lr": 1.0, "damping": None, "level": 0})
+        super().__init__(
+            residuals[-1].parameters,
+            {"lr": 1.0, "damping": None, "level": 0, "velocity": None, "size": 0.0},
+        )
         self.steps, self.precise, self.linear_start = steps, precise, linear_start
         self.use(residuals)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a state, which may be from other test functions, or have no `lr`."""
+        """Load a state, which may be from other test functions, or lack some entries."""
         super().load_state_dict(state_dict)
-        self.param_groups[0].setdefault("lr", self.defaults["lr"])
+        self.param_groups[0].update(self.defaults | self.param_groups[0])
         self.use(self.residuals)
 
     def use(self, residuals: Sequence[Loss]) -> None:
@@ -51,8 +55,8 @@ class GaussNewton(EpochOptimizer):
         group["level"] = min(group["level"], len(residuals) - 1)
 
     def restart(self) -> None:
-        """Forget the damping, which was in the units of the old loss."""
-        self.param_groups[0]["damping"] = None
+        """Forget the steps so far, and the damping, which was in the units of the old loss."""
+        self.param_groups[0].update(damping=None, velocity=None, size=0.0)
 
     @torch.no_grad()
     def run_epoch(self) -> Tensor:
@@ -82,11 +86,8 @@ class GaussNewton(EpochOptimizer):
         for number in range(self.steps):
             if number and is_time_up():
                 break
-            step = take_step(
-                objective, rho, group["damping"], length=group["lr"], precise=self.precise
-            )
-            if step is not None:
-                rho, group["damping"] = step
+            step = self._step(objective, rho)
+            rho = rho if step is None else step.rho
             if self._is_coarse:
                 finer = self.objective(group["level"] + 1)
                 if step is None or finer.initial.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
@@ -99,6 +100,26 @@ class GaussNewton(EpochOptimizer):
         if self._is_coarse and objective is first and is_slow:
             group["level"] += 1
         return objective
+
+    def _step(self, objective: Objective, rho: Tensor) -> Step | None:
+        """Take one step, with a rough Jacobian for as long as the damping hides its rounding."""
+        group, zero = (
+            self.param_groups[0],
+            torch.zeros_like(parameters_to_vector(objective.parameters)),
+        )
+        damping, velocity = group["damping"], group["velocity"]
+        step = take_step(
+            objective,
+            rho,
+            damping,
+            zero if velocity is None else velocity.to(zero),
+            length=group["lr"],
+            precise=self.precise,
+            is_rough=damping > OPTIMIZER.rough_damping * group["size"],
+        )
+        if step is not None:
+            group.update(damping=step.damping, velocity=step.velocity, size=step.size)
+        return step
 
     def _repeat_linear_solves(self, objective: Objective, damping: float) -> Objective:
         """Go on with Newton's method in the linear parameters, while linearising limits them."""

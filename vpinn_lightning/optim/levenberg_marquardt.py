@@ -1,7 +1,12 @@
 """One step of the Levenberg-Marquardt method, with geodesic acceleration and variable projection.
 
-With J the Jacobian of -rho at theta, the step's velocity v minimises |rho - J v|^2 + damping |v|^2
-(Levenberg, 1944; Marquardt, 1963).
+With J the Jacobian of -rho at theta, the step's velocity v minimises
+
+    |rho - J v|^2 + damping |v - m|^2
+
+(Levenberg, 1944; Marquardt, 1963). The momentum m is a fraction of the last velocity. It acts only
+in the directions that the damping holds back, and there it carries the steps on along a valley
+(Goldshlager, Abrahamsen and Lin, 2024).
 
 A network's valleys are narrow and curved, and a straight step soon leaves them. So an acceleration
 a is added, such that  rho(theta + v + a) = rho - J v,  the residual that the linear model predicts.
@@ -31,29 +36,43 @@ class Step(NamedTuple):
     rho: Tensor
     damping: float
     """The damping for the next step."""
+    velocity: Tensor
+    size: float
+    """The sum of the squares of the Jacobian's entries."""
 
 
 def take_step(
-    objective: Objective, rho: Tensor, damping: float, *, length: float, precise: bool
+    objective: Objective,
+    rho: Tensor,
+    damping: float,
+    last_velocity: Tensor,
+    *,
+    length: float,
+    precise: bool,
+    is_rough: bool,
 ) -> Step | None:
     """Move the parameters downhill from where the residual is `rho`, raising the damping as needed.
 
-    The velocity is multiplied by `length`. If no damping gives a descent, the parameters are left
-    as they were, and None is returned.
+    The velocity is multiplied by `length`. With `is_rough`, the Jacobian may be in float32. If no
+    damping gives a descent, the parameters are left as they were, and None is returned.
     """
     theta = parameters_to_vector(objective.parameters)
-    system = damped_system(objective.jacobian(), precise=precise)
+    system = damped_system(objective.jacobian(is_rough=is_rough), precise=precise)
+    momentum, rise = last_velocity, OPTIMIZER.first_rise
     for _ in range(OPTIMIZER.most_tries):
+        momentum = OPTIMIZER.momentum * momentum
         if system.factorize(damping):
-            velocity = length * system.solve(rho)
+            velocity = length * (momentum + system.solve(rho - system.jacobian @ momentum))
             predicted = rho - system.jacobian @ velocity
             acceleration = _acceleration(objective, system, theta, velocity, rho, predicted)
             if acceleration is not None:
                 _assign(objective, theta + velocity + acceleration)
                 reached = solve_linear_parameters(objective, damping)
                 if reached @ reached < rho @ rho:
-                    return Step(reached, damping * _damping_change(rho, predicted, reached))
-        damping *= OPTIMIZER.damping_factor
+                    damping *= _damping_change(rho, predicted, reached)
+                    return Step(reached, damping, velocity, system.size)
+        damping *= rise
+        rise *= OPTIMIZER.first_rise
     _assign(objective, theta)
     return None
 

@@ -52,12 +52,12 @@ class Objective:
         return loss.detach()
 
     @torch.no_grad()
-    def jacobian(self) -> Tensor | BlockMatrix:
+    def jacobian(self, *, is_rough: bool = False) -> Tensor | BlockMatrix:
         """Return the Jacobian of its negative, with a column for each entry of `parameters`."""
         if self._linear.has_blocks:
             return self._linear.blocks(self._ranks, linear=False)
         return self._linear.whole_jacobian(
-            self._summed(self._linear.share_of_jacobian(self._ranks))
+            self._summed(self._linear.share_of_jacobian(self._ranks, is_rough=is_rough))
         )
 
     @torch.no_grad()

@@ -32,9 +32,9 @@ class ModelPolicy:
     """They have to agree to this, which a feature of a thousandth of the domain still does."""
     least_input_span: Margin[float] = 0.1
     """An input that varies by less than this on its head's part is not magnified any further."""
-    tests_per_neuron: Tuned[float] = 2
+    tests_per_neuron: Tuned[float] = 0.5
     """With more test functions on a cell than this for each neuron of a layer, the Jacobian is
-    faster by points. It took half of the time on `block` and on `kovasznay`."""
+    faster by points. That took two thirds of the time at 15 tests, and half at 40."""
 
     least_head_scale: Margin[float] = 1e-4
     """A head that is predicted to be flat keeps this fraction of the solution's range."""

@@ -12,7 +12,7 @@ class ResourcePolicy:
 
     block_points: Limit[int] = 30_000
     """Work goes through a mesh in blocks of about this many points, which bounds its memory."""
-    network_points: Limit[int] = 4096
+    network_points: Limit[int] = 2048
     """A network takes this many points at a time, so that its layers stay in the cache."""
     neuron_points: Limit[int] = 256
     """Local neurons take clusters of this many points, which are small enough to miss most."""

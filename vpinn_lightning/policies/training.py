@@ -19,9 +19,13 @@ class OptimizerPolicy:
     first_damping: Tuned[float] = 1e-3
     """The first damping is this times the first loss, which makes it independent of units."""
     damping_factor: Tuned[float] = 4.0
-    """The damping rises by this after a failed step, and falls by no more after a good one."""
-    most_tries: Limit[int] = 16
-    """After this many failures the damping has risen by 1e9, and no descent is left to find."""
+    """The damping falls by no more than this after a good step."""
+    first_rise: Tuned[float] = 2.0
+    """It rises by this after a failure, then by its square, and so on (Nielsen, 1999)."""
+    most_tries: Limit[int] = 9
+    """After this many tries the damping has risen by 1e10, and no descent is left to find."""
+    momentum: Tuned[float] = 0.7
+    """Each try keeps this fraction of the last velocity, or of what the try before it kept."""
     linear_damping: Tuned[float] = 1e-2
     """The linear parameters have this fraction of the damping, since their model is exact."""
     curvature_step: Tuned[float] = 0.1
@@ -35,6 +39,8 @@ class OptimizerPolicy:
     gram_rounding: Margin[float] = 1e-16
     """Damping below this fraction of the Gram matrix's trace is lost in rounding, and needs QR."""
 
+    rough_damping: Tuned[float] = 5e-14
+    """While the damping is above this fraction of that trace, the Jacobian may be in float32."""
     coarse_levels: Tuned[int] = 2
     """Without waves, training starts on this many lower test degrees, but none below 2."""
     outgrown_ratio: Tuned[float] = 1.2
