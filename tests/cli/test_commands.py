@@ -30,7 +30,14 @@ def vpinn(capfd, monkeypatch):
 def test_solve_with_overrides_then_eval(vpinn):
     status, out, err = vpinn(
         "solve --training.max_epochs 2 tiny.yaml --problem.mesh.shape=square",
-        *("--problem.mesh.cells", "2", "--problem.exact", "-x + y"),
+        *(
+            "--problem.mesh.cells",
+            "2",
+            "--problem.exact",
+            "-x + y",
+            "--training.steps_per_epoch",
+            "1",
+        ),
     )
     assert status == 0
     assert "max_epochs, after 2 epochs" in out and "out/tiny" in out

@@ -7,6 +7,7 @@ by a multilevel method whose levels share one mesh. Each caps the stiffness of t
 the one before, and so resolves the modes that the one before has lost.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -35,7 +36,8 @@ def sparse_lu(
             matrix.tocsc(), order, pivot_threshold, options={"SymmetricMode": True, **options}
         )
     except (RuntimeError, SystemError) as error:
-        if "singular" in str(error):
+        # A size that overflows in a failed allocation is taken for an invalid argument.
+        if not re.search("alloc|memory|invalid arguments", str(error), re.IGNORECASE):
             raise
         raise MemoryError(f"SuperLU has run out of memory: {error}") from None
 

@@ -256,6 +256,7 @@ class NonlinearLoss(Loss):
 def _add_rows(matrix: Tensor, probe: HeadProbe, rows: Tensor, places: list[Tensor] | None) -> None:
     """Add a probe's rows to the columns of its head, which without `places` are the first ones."""
     if places is None or len(places) == 1:
-        matrix[:, : rows.shape[1]].index_add_(0, probe.distinct_rows, rows)
+        whole_rows = nn.functional.pad(rows, (0, matrix.shape[1] - rows.shape[1]))
+        matrix.index_add_(0, probe.distinct_rows, whole_rows)  # On a slice, this is much slower.
     else:
         matrix[probe.distinct_rows[:, None], places[probe.head]] += rows

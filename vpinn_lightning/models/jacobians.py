@@ -22,7 +22,7 @@ from vpinn_lightning.policies.model import MODEL
 
 def network_jacobian(network: MLP, probe: HeadProbe, output: int) -> Tensor:
     """Return the derivatives of a probe's distinct rows, with columns for the layers in order."""
-    *hidden, last = (layer.to(probe.weights.dtype) for layer in network.layers)
+    *hidden, last = network.layers_as(probe.weights.dtype)
     tape: list[Layer] = []
     features = network.features(probe.inputs, tape)
     blocks = [head_columns(network, probe, output, features)]

@@ -121,6 +121,10 @@ class MLP(nn.Module):
         if not first:
             last.normal_(std=MODEL.output_spread / math.sqrt(last.shape[1]), generator=generator)
 
+    def layers_as(self, dtype: torch.dtype) -> list[Tensor]:
+        """Return the layers in a precision. This is also quicker than iterating over them."""
+        return [layer.to(dtype) for layer in self.layers._parameters.values()]  # type: ignore[union-attr]
+
     def forward(self, points: Tensor) -> Tensor:
         """Return the outputs (n, heads) at scaled points (n, d)."""
         return _affine(self.layers[-1], self.features(points.T[:, None])[:, 0].T)
@@ -131,7 +135,7 @@ class MLP(nn.Module):
         A jet that has second derivatives cannot be recorded.
         """
         dim, channels = self.dim, jet.shape[1]
-        for layer in (each.to(jet.dtype) for each in list(self.layers)[:-1]):
+        for layer in self.layers_as(jet.dtype)[:-1]:
             z = mix(layer[:, :-1], jet)
             derivatives = ACTIVATIONS[self.activation](z[:, :1] + layer[:, -1, None, None])
             value = next(derivatives)

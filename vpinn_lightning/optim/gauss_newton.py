@@ -61,7 +61,9 @@ class GaussNewton(EpochOptimizer):
     @torch.no_grad()
     def run_epoch(self) -> Tensor:
         """Take an epoch's steps, and return the loss, even if they were on a coarse level."""
-        objective = self._take_steps()
+        # A Trainer of mixed precision would round a rough Jacobian further still.
+        with torch.autocast(self.param_groups[0]["params"][0].device.type, enabled=False):
+            objective = self._take_steps()
         if objective.residual is self.residuals[-1]:
             return objective.settle()
         return self.residuals[-1]().square().sum()

@@ -92,6 +92,12 @@ class StoppingPolicy:
     """A residual that has fallen by this factor is more accurate than most data are."""
     slow_when_accurate: Tuned[float] = 0.4
     """Past that point, and with no tolerance, only fast progress is worth the time."""
+    many_tests: Tuned[int] = 20_000
+    """With more test functions than this, an epoch costs some ten times the usual."""
+    fair: Tuned[float] = 1e-3
+    """A residual that has fallen by this factor is past the plateau at the start."""
+    slow_with_many_tests: Tuned[float] = 0.3
+    """With no tolerance, such epochs must from then on gain as much as seven usual ones."""
     enough: Tuned[float] = 1e-9
     """With no tolerance, a residual that has fallen by this factor is left as it is."""
     tests_met: Tuned[float] = 0.1

@@ -38,6 +38,7 @@ class Schedule:
     adam_epochs: int
     has_features: bool
     has_neurons: bool
+    test_count: int
 
     @classmethod
     def of(cls, module: Any) -> "Schedule":
@@ -46,7 +47,13 @@ class Schedule:
             bool(module.model.fixed_features),
             module.model.neurons is not None,
         )
-        return cls(module.config.training, module.linear_epochs, module.adam_epochs, *kinds)
+        return cls(
+            module.config.training,
+            module.linear_epochs,
+            module.adam_epochs,
+            *kinds,
+            module.trial.discretization.test_count,
+        )
 
     @property
     def patience(self) -> int:

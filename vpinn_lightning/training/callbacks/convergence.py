@@ -85,6 +85,8 @@ class Convergence(StoppingRule):
             return STOPPING.slow_when_accurate
         if self.config.optimizer != "gauss-newton":
             return STOPPING.slow_first_order
+        if schedule.test_count > STOPPING.many_tests and self._is_below(fall, STOPPING.fair):
+            return STOPPING.slow_with_many_tests
         if schedule.has_features and self.config.tolerance is None:
             return STOPPING.slow_with_waves
         return STOPPING.slow
