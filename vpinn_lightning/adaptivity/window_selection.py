@@ -67,7 +67,7 @@ class WindowSelection(SystemSelection):
 
     def inputs_of(self, level: Level) -> list[dict[str, Any]]:
         rows = level.module.trial.layout.inputs
-        kinds = [] if rows is None else rows[np.isin(rows[:, 1], ONSETS), 1]
+        kinds: Any = [] if rows is None else rows[np.isin(rows[:, 1], ONSETS), 1]
         return super().inputs_of(level) + [
             {"shape": "onset" if kind == ShapeKind.ONSET else "wall"} for kind in kinds
         ]

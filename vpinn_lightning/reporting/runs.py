@@ -8,7 +8,7 @@ from rich.cells import cell_len
 from vpinn_lightning.errors import printable
 from vpinn_lightning.io.sheets import as_csv
 from vpinn_lightning.reporting.intervals import compact_interval
-from vpinn_lightning.tracking.run_rows import COLUMNS, Row
+from vpinn_lightning.tracking.run_rows import COLUMNS, Cell, Row
 from vpinn_lightning.tracking.secrets import redact
 
 _DEFAULT_COLUMNS = (
@@ -94,7 +94,7 @@ def runs_table(rows: list[Row], *, width: int, keep: Sequence[str] = ()) -> str:
 def runs_csv(rows: list[Row]) -> str:
     """Return `rows` as CSV, with every column, whole ids, and numbers that read back exactly."""
     keys = [*COLUMNS, *sorted(set().union(*rows) - set(COLUMNS))]
-    table = [keys, *([row.get(key) for key in keys] for row in rows)]
+    table: list[Sequence[Cell]] = [keys, *([row.get(key) for key in keys] for row in rows)]
     return as_csv(
         [printable(redact(cell)) if isinstance(cell, str) else cell for cell in line]
         for line in table

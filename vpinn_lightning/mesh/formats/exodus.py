@@ -61,7 +61,7 @@ def read_exodus(path: str) -> meshio.Mesh:
     for number, block in enumerate(blocks):
         for name in {block.id, block.name or block.id}:
             members.setdefault(name, set()).add(number)
-    notes, point_sets, sides = list[str](), {}, []
+    notes, point_sets, sides = list[str](), dict[Any, Indices](), list[tuple[str, Indices]]()
     for kind, own, names in _named_sets(arrays, notes):
         if kind == "ns":
             point_sets |= dict.fromkeys(names, arrays[f"node_ns{own.place}"] - 1)
@@ -149,7 +149,7 @@ def _named_sets(
     arrays: Mapping[str, Array], notes: list[str]
 ) -> Iterator[tuple[str, Numbered, list[Any]]]:
     """Yield each set with its groups. An id that a side set has is no tag of a node set."""
-    taken = set()
+    taken = set[Any]()
     for kind, key in (("ss", "elem_ss"), ("ns", "node_ns")):
         for own in (each for each in _listed(arrays, kind) if f"{key}{each.place}" in arrays):
             names = [each for each in (own.id, own.name) if each != "" and each not in taken]

@@ -1,6 +1,7 @@
 """This module reads a Wavefront OBJ file, with its lines and its groups."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import chain, pairwise
 
 import meshio
@@ -15,7 +16,8 @@ from vpinn_lightning.mesh.formats.text import decode
 
 def read_obj(data: bytes) -> Contents:
     """Return the contents of such a file. Its objects, groups and materials are all groups."""
-    points, blocks, names = list[list[float]](), defaultdict(list), dict[str, list[str]]()
+    points, names = list[list[float]](), dict[str, list[str]]()
+    blocks: dict[int, list[Sequence[int]]] = defaultdict(list)
     members: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     try:
         for line in decode(data).replace("\\\n", " ").splitlines():
