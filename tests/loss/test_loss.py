@@ -8,6 +8,7 @@ import vpinn_lightning as vp
 from tests.support import config, full_operator, two_materials
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.loss.loss import loss_of
+from vpinn_lightning.loss.ranks import ALONE, Ranks
 from vpinn_lightning.models.perceptron import ACTIVATIONS, MLP
 
 LSHAPE = {"mesh": {"shape": "lshape", "cells": 1}, "source": 1, "diffusion": "2 + x"}
@@ -106,3 +107,11 @@ def test_a_loss_in_inference_mode_leaves_the_residual_differentiable():
         module.loss()
     module.residual().square().sum().backward()
     assert module.model.network.layers[0].grad.any()
+
+
+def test_a_rough_jacobian_is_right_to_single_precision_on_any_number_of_ranks():
+    residual = vp.VPINN(config(full_operator(2, 8), model__waves=0)).residual
+    exact, rough = (residual.share_of_jacobian(ALONE, is_rough=each) for each in (False, True))
+    assert 1e-9 < (rough - exact).norm() / exact.norm() < 1e-5
+    shares = sum(residual.share_of_jacobian(Ranks(rank, 2), is_rough=True) for rank in (0, 1))
+    assert (shares - rough).norm() < 1e-12 * exact.norm()

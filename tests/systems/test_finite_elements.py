@@ -157,3 +157,8 @@ def test_a_lid_that_jumps_is_rounded_off_with_no_leak():
     values = component.dirichlet_values(wall, np.column_stack([0 * y, y])[None])[0]
     assert not len(component.jump_vertices) and values[-1] == 0.5
     assert np.trapezoid(values, y) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_pressure_that_vanishes_is_not_sized_by_a_cross_flow_that_does_too():
+    sizes = norms_of(flow({"exact": "y"}, {"exact": 0}, p={"exact": 0}, source=0)).sizes
+    assert sizes == pytest.approx([1, 0.03, 0.03], rel=1e-3)

@@ -9,7 +9,6 @@ part of the mesh and for each separator between two parts. The multifrontal meth
 import copy
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,19 +77,10 @@ class DualNorm:
         return columns
 
     def _solve_(self, columns: Tensor) -> Tensor:
-        for rows, inverse, later_rows, below in (
-            self.blocks if columns.dtype == torch.float64 else self._rounded
-        ):
+        for rows, inverse, later_rows, below in self.blocks:
             columns[rows] = solved = inverse @ columns[rows]
             columns.index_add_(0, later_rows, below @ solved, alpha=-1)
         return columns
-
-    @cached_property
-    def _rounded(self) -> list[_Supernode]:
-        return [
-            node._replace(inverse=node.inverse.float(), below=node.below.float())
-            for node in self.blocks
-        ]
 
     def restricted(self, reached: Tensor, first: int) -> "DualNorm":
         """Return the map for columns that are zero off the `reached` rows, and hold only those.

@@ -137,20 +137,21 @@ class Loss:
     def share_of_jacobian(self, ranks: Ranks, *, is_rough: bool = False) -> Tensor:
         """Return one rank's term of that Jacobian, before the loss's weighting.
 
-        If it `is_rough`, it may be in float32. That is not so with fixed features, since little of
-        it is left once they are eliminated.
+        If it `is_rough`, each probe may be differentiated in float32. That is not so with fixed
+        features, since little of it is left once they are eliminated. The ranks then take whole
+        probes, so that the rounding does not depend on their number.
         """
         derivatives, columns = self.model.derivatives, self.assembly.stepped_columns
         is_rough &= derivatives.suits_single_precision and self.is_plain and not self.eliminated
-        columns = columns.float() if is_rough else columns
 
         def of_probe(probe: HeadProbe, head: int) -> Tensor:
-            return derivatives.jacobian(probe.in_single_precision if is_rough else probe, head)
+            taken = probe.in_single_precision if is_rough else probe
+            return derivatives.jacobian(taken, head).double()
 
         count = sum(part.numel() for part in self.model.derivatives.weights)
         jacobian = columns.new_zeros(len(columns), count + columns.shape[1])
         places = self.model.derivatives.columns(linear=False)
-        for probe, rows in self._of_each_probe(of_probe, ranks):
+        for probe, rows in self._of_each_probe(of_probe, ranks, are_whole=is_rough):
             _add_rows(jacobian, probe, rows, places)
         if ranks.rank == 0:
             jacobian[:, jacobian.shape[1] - columns.shape[1] :] = columns
@@ -207,13 +208,16 @@ class Loss:
         return BlockMatrix(in_parallel(block, range(len(pairs))), border)
 
     def _of_each_probe(
-        self, take: Callable[[HeadProbe, int], Tensor], ranks: Ranks
+        self, take: Callable[[HeadProbe, int], Tensor], ranks: Ranks, *, are_whole: bool = False
     ) -> Iterator[tuple[HeadProbe, Tensor]]:
         """Yield a rank's probes with what is taken of each, in threads if the network allows.
 
         A graph is built in one thread, or its gradient would be summed in a changing order.
         """
-        probes = self.assembly.share_of(ranks)
+        assembly = self.assembly
+        probes = (
+            assembly.probes[ranks.rank :: ranks.count] if are_whole else assembly.share_of(ranks)
+        )
         each = each_in_parallel if self.model.suits_threads and not torch.is_grad_enabled() else map
         return zip(probes, each(lambda probe: take(probe, probe.head), probes), strict=True)
 

@@ -43,7 +43,7 @@ def damped_system(jacobian: Tensor | BlockMatrix, *, precise: bool) -> "DampedSy
     """Return the solver that suits a Jacobian."""
     if isinstance(jacobian, BlockMatrix):
         return BlockSystem(jacobian)
-    return DampedSystem(jacobian.double(), precise=precise)
+    return DampedSystem(jacobian, precise=precise)
 
 
 def damped_solution(matrix: Tensor | BlockMatrix, b: Tensor, damping: float) -> Tensor:

@@ -36,7 +36,7 @@ def test_periodic_advection_on_a_slanted_torus():
         "advection": [3, 1],
         "boundary": [ACROSS, UP],
     }
-    check(problem, exact_at(problem, 3, -2))
+    check(problem, exact_at(problem, 3, -2), steps=6)
 
 
 @pytest.mark.long

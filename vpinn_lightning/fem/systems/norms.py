@@ -207,7 +207,10 @@ class SystemNorms:
             of_equations < CHECKS.negligible_datum * tied, share * tied, of_equations
         )
         residual_sizes = np.where(is_constraint, of_constraints, of_equations)
-        least = _least_felt(residual_sizes, effects)
+        # The share is not taken twice, of the size of an unknown that vanishes itself.
+        is_lent = ~is_constraint & (of_equations > sizes)
+        lent = np.minimum(of_equations / share, np.maximum(of_others, tied))
+        least = _least_felt(np.where(is_lent, lent, residual_sizes), effects)
         sizes = np.where(is_constraint, np.maximum(sizes, share * least), of_equations)
         sizes, residual_sizes = (
             np.where(each > 0, each, per_variation) for each in (sizes, residual_sizes)
