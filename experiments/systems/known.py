@@ -55,6 +55,14 @@ KNOWN: dict[str, dict[str, Any]] = {
             "M": {"exact": "5 * pi^2 * sin(pi*x) * sin(2*pi*y)"},
         },
     },
+    "revolved pair": {
+        "mesh": {"shape": "square", "cells": 3},
+        "coordinates": "axisymmetric",
+        "equations": {
+            "a": {"reaction": "b", "exact": "cos(3*x) * exp(y)"},
+            "b": {"diffusion": "1 + a^2", "exact": "2 + sin(x^2 + 2*y)"},
+        },
+    },
     "elastic cube": {
         "mesh": {"shape": "cube", "cells": 2},
         "elasticity": {
