@@ -28,17 +28,9 @@ def vpinn(capfd, monkeypatch):
 
 @pytest.mark.usefixtures("no_plots")
 def test_solve_with_overrides_then_eval(vpinn):
-    status, out, err = vpinn(
-        "solve --training.max_epochs 2 tiny.yaml --problem.mesh.shape=square",
-        *(
-            "--problem.mesh.cells",
-            "2",
-            "--problem.exact",
-            "-x + y",
-            "--training.steps_per_epoch",
-            "1",
-        ),
-    )
+    solve = "solve --training.max_epochs 2 tiny.yaml --problem.mesh.shape=square"
+    problem = "--problem.mesh.cells", "2", "--problem.exact", "-x + y"
+    status, out, err = vpinn(f"{solve} --training.steps_per_epoch 1", *problem)
     assert status == 0
     assert "max_epochs, after 2 epochs" in out and "out/tiny" in out
     assert max(map(len, (out + err).splitlines())) <= 80
@@ -47,8 +39,9 @@ def test_solve_with_overrides_then_eval(vpinn):
     (bar,) = progress.splitlines()
     assert "2/2" in bar and "loss" in bar and "eta" in bar
 
+    assert vpinn(f"{solve} --out trained", *problem)[0] == 0
     Path("points.csv").write_text("x,y\n0.25,0.75\n")
-    status, out, err = vpinn("eval out/tiny points.csv")
+    status, out, err = vpinn("eval trained points.csv")
     header, row = out.splitlines()
     assert (status, header, err) == (0, "x,y,u,du_dx,du_dy", "")
     assert list(map(float, row.split(","))) == pytest.approx([0.25, 0.75, 0.5, -1, 1], abs=1e-2)
