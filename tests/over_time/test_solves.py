@@ -9,12 +9,11 @@ import pytest
 import torch
 from lightning import Callback
 from PIL import Image
-from torch import nn
 
 import vpinn_lightning as vp
 from experiments.over_time.references import HERE, relative_error
 from tests.over_time.cases import DECAY, LINE, POINTS, RATE, SWITCHED, decayed, switched
-from tests.systems.cases import SQUARE, flow, small
+from tests.systems.cases import SQUARE, build, flow, small
 from vpinn_lightning.cli import main
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
 from vpinn_lightning.policies import WINDOWS
@@ -125,10 +124,6 @@ def test_a_tolerance_is_certified():
     solution = vp.solve(config)
     assert solution.result["tolerance_met"] and solution.result["bound"]["relative"] <= 1e-5
     assert solution(POINTS) == pytest.approx(decayed(torch.tensor(POINTS)).numpy(), abs=1e-5)
-
-
-def build(inputs, outputs):
-    return nn.Sequential(nn.Linear(inputs, 12), nn.Tanh(), nn.Linear(12, outputs))
 
 
 @long

@@ -2,12 +2,12 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
 from lightning.pytorch.utilities import rank_zero_only
 
 import vpinn_lightning as vp
@@ -78,8 +78,7 @@ def test_the_tasks_of_srun_are_the_ranks(within):
 
 @pytest.mark.long
 def test_two_tasks_share_one_solve(store):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = {"MASTER_PORT": str(probe.getsockname()[1])}
+    port = {"MASTER_PORT": str(find_free_network_port())}
     command = [sys.executable, "-m", "vpinn_lightning", "solve", "rod", *SHORT, "--out", "out"]
     tasks = [
         subprocess.Popen([*command, "--training.devices", "2"], env=os.environ | task(n) | port)

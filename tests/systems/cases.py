@@ -1,5 +1,7 @@
 """Small systems, and what the tests do with them."""
 
+from torch import nn
+
 import vpinn_lightning as vp
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.systems.norms import SystemNorms
@@ -55,3 +57,7 @@ def discretization_of(problem, degree=4):
 def small(problem, outputs=None, **overrides):
     dotted = {key.replace("__", "."): value for key, value in overrides.items()}
     return vp.load_config({"problem": problem, "outputs": outputs or {}}, SMALL | dotted)
+
+
+def build(inputs, outputs):
+    return nn.Sequential(nn.Linear(inputs, 12), nn.Tanh(), nn.Linear(12, outputs))

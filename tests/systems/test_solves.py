@@ -11,7 +11,7 @@ from torch import nn
 
 import vpinn_lightning as vp
 from experiments.systems.known import HERE, KNOWN
-from tests.systems.cases import LINE, PAIR, PULLED, SQUARE, STEEL, flow, small
+from tests.systems.cases import LINE, PAIR, PULLED, SQUARE, STEEL, build, flow, small
 from vpinn_lightning.cli import main
 from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
@@ -21,10 +21,6 @@ pytestmark = [pytest.mark.usefixtures("store", "no_plots")]
 long = pytest.mark.long
 X = np.array([[0.2], [0.7]])
 PAIR_AT_X = np.hstack([1e-3 * np.sin(3 * X), 2 + X**3])
-
-
-def build(inputs, outputs):
-    return nn.Sequential(nn.Linear(inputs, 12), nn.Tanh(), nn.Linear(12, outputs))
 
 
 def trained(config, epochs=2):

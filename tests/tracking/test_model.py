@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 import vpinn_lightning
 from tests.systems.cases import small
@@ -107,8 +107,7 @@ def test_the_signature_lets_every_form_of_input_through(store, no_plots, monkeyp
 )
 def test_mlflow_serves_the_model_on_loopback(store, no_plots, kind):
     solution, uri, points, columns = solved(kind)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = find_free_network_port()
     command = f"-m mlflow models serve -m {uri} --env-manager local -h 127.0.0.1 -p {port}"
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     variables = os.environ | {"MLFLOW_TRACKING_URI": store.uri, "PATH": path}

@@ -238,7 +238,9 @@ class RoundsOverTime:
         has_changed = self.refiner.bisect(mark_bulk(np.sqrt(shares), TIME_BOUND.bulk), mesh.dim)
         for _ in range(TIME_BOUND.hot_bisections[mesh.dim] * has_changed):
             self.refiner.bisect(
-                np.isin(self.refiner.current.mesh.cells, np.flatnonzero(is_hot)).max(axis=1)
+                np.asarray(
+                    np.isin(self.refiner.current.mesh.cells, np.flatnonzero(is_hot)).any(axis=1)
+                )
             )
         return has_changed
 

@@ -177,8 +177,6 @@ def _by_edge(
         middles = points[corners[some][:, edges]].mean(axis=2)
         gaps = np.linalg.norm(middles[:, :, None] - points[others[some]][:, None], axis=3) ** 2
         costs = np.nan_to_num(gaps / gaps.sum(axis=(1, 2), keepdims=True), posinf=0).sum(axis=0)
-    if costs[usual, usual].sum() <= 4 * costs.min(axis=1).sum():
-        return usual
     from scipy.optimize import linear_sum_assignment
 
     nearest = linear_sum_assignment(costs)[1]

@@ -20,11 +20,9 @@ from vpinn_lightning.mesh.formats.groups import know_all_cell_types
 from vpinn_lightning.mesh.formats.refusals import unsupported
 from vpinn_lightning.mesh.formats.text import decode
 
-NETGEN_NAMES = ("materials", "bcnames", "cd2names", "cd3names")
-"""These sections name the indices of each codimension."""
-NETGEN_MESH = re.compile(
-    r"dimension|points|(point|surface|volume)elements\w*|edgesegments\w*|surf1"
-)
+NETGEN_NAMES = ("materials", "bcnames")
+"""These sections name the indices of the cells, and those of the facets."""
+NETGEN_MESH = re.compile(r"dimension|points|(point|surface|volume)elements\w*|edgesegments\w*")
 KRATOS_SHAPES = {
     r"Elements \w*2D3N?": "Elements Triangle2D3",
     r"Elements \w*2D4N?": "Elements Quadrilateral2D4",
@@ -111,7 +109,6 @@ def _netgen(file: str) -> meshio.Mesh:
         (dim - codimension, int(tag)): name
         for codimension, section in enumerate(NETGEN_NAMES)
         for tag, name in re.findall(r"(?m)^(\d+)[ \t]+(\S.*?)\s*$", sections.get(section, ""))
-        if codimension < 2
     }
     if "curvedelements" in sections:
         mesh.notes = ["its curved elements are read as straight. Set problem.smooth_boundary."]
