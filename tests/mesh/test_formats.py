@@ -362,3 +362,14 @@ def test_cgns_with_a_second_zone(tmp_path):
 )
 def test_what_would_lose_a_part_of_the_domain_is_refused(saved, name, text, feature):
     refuse_as_unsupported(saved(name, text), feature)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.bdf", f"{GRIDS}CTRIA3,1,1,1,2,3\nCQUAD4,2,1,2,5,6,3\nCTRIA3,3,1,1,3,4\nENDDATA"),
+        ("a.obj", "".join(f"v {x} {y} 0\n" for x, y in POINTS) + "f 1 2 3\nf 2 5 6 3\nf 1 3 4\n"),
+    ],
+)
+def test_mixed_cells_keep_the_order_of_the_file_by_which_stored_work_knows_them(saved, name, text):
+    assert read_mesh(saved(name, text)).cells[[0, -1]].tolist() == [[0, 1, 2], [0, 2, 3]]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.utilities import rank_zero_only
 
 import vpinn_lightning as vp
@@ -87,3 +88,12 @@ def test_two_tasks_share_one_solve(store):
     assert [each.wait(200) for each in tasks] == [0, 0]
     run_id = json.loads(Path("out/result.json").read_text())["run_id"]
     assert len(store.connect().get_metric_history(run_id, "loss")) == 2
+
+
+def test_a_callback_has_the_working_directory_as_its_root():
+    roots = []
+    callback = LambdaCallback(
+        on_fit_start=lambda trainer, _: roots.append(trainer.default_root_dir)
+    )
+    vp.solve(vp.load_config("rod", {"training.max_epochs": 1}), "out", callbacks=[callback])
+    assert roots == [str(Path.cwd())]

@@ -61,15 +61,16 @@ def fit(
 
 
 @contextmanager
-def _on_its_own() -> Iterator[Path]:
+def _on_its_own() -> Iterator[Path | None]:
     """Make this process rank 0, whatever task of a job it is, and yield a root for its Trainer.
 
     Lightning takes its rank from the environment. Under SLURM it also resumes from any
-    `hpc_ckpt_*.ckpt` in that root, which is why it is a folder that does not exist.
+    `hpc_ckpt_*.ckpt` in that root. So where the working directory has one, the root is elsewhere.
     """
     rank, rank_zero_only.rank = rank_zero_only.rank, 0  # type: ignore[attr-defined]
     try:
-        yield Path(gettempdir(), f"vpinn-{uuid4().hex}")
+        has_stray = any(Path().glob("*hpc_ckpt_*"))
+        yield Path(gettempdir(), f"vpinn-{uuid4().hex}") if has_stray else None
     finally:
         rank_zero_only.rank = rank  # type: ignore[attr-defined]
 

@@ -6,6 +6,7 @@ It takes the small, the large and the free fields, with continuations and includ
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,8 +68,8 @@ _EXPONENT = re.compile(r"D|(?<=[\d.])(?=[-+])")
 
 def read_nastran(path: Path, data: bytes) -> Contents:
     """Return the contents of the file at `path`, whose bytes are `data`."""
-    cards = defaultdict(list)
-    for card in _cards(_bulk_lines(path, data)):
+    in_order, cards = list(_cards(_bulk_lines(path, data))), defaultdict(list)
+    for card in in_order:
         cards[card[0]].append(card)
     if unread := [name for name in cards if name not in ELEMENTS and UNREAD.match(name)]:
         raise unsupported(
@@ -80,7 +81,9 @@ def read_nastran(path: Path, data: bytes) -> Contents:
             "a local coordinate system for GRID points", "Export them in the basic system."
         )
     try:
-        contents = contents_of(_mesh(cards))
+        contents = contents_of(
+            _mesh(cards["GRID"], [card for card in in_order if card[0] in ELEMENTS])
+        )
     except InputError:
         raise
     except (ValueError, OverflowError) as error:
@@ -90,32 +93,31 @@ def read_nastran(path: Path, data: bytes) -> Contents:
     return contents
 
 
-def _mesh(cards: dict[str, list[list[str]]]) -> meshio.Mesh:
-    """Return the mesh of the cards of each name. An edge with no midside node gets one."""
-    points = [
-        [float(_EXPONENT.sub("E", each) or 0) for each in card[3:6]] for card in cards["GRID"]
-    ]
-    indices = {int(card[1]): index for index, card in enumerate(cards["GRID"])}
-    blocks, tags = defaultdict(list), defaultdict(list)
-    for name in filter(ELEMENTS.__contains__, cards):
-        shape, places, tag_place = ELEMENTS[name]
+def _mesh(grids: list[list[str]], elements: list[list[str]]) -> meshio.Mesh:
+    """Return the mesh of some cards, in their order. An edge with no midside node gets one."""
+    points = [[float(_EXPONENT.sub("E", each) or 0) for each in card[3:6]] for card in grids]
+    indices = {int(card[1]): index for index, card in enumerate(grids)}
+    rows = []
+    for card in elements:
+        shape, places, tag_place = ELEMENTS[card[0]]
         corners = SHAPES[shape].corners
-        for card in cards[name]:
-            numbers = [int(card[place] or 0) if place < len(card) else 0 for place in places]
-            given = (*numbers[:corners], *filter(None, numbers[corners:]))
-            if missing := [number for number in given if number not in indices]:
-                raise damaged(f"{name} {card[1]} refers to GRID {missing[0]}, which does not exist")
-            nodes = [indices[number] for number in numbers[:corners]]
-            edges = MIDSIDE_EDGES[shape] if len(given) > corners else ()
-            for edge, number in zip(edges, numbers[corners:], strict=False):
-                nodes.append(indices[number] if number else len(points))
-                if not number:
-                    points.append(np.mean([points[nodes[end]] for end in edge], axis=0).tolist())
-            blocks[shape, len(nodes)].append(nodes)
-            tags[shape, len(nodes)].append(int(card[tag_place] or 0))
-    cells = [(shape, np.array(rows)) for (shape, _), rows in blocks.items()]
-    has_tags = any(map(any, tags.values()))
-    tagged = {"nastran:ref": [np.array(each) for each in tags.values()]} if has_tags else {}
+        numbers = [int(card[place] or 0) if place < len(card) else 0 for place in places]
+        given = (*numbers[:corners], *filter(None, numbers[corners:]))
+        if missing := [number for number in given if number not in indices]:
+            raise damaged(f"{card[0]} {card[1]} refers to GRID {missing[0]}, which does not exist")
+        nodes = [indices[number] for number in numbers[:corners]]
+        edges = MIDSIDE_EDGES[shape] if len(given) > corners else ()
+        for edge, number in zip(edges, numbers[corners:], strict=False):
+            nodes.append(indices[number] if number else len(points))
+            if not number:
+                points.append(np.mean([points[nodes[end]] for end in edge], axis=0).tolist())
+        rows.append((shape, nodes, int(card[tag_place] or 0)))
+    cells, tags = [], []
+    for (shape, _), run in groupby(rows, key=lambda row: (row[0], len(row[1]))):
+        _, own_nodes, own_tags = zip(*run, strict=True)
+        cells.append((shape, np.array(own_nodes)))
+        tags.append(np.array(own_tags))
+    tagged = {"nastran:ref": tags} if any(map(np.any, tags)) else {}
     return meshio.Mesh(np.array(points), cells, cell_data=tagged)
 
 

@@ -17,7 +17,7 @@ from vpinn_lightning.mesh.formats.text import decode
 def read_obj(data: bytes) -> Contents:
     """Return the contents of such a file. Its objects, groups and materials are all groups."""
     points, names = list[list[float]](), dict[str, list[str]]()
-    blocks: dict[int, list[Sequence[int]]] = defaultdict(list)
+    blocks: list[list[Sequence[int]]] = []
     members: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     try:
         for line in decode(data).replace("\\\n", " ").splitlines():
@@ -32,17 +32,20 @@ def read_obj(data: bytes) -> Contents:
                 numbers = (int(word.partition("/")[0]) for word in words)
                 nodes = [each - 1 if each >= 0 else len(points) + each for each in numbers]
                 for cell in [nodes] if key == "f" else pairwise(nodes):
+                    if not blocks or len(blocks[-1][0]) != len(cell):
+                        blocks.append([])
                     for name in chain(*names.values()):
-                        members[name][len(cell)].append(len(blocks[len(cell)]))
-                    blocks[len(cell)].append(cell)
-        cells = [("line" if size == 2 else "polygon", np.array(blocks[size])) for size in blocks]
+                        members[name][len(blocks) - 1].append(len(blocks[-1]))
+                    blocks[-1].append(cell)
+        cells = [("line" if len(each[0]) == 2 else "polygon", np.array(each)) for each in blocks]
         mesh = meshio.Mesh(np.array(points), cells)
     except InputError:
         raise
     except (ValueError, IndexError, OverflowError) as error:
         raise damaged(f"read as OBJ: {error}") from None
     mesh.cell_sets = {
-        name: [np.array(own[size]) for size in blocks] for name, own in members.items()
+        name: [np.array(own[number]) for number in range(len(blocks))]
+        for name, own in members.items()
     }
     contents = contents_of(mesh)
     used = np.unique(np.concatenate([nodes.ravel() for _, nodes in cells]))
