@@ -9,7 +9,13 @@ from tests.support import config, full_operator, trained
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.estimators.bounds.certification import certify_solution
 from vpinn_lightning.policies import RESOURCES
-from vpinn_lightning.threads import both, in_parallel
+from vpinn_lightning.threads import (
+    both,
+    in_parallel,
+    sharing_pieces_only,
+    splitting_if_large,
+    thread_count,
+)
 
 
 @pytest.fixture
@@ -62,3 +68,16 @@ def test_two_threads_repeat_bit_for_bit_and_agree_with_one(optimizer, two_thread
     first, second = outcome(), outcome()
     torch.set_num_threads(1)
     assert first == second == pytest.approx(outcome(), rel=1e-6)
+
+
+def test_pieces_keep_their_threads_while_small_operations_have_one(two_threads):
+    both_running = threading.Barrier(2, timeout=30)
+    with sharing_pieces_only():
+        assert sorted(in_parallel(lambda _: both_running.wait(), range(2))) == [0, 1]
+        for work, threads in ((1e3, 1), (1e12, 2)):
+            with splitting_if_large(work):
+                assert torch.get_num_threads() == threads
+        assert torch.get_num_threads() == 1
+    with pytest.raises(KeyError), sharing_pieces_only():
+        raise KeyError
+    assert torch.get_num_threads() == thread_count() == 2

@@ -13,12 +13,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from vpinn_lightning.clock import ending_on
+from vpinn_lightning.policies import RESOURCES
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,8 +30,47 @@ _pools: dict[int, ThreadPoolExecutor] = {}
 _worker = threading.local()
 """In one of their threads, this holds its `pool`."""
 
+_caller = threading.local()
+"""Within `sharing_pieces_only`, this holds the number of `threads` that torch had."""
+
 if hasattr(os, "register_at_fork"):  # a forked process has none of the threads
     os.register_at_fork(after_in_child=_pools.clear)
+
+
+def thread_count() -> int:
+    """Return the number of threads among which pieces of work are shared."""
+    return getattr(_caller, "threads", 0) or torch.get_num_threads()
+
+
+@contextmanager
+def sharing_pieces_only() -> Iterator[None]:
+    """Let torch split no operation of the caller, so that the cores are free for whole pieces.
+
+    After an operation that it has split, torch's threads spin for some milliseconds in wait for the
+    next. Where such operations alternate with pieces, that costs all that a second core gains.
+    """
+    outer, threads = getattr(_caller, "threads", 0), torch.get_num_threads()
+    _caller.threads = thread_count()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        _caller.threads = outer
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def splitting_if_large(multiplications: float) -> Iterator[None]:
+    """Let torch split its operations again, if they are long enough to be worth the spinning."""
+    threads = torch.get_num_threads()
+    if multiplications < RESOURCES.least_split_work or threads == thread_count():
+        yield
+        return
+    torch.set_num_threads(thread_count())
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -43,10 +84,10 @@ def each_in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> I
     The work runs in the caller's mode of autograd, and may itself share out work.
     """
     items, own_pool = list(items), getattr(_worker, "pool", None)
-    if len(items) < 2 or (own_pool is None and torch.get_num_threads() == 1):
+    if len(items) < 2 or (own_pool is None and thread_count() == 1):
         yield from map(work, items)
         return
-    pool, has_ended = own_pool or _pool(torch.get_num_threads()), threading.Event()
+    pool, has_ended = own_pool or _pool(thread_count()), threading.Event()
     modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     def run(item: Item) -> Result:
@@ -77,7 +118,7 @@ def both(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item,
 
 def by_columns_(change: Callable[[Tensor], Any], matrix: Tensor) -> Tensor:
     """Change a matrix in place by a map that treats each column alone, and return the matrix."""
-    parts = min(torch.get_num_threads(), matrix.shape[1]) if matrix.is_cpu else 1
+    parts = min(thread_count(), matrix.shape[1]) if matrix.is_cpu else 1
     in_parallel(change, matrix.tensor_split(max(parts, 1), dim=1))
     return matrix
 
@@ -93,7 +134,8 @@ def _pool(size: int) -> ThreadPoolExecutor:
             _worker.pool = pool
             everyone.wait()
 
+        threads = torch.get_num_threads()
         list(pool.map(enlist, range(size)))
-        torch.set_num_threads(size)  # they have also changed what a new thread starts with
+        torch.set_num_threads(threads)  # they have also changed what a new thread starts with
         _pools[size] = pool
     return _pools[size]

@@ -32,14 +32,14 @@ def states(study):
 def test_a_study_is_continued_pruned_and_tracked(store, capfd):
     config = tiny(model={"waves": 0}, training={"max_epochs": 6, "steps_per_epoch": 1})
     first = vp.search(config, 2, "out")
-    study = vp.search(config, 9, "out")
+    study = vp.search(config, 12, "out")
     assert capfd.readouterr() == ("", "")
     stored = json.loads(Path("out/search.json").read_text())
     assert stored | {"folder": Path("out")} == study | {"format": FORMAT}
     assert (study["run_id"], study["trials"][:2]) == (first["run_id"], first["trials"])
-    assert list(states(study)) == list(range(9))
+    assert list(states(study)) == list(range(12))
     assert set(states(study).values()) == {"COMPLETE", "PRUNED"}
-    assert len({str(trial["params"]) for trial in study["trials"]}) == 9
+    assert len({str(trial["params"]) for trial in study["trials"]}) == 12
     assert vp.search(config, 3, "out")["trials"] == study["trials"]
 
     client = store.connect()

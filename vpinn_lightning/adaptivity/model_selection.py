@@ -9,8 +9,9 @@
 
 A smooth problem leaves after the first solve of step 2, with the level that it came with. A layer
 along a wall, or one that the solution itself makes, goes to the network at once. So do many
-corners, and the edges of a solid, if that first solve falls short. Whenever a network has no waves
-beside it, it gets the inputs that `inputs/` derives from the problem.
+corners, and the edges of a solid, if that first solve falls short, and sharp data in the plane if
+the tolerance is modest. Whenever a network has no waves beside it, it gets the inputs that
+`inputs/` derives from the problem.
 """
 
 import copy
@@ -122,7 +123,7 @@ class ModelSelection:
 
         most_neurons = self._most_neurons(first.config)
         start = self._on_resolved_data(first, most_neurons)
-        if start is None:
+        if start is None or (start is not first and has_choice and self._suits_network(start)):
             return self._network_level(first)
         if is_time_up():  # The first epoch would only repeat the solve below.
             return start
@@ -148,6 +149,11 @@ class ModelSelection:
         if chosen is start:  # its first epoch repeats the solve, with the same factorisation
             start.module.model.load_state_dict(untrained)
         return chosen
+
+    def _suits_network(self, start: Level) -> bool:
+        """Return whether a network will meet the aim sooner than local neurons, or be corrected."""
+        is_modest = self.is_backed and self.adds_neurons and self.aim > DESIGN.least_aim
+        return is_modest and start.tests.mesh.dim == 2 and not _is_beyond_plain_network(start.tests)
 
     def _most_neurons(self, config: Config) -> int:
         """Return the most local neurons that the chosen level may have."""

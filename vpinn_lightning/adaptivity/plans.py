@@ -131,14 +131,18 @@ class Plan:
         return min(share * self.seconds, self.window_ends)
 
     def for_window(self, tests: Discretization) -> Self:
-        """Return the plan of one window. Those before the last share a part of the tolerance."""
+        """Return the plan of one window. Those before the last share a part of the tolerance.
+
+        If the sources can make their errors grow past the rest of it, they train for as long as
+        they gain, since no later window could mend what they leave.
+        """
         if not tests.windows_left:
             return self
         tolerance, now = self.config.training.tolerance, self.clock.seconds
-        tolerance = (
-            tolerance
-            and WINDOWS.tolerance_share * tolerance / (tests.numbers()["windows"] - 1) ** 0.5
-        )
+        if tolerance is None or tests.later_growth > -math.log(WINDOWS.tolerance_share):
+            tolerance = None
+        else:
+            tolerance *= WINDOWS.tolerance_share / (tests.numbers()["windows"] - 1) ** 0.5
         ends = now + (self.training_seconds - now) / (tests.windows_left + 1)
         return replace(
             self, window_measure=EstimateMeasure(tolerance, tolerance is not None), window_ends=ends

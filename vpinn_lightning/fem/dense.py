@@ -1,11 +1,14 @@
 """Dense linear algebra that torch lacks."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
 from vpinn_lightning.policies import RESOURCES
-from vpinn_lightning.threads import in_parallel
+from vpinn_lightning.threads import in_parallel, splitting_if_large
 
 
 def lower_gram(rows: Tensor) -> Tensor:
@@ -20,6 +23,12 @@ def lower_gram(rows: Tensor) -> Tensor:
 
     in_parallel(fill, reversed(range(0, count, size)))  # the longest strips come first
     return gram
+
+
+def factorized(method: Callable[..., Any], matrix: Tensor, *arguments: Any, **options: Any) -> Any:
+    """Return what one of torch's factorisations gives, by all the threads if that is worth it."""
+    with splitting_if_large(matrix.numel() * min(matrix.shape)):
+        return method(matrix, *arguments, **options)
 
 
 def substituted(factor: Tensor, b: Tensor) -> Tensor:

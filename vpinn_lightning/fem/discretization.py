@@ -53,6 +53,11 @@ class Discretization:
         return 0
 
     @property
+    def later_growth(self) -> float:
+        """The logarithm of what the sources may multiply an error by in those windows."""
+        return 0.0
+
+    @property
     def refinements(self) -> int:
         """How often the coarse mesh was refined, if that was uniform."""
         return round(log2(len(self.mesh) / len(self.coarse.mesh)) / self.mesh.dim)

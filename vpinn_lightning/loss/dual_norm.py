@@ -68,9 +68,9 @@ class DualNorm:
             return self._solve_(columns)
         # The copies are solved for side by side, as further columns.
         rows = columns[: self._size * self._copies].unflatten(0, (self._copies, self._size))
-        side_by_side = rows.transpose(0, 1).reshape(self._size, -1).clone()
+        side_by_side = rows.transpose(0, 1).clone(memory_format=torch.contiguous_format)
         rows.copy_(
-            self._solve_(side_by_side)
+            self._solve_(side_by_side.view(self._size, -1))
             .view(self._size, self._copies, *rows.shape[2:])
             .transpose(0, 1)
         )

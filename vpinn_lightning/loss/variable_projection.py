@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from vpinn_lightning.fem.dense import lower_gram
+from vpinn_lightning.fem.dense import factorized, lower_gram
 from vpinn_lightning.policies import OPTIMIZER
 from vpinn_lightning.threads import by_columns_
 
@@ -59,7 +59,7 @@ class Elimination:
     def _factorize(self, ridge: float) -> None:
         lengths = self.columns.norm(dim=0)
         diagonal = torch.diag(ridge * lengths.where(lengths > 0, 1))
-        factors, tau = torch.geqrf(torch.cat([diagonal, self.columns]))
+        factors, tau = factorized(torch.geqrf, torch.cat([diagonal, self.columns]))
         self._r, self._v = factors.split([len(diagonal), len(self.columns)])
         self._t = lower_gram(self._v.T)
         self._t.diagonal().copy_(1 / tau)

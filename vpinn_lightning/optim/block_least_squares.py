@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from vpinn_lightning.fem.dense import lower_gram, substituted
+from vpinn_lightning.fem.dense import factorized, lower_gram, substituted
 from vpinn_lightning.loss.block_matrix import BlockMatrix, ColumnBlock
 from vpinn_lightning.threads import in_parallel
 
@@ -67,7 +67,7 @@ class BlockSystem:
             if product is None:
                 return False
             interfaces[part.places[:, None], part.places] += product
-        self._interfaces, failure = torch.linalg.cholesky_ex(interfaces)
+        self._interfaces, failure = factorized(torch.linalg.cholesky_ex, interfaces)
         if failure:
             return False
         self._imitation = self._for_blocks(border)

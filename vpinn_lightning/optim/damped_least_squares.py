@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from vpinn_lightning.fem.dense import lower_gram, substituted
+from vpinn_lightning.fem.dense import factorized, lower_gram, substituted
 from vpinn_lightning.loss.block_matrix import BlockMatrix
 from vpinn_lightning.optim.block_least_squares import BlockSystem
 from vpinn_lightning.policies import OPTIMIZER
@@ -23,7 +23,7 @@ class _RowSpace:
         rows, columns = matrix.shape
         self.reduced, self._reflectors = matrix, None
         if columns > OPTIMIZER.wide_ratio * rows > 0:
-            self._reflectors = torch.geqrf(matrix.T)
+            self._reflectors = factorized(torch.geqrf, matrix.T)
             self.reduced = self._reflectors.a[:rows].triu().T
 
     def with_ridge(self, damping: float) -> Tensor:
@@ -54,7 +54,7 @@ def damped_solution(matrix: Tensor | BlockMatrix, b: Tensor, damping: float) -> 
         return system.solve(b) if is_solved else b.new_zeros(matrix.width + matrix.border.shape[1])
     space = _RowSpace(matrix)
     goal = torch.cat([b, b.new_zeros(space.reduced.shape[1])])[:, None]
-    found = torch.linalg.lstsq(space.with_ridge(damping), goal, driver="gels")
+    found = factorized(torch.linalg.lstsq, space.with_ridge(damping), goal, driver="gels")
     return space.expanded(found.solution[:, 0])
 
 
@@ -76,10 +76,11 @@ class DampedSystem:
         """Factorise for this damping, and return False if rounding has swamped it."""
         self._by_qr = self.precise and damping < OPTIMIZER.gram_rounding * self.size
         if self._by_qr:
-            self._factor = torch.linalg.qr(self._row_space.with_ridge(damping), mode="r").R.T
+            stacked = self._row_space.with_ridge(damping)
+            self._factor = factorized(torch.linalg.qr, stacked, mode="r").R.T
             return True
         self._gram.diagonal().copy_(self._diagonal + damping)
-        self._factor, failure = torch.linalg.cholesky_ex(self._gram)
+        self._factor, failure = factorized(torch.linalg.cholesky_ex, self._gram)
         return not failure
 
     def solve(self, b: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The damped Gauss-Newton optimiser for min |rho|^2, an epoch at a time."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from vpinn_lightning.optim.epoch_optimizer import EpochOptimizer
 from vpinn_lightning.optim.levenberg_marquardt import Step, solve_linear_parameters, take_step
 from vpinn_lightning.optim.objective import Objective
 from vpinn_lightning.policies import NONLINEAR, OPTIMIZER
+from vpinn_lightning.threads import sharing_pieces_only
 
 
 class GaussNewton(EpochOptimizer):
@@ -61,12 +63,12 @@ class GaussNewton(EpochOptimizer):
     @torch.no_grad()
     def run_epoch(self) -> Tensor:
         """Take an epoch's steps, and return the loss, even if they were on a coarse level."""
-        # A Trainer of mixed precision would round a rough Jacobian further still.
-        with torch.autocast(self.param_groups[0]["params"][0].device.type, enabled=False):
-            objective = self._take_steps()
-        if objective.residual is self.residuals[-1]:
-            return objective.settle()
-        return self.residuals[-1]().square().sum()
+        loss, device = self.residuals[-1], self.param_groups[0]["params"][0].device
+        with sharing_pieces_only() if loss.model.suits_threads and loss.is_plain else nullcontext():
+            # A Trainer of mixed precision would round a rough Jacobian further still.
+            with torch.autocast(device.type, enabled=False):
+                objective = self._take_steps()
+            return objective.settle() if objective.residual is loss else loss().square().sum()
 
     @property
     def _is_coarse(self) -> bool:

@@ -29,6 +29,9 @@ class ResourcePolicy:
     whitening_block: Tuned[int] = 160
     """The mesh is dissected into parts of at most about so many unknowns. Smaller blocks of the
     Cholesky factor would spend their time in calls, and not in products."""
+    least_split_work: Tuned[float] = 1e9
+    """A factorisation with this many multiplications outlasts the spinning of torch's threads."""
+
     gram_strips: Tuned[int] = 8
     """A Gram matrix in this many strips saves seven eighths of what symmetry could save."""
     least_gram_strip: Tuned[int] = 128

@@ -16,9 +16,10 @@ class OptimizerPolicy:
     first_order_steps: Tuned[int] = 100
     """This many steps of Adam or L-BFGS take about as long as those."""
 
-    first_damping: Tuned[float] = 1e-3
-    """The first damping is this times the first loss, which makes it independent of units."""
-    damping_factor: Tuned[float] = 4.0
+    first_damping: Tuned[float] = 1e-5
+    """The first damping is this times the first loss, which makes it independent of units. One that
+    is too low costs a few tries, and one that is too high costs as many Jacobians."""
+    damping_factor: Tuned[float] = 8.0
     """The damping falls by no more than this after a good step."""
     first_rise: Tuned[float] = 2.0
     """It rises by this after a failure, then by its square, and so on (Nielsen, 1999)."""
@@ -43,7 +44,7 @@ class OptimizerPolicy:
     """While the damping is above this fraction of that trace, the Jacobian may be in float32."""
     coarse_levels: Tuned[int] = 2
     """Without waves, training starts on this many lower test degrees, but none below 2."""
-    outgrown_ratio: Tuned[float] = 1.2
+    outgrown_ratio: Tuned[float] = 2.0
     """Coarse test functions are left once the next ones see this many times their residual."""
     coarse_progress: Tuned[float] = 0.5
     """They are also left when an epoch leaves more than this fraction of their residual, since a

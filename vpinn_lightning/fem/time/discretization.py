@@ -63,6 +63,10 @@ class EvolutionDiscretization(SystemDiscretization):
         return len(self.planned[1:])
 
     @property
+    def later_growth(self) -> float:
+        return float(sum(self.norms.growths(knots).sum() for knots in self.planned[1:]))
+
+    @property
     def test_count(self) -> int:
         return len(self.times) * super().test_count
 
