@@ -1,99 +1,138 @@
-"""What each rule of the policies is worth: a spread of problems with the rule, and without it.
+"""What each optional rule of the policies is worth: the benchmarks with it, and without it.
 
     python -m experiments.policies [RULE ...]
 
-The figures are geometric means, over the problems and the seeds, of a run without the rule divided
-by the same run with it. A rule that changes neither the bound nor the time does not earn its place.
+The figures are geometric means, over the cases and the seeds, of a solve without the rule divided
+by the same solve with it. A rule that changes neither the error nor the time earns no place.
 """
 
-import logging
+import contextlib
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from math import inf
+from multiprocessing import get_context
 from statistics import geometric_mean
 from time import process_time
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
-from lightning.pytorch import Trainer
 
 import vpinn_lightning as vp
+from experiments.benchmark.ours_deep import SETTINGS as NETWORK_ALONE
+from experiments.benchmark.problems import PROBLEMS
 from experiments.common import print_table
-from vpinn_lightning.arrays import single_threaded_blas
-from vpinn_lightning.estimators.bounds.certification import certify_solution
-from vpinn_lightning.policies import CERTIFICATE, MODEL, OPTIMIZER, STOPPING
+from vpinn_lightning.policies import (
+    ADAPTIVITY,
+    CERTIFICATE,
+    DESIGN,
+    INPUTS,
+    MODEL,
+    OPTIMIZER,
+    STOPPING,
+    SYSTEMS,
+    TIME_STEPS,
+)
 
-SQUARE = {"shape": "square", "cells": 4}
-PROBLEMS = [
-    {"mesh": {"shape": "interval"}, "exact": "atan(30*(x - 0.4))", "reaction": 1},
-    {"mesh": SQUARE, "exact": "1 / (1 + 20*((x - 0.4)^2 + y^2))"},
-    {"mesh": SQUARE, "exact": "sin(3*x) * exp(y)", "advection": [5, 2], "diffusion": "1 + x*y"},
-    {"mesh": {"shape": "lshape", "cells": 2}, "source": "1 + x"},
-]
-SMALL = {"model.width": 10, "model.depth": 2, "training.max_epochs": 20}
-PLAIN = {"model.waves": 0}
-
-
-@dataclass(frozen=True)
-class Rule:
-    """The fields that switch a rule off, and the configs on which it acts."""
-
-    policy: Any
-    without: dict[str, Any]
-    settings: list[dict[str, Any]] = field(default_factory=lambda: [{}])
+SEEDS = 3, 4
+"""No number was chosen with these."""
 
 
-RULES = {
-    "deeper_layer_spread": Rule(MODEL, {"deeper_layer_spread": 1.0}, [PLAIN, {}]),
-    "most_corrections": Rule(OPTIMIZER, {"most_corrections": 0}, [PLAIN]),
-    "negligible_correction": Rule(OPTIMIZER, {"negligible_correction": 0}, [PLAIN]),
-    "linear_damping": Rule(OPTIMIZER, {"linear_damping": 1}, [PLAIN, {}]),
-    "coarse_levels": Rule(OPTIMIZER, {"coarse_levels": 0}, [PLAIN]),
-    "ridge_per_residual": Rule(OPTIMIZER, {"ridge_per_residual": 0}),
-    "slow_with_waves": Rule(STOPPING, {"slow_with_waves": STOPPING.slow}),
-    "slow_when_accurate": Rule(STOPPING, {"slow_when_accurate": STOPPING.slow}, [PLAIN, {}]),
-    "few_triangles": Rule(
-        CERTIFICATE,
-        {"few_triangles": 0},
-        [{"model.width": 16, "model.depth": 3, "training.max_epochs": 2}],
-    ),
-    "wanted_quadrature_error": Rule(CERTIFICATE, {"wanted_quadrature_error": inf}, [PLAIN, {}]),
+class Case(NamedTuple):
+    """A problem of the benchmark, and how it is solved."""
+
+    problem: str
+    tolerance: float | None = None
+    is_network_alone: bool = False
+
+
+SMOOTH = [Case("paper", 2e-5, True), Case("oscillatory", 5e-5, True)]
+SHARP = [Case("peak", 1e-3), Case("front", 1e-3)]
+NETWORKS = [*SMOOTH, SHARP[1], Case("heat", 1e-5), Case("kovasznay", 3e-4)]
+WAVES = [Case("paper"), Case("oscillatory"), Case("operator")]
+NEURONS = [Case("peak"), Case("plate", 1e-3)]
+CORRECTED = [Case("front", 1e-5), Case("plate", 1e-3)]
+ROUGH = [Case("burgers", 1e-2), Case("cook", 3e-2)]
+
+RULES: dict[str, tuple[Any, Any, list[Case]]] = {
+    "momentum": (OPTIMIZER, 0, NETWORKS),
+    "most_corrections": (OPTIMIZER, 0, NETWORKS),
+    "negligible_correction": (OPTIMIZER, 0, NETWORKS),
+    "linear_damping": (OPTIMIZER, 1, NETWORKS),
+    "rough_damping": (OPTIMIZER, inf, NETWORKS),
+    "coarse_levels": (OPTIMIZER, 0, NETWORKS),
+    "coarse_progress": (OPTIMIZER, inf, NETWORKS),
+    "ridge_per_residual": (OPTIMIZER, 0, WAVES),
+    "steps_with_neurons": (OPTIMIZER, OPTIMIZER.gauss_newton_steps, NEURONS),
+    "deeper_layer_spread": (MODEL, MODEL.first_layer_spread, NETWORKS),
+    "output_spread": (MODEL, 1, NETWORKS),
+    "tests_per_neuron": (MODEL, inf, NETWORKS),
+    "slow_with_waves": (STOPPING, STOPPING.slow, WAVES),
+    "slow_when_accurate": (STOPPING, STOPPING.slow, WAVES),
+    "enough": (STOPPING, 0, WAVES),
+    "patience_with_neurons": (STOPPING, 3, NEURONS),
+    "near_tolerance": (STOPPING, inf, [*SMOOTH, *SHARP]),
+    "smooth_residual": (DESIGN, 0, WAVES),
+    "last_neuron_bulk": (DESIGN, DESIGN.neuron_bulk, [Case("peak"), Case("front")]),
+    "most_backed_neurons": (DESIGN, DESIGN.most_neurons, CORRECTED),
+    "widest_peak": (INPUTS, 0, SHARP),
+    "projected_dear_epochs": (ADAPTIVITY, ADAPTIVITY.projected_epochs, CORRECTED),
+    "network_advantage": (ADAPTIVITY, 0, CORRECTED),
+    "last_round_margin": (ADAPTIVITY, 1e9, CORRECTED),
+    "few_triangles": (CERTIFICATE, 0, [*SMOOTH, *WAVES]),
+    "wanted_quadrature_error": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),
+    "ripple_share": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),
+    "most_landmarks": (SYSTEMS, 0, ROUGH[1:]),
+    "slow_contraction": (TIME_STEPS, 0, ROUGH[:1]),
 }
+"""Each rule has its policy, the value that switches it off, and the cases on which it can act."""
 
 
-def run(problem: dict[str, Any], settings: dict[str, Any]) -> tuple[float, float]:
-    """Train and certify, and return the relative bound and the processor time that both took."""
-    started = process_time()
-    module = vp.VPINN(vp.load_config({"problem": problem}, SMALL | settings))
-    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    epochs, callbacks = module.config.training.max_epochs, [vp.EstimatorCallback()]
-    Trainer(max_epochs=epochs, callbacks=callbacks, **dict.fromkeys(quiet, False)).fit(module)
-    tests = module.trial.discretization
-    certificate = certify_solution(tests.problem, module.solution(), tests.degree)
-    return certificate.relative, process_time() - started
+def solve(case: Case, seed: int, without: str | None) -> tuple[float, float]:
+    """Return a solve's relative bound or estimate, and its processor time without the pictures."""
+    settings = {"training.seed": seed, "training.tolerance": case.tolerance}
+    settings |= {"training.max_seconds": 40} | (NETWORK_ALONE if case.is_network_alone else {})
+    config = vp.load_config({"problem": PROBLEMS[case.problem].problem}, settings)
+    policy, value, _ = RULES[without] if without else (OPTIMIZER, None, None)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        patch.dict(vars(policy), {without: value} if without else {}),
+        patch("vpinn_lightning.runs.result_files.write_pictures"),
+    ):
+        started = process_time()
+        result = vp.solve(config).result
+        return (result["bound"] or result["estimate"])["relative"], process_time() - started
+
+
+def warm_up() -> None:
+    """Give a worker one thread, and load every library."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    solve(Case("operator", 1e-3), 0, None)
 
 
 def rows(names: list[str]) -> Iterator[list[object]]:
-    for name in names:
-        rule, ratios = RULES[name], []
-        for problem in PROBLEMS:
-            for settings in (
-                each | {"training.seed": s} for each in rule.settings for s in range(3)
-            ):
-                bound, seconds = run(problem, settings)
-                with patch.dict(vars(rule.policy), rule.without):
-                    other_bound, other_seconds = run(problem, settings)
-                ratios.append((other_bound / bound, other_seconds / seconds))
-        yield [f"`{name}`", len(ratios), *map(geometric_mean, zip(*ratios, strict=True))]
+    with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=warm_up) as pool:
+        solves = {}
+        for name in names:
+            for key in product(RULES[name][2], SEEDS, (None, name)):
+                solves[key] = solves.get(key) or pool.submit(solve, *key)
+        for name in names:
+            errors, times = [], []
+            for run in product(RULES[name][2], SEEDS):
+                kept, removed = (solves[*run, without].result() for without in (None, name))
+                errors.append(removed[0] / kept[0])
+                times.append(removed[1] / kept[1])
+            means = (f"{geometric_mean(ratios):.2f}" for ratios in (errors, times))
+            yield [f"`{name}`", len(times), *means, f"{max(times):.2f}"]
 
 
 if __name__ == "__main__":
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    with single_threaded_blas():
-        run(PROBLEMS[1], {})  # which loads every library
-        print_table(["without", "runs", "bound", "time"], rows(sys.argv[1:] or list(RULES)))
+    print_table(
+        ["Without", "Solves", "Error", "Time", "Worst time"], rows(sys.argv[1:] or [*RULES])
+    )

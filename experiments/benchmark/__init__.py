@@ -1,1 +1,1 @@
-"""This benchmark times this package, DeepXDE, ScimBa and scikit-fem to a true H1 error."""
+"""This benchmark times this package and five others to a true error."""

@@ -8,6 +8,7 @@ an adaptive loop, with its estimator and its refinement.
 import os
 from collections.abc import Iterator
 from time import perf_counter
+from typing import Any
 
 import ngsolve as ng
 import numpy as np
@@ -16,7 +17,8 @@ from netgen import meshing
 from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
 
 import vpinn_lightning as vp
-from experiments.benchmark.problems import Problem
+from experiments.benchmark.ngsolve_classics import METHODS
+from experiments.benchmark.problems import HARD, Benchmark, Problem
 from experiments.benchmark.refinement import REPEATS, finer
 from experiments.benchmark.trace import Trace
 from vpinn_lightning.mesh.refine import mark_bulk
@@ -57,11 +59,10 @@ class Method:
         )
         return ng.CF(function(*(ng.x, ng.y, ng.z)[: self.problem.dim])).Compile()
 
-    def uniform_mesh(self, cells: int) -> ng.Mesh:
-        """Return the unit box with so many cells a side."""
-        if self.problem.dim == 2:
-            return MakeStructured2DMesh(quads=False, nx=cells, ny=cells)
-        return MakeStructured3DMesh(hexes=False, nx=cells, ny=cells, nz=cells)
+    def solve_uniformly(self, cells: int, order: int) -> ng.GridFunction:
+        """Return the solution on the unit box with so many cells a side."""
+        make = MakeStructured2DMesh if self.problem.dim == 2 else MakeStructured3DMesh
+        return self.solve(make(False, *[cells] * self.problem.dim), order)
 
     def given_mesh(self) -> ng.Mesh:
         """Return a hard problem's own mesh, whose regions are named by their numbers."""
@@ -162,6 +163,8 @@ class Method:
 
 def adaptive_samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
     """Yield the time so far and the error of every round, until the last target for each order."""
+    if method.is_plate:
+        method.find_reference()
     goal = method.problem.targets[-1]
     for order in ADAPTIVE_ORDERS * REPEATS:
         for taken, solution, _ in method.adaptive(order):
@@ -170,30 +173,28 @@ def adaptive_samples(method: Method, seconds: float) -> Iterator[tuple[float, fl
                 break
 
 
-def uniform_samples(method: Method, seconds: float) -> Iterator[tuple[float, float]]:
+def uniform_samples(method: Any, seconds: float) -> Iterator[tuple[float, float]]:
     """Yield the time and the error of every uniform mesh, until the last target for each order."""
     goal = method.problem.targets[-1]
     for order in UNIFORM_ORDERS:
-        cells, error, taken = 1, np.inf, 0.0
-        while error > goal and taken < seconds / len(UNIFORM_ORDERS) / REPEATS**2:
+        cells, error, deadline = 1, np.inf, perf_counter() + seconds / len(UNIFORM_ORDERS)
+        while error > goal and perf_counter() < deadline:
             taken = np.inf
             for _ in range(REPEATS):
                 started = perf_counter()
-                solution = method.solve(method.uniform_mesh(cells), order)
+                solution = method.solve_uniformly(cells, order)
                 taken = min(taken, perf_counter() - started)
             yield taken, (error := method.error(solution))
             cells = finer(cells)
 
 
-def run(problem: Problem, seed: int, seconds: float) -> Trace:
+def run(problem: Benchmark, seed: int, seconds: float) -> Trace:
     """Return the trace of the fastest solves. Nothing here depends on `seed`."""
     started = perf_counter()
-    method = Method(problem)
+    method = METHODS.get(problem.name, Method)(problem)
     warm_up = perf_counter() - started
     ng.SetNumThreads(os.cpu_count())
     with ng.TaskManager():
-        if method.is_plate:
-            method.find_reference()
-        samples = adaptive_samples if problem.is_hard else uniform_samples
+        samples = adaptive_samples if problem in HARD else uniform_samples
         times, errors = zip(*samples(method, seconds), strict=True)
     return Trace(warm_up, list(times), list(errors)).fastest()

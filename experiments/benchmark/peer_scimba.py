@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from time import perf_counter
 
-import sympy
 import torch
 from scimba_torch.approximation_space.nn_space import NNxSpace
 from scimba_torch.domain.meshless_domain.domain_2d import Square2D
@@ -18,8 +18,8 @@ from scimba_torch.physical_models.elliptic_pde.abstract_elliptic_pde import Stro
 from scimba_torch.utils.scimba_tensors import LabelTensor, MultiLabelTensor
 from torch import Tensor
 
-from experiments.benchmark.collocation import StrongForm, bubble
-from experiments.benchmark.problems import BESIDE_SLIT, Problem
+from experiments.benchmark.problems import Benchmark
+from experiments.benchmark.strong_forms import Derivative, StrongForm, strong_form
 from experiments.benchmark.trace import Recorder, Trace
 
 UNLIMITED = 10**9
@@ -32,7 +32,8 @@ Network = Callable[..., Tensor]
 class Settings:
     """These settings give ScimBa's network, points and optimiser for one problem.
 
-    `damping` is the Gram matrix's first shift. ScimBa shrinks it after each full step.
+    `damping` is the Gram matrix's first shift. ScimBa shrinks it after each full step. With no
+    `boundary_weight` there is no condition in the loss, as all are `hard`.
     """
 
     hard: bool = True
@@ -41,19 +42,55 @@ class Settings:
     activation: str = "tanh"
     points: int = 900
     boundary_points: int = 200
-    boundary_weight: float = 100.0
+    boundary_weight: float = 0.0
     damping: float = 1e-2
 
 
 SETTINGS = {
-    "paper": Settings(hard=False, damping=1e-6),
+    "paper": Settings(hard=False, boundary_weight=100, damping=1e-6),
     "oscillatory": Settings(width=16, activation="sine", points=1200, damping=1.0),
     "operator": Settings(),
     "cube": Settings(),
     "peak": Settings(points=3000),
     "front": Settings(points=2000),
-    "slit": Settings(hard=False, boundary_points=400, damping=1e-6),
+    "slit": Settings(hard=False, boundary_points=400, boundary_weight=100, damping=1e-6),
+    "heat": Settings(),
+    "burgers": Settings(points=3000),
+    "allen_cahn": Settings(points=3000),
+    "kovasznay": Settings(width=16, boundary_weight=10),
+    "cook": Settings(width=16, boundary_points=400, boundary_weight=10),
 }
+
+
+def in_batch(w: MultiLabelTensor, x: LabelTensor) -> Derivative:
+    """Return the derivatives of a network's outputs `w` at a batch of points."""
+
+    @cache
+    def gradient(output: int, *axes: int) -> Tensor:
+        return torch.autograd.grad(d(output, *axes).sum(), x.x, create_graph=True)[0]
+
+    def d(output: int, *axes: int) -> Tensor:
+        return gradient(output, *axes[:-1])[:, axes[-1], None] if axes else w.w[:, output, None]
+
+    return d
+
+
+def at_point(function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> Derivative:
+    """Return a function's derivatives up to an order at one point, in one nested pass."""
+
+    def jets(point: Tensor, order: int) -> tuple[Tensor, ...]:
+        if not order:
+            return (function(point),)
+
+        def one_order_less(at: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+            lower = jets(at, order - 1)
+            return lower[-1], lower
+
+        highest, lower = torch.func.jacrev(one_order_less, has_aux=True)(point)
+        return *lower, highest
+
+    found = jets(x, order)
+    return lambda output, *axes: found[len(axes)][(output, *axes)][None]
 
 
 class Equation(StrongFormEllipticPDE):
@@ -64,64 +101,46 @@ class Equation(StrongFormEllipticPDE):
     """
 
     def __init__(self, space: NNxSpace, form: StrongForm) -> None:
-        super().__init__(space, linear=True, residual_size=1, bc_residual_size=1)
+        sizes = {"residual_size": form.outputs, "bc_residual_size": form.condition_count}
+        super().__init__(space, linear=form.is_linear, **sizes)
         self.form = form
-        self.coefficients = sympy.lambdify(form.problem.coordinates, form.expressions, torch)
 
-    def combine(self, x: Tensor, value: Tensor, gradient: Tensor, laplacian: Tensor) -> Tensor:
-        """Return the equation's left side at `x`, from v's value, gradient and Laplacian there."""
-        if self.form.is_poisson:
-            return -laplacian
-        diffusion, reaction, *drift = self.coefficients(*x.split(1, dim=-1))
-        transport = sum(b * d for b, d in zip(drift, gradient.split(1, dim=-1), strict=True))
-        return -diffusion * laplacian + transport + reaction * value
-
-    def operator(self, w: MultiLabelTensor, x: LabelTensor, mu: LabelTensor) -> Tensor:
-        """Return the equation's left side for the network's output `w` at the batch `x`."""
-        value = w.get_components()
-        gradient = list(self.grad(value, x))
-        laplacian = sum(list(self.grad(slope, x))[i] for i, slope in enumerate(gradient))
-        return self.combine(x.x.detach(), value, torch.cat(gradient, dim=1), laplacian)
+    def operator(self, w: MultiLabelTensor, x: LabelTensor, mu: LabelTensor) -> tuple[Tensor, ...]:
+        """Return the equations' left sides for the network's outputs `w` at the batch `x`."""
+        return tuple(self.form.equations(x.x, in_batch(w, x)))
 
     def functional_operator(self, func: Network, x: Tensor, mu: Tensor, theta: dict) -> Tensor:
-        """Return the equation's left side at one point `x`, for `func` with weights `theta`."""
+        """Return them at one point `x`, for `func` with the weights `theta`."""
+        d = at_point(lambda y: func(y, mu, theta), x, self.form.order)
+        return torch.cat(self.form.equations(x, d))
 
-        def gradient(point: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-            slope, value = torch.func.grad_and_value(lambda y: func(y, mu, theta)[0])(point)
-            return slope, (value, slope)
+    def rhs(self, w: MultiLabelTensor, x: LabelTensor, mu: LabelTensor) -> tuple[Tensor, ...]:
+        """Return their right sides at the batch `x`."""
+        return torch.from_numpy(self.form.source(x.x.detach().numpy())).split(1, dim=1)
 
-        hessian, (value, slope) = torch.func.jacrev(gradient, has_aux=True)(x)
-        return self.combine(x, value, slope, hessian.diagonal().sum(dim=0, keepdim=True))
-
-    def rhs(self, w: MultiLabelTensor, x: LabelTensor, mu: LabelTensor) -> Tensor:
-        """Return the equation's right side at the batch `x`."""
-        return torch.from_numpy(self.form.source(x.x.detach().numpy()))
-
-    def bc_operator(self, w: MultiLabelTensor, *_: LabelTensor) -> Tensor:
-        """Return the network's values on the boundary, which the Dirichlet data constrain."""
-        return w.get_components()
+    def bc_operator(
+        self, w: MultiLabelTensor, x: LabelTensor, *_: LabelTensor
+    ) -> tuple[Tensor, ...]:
+        """Return the conditions' left sides at the batch `x` of boundary points."""
+        return tuple(self.form.conditions(x.x, in_batch(w, x)))
 
     def functional_operator_bc(
         self, func: Network, x: Tensor, n: Tensor, mu: Tensor, theta: dict
     ) -> Tensor:
-        """Return the value of `func` with weights `theta` at one boundary point `x`."""
-        return func(x, mu, theta)
+        """Return them at one point `x`, for `func` with the weights `theta`."""
+        return torch.cat(self.form.conditions(x, at_point(lambda y: func(y, mu, theta), x, 0)))
 
-    def bc_rhs(self, w: MultiLabelTensor, x: LabelTensor, *_: LabelTensor) -> Tensor:
-        """Return the Dirichlet data at the batch `x` of boundary points."""
-        return torch.from_numpy(self.form.dirichlet(x.x.detach().numpy()))
+    def bc_rhs(self, w: MultiLabelTensor, x: LabelTensor, *_: LabelTensor) -> tuple[Tensor, ...]:
+        """Return their right sides at the batch `x`."""
+        return torch.from_numpy(self.form.boundary_data(x.x.detach().numpy())).split(1, dim=1)
 
 
 def build(form: StrongForm, settings: Settings) -> NaturalGradientPinnsElliptic:
     """Return an untrained ScimBa solver of `form`, with the network and damping of `settings`."""
-
-    def constrain(w: Tensor, x: Tensor) -> Tensor:
-        return bubble(x) * w if settings.hard else w
-
-    box = Square2D if form.problem.dim == 2 else Cube3D
-    domain = box([(0.0, 1.0)] * form.problem.dim, is_main_domain=True)
+    box = Square2D if form.dim == 2 else Cube3D
+    domain = box([(0.0, 1.0)] * form.dim, is_main_domain=True)
     space = NNxSpace(
-        1,
+        form.outputs,
         0,
         GenericMLP,
         domain,
@@ -129,33 +148,34 @@ def build(form: StrongForm, settings: Settings) -> NaturalGradientPinnsElliptic:
         layer_sizes=[settings.width] * settings.depth,
         activation_type=settings.activation,
         pre_processing=lambda x, mu: 2 * x.x - 1,
-        post_processing=lambda w, x, mu: constrain(w, x.x),
+        post_processing=lambda w, x, mu: form.constrain(x.x, w),
     )
     return NaturalGradientPinnsElliptic(
         Equation(space, form),
-        bc_type="strong" if settings.hard else "weak",
+        bc_type="weak" if settings.boundary_weight else "strong",
         bc_weight=settings.boundary_weight,
+        one_loss_by_equation=True,
         matrix_regularization=settings.damping,
         adaptive_matrix_regularization=True,
         functional_pre_processing=lambda x, mu: 2 * x - 1,
-        functional_post_processing=lambda func, x, *rest: constrain(func(x, *rest), x),
+        functional_post_processing=lambda func, x, *rest: form.constrain(x, func(x, *rest)),
     )
 
 
-def run(problem: Problem, seed: int, seconds: float) -> Trace:
+def run(problem: Benchmark, seed: int, seconds: float) -> Trace:
     """Train on `problem` from `seed` for about `seconds`, and return the trace.
 
     The warm-up is the symbolic set-up and one step of a network that is thrown away.
     """
-    problem, settings = problem if problem.is_on_box else BESIDE_SLIT, SETTINGS[problem.name]
+    settings = SETTINGS[problem.name]
     points = {"n_collocation": settings.points, "n_bc_collocation": settings.boundary_points}
 
     start = perf_counter()
-    form = StrongForm(problem, hard=settings.hard)
+    form = strong_form(problem, hard=settings.hard)
     build(form, settings).solve(epochs=1, silent=True, **points)
 
     torch.manual_seed(seed)
-    recorder = Recorder(seconds, problem.targets[-1], warm_up=perf_counter() - start)
+    recorder = Recorder(seconds, problem.goal, warm_up=perf_counter() - start)
     solver = build(form, settings)
 
     def network(x: Tensor) -> Tensor:

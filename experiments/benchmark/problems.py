@@ -1,6 +1,6 @@
-"""This module defines the benchmark's problems, and the measure of error that solvers share.
+"""This module lists the benchmark's problems, and defines the steady scalar ones among them.
 
-Each problem is -div(mu grad u) + beta . grad u + sigma u = f. All but `plate` have f and their
+Each of those is -div(mu grad u) + beta . grad u + sigma u = f. All but `plate` have f and their
 Dirichlet data derived from an exact solution, and all but it and `slit` are on a unit box. The
 error of a smooth problem is in the H1 seminorm. That of a hard one is a relative energy error.
 """
@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 import yaml
 
+from experiments.benchmark.classics import CLASSICS, Classic
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.loader import EXAMPLES
 
@@ -41,6 +42,21 @@ class Problem:
     def targets(self) -> tuple[float, ...]:
         """Return the errors to which the times are reported."""
         return (1e-2, 1e-3) if self.is_hard else (1e-3, 2e-4, 1e-5)
+
+    @property
+    def goal(self) -> float:
+        """Return the error at which a training ends."""
+        return self.targets[-1]
+
+    @property
+    def tolerance(self) -> float | None:
+        """Return the tolerance that our solve is given."""
+        return self.goal if self.is_hard else None
+
+    @property
+    def measure(self) -> str:
+        """Return what its error is."""
+        return "relative energy error" if self.is_hard else "error in the $H^1$ seminorm"
 
     @property
     def has_exact(self) -> bool:
@@ -113,6 +129,10 @@ class Problem:
         points, weights, exact = self._quadrature
         return float(np.sqrt(weights @ ((gradient(points) - exact) ** 2).sum(axis=1))) / self.unit
 
+    def error_of(self, solution: Any) -> float:
+        """Return the error of one of our solutions."""
+        return self.h1_error(solution.gradient)
+
     @cached_property
     def unit(self) -> float:
         """Return what an error is divided by, which for a hard problem is the solution's norm."""
@@ -178,8 +198,9 @@ HARD = [
     Problem("slit", SLIT, (BOTH_WAYS, BOTH_WAYS), is_hard=True),
     Problem("plate", PLATE, is_hard=True),
 ]
-PROBLEMS = {name: Problem(name, section) for name, section in SECTIONS.items()}
-PROBLEMS |= {problem.name: problem for problem in HARD}
+SMOOTH = [Problem(name, section) for name, section in SECTIONS.items()]
+Benchmark = Problem | Classic
+PROBLEMS: dict[str, Benchmark] = {each.name: each for each in (*SMOOTH, *HARD, *CLASSICS)}
 
 BESIDE_SLIT = Problem(
     "slit",

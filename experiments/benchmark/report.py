@@ -6,10 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.benchmark import store
+from experiments.benchmark.classics import CLASSICS
 from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.solvers import SOLVERS
 from experiments.benchmark.trace import Trace
 from experiments.common import scientific
+
+TRAINED_PEERS = "deepxde", "scimba"
+
+NEAR = 1.1
+"""An error within this factor of the best counts as it, or a plateau would flatter us."""
 
 Runs = dict[str, dict[str, list[Trace]]]
 """The runs hold each seed's trace, by problem and then by solver."""
@@ -30,11 +36,16 @@ def median_time(traces: list[Trace], target: float) -> float:
     return float(np.median([trace.time_to(target) for trace in traces]))
 
 
+def best_error(traces: list[Trace]) -> float:
+    """Return the median of the seeds' best errors."""
+    return float(np.median([np.nanmin(trace.errors) for trace in traces]))
+
+
 def entry(traces: list[Trace], target: float) -> str:
     """Return the median time to a target, or in brackets the median of the best errors."""
     if np.isfinite(seconds := median_time(traces, target)):
         return f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}"
-    return f"({scientific(np.median([np.nanmin(trace.errors) for trace in traces]), 0)})"
+    return f"({scientific(best_error(traces), 0)})"
 
 
 def table(runs: Runs) -> str:
@@ -50,11 +61,28 @@ def table(runs: Runs) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
+def lead_table(runs: Runs) -> str:
+    """Return a table of our lead over the better trained PINN, at the best error that it has."""
+    rows = [
+        "Problem | The better peer | Its best error | Its seconds | Ours | Ratio",
+        "---|" * 5 + "---",
+    ]
+    for problem in CLASSICS:
+        solvers = runs.get(problem.name, {})
+        if {"vpinn", *TRAINED_PEERS} <= solvers.keys():
+            peer = min(TRAINED_PEERS, key=lambda name, solvers=solvers: best_error(solvers[name]))
+            error = best_error(solvers[peer])
+            theirs, ours = (median_time(solvers[name], NEAR * error) for name in (peer, "vpinn"))
+            figures = scientific(error, 1), f"{theirs:.2g}", f"{ours:.2g}", f"{theirs / ours:.2g}"
+            rows.append(" | ".join([f"`{problem.name}`", SOLVERS[peer].label, *figures]))
+    return "".join(f"| {row} |\n" for row in rows)
+
+
 def plot(runs: Runs) -> Figure:
     """Return a figure of error against time, with a panel for each problem and a line a seed."""
     rows = (len(runs) + 3) // 4
     figure = Figure(figsize=(13, 0.5 + 3.2 * rows), layout="constrained")
-    panels = figure.subplots(rows, 4, sharex=True, sharey="row", squeeze=False).ravel()
+    panels = figure.subplots(rows, 4, squeeze=False).ravel()
     lines = {}
     for panel, (problem, solvers) in zip(panels, runs.items(), strict=False):
         for target in PROBLEMS[problem].targets:
@@ -66,16 +94,18 @@ def plot(runs: Runs) -> Figure:
                     trace.seconds, trace.errors, ".-", color=color, linewidth=1, markersize=3
                 )
                 lines[SOLVERS[solver].label] = line
-        panel.set(title=problem, xlabel="wall time without warm-up (s)")
-        if panel in panels[::4]:
-            is_hard = PROBLEMS[problem].is_hard
-            panel.set_ylabel("relative energy error" if is_hard else "error in the $H^1$ seminorm")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
+        panel.set(title=problem, xlabel="wall time (s)", ylabel=PROBLEMS[problem].measure)
+        panel.set_ylim(top=min(panel.get_ylim()[1], 10))
+    for panel in panels[len(runs) :]:
+        panel.remove()
+    figure.legend(
+        lines.values(), lines, loc="outside upper center", ncols=len(lines), frameon=False
+    )
     return figure
 
 
 def write(folder: Path) -> None:
     """Write table.md and error_against_time.png in `folder`, from the traces stored there."""
     runs = group(store.load(folder))
-    (folder / "table.md").write_text(table(runs))
+    (folder / "table.md").write_text(f"{table(runs)}\n{lead_table(runs)}")
     plot(runs).savefig(folder / "error_against_time.png", dpi=110)

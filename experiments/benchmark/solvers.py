@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from importlib import import_module
 
+from experiments.benchmark.classics import CLASSICS
 from experiments.benchmark.problems import PROBLEMS
 from experiments.benchmark.trace import Trace
 
@@ -12,7 +13,7 @@ class Solver:
     """A solver has a label for the report, a module that runs it, and its time budget.
 
     `module` has `run(problem, seed, seconds) -> Trace`, and is imported only to be run. A run ends
-    at the last target, or after `seconds`. A solver that is not random is run with one seed only.
+    at its problem's goal, or after `seconds`. A solver that is not random runs with one seed.
     """
 
     label: str
@@ -28,11 +29,15 @@ class Solver:
         return runner.run(PROBLEMS[problem], seed, seconds)
 
 
+CLASSIC_NAMES = tuple(problem.name for problem in CLASSICS)
 SOLVERS = {
-    "vpinn": Solver("vpinn-lightning", "ours", 60),
-    "deep": Solver("its deep network alone", "ours_deep", 30),
-    "deepxde": Solver("DeepXDE", "peer_deepxde", 90, skips=("plate",)),
-    "scimba": Solver("ScimBa", "peer_scimba", 60, skips=("plate",)),
-    "skfem": Solver("scikit-fem", "peer_skfem", 30, is_random=False, skips=("slit", "plate")),
+    "vpinn": Solver("vpinn-lightning", "ours", 45),
+    "deep": Solver("its deep network alone", "ours_deep", 45, skips=CLASSIC_NAMES),
+    "deepxde": Solver("DeepXDE", "peer_deepxde", 45, skips=("plate",)),
+    "scimba": Solver("ScimBa", "peer_scimba", 45, skips=("plate",)),
+    "pyrfm": Solver("pyRFM", "peer_pyrfm", 15, skips=("plate",)),
+    "skfem": Solver(
+        "scikit-fem", "peer_skfem", 15, is_random=False, skips=("slit", "plate", *CLASSIC_NAMES)
+    ),
     "ngsolve": Solver("NGSolve", "peer_ngsolve", 30, is_random=False),
 }
