@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-long test-exhaustive test-lowest lint install
+.PHONY: run test test-long test-exhaustive test-lowest lint docs install
 
 run: install
 	$(BIN)/vpinn solve tanh
@@ -24,6 +24,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m docs.tools.config_keys
+	$(BIN)/python -m zensical build --strict --clean
 
 install: .venv/.installed
 

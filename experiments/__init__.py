@@ -1,1 +1,1 @@
-"""The scripts behind every figure in docs/results.md."""
+"""The scripts behind every figure in docs/reference/measurements.md."""

@@ -1,4 +1,4 @@
-"""Solve the examples of docs/gallery.md, write their pictures, and print their figures.
+"""Solve the examples of docs/guides/gallery.md, write their pictures, and print their figures.
 
 python -m experiments.gallery [EXAMPLE ...]
 """

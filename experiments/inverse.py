@@ -51,13 +51,13 @@ def fin(folder: Path, seed: int, std: float = 0.002) -> dict[str, Any]:
     }
 
 
-def plate(folder: Path, name: str, seed: int) -> dict[str, Any]:
-    """Return the problem of a heated square, which has 200 sensors."""
+def plate(folder: Path, name: str, seed: int, sensors: int = 200) -> dict[str, Any]:
+    """Return the problem of a heated square, which has so many sensors."""
     basis, k = skfem.Basis(skfem.MeshTri().refined(5), skfem.ElementTriP3()), CONDUCTIVITIES[name]
     matrix = skfem.BilinearForm(lambda u, v, w: k(*w.x) * dot(grad(u), grad(v))).assemble(basis)
     load = skfem.LinearForm(lambda v, _: 10 * v).assemble(basis)
     u = skfem.solve(*skfem.condense(matrix, load, D=basis.get_dofs()))
-    points = np.random.default_rng(seed + 1).random((200, 2))
+    points = np.random.default_rng(seed + 1).random((sensors, 2))
     return {
         "mesh": {"shape": "square"},
         "fields": {"k": {"learn": 1, "positive": True}},

@@ -26,6 +26,7 @@ import vpinn_lightning as vp
 from experiments.benchmark.ours_deep import SETTINGS as NETWORK_ALONE
 from experiments.benchmark.problems import PROBLEMS
 from experiments.common import print_table
+from experiments.hard.cases import load
 from vpinn_lightning.policies import (
     ADAPTIVITY,
     CERTIFICATE,
@@ -43,7 +44,7 @@ SEEDS = 3, 4
 
 
 class Case(NamedTuple):
-    """A problem of the benchmark, and how it is solved."""
+    """A problem of the benchmark or of the other studies, and how it is solved."""
 
     problem: str
     tolerance: float | None = None
@@ -56,7 +57,16 @@ NETWORKS = [*SMOOTH, SHARP[1], Case("heat", 1e-5), Case("kovasznay", 3e-4)]
 WAVES = [Case("paper"), Case("oscillatory"), Case("operator")]
 NEURONS = [Case("peak"), Case("plate", 1e-3)]
 CORRECTED = [Case("front", 1e-5), Case("plate", 1e-3)]
+SOLIDS = [Case("fichera", 3e-2), Case("iron_bar", 3e-2)]
 ROUGH = [Case("burgers", 1e-2), Case("cook", 3e-2)]
+UNHURRIED = [Case("operator", None, True), Case("heat"), Case("slit")]
+LOOSE = [Case("paper", 1e-3), Case("operator", 1e-3), Case("cube", 1e-3)]
+
+MANY_TESTS = {
+    "spreading": {"exact": "exp(-20 * ((x - 0.4)^2 + (y - 0.5)^2) / (1 + 8*t)) / (1 + 8*t)"},
+    "travelling": {"exact": "tanh(8 * (x + y^2 / 2 - 0.3 - t))"},
+}
+"""These problems are on the unit square, over a unit of time."""
 
 RULES: dict[str, tuple[Any, Any, list[Case]]] = {
     "momentum": (OPTIMIZER, 0, NETWORKS),
@@ -69,20 +79,17 @@ RULES: dict[str, tuple[Any, Any, list[Case]]] = {
     "ridge_per_residual": (OPTIMIZER, 0, WAVES),
     "steps_with_neurons": (OPTIMIZER, OPTIMIZER.gauss_newton_steps, NEURONS),
     "deeper_layer_spread": (MODEL, MODEL.first_layer_spread, NETWORKS),
-    "output_spread": (MODEL, 1, NETWORKS),
-    "tests_per_neuron": (MODEL, inf, NETWORKS),
-    "slow_with_waves": (STOPPING, STOPPING.slow, WAVES),
-    "slow_when_accurate": (STOPPING, STOPPING.slow, WAVES),
-    "enough": (STOPPING, 0, WAVES),
+    "tests_per_neuron": (MODEL, inf, [Case("cube", 1e-4, True), NETWORKS[-1], ROUGH[1]]),
+    "slow_when_accurate": (STOPPING, STOPPING.slow, UNHURRIED),
+    "slow_with_many_tests": (STOPPING, STOPPING.slow, [*map(Case, MANY_TESTS)]),
+    "enough": (STOPPING, 0, UNHURRIED),
     "patience_with_neurons": (STOPPING, 3, NEURONS),
-    "near_tolerance": (STOPPING, inf, [*SMOOTH, *SHARP]),
-    "smooth_residual": (DESIGN, 0, WAVES),
-    "last_neuron_bulk": (DESIGN, DESIGN.neuron_bulk, [Case("peak"), Case("front")]),
+    "smooth_residual": (DESIGN, 0, LOOSE),
+    "last_neuron_bulk": (DESIGN, DESIGN.neuron_bulk, [Case("roof"), Case("laser_spot")]),
     "most_backed_neurons": (DESIGN, DESIGN.most_neurons, CORRECTED),
-    "widest_peak": (INPUTS, 0, SHARP),
-    "projected_dear_epochs": (ADAPTIVITY, ADAPTIVITY.projected_epochs, CORRECTED),
-    "network_advantage": (ADAPTIVITY, 0, CORRECTED),
-    "last_round_margin": (ADAPTIVITY, 1e9, CORRECTED),
+    "most_peaks": (INPUTS, 0, SHARP),
+    "network_advantage": (ADAPTIVITY, 0, SOLIDS),
+    "last_round_margin": (ADAPTIVITY, 1e9, SOLIDS),
     "few_triangles": (CERTIFICATE, 0, [*SMOOTH, *WAVES]),
     "wanted_quadrature_error": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),
     "ripple_share": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),
@@ -92,11 +99,22 @@ RULES: dict[str, tuple[Any, Any, list[Case]]] = {
 """Each rule has its policy, the value that switches it off, and the cases on which it can act."""
 
 
+def config_of(name: str, settings: dict[str, Any]) -> vp.Config:
+    """Return the config of a problem."""
+    if name in MANY_TESTS:
+        problem = {"mesh": {"shape": "square"}, "time": 1} | MANY_TESTS[name]
+    elif name in PROBLEMS:
+        problem = PROBLEMS[name].problem
+    else:
+        return load(name, settings)
+    return vp.load_config({"problem": problem}, settings)
+
+
 def solve(case: Case, seed: int, without: str | None) -> tuple[float, float]:
     """Return a solve's relative bound or estimate, and its processor time without the pictures."""
     settings = {"training.seed": seed, "training.tolerance": case.tolerance}
-    settings |= {"training.max_seconds": 40} | (NETWORK_ALONE if case.is_network_alone else {})
-    config = vp.load_config({"problem": PROBLEMS[case.problem].problem}, settings)
+    settings |= NETWORK_ALONE if case.is_network_alone else {}
+    config = config_of(case.problem, settings)
     policy, value, _ = RULES[without] if without else (OPTIMIZER, None, None)
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -129,10 +147,8 @@ def rows(names: list[str]) -> Iterator[list[object]]:
                 errors.append(removed[0] / kept[0])
                 times.append(removed[1] / kept[1])
             means = (f"{geometric_mean(ratios):.2f}" for ratios in (errors, times))
-            yield [f"`{name}`", len(times), *means, f"{max(times):.2f}"]
+            yield [f"`{name}`", len(times), sum(error != 1 for error in errors), *means]
 
 
 if __name__ == "__main__":
-    print_table(
-        ["Without", "Solves", "Error", "Time", "Worst time"], rows(sys.argv[1:] or [*RULES])
-    )
+    print_table(["Without", "Solves", "Changed", "Error", "Time"], rows(sys.argv[1:] or [*RULES]))

@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md that can be counted."""
+"""The rules of docs/theory/architecture.md that can be counted."""
 
 import ast
 import re
@@ -43,7 +43,7 @@ def questions_of_kind(package=PACKAGE):
 
 
 def test_the_docs_give_the_reason_of_each_conditional_on_the_kind_of_problem():
-    page = (ROOT / "docs/architecture.md").read_text().partition("## Where the kind")[2]
+    page = (ROOT / "docs/theory/architecture.md").read_text().partition("## Where the kind")[2]
     assert {file for file, _ in questions_of_kind()} == set(re.findall(r"`([\w/]+\.py)`", page))
 
 
@@ -56,7 +56,7 @@ def test_no_two_classes_have_one_name():
 
 def test_every_file_that_the_docs_name_is_there():
     folders = "|".join(path.name for path in PACKAGE.iterdir() if path.is_dir())
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for name in re.findall(
             rf"`(?:vpinn_lightning/)?((?:{folders})/[\w/]*(?:\.py)?)`", page.read_text()
         ):

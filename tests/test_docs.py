@@ -1,4 +1,4 @@
-"""The documentation's examples run, and its links lead somewhere."""
+"""The manual's examples run. `make docs` checks its links."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from tests.support import ROOT
 from vpinn_lightning.cli import main
 from vpinn_lightning.config.loader import EXAMPLES, example_names
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -23,7 +23,7 @@ def blocks(page, language):
 
 def having(language):
     return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.stem
     )
 
 
@@ -63,28 +63,44 @@ def test_python_examples_run(page, store, no_plots, monkeypatch):
 @pytest.mark.long
 def test_the_example_of_the_readme_gives_what_it_shows(store, no_plots):
     page = ROOT / "README.md"
-    Path("plate.yaml").write_text(blocks(page, "yaml")[0])
-    result = vp.solve("plate.yaml").result
-    (summary,) = blocks(page, "text")
-    assert result["work"]["by"] in summary
-    assert {"steel.border", "window.top"} < set(result["overlapping_groups"])
-    assert not {"steel.left", "steel.top", "window"} & set(result["overlapping_groups"])
-    for name, tolerance in (("heat_flow", 0.05), ("far_end", 0.001)):
-        low, high = map(float, re.search(rf"{name}: between (\S+) and (\S+)", summary).groups())
-        output = result["outputs"][name]
-        assert output["upper"] - output["lower"] <= 2 * tolerance
-        assert max(low, output["lower"]) <= min(high, output["upper"])
+    Path("spot.yaml").write_text(blocks(page, "yaml")[0])
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("vpinn") and not line.startswith("vpinn ui"):
+            assert main(shlex.split(line, comments=True)[1:]) == 0
+    result, (summary,) = vp.load("out/spot").result, blocks(page, "text")
+    assert result["work"]["by"] == "trained network"
+    assert result["bound"]["relative"] < 2 * float(re.search(r"at most ([^)]+)", summary)[1])
+    low, high = map(float, re.search(r"probe: between (\S+) and (\S+)", summary).groups())
+    assert max(low, result["outputs"]["probe"]["lower"]) <= min(
+        high, result["outputs"]["probe"]["upper"]
+    )
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
+def test_the_notebook(monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(ROOT / "docs/tutorials/notebook.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=900).execute()
+    solve, plot, _, table, result = (c.outputs[-1] for c in notebook.cells if "outputs" in c)
+    assert "a trained network" in solve.data["text/html"]
+    assert "image/png" in plot.data
+    assert table.data["text/html"].count("<tr>") == 6
+    low, high = map(float, re.search(r"between (\S+) and (\S+)\.\n", result.text).groups())
+    assert low < high < low + 1e-4
+
+
+@pytest.mark.long
 def test_the_tutorial(store, no_plots):
-    page = ROOT / "docs/tutorial.md"
+    page = ROOT / "docs/tutorials/plate.md"
     Path("plate.yaml").write_text(blocks(page, "yaml")[0])
-    Path("flow.yaml").write_text(blocks(page, "yaml")[1])
     Path("points.csv").write_text(blocks(page, "csv")[0])
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line)[1:]
+        if "flow" in words:
+            Path("plate.yaml").write_text(blocks(page, "yaml")[0] + blocks(page, "yml")[0])
         shorter = ["--training.max_epochs", "2"] if words[0] in ("solve", "adapt") else []
         assert main(words + shorter) == 0
     result = vp.load("plate").result
@@ -92,13 +108,14 @@ def test_the_tutorial(store, no_plots):
     flow = vp.load("flow").result["outputs"]["heat_flow"]
     assert flow["lower"] <= 2326.223 <= flow["upper"] <= flow["lower"] + 0.1
     assert result["fluxes"]["steel.left"] == pytest.approx(-result["fluxes"]["window"], rel=1e-4)
+    assert {"steel.border", "window.top"} < set(result["overlapping_groups"])
+    assert not {"steel.left", "steel.top", "window"} & set(result["overlapping_groups"])
     assert Path("mesh.png").exists()
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
 def test_the_tutorial_on_families(store, no_plots):
-    page = ROOT / "docs/family_tutorial.md"
+    page = ROOT / "docs/tutorials/family.md"
     shutil.copy(EXAMPLES / "plate.msh", ".")
     Path("plates.yaml").write_text(blocks(page, "yaml")[0])
     for name, text in zip(("designs.csv", "sensors.csv"), blocks(page, "csv"), strict=True):
@@ -112,8 +129,8 @@ def test_the_tutorial_on_families(store, no_plots):
         assert abs(found[name]["value"] - truth) < 2 * found[name]["std"] < 0.5 * truth
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve(page):
+def test_the_links_of_the_readme_resolve():
+    page = ROOT / "README.md"
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
@@ -128,6 +145,6 @@ def test_links_resolve(page):
 @pytest.mark.filterwarnings("ignore")
 def test_the_tutorial_for_researchers(store, no_plots):
     scope = {}
-    for code in blocks(ROOT / "docs/research_tutorial.md", "py"):
+    for code in blocks(ROOT / "docs/tutorials/own_network.md", "py"):
         exec(code, scope)
     assert scope["result"]["bound"]["relative"] < 0.3

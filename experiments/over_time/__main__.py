@@ -1,6 +1,6 @@
-"""The figures of problems over time in docs/results.md.
+"""The figures of problems over time.
 
-python -m experiments.over_time solves|bounds|windows [NAME ...]
+python -m experiments.over_time solves|bounds [NAME ...]
 """
 
 import sys
@@ -64,25 +64,6 @@ def bounds_row(name: str) -> list[object]:
     ]
 
 
-def windows_row(periods: str) -> list[object]:
-    """Solve a wall that is heated periodically, for ever more periods."""
-    problem = {
-        "mesh": {"shape": "interval"},
-        "time": int(periods),
-        "exact": "exp(-x) * sin(2*pi*t - x)",
-    }
-    started, budget = time.perf_counter(), {"training.max_epochs": 3}
-    result = vp.solve(
-        vp.load_config({"problem": problem}, budget), OUT / "over_time" / "windows", overwrite=True
-    ).result
-    return [
-        periods,
-        len(result["time"]["windows"]),
-        time.perf_counter() - started,
-        result["bound"]["relative"],
-    ]
-
-
 STUDIES = {
     "solves": (
         solve_row,
@@ -101,11 +82,6 @@ STUDIES = {
             "once trained",
             "least relative bound",
         ],
-    ),
-    "windows": (
-        windows_row,
-        ["4", "16", "40"],
-        ["periods", "windows", "seconds", "relative bound"],
     ),
 }
 

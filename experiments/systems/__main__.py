@@ -1,4 +1,4 @@
-"""The figures of docs/systems.md and docs/elasticity.md.
+"""The figures of systems and of elastic bodies.
 
 python -m experiments.systems solves|ranking|bounds [NAME ...]
 """

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vpinn_lightning.config import load_config
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.expressions.parser import parse_condition
 from vpinn_lightning.problem.builder import build_problem
 

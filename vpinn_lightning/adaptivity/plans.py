@@ -194,7 +194,7 @@ class Plan:
         """Return the rules that end a level's training before it has converged."""
         rules: list[StoppingRule] = []
         if self.may_add_levels:
-            rules.append(HandOver(self.measure, self.regime.projected_epochs(module)))
+            rules.append(HandOver(self.measure, self.regime.projected_epochs))
         return [*rules, DearEpochs()] if self.regime.has_dear_epochs(module) else rules
 
     def advice(self, reason: StopReason) -> str:

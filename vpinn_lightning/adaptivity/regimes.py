@@ -44,6 +44,8 @@ class Regime:
 
     level_epochs = ADAPTIVITY.level_epochs
     """The most epochs of a level after the first."""
+    projected_epochs = ADAPTIVITY.projected_epochs
+    """How many further epochs a tolerance is worth."""
 
     def is_cheap(self, module: VPINN) -> bool:
         """Return whether another level would cost less than what would take its place."""
@@ -68,11 +70,6 @@ class Regime:
         """Return the fraction of the time that training may take, if no correction follows."""
         return 1.0
 
-    def projected_epochs(self, module: VPINN) -> int:
-        """Return how many further epochs a tolerance is worth."""
-        is_dear = module.model.is_costly
-        return ADAPTIVITY.projected_dear_epochs if is_dear else ADAPTIVITY.projected_epochs
-
     def has_dear_epochs(self, module: VPINN) -> bool:
         """Return whether a training should end at its aim, or at an epoch that gains little."""
         return False
@@ -86,9 +83,7 @@ class NonlinearRegime(Regime):
     """Each epoch is a step of Newton's method, which costs more than correcting does."""
 
     reachable_excess = NONLINEAR.reachable_excess
-
-    def projected_epochs(self, module: VPINN) -> int:
-        return ADAPTIVITY.projected_dear_epochs
+    projected_epochs = NONLINEAR.projected_epochs
 
 
 class HelmholtzRegime(Regime):
@@ -135,6 +130,7 @@ class SystemRegime(Regime):
 
     selection = SystemSelection
     has_correction, level_epochs = False, SYSTEMS.level_epochs
+    projected_epochs = SYSTEMS.projected_epochs
 
     def is_cheap(self, module: VPINN) -> bool:
         return True
@@ -143,9 +139,6 @@ class SystemRegime(Regime):
         """A small residual may hide a large error here, so errors are compared with errors."""
         assert isinstance(report.assessment, SystemAssessment)
         return report.assessment.seen_share() > ADAPTIVITY.seen_fraction
-
-    def projected_epochs(self, module: VPINN) -> int:
-        return SYSTEMS.projected_epochs
 
 
 class EvolutionRegime(SystemRegime):

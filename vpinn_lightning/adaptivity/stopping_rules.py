@@ -6,7 +6,6 @@ from typing import Any
 
 from vpinn_lightning.estimators.measures import Measure
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY
-from vpinn_lightning.policies.training import STOPPING
 from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
 from vpinn_lightning.training.metrics import PREDICTED
 from vpinn_lightning.training.schedule import Schedule
@@ -28,7 +27,7 @@ class HandOver(StoppingRule):
         if module.fits_user_terms:  # whose loss says nothing of the tolerance
             return None
         tolerance, window = self.measure.tolerance or math.inf, Schedule.of(module).patience
-        is_far = last.get("bound/relative", 0) > STOPPING.near_tolerance * tolerance
+        is_far = last.get("bound/relative", 0) > ADAPTIVITY.far_from_tolerance * tolerance
         barely_seen = ADAPTIVITY.barely_seen_fraction * last.get("bound/upper", 0)
         if config.loss == "dual" and is_far and last["loss"] ** 0.5 < barely_seen:
             return StopReason.CONVERGED

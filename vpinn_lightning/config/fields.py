@@ -85,6 +85,11 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _auto(value: Any) -> Any:
+    """Return None for the word `auto`, and any other value as it is."""
+    return None if _lower(value) == "auto" else value
+
+
 def _listed(value: Any) -> Any:
     """Return a list or tuple as it is, a 1D array as a list, and anything else as a list of one."""
     if isinstance(value, list | tuple):
@@ -163,9 +168,7 @@ Number = Annotated[T, BeforeValidator(_not_bool)]
 Coordinate = Annotated[Number[float], BeforeValidator(_not_a_name)]
 """A coordinate of a point is a plain number, where many other values may be expressions."""
 
-Auto = Annotated[
-    T | None, BeforeValidator(lambda value: None if _lower(value) == "auto" else value)
-]
+Auto = Annotated[T | None, BeforeValidator(_auto)]
 """This value may also be the word `auto`, which is held as None."""
 
 Several = Annotated[tuple[T, ...], BeforeValidator(_listed)]

@@ -10,7 +10,8 @@ from pydantic import BaseModel, ValidationError
 from vpinn_lightning.config.fields import normal_key
 from vpinn_lightning.config.meshes import STEP_SUFFIXES, Shape, StepFile
 from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX
-from vpinn_lightning.config.schema import Config, ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
+from vpinn_lightning.config.schema import Config
 from vpinn_lightning.config.syntax import parse_yaml
 from vpinn_lightning.config.unsupported import SEVERAL_EQUATIONS
 from vpinn_lightning.errors import InputError, unknown, warn

@@ -41,8 +41,15 @@ class Shape(Section):
     """A built-in shape is meshed with `cells` divisions a side, or a unit length for `lshape`."""
 
     shape: Word[Literal["interval", "square", "cube", "lshape", "disc", "ball"]]
+    """The first three are of unit size from the origin. `lshape` is (-1, 1)^2 without x > 0, y < 0.
+    The last two have the radius 1 about the origin."""
+
     cells: Count = 8
+    """The number of cells along a side. For `lshape` it is along a unit length, and for a round
+    shape roughly along a diameter."""
+
     bounds: tuple[tuple[Number[float], Number[float]], ...] | None = None
+    """The ends of an interval, a square or a cube along each axis."""
 
     @property
     def is_box(self) -> bool:
@@ -78,6 +85,7 @@ class Centred(Section):
     """A round shape has a `centre`, which may also be spelt `center`."""
 
     centre: Point | None = None
+    """It is the origin by default."""
 
     @model_validator(mode="before")
     @classmethod
@@ -91,12 +99,14 @@ class Ball(Centred):
     """A disc or a ball."""
 
     radius: Positive
+    """Its radius."""
 
 
 class Ellipse(Centred):
     """An ellipse, with a radius along each axis."""
 
     radii: tuple[Positive, Positive]
+    """Its radius along x, and along y."""
 
 
 class Cylinder(Section):
@@ -105,8 +115,13 @@ class Cylinder(Section):
     model_config = Section.model_config | {"serialize_by_alias": True, "validate_by_name": True}
 
     start: tuple[Coordinate, Coordinate, Coordinate] = Field(alias="from")
+    """The centre of one end."""
+
     to: tuple[Coordinate, Coordinate, Coordinate]
+    """The centre of the other."""
+
     radius: Positive
+    """Its radius."""
 
 
 SOLID_DIMENSIONS = {
@@ -130,18 +145,37 @@ class Solid(Section):
     model_config = Section.model_config | {"coerce_numbers_to_str": True}
 
     name: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+    """The name of its groups. By default it is called after its kind, as `disc1` is."""
+
     rectangle: Bounds | None = None
+    """The ends of a rectangle along x and along y."""
+
     disc: Ball | None = None
+    """A disc in the plane."""
+
     ellipse: Ellipse | None = None
+    """An ellipse in the plane."""
+
     polygon: (
         Annotated[tuple[tuple[Coordinate, Coordinate], ...], Field(min_length=3, max_length=2000)]
         | None
     ) = None
+    """The vertices of a polygon."""
+
     box: Bounds | None = None
+    """The ends of a box along each of the three axes."""
+
     ball: Ball | None = None
+    """A ball in space."""
+
     cylinder: Cylinder | None = None
+    """A cylinder in space."""
+
     cut: bool = False
+    """Whether it is taken out of the earlier shapes."""
+
     keep: bool = False
+    """Whether only what the earlier shapes have inside it stays."""
 
     @property
     def kind(self) -> str:
@@ -172,7 +206,10 @@ class Solids(Section):
     """Some `shapes`, which are meshed with cells of about this `size`."""
 
     shapes: Annotated[Several[Solid], Field(min_length=1, max_length=1000)]
+    """Each lies on top of the earlier ones."""
+
     size: Auto[Positive] = None
+    """The length of the cells. It is best left out, since a solve refines them as it needs."""
 
     @property
     def name(self) -> str:
@@ -198,7 +235,10 @@ class StepFile(Section):
     """A STEP `file`, which is meshed with cells of about this `size`."""
 
     file: Path
+    """Its lengths are in its own unit, which is often the millimetre."""
+
     size: Auto[Positive] = None
+    """The length of the cells."""
 
     @property
     def name(self) -> str:

@@ -14,7 +14,10 @@ class ParameterRange(Section):
     """A parameter with a range stands for a family of problems. `[low, high]` is its short form."""
 
     range: tuple[Number[float], Number[float]]
+    """Its two ends."""
+
     scale: Word[Literal["linear", "log"]] = "linear"
+    """`log` gives each decade the same attention."""
 
     @model_validator(mode="after")
     def _check_ends(self) -> Self:
@@ -31,7 +34,10 @@ class Learned(Section):
     """An unknown that is learned from the measurements. `learn` is the first guess."""
 
     learn: Number[float]
+    """The first guess. A field starts as this constant."""
+
     positive: bool = False
+    """Whether it is kept above zero, by learning its logarithm."""
 
     @model_validator(mode="after")
     def _check_guess(self) -> Self:
@@ -76,9 +82,17 @@ class FieldConfig(Section):
     model_config = Section.model_config | {"coerce_numbers_to_str": True}
 
     file: Path | None = None
+    """A CSV file of up to 500 MB. A relative path is read as that of `mesh` is."""
+
     column: str | None = None
+    """The heading of the column that holds the values. By default it is the only column of numbers
+    beside the coordinates, or else the one that has the field's name or is called `value`."""
+
     interpolation: Word[Literal["linear", "nearest"]] | None = None
+    """How the values between the file's points are found, which by default is `linear`."""
+
     array: str | None = None
+    """A cell or point array of the mesh file, in place of a `file`."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -109,7 +123,10 @@ class MeasurementsConfig(Section):
     """The measurements are in a CSV `file`, and `std` is the standard deviation of their noise."""
 
     file: Path
+    """A CSV file with the coordinates, the measured unknowns, and perhaps a column `std`."""
+
     std: Annotated[Number[float], Field(gt=0)] | None = None
+    """The standard deviation of the noise, in place of that column."""
 
 
 MeasurementsEntry = Annotated[MeasurementsConfig, BeforeValidator(_as_file)]

@@ -1,7 +1,8 @@
-"""The schema gives every key of the config its default and limits. docs/config.md explains them."""
+"""The schema gives every key of the config its default, its limits and its meaning.
 
-from collections.abc import Mapping
-from itertools import product
+The manual's reference of the keys is generated from it.
+"""
+
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,36 +17,24 @@ from pydantic import (
 
 from vpinn_lightning.config.fields import (
     Auto,
-    Coordinate,
     Count,
     Formula,
-    FormulaArray,
-    Group,
     Number,
     Positive,
     Range,
     Section,
     Several,
-    Span,
     Word,
 )
-from vpinn_lightning.config.meshes import MeshEntry
 from vpinn_lightning.config.meshes import Shape as Shape
 from vpinn_lightning.config.names import (
-    FieldConfig,
-    Fields,
-    Learned,
-    MeasurementsEntry,
     ParameterRange,
-    Parameters,
 )
-from vpinn_lightning.config.unsupported import SECOND_RATE
+from vpinn_lightning.config.outputs import OutputConfig, OutputName, selectors_of, without_empty
+from vpinn_lightning.config.problem import ProblemConfig, Selector
 
 HIGHEST_PRECISION = 20
 """A config may ask for a quadrature rule up to this precision."""
-
-MOST_UNKNOWNS = 8
-"""A system has at most this many equations. The cost of a step grows with their square."""
 
 Width = Annotated[Number[int], Field(ge=1, le=4096)]
 Depth = Annotated[Number[int], Field(ge=1, le=32)]
@@ -54,332 +43,53 @@ Precision = Annotated[Number[int], Field(ge=2, le=HIGHEST_PRECISION)]
 ActivationName = Word[Literal["tanh", "sin", "sigmoid", "silu", "gelu", "softplus"]]
 
 
-class Data(Section):
-    """These keys give the data of the equation, and a region can override them.
-
-    The equation is -div(mu grad u + F) + beta . grad u + sigma u = f. The keys are mu, beta, sigma,
-    f, the exact solution u and F, in that order. Over time, it also has the term capacity u_t, and
-    an initial value.
-    """
-
-    diffusion: FormulaArray | None = None
-    advection: Several[Formula] | None = None
-    reaction: Formula | None = None
-    source: Formula | None = None
-    exact: Formula | None = None
-    flux: Several[Formula] | None = None
-    capacity: Formula | None = None
-    initial: Formula | None = None
-
-
-class Selector(Section):
-    """A selector picks cells or boundary facets by group, by a condition on position, or by both.
-
-    With neither key, it picks all that earlier entries have left.
-    """
-
-    group: Several[Group] | None = None
-    where: Formula | None = None
-
-
-class ElasticData(Section):
-    """These keys give an isotropic elastic material and its loads. A region can override them."""
-
-    VECTORS = ("exact",)
-
-    young: Formula | None = None
-    poisson: Formula | None = None
-    force: Several[Formula] | None = None
-    thermal_strain: Formula | None = None
-    exact: Several[Formula] | None = None
-
-
-class ElasticityConfig(ElasticData):
-    """The `elasticity` section makes the components of a displacement the unknowns."""
-
-    plane: Word[Literal["stress", "strain"]] | None = None
-
-
-class Region(Data, Selector):
-    """A region overrides the problem's data on the cells that it selects."""
-
-    elasticity: ElasticData | None = None
-
-
-class Robin(Section):
-    """A Robin condition is mu du/dn + `coefficient` u = `value`, with n the outward normal."""
-
-    coefficient: Formula
-    value: Formula = 0.0
-
-
-class BoundaryEntry(Selector):
-    """An entry of `boundary` sets one condition on the boundary facets that it selects."""
-
-    dirichlet: Formula | None = None
-    neumann: Formula | None = None
-    robin: Robin | None = None
-    periodic: Several[Group] | None = None
-    contact: Formula | None = None
-    displacement: Several[Formula | None] | None = None
-    traction: Several[Formula] | None = None
-    pressure: Formula | None = None
-
-    @property
-    def is_elastic(self) -> bool:
-        """Whether it supports or loads an elastic body."""
-        return any(given is not None for given in (self.displacement, self.traction, self.pressure))
-
-    @model_validator(mode="after")
-    def _one_condition(self) -> Self:
-        """Refuse an entry that has no condition, or several."""
-        conditions = self.dirichlet, self.neumann, self.robin, self.periodic, self.contact
-        if sum(given is not None for given in conditions) + self.is_elastic != 1:
-            raise ValueError(
-                "give exactly one of `dirichlet`, `neumann`, `robin`, `periodic` and `contact`, or "
-                "on an elastic body any of `displacement`, `traction` and `pressure`"
-            )
-        has_selector = self.group is not None or self.where is not None
-        if self.periodic is not None and (len(self.periodic) != 2 or has_selector):
-            raise ValueError(
-                "`periodic` names two groups, as in [left, right], and has no selector"
-            )
-        return self
-
-
-class PointSourceConfig(Section):
-    """A point source puts in `strength` at `point`."""
-
-    point: Several[Coordinate]
-    strength: Formula = 1.0
-
-
-Regions = Annotated[Several[Region], Field(max_length=256)]
-Boundary = Annotated[Several[BoundaryEntry], Field(max_length=256)]
-
-
-class EquationConfig(Data):
-    """An entry of `equations` has the keys of a single equation, or else a `constraint`."""
-
-    regions: Regions = ()
-    boundary: Boundary | None = None
-    constraint: Formula | None = None
-
-    @model_validator(mode="after")
-    def _constraint_stands_alone(self) -> Self:
-        """Refuse the keys of a differential equation beside a constraint."""
-        others = (key for key, value in self if key not in ("constraint", "exact") and value != ())
-        given = [key for key in others if getattr(self, key) is not None]
-        if self.constraint is not None and given:
-            raise ValueError(f"a `constraint` is a whole equation, and has no `{given[0]}`")
-        return self
-
-
-def _with_empty_entries(entries: Any) -> Any:
-    """Return a mapping in which a name with no keys under it has the default equation."""
-    if not isinstance(entries, dict):
-        return entries
-    return {str(name).strip(): {} if entry is None else entry for name, entry in entries.items()}
-
-
-Equations = Annotated[
-    dict[str, EquationConfig],
-    BeforeValidator(_with_empty_entries),
-    Field(min_length=1, max_length=MOST_UNKNOWNS),
-]
-
-
-class ProblemConfig(Data):
-    """The `problem` section gives the mesh, the data, the regions and the boundary conditions."""
-
-    mesh: MeshEntry
-    regions: Regions = ()
-    boundary: Boundary | None = None
-    equations: Equations | None = None
-    elasticity: ElasticityConfig | None = None
-    time: Span | None = None
-    coordinates: Word[Literal["cartesian", "axisymmetric", "spherical"]] | None = None
-    point_sources: Annotated[Several[PointSourceConfig], Field(max_length=256)] | None = None
-    cut_mesh: Auto[bool | Literal["float32"]] = None
-    closeness: Auto[Positive] = None
-    curves: Auto[bool] = None
-    smooth_boundary: bool | None = None
-    parameters: Parameters | None = None
-    fields: Fields | None = None
-    measurements: MeasurementsEntry | None = None
-
-    @model_validator(mode="after")
-    def _keys_suit_their_equations(self) -> Self:
-        """Refuse a key that no equation would read."""
-        for key, equation in self.equation_sections.items():
-            is_elastic = equation is self and self.elasticity is not None
-            _check_entries(key.partition(".")[2], equation, is_elastic=is_elastic)
-            for data, name in product((equation, *equation.regions), ("capacity", "initial")):
-                if self.time is None and getattr(data, name) is not None:
-                    raise ValueError(f"`{name}` needs `time`, which is the end or [start, end]")
-        if self.time and self.elasticity and not self.equations:
-            raise ValueError(f"an elastic body has inertia over time, but {SECOND_RATE}")
-        keys = [*Data.model_fields, *(() if self.elasticity else ("regions", "boundary"))]
-        given = [key for key in keys if getattr(self, key) not in (None, ())]
-        if given and (self.equations or self.elasticity):
-            owner = "an entry of `equations`" if self.equations else "a scalar equation"
-            raise ValueError(
-                f"`{given[0]}` belongs to {owner}. Move it under its unknown in `equations`, or "
-                "remove it."
-            )
-        return self
-
-    @property
-    def equation_sections(self) -> dict[str, "ProblemConfig | EquationConfig"]:
-        """The sections that have `regions` and a `boundary`, by their keys."""
-        equations = (self.equations or {}).items()
-        named = {f"problem.equations.{name}": equation for name, equation in equations}
-        return ({"problem": self} if self.elasticity or not named else {}) | named
-
-    @property
-    def selectors(self) -> list[Selector]:
-        """The entries of all those regions and boundaries."""
-        sections = self.equation_sections.values()
-        return [entry for each in sections for entry in (*each.regions, *(each.boundary or ()))]
-
-    @property
-    def is_system(self) -> bool:
-        """Whether it needs the general law, and not that of one steady scalar equation."""
-        equations = list((self.equations or {}).values())
-        has_constraint = any(equation.constraint is not None for equation in equations)
-        return bool(self.elasticity or self.time) or len(equations) > 1 or has_constraint
-
-    def as_scalar(self) -> "ProblemConfig":
-        """Return it with the keys of its only entry of `equations`, if it has one, as its own."""
-        keys = (pair for equation in (self.equations or {}).values() for pair in equation)
-        return self.model_copy(update={key: value for key, value in keys if key != "constraint"})
-
-    @property
-    def tables(self) -> dict[str, FieldConfig]:
-        """The fields that are given."""
-        entries = (self.fields or {}).items()
-        return {name: entry for name, entry in entries if isinstance(entry, FieldConfig)}
-
-    @property
-    def unknowns(self) -> dict[str, Learned]:
-        """The parameters and then the fields that are to be learned."""
-        entries = ((self.parameters or {}) | (self.fields or {})).items()
-        return {name: entry for name, entry in entries if isinstance(entry, Learned)}
-
-
-def _check_entries(key: str, section: ProblemConfig | EquationConfig, *, is_elastic: bool) -> None:
-    """Refuse an entry for an elastic body in a scalar equation, and the other way round."""
-    prefix = f"{key}." if key else ""
-    for index, region in enumerate(section.regions):
-        if is_elastic and (
-            keys := [k for k in Data.model_fields if getattr(region, k) is not None]
-        ):
-            raise ValueError(
-                f"regions[{index}] has `{keys[0]}`, which an elastic body has not. Write its "
-                "material as in `elasticity: {young: 70e9}`."
-            )
-        if region.elasticity is not None and not is_elastic:
-            raise ValueError(
-                f"{prefix}regions[{index}] has `elasticity`. That is for problem.regions, beside "
-                "problem.elasticity."
-            )
-    for index, entry in enumerate(section.boundary or ()):
-        if entry.is_elastic != is_elastic and entry.periodic is None:
-            raise ValueError(
-                f"{prefix}boundary[{index}]: an elastic body takes `displacement`, `traction` and "
-                "`pressure`, and a scalar equation `dirichlet`, `neumann` and `robin`. The first "
-                "are for problem.boundary, beside problem.elasticity."
-            )
-
-
-class Place(Selector):
-    """A place is where an output is taken. `over` says whether that is in cells or on facets.
-
-    With `auto` it is on facets if the selector picks facets and no cell.
-    """
-
-    over: Auto[Word[Literal["cells", "facets"]]] = None
-
-
-class WeightedPlace(Place):
-    """The integral over this place is of `weight` times u."""
-
-    weight: Formula = 1.0
-
-
-def _as_selector(value: Any) -> Any:
-    """Return a selector as it is, and a bare group as the selector of that group."""
-    return {"group": value} if isinstance(value, str | int | list) else value
-
-
-class ComplianceConfig(Section):
-    """The compliance is the work of the loads on the whole body, and so has no keys."""
-
-
-When = Annotated[
-    Annotated[Number[float], Tag("<instant>")] | Annotated[Span, Tag("<span>")],
-    Discriminator(lambda value: "<span>" if isinstance(value, list | tuple) else "<instant>"),
-]
-
-
-class OutputConfig(Section):
-    """An entry of `outputs` names one number of the solution, and how well it is wanted."""
-
-    flux: Annotated[Selector, BeforeValidator(_as_selector)] | None = None
-    mean: Annotated[Place, BeforeValidator(_as_selector)] | None = None
-    integral: WeightedPlace | None = None
-    point: Several[Coordinate] | None = None
-    compliance: ComplianceConfig | None = None
-    of: Annotated[str, Field(min_length=1)] | None = None
-    time: When | None = None
-    side: Group | None = None
-    tolerance: Positive | None = None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        """Refuse an entry that asks for no number, or for several."""
-        kinds = self.flux, self.mean, self.integral, self.point, self.compliance
-        if sum(kind is not None for kind in kinds) != 1:
-            raise ValueError(
-                "give exactly one of `flux`, `mean`, `integral` and `point`, or `compliance: {}`. "
-                "The mean over the whole domain is `mean: {}`"
-            )
-        if self.compliance is not None and self.of is not None:
-            raise ValueError("the compliance is that of the whole displacement. Remove `of`")
-        return self
-
-
-def _without_empty(entries: Any) -> Any:
-    """Return a mapping without the entries that are `null`, by which an override removes one."""
-    is_mapping = isinstance(entries, dict)
-    return (
-        {key: entry for key, entry in entries.items() if entry is not None}
-        if is_mapping
-        else entries
-    )
-
-
-OutputName = Annotated[
-    str,
-    BeforeValidator(lambda name: str(name) if isinstance(name, int | float) else name),
-    Field(min_length=1, max_length=100),
-]
-
-
 class ModelConfig(Section):
     """The `model` section describes the network, and how it is made into a trial function."""
 
     width: Width = 18
+    """The number of neurons in each hidden layer."""
+
     depth: Depth = 3
+    """The number of hidden layers."""
+
     activation: ActivationName = "tanh"
+    """The activation of those layers."""
+
     waves: Auto[Annotated[Number[int], Field(ge=0, le=20_000)]] = None
+    """The most Fourier features beside the network. You get fewer if the test functions cannot
+    resolve so many. `auto` gives some hundreds with the default trial space and optimiser, and none
+    with any other."""
+
     trial: Word[Literal["blended", "distance", "interpolated"]] = "blended"
+    """How the network w meets the Dirichlet data. `blended` adds a function that cancels its
+    mismatch. `distance` is the paper's Phi w + lift, and `interpolated` replaces that by a
+    polynomial on each cell."""
+
     distance: Formula | None = None
+    """The function Phi, which is zero on the Dirichlet boundary, in place of the computed one. It
+    is not for `blended`."""
+
     lift: Formula | None = None
+    """A function that meets the Dirichlet data, in place of the computed one. It is not for
+    `blended`."""
+
     singular_functions: Word[Literal["boundary"]] | bool = True
+    """Whether the model has the singular functions of a plane domain's corners, slit tips and
+    junctions of materials. `boundary` gives it those of the boundary's corners only."""
+
     derived_inputs: Auto[bool] = None
+    """Whether the network gets the known shapes of layers, peaks, corners and edges as inputs.
+    `auto` gives them to a network that has no waves, and drops the waves where that suits. `true`
+    drops them always."""
+
     local_neurons: Auto[Annotated[Number[int], Field(ge=0, le=20_000)]] = None
+    """The most Gaussians that a solve may add where the error is. `auto` allows about a thousand
+    with the default trial space and optimiser. It allows none with any other, or with `waves:
+    0`."""
+
     correction: Auto[bool] = None
+    """Whether finite elements correct the neural model. `auto` lets them only if a tolerance is
+    given and the model cannot reach it. `true` adds them after the first level, in any case."""
 
     @model_validator(mode="after")
     def _check_envelope(self) -> Self:
@@ -395,28 +105,75 @@ class DiscretizationConfig(Section):
     """The `discretization` section sets the test functions, their mesh and the quadrature."""
 
     test_degree: Auto[TestDegree] = None
+    """The polynomial degree of the test functions. `auto` takes a high one on a coarse mesh, and a
+    lower one on a fine mesh. The paper has 1."""
+
     quadrature: Auto[Precision] = None
+    """The degree of the polynomials that the quadrature integrates exactly, which is at least 2
+    `test_degree` - 1. The paper has 3."""
+
     refine: Auto[Annotated[Number[int], Field(ge=0, le=12)]] = None
+    """How often every cell is refined for the test functions, after which a solve never changes the
+    mesh. `auto` refines until there are enough of them for the model, or with a given `test_degree`
+    until there are any. With both on `auto`, a solve also refines locally."""
 
 
 class TrainingConfig(Section):
     """The `training` section chooses the optimiser, the loss, the device and when to stop."""
 
     optimizer: Word[Literal["gauss-newton", "adam", "lbfgs", "adam+lbfgs"]] = "gauss-newton"
+    """The method of training."""
+
     loss: Word[Literal["dual", "euclidean"]] = "dual"
+    """`dual` weights the residuals so that the root of the loss is the error that the test
+    functions see. `euclidean` is the paper's plain sum of their squares."""
+
     max_epochs: Annotated[Number[int], Field(ge=0, le=10**9)] = 60
+    """A number that you give is the total over all levels of a solve, and the default is for the
+    first. In `vpinn adapt` it is for each level, and over time for each window. Training also stops
+    by itself."""
+
     max_seconds: Positive | None = None
+    """The time for the whole command, with any before a resume. It returns within 1.2 times this
+    plus 10 s. In a search it is for each trial, and in `vpinn convergence` for each mesh. In your
+    own Trainer, training stops after the epoch in which it has passed."""
+
     tolerance: Positive | None = None
+    """The relative bound of the energy error to which a solve goes on."""
+
     seed: Annotated[Number[int], Field(ge=0, lt=2**32)] = 0
+    """The seed of the initial weights."""
+
     steps_per_epoch: Auto[Count] = None
+    """The optimiser's steps in an epoch. `auto` is 5 for Gauss-Newton, or 2 if the model has local
+    neurons, and 100 for the other optimisers."""
+
     coarse_start: bool = True
+    """Whether Gauss-Newton begins cheaply. With waves, the first epoch is then one linear solve.
+    Without them, the `dual` loss takes its first steps on test functions of a lower degree."""
+
     patience: Count = 3
+    """The number of epochs over which progress is judged. If you leave it out, a model with local
+    neurons is judged after each epoch."""
+
     learning_rate: Positive = 1e-2
+    """Adam's first learning rate, which its schedule then lowers."""
+
     adam_epochs: Auto[Count] = None
+    """The number of Adam's epochs in `adam+lbfgs`. `auto` is a fifth of `max_epochs`."""
+
     accelerator: Word[Literal["cpu", "cuda"]] = "cpu"
+    """The kind of device that trains."""
+
     threads: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+    """The number of threads in each process. `auto` takes as many as torch has, and shares them
+    among the `devices`."""
+
     devices: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+    """The number of devices on each machine that share the training. `auto` is one."""
+
     nodes: Auto[Annotated[Number[int], Field(ge=1, le=1024)]] = None
+    """The number of machines that do so. `auto` is one."""
 
     @property
     def ranks(self) -> int:
@@ -428,6 +185,7 @@ class SearchRange(ParameterRange):
     """A range of numbers to search. They are whole if both ends are written so."""
 
     range: tuple[StrictInt | Number[float], StrictInt | Number[float]]
+    """Its two ends."""
 
 
 Choices = Annotated[tuple[StrictBool | StrictInt | float | str | None, ...], Field(min_length=1)]
@@ -441,26 +199,61 @@ class SearchConfig(Section):
     """The `search` section gives the objectives and the ranges of a hyperparameter search."""
 
     objective: Word[Literal["eta", "bound"]] = "eta"
+    """What the trials are scored by: the estimator, or the guaranteed upper bound."""
+
     width: Range[Width] = (6, 24)
+    """The widths, which are sampled logarithmically. They are not searched if the network is your
+    own."""
+
     depth: Range[Depth] = (1, 3)
+    """The depths, which are not searched either if it is."""
+
     activation: Several[ActivationName] | None = None
+    """The activations to choose from."""
+
     learning_rate: Range[Positive] | None = None
+    """The learning rates, which are sampled logarithmically. They need an optimiser with Adam."""
+
     test_degree: Several[TestDegree] | None = None
+    """The test degrees to choose from. All trials are still scored with the same test functions."""
+
     quadrature: Several[Precision] | None = None
+    """The rules to choose from."""
+
     cost: Word[Literal["seconds", "parameters"]] | None = None
+    """A second objective. With no `target`, the result is then a Pareto front."""
+
     prune: bool = True
+    """Whether trials that are worse than the median are stopped early. None is with a `cost` or a
+    `target`."""
+
     space: Annotated[dict[str, SearchedValues], Field(max_length=64)] | None = None
+    """Any other keys outside `problem`, each with its choices or its range, as in
+    `{training.optimizer: [gauss-newton, lbfgs], model.waves: {range: [0, 800]}}`."""
+
     target: Positive | None = None
+    """A relative bound at which each trial stops. The best trial is the cheapest that certifies it,
+    by `cost` or else by its weights."""
 
 
 class AdaptConfig(Section):
     """The `adapt` section gives the marking fraction and the limits of adaptive refinement."""
 
     bulk: Annotated[Number[float], Field(gt=0, le=1)] = 0.7
+    """The worst cells are refined, as many as together hold this share of the squared error."""
+
     max_levels: Count = 20
+    """The most levels, each of which ends in a certificate."""
+
     max_cells: Count = 50_000
+    """The most cells."""
+
     max_seconds: Positive = 270.0
+    """The time for all levels, unless `training.max_seconds` is given. Work that has begun is
+    finished."""
+
     max_parameters: Count = 4000
+    """The size to which the network may grow."""
 
 
 class TrackingConfig(Section):
@@ -469,7 +262,10 @@ class TrackingConfig(Section):
     model_config = Section.model_config | {"coerce_numbers_to_str": True}
 
     experiment: Annotated[str, Field(min_length=1, max_length=200)] = "vpinn"
+    """The MLflow experiment. If it is left out, MLflow's own settings come before the default."""
+
     name: Annotated[str, Field(min_length=1, max_length=200)] = "problem"
+    """The run's name. A config file's own name comes before the default."""
 
     @property
     def named_experiment(self) -> str | None:
@@ -478,7 +274,7 @@ class TrackingConfig(Section):
 
 
 class Config(Section):
-    """A problem and how to solve it. `load_config` gives one, and docs/config.md has its keys.
+    """A problem and how to solve it. `load_config` gives one, and the manual lists its keys.
 
     Attributes:
         problem: The mesh, the equation and its conditions.
@@ -498,7 +294,7 @@ class Config(Section):
 
     problem: ProblemConfig
     outputs: Annotated[
-        dict[OutputName, OutputConfig], BeforeValidator(_without_empty), Field(max_length=256)
+        dict[OutputName, OutputConfig], BeforeValidator(without_empty), Field(max_length=256)
     ] = Field(default_factory=dict)
     model: ModelConfig = ModelConfig()
     discretization: DiscretizationConfig = DiscretizationConfig()
@@ -528,9 +324,3 @@ class Config(Section):
     def plain(self) -> dict[str, Any]:
         """Return every key with its value, in the types of JSON."""
         return self.model_dump(mode="json")
-
-
-def selectors_of(problem: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> list[Selector]:
-    """Return the entries of a problem, and the places of some outputs, that select anything."""
-    places = (place for output in outputs.values() for _, place in output)
-    return [*problem.selectors, *(place for place in places if isinstance(place, Selector))]

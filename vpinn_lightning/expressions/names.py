@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from vpinn_lightning.arrays import Indices, Mask
 from vpinn_lightning.config.names import Learned, ParameterRange
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.functions import PRIMITIVES
 from vpinn_lightning.expressions.learned_fields import LearnedField

@@ -13,7 +13,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import without_waves
 from vpinn_lightning.config.meshes import DIMENSIONS, Shape
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.fem.constrained import ConstrainedSpace

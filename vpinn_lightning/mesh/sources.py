@@ -14,8 +14,9 @@ from vpinn_lightning.config.meshes import (
     Solids,
     StepFile,
 )
+from vpinn_lightning.config.outputs import OutputConfig, selectors_of
 from vpinn_lightning.config.packed_mesh import PackedMesh
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig, selectors_of
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.mesh import shapes
 from vpinn_lightning.mesh.blocks import MAX_CELLS

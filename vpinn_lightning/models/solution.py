@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -33,6 +34,9 @@ from vpinn_lightning.models.differentiable.lift import lift_values
 from vpinn_lightning.models.known_singularities import NO_SINGULARITIES, KnownSingularities
 from vpinn_lightning.models.lift import Lift
 from vpinn_lightning.models.model import ModelField
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Points = TypeVar("Points", Tensor, Array)
 
@@ -138,6 +142,21 @@ class Solution:
             return field(self._shaped(points).double().cpu()).to(_like(points, np.zeros(0)))
         return field(torch.tensor(self._checked(points)[0])).numpy()
 
+    def plot(self, time: float | None = None) -> "Figure":
+        """Return a Matplotlib figure of each unknown, which a notebook shows and `savefig` writes.
+
+        Args:
+            time: The instant, for a solution over time. By default a line shows several, and any
+                other domain the last.
+        """
+        return _notebook().figure_of(self, time)
+
+    def __repr__(self) -> str:
+        return _notebook().headline(self)
+
+    def _repr_html_(self) -> str:
+        return _notebook().as_html(self)
+
     def as_module(self) -> nn.Module:
         """Return it as a module without weights, which torch can export or trace."""
         return SolutionModule(self)
@@ -241,6 +260,13 @@ class SolutionModule(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         """Return the values (n,) at points (n, d)."""
         return self.solution(points)
+
+
+def _notebook() -> ModuleType:
+    """Return the module that shows a solution, which lies above this one and needs Matplotlib."""
+    from vpinn_lightning.reporting import notebook
+
+    return notebook
 
 
 def is_watched(points: Tensor) -> bool:

@@ -36,7 +36,7 @@ class _RowSpace:
         if self._reflectors is None:
             return solution
         padded = torch.nn.functional.pad(solution, (0, len(self._reflectors.a) - len(solution)))
-        return torch.ormqr(*self._reflectors, padded[:, None])[:, 0]
+        return torch.ormqr(self._reflectors.a, self._reflectors.tau, padded[:, None])[:, 0]
 
 
 def damped_system(jacobian: Tensor | BlockMatrix, *, precise: bool) -> "DampedSystem | BlockSystem":

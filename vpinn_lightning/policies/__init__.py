@@ -2,7 +2,7 @@
 
 A number that follows from mathematics or from a file format stays beside its formula. A number that
 somebody chose is a field here, whose type says if it is a limit, a margin or a tuned number.
-docs/policies.md says which of them were measured, and how.
+docs/theory/policies.md says which of them were measured, and how.
 """
 
 from vpinn_lightning.policies.adaptivity import ADAPTIVITY

@@ -24,11 +24,11 @@ class AdaptivityPolicy:
     """Widening by this factor doubles the number of weights."""
     projected_epochs: Tuned[int] = 12
     """A training that would need more epochs than this at its present rate hands over."""
-    projected_dear_epochs: Tuned[int] = 3
-    """Beside local neurons, or with a nonlinear law, an epoch costs more than correcting."""
     barely_seen_fraction: Tuned[float] = 0.25
     """It also hands over once its dual residual is below this fraction of a bound that is far from
     the tolerance, since the test functions then miss 94% of the squared error."""
+    far_from_tolerance: Tuned[float] = 2
+    """A bound counts as far once it is this many times the tolerance."""
     cheap_step: Limit[float] = 4e9
     """With more multiplications than this in a step, another level costs more than a correction."""
     cheap_level_cells: Limit[ByDimension[int]] = ByDimension(20_000, 5000, 500)

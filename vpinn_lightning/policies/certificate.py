@@ -71,7 +71,7 @@ class CertificatePolicy:
 class AuditPolicy:
     """What the guarantee rests on beside the theorem: quadrature, rounding and regularity.
 
-    These fields are margins of safety. docs/bounds.md says what they do and do not cover.
+    These fields are margins of safety. docs/theory/bounds.md says what they do and do not cover.
     """
 
     check_points: Limit[int] = 30_000

@@ -75,6 +75,8 @@ class NonlinearPolicy:
     """From the low-order solution, Newton's method reaches rounding in fewer steps than this."""
     linearization_ratio: Tuned[float] = 2
     """Linear solves end once the residual is within this factor of the linearised one."""
+    projected_epochs: Tuned[int] = 3
+    """An epoch costs more than correcting, so a tolerance is worth only this many more."""
     reachable_excess: Tuned[float] = 30
     """A level gains a factor of about 5, and assembles its residual anew in each epoch. Further
     than two levels from the tolerance, the correction is the cheaper way there."""

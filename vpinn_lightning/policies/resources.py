@@ -31,7 +31,6 @@ class ResourcePolicy:
     Cholesky factor would spend their time in calls, and not in products."""
     least_split_work: Tuned[float] = 1e9
     """A factorisation with this many multiplications outlasts the spinning of torch's threads."""
-
     gram_strips: Tuned[int] = 8
     """A Gram matrix in this many strips saves seven eighths of what symmetry could save."""
     least_gram_strip: Tuned[int] = 128

@@ -85,8 +85,6 @@ class StoppingPolicy:
     """At this rate Gauss-Newton would need over forty epochs for the next digit."""
     slow_first_order: Tuned[float] = 0.97
     """Adam and L-BFGS never progress as fast as that, even when all is well."""
-    slow_with_waves: Tuned[float] = 0.7
-    """An epoch with waves costs twice as much, so with no tolerance it must gain twice as much."""
     patience_with_neurons: Tuned[int] = 1
     """Beside local neurons the network has little left to do, and one epoch shows how much."""
     accurate: Tuned[float] = 1e-6
@@ -110,9 +108,7 @@ class StoppingPolicy:
     """A loss that has grown by this factor has diverged. Adam recovers from smaller spikes."""
     adam_grace: Tuned[float] = 0.75
     """Adam is noisy until its rate has fallen, and is not judged in this part of its epochs."""
-    near_tolerance: Tuned[float] = 2
-    """A certificate is worth its cost once the predicted bound is within this factor."""
-    declined_bound: Tuned[float] = 8
+    declined_bound: Tuned[float] = 4
     """A certificate that claims nothing counts as this many tolerances, so that the next one, which
     would be as slow, waits until the residual is four times smaller."""
 

@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.config.schema import (
-    Data,
-    OutputConfig,
-    ProblemConfig,
-)
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import Data, ProblemConfig
 from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.names import Names, spelled
 from vpinn_lightning.expressions.parser import parse_function

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.config.names import Learned
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.mesh.sources import is_drawn, mesh_of

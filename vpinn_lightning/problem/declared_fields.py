@@ -8,7 +8,8 @@ import numpy as np
 
 from vpinn_lightning.arrays import Indices
 from vpinn_lightning.config.meshes import Shape
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, describe_point, printable, warn
 from vpinn_lightning.expressions.functions import functions_in
 from vpinn_lightning.expressions.names import CALL, Names, spelled, words_in

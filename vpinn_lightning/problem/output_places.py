@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.schema import OutputConfig, Selector
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import Selector
 from vpinn_lightning.errors import InputError, describe_point, unknown
 from vpinn_lightning.expressions.functions import finite_values
 from vpinn_lightning.expressions.names import Names

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from vpinn_lightning.arrays import Mask
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.predicates import EXTENT_TOLERANCE
 from vpinn_lightning.mesh.topology import Mesh

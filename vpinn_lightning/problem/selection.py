@@ -7,7 +7,7 @@ from decimal import Context, Decimal
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.schema import BoundaryEntry, ProblemConfig, Selector
+from vpinn_lightning.config.problem import BoundaryEntry, ProblemConfig, Selector
 from vpinn_lightning.errors import InputError, unknown, warn
 from vpinn_lightning.expressions.names import NO_NAMES, Names
 from vpinn_lightning.expressions.parser import parse_condition

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import spelled, words_in

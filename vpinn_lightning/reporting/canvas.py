@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import wraps
+from io import BytesIO
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 from warnings import catch_warnings, filterwarnings
@@ -50,6 +51,15 @@ LOG_FLOOR = 1e-290
 Arguments = ParamSpec("Arguments")
 
 
+class NotebookFigure(Figure):
+    """A figure that a notebook shows by itself, though it is not one of pyplot's."""
+
+    def _repr_png_(self) -> bytes:
+        picture = BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def dispensable(
     plot: Callable[Concatenate[Path, Arguments], None],
 ) -> Callable[Concatenate[Path, Arguments], None]:
@@ -87,7 +97,8 @@ def panels(
         height = min(height, 0.8 * width * sides[1] / sides[0] + 0.8)
     with rc_context(STYLE), catch_warnings():  # type: ignore[arg-type]
         filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
-        figure = Figure(figsize=(width * columns + 0.6, height * rows + 0.3), layout="constrained")
+        size = width * columns + 0.6, height * rows + 0.3
+        figure = NotebookFigure(figsize=size, layout="constrained")
         figure.suptitle(printable(title)[: 45 * columns])
         options = {"projection": "3d"} if mesh is not None and mesh.dim == 3 else {}
         yield [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]

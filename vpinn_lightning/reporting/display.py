@@ -12,7 +12,7 @@ from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.quadrature import chunks
 from vpinn_lightning.mesh.refine import subdivision
-from vpinn_lightning.mesh.topology import unique_rows
+from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.laws.linear import Jet
 from vpinn_lightning.problem.materials import Material
@@ -72,7 +72,12 @@ class Lattice(NamedTuple):
 
         Once the time is up, only a mesh of few cells is cut.
         """
-        mesh, dim = problem.mesh, problem.mesh.dim
+        return cls.on(problem.mesh, _zones(problem), degree)
+
+    @classmethod
+    def on(cls, mesh: Mesh, zones: Indices, degree: int) -> "Lattice":
+        """Cut a mesh in that way. Cells share their points only within each of some `zones`."""
+        dim = mesh.dim
         wanted = int(np.ceil((WANTED_CELLS[dim] / len(mesh)) ** (1 / dim)))
         wanted = wanted if is_time_up() else max(degree, wanted)
         parts = max(1, min(wanted, int((MAX_CELLS / len(mesh)) ** (1 / dim))))
@@ -82,7 +87,7 @@ class Lattice(NamedTuple):
 
         # A lattice point is named by its cell's zone, and by the vertices that it is a mean of.
         corners = np.array([np.repeat(np.arange(dim + 1), counts) for counts in lattice])
-        zones = np.broadcast_to(_zones(problem)[:, None, None], (len(mesh), len(lattice), 1))
+        zones = np.broadcast_to(zones[:, None, None], (len(mesh), len(lattice), 1))
         _, numbers = unique_rows(np.dstack([zones, mesh.cells[:, corners]]).reshape(-1, parts + 1))
         owners, nodes = np.divmod(np.unique(numbers, return_index=True)[1], len(lattice))
         points = mesh.place(mesh.cells[owners], lattice[nodes, None] / parts)

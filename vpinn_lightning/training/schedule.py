@@ -36,22 +36,17 @@ class Schedule:
     config: TrainingConfig
     linear_epochs: int
     adam_epochs: int
-    has_features: bool
     has_neurons: bool
     test_count: int
 
     @classmethod
     def of(cls, module: Any) -> "Schedule":
         """Return the plan of a VPINN."""
-        kinds = (
-            bool(module.model.fixed_features),
-            module.model.neurons is not None,
-        )
         return cls(
             module.config.training,
             module.linear_epochs,
             module.adam_epochs,
-            *kinds,
+            module.model.neurons is not None,
             module.trial.discretization.test_count,
         )
 

@@ -14,7 +14,8 @@ v's error, and for any kappa > 0 that lies between
 
     -|R* - kappa R|^2 / (4 kappa)    and    |R* + kappa R|^2 / (4 kappa),
 
-in the dual energy norm (Pares, Bonet, Huerta and Peraire, 2006). docs/bounds.md has the proofs.
+in the dual energy norm (Pares, Bonet, Huerta and Peraire, 2006).
+docs/theory/bounds.md has the proofs.
 Each number here may be an array, with an entry for each member of a family.
 """
 

@@ -1,1 +1,1 @@
-"""Guaranteed bounds for plane linear elasticity. docs/elasticity.md has the proof."""
+"""Guaranteed bounds for plane linear elasticity, as docs/theory/elastic_bounds.md proves."""

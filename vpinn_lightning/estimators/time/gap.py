@@ -8,7 +8,7 @@ step then gives
 
 If the operator is symmetric and constant in time, it also smooths. A residual of dual norm 1 leaves
 |z| <= (2 e s)^(-1/2) and |||z||| <= 1 / (e s) after a time s. So what was rough long ago counts for
-little in an output. docs/time_bounds.md has the proofs.
+little in an output. docs/theory/time_bounds.md has the proofs.
 
 Most methods return *shares* (2, steps), which add up to a bound. They say how much of it is due to
 the residual on each step, and to the jump at its start.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpinn_lightning.arrays import Indices, Mask
-from vpinn_lightning.config.schema import BoundaryEntry
+from vpinn_lightning.config.problem import BoundaryEntry
 from vpinn_lightning.errors import InputError, unknown
 from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.expressions.parser import parse_condition, parse_function

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from vpinn_lightning.arrays import Array, Indices
-from vpinn_lightning.config.schema import BoundaryEntry
+from vpinn_lightning.config.problem import BoundaryEntry
 from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.mesh.edges import split_edges

@@ -12,7 +12,7 @@ import sympy
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.expressions.functions import COORDINATES, Function, evaluate, primitive_name
 from vpinn_lightning.expressions.names import Names, spelled, words_in

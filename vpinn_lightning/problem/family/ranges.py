@@ -10,7 +10,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.config.names import ParameterRange
-from vpinn_lightning.config.schema import ProblemConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, printable, unknown
 from vpinn_lightning.expressions.names import spelled
 from vpinn_lightning.policies import FAMILY

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.config.schema import PointSourceConfig
+from vpinn_lightning.config.problem import PointSourceConfig
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.expressions.functions import finite_values
 from vpinn_lightning.expressions.parser import parse_function

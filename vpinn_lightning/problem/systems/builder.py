@@ -10,7 +10,8 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.config.schema import OutputConfig, ProblemConfig
+from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.names import Names

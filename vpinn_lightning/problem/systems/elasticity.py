@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.config.schema import BoundaryEntry, ProblemConfig
+from vpinn_lightning.config.problem import BoundaryEntry, ProblemConfig
 from vpinn_lightning.errors import InputError, describe_point
 from vpinn_lightning.expressions.functions import (
     BRACKET,

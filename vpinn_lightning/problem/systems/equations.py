@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.config.schema import BoundaryEntry, EquationConfig, ProblemConfig
+from vpinn_lightning.config.problem import BoundaryEntry, EquationConfig, ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import Function, state_symbols
 from vpinn_lightning.expressions.names import Names

@@ -87,8 +87,6 @@ class Convergence(StoppingRule):
             return STOPPING.slow_first_order
         if schedule.test_count > STOPPING.many_tests and self._is_below(fall, STOPPING.fair):
             return STOPPING.slow_with_many_tests
-        if schedule.has_features and self.config.tolerance is None:
-            return STOPPING.slow_with_waves
         return STOPPING.slow
 
 

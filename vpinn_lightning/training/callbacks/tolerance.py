@@ -48,16 +48,12 @@ class ToleranceCallback(Callback, StoppingRule):
         self._error_per_residual = 1 / float(solution_norm) if solution_norm else 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        """Measure the new weights, if their predicted error is near the tolerance."""
+        """Measure the new weights, if their predicted error meets the tolerance."""
         measure, residual = (
             self._measure_for(pl_module),
             abs(pl_module.epoch_metrics()["loss"]) ** 0.5,
         )
-        # On stretched cells a certificate costs several epochs, and is not tried before it may do.
-        is_tried_early = measure.is_guaranteed and not pl_module.model.has_derived_inputs
-        nearness = STOPPING.near_tolerance if is_tried_early else 1
-        is_near = self._error_per_residual * residual <= nearness * self.tolerance
-        is_near = is_near and _may_stop(pl_module)
+        is_near = self._error_per_residual * residual <= self.tolerance and _may_stop(pl_module)
         if not (is_near or is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)):
             pl_module.report({PREDICTED: self._error_per_residual * residual})
             return
