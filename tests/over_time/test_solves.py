@@ -1,6 +1,7 @@
 """Whole solves over time, with everything that works for a steady problem."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -14,7 +15,10 @@ import vpinn_lightning as vp
 from experiments.over_time.references import HERE, relative_error
 from tests.over_time.cases import DECAY, LINE, POINTS, RATE, SWITCHED, decayed, switched
 from tests.systems.cases import SQUARE, build, flow, small
+from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.cli import main
+from vpinn_lightning.clock import Clock
+from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
 from vpinn_lightning.policies import WINDOWS
 from vpinn_lightning.reporting.summary import summarize
@@ -237,3 +241,12 @@ def test_the_intervals_hold_the_known_values_to_their_last_digit(name, truths):
     for key, truth in truths.items():
         each, digit = result["outputs"][key], 10.0 ** -len(truth.partition(".")[2])
         assert each["lower"] - digit / 2 <= float(truth) <= each["upper"] + digit / 2
+
+
+@pytest.mark.parametrize(("source", "is_shared"), [("-u^3", True), ("5 * (u - u^3)", False)])
+def test_early_windows_share_a_tolerance_unless_their_errors_can_grow(source, is_shared):
+    problem = {"mesh": {"shape": "interval"}, "time": 1, "initial": "0.01 * sin(pi*x)"}
+    config = small(problem | {"source": source}, training__tolerance=0.1)
+    tests = replace(discretize(config), planned=(np.array([0, 0.5]), np.array([0.5, 1])))
+    tolerance = Plan(config, tests.problem, Clock()).for_window(tests).measure.tolerance
+    assert tolerance == (0.05 if is_shared else None)

@@ -45,7 +45,7 @@ def test_a_line_over_time_has_a_curve_for_each_instant():
     curves = solution.plot().axes[0].lines
     ends = [np.nanmax(np.where(line.get_xdata() == 1, line.get_ydata(), np.nan)) for line in curves]
     assert ends == pytest.approx(np.linspace(1, 2, len(curves)), abs=1e-4)
-    assert solution.plot(1.5).axes[0].get_title() == "u at t = 1.5"
+    assert solution.plot(1).axes[0].get_title() == "u at t = 1"
     with pytest.raises(vp.InputError, match="from 1 to 2"):
         solution.plot(3)
 

@@ -11,6 +11,7 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.time.solution import EvolutionSolution
 from vpinn_lightning.reporting.canvas import NotebookFigure, add_legend, draw_nodal, panels
 from vpinn_lightning.reporting.display import Lattice
 from vpinn_lightning.reporting.plots import scale_beside_poles
@@ -50,11 +51,11 @@ def figure_of(solution: Solution, time: float | None = None) -> NotebookFigure:
 
 def _instants(solution: Solution, time: float | None) -> Array:
     """Return the times (n, 1) at which it is drawn, or (1, 0) for a steady solution."""
-    if not len(solution.instants):
+    if not isinstance(solution, EvolutionSolution):
         if time is not None:
             raise InputError("This solution is steady. Leave `time` out.")
         return np.empty((1, 0))
-    start, end = solution.instants[[0, -1]]
+    start, end = solution.span
     if time is None:
         return (
             np.linspace([start], [end], SNAPSHOTS) if solution.mesh.dim == 1 else np.array([[end]])
