@@ -139,9 +139,9 @@ class Learning:
                     moved = response.at(after)
                     predicted = misfits - (moved.values - response.values) / self.data.scales
                     if (gain := before - self._sum_of_squares(after, predicted)) > 0:
-                        damping = max(damping / OPTIMIZER.damping_factor**2, INVERSE.least_damping)
+                        damping = max(damping / INVERSE.damping_factor, INVERSE.least_damping)
                         return moved, predicted, damping, gain
-            damping *= OPTIMIZER.damping_factor**2
+            damping *= INVERSE.damping_factor
         return None
 
     def _sum_of_squares(self, names: Names, misfits: Array) -> float:

@@ -16,6 +16,9 @@ class InversePolicy:
     """The unknowns take up to so many steps before the network is trained on them again."""
     first_damping: Tuned[float] = 1e-4
     """The first step is damped by this fraction of the misfit's curvature."""
+    damping_factor: Tuned[float] = 16
+    """The damping falls by this after a step, and rises by it after a failure. With 64, the fit of
+    a field ended too early."""
     least_damping: Margin[float] = 1e-12
     """Below this fraction, a step would follow the error of the differences."""
     greatest_log_step: Limit[float] = 2.0
