@@ -1,10 +1,19 @@
-"""What the experiments share: where they write, and how they print."""
+"""What the experiments share: where they write, how they print, and a fresh process."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 OUT = Path("out/experiments")
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return what a function gives in a process of its own, which has its own peak of memory."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

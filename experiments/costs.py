@@ -1,9 +1,7 @@
 """Where the time and the memory go: on `tanh`, and as the mesh grows. Each row is a new process."""
 
 import resource
-from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from multiprocessing import get_context
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -12,7 +10,7 @@ from unittest.mock import patch
 from lightning.pytorch import Callback
 
 import vpinn_lightning as vp
-from experiments.common import OUT, print_table
+from experiments.common import OUT, in_new_process, print_table
 from vpinn_lightning.estimators import assessment
 
 CUBE = {"problem.mesh.shape": "cube", "problem.exact": "tanh(2*(x^3 - y^4)) * cos(z)"}
@@ -67,13 +65,10 @@ def measure(label: str) -> list[object]:
     return [label, *times, *shares, certifying[0], tightness, peak]
 
 
-def in_new_process(label: str) -> list[object]:
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-        return process.submit(measure, label).result()
-
-
 if __name__ == "__main__":
     times = ["epochs", "training (s)", "a later epoch (s)"]
     shares = ["estimator, logging, saving: all epochs", "later ones"]
     rest = ["certificate (s)", "upper / lower", "peak memory (GB)"]
-    print_table(["mesh", *times, *shares, *rest], map(in_new_process, SIZES))
+    print_table(
+        ["mesh", *times, *shares, *rest], (in_new_process(measure, label) for label in SIZES)
+    )

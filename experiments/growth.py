@@ -8,8 +8,6 @@ import resource
 import sys
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from time import perf_counter
 from typing import Any
 
@@ -17,7 +15,7 @@ import numpy as np
 
 import vpinn_lightning as vp
 from experiments.benchmark.problems import PROBLEMS
-from experiments.common import OUT, print_table
+from experiments.common import OUT, in_new_process, print_table
 from experiments.inverse import plate
 
 FOLDER = OUT / "growth"
@@ -73,10 +71,8 @@ def measure(job: str, size: int) -> tuple[float, float]:
 
 
 def row(job: str) -> list[object]:
-    usual, figures = JOBS[job][1], []
-    for size in (usual, 10 * usual):
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-            figures.append(process.submit(measure, job, size).result())
+    usual = JOBS[job][1]
+    figures = [in_new_process(measure, job, size) for size in (usual, 10 * usual)]
     pairs = (f"{a:.0f} and {b:.0f} | {b / a:.1f}" for a, b in zip(*figures, strict=True))
     return [job, f"{usual:,} and {10 * usual:,}", *pairs]
 

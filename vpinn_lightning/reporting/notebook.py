@@ -5,7 +5,6 @@ from html import escape
 from warnings import catch_warnings
 
 import numpy as np
-from matplotlib import colormaps
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, printable
@@ -17,7 +16,7 @@ from vpinn_lightning.reporting.display import Lattice
 from vpinn_lightning.reporting.plots import scale_beside_poles
 from vpinn_lightning.reporting.summary import describe_bound, summarize
 from vpinn_lightning.reporting.systems import MOST_COLUMNS
-from vpinn_lightning.reporting.time import SNAPSHOTS
+from vpinn_lightning.reporting.time import SNAPSHOTS, mark_profile
 
 LEAST_PARTS = 2
 """Each edge of a cell is drawn in at least so many parts."""
@@ -43,8 +42,7 @@ def figure_of(solution: Solution, time: float | None = None) -> NotebookFigure:
                 title = f"{name} at {when}" if when and len(instants) == 1 else name
                 draw_nodal(panel, mesh, values, title, top, bottom)
                 if len(instants) > 1:
-                    shade = colormaps["plasma"](0.85 * number / (len(instants) - 1))
-                    panel.lines[-1].set(label=when, color=shade)
+                    mark_profile(panel, instant[0], number / (len(instants) - 1))
                     add_legend(panel)
     return axes[0].figure
 

@@ -118,9 +118,13 @@ def plot_chart(path: Path, title: str, series: Series, solution: EvolutionSoluti
             chart.set(xlabel="x", ylabel="t", title=printable(name))
             for frame in series.chosen(SNAPSHOTS):
                 draw_nodal(profiles, mesh, series.values(name)[frame], printable(name))
-                shade = colormaps["plasma"](0.85 * frame / (len(series.times) - 1))
-                profiles.lines[-1].set(label=f"t = {series.times[frame]:.4g}", color=shade)
+                mark_profile(profiles, series.times[frame], frame / (len(series.times) - 1))
             add_legend(profiles)
+
+
+def mark_profile(axes: Any, time: float, fraction: float) -> None:
+    """Label the last curve with its time, and shade it by the fraction of the span that is over."""
+    axes.lines[-1].set(label=f"t = {time:.4g}", color=colormaps["plasma"](0.85 * fraction))
 
 
 @dispensable
