@@ -16,7 +16,8 @@ from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.loop import Solve
 from vpinn_lightning.adaptivity.plans import Plan
 from vpinn_lightning.clock import Clock
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 
 LINE = {"shape": "interval"}

@@ -7,7 +7,8 @@ from scipy.linalg import eigh
 import vpinn_lightning as vp
 from experiments.derived_inputs import PROBLEMS, states
 from vpinn_lightning.estimators.bounds.inequalities import oscillation_constants, poincare_constants
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.problem.builder import build_problem
 
 QUICK = ("layer on a line", "periodic layer")

@@ -14,7 +14,7 @@ from experiments.hard.cases import load
 from tests.support import config, discretization_of, full_operator, torch_gradient
 from vpinn_lightning.estimators.eta.estimator import Estimator, norm_equivalence_constant
 from vpinn_lightning.estimators.true_error import true_error
-from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.optim.gauss_newton import GaussNewton
 
 Q = 3

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from vpinn_lightning.fem.quadrature import cell_rule, gauss_rule
+from vpinn_lightning.fem.quadrature import cell_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -6,8 +6,9 @@ import pytest
 
 import vpinn_lightning as vp
 from tests.support import points_in, problem_of
-from vpinn_lightning.fem.quadrature import cell_blocks, facet_blocks, gauss_rule
+from vpinn_lightning.fem.quadrature import cell_blocks, facet_blocks
 from vpinn_lightning.mesh.curves.bends import lattice_nodes
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.refine import bisect, refine_uniformly
 from vpinn_lightning.mesh.shapes import box, unit_ball

@@ -17,9 +17,10 @@ from skfem.io import json as skfem_json
 from tests.mesh.samples import bricks, in_space, refuse, refuse_as_unsupported, sizes
 from tests.support import SHARED, needs_shared
 from vpinn_lightning.errors import VpinnWarning
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
 from vpinn_lightning.mesh.blocks import MIDSIDE_EDGES
 from vpinn_lightning.mesh.formats.groups import contents_of
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.reading import read_mesh
 
 POINTS = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1], [2, 0], [2, 1]])

@@ -11,7 +11,8 @@ from experiments.systems.bodies import BODIES
 from tests.systems.cases import PULLED, SQUARE, STEEL, system_of
 from vpinn_lightning.estimators.elasticity.korn import korn_constants
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 
 COARSE = PULLED | {"mesh": SQUARE | {"cells": 1}}

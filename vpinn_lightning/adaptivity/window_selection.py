@@ -15,9 +15,10 @@ from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.system_selection import RoughError, SystemSelection, input_table
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.config.schema import Config
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
 from vpinn_lightning.fem.time.discretization import EvolutionDiscretization, plan_windows
 from vpinn_lightning.fem.time.norms import EvolutionNorms
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.models.initialization import set_scaling
 from vpinn_lightning.models.inputs import InputShape, ShapeKind

@@ -15,7 +15,8 @@ from scipy import sparse
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.fields import Field, Sample, sample_on
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial, lagrange_basis
-from vpinn_lightning.fem.quadrature import Block, Rule, cell_blocks, cell_rule, facet_blocks
+from vpinn_lightning.fem.quadrature import Block, cell_blocks, cell_rule, facet_blocks
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.problem.laws.linear import Jet, Law, dot
 from vpinn_lightning.problem.problem import Problem
 

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.fem.fields import Field, Sample
-from vpinn_lightning.fem.quadrature import SIMPLICES, Block, chunks
+from vpinn_lightning.fem.quadrature import Block, chunks
+from vpinn_lightning.mesh.gauss_rules import SIMPLICES
 from vpinn_lightning.mesh.seams import orbits, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 from vpinn_lightning.problem.laws.linear import Curvature

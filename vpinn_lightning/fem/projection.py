@@ -7,7 +7,7 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.lagrange import lagrange_basis, lagrange_nodes, orthonormal_basis
-from vpinn_lightning.fem.quadrature import Rule
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.policies import DISCRETIZATION
 
 

@@ -1,48 +1,22 @@
-"""Quadrature rules on a simplex, and their images on the cells or facets of a mesh.
-
-A rule has barycentric points and positive weights that sum to one.
-"""
+"""Composite and graded rules on a simplex, and their images on the cells or facets of a mesh."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.clock import check_time
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch
+from vpinn_lightning.mesh.gauss_rules import Rule, gauss_rule
 from vpinn_lightning.mesh.refine import subdivision
 from vpinn_lightning.mesh.topology import Mesh, unique_rows
 from vpinn_lightning.policies import DISCRETIZATION, RESOURCES
 
-SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-HIGHEST_SYMMETRIC_DEGREE = {2: 30, 3: 15}
-"""Xiao and Gimbutas (2010) tabulate their rules up to these degrees."""
-
 Tips = tuple[tuple[int, float | None], ...]
 """The local vertices that a rule is graded towards, each with any exponent that weights it."""
-
-
-class Rule(NamedTuple):
-    """Points (q, d + 1) in barycentric coordinates, and their weights (q,)."""
-
-    barycentric: Array
-    weights: Array
-
-
-@cache
-def gauss_rule(dim: int, degree: int) -> Rule:
-    """Return a rule that is exact to this degree: a symmetric one, or else a collapsed product."""
-    if dim == 0:
-        return Rule(np.ones((1, 1)), np.ones(1))
-    symmetric = dim > 1 and 1 <= degree <= HIGHEST_SYMMETRIC_DEGREE[dim]
-    kind = basix.QuadratureType.xiao_gimbutas if symmetric else basix.QuadratureType.gauss_jacobi
-    points, weights = map(np.asarray, basix.make_quadrature(SIMPLICES[dim], degree, kind))
-    return Rule(np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum())
 
 
 @cache

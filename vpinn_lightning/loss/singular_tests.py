@@ -16,7 +16,8 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, sample_on
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.quadrature import Block, Rule, place_rule
+from vpinn_lightning.fem.quadrature import Block, place_rule
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.models.trial_spaces import Layout
 from vpinn_lightning.policies import DISCRETIZATION
 from vpinn_lightning.problem.laws.linear import Jet, Law, dot

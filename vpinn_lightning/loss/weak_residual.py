@@ -13,9 +13,10 @@ from vpinn_lightning.fem.fields import Field, Remembered, sample_on
 from vpinn_lightning.fem.forms import FormTerm, WeakForm, form_matrix
 from vpinn_lightning.fem.lagrange import orthonormal_basis
 from vpinn_lightning.fem.operators import Stiffness, shifted
-from vpinn_lightning.fem.quadrature import Block, gauss_rule
+from vpinn_lightning.fem.quadrature import Block
 from vpinn_lightning.loss.singular_tests import LocalTests, SingularTests
 from vpinn_lightning.loss.terms import NO_ROW, Energy, Probe, Rows, Term
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.problem.laws.linear import Law, density_change

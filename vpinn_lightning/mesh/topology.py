@@ -10,12 +10,11 @@ of the flat mesh, and the map's derivative at a point takes them to the true one
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations
 from math import factorial
 from typing import Any
 
-import basix
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
@@ -26,6 +25,7 @@ from vpinn_lightning.mesh.curves.curving import Curving
 from vpinn_lightning.mesh.curves.domain_map import StretchBounds, diameters
 from vpinn_lightning.mesh.curves.simplices import STRAIGHT, Simplices
 from vpinn_lightning.mesh.curves.stretch import NO_STRETCH, NoStretch
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.policies.geometry import CURVES
 
 GroupName = str | int
@@ -71,16 +71,6 @@ def spanned_measures(edges: Array) -> Array:
         return np.ones(len(edges))
     heights = np.abs(np.linalg.qr(edges.mT).R.diagonal(axis1=1, axis2=2))
     return (heights / np.arange(1, edges.shape[1] + 1)).prod(axis=1)
-
-
-@cache
-def _rule(dim: int, precision: int) -> tuple[Array, Array]:
-    """Return the barycentric points and the weights of a Gauss rule, which add up to 1."""
-    if not dim:
-        return np.ones((1, 1)), np.ones(1)
-    shape = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
-    points, weights = map(np.asarray, basix.make_quadrature(shape[dim - 1], precision))
-    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,10 +196,8 @@ class Mesh:
                 :, self.curving.roots[cells]
             ]
         if self.curving is not None and self.is_revolved:
-            shapes, nodes = (
-                self.cell_simplices(cells),
-                _rule(self.dim, CURVES.measure_precisions[2])[0],
-            )
+            shapes = self.cell_simplices(cells)
+            nodes = gauss_rule(self.dim, CURVES.measure_precisions[2]).barycentric
             ratios = self.density(shapes.place(nodes)) / self.density(shapes.place_flat(nodes))
             bounds[2, cells] *= ratios.min(axis=1).clip(0) / CURVES.radius_safety
             bounds[3, cells] *= ratios.max(axis=1) * CURVES.radius_safety
@@ -224,7 +212,7 @@ class Mesh:
         edges = shapes.flat[:, 1:] - shapes.flat[:, :1]
         means, rows = np.zeros(len(shapes)), np.arange(len(shapes))
         for precision in CURVES.measure_precisions:
-            nodes, weights = _rule(edges.shape[1], precision)
+            nodes, weights = gauss_rule(edges.shape[1], precision)
             points, stretch = shapes[rows].chart(nodes)
             values = self.density(points)
             if stretch:

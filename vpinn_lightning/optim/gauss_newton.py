@@ -107,10 +107,8 @@ class GaussNewton(EpochOptimizer):
 
     def _step(self, objective: Objective, rho: Tensor) -> Step | None:
         """Take one step, with a rough Jacobian for as long as the damping hides its rounding."""
-        group, zero = (
-            self.param_groups[0],
-            torch.zeros_like(parameters_to_vector(objective.parameters)),
-        )
+        group = self.param_groups[0]
+        zero = torch.zeros_like(parameters_to_vector(objective.parameters))
         damping, velocity = group["damping"], group["velocity"]
         step = take_step(
             objective,

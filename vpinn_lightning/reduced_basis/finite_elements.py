@@ -20,7 +20,7 @@ from vpinn_lightning.estimators.residual_equation import residual_equation
 from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.estimators.shortfall import Shortfall, Target
 from vpinn_lightning.fem.lagrange import Polynomial
-from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner, has_stalled
 from vpinn_lightning.policies import AUDIT, CERTIFICATE, FAMILY

@@ -19,7 +19,8 @@ from vpinn_lightning.expressions.sample_points import near_vertices
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import lagrange_basis
-from vpinn_lightning.fem.quadrature import Block, Rule, facet_weights, place_rule
+from vpinn_lightning.fem.quadrature import Block, facet_weights, place_rule
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.problem.laws.linear import Diffusion, Jet, Law, TensorDiffusion
 from vpinn_lightning.reduced_basis.setting import Setting
 

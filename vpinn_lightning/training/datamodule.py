@@ -10,7 +10,8 @@ from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.quadrature import Block, Rule, gauss_rule
+from vpinn_lightning.fem.quadrature import Block
+from vpinn_lightning.mesh.gauss_rules import Rule, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.user_networks import NetworkSource
 

@@ -8,7 +8,7 @@ from vpinn_lightning.config import Config
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.fem.auto_discretization import count_parameters, most_waves
 from vpinn_lightning.fem.discretization import Discretization
-from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.policies import OPTIMIZER, RESOURCES
 
 

@@ -27,8 +27,8 @@ from vpinn_lightning.estimators.residual_functional import Density, residual_den
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace
 from vpinn_lightning.fem.projection import project
-from vpinn_lightning.fem.quadrature import Rule, gauss_rule
 from vpinn_lightning.fem.solvers import Solver
+from vpinn_lightning.mesh.gauss_rules import Rule, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.policies.geometry import CURVES

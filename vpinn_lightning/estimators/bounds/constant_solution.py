@@ -8,7 +8,7 @@ import numpy as np
 
 from vpinn_lightning.fem.fields import Sample
 from vpinn_lightning.fem.forms import FormTerm, WeakForm
-from vpinn_lightning.fem.quadrature import gauss_rule
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.policies import AUDIT, CHECKS, NONLINEAR
 from vpinn_lightning.problem.laws.linear import Law
 from vpinn_lightning.problem.problem import Problem

@@ -31,7 +31,8 @@ from vpinn_lightning.estimators.bounds.patches import (
 )
 from vpinn_lightning.estimators.residual_functional import CellResidual, Functional
 from vpinn_lightning.fem.lagrange import orthonormal_basis
-from vpinn_lightning.fem.quadrature import SIMPLICES, Block, Rule, facet_weights, gauss_rule
+from vpinn_lightning.fem.quadrature import Block, facet_weights
+from vpinn_lightning.mesh.gauss_rules import SIMPLICES, Rule, gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE
 from vpinn_lightning.threads import in_parallel

@@ -30,7 +30,8 @@ from vpinn_lightning.expressions.enclosures import Encloser, minimize
 from vpinn_lightning.expressions.sample_points import near_vertices
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import orthonormal_basis
-from vpinn_lightning.fem.quadrature import Rule, facet_weights
+from vpinn_lightning.fem.quadrature import facet_weights
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE
 from vpinn_lightning.problem.laws.linear import Diffusion, dot

@@ -12,7 +12,8 @@ from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.expressions.callables import gradient_of
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.forms import WeakForm
-from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks, gauss_rule
+from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import AUDIT, MODEL, OUTPUTS

@@ -15,7 +15,8 @@ from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, orthonormal_basis
 from vpinn_lightning.fem.operators import factorize_reduced
 from vpinn_lightning.fem.projection import project
-from vpinn_lightning.fem.quadrature import Rule, facet_weights
+from vpinn_lightning.fem.quadrature import facet_weights
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.mesh.seams import vertex_orbits
 from vpinn_lightning.mesh.topology import Mesh
 

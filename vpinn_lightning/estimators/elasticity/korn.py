@@ -18,7 +18,8 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.estimators.bounds.inequalities import poincare_constants, trace_constants
 from vpinn_lightning.estimators.bounds.majorant import least_diffusion
 from vpinn_lightning.expressions.functions import Function
-from vpinn_lightning.fem.quadrature import Rule, facet_blocks
+from vpinn_lightning.fem.quadrature import facet_blocks
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies.systems import ELASTICITY
 from vpinn_lightning.problem.laws.linear import dot

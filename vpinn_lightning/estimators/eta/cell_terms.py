@@ -21,7 +21,8 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.fields import Field, Sample
 from vpinn_lightning.fem.projection import Interpolant
-from vpinn_lightning.fem.quadrature import Block, Rule, cell_rule, place_rule
+from vpinn_lightning.fem.quadrature import Block, cell_rule, place_rule
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.problem.laws.linear import Jet
 
 

@@ -18,7 +18,8 @@ from vpinn_lightning.fem.fields import Field, OnFinerMesh, Remembered, Sum, samp
 from vpinn_lightning.fem.forms import WeakForm, conormal_flux
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Operator
-from vpinn_lightning.fem.quadrature import cell_rule, facet_blocks, gauss_rule
+from vpinn_lightning.fem.quadrature import cell_rule, facet_blocks
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.topology import shared_faces
 from vpinn_lightning.policies import AUDIT
 from vpinn_lightning.problem.cutting.selectors import simplex_measures

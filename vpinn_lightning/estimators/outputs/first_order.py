@@ -26,7 +26,8 @@ from vpinn_lightning.estimators.residual_functional import Density
 from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import Polynomial
-from vpinn_lightning.fem.quadrature import Block, Rule, place_rule
+from vpinn_lightning.fem.quadrature import Block, place_rule
+from vpinn_lightning.mesh.gauss_rules import Rule
 from vpinn_lightning.mesh.insertion import vertex_at
 from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.policies.model import MODEL

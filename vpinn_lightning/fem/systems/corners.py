@@ -15,8 +15,9 @@ import numpy as np
 
 from vpinn_lightning.arrays import Array, Indices, scatter_sum
 from vpinn_lightning.fem.lagrange import LagrangeSpace
-from vpinn_lightning.fem.quadrature import gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import place_rule
 from vpinn_lightning.fem.systems.norms import SystemNorms
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies.outputs import OUTPUTS
 from vpinn_lightning.policies.systems import SYSTEMS

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from vpinn_lightning.arrays import Array
-from vpinn_lightning.fem.quadrature import Block, gauss_rule, place_rule
+from vpinn_lightning.fem.quadrature import Block, place_rule
 from vpinn_lightning.fem.systems.discretization import SystemDiscretization
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.time.forms import SlabForm, lobatto_rule
 from vpinn_lightning.fem.time.norms import EvolutionNorms
+from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.policies.time import TIME_STEPS, WINDOWS
 from vpinn_lightning.problem.materials import Material
 from vpinn_lightning.problem.systems.law import Tangent

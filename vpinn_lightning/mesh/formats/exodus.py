@@ -71,21 +71,9 @@ def read_exodus(path: str) -> meshio.Mesh:
             members.setdefault(name, set()).update(len(cells) + len(sides) + np.arange(len(found)))
         sides += found
     every = cells + sides
-    cell_data = {
-        name: [
-            _last(arrays, f"vals_elem_var{number}eb{place}", len(nodes))
-            for (_, nodes), place in zip(
-                every, [each.place for each in blocks] + [0] * len(sides), strict=True
-            )
-        ]
-        for number, name in enumerate(_texts(arrays, "name_elem_var"), 1)
-    }
-    point_data = {
-        name: arrays["vals_nod_var"][-1, number - 1]
-        if "vals_nod_var" in arrays
-        else _last(arrays, f"vals_nod_var{number}", len(points))
-        for number, name in enumerate(_texts(arrays, "name_nod_var"), 1)
-    }
+    places = [each.place for each in blocks] + [0] * len(sides)
+    cell_data = _cell_variables(arrays, places, [len(nodes) for _, nodes in every])
+    point_data = _point_variables(arrays, len(points))
     if len(arrays.get("time_whole", ())) > 1 and (stepped := [*point_data, *cell_data]):
         notes.append(f"{format_names(stepped)} has several steps, and the last is kept.")
     mesh = meshio.Mesh(points, every, point_data, cell_data, point_sets=point_sets)
@@ -143,6 +131,29 @@ def _listed(arrays: Mapping[str, Array], kind: str) -> list[Numbered]:
 def _last(arrays: Mapping[str, Array], key: str, size: int) -> Array:
     """Return a variable at its last step, or NaN if the file does not have it."""
     return arrays[key][-1] if len(arrays.get(key, ())) else np.full(size, np.nan)
+
+
+def _cell_variables(
+    arrays: Mapping[str, Array], places: list[int], sizes: list[int]
+) -> dict[str, list[Array]]:
+    """Return each variable of the elements, on the blocks of these places and sizes."""
+    return {
+        name: [
+            _last(arrays, f"vals_elem_var{number}eb{place}", size)
+            for place, size in zip(places, sizes, strict=True)
+        ]
+        for number, name in enumerate(_texts(arrays, "name_elem_var"), 1)
+    }
+
+
+def _point_variables(arrays: Mapping[str, Array], size: int) -> dict[str, Array]:
+    """Return each variable of the nodes. Older files have them all in one array."""
+    return {
+        name: arrays["vals_nod_var"][-1, number - 1]
+        if "vals_nod_var" in arrays
+        else _last(arrays, f"vals_nod_var{number}", size)
+        for number, name in enumerate(_texts(arrays, "name_nod_var"), 1)
+    }
 
 
 def _named_sets(
