@@ -168,10 +168,8 @@ def states_of(discretization: Discretization, solutions: list[vp.Solution]) -> I
     )
     estimator = Estimator(discretization)
     for solution in solutions:
-        error, found = (
-            true_error(reference, solution.field),
-            certify_solution(discretization.problem, solution),
-        )
+        error = true_error(reference, solution.field)
+        found = certify_solution(discretization.problem, solution)
         eta = estimator(solution.field).total
         yield State(found.lower / error.energy, found.upper / error.energy, eta / error.h1)
 

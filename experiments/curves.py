@@ -65,10 +65,8 @@ class Case:
         """Return points, their weights per length of radius, and the gradients of that radius."""
         nodes, weights = np.polynomial.legendre.leggauss(80)
         turns = np.mean(angles) + nodes * np.ptp(angles) / 2
-        units, weights = (
-            np.column_stack([np.cos(turns), np.sin(turns)]),
-            weights * np.ptp(angles) / 2,
-        )
+        units = np.column_stack([np.cos(turns), np.sin(turns)])
+        weights = weights * np.ptp(angles) / 2
         if self.dim == 1:
             units, weights = np.ones((1, 1)), np.ones(1)
         elif self.dim == 3:

@@ -125,10 +125,8 @@ class Method:
             seconds += perf_counter() - started
             yield seconds, solution, estimate
             started = perf_counter()
-            flux, averaged = (
-                self.mu * ng.grad(solution),
-                ng.GridFunction(ng.HDiv(mesh, order=order - 1)),
-            )
+            flux = self.mu * ng.grad(solution)
+            averaged = ng.GridFunction(ng.HDiv(mesh, order=order - 1))
             averaged.Set(flux)
             density = (flux - averaged) ** 2 / self.mu
             squares = ng.Integrate(density, mesh, order=2 * order, element_wise=True).NumPy()

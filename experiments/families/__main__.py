@@ -78,10 +78,8 @@ def accuracies(families: dict[str, vp.Family], peers: dict, count: int) -> Itera
 def fits(family: vp.Family, draws: int) -> Iterator[list[object]]:
     """Fit the thermal block to noisy values of scikit-fem's solution, with k4 known."""
     random, reference = np.random.default_rng(0), REFERENCES["thermal_block"](family)
-    truth, points = (
-        {"k1": 0.3, "k2": 0.9, "k3": 0.5, "k4": 0.2},
-        random.uniform(0.05, 0.95, (30, 2)),
-    )
+    truth = {"k1": 0.3, "k2": 0.9, "k3": 0.5, "k4": 0.2}
+    points = random.uniform(0.05, 0.95, (30, 2))
     exact = reference.basis.probes(points.T) @ reference.solve(truth)
     for label, std in (("given", NOISE * exact), ("estimated", None)):
         covered, seconds = [], []

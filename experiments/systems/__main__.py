@@ -82,10 +82,8 @@ def states(
     for epoch in range(max(epochs) + 1):
         if epoch in epochs:
             solution = module.solution()
-            found, error = (
-                assess(solution, tests).certificate,
-                meter(meter.form.sample(solution.field)),
-            )
+            found = assess(solution, tests).certificate
+            error = meter(meter.form.sample(solution.field))
             yield State(epoch, found.lower, error.energy, found.upper, found.relative)
         optimizer.step()
 

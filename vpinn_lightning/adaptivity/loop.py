@@ -170,10 +170,8 @@ class Solve:
                 level, resume = renewed, False
                 continue
             best = report if best is None else min(report, best, key=Report.rank)
-            decision, refinement = (
-                next_action(plan, history, report, self.clock.seconds - started),
-                None,
-            )
+            decision = next_action(plan, history, report, self.clock.seconds - started)
+            refinement = None
             if decision == Action.REFINE:
                 refinement = refine_bulk(
                     level.tests.mesh, report.shortfall.indicators, plan.config.adapt.bulk

@@ -35,10 +35,8 @@ class Report:
 
     def corrected_in_place(self) -> "Report":
         """Return the report of this solution plus its correction on the test mesh."""
-        solution, bounds_fluxes = (
-            corrected(self.problem, self.solution),
-            self.assessment.bounds_fluxes,
-        )
+        solution = corrected(self.problem, self.solution)
+        bounds_fluxes = self.assessment.bounds_fluxes
         assessment = Assessment(solution, self.assessment.tests, bounds_fluxes=bounds_fluxes)
         assessment.estimator = self.assessment.estimator
         return replace(self, assessment=assessment, network=self)

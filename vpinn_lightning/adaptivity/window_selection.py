@@ -111,11 +111,9 @@ def next_window(level: Level, config: Config, solution: Solution) -> Level:
 
 def onset_shapes(tests: EvolutionDiscretization) -> list[InputShape]:
     """Return the shapes of a window's onset, if it has one."""
-    start, dim, width = (
-        tests.knots[0],
-        tests.mesh.dim,
-        WINDOWS.onset_width * np.ptp(tests.knots[:2]),
-    )
+    start = tests.knots[0]
+    dim = tests.mesh.dim
+    width = WINDOWS.onset_width * np.ptp(tests.knots[:2])
     if WINDOWS.onset_ratio * np.ptp(tests.knots[:2]) >= WINDOWS.onset_share * tests.duration:
         return []
     since = np.eye(1, dim + 1, dim) / width
@@ -136,10 +134,8 @@ def _moving_walls(tests: EvolutionDiscretization) -> Iterator[tuple[Array, Array
     if not len(facets):
         return
     cells, sides = (each[facets] for each in mesh.facet_sides)
-    points, normals = (
-        mesh.points[mesh.facets[facets]].mean(axis=1, keepdims=True),
-        mesh.normals[cells, sides],
-    )
+    points = mesh.points[mesh.facets[facets]].mean(axis=1, keepdims=True)
+    normals = mesh.normals[cells, sides]
     start = (
         norms.rough(with_time(points, tests.knots[0]), cells).value
         if tests.past

@@ -80,11 +80,9 @@ class Singularity:
         """
         mesh, cone = self.cone.problem.mesh, self.cone
         rows, offsets = np.searchsorted(cone.patch, cells), points - cone.center
-        h, b, beta = (
-            self.harmonic(points, cells),
-            self._robin_vectors[rows, None],
-            self._advection[rows, None],
-        )
+        h = self.harmonic(points, cells)
+        b = self._robin_vectors[rows, None]
+        beta = self._advection[rows, None]
         radial = dot(b @ np.linalg.inv(self._shape), offsets)[..., None] * (
             h.gradient @ self._shape
         )

@@ -30,10 +30,8 @@ def tables_exceeded(
         dim = vertices.shape[1] - 1
         points = mesh.place(vertices, np.vstack([near_vertices(dim), scattered(dim)]))
         if len(times):
-            points, cells = (
-                with_time(np.tile(points, (len(times), 1, 1)), times.repeat(len(cells))),
-                np.tile(cells, len(times)),
-            )
+            points = with_time(np.tile(points, (len(times), 1, 1)), times.repeat(len(cells)))
+            cells = np.tile(cells, len(times))
         u = field(points, cells)
         jets = np.concatenate([u.value[..., None], u.gradient], axis=-1).reshape(
             *points.shape[:2], -1

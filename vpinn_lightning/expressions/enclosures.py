@@ -121,10 +121,8 @@ class Encloser:
     def _by_mean_value(self, node: Any) -> Enclosure:
         """Linearise a function about its arguments' centres, by the mean value theorem."""
         arguments = [self(argument) for argument in node.args[: 1 if node.is_Pow else None]]
-        ranges, centres = (
-            [argument.range for argument in arguments],
-            [argument.centre for argument in arguments],
-        )
+        ranges = [argument.range for argument in arguments]
+        centres = [argument.centre for argument in arguments]
         if node.is_Pow:
             interval = intervals.power(ranges[0], float(node.exp))
             value = centres[0] ** float(node.exp)

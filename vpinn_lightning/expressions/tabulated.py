@@ -66,10 +66,8 @@ class Tabulated:
 
     def range(self, t: Interval) -> Interval:
         """Enclose its values on some intervals."""
-        inner, ends = (
-            _extremes(self.values, self.pieces(t.low), self.pieces(t.high)),
-            [*map(self, t)],
-        )
+        inner = _extremes(self.values, self.pieces(t.low), self.pieces(t.high))
+        ends = [*map(self, t)]
         return Interval(np.min([inner.low, *ends], axis=0), np.max([inner.high, *ends], axis=0))
 
     def slope_range(self, t: Interval) -> Interval:

@@ -214,10 +214,8 @@ class Assembly:
             cells = is_of_head.any(axis=1)
             points = self._tensor(probe.points[cells]).flatten(0, 1)
             scaled = self._tensor(weights[cells] * (is_of_head * scale)[cells, :, None, None])
-            jet, places = (
-                model.input_jet(points, int(channels > 1)),
-                self._tensor(probe.rows[cells]),
-            )
+            jet = model.input_jet(points, int(channels > 1))
+            places = self._tensor(probe.rows[cells])
             parts.append(
                 HeadProbe(
                     jet, int(head), scaled.permute(3, 2, 0, 1), places, model.derivatives.inputs

@@ -45,10 +45,8 @@ class Mismatch(Term):
         space = LagrangeSpace(constraints.mesh, degree)
         is_dirichlet, data = constraints.dirichlet_nodes(space)
         sources, dofs = constraints.sources(space), space.dofs
-        owners, is_foreign = (
-            constraints.owners(space)[sources],
-            is_dirichlet | (sources != np.arange(space.size)),
-        )
+        owners = constraints.owners(space)[sources]
+        is_foreign = is_dirichlet | (sources != np.arange(space.size))
         is_unmet = is_foreign[dofs] | (owners[dofs] != constraints.heads[:, None])
         jumps = [jump.vertex for jump in trial.discretization.problem.carried_jumps]
         cells, nodes = np.nonzero(is_unmet & ~np.isin(dofs, jumps))

@@ -186,10 +186,8 @@ class Loss:
     def blocks(self, ranks: Ranks, *, linear: bool) -> BlockMatrix:
         """Return the Jacobian of -rho by blocks, in all the parameters or in the linear ones."""
         derivatives, supports = self.model.derivatives, self.assembly.supports
-        places, border = (
-            derivatives.columns(linear=linear) or [],
-            self.assembly.weighted_stepped_columns,
-        )
+        places = derivatives.columns(linear=linear) or []
+        border = self.assembly.weighted_stepped_columns
         pairs = list(zip(supports, places, strict=True))
         shares = [
             border.new_zeros(len(support.rows) + 1, len(columns)) for support, columns in pairs

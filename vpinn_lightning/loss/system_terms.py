@@ -108,10 +108,8 @@ class OfUnknown(Term):
         return [self._placed(trial, probe) for probe in self.term.data_probes(part, component, u)]
 
     def _placed(self, trial: SystemSpace, probe: Probe) -> Probe:
-        heads, weight = (
-            trial.parts[self.unknown].heads,
-            trial.discretization.norms.weights[self.unknown],
-        )
+        heads = trial.parts[self.unknown].heads
+        weight = trial.discretization.norms.weights[self.unknown]
         of_probe = probe.heads + heads.min() if probe.cells is None else heads[probe.cells, None]
         return replace(probe, heads=of_probe, weights=weight * probe.weights)
 

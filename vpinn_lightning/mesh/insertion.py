@@ -48,10 +48,8 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
     One on a seam is inserted with its images.
     """
     holder = holding_cells(mesh, point, np.inf)[:1]
-    true_point, point = (
-        point,
-        mesh.curving.preimages(point[None, None], holder)[0][0, 0] if mesh.curving else point,
-    )
+    true_point = point
+    point = mesh.curving.preimages(point[None, None], holder)[0][0, 0] if mesh.curving else point
     # Nearness is by plain lengths, which bisection in a very stretched frame would hardly shorten.
     current, parents = replace(mesh.flat, frames=None), np.arange(len(mesh))
     least_share, most_cells = OUTPUTS.least_barycentric, len(mesh) + OUTPUTS.point_cells[mesh.dim]
@@ -66,10 +64,8 @@ def with_vertex_at(mesh: Mesh, point: Array) -> Refinement:
         current, parents = refinement.mesh, parents[refinement.parent_cells]
         least_share *= OUTPUTS.barycentric_relaxation
 
-    is_new, vertices = (
-        len(face) > 1 or face[0] >= len(mesh.points),
-        np.flatnonzero((orbit := vertex_orbits(current)) == orbit[face[0]]),
-    )
+    is_new = len(face) > 1 or face[0] >= len(mesh.points)
+    vertices = np.flatnonzero((orbit := vertex_orbits(current)) == orbit[face[0]])
     if len(face) > 1:
         faces = _images(current, face)
         vertices = len(current.points) + np.arange(len(faces))

@@ -167,10 +167,8 @@ def _split(contents: Contents, points: Array, rank: Indices) -> tuple[Mesh, Indi
             members[name].append(simplices_made + rows)
         cells.append(simplices)
         file_numbers.append(cells_read + parents + 1)
-        cells_read, simplices_made = (
-            cells_read + len(block.vertices),
-            simplices_made + len(simplices),
-        )
+        cells_read = cells_read + len(block.vertices)
+        simplices_made = simplices_made + len(simplices)
         _limit_cells(simplices_made)
     groups = {name: np.concatenate(rows) for name, rows in members.items()}
     return Mesh(points, np.concatenate(cells), groups), np.concatenate(file_numbers)

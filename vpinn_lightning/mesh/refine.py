@@ -220,11 +220,9 @@ def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Re
 
 def with_groups(coarse: Mesh, refinement: Refinement) -> Refinement:
     """Return a flat refinement with the coarse mesh's groups, seams, joints and curves."""
-    fine, parents, parent_facets = (
-        refinement.mesh,
-        refinement.parent_cells,
-        refinement.parent_facets,
-    )
+    fine = refinement.mesh
+    parents = refinement.parent_cells
+    parent_facets = refinement.parent_facets
     cell_groups = {
         name: np.flatnonzero(np.isin(parents, members))
         for name, members in coarse.cell_groups.items()

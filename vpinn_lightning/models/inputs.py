@@ -98,10 +98,8 @@ class DerivedInputs(nn.Module):
     def scale_to(self, points: Tensor) -> None:
         """Scale each input to its range on some points (n, d)."""
         low, high = self._unscaled(points.T[:, None])[:, 0].aminmax(dim=1)
-        self.middles, self.spans = (
-            (high + low) / 2,
-            ((high - low) / 2).clamp(MODEL.least_input_span),
-        )
+        self.middles = (high + low) / 2
+        self.spans = ((high - low) / 2).clamp(MODEL.least_input_span)
 
     def at(self, points: Tensor) -> Tensor:
         """Return the values (n, inputs) at scaled points (n, d)."""
@@ -200,10 +198,8 @@ def _composed(jets: Tensor, dim: int, value: Tensor, slope: Tensor, curvature: T
 
 def _product(a: Tensor, b: Tensor, dim: int) -> Tensor:
     """Return the jets of a b."""
-    terms, slopes = (
-        a[:, :1] * b[:, 1:] + b[:, :1] * a[:, 1:],
-        (a[:, 1 : 1 + dim], b[:, 1 : 1 + dim]),
-    )
+    terms = a[:, :1] * b[:, 1:] + b[:, :1] * a[:, 1:]
+    slopes = (a[:, 1 : 1 + dim], b[:, 1 : 1 + dim])
     second = _bent(_bent(terms[:, dim:], *slopes), *slopes[::-1])
     return torch.cat([a[:, :1] * b[:, :1], terms[:, :dim], second], dim=1)
 

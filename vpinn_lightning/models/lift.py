@@ -91,16 +91,14 @@ class Bubbles:
         """
         for term in self.terms:
             if len(rows := np.flatnonzero(term.counts[cells])):
-                bubble, counts = (
-                    self._term(
-                        w,
-                        term,
-                        cells[rows],
-                        barycentric[rows],
-                        points[rows, :1, barycentric.shape[-1] - 1 :],
-                    ),
-                    term.counts[cells[rows]],
+                bubble = self._term(
+                    w,
+                    term,
+                    cells[rows],
+                    barycentric[rows],
+                    points[rows, :1, barycentric.shape[-1] - 1 :],
                 )
+                counts = term.counts[cells[rows]]
                 total.value[rows] += counts[:, None] * bubble.value
                 total.gradient[rows] += counts[:, None, None] * bubble.gradient
 
@@ -141,10 +139,8 @@ class Bubbles:
         if sampled is not projected:  # so close to a vertex, it is linear
             left *= projected.min(axis=-1) / sampled.min(axis=-1)
 
-        edges, gradients = (
-            faces.flat - faces.flat[:, :1],
-            stretch.flat_gradient((goal.gradient - inside.gradient)[..., : mesh.dim]),
-        )
+        edges = faces.flat - faces.flat[:, :1]
+        gradients = stretch.flat_gradient((goal.gradient - inside.gradient)[..., : mesh.dim])
         slopes = gradients[:, :-size] @ edges.swapaxes(1, 2) - at_vertices
         slopes += (3 * left - dot(projected, slopes))[..., None]
         gradient = s**2 * slopes @ mesh.barycentric_gradients[cells][:, entity]

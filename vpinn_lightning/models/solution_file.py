@@ -166,10 +166,8 @@ def _restore_unknown(
 ) -> Solution:
     """Rebuild the solution of one unknown, which in a system is given the `model` of them all."""
     seams = tuple(with_prefix("seam.", arrays).values())
-    mesh, config = (
-        Mesh.from_stored(arrays, seams=seams),
-        ModelConfig(**header["model"]),
-    )
+    mesh = Mesh.from_stored(arrays, seams=seams)
+    config = ModelConfig(**header["model"])
     learned = {
         name: LearnedField.from_arrays(with_prefix(f"learned.{name}.", arrays))
         for name in {key.partition(".")[0] for key in with_prefix("learned.", arrays)}

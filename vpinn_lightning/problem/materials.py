@@ -104,10 +104,8 @@ class Material:
 
     def derived_robin(self, alpha: Function, key: str) -> "RobinCondition":
         """Return the Robin condition that the exact solution meets. Messages will call it `key`."""
-        law, u = (
-            replace(self._symbolic_law, reaction=self._at_exact(alpha.tree)),
-            self._symbolic_exact,
-        )
+        law = replace(self._symbolic_law, reaction=self._at_exact(alpha.tree))
+        u = self._symbolic_exact
         flux = tuple(Function(tree, alpha.dim, key) for tree in self._exact_flux)
         return RobinCondition(alpha, Function(law.reaction_term(u), alpha.dim, key), flux)
 

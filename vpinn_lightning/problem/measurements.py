@@ -41,10 +41,8 @@ class Measurements:
         """Return a user's measurements, or refuse them."""
         mesh = problem.mesh
         points, values = _finite("points", points), _finite("values", values)
-        points, count = (
-            (points[:, None] if points.ndim == 1 and mesh.dim == 1 else points),
-            problem.coordinate_count,
-        )
+        points = points[:, None] if points.ndim == 1 and mesh.dim == 1 else points
+        count = problem.coordinate_count
         if points.ndim != 2 or points.shape[1] != count:
             raise InputError(f"`points` must have the shape (n, {count}), got {points.shape}.")
         if values.shape not in ((len(points),), (len(points), 1)):
@@ -111,10 +109,8 @@ class Measurements:
     def as_csv(self) -> str:
         """Return the text of a file that reads back to the very same numbers."""
         count = len(self.columns)
-        names, columns = (
-            [*(self.axes or "xyz"[: self.points.shape[1]]), *self.columns],
-            [*np.split(self.points, count)[0].T, *np.split(self.values, count)],
-        )
+        names = [*(self.axes or "xyz"[: self.points.shape[1]]), *self.columns]
+        columns = [*np.split(self.points, count)[0].T, *np.split(self.values, count)]
         if self.std is not None:
             names += [f"std_{name}" for name in self.columns] if count > 1 else ["std"]
             columns += np.split(self.std, count)

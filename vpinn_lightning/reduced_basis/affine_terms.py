@@ -132,10 +132,8 @@ class Pieces:
 
     def _factors(self, by_factor: dict[Any, Array], operator_weights: Array) -> list[Array]:
         """Return the factors of the known part, of each equation's load, and of each output."""
-        sources, outputs = (
-            len(self.setting.reference.point_sources),
-            len(self.setting.why_unbounded),
-        )
+        sources = len(self.setting.reference.point_sources)
+        outputs = len(self.setting.why_unbounded)
         conductances = operator_weights @ self._conductances
         poles = [by_factor["strength", n] / conductances[:, n, None] for n in range(sources)]
         known = _joined(by_factor["dirichlet"], *poles, is_whole=bool(poles))

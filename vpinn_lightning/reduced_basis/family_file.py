@@ -93,11 +93,9 @@ def _parametric(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Param
 def _restore(
     header: Mapping[str, Any], arrays: Mapping[str, Array], parametric: ParametricProblem
 ) -> Bases:
-    mesh, parents, coarse = (
-        Mesh(arrays["points"], arrays["cells"]),
-        arrays["parents"],
-        parametric.reference.mesh.flat,
-    )
+    mesh = Mesh(arrays["points"], arrays["cells"])
+    parents = arrays["parents"]
+    coarse = parametric.reference.mesh.flat
     is_inside = (
         coarse.barycentric(mesh.points[mesh.cells], parents).min() > -AUDIT.nesting_tolerance
     )

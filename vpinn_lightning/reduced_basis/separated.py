@@ -36,10 +36,8 @@ class _EnergyRatio:
         groups = [distinct_columns(relative[:, norm.groups == n]) for n in np.unique(norm.groups)]
         self._diffusion = np.concatenate(groups, axis=1)
         self._starts = np.cumsum([0, *(group.shape[1] for group in groups[:-1])])
-        absorption, counts = (
-            np.array([operator.absorption for operator in pieces.operators]),
-            norm.counts_absorption,
-        )
+        absorption = np.array([operator.absorption for operator in pieces.operators])
+        counts = norm.counts_absorption
         self._absorption = distinct_columns(absorption[:, absorption.any(axis=0)])
         self._held = distinct_columns(absorption[:, counts] / norm.absorption[counts])
         self.size = self._diffusion[0].size + self._absorption.shape[1]
@@ -302,11 +300,9 @@ class Separated:
         `in_form` is the rounding of a(v, w).
         """
         (coupling, doubts), numbers = self._couplings[number - 1], self._outputs[place].numbers
-        of_output, loads, adjoint_loads = (
-            weights.outputs[place],
-            weights.loads[0],
-            weights.loads[number],
-        )
+        of_output = weights.outputs[place]
+        loads = weights.loads[0]
+        adjoint_loads = weights.loads[number]
         both, loads = np.concatenate([w, v], axis=1), np.concatenate([loads, adjoint_loads], axis=1)
         of_known, of_loads = of_output @ numbers[:, 0], np.vecdot(loads @ coupling.loads, both)
         of_form = np.vecdot(w, _applied(weights.operator, coupling.matrices, v))

@@ -101,10 +101,8 @@ def write_series(folder: Path, series: Series, materials: Indices) -> None:
 def plot_chart(path: Path, title: str, series: Series, solution: EvolutionSolution) -> None:
     """Plot each unknown on a line over x and t, beside its profiles at a few times."""
     mesh, names = series.mesh, solution.unknowns
-    x, times = (
-        np.unique(mesh.points),
-        np.union1d(np.linspace(*solution.span, CHART_INSTANTS), solution.instants),
-    )
+    x = np.unique(mesh.points)
+    times = np.union1d(np.linspace(*solution.span, CHART_INSTANTS), solution.instants)
     with catch_warnings(action="ignore"):  # A gap between two rods is left white.
         values = solution.jet(np.dstack(np.meshgrid(x, times)).reshape(-1, 2))[..., 0]
     with panels(path, 2 * len(names), title, columns=2) as axes:
@@ -211,10 +209,8 @@ def plot_histories(
     """Plot each output against the time, and mark the instant or the span that it was asked at."""
     with panels(path, len(outputs), title, columns=3 if len(outputs) != 4 else 2) as axes:
         for panel, output in zip(axes, outputs, strict=True):
-            history, asked = (
-                values[output.name],
-                np.ravel(times[-1] if output.time is None else output.time),
-            )
+            history = values[output.name]
+            asked = np.ravel(times[-1] if output.time is None else output.time)
             panel.plot(times, history)
             panel.set(
                 xlabel="t",

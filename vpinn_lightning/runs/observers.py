@@ -77,10 +77,8 @@ class SolveObserver(RunObserver):
             write_json(
                 self.folder.draft / "adapt.json", {"run_id": self.run.id, "levels": history.levels}
             )
-            level, error = (
-                history.levels[-1],
-                f"{report.measure.name} {_relative_error(report):.1e}",
-            )
+            level = history.levels[-1]
+            error = f"{report.measure.name} {_relative_error(report):.1e}"
             self.line.show(f"level {level['level']}", f"{level['cells']:,} cells  {error}")
 
     def on_going_on(self, best: Solution) -> None:

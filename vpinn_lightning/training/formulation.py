@@ -144,10 +144,8 @@ class Formulation:
             return self  # work stays on the mesh that an earlier release gave it
         layout = None
         if batch.config.problem == self.config.problem:
-            tests, is_alike = (
-                batch.discretization,
-                batch.config.discretization == self.config.discretization,
-            )
+            tests = batch.discretization
+            is_alike = batch.config.discretization == self.config.discretization
             if is_alike and self.trial.discretization.is_adapted and not tests.is_adapted:
                 return self  # local neurons need the cells that were refined for them
             if self.trial.discretization.is_adapted or tests.is_adapted:

@@ -30,10 +30,8 @@ def _count_floats(config: Config, discretization: Discretization) -> int:
     """Return about how many numbers the large arrays of training hold, copies included."""
     mesh, space, model = discretization.mesh, discretization.space, config.model
     unknowns = len(discretization.problem.components)
-    instants, channels = (
-        max(len(discretization.times), 1),
-        1 + discretization.problem.coordinate_count,
-    )
+    instants = max(len(discretization.times), 1)
+    channels = 1 + discretization.problem.coordinate_count
     parameters, rows = count_parameters(config, mesh.dim), instants * unknowns * space.size
     jets = (
         instants

@@ -40,10 +40,8 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     For a smooth u, the integral of grad u equals that of u n over the boundary, and the integral of
     its Laplacian equals that of du/dn.
     """
-    mesh, precision = (
-        replace(problem.mesh, is_revolved=False, is_spherical=False),
-        AUDIT.regularity_precision,
-    )
+    mesh = replace(problem.mesh, is_revolved=False, is_spherical=False)
+    precision = AUDIT.regularity_precision
     count = len(mesh) * len(gauss_rule(mesh.dim, precision).weights)
     wanted_parts = (AUDIT.regularity_points / count) ** (1 / mesh.dim)
     parts = int(np.clip(wanted_parts, 1, AUDIT.most_regularity_parts))

@@ -124,10 +124,8 @@ class Rounding:
         """Return the dual norm of r's and j's errors on each cell, and their loads on the hats."""
         mesh = self.problem.mesh
         p1, root_mu = LagrangeSpace(mesh, 1), np.sqrt(self.conductivities / mesh.measures)
-        inside, on_sides = (
-            poincare_constants(mesh) / root_mu,
-            trace_constants(mesh) / root_mu[:, None],
-        )
+        inside = poincare_constants(mesh) / root_mu
+        on_sides = trace_constants(mesh) / root_mu[:, None]
         norms, on_hats = np.zeros(len(mesh)), np.zeros(p1.size)
         for density in densities:
             block, error = density.block, self.of_scalar(density)

@@ -46,10 +46,8 @@ class Round:
     ) -> "Round":
         """Apply the theorem with polynomials of this degree, and audit it."""
         precision = flux_precision(problem.mesh, degree)
-        form, space = (
-            WeakForm(problem, precision + extra_precision),
-            LagrangeSpace(problem.mesh, degree),
-        )
+        form = WeakForm(problem, precision + extra_precision)
+        space = LagrangeSpace(problem.mesh, degree)
 
         def theorem() -> tuple[ResidualEquation, Unseen, Bracket]:
             equation = residual_equation(form, space, subject.with_lift, by_parts=subject.by_parts)
@@ -114,10 +112,8 @@ class Round:
 
     def with_features_resolved(self, most_cells: int) -> Refiner[Problem]:
         """Refine where the data hide much of the bound."""
-        hidden, upper = (
-            self.audit.remainder.hidden_error,
-            self.bounds.upper + self.audit.remainder.noise,
-        )
+        hidden = self.audit.remainder.hidden_error
+        upper = self.bounds.upper + self.audit.remainder.noise
         if hidden <= ENCLOSURE.accepted_margin * upper:
             return Refiner(self.problem)
         reduction = ENCLOSURE.wanted_margin * upper / hidden

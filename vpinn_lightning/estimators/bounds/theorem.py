@@ -91,10 +91,8 @@ def energy_bounds(
     lower, upper = np.maximum(_root(least) - eta, 0), _root(greatest) + eta
     if overlap is None:
         return lower, upper
-    least, greatest = (
-        least + 2 * (overlap.value - overlap.error),
-        greatest + 2 * (overlap.value + overlap.error),
-    )
+    least = least + 2 * (overlap.value - overlap.error)
+    greatest = greatest + 2 * (overlap.value + overlap.error)
     return np.maximum(lower, _root(least)), np.minimum(upper, _root(greatest + eta**2))
 
 

@@ -208,10 +208,8 @@ class StressEquilibrator:
         space, count, modes = self._space, len(self.mesh), self.degree + 1
         nodes = len(space.nodes)
         stiffness = np.zeros((count, 3, nodes, 3, nodes))
-        coupling, balances = (
-            np.zeros((count, 3, nodes, 3, 2, modes)),
-            np.zeros((count, 3, 3, 2, modes)),
-        )
+        coupling = np.zeros((count, 3, nodes, 3, 2, modes))
+        balances = np.zeros((count, 3, 3, 2, modes))
         on_tractions = np.zeros((count, 3, 2, modes, 3, 2, modes))
         for block in rule.form.cell_blocks:
             penalties = self._in_cells[block.cells, None, None, None]
@@ -299,10 +297,8 @@ class StressEquilibrator:
     def _misfit(self, rule: BodyRule, loads: Loads, pair: Equilibrium) -> Misfit:
         space, count = self._space, len(self.mesh)
         gaps, imbalances = np.zeros(count), np.zeros((count, 3))
-        of_stress, of_tractions = (
-            np.zeros(pair.stress.shape),
-            np.zeros((count, 3, 2, self.degree + 1)),
-        )
+        of_stress = np.zeros(pair.stress.shape)
+        of_tractions = np.zeros((count, 3, 2, self.degree + 1))
         for block in rule.form.cell_blocks:
             cells, density = block.cells, loads.cells[block.cells]
             parts = [space.sample_by_cell(pair.stress[cells, k], block) for k in range(3)]

@@ -172,10 +172,8 @@ def hidden_shares(system: System) -> Array:
         data.append((output.weight.tree, mesh.facets[output.facets], of_facets[output.facets]))
     for tree, simplices, cells in data:
         if (hidden := RoughnessOn(system, simplices)(tree)).any():
-            measures, points = (
-                mesh.true_measures(simplices),
-                mesh.place(simplices, scattered(simplices.shape[1] - 1)),
-            )
+            measures = mesh.true_measures(simplices)
+            points = mesh.place(simplices, scattered(simplices.shape[1] - 1))
             seen = measures @ (evaluate([tree], points)[..., 0] ** 2).mean(axis=1)
             hidden = np.nan_to_num(hidden, posinf=LARGEST_VALUE).clip(max=LARGEST_VALUE) * np.sqrt(
                 measures

@@ -54,10 +54,8 @@ def adjoint_jump(problem: Problem, vertex: int, data: Array, typical: Problem) -
     first, last = data[fan_around(mesh, vertex)[2]]
     jump = Jump(cone, np.ones(len(mesh.points)), True, (first, last))
     corners, cells = mesh.points[mesh.cells], np.arange(len(mesh))
-    by_cell, distances = (
-        jump.harmonic(corners, cells).value,
-        np.linalg.norm(mesh.points - cone.center, axis=1),
-    )
+    by_cell = jump.harmonic(corners, cells).value
+    distances = np.linalg.norm(mesh.points - cone.center, axis=1)
 
     def differs(some: Array, others: Array, vertices: Indices) -> Mask:
         gaps = np.max(np.abs(some - others) * distances[vertices], axis=1)

@@ -53,10 +53,8 @@ def certify_system_function(system: System, function: TorchCallable) -> Certific
     if isinstance(function, Solution):
         refiner.take(nested(mesh, function.mesh))
     for number in range(mesh.dim) if not refiner.steps else ():  # for the lift's sake
-        component, most_cells = (
-            refiner.current.components[number],
-            len(mesh) + CERTIFICATE.spare_cells[2],
-        )
+        component = refiner.current.components[number]
+        most_cells = len(mesh) + CERTIFICATE.spare_cells[2]
         for step in resolve_features(component, None, 0, most_cells).steps:
             refiner.take(step)
     system = refiner.current

@@ -128,10 +128,8 @@ def estimate_over_time(
     try:
         error = solve_for_error(system, degree, function, knots, breaks, start)
     except UnsolvedError:
-        cells, error = (
-            np.full(len(system.mesh), unit / len(system.mesh) ** 0.5),
-            ErrorOverTime.none(system, knots, breaks),
-        )
+        cells = np.full(len(system.mesh), unit / len(system.mesh) ** 0.5)
+        error = ErrorOverTime.none(system, knots, breaks)
         return SystemEstimate.of(
             cells, unit, error, sizes, sizes, "the law cannot be stepped from this function"
         )

@@ -91,10 +91,8 @@ def certify_function_over_time(system: Evolution, function: TorchCallable) -> Ce
             certificate = certificate.widened(margin)
             cells = gather_indicators(certificate.cells, refiner.ancestors)
             return replace(certificate, cells=cells, outputs=outputs, error_field=None, rounds=None)
-    reason, values = (
-        certificate.reason or DISCONTINUOUS,
-        OutputsOverTime.of(ErrorOverTime.none(system, knots, breaks)),
-    )
+    reason = certificate.reason or DISCONTINUOUS
+    values = OutputsOverTime.of(ErrorOverTime.none(system, knots, breaks))
     own = {each: values.value(each, field) for each in system.outputs}
     outputs = {
         each.name: OutputInterval(

@@ -109,10 +109,8 @@ class OutputBounds:
 
     def _slopes(self, trees: Sequence[Any]) -> list[Any]:
         """Return the factor of u in a quantity on each material."""
-        material, slopes = (
-            self.system.materials[0],
-            [derivative(sympy.S(tree), SOLUTION) for tree in trees],
-        )
+        material = self.system.materials[0]
+        slopes = [derivative(sympy.S(tree), SOLUTION) for tree in trees]
         if any(tree.has(*GRADIENT) for tree in trees) or any(
             each.has(self.system.time) or not material.is_given(each) for each in slopes
         ):
@@ -122,19 +120,15 @@ class OutputBounds:
     def _of_integral(
         self, outputs: OutputsAtInstants, output: Integral, slopes: Sequence[Any]
     ) -> Constants:
-        mesh, factors = (
-            self.system.mesh,
-            (part for tree in outputs.quantity(output) for part in given_parts(tree)),
-        )
+        mesh = self.system.mesh
+        factors = (part for tree in outputs.quantity(output) for part in given_parts(tree))
         cells = output.cells if len(output.cells) else mesh.facet_sides[0][output.facets]
         vertices = mesh.cells[cells] if len(output.cells) else mesh.facets[output.facets]
         data = (Datum(tree, vertices, cells) for tree in (output.weight.tree, *factors))
         if any(each.any() for each in hidden_data(self.system, self.gap.knots, data)):
             raise NoIntervalError(NARROW_WEIGHT)
-        once, trees = (
-            OutputsAtInstants(SlabForm(outputs.form.spatial, outputs.form.times[:1])),
-            [[output.weight.tree * each] for each in slopes],
-        )
+        once = OutputsAtInstants(SlabForm(outputs.form.spatial, outputs.form.times[:1]))
+        trees = [[output.weight.tree * each] for each in slopes]
         parts = (
             (part.block, part.weights * part.law.sample(trees)[..., 0])
             for part in once.integrands(output)
@@ -143,10 +137,8 @@ class OutputBounds:
 
     def _of_flux(self, outputs: OutputsAtInstants, output: BoundaryFlux, places: Indices) -> Array:
         """The weak form gives it from a cutoff, and from what that stores at the two ends."""
-        system, cutoff = (
-            self.system,
-            Polynomial(LagrangeSpace(self.system.mesh, 1), outputs.cutoff(output)),
-        )
+        system = self.system
+        cutoff = Polynomial(LagrangeSpace(self.system.mesh, 1), outputs.cutoff(output))
         if not system.is_linear:
             raise NoIntervalError(NONLINEAR_FLUX)
         if outputs.touches_other_flux(output):
@@ -175,15 +167,11 @@ class OutputBounds:
 
     def _functional(self, slab: SlabForm, densities: Iterable[tuple[Block, Array]]) -> Constants:
         """Return the greatest constants of a functional, whose densities multiply the jet of z."""
-        mesh, capacities, diffusions = (
-            self.system.mesh,
-            self.measured.capacities,
-            self.measured.diffusions,
-        )
-        inside, on_sides = (
-            np.zeros((len(slab.times), len(mesh), 2)),
-            np.zeros((len(slab.times), len(mesh))),
-        )
+        mesh = self.system.mesh
+        capacities = self.measured.capacities
+        diffusions = self.measured.diffusions
+        inside = np.zeros((len(slab.times), len(mesh), 2))
+        on_sides = np.zeros((len(slab.times), len(mesh)))
         ratios = flat_density_gains(mesh)[:, None] * mesh.facet_areas / mesh.volumes[:, None]
         for block, density in densities:
             squares = slab.by_instant(np.einsum("nq,nqc->nc", block.weights, density**2))

@@ -122,10 +122,8 @@ class OutputsOverTime:
         system, knots = self.error.problem, self.error.phi.knots
         slab = SlabForm(self.form, just_after(knots[[knot]], knots[knot + 1] - knots[knot]))
         outputs, jets, total = OutputsAtInstants(slab), slab.sample(function), 0.0
-        cutoff, unknown = (
-            Polynomial(LagrangeSpace(system.mesh, 1), outputs.cutoff(output)),
-            outputs.unknown_of(output),
-        )
+        cutoff = Polynomial(LagrangeSpace(system.mesh, 1), outputs.cutoff(output))
+        unknown = outputs.unknown_of(output)
         for block, after, capacities in zip(
             self.form.cell_blocks, jets, InstantNorms(slab, jets).capacities, strict=False
         ):
@@ -150,10 +148,8 @@ def histories(error: ErrorOverTime, function: Field) -> tuple[Array, dict[str, A
     knots, outputs = error.phi.knots, OutputsOverTime.of(error)
     even = np.linspace(knots[0], knots[-1], TIME_BOUND.history_instants)
     times = distinct_times([*even, *error.breaks, *output_times(error.problem)], knots[[0, -1]])
-    best, instants = (
-        error.added_to(OnFinerMesh(function, error.ancestors)),
-        limits_at(times, np.arange(len(times))),
-    )
+    best = error.added_to(OnFinerMesh(function, error.ancestors))
+    instants = limits_at(times, np.arange(len(times)))
     return times, {
         each.name: outputs.history(each, best, instants, is_close=True)
         for each in error.problem.outputs

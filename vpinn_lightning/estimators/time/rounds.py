@@ -121,11 +121,9 @@ class RoundOverTime:
     def audited(self) -> Reckoning:
         """The reckoning of the second rule, widened by its difference from the first."""
         first, factor = self.rough.measured, AUDIT.safety_factor
-        precision, parts, instants = (
-            self._precision + TIME_BOUND.audit_precision,
-            1,
-            first.instants + 2,
-        )
+        precision = self._precision + TIME_BOUND.audit_precision
+        parts = 1
+        instants = first.instants + 2
         if self.subject.is_foreign:
             precision, parts, instants = self._precision, 2, 2 * first.instants
         second = self._measured(SystemForm(self.system, precision, parts), instants)

@@ -33,11 +33,9 @@ def error_over_time(
         by_row = [np.einsum("nq,nqmc->nmc", block.weights, error**2) for block, error in pairs]
         squares += np.tensordot(weights.ravel(), slab.by_cell(by_row), 1)
 
-    h1, l2, own = (
-        squares[..., 1:-1].sum(axis=-1),
-        squares[..., 0].sum(axis=0),
-        energy.at_knots.max(axis=0),
-    )
+    h1 = squares[..., 1:-1].sum(axis=-1)
+    l2 = squares[..., 0].sum(axis=0)
+    own = energy.at_knots.max(axis=0)
     unknowns = {
         name: {
             "h1": float(h1[:, k].sum() ** 0.5),

@@ -86,10 +86,8 @@ class ScatteredTable(SimplexTable):
     def __init__(self, values: Array, points: Array, cells: Indices) -> None:
         super().__init__(values, points, cells)
         if self.dim == 3:  # where a flat simplex was left out, its two sides are cut differently
-            mesh, holders = (
-                self.mesh,
-                tuple(side[self.mesh.boundary] for side in self.mesh.facet_sides),
-            )
+            mesh = self.mesh
+            holders = tuple(side[self.mesh.boundary] for side in self.mesh.facet_sides)
             centres = mesh.points[mesh.facets[mesh.boundary]].mean(axis=1)
             beyond = centres + TABLES.printed_digits * mesh.extent * mesh.normals[holders]
             self.is_continuous = bool((self._locator(beyond) < 0).all())

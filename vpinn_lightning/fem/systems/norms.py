@@ -197,10 +197,8 @@ class SystemNorms:
         by_one = [np.broadcast_to([1, 1 / length], each.shape) for each in deviations]
         effects = self._dual_sizes(tangents, energies, by_one) / per_variation
         of_others = terms.sum(axis=1) - terms.diagonal()
-        of_constraints, of_equations = (
-            of_others + effects.diagonal() * sizes,
-            np.maximum(sizes, share * of_others),
-        )
+        of_constraints = of_others + effects.diagonal() * sizes
+        of_equations = np.maximum(sizes, share * of_others)
         # One that is rounding alone may still be tied to the others by a constraint.
         tied = _least_felt(of_constraints * is_constraint, effects)
         of_equations = np.where(
@@ -261,10 +259,8 @@ class SystemNorms:
     def _check_balance(self, imbalances: Array) -> None:
         shares = self.imbalance_norms(imbalances) / self.residual_sizes
         if shares[worst := shares.argmax()] > SYSTEMS.greatest_imbalance:
-            name, total = (
-                self.system.names.unknowns[worst],
-                self.system.mesh.measures.sum(),
-            )
+            name = self.system.names.unknowns[worst]
+            total = self.system.mesh.measures.sum()
             raise UnsolvedError(
                 f"The system has no solution: {name} is free up to a constant, so all that its "
                 f"equation takes in must add up to 0, and not to {imbalances[worst] * total:.3g}. "

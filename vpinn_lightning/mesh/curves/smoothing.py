@@ -132,10 +132,8 @@ def _is_flat_face(
 
 def _quadric_of(mesh: Mesh, facets: Indices) -> Quadric | None:
     """Return the quadric that the vertices of some facets lie on, if there is one."""
-    points, normals = (
-        mesh.points[np.unique(mesh.facets[facets])],
-        mesh.normals[mesh.facet_sides][facets],
-    )
+    points = mesh.points[np.unique(mesh.facets[facets])]
+    normals = mesh.normals[mesh.facet_sides][facets]
     centres = mesh.points[mesh.facets[facets]].mean(axis=1)
     for quadric in quadrics_near(points, normals):
         cosines = np.abs((quadric.normals(centres) * normals).sum(axis=1))

@@ -100,10 +100,8 @@ class Draft:
     @cached_property
     def sides(self) -> dict[int, Indices]:
         """The facets of each side."""
-        facets, sides = (
-            self.mesh.find_facets(np.searchsorted(self._used, self.arrays["facets"])),
-            self.arrays["sides"],
-        )
+        facets = self.mesh.find_facets(np.searchsorted(self._used, self.arrays["facets"]))
+        sides = self.arrays["sides"]
         return {
             int(side): np.unique(facets[(sides == side) & (facets >= 0)])
             for side in np.unique(sides[facets >= 0])
@@ -136,10 +134,8 @@ class Draft:
 
     def is_on(self, side: int, surface: Surface, precision: float = MESHER.on_surface) -> bool:
         """Return whether a side lies on a surface."""
-        vertices, reach = (
-            self.mesh.points[self.mesh.facets[self.sides[side]]],
-            precision * self.scaling.scale,
-        )
+        vertices = self.mesh.points[self.mesh.facets[self.sides[side]]]
+        reach = precision * self.scaling.scale
         if np.abs(surface.distances(vertices)).max() > reach:
             return False
         sizes = np.linalg.norm(np.ptp(vertices, axis=1), axis=1, keepdims=True)

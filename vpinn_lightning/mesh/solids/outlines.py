@@ -45,24 +45,18 @@ class Outline:
             kind, points = "polygon", _anticlockwise(np.array(solid.polygon))
         elif solid.rectangle is not None:
             (left, right), (bottom, top) = solid.rectangle
-            kind, points = (
-                "polygon",
-                np.array([[left, bottom], [right, bottom], [right, top], [left, top]]),
-            )
+            kind = "polygon"
+            points = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
         elif solid.box is not None:
             kind, points = "box", np.array(solid.box).T
         elif (cylinder := solid.cylinder) is not None:
-            kind, points, radii = (
-                "cylinder",
-                np.array([cylinder.start, cylinder.to]),
-                [cylinder.radius],
-            )
+            kind = "cylinder"
+            points = np.array([cylinder.start, cylinder.to])
+            radii = [cylinder.radius]
         else:
             given = getattr(solid, solid.kind)
-            kind, points = (
-                "ball" if solid.ball else "ellipse",
-                np.array([given.centre or [0.0] * solid.dim]),
-            )
+            kind = "ball" if solid.ball else "ellipse"
+            points = np.array([given.centre or [0.0] * solid.dim])
             radii = list(given.radii) if solid.ellipse else [given.radius] * solid.dim
         outline = cls(solid, place, kind, points, np.array(radii))
         if solid.polygon is not None and (crossing := _crossing(points)) is not None:

@@ -95,11 +95,9 @@ class LocalNeurons(FixedFeatures):
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         """Return the jet (c, points) of their sum. A cluster of points sees only those in reach."""
         of_head, total = self.heads == head, jet.new_zeros(jet.shape[1:])
-        centers, metrics, coefficients = (
-            self.centers[of_head],
-            self.metrics[of_head],
-            self.coefficients[of_head],
-        )
+        centers = self.centers[of_head]
+        metrics = self.metrics[of_head]
+        coefficients = self.coefficients[of_head]
         if not len(centers) or not jet.shape[2]:
             return total
         reach = REACH * torch.linalg.inv(metrics).diagonal(dim1=1, dim2=2).sqrt()

@@ -64,10 +64,8 @@ class LocalLift:
         mesh, at = constraints.mesh, (cells[rows], corners)
         numbers, shifts, holders = (each[at] for each in self.targets)
         places = mesh.points[mesh.cells[at], None]
-        own, images = (
-            self.w(with_time(places, times[rows]), at[0]),
-            with_time(places + shifts[:, None], times[rows]),
-        )
+        own = self.w(with_time(places, times[rows]), at[0])
+        images = with_time(places + shifts[:, None], times[rows])
         found = np.zeros((2, *mesh.cells[cells].shape))
         found[:, rows, corners] = -own.value[:, 0], -own.gradient[:, 0, -1]
         for number in np.unique(numbers):
@@ -82,10 +80,8 @@ class LocalLift:
 
     def in_torch(self, w: CellFunction, points: Tensor, cells: Tensor) -> Tensor:
         """Return its values at points (n, d + 1), given w in torch."""
-        constraints, values = (
-            self.bubbles.constraints,
-            bubble_values(self.bubbles, w, points, cells),
-        )
+        constraints = self.bubbles.constraints
+        values = bubble_values(self.bubbles, w, points, cells)
         mesh, numbers = constraints.mesh, self.targets.numbers
         for corner, number in product(range(mesh.dim + 1), np.unique(numbers[self.is_unmet])):
             if (chosen := self.is_unmet[:, corner] & (numbers[:, corner] == number)).any():
@@ -98,10 +94,8 @@ class LocalLift:
         self, w: CellFunction, corner: int, number: int, points: Tensor, cells: Tensor
     ) -> Tensor:
         constraints, times = self.bubbles.constraints, points[:, -1:]
-        mesh, vertices = (
-            constraints.mesh,
-            constraints.mesh.points[constraints.mesh.cells[:, corner]],
-        )
+        mesh = constraints.mesh
+        vertices = constraints.mesh.points[constraints.mesh.cells[:, corner]]
         places, images = (
             torch.cat([constant(each, points)[cells], times], dim=1)
             for each in (vertices, vertices + self.targets.shifts[:, corner])

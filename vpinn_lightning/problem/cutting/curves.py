@@ -73,10 +73,8 @@ def dips_into(plane: LevelSet, simplices: Simplices, extent: float) -> Mask:
     Its vertices are then on one side, and no cut would find it.
     """
     size, marked = simplices.shape[1], np.zeros(len(simplices), dtype=bool)
-    shapes, nodes = (
-        simplices[simplices.curved],
-        lattice_nodes(size - 1, CURVES.table_parts[simplices.shape[2]]),
-    )
+    shapes = simplices[simplices.curved]
+    nodes = lattice_nodes(size - 1, CURVES.table_parts[simplices.shape[2]])
     distances, at_corners = plane.distance(shapes.place(nodes)), plane.distance(shapes.corners)
     slack = CURVES.on_quadric * extent + (2 * shapes.map.distance if shapes.map else 0.0)
     for sign in (1, -1):

@@ -121,10 +121,8 @@ def advection_is_periodic(problem: Problem) -> bool:
         return True
     vertices, outflows = np.concatenate(mesh.seams), []
     for side, facets in enumerate(mesh.twin_facets.T):
-        cells, at = (
-            mesh.facet_sides[0][facets],
-            mesh.place(vertices[:, side], scattered(mesh.dim - 1)),
-        )
+        cells = mesh.facet_sides[0][facets]
+        at = mesh.place(vertices[:, side], scattered(mesh.dim - 1))
         beta = problem.by_material(
             lambda material, x: finite_values(material.advection, x), at, cells
         )

@@ -52,10 +52,8 @@ class SystemBuilder(Builder):
                 "problem.point_sources: a system takes none, and neither does a problem over time. "
                 "Spread the load over a small region."
             )
-        self._sections, self._groups = (
-            list(config.equation_sections.values()),
-            _groups(config, mesh.dim),
-        )
+        self._sections = list(config.equation_sections.values())
+        self._groups = _groups(config, mesh.dim)
         unknowns = tuple(name for group in self._groups for name in group.unknowns)
         self.names = replace(self.names, unknowns=unknowns, has_time=config.time is not None)
         if config.time and self.names.learned:

@@ -199,10 +199,8 @@ def check_supports(system: System) -> None:
     mesh = system.mesh
     for body in range(mesh.components.max() + 1):
         corners = mesh.points[mesh.cells[mesh.components == body]].reshape(-1, mesh.dim)
-        centre, size = (
-            (corners.min(axis=0) + corners.max(axis=0)) / 2,
-            np.ptp(corners, axis=0).max(),
-        )
+        centre = (corners.min(axis=0) + corners.max(axis=0)) / 2
+        size = np.ptp(corners, axis=0).max()
         rows = [np.zeros((1, 6 if mesh.dim == 3 else 3))]
         for axis, component in enumerate(system.components[: mesh.dim]):
             facets = component.dirichlet_facets
@@ -235,10 +233,8 @@ def _described(motions: Array, centre: Array, size: float) -> str:
     clauses = [f"move along {' and '.join('xyz'[axis] for axis in axes)}"] if len(axes) else []
     if motions.shape[1] > len(axes):
         motion = motions @ np.linalg.svd(motions[dim:])[2][0]
-        shift, spin = (
-            np.pad(motion[:dim], (0, 3 - dim)),
-            np.pad(motion[dim:], (3 - len(motion[dim:]), 0)),
-        )
+        shift = np.pad(motion[:dim], (0, 3 - dim))
+        spin = np.pad(motion[dim:], (3 - len(motion[dim:]), 0))
         pivot = centre + size * np.round(np.cross(spin, shift)[:dim] / (spin @ spin), 9)
         direction = np.round(spin / spin[np.abs(spin).argmax()], 6) + 0
         axis = f"the axis {describe_point(direction)} through " if dim == 3 else ""

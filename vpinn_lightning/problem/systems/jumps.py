@@ -46,10 +46,8 @@ def with_jumps_rounded(system: System) -> System:
             numbers, point = system.facet_conditions[facets], mesh.points[vertex]
             values = [_at_point(component.conditions[number].value, point) for number in numbers]
             for number, value in zip(numbers, values, strict=True):
-                data, height = (
-                    list(conditions[number].dirichlet),
-                    f"({' + '.join(values)}) / {len(values)} - {value}",
-                )
+                data = list(conditions[number].dirichlet)
+                height = f"({' + '.join(values)}) / {len(values)} - {value}"
                 data[unknown] = _with_bump(data[unknown], height, point, width, system.names)
                 conditions[number] = replace(conditions[number], dirichlet=tuple(data))
     clause = (

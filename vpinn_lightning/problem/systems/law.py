@@ -122,10 +122,8 @@ class SystemLaw:
         keys = sorted({key for balance in self.balances for key in balance.tangent})
         trees = [[each.tangent.get(key, sympy.S.Zero) for key in keys] for each in self.balances]
         values = np.nan_to_num(self.sample(trees, jets), posinf=0, neginf=0)
-        shape, tangent = (
-            (*values.shape[:2], 1 + self.balances[0].dim, jets.shape[-1]),
-            {},
-        )
+        shape = (*values.shape[:2], 1 + self.balances[0].dim, jets.shape[-1])
+        tangent = {}
         for place, (equation, unknown, row, column) in enumerate(keys):
             if (equation, unknown) not in tangent:
                 tangent[equation, unknown] = np.zeros(shape)

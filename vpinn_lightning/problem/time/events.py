@@ -74,11 +74,9 @@ def _factors(tree: Any) -> Iterator[Any]:
 
 def events_of(system: Evolution) -> Events:
     """Return where a switch or a table whose argument is the time alone changes its piece."""
-    samples, jumps, kinks = (
-        np.linspace(*system.span, TIME_STEPS.event_samples),
-        list[float](),
-        list[float](),
-    )
+    samples = np.linspace(*system.span, TIME_STEPS.event_samples)
+    jumps = list[float]()
+    kinks = list[float]()
     nodes = (node for datum in data_of(system) for node in sympy.postorder_traversal(datum.tree))
     for node in dict.fromkeys(each for each in nodes if each.free_symbols == {system.time}):
         name, levels = primitive_name(node), []

@@ -76,10 +76,8 @@ class Evolution(System):
         return np.concatenate([points, self.span[0] + self.duration * shares], axis=-1)
 
     def snapshots(self, unknown: int) -> Sequence[Problem]:
-        component, times = (
-            self.components[unknown],
-            self.at_any_times(np.empty((TIME_STEPS.snapshots, 1, 0))),
-        )
+        component = self.components[unknown]
+        times = self.at_any_times(np.empty((TIME_STEPS.snapshots, 1, 0)))
         return [
             replace(
                 component,

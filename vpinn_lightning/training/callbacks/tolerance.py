@@ -49,10 +49,8 @@ class ToleranceCallback(Callback, StoppingRule):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Measure the new weights, if their predicted error meets the tolerance."""
-        measure, residual = (
-            self._measure_for(pl_module),
-            abs(pl_module.epoch_metrics()["loss"]) ** 0.5,
-        )
+        measure = self._measure_for(pl_module)
+        residual = abs(pl_module.epoch_metrics()["loss"]) ** 0.5
         is_near = self._error_per_residual * residual <= self.tolerance and _may_stop(pl_module)
         if not (is_near or is_bound_read_this_epoch(trainer) or is_bound_read_this_step(trainer)):
             pl_module.report({PREDICTED: self._error_per_residual * residual})

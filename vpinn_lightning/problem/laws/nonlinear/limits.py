@@ -85,10 +85,8 @@ def _between_samples(
     if limit.margin.has(*COORDINATES, *GRADIENT):
         return None
     u, rows, parts = jet.value, np.arange(len(jet.value)), NONLINEAR.interval_parts
-    low, high = (
-        np.maximum(u.min(axis=1), u.min() + slack),
-        np.minimum(u.max(axis=1), u.max() - slack),
-    )
+    low = np.maximum(u.min(axis=1), u.min() + slack)
+    high = np.minimum(u.max(axis=1), u.max() - slack)
     enclose = TreeEncloser(sites.points[:1, :1])
     for _ in range(NONLINEAR.most_cuts):
         margin = enclose(limit.margin, Interval(low, high))

@@ -82,10 +82,8 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
         for datum, piece in zip(data, pieces, strict=True)
     ]
     count = len(problem.materials)
-    materials, conditions = (
-        [split.data for split in found[:count]],
-        [split.data for split in found[count:]],
-    )
+    materials = [split.data for split in found[:count]]
+    conditions = [split.data for split in found[count:]]
     failures, factor = [split.failure for split in found], None
     if has_diffusion:
         factor = _kirchhoff_factor(problem.materials, reference)
