@@ -46,6 +46,14 @@ CASES = {
         regions=[{"where": "x > 0.5", "diffusion": "k", "exact": "sin(2*x - 1) * cos(pi*y)^2 / k"}],
         boundary=[{"group": ["left", "right"], "dirichlet": "exact"}],
     ),
+    "a source that is linear in u": case(
+        "Unreduced",
+        {"k": [1, 4]},
+        {"mean": {"mean": {}}},
+        mesh={"shape": "interval", "cells": 4},
+        source="(9 + k) * sin(3*x) - k*u",
+        exact="sin(3*x)",
+    ),
     "a tensor": case(
         "Separated",
         {"k": [1, 5], "c": [-0.5, 0.5]},

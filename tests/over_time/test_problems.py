@@ -25,6 +25,10 @@ from vpinn_lightning.problem.time.hidden_data import hidden_loads, resolved_knot
         ({"initial": "log(x - 2)"}, "initial"),
         ({"parameters": {"t": 1}}, "t is the time"),
         ({"regions": [{"where": "x < t", "diffusion": 2}]}, "where"),
+        (
+            {"parameters": {"T": 300}, "regions": [{"where": "x < t / 600", "diffusion": 2}]},
+            "same at all times",
+        ),
         ({"point_sources": [{"at": [0.5], "strength": 1}]}, "point.sources"),
         ({"boundary": [{"dirichlet": lambda points: points[:, 0]}]}, "not a callable"),
     ],
@@ -95,3 +99,22 @@ def test_a_narrow_spot_that_moves_through_a_solid_is_found():
     system = system_of({"mesh": {"shape": "cube", "cells": 1}, "time": 1, "source": spot})
     sources, initial = hidden_loads(system, np.array([0, 0.5, 1]))
     assert (sources.max(axis=1) > 0.1).all() and not initial.any()
+
+
+def test_the_time_in_a_weight_is_not_taken_for_a_parameter_named_in_capitals():
+    with pytest.raises(vp.InputError, match="same at all times"):
+        system_of(DECAY | {"parameters": {"T": 300}}, {"q": {"integral": {"weight": "exp(-t)"}}})
+
+
+@pytest.mark.parametrize(
+    ("advection", "may_jump"),
+    [
+        ("abs(x - 0.37) / (x - 0.37)", True),
+        ("atan2(x - 0.37, -1)", True),
+        (lambda points: 1.0 * (points[:, 0] > 0.37) + 0 * points[:, 0], True),
+        ("abs(x - 0.37) + t", False),
+    ],
+)
+def test_an_advection_that_may_jump_has_no_theorem(advection, may_jump):
+    failed = system_of(DECAY | {"advection": [advection]}).failed_assumptions
+    assert any("advection may jump" in clause for clause in failed) == may_jump

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import lightning
 import meshio
 import numpy as np
 import pytest
@@ -20,8 +21,10 @@ from vpinn_lightning.cli import main
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.fem.auto_discretization import discretize
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
+from vpinn_lightning.loss.terms import Probe
 from vpinn_lightning.policies import WINDOWS
 from vpinn_lightning.reporting.summary import summarize
+from vpinn_lightning.training.callbacks.tolerance import ToleranceCallback
 
 pytestmark = [
     pytest.mark.usefixtures("store"),
@@ -250,3 +253,20 @@ def test_early_windows_share_a_tolerance_unless_their_errors_can_grow(source, is
     tests = replace(discretize(config), planned=(np.array([0, 0.5]), np.array([0.5, 1])))
     tolerance = Plan(config, tests.problem, Clock()).for_window(tests).measure.tolerance
     assert tolerance == (0.05 if is_shared else None)
+
+
+def test_an_early_window_is_not_stopped_by_the_tolerance_of_the_whole():
+    config = small(SWITCHED, training__tolerance=0.1)
+    tests = replace(discretize(config), planned=(np.array([0, 0.1]), np.array([0.1, 0.2])))
+    module = vp.VPINN(vp.MeshDataModule(config, tests))
+    module.trainer = lightning.Trainer(logger=False)
+    assert not any(isinstance(each, ToleranceCallback) for each in module.configure_callbacks())
+
+
+def test_a_probe_takes_points_with_their_times():
+    module = vp.VPINN(small(DECAY))
+    probe = Probe.of_values(module.trial, POINTS)
+    mesh = module.trial.discretization.mesh
+    ends = np.sort(mesh.points[mesh.cells[probe.cells], 0])
+    assert np.array_equal(probe.points[:, 0], POINTS)
+    assert ((ends[:, 0] <= POINTS[:, 0]) & (POINTS[:, 0] <= ends[:, 1])).all()

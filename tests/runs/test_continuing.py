@@ -69,6 +69,12 @@ def test_a_solve(monkeypatch, command, stage, mishap):
     assert not Path("out", drafts.DRAFT).exists()
 
 
+def test_a_new_draft_clears_the_folders_of_an_earlier_one(tmp_path):
+    (series := tmp_path / drafts.DRAFT / "series").mkdir(parents=True)
+    (series / "0.vtu").touch()
+    assert not list(drafts.new_draft(tmp_path).iterdir())
+
+
 def test_a_kill_at_any_step_of_the_replacement_leaves_one_whole_result(monkeypatch):
     first = vp.solve(tiny(training={"max_epochs": 1}), "out")
     Path("out/adapt.png").write_text("of the first result alone")

@@ -1,5 +1,7 @@
 """`network=` and `module=` for the commands, and saving what a user's own Trainer has trained."""
 
+import warnings
+
 import mlflow
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from torch import nn
 import vpinn_lightning as vp
 from experiments.hard.cases import load
 from experiments.networks import FourierResNet, Siren
+from tests.over_time.cases import DECAY, RATE
+from tests.systems.cases import PULLED
 from tests.training.fitting import fit
 from vpinn_lightning.cli import main
 
@@ -127,6 +131,11 @@ class Stepped(nn.Linear):
         return super().forward(x) + (x > 0.123).double()
 
 
+class SteppedInSpace(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + (x[..., :1] > 0.123).double()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -156,6 +165,61 @@ def test_a_network_that_jumps_gets_no_bound():
     assert solution.result["bound"] is None and "jumps" in solution.result["no_bound_reason"]
     with pytest.warns(vp.VpinnWarning, match="it jumps"):
         vp.certify(quick(), solution)
+
+
+@pytest.mark.parametrize("problem", [PULLED, DECAY], ids=["elastic", "over time"])
+def test_a_network_that_jumps_gets_no_bound_of_any_kind(problem):
+    config = quick(problem, max_epochs=1)
+    with pytest.warns(vp.VpinnWarning, match="no bound"):
+        solution = vp.solve(config, network=SteppedInSpace)
+    assert solution.result["bound"] is None and "jumps" in solution.result["no_bound_reason"]
+    with pytest.warns(vp.VpinnWarning, match="it jumps"):
+        vp.certify(config, solution)
+
+
+@pytest.mark.filterwarnings("ignore:.*relative")
+@pytest.mark.parametrize("problem", [PULLED, DECAY], ids=["elastic", "over time"])
+def test_a_smooth_network_keeps_its_bound_and_its_intervals(problem):
+    output = {"mean": {}, "of": "ux"} if problem is PULLED else {"mean": {}}
+    true = 0.01 if problem is PULLED else 2 / np.pi * np.exp(-RATE / 2)
+    result = vp.solve(quick(problem) | {"outputs": {"mean": output}}, network=small).result
+    found = result["outputs"]["mean"]
+    assert result["bound"] and found["lower"] <= true <= found["upper"] < found["lower"] + 1e-3
+
+
+def test_the_error_at_the_sensors_is_estimated_for_a_user_s_network():
+    config = vp.load_config("fin", {"training.max_epochs": 4, "model.waves": 0})
+    with warnings.catch_warnings(action="ignore"):
+        result = vp.solve(config, network=small).result
+    assert result["measurements"]["solution_error"] > 0
+
+
+class WithOwnNetwork(vp.VPINN):
+    def __init__(self, config):
+        super().__init__(config, network=small)
+
+
+@pytest.mark.filterwarnings("ignore:.*relative")
+def test_a_subclass_keeps_its_network_over_time_and_in_a_comparison():
+    solution = vp.solve(quick(DECAY, max_epochs=1), module=WithOwnNetwork)
+    assert solution.result["work"]["network"] == "Siren"
+    study = vp.compare(quick(max_epochs=1), {"training.loss": ["dual"]}, 1, module=WithOwnNetwork)
+    run = vp.load(study["folder"] / study["runs"][0]["path"], network=small)
+    assert run.result["work"]["network"] == "Siren"
+
+
+@pytest.mark.filterwarnings("ignore:.*relative")
+def test_a_builder_may_take_further_keywords():
+    def plain(inputs, outputs, **_):
+        return small(inputs, outputs)
+
+    def with_knob(trial, inputs, outputs, **_):
+        return Siren(inputs, outputs, width=trial.suggest_int("neurons", 4, 5), depth=1)
+
+    config = quick(max_epochs=1) | {"search": {"space": {"training.steps_per_epoch": [1, 2]}}}
+    for builder in plain, with_knob:
+        study = vp.search(config, 1, builder.__name__, network=builder)
+        assert ("neurons" in study["best"]["params"]) == (builder is with_knob)
 
 
 def test_frozen_features_with_a_linear_layer_are_not_called_a_trained_network():

@@ -8,10 +8,13 @@ from pathlib import Path
 import pytest
 
 import vpinn_lightning as vp
+from tests.over_time.cases import SWITCHED
 from tests.runs.tiny import CONTENT, all_runs, interrupt, tiny
+from tests.systems.cases import small
+from vpinn_lightning.adaptivity.user_code import NO_CODE
 from vpinn_lightning.cli import main
 from vpinn_lightning.searches.comparison import FIGURES, _verdict
-from vpinn_lightning.searches.grid import Stopwatch
+from vpinn_lightning.searches.grid import Grid, GridTrainer, Stopwatch
 
 pytestmark = pytest.mark.usefixtures("store")
 
@@ -111,3 +114,14 @@ def test_two_workers_give_what_one_does():
     one, two = ([run["bound_relative"] for run in study["runs"]] for study in studies)
     assert one == pytest.approx(two, rel=1e-6)
     assert Path("out2/compare.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.filterwarnings("ignore:.*relative")
+def test_the_curves_span_all_windows_and_another_budget_is_warned_of(no_plots):
+    config, vary = small(SWITCHED, training__max_epochs=2), {"model.activation": ["tanh"]}
+    (run,) = vp.compare(config, vary, seeds=1, out="out")["runs"]
+    trainer = GridTrainer(grid := Grid.of(config, vary, 1, NO_CODE), Path("out"), None)
+    seconds = [epoch["seconds"] for epoch in trainer.history(grid.runs[0])]
+    assert len(seconds) == run["epochs"] == 4 and seconds == sorted(seconds)
+    with pytest.warns(vp.VpinnWarning, match="another training.max_epochs.*--overwrite"):
+        vp.compare(small(SWITCHED, training__max_epochs=3), vary, seeds=1, out="out")

@@ -28,6 +28,11 @@ def on_line(**equations):
         (PAIR | {"parameters": {"B_x": 1}}, "taken by a derivative of B"),
         (on_line(a={"source": "u"}, b={}), "unknown name 'u'"),
         (on_line(a={"diffusion": 0}, b={}), "diffusion of a must be positive"),
+        (
+            {"mesh": SQUARE, "equations": {"a": {"diffusion": [[1, 2], [2, 1]]}, "b": {}}},
+            "diffusion of a must be positive everywhere, but it is -1 ",
+        ),
+        (held({"displacement": 0, "pressure": 5}), "pressure has no effect"),
         (on_line(a={"source": "b / (x - x)"}, b={}), "not finite"),
         (on_line(a={"source": "b * sqrt(x - 2)"}, b={}), "equations.a is not finite"),
         (on_line(a={}, p={"constraint": "a", "boundary": [{"neumann": 0}]}), "has no `boundary`"),
@@ -143,3 +148,8 @@ def test_a_family_of_systems():
 def test_a_wrong_exact_solution_is_noticed():
     with pytest.warns(vp.VpinnWarning, match="does not satisfy the equation of b"):
         system_of(on_line(a={"exact": "x"}, b={"source": "a", "exact": "x^3"}))
+
+
+def test_a_point_has_no_side():
+    with pytest.raises(InputError, match="`side` is for a flux"):
+        system_of({"mesh": LINE}, {"probe": {"point": [0.5], "side": "body"}})

@@ -1,6 +1,7 @@
 """Whole solves of systems, with everything that works for one equation."""
 
 import json
+from dataclasses import replace
 
 import meshio
 import numpy as np
@@ -14,6 +15,7 @@ from experiments.systems.known import HERE, KNOWN
 from tests.systems.cases import LINE, PAIR, PULLED, SQUARE, STEEL, build, flow, small
 from vpinn_lightning.cli import main
 from vpinn_lightning.estimators.methods import assess
+from vpinn_lightning.estimators.systems.hierarchical import estimate_system
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
 from vpinn_lightning.reporting.summary import summarize
 
@@ -284,3 +286,32 @@ def test_the_network_itself_meets_the_published_values(name, expected, accuracy)
         own == pytest.approx(expected, rel=accuracy) and result["work"]["by"] == "trained network"
     )
     assert result["error"] is None or result["error"]["l2"] < 1e-5
+
+
+def test_outputs_of_a_failed_estimate_do_not_pass_for_exact(monkeypatch, store):
+    def failed(system, function, degree):
+        found = estimate_system(system, function, degree)
+        found.error_field.phi.coefficients[:] = 0
+        return replace(found, unresolved="the law is singular at this function")
+
+    monkeypatch.setattr("vpinn_lightning.estimators.systems.assessment.estimate_system", failed)
+    outputs = {"middle": {"point": [0.5], "of": "B", "tolerance": 1e-9}}
+    with pytest.warns(vp.VpinnWarning):
+        solution = vp.solve(small(PAIR, outputs))
+    assert solution.result["outputs"]["middle"]["error"] is None
+    assert solution.result["stop_reason"] != "estimate"
+    assert "unknown amount" in " ".join(solution._repr_html_().split())
+
+
+def test_the_advice_names_the_tolerance_that_was_given(store, no_plots):
+    outputs = {"middle": {"point": [0.5], "of": "B", "tolerance": 0.1}}
+    with pytest.warns(vp.VpinnWarning):
+        advice = vp.solve(small(PAIR, outputs)).result["advice"]
+    assert advice.startswith("Each output's estimated error is below its tolerance")
+
+
+def test_an_elastic_solution_is_certified_on_another_mesh(store, no_plots):
+    solution = vp.solve(small(PULLED))
+    bounds = vp.certify({"problem": PULLED | {"mesh": SQUARE | {"cells": 3}}}, solution)
+    assert bounds.lower <= solution.result["bound"]["upper"] < np.inf
+    assert solution.result["bound"]["lower"] <= bounds.upper < np.inf

@@ -18,6 +18,7 @@ from vpinn_lightning.models.growth import widened
 from vpinn_lightning.models.initialization import new_model
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import Layout
+from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.policies import ADAPTIVITY, DESIGN
 from vpinn_lightning.training.datamodule import MeshDataModule
 from vpinn_lightning.training.formulation import WarmStart
@@ -92,10 +93,17 @@ class Level:
             and self.module.formulation.outputs is None
         )
 
+    def fresh_network(self) -> NetworkSource | None:
+        """Return the user's network for one more model, which a subclass may have brought."""
+        is_given = self.code.network is not None
+        return (
+            self.code if is_given else UserCode(self.module.formulation.network)
+        ).fresh_network()
+
     def renewed(self, config: Config, tests: Discretization, layout: Layout) -> "Level":
         """Return a level with an untrained model."""
         trial = trial_space(tests, config.model, layout)
-        model = new_model(trial, config.training.seed, self.code.fresh_network())
+        model = new_model(trial, config.training.seed, self.fresh_network())
         return self.like(config, tests, WarmStart(model, layout))
 
     def continued(self, config: Config, tests: Discretization | None = None) -> "Level":

@@ -231,7 +231,6 @@ class Solve:
             measure.tolerance,
             measure,
             solution_norm=self.history.solution_norm if is_predictable else None,
-            corrects=False,
             discard_above=self.plan.discard_above,
             latest=self._selected,
         )

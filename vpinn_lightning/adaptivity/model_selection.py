@@ -41,13 +41,10 @@ from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.lagrange import count_dofs
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner
-from vpinn_lightning.models.initialization import new_model
-from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.optim.gauss_newton import GaussNewton
 from vpinn_lightning.policies import DESIGN, ENCLOSURE, OPTIMIZER
 from vpinn_lightning.policies.inputs import INPUTS
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.training.formulation import WarmStart
 
 Watch = Callable[[dict[str, Any]], None]
 """This is called with the sizes and the estimate of each round."""
@@ -282,10 +279,8 @@ class ModelSelection:
             return first.like(config, tests) if has_features or tests is not first.tests else first
         tests = with_affordable_degree(tests, config)
         layout = partitioned_layout(tests, config.model, landmarks)
-        trial, network = TrialSpace(tests, config.model, layout), first.module.formulation.network
-        model = new_model(trial, config.training.seed, network)
         self._landmarks = landmarks
-        return first.like(config, tests, WarmStart(model, layout))
+        return first.renewed(config, tests, layout)
 
     def _for_singularities(self, first: Level) -> Level | None:
         """Return a network for many corners or for edges, if it will beat the local neurons.

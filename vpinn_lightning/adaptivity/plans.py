@@ -181,7 +181,8 @@ class Plan:
 
     def training_measure(self, module: VPINN) -> Measure:
         """Return the measure by which a level stops training, if that has a tolerance."""
-        if self.measure.tolerance is not None:
+        trains_on = self.window_measure is not None and self.config.training.tolerance is not None
+        if self.measure.tolerance is not None or trains_on:
             return self.measure
         if self.regime.has_dear_epochs(module):
             return EstimateMeasure(self.aim)
@@ -205,6 +206,8 @@ class Plan:
             output.tolerance for output in self.problem.outputs
         ):
             return "Every tolerance is met."
+        if reason == StopReason.MAX_PARAMETERS and self.regime.has_correction:
+            return f"{REMEDIES[reason]} Or allow model.correction."
         if not (self.has_levels and reason.is_natural):
             return REMEDIES[reason]
         if not (self.measure.is_attainable or self.may_refine):

@@ -17,10 +17,13 @@ def judge(report: Report, reason: StopReason, advice: str) -> Ending:
         return verdict
     assessment = report.assessment
     if reason == StopReason.TOLERANCE and not report.measure.is_guaranteed:
+        met = "Each output's estimated error is below its tolerance"
+        if report.measure.tolerance is not None:
+            error = assessment.relative_error
+            met = f"The estimated relative error, {error:.1e}, is below training.tolerance"
         return StopReason.ESTIMATE, (
-            f"The estimated relative error, {assessment.relative_error:.1e}, is below "
-            "training.tolerance. Nothing is certified, since this problem has no guaranteed bound, "
-            "so the tolerance does not count as met."
+            f"{met}. Nothing is certified, since this problem has no guaranteed bound, so the "
+            "tolerance does not count as met."
         )
     if reason == StopReason.TOLERANCE and not report.tolerance_met:
         return StopReason.UNRESOLVED, _why_unreachable(report)

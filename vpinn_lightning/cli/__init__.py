@@ -131,7 +131,7 @@ def _show_only_our_warnings() -> None:
 def _parser() -> argparse.ArgumentParser:
     """Return the argument parser, with a subparser for each of `COMMANDS`."""
     parser = argparse.ArgumentParser(
-        prog="vpinn", description="Solve elliptic PDEs with variational PINNs, and bound the error."
+        prog="vpinn", description="Solve PDEs with variational PINNs, and bound the error."
     )
     parser.add_argument("--version", action="version", version=f"vpinn-lightning {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

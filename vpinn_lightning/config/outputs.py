@@ -102,6 +102,11 @@ class OutputConfig(Section):
                 "give exactly one of `flux`, `mean`, `integral` and `point`, or `compliance: {}`. "
                 "The mean over the whole domain is `mean: {}`"
             )
+        if self.side is not None and (self.point is not None or self.compliance is not None):
+            raise ValueError(
+                "`side` is for a flux, a mean or an integral. Remove it, and move a point a little "
+                "into the body that is meant"
+            )
         if self.compliance is not None and self.of is not None:
             raise ValueError("the compliance is that of the whole displacement. Remove `of`")
         return self

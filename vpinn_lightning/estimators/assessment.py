@@ -141,7 +141,8 @@ class Assessment:
         if not (outputs or fluxes):
             return {}, {}
         error = replace(error, problem=replace(error.problem, outputs=(*outputs, *fluxes)))
-        found = certify_outputs(self.problem, subject_of(self.solution, error.lift), error)
+        subject = subject_of(self.solution, error.lift)
+        found = certify_outputs(self.problem, subject, error, doubt=self.certificate.doubt)
         return (
             {output.name: interval for output, interval in zip(outputs, found, strict=False)},
             {

@@ -109,17 +109,11 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
         if certificate.reason is not None:
             continue
         gaps, upper = continuity_gaps(fine, TorchField(function, fine.mesh)), certificate.upper
-        # A constant has no norm to compare with, and its whole bound is rounding.
-        noise = upper
-        if certificate.relative:
-            noise *= AUDIT.regularity_noise / certificate.relative
+        noise = certificate.noise
         if by_parts and gaps.kinks > AUDIT.greatest_kink * upper + noise:
             continue
-        if (
-            gaps.inside_cells <= AUDIT.greatest_cell_gap * upper + noise
-            and gaps.across_facets <= AUDIT.greatest_facet_jump * upper + noise
-        ):
-            margin = gaps.inside_cells + gaps.across_facets + AUDIT.foreign_rounding * noise
+        if gaps.show_continuity(upper, noise):
+            margin = gaps.of_values + AUDIT.foreign_rounding * noise
             error = certificate.error_field if by_parts else None
             outputs = _outputs(problem, subject, error, margin + gaps.kinks)
             margin += single_precision_gap(problem, TorchField(function, mesh))
@@ -144,7 +138,7 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
     certificate, _ = certify_subject(problem, subject, degree)
     certificate = allowing_for_jumps(certificate, problem, solution.core)
     error = None if certificate.reason else certificate.error_field
-    return replace(certificate, outputs=_outputs(problem, subject, error))
+    return replace(certificate, outputs=_outputs(problem, subject, error, certificate.doubt))
 
 
 def _outputs(

@@ -125,6 +125,13 @@ def opaque(function: TorchCallable, dim: int, key: str, axes: Sequence[int] = ()
     return primitive
 
 
+def has_risk_of_jump(tree: Any) -> bool:
+    """Return whether a tree has a step, or a quotient with a kink in it such as abs(x) / x."""
+    divides = any(power.exp.is_negative for power in tree.atoms(sympy.Pow))
+    risky = ["sign", "atan2", *(["abs", "min", "max", "sqrt"] if divides else [])]
+    return bool(tree.has(*(PRIMITIVES[name] for name in risky)))
+
+
 def callables_in(tree: Any) -> list[Any]:
     """Return the nodes of a tree that are a torch callable, or one of its derivatives."""
     nodes = (node for node in tree.atoms(sympy.Function) if hasattr(node, "torch_function"))
@@ -163,15 +170,12 @@ class Function:
     def is_known_continuous(self) -> bool:
         """Whether the expression shows that the function is continuous wherever it is finite.
 
-        A quotient with a kink in it can jump, as abs(x) / x does, and a callable shows nothing.
-        A table counts only if its kinks are on facets.
+        A callable shows nothing, and a table counts only if its kinks are on facets.
         """
         tables = (getattr(call, "table_field", None) for call in self.tree.atoms(sympy.Function))
         if not all(table.table.is_continuous and table.is_followed for table in tables if table):
             return False
-        divides = any(power.exp.is_negative for power in self.tree.atoms(sympy.Pow))
-        risky = ["sign", "atan2", *(["abs", "min", "max", "sqrt"] if divides else [])]
-        return self.text is not None and not self.tree.has(*(PRIMITIVES[name] for name in risky))
+        return self.text is not None and not has_risk_of_jump(self.tree)
 
     @cached_property
     def partials(self) -> list[Any]:

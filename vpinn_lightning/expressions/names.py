@@ -72,7 +72,7 @@ class Names:
     symbols: Mapping[str, Any] = field(default_factory=dict)
     """The parameters that a family keeps as symbols, in place of their `constants`."""
     in_operator: frozenset[str] = frozenset()
-    """The fields that enter the diffusion or the advection."""
+    """The fields that enter the diffusion, the advection or the data of an elastic body."""
     files: Mapping[str, str] = field(default_factory=dict)
     """The text of each field's CSV file, as it was read."""
     digests: Mapping[str, str] = field(default_factory=dict)

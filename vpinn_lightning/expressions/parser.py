@@ -59,7 +59,7 @@ MAX_EXACT_INTEGER = 16
 MAX_LITERAL = 1e308
 """A literal from this size up counts as infinite, since a larger integer may not fit a float."""
 
-_TIME, _TIME_WORD = re.compile(r"(?<!\w)t(?!\w)"), "time_"
+TIME_IN_TEXT, _TIME_WORD = re.compile(r"(?<!\w)t(?!\w)"), "time_"
 """The time is told from a name T before an expression is put in lower case."""
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
@@ -126,7 +126,7 @@ class _Reader:
             raise self.refusal(f"longer than the limit of {MAX_LENGTH} characters.")
         if "#" in text:
             raise self.refusal("a comment belongs outside the quotes.")
-        self.spelled = spelled(_TIME.sub(_TIME_WORD, text) if declared.has_time else text)
+        self.spelled = spelled(TIME_IN_TEXT.sub(_TIME_WORD, text) if declared.has_time else text)
         self.declare(declared, dim)
         try:
             with warnings.catch_warnings(action="ignore"):

@@ -45,10 +45,11 @@ class Probe:
     ) -> "Probe":
         """Return the probe whose row k is weights[k] times u at points[k], for points (n, d).
 
-        In a system, u is the `unknown` that has this place.
+        In a system, u is the `unknown` that has this place. Over time, a point ends with its t.
         """
-        points = np.asarray(points, dtype=float).reshape(-1, trial.discretization.mesh.dim)
-        cells = Locator(trial.discretization.mesh)(points)
+        problem = trial.discretization.problem
+        points = np.asarray(points, dtype=float).reshape(-1, problem.coordinate_count)
+        cells = Locator(problem.mesh)(points[:, : problem.mesh.dim])
         if (cells < 0).any():
             outside = describe_point(points[cells.argmin()])
             raise InputError(f"A term's point {outside} is outside the mesh. Leave it out.")

@@ -61,16 +61,12 @@ def twin_faces(faces: Indices, seams: Indices) -> Indices:
 def face_orbits(mesh: Mesh, size: int) -> Indices:
     """Return the orbits of the faces that have `size` vertices, in the order of `entities`."""
     faces = mesh.entities(size)[0]
-    return orbits(len(faces), twin_faces(faces, _all_seams(mesh)).reshape(-1, 2))
-
-
-def _all_seams(mesh: Mesh) -> Indices:
-    return np.concatenate([np.empty((0, 2, mesh.dim), dtype=np.int64), *mesh.seams])
+    return orbits(len(faces), twin_faces(faces, mesh.twin_vertices).reshape(-1, 2))
 
 
 def vertex_orbits(mesh: Mesh) -> Indices:
     """Return the least vertex in the orbit of each."""
-    return orbits(len(mesh.points), _all_seams(mesh).swapaxes(1, 2).reshape(-1, 2))
+    return orbits(len(mesh.points), mesh.twin_vertices.swapaxes(1, 2).reshape(-1, 2))
 
 
 def glued_components(mesh: Mesh) -> Indices:
@@ -87,7 +83,7 @@ class TwinEdges:
 
     def __init__(self, mesh: Mesh) -> None:
         joints = () if mesh.joints is None else (mesh.joints,)
-        self._seams = np.concatenate([_all_seams(mesh), *joints])
+        self._seams = np.concatenate([mesh.twin_vertices, *joints])
         self._pairs = np.empty((0, 0, 2), dtype=np.int64)
 
     def orbits(self, edges: Indices) -> Indices:

@@ -27,6 +27,8 @@ def mesh_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = 
     """Return a problem's mesh, before any selector or table has cut it."""
     mesh = build_mesh(config.mesh, needs_of(config, outputs or {}))
     if config.curves is False:
+        if config.smooth_boundary:
+            warn("problem.smooth_boundary has no effect with `curves: false`. Remove one of them.")
         return replace(mesh, curving=None)
     if not config.smooth_boundary or (mesh.curving is not None and is_drawn(config.mesh)):
         return mesh

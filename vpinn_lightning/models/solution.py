@@ -89,6 +89,11 @@ class Solution:
         return Sum(tuple(part for part in parts if part is not None))
 
     @property
+    def has_user_network(self) -> bool:
+        """Whether its network is not our perceptron, and so is not known to be continuous."""
+        return self.core is not None and not self.core.model.has_perceptron
+
+    @property
     def coordinate_count(self) -> int:
         """How many coordinates its points have."""
         return self.mesh.dim

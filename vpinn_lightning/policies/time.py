@@ -190,7 +190,7 @@ class TimeBoundPolicy:
     """A step is not cut below this fraction of its own time, which has only so many digits."""
 
     between_samples: Margin[float] = 1.01
-    """The greatest norm over a step is taken as this times the greatest at its instants."""
+    """The greatest squared norm on a step is taken as this times the greatest at its instants."""
 
     rounding: Margin[float] = 1e-12
     """Rounding can move a bound by this fraction of the size of the residual's terms."""

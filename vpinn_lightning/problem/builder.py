@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ from vpinn_lightning.problem.singularities.singular_points import (
     with_point_sources,
 )
 from vpinn_lightning.problem.systems.builder import SystemBuilder
+from vpinn_lightning.problem.systems.equations import looked_up
 from vpinn_lightning.problem.vectors import read_vector
 
 
@@ -172,9 +174,7 @@ def _material(config: ProblemConfig, region: int, mesh: Mesh, names: Names) -> M
     if region >= 0:
         layers.insert(0, (f"problem.regions[{region}]", config.regions[region]))
 
-    def lookup(name: str, default: Any) -> tuple[Any, str]:
-        given = ((getattr(data, name), f"{prefix}.{name}") for prefix, data in layers)
-        return next((pair for pair in given if pair[0] is not None), (default, f"problem.{name}"))
+    lookup = partial(looked_up, layers)
 
     def scalar(name: str, default: float | None) -> Any:
         value, key = lookup(name, default)

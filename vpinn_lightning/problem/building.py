@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vpinn_lightning.config.names import Learned
-from vpinn_lightning.config.outputs import OutputConfig
+from vpinn_lightning.config.outputs import OutputConfig, selectors_of
 from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.names import Names
+from vpinn_lightning.expressions.parser import TIME_IN_TEXT
 from vpinn_lightning.mesh.sources import is_drawn, mesh_of
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.problem.declared_fields import DeclaredTables, read_files
@@ -116,7 +117,14 @@ class Builder(ABC):
 
 
 def _check_times(config: ProblemConfig, outputs: Mapping[str, OutputConfig]) -> None:
-    """Refuse an output at a time that the problem does not have."""
+    """Refuse an output at a time that the problem does not have, and a place that moves."""
+    for entry in selectors_of(config, outputs) if config.time is not None else ():
+        for key in ("where", "weight"):
+            if isinstance(text := getattr(entry, key, None), str) and TIME_IN_TEXT.search(text):
+                raise InputError(
+                    f"`{key}: {text}` has the time in it, but a `{key}` is the same at all times. "
+                    "Write it in x, y and z alone."
+                )
     for name, output in outputs.items():
         if output.time is not None and config.time is None:
             raise InputError(

@@ -109,7 +109,7 @@ class Measurements:
     def as_csv(self) -> str:
         """Return the text of a file that reads back to the very same numbers."""
         count = len(self.columns)
-        names = [*(self.axes or "xyz"[: self.points.shape[1]]), *self.columns]
+        names = [*self.axes, *self.columns]
         columns = [*np.split(self.points, count)[0].T, *np.split(self.values, count)]
         if self.std is not None:
             names += [f"std_{name}" for name in self.columns] if count > 1 else ["std"]

@@ -1,4 +1,4 @@
-"""The numbers that a user wants of a solution. Each is an affine functional of it."""
+"""The numbers that a user wants of a solution. Each is affine in it, unless its `of` is not."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self

@@ -88,7 +88,7 @@ class Problem:
     measurements: Any = None
     """The `Measurements` of its solution, if the config has any."""
     builder: Any = None
-    """The `ProblemBuilder` that builds it again, if its data can be learned or trained."""
+    """The `Builder` that builds it again, if its data can be learned or trained."""
 
     @property
     def coordinate_count(self) -> int:

@@ -25,7 +25,8 @@ def describe_output(output: Mapping[str, Any]) -> str:
         value = "" if output["value"] is None else f"about {output['value']:.6g}, NOT guaranteed: "
         if "error" in output:
             own = f"the network itself gives {output['own_value']:.7g}"
-            off = f"off by about {output['error']:.1e}"
+            is_known = output["error"] is not None and math.isfinite(output["error"])
+            off = f"off by about {output['error']:.1e}" if is_known else "off by an unknown amount"
             value = f"about {output['value']:.7g} ({own}, {off}), NOT guaranteed: "
         return value + output["reason"]
     lower, upper, own_value = output["lower"], output["upper"], output["own_value"]

@@ -155,7 +155,7 @@ def plot_levels(
             if estimated := [level for level in levels if level.get("estimate")]:
                 errors = [level["estimate"]["relative"] for level in estimated]
                 axes.semilogy([level[cost] for level in estimated], errors, "o--", label="estimate")
-            else:
+            if bounded or not estimated:
                 axes.semilogy([level[cost] for level in bounded], bounds, "o-", label="bound")
             if tolerance is not None:
                 axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")

@@ -25,7 +25,7 @@ def warn_of_shortfall(solution: Solution, *, is_coarse_on_purpose: bool = False)
         state = f"there is no bound, as {result['no_bound_reason']}."
         if result.get("helmholtz", {}).get("reason"):
             state += f" {advice}"
-        elif estimate and (is_poor or "helmholtz" in result):
+        elif estimate:
             state += f" The relative error is estimated at {relative:.1e}. {advice}"
 
     _warn_of_resonance(result)

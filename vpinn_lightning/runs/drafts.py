@@ -27,7 +27,7 @@ def new_draft(folder: Path, kept: Sequence[str] = ()) -> Path:
     draft.mkdir(exist_ok=True)
     for file in draft.iterdir():
         if file.name not in kept:
-            file.unlink()
+            _remove(file)
     return draft
 
 

@@ -26,6 +26,7 @@ def estimate(config: ConfigSource, function: TorchCallable) -> Estimate:
     Args:
         config: A path, an example's name, a dict or a `Config`.
         function: Any differentiable torch callable from points (n, d) to values (n,) or (n, 1).
+            A system has a column for each unknown, and over time a point ends with its t.
 
     Returns:
         The `Estimate`. Its values by cell are for the config's mesh, even where that is refined
@@ -57,6 +58,7 @@ def certify(config: ConfigSource, function: TorchCallable) -> Certificate:
     Args:
         config: A path, an example's name, a dict or a `Config`.
         function: Any differentiable torch callable from points (n, d) to values (n,) or (n, 1).
+            A system has a column for each unknown, and over time a point ends with its t.
 
     Returns:
         The `Certificate`. Where no bound can be claimed there is a warning, and its `reason` says

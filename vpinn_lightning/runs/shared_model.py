@@ -82,7 +82,8 @@ class SharedModels:
         if goes_on:
             model = copy.deepcopy(module.model)
         else:
-            model = new_model(trial, config.training.seed, code.fresh_network())
+            network = (shared if code.network is None else code).fresh_network()
+            model = new_model(trial, config.training.seed, network)
             model.take_features_of(module.model)
         if has_own_waves:
             counts = choose_waves(config, trial.discretization, trial.constraints.heads)

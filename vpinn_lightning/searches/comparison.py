@@ -12,6 +12,7 @@ import torch
 from vpinn_lightning.adaptivity.level import Level
 from vpinn_lightning.adaptivity.user_code import UserCode, code_identity
 from vpinn_lightning.config.loader import ConfigSource, load_config
+from vpinn_lightning.errors import warn
 from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reporting.comparison import plot_comparison, write_tables
@@ -84,6 +85,11 @@ def compare(
         run = stack.enter_context(start_run(config, folder, "compare", name=f"{name} compare"))
         run.log_params({"problem": config.plain()["problem"], "vary": dict(vary), "seeds": seeds})
         trainer = GridTrainer(grid, folder.path, run.id)
+        for key in sorted(trainer.changed_budgets()):
+            warn(
+                f"The finished runs in {folder.path} had another training.{key}, and are kept as "
+                "they are. Add --overwrite to train them again."
+            )
         with trial_counter(len(grid.runs), shown=progress, label="runs") as counter:
 
             def watch() -> None:

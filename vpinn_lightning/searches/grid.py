@@ -9,14 +9,16 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import yaml
 from filelock import FileLock, Timeout
 from lightning.pytorch import Callback, Trainer
 
+from vpinn_lightning.adaptivity.history import History
 from vpinn_lightning.adaptivity.user_code import UserCode
 from vpinn_lightning.clock import Clock
 from vpinn_lightning.config.fields import normal_key
 from vpinn_lightning.config.loader import load_config
-from vpinn_lightning.config.schema import Config
+from vpinn_lightning.config.schema import Config, TrainingConfig
 from vpinn_lightning.errors import InputError, VpinnError, printable
 from vpinn_lightning.processes import parent
 from vpinn_lightning.runs.folder import SHARED_FOLDER
@@ -27,6 +29,9 @@ from vpinn_lightning.training.checkpoints import read_checkpoint
 from vpinn_lightning.training.trainer import computing
 
 WORKER_MODULE = "vpinn_lightning.searches.grid"
+
+STOPPING_KEYS = "max_epochs", "max_seconds", "tolerance", "patience"
+"""These keys of `training` may change within one folder, and yet decide a run's result."""
 
 
 class GridRun(NamedTuple):
@@ -89,9 +94,12 @@ def _check(key: str, values: Any, code: UserCode) -> None:
 class Stopwatch(Callback):
     """Adds the time of training so far to each epoch's metrics."""
 
+    _clock: Clock
+
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        """Start from the time that a checkpoint has."""
-        self._clock = Clock(pl_module.metrics.get("seconds", 0.0))
+        """Start from the time that a checkpoint has, and run on through any later windows."""
+        if "_clock" not in vars(self):
+            self._clock = Clock(pl_module.metrics.get("seconds", 0.0))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         """Report the time."""
@@ -114,6 +122,16 @@ class GridTrainer:
             if not (self.folder / each.path / "result.json").exists()
         ]
 
+    def changed_budgets(self) -> set[str]:
+        """Return the budgets that some finished run had another value of."""
+        changed = set[str]()
+        for each in set(self.grid.runs) - set(self.unfinished()):
+            stored = yaml.safe_load((self.folder / each.path / "config.yaml").read_text())
+            then = TrainingConfig(**stored["training"])
+            now = load_config(self.grid.config, self.grid.settings[each.group]).training
+            changed |= {key for key in STOPPING_KEYS if getattr(then, key) != getattr(now, key)}
+        return changed
+
     def train(self, watch: Callable[[], None] = lambda: None) -> None:
         """Train the unfinished runs that no other worker has, each from any checkpoint."""
         grid = self.grid
@@ -135,9 +153,11 @@ class GridTrainer:
             job.publish(job.train([Stopwatch()]))
 
     def history(self, each: GridRun) -> list[dict[str, float]]:
-        """Return the metrics of a run's epochs."""
-        path = self.folder / each.path / "checkpoint.ckpt"
-        return read_checkpoint(path)["callbacks"]["Stopping"]["history"] if path.exists() else []
+        """Return the metrics of a run's epochs, in all of its windows."""
+        if not (path := self.folder / each.path / "checkpoint.ckpt").exists():
+            return []
+        states = read_checkpoint(path)["callbacks"]
+        return [*states[History.state_key]["history"], *states["Stopping"]["history"]]
 
 
 def main() -> None:

@@ -146,7 +146,10 @@ class Space:
         ):
             return False
         parameters = inspect.signature(self.network).parameters.values()
-        return sum(each.default is each.empty for each in parameters) == 3
+        named = (
+            each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        )
+        return sum(each.default is each.empty for each in named) == 3
 
     @property
     def _shared_code(self) -> UserCode:

@@ -20,6 +20,7 @@ from vpinn_lightning.runs.job import OpenJob
 from vpinn_lightning.searches.optuna_study import Ledger
 from vpinn_lightning.searches.parameters import describe_params
 from vpinn_lightning.searches.space import Space
+from vpinn_lightning.searches.verdict import cost_key
 from vpinn_lightning.tracking.owner import owner_tags
 from vpinn_lightning.training.callbacks.interfaces import Epochs, StoppingRule
 from vpinn_lightning.training.stop_reasons import StopReason
@@ -51,7 +52,9 @@ class Pruning(Callback, StoppingRule):
             score = estimator(pl_module.trial.solution(pl_module.model).field).total
         pl_module.report({"search/eta": score})
         self.best = min(self.best, score)
-        if len(self.trial.study.directions) == 1:  # Optuna prunes on one objective only
+        tests = pl_module.trial.discretization
+        # Optuna prunes on one objective only, and the epochs of several windows do not line up.
+        if len(self.trial.study.directions) == 1 and tests.numbers().get("windows", 1) == 1:
             self.trial.report(self.best, trainer.current_epoch)
             if trainer.current_epoch + 1 != trainer.max_epochs and self.trial.should_prune():
                 self._is_behind = True
@@ -130,7 +133,7 @@ class Worker:
             job.run.set_tags({"vpinn.state": "FAIL"})
             raise
         numbers, found = outcome.report.numbers(), outcome.report.assessment
-        cost = numbers["train_seconds" if search.cost == "seconds" else "parameters"]
+        cost = numbers[cost_key(search)]
         state = "PRUNED" if outcome.reason == StopReason.PRUNED else "COMPLETE"
         if (diverged := outcome.reason == StopReason.DIVERGED) or not math.isfinite(value):
             state = "FAIL"

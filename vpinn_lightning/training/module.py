@@ -205,7 +205,7 @@ class VPINN(LightningModule):
         return solution
 
     def function(self, points: Tensor) -> Tensor:
-        """Return the values (n,) at points (n, d), with a graph in those and in the weights."""
+        """Return the values (n,) or (n, m) at points, with a graph in those and in the weights."""
         if is_recorded():
             raise InputError(
                 "A VPINN cannot be traced or exported, as its boundary values come from a sparse "
@@ -255,7 +255,7 @@ class VPINN(LightningModule):
         if not self._overrides("configure_optimizers"):
             check_unclipped(self.trainer)
         wanted: list[Callback] = [FitEnvironment(may_log_by_steps=has_own_step), Stopping(training)]
-        if training.tolerance is not None:
+        if training.tolerance is not None and not self.trial.discretization.windows_left:
             wanted.append(ToleranceCallback(training.tolerance))
         if self.trainer.world_size > 1:
             wanted.append(Agreement())

@@ -41,7 +41,6 @@ REMEDIES = {
     "Set search.prune to false to train them all.",
     StopReason.MAX_LEVELS: "Raise adapt.max_levels to go further.",
     StopReason.MAX_CELLS: "Raise adapt.max_cells to go further.",
-    StopReason.MAX_PARAMETERS: "The network is the limit. Raise adapt.max_parameters, or allow "
-    "model.correction.",
+    StopReason.MAX_PARAMETERS: "The network is the limit. Raise adapt.max_parameters.",
     StopReason.ROUNDING: "The correction gains nothing more, as at rounding. Raise the tolerance.",
 }

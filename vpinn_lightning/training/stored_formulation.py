@@ -1,7 +1,8 @@
 """The part of a formulation that its config does not determine, as a checkpoint holds it.
 
-That is a locally refined mesh, the parts with their derived inputs, the windows of time, and the
-singular functions, whose branch cuts were placed on the mesh that training began with.
+That is a locally refined mesh, the parts with their derived inputs, the windows of time, what
+has been learned, and the singular functions, whose branch cuts were placed on the mesh that
+training began with.
 """
 
 from dataclasses import replace
@@ -85,7 +86,7 @@ def restore_formulation(
         )
         if not is_same and _span_alike(stored, present):
             layout = replace(layout, singular=stored)
-    if "constants" in state and "singular" in state:  # They were made for earlier values.
+    if "constants" in state:  # They were made for earlier values.
         layout = replace(layout, singular=SingularFunctions.from_tables(tables))
     if layout is not trial.layout:
         formulation = formulation.rebuilt(batch, layout)

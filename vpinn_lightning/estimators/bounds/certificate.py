@@ -1,7 +1,7 @@
 """What a certificate says, and what it needs to know of the function that it is about."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from vpinn_lightning.problem.problem import Problem
 class Certificate:
     """Guaranteed bounds, lower <= sqrt(a(e, e)) <= upper, of the error e of a function.
 
+    An elastic body's `relative` is over the function's own energy norm. Over time, the norm also
+    has the error that is left at the end.
+
     Attributes:
         upper: The upper bound, which is infinite if none can be claimed.
         lower: The lower bound.
@@ -34,6 +37,7 @@ class Certificate:
             them.
         remarks: From `certify`, how the mesh that it holds for differs from what the config
             describes.
+        doubt: The part of the bounds' margin that is for what the function may hide.
 
     Example:
         >>> import vpinn_lightning as vp
@@ -50,8 +54,8 @@ class Certificate:
     reason: str | None = None
     error_field: ErrorField | None = field(default=None, repr=False, compare=False)
     outputs: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False)
-
     remarks: tuple[str, ...] = field(default=(), compare=False)
+    doubt: float = field(default=0.0, repr=False, compare=False)
 
     @classmethod
     def declined(cls, mesh: Mesh, reason: str) -> "Certificate":
@@ -68,17 +72,27 @@ class Certificate:
         """Return the bounds by their names in a logger. There are none if none is claimed."""
         return {f"bound/{name}": value for name, value in (self.numbers() or {}).items()}
 
-    def widened(self, margin: float) -> "Certificate":
+    def widened(self, margin: float) -> Self:
         """Return the certificate with each bound moved outwards by `margin`."""
         if self.reason is not None or margin == 0 or self.upper == 0:
             return self
         factor = 1 + margin / self.upper
-        return Certificate(
-            factor * self.upper,
-            max(self.lower - margin, 0.0),
-            factor * self.relative,
-            factor * self.cells,
+        return replace(
+            self,
+            upper=factor * self.upper,
+            lower=max(self.lower - margin, 0.0),
+            relative=factor * self.relative,
+            cells=factor * self.cells,
         )
+
+    def doubted(self, margin: float) -> Self:
+        """Return it widened by what quadrature may have missed, which its outputs share."""
+        return replace(self.widened(margin), doubt=self.doubt + margin)
+
+    @property
+    def noise(self) -> float:
+        """The size of a gap that only rounding has opened. A constant's whole bound is that."""
+        return self.upper * (AUDIT.regularity_noise / self.relative if self.relative else 1)
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Array, Indices, Mask
+from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
 from vpinn_lightning.estimators.bounds.norms import norm_of
-from vpinn_lightning.estimators.bounds.regularity import DISCONTINUOUS, continuity_gaps
+from vpinn_lightning.estimators.bounds.regularity import (
+    DISCONTINUOUS,
+    network_gaps,
+)
 from vpinn_lightning.estimators.bounds.rounds import Round
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.residual_equation import ErrorField
-from vpinn_lightning.fem.fields import Field, Sample
+from vpinn_lightning.fem.fields import Field
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.refiner import Refiner
@@ -26,8 +29,6 @@ from vpinn_lightning.models.lift import Blending
 from vpinn_lightning.models.model import ModelField
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import CERTIFICATE
-from vpinn_lightning.policies.certificate import AUDIT
-from vpinn_lightning.problem.laws.linear import Curvature
 from vpinn_lightning.problem.problem import Problem
 
 OUT_OF_TIME = "training.max_seconds left no time for a certificate. Raise it, with --resume"
@@ -61,18 +62,11 @@ def allowing_for_jumps(
     if core is None or core.model.has_perceptron or certificate.reason is not None:
         return certificate
     assert certificate.error_field is not None
-    fine, ancestors = certificate.error_field.problem, certificate.error_field.ancestors
-
-    def network(points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
-        model = core.model
-        return model.sample(model.network_jet, points, core.heads[ancestors[cells]], False)
-
-    gap, noise = continuity_gaps(fine, network).inside_cells, certificate.upper
-    if certificate.relative:
-        noise *= AUDIT.regularity_noise / certificate.relative
-    if gap > AUDIT.greatest_cell_gap * certificate.upper + noise:
+    gaps = network_gaps(certificate.error_field.problem, core, certificate.error_field.ancestors)
+    if not gaps.show_continuity(certificate.upper, certificate.noise):
         return Certificate.declined(problem.mesh, DISCONTINUOUS)
-    return certificate.widened(gap * norm_of(problem).scale(core))
+    widened = certificate.widened(gaps.of_values * norm_of(problem).scale(core))
+    return replace(widened, doubt=gaps.of_values)
 
 
 def subject_of(solution: Solution, lift: Field | None) -> Subject:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from vpinn_lightning.arrays import Array
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.errors import describe_point
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.expressions.callables import gradient_of
@@ -16,11 +16,13 @@ from vpinn_lightning.fem.quadrature import cell_blocks, cell_rule, facet_blocks
 from vpinn_lightning.mesh.gauss_rules import gauss_rule
 from vpinn_lightning.mesh.insertion import holding_cells
 from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.model import ModelField
 from vpinn_lightning.policies import AUDIT, MODEL, OUTPUTS
-from vpinn_lightning.problem.laws.linear import dot
+from vpinn_lightning.problem.laws.linear import Curvature, dot
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.singularities.cones import Cone
 from vpinn_lightning.problem.singularities.singular_points import beside_jump
+from vpinn_lightning.problem.time.evolution import with_time
 
 
 class Gaps(NamedTuple):
@@ -32,6 +34,22 @@ class Gaps(NamedTuple):
     """The gap in the divergence theorem for u on a cell, which a jump inside the cell opens."""
     kinks: float
     """The gap in that theorem for grad u, which a ReLU network opens."""
+
+    @property
+    def of_values(self) -> float:
+        """The two gaps that a jump opens, together."""
+        return self.across_facets + self.inside_cells
+
+    def scaled(self, factor: float) -> "Gaps":
+        """Return them in a norm that is this many times as large."""
+        return Gaps(*(factor * gap for gap in self))
+
+    def show_continuity(self, upper: float, noise: float) -> bool:
+        """Return whether those two are small enough to be a margin of an upper bound."""
+        return (
+            self.inside_cells <= AUDIT.greatest_cell_gap * upper + noise
+            and self.across_facets <= AUDIT.greatest_facet_jump * upper + noise
+        )
 
 
 def continuity_gaps(problem: Problem, field: Field) -> Gaps:
@@ -73,6 +91,22 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
         inside_cells=float(np.sqrt(energies[:, :-1].sum())),
         kinks=float(np.sqrt(energies[:, -1] @ mesh.heights.min(axis=1) ** 2)),
     )
+
+
+def network_gaps(
+    problem: Problem, core: ModelField, parents: Indices, time: float | None = None
+) -> Gaps:
+    """Measure a user's network on a mesh whose cells have these parents in its own.
+
+    Only the gap inside the cells counts, since the lift closes those between its heads.
+    """
+
+    def network(points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
+        at = points if time is None else with_time(points, time)
+        u = core.model.sample(core.model.network_jet, at, core.heads[parents[cells]], False)
+        return Sample(u.value, u.gradient[..., : problem.mesh.dim])
+
+    return Gaps(0.0, continuity_gaps(problem, network).inside_cells, 0.0)
 
 
 def missing_singular_part(problem: Problem, field: Field) -> str | None:

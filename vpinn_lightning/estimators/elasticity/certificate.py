@@ -1,6 +1,7 @@
 """The guaranteed bounds of a displacement's error, in the energy norm of a plane body."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from vpinn_lightning.clock import OutOfTimeError, abandonable
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.bounds.certificate import Certificate
 from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
+from vpinn_lightning.estimators.bounds.regularity import DISCONTINUOUS, Gaps, network_gaps
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.elasticity.equilibration import BodyRule
 from vpinn_lightning.estimators.elasticity.rounds import BodyRound, BodyRounds
@@ -16,6 +18,9 @@ from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.fem.discretization import gather_indicators
 from vpinn_lightning.fem.fields import Field, OnFinerMesh, Sum
 from vpinn_lightning.fem.systems.forms import SystemForm
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.model import ModelField
+from vpinn_lightning.models.systems.solution import SystemSolution
 from vpinn_lightning.policies.certificate import AUDIT
 from vpinn_lightning.policies.systems import ELASTICITY
 from vpinn_lightning.problem.systems.system import System
@@ -57,7 +62,34 @@ def certify_body(
         ELASTICITY.hidden_share * min(certificate.relative, 1), ELASTICITY.rounding
     ):
         return Certificate.declined(mesh, HIDDEN_DATA)
-    return replace(certificate.widened(in_lift), error_field=certificate.error_field)
+    return certificate.doubted(in_lift)
+
+
+def allowing_for_gaps(
+    certificate: Certificate, mesh: Mesh, gaps: Iterable[Gaps], rounding: float = 0.0
+) -> Certificate:
+    """Return the bounds with a margin for the gaps of each component, or else decline them.
+
+    The gaps and the `rounding` are those of a unit diffusion, which the stiffest mode multiplies.
+    """
+    assert certificate.error_field is not None
+    body = cast(System, certificate.error_field.problem)
+    stiffest = float(np.sqrt(2 / BodyRule(SystemForm(body, 2)).compliances.min()))
+    gaps = [each.scaled(stiffest) for each in gaps]
+    if not all(each.show_continuity(certificate.upper, certificate.noise) for each in gaps):
+        return Certificate.declined(mesh, DISCONTINUOUS)
+    return certificate.doubted(sum(each.of_values for each in gaps) + stiffest * rounding)
+
+
+def allowing_for_network(certificate: Certificate, solution: SystemSolution) -> Certificate:
+    """Return the bounds of a solution on its own mesh, with the gaps of a user's network."""
+    if (error := certificate.error_field) is None or not solution.has_user_network:
+        return certificate
+    gaps = (
+        network_gaps(component, cast(ModelField, part.core), error.ancestors)
+        for component, part in zip(error.problem.components, solution.parts, strict=True)
+    )
+    return allowing_for_gaps(certificate, solution.mesh, gaps)
 
 
 def _of_round(

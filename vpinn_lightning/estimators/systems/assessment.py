@@ -1,15 +1,15 @@
 """All that can be known of the error of a system's solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from vpinn_lightning.estimators.assessment import Assessment
 from vpinn_lightning.estimators.bounds.certificate import Certificate
-from vpinn_lightning.estimators.elasticity.certificate import certify_body
+from vpinn_lightning.estimators.elasticity.certificate import allowing_for_network, certify_body
 from vpinn_lightning.estimators.elasticity.outputs import bound_outputs
 from vpinn_lightning.estimators.outputs.boundary_fluxes import Flux
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
@@ -26,6 +26,7 @@ from vpinn_lightning.fem.fields import OnFinerMesh
 from vpinn_lightning.fem.systems.discretization import SystemDiscretization
 from vpinn_lightning.fem.systems.forms import SystemForm
 from vpinn_lightning.fem.systems.spaces import MixedPolynomial, MixedSpace, degree_within
+from vpinn_lightning.models.systems.solution import SystemSolution
 from vpinn_lightning.policies.discretization import DISCRETIZATION
 from vpinn_lightning.policies.systems import SYSTEMS
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output
@@ -48,7 +49,8 @@ class SystemAssessment(Assessment):
 
     @cached_property
     def certificate(self) -> Certificate:
-        return certify_body(self.problem, self.solution.field, discard_above=self.discard_above)
+        found = certify_body(self.problem, self.solution.field, discard_above=self.discard_above)
+        return allowing_for_network(found, cast(SystemSolution, self.solution))
 
     @cached_property
     def estimate(self) -> SystemEstimate:
@@ -77,7 +79,7 @@ class SystemAssessment(Assessment):
     @cached_property
     def _intervals(self) -> tuple[dict[str, OutputInterval], dict[str, OutputInterval]]:
         if self.certificate.reason is None:
-            return bound_outputs(self.solution.field, self.error_field), {}
+            return bound_outputs(self.solution.field, self.error_field, self.certificate.doubt), {}
         outputs = self.error_field.problem.outputs
         return {each.name: self._estimated(each, self.certificate.reason) for each in outputs}, {}
 
@@ -98,6 +100,12 @@ class SystemAssessment(Assessment):
         return SystemErrorMeter(form, self.tests.norms)(form.sample(self.solution.field))
 
     def _estimated(self, output: Output, reason: str) -> OutputInterval:
+        """Return an output with no interval. If the estimate has failed, its error is unknown."""
+        found, estimate = self._improved(output, reason), self.unproved_estimate
+        is_lost = self.certificate.reason is not None and (estimate is None or estimate.unresolved)
+        return replace(found, error=np.inf) if is_lost else found
+
+    def _improved(self, output: Output, reason: str) -> OutputInterval:
         error = self.error_field
         function = OnFinerMesh(self.solution.field, error.ancestors)
         return self._outputs.estimated(output, function, error.phi, reason)

@@ -1,20 +1,21 @@
 """A function from outside that has a column for each unknown of a system."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
-import numpy as np
-
 from vpinn_lightning.estimators.bounds.certificate import Certificate, lift_of
 from vpinn_lightning.estimators.bounds.regularity import (
-    DISCONTINUOUS,
     continuity_gaps,
     single_precision_gap,
 )
 from vpinn_lightning.estimators.bounds.subgrid_features import resolve_features
-from vpinn_lightning.estimators.elasticity.certificate import certify_body
-from vpinn_lightning.estimators.elasticity.equilibration import BodyRule
+from vpinn_lightning.estimators.elasticity.certificate import (
+    allowing_for_gaps,
+    allowing_for_network,
+    certify_body,
+)
 from vpinn_lightning.estimators.elasticity.outputs import bound_outputs
 from vpinn_lightning.estimators.external_function import as_field, nested
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
@@ -30,6 +31,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.models.systems.solution import SystemSolution
 from vpinn_lightning.policies.certificate import AUDIT, CERTIFICATE
+from vpinn_lightning.problem.outputs import Output
 from vpinn_lightning.problem.systems.system import System
 
 
@@ -48,7 +50,7 @@ def certify_system_function(system: System, function: TorchCallable) -> Certific
     """Certify a displacement of a plane body with its outputs, and check that it is continuous."""
     mesh = system.mesh
     if system.failed_assumptions:
-        return _declined(system, function, "; ".join(system.failed_assumptions))
+        return _declined(system, function, "; ".join(system.failed_assumptions), mesh)
     refiner = Refiner(system)
     if isinstance(function, Solution):
         refiner.take(nested(mesh, function.mesh))
@@ -62,47 +64,49 @@ def certify_system_function(system: System, function: TorchCallable) -> Certific
     pairs = list(zip(system.components, field.parts, strict=True))
     lifts = [lift_of(*pair) for pair in pairs]
     certificate = certify_body(system, field, Stack(cast(tuple[Field, ...], tuple(lifts))))
+    if isinstance(function, SystemSolution) and not isinstance(field.parts[0], TorchField):
+        certificate = allowing_for_network(certificate, function)
+    elif certificate.error_field is not None:
+        certificate = _allowing_for_foreign(certificate, field)
     if (error := certificate.error_field) is None:
         return _declined(system, function, certificate.reason or "", mesh)
 
-    margin, noise = 0.0, certificate.upper * AUDIT.regularity_noise / (certificate.relative or 1)
-    stiffest = np.sqrt(2 / BodyRule(SystemForm(system, 2)).compliances.min())
-    for component, part in zip(error.problem.components, field.parts, strict=True):
-        if isinstance(part, TorchField):
-            part = replace(part, mesh=component.mesh)
-            gaps = continuity_gaps(component, part)
-            inside, across = stiffest * gaps.inside_cells, stiffest * gaps.across_facets
-            if (
-                inside > AUDIT.greatest_cell_gap * certificate.upper + noise
-                or across > AUDIT.greatest_facet_jump * certificate.upper + noise
-            ):
-                return _declined(system, function, DISCONTINUOUS, mesh)
-            margin += (
-                inside + across + stiffest * single_precision_gap(component, _as_it_runs(part))
-            )
-    outputs = {name: each.numbers() for name, each in bound_outputs(field, error, margin).items()}
-    certificate = certificate.widened(margin)
+    intervals = bound_outputs(field, error, certificate.doubt)
+    outputs = {name: each.numbers() for name, each in intervals.items()}
     cells = gather_indicators(certificate.cells, refiner.ancestors)
     return replace(certificate, cells=cells, outputs=outputs, error_field=None)
 
 
+def _allowing_for_foreign(certificate: Certificate, field: Stack) -> Certificate:
+    """Return the bounds with a margin for a function's gaps and its precision, or decline them."""
+    assert certificate.error_field is not None
+    body = certificate.error_field.problem
+    parts = [replace(cast(TorchField, part), mesh=body.mesh) for part in field.parts]
+    gaps = map(continuity_gaps, body.components, parts)
+    rounding = sum(map(single_precision_gap, body.components, map(_as_it_runs, parts)))
+    return allowing_for_gaps(certificate, body.mesh, gaps, rounding)
+
+
 def _as_it_runs(part: TorchField) -> TorchField:
     """Return a column of a function with nothing widened to float64."""
-    assert isinstance(part.function, partial)
+    if not isinstance(part.function, partial):  # It is a part of one of our solutions.
+        return part
     function, *_, number = part.function.args
     return replace(part, function=lambda points: function(points)[:, number])
 
 
-def _declined(
-    system: System, function: TorchCallable, reason: str, mesh: Mesh | None = None
-) -> Certificate:
-    """Return the certificate that claims nothing, with the function's own outputs."""
+def _declined(system: System, function: TorchCallable, reason: str, mesh: Mesh) -> Certificate:
     field, form = as_system_field(function, system), SystemForm(system, AUDIT.regularity_precision)
-    values = {each.name: SystemOutputs(form).value(each, field) for each in system.outputs}
+    values = {each: SystemOutputs(form).value(each, field) for each in system.outputs}
+    return declined_with_values(mesh, reason, values)
+
+
+def declined_with_values(mesh: Mesh, reason: str, values: Mapping[Output, float]) -> Certificate:
+    """Return the certificate that claims nothing, with a function's own values of the outputs."""
     outputs = {
-        each.name: OutputInterval(
-            values[each.name], reason=reason, own_value=values[each.name], tolerance=each.tolerance
+        output.name: OutputInterval(
+            value, reason=reason, own_value=value, tolerance=output.tolerance
         ).numbers()
-        for each in system.outputs
+        for output, value in values.items()
     }
-    return replace(Certificate.declined(mesh or system.mesh, reason), outputs=outputs)
+    return replace(Certificate.declined(mesh, reason), outputs=outputs)

@@ -22,7 +22,7 @@ from vpinn_lightning.problem.systems.system import System
 
 @dataclass(frozen=True)
 class SystemEstimate(HierarchicalEstimate):
-    """The estimate of a system. Its `cells` share out the weighted error of all the unknowns."""
+    """The estimate of a system. Its `cells` have the weighted error that can be placed in them."""
 
     unknowns: dict[str, dict[str, float]] = field(default_factory=dict)
     """Each unknown's `error` in its own norm, and that as a fraction of its size."""

@@ -13,7 +13,11 @@ from vpinn_lightning.estimators.outputs.boundary_fluxes import Flux
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.systems.assessment import SystemAssessment
 from vpinn_lightning.estimators.systems.hierarchical import SystemEstimate
-from vpinn_lightning.estimators.time.certificate import CertificateOverTime, certify_over_time
+from vpinn_lightning.estimators.time.certificate import (
+    CertificateOverTime,
+    allowing_for_networks,
+    certify_over_time,
+)
 from vpinn_lightning.estimators.time.estimate import (
     ErrorOverTime,
     degree_for_error,
@@ -76,9 +80,9 @@ class EvolutionAssessment(SystemAssessment):
         if self.tests.windows_left:
             return Certificate.declined(self.problem.mesh, UNFINISHED)
         knots, breaks = self._steps(self._windows)
-        return certify_over_time(
-            self.problem, SubjectOverTime(self.solution.field, breaks), self._degree, knots
-        )
+        subject = SubjectOverTime(self.solution.field, breaks)
+        found = certify_over_time(self.problem, subject, self._degree, knots)
+        return allowing_for_networks(found, self.solution)
 
     @cached_property
     def estimate(self) -> SystemEstimate:
@@ -107,8 +111,8 @@ class EvolutionAssessment(SystemAssessment):
             return {
                 each.name: OutputInterval(None, reason=UNFINISHED) for each in self.problem.outputs
             }, {}
-        if isinstance(certificate := self.certificate, CertificateOverTime) and certificate.rounds:
-            return bound_outputs_over_time(certificate.rounds), {}
+        if isinstance(certificate := self.certificate, CertificateOverTime):
+            return bound_outputs_over_time(certificate), {}
         return super()._intervals
 
     @property
@@ -137,7 +141,7 @@ class EvolutionAssessment(SystemAssessment):
             time["bound"] = {"times": found.times.tolist(), "upper": found.uppers.tolist()}
         return super().numbers() | {"time": time}
 
-    def _estimated(self, output: Output, reason: str) -> OutputInterval:
+    def _improved(self, output: Output, reason: str) -> OutputInterval:
         function = OnFinerMesh(self.solution.field, self.error_field.ancestors)
         return OutputsOverTime.of(self.error_field).estimated(output, function, reason)
 

@@ -1,7 +1,8 @@
 """The guaranteed bounds of an error over time, in the norm of `norm.py`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from vpinn_lightning.clock import OutOfTimeError, abandonable
 from vpinn_lightning.errors import UnsolvedError, as_clause
 from vpinn_lightning.estimators.bounds.certificate import Certificate
 from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
+from vpinn_lightning.estimators.bounds.regularity import DISCONTINUOUS, Gaps, network_gaps
 from vpinn_lightning.estimators.elasticity.certificate import HIDDEN_DATA
 from vpinn_lightning.estimators.time.rounds import (
     Reckoning,
@@ -18,8 +20,12 @@ from vpinn_lightning.estimators.time.rounds import (
     SubjectOverTime,
 )
 from vpinn_lightning.fem.discretization import gather_indicators
+from vpinn_lightning.fem.time.forms import time_rule
+from vpinn_lightning.mesh.topology import Mesh
+from vpinn_lightning.models.model import ModelField
+from vpinn_lightning.models.time.solution import EvolutionSolution
 from vpinn_lightning.policies.certificate import AUDIT
-from vpinn_lightning.policies.time import TIME_BOUND
+from vpinn_lightning.policies.time import TIME_BOUND, TIME_STEPS
 from vpinn_lightning.problem.time.evolution import Evolution
 
 TOO_ROUGH = "the function is too rough for quadrature, on any mesh and steps that could be afforded"
@@ -39,13 +45,8 @@ class CertificateOverTime(Certificate):
     uppers: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
     rounds: RoundsOverTime | None = field(default=None, repr=False, compare=False)
 
-    def widened(self, margin: float) -> "CertificateOverTime":
-        wider = vars(super().widened(margin))
-        return replace(
-            self,
-            **{name: wider[name] for name in ("upper", "lower", "relative", "cells")},
-            uppers=self.uppers + margin,
-        )
+    def widened(self, margin: float) -> Self:
+        return replace(super().widened(margin), uppers=self.uppers + margin)
 
 
 def certify_over_time(
@@ -88,6 +89,49 @@ def certify_over_time(
         error_field=replace(latest.error, sizes=measured.known.at_knots[:, 0]),
         **over_time,
     )
+
+
+def allowing_for_gaps(
+    certificate: CertificateOverTime, mesh: Mesh, gaps: Iterable[Gaps], rounding: float = 0.0
+) -> Certificate:
+    """Return the bounds with a margin for the greatest gaps at some instants, or decline them.
+
+    The gaps and the `rounding` are those of a steady function with a unit diffusion.
+    """
+    assert certificate.rounds is not None
+    system, measured = certificate.rounds.latest.system, certificate.rounds.latest.audited.measured
+    scale = np.sqrt(
+        system.duration * measured.diffusions.max()
+        + measured.capacities.max() * system.mesh.extent**2
+    )
+    greatest = Gaps(*np.max(list(gaps), axis=0).tolist()).scaled(float(scale))
+    noise = AUDIT.regularity_noise * (measured.size**0.5 + measured.level)
+    if not greatest.show_continuity(certificate.upper, noise):
+        return Certificate.declined(mesh, DISCONTINUOUS)
+    widened = certificate.widened(float(greatest.of_values + scale * rounding))
+    return replace(widened, doubt=greatest.of_values if greatest.of_values > noise else 0.0)
+
+
+def allowing_for_networks(certificate: Certificate, solution: EvolutionSolution) -> Certificate:
+    """Return the bounds of a solution on its own mesh, with the gaps of a user's networks."""
+    if not (isinstance(certificate, CertificateOverTime) and solution.has_user_network):
+        return certificate
+    assert certificate.error_field is not None
+    laplace, ancestors = (
+        certificate.error_field.problem.components[0],
+        certificate.error_field.ancestors,
+    )
+    gaps = (
+        network_gaps(
+            laplace,
+            cast(ModelField, window.parts[0].core),
+            solution.field.parents(window)[ancestors],
+            float(time),
+        )
+        for window in solution.windows
+        for time in time_rule(window.knots[[0, -1]], TIME_STEPS.snapshots)[0]
+    )
+    return allowing_for_gaps(certificate, solution.mesh, gaps)
 
 
 def _looseness(_: RoundOverTime, found: Reckoning) -> Array:

@@ -13,14 +13,20 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.estimators.bounds.certificate import Certificate
 from vpinn_lightning.estimators.bounds.regularity import (
-    DISCONTINUOUS,
     continuity_gaps,
     single_precision_gap,
 )
 from vpinn_lightning.estimators.external_function import has_same_cells, nested
-from vpinn_lightning.estimators.outputs.interval import OutputInterval
-from vpinn_lightning.estimators.systems.external_function import as_system_field
-from vpinn_lightning.estimators.time.certificate import CertificateOverTime, certify_over_time
+from vpinn_lightning.estimators.systems.external_function import (
+    as_system_field,
+    declined_with_values,
+)
+from vpinn_lightning.estimators.time.certificate import (
+    CertificateOverTime,
+    allowing_for_gaps,
+    allowing_for_networks,
+    certify_over_time,
+)
 from vpinn_lightning.estimators.time.estimate import (
     ErrorOverTime,
     degree_for_error,
@@ -28,7 +34,7 @@ from vpinn_lightning.estimators.time.estimate import (
 )
 from vpinn_lightning.estimators.time.intervals import bound_outputs_over_time
 from vpinn_lightning.estimators.time.outputs import OutputsOverTime
-from vpinn_lightning.estimators.time.rounds import RoundOverTime, SubjectOverTime
+from vpinn_lightning.estimators.time.rounds import SubjectOverTime
 from vpinn_lightning.estimators.torch_field import TorchField
 from vpinn_lightning.expressions.callables import TorchCallable
 from vpinn_lightning.fem.discretization import gather_indicators
@@ -80,27 +86,19 @@ def certify_function_over_time(system: Evolution, function: TorchCallable) -> Ce
         system, subject, degree_for_error(system, WINDOWS.test_degree[mesh.dim]), knots
     )
 
-    if isinstance(certificate, CertificateOverTime) and (rounds := certificate.rounds):
-        margin = _irregularity(rounds.latest, function, certificate) if is_foreign else 0.0
-        if margin < np.inf:
-            outputs = (
-                {name: each.numbers() for name, each in bound_outputs_over_time(rounds).items()}
-                if system.outputs
-                else {}
-            )
-            certificate = certificate.widened(margin)
-            cells = gather_indicators(certificate.cells, refiner.ancestors)
-            return replace(certificate, cells=cells, outputs=outputs, error_field=None, rounds=None)
-    reason = certificate.reason or DISCONTINUOUS
-    values = OutputsOverTime.of(ErrorOverTime.none(system, knots, breaks))
-    own = {each: values.value(each, field) for each in system.outputs}
-    outputs = {
-        each.name: OutputInterval(
-            value, reason=reason, own_value=value, tolerance=each.tolerance
-        ).numbers()
-        for each, value in own.items()
-    }
-    return replace(Certificate.declined(mesh, reason), outputs=outputs)
+    if isinstance(function, EvolutionSolution) and not is_foreign:
+        certificate = allowing_for_networks(certificate, function)
+    elif isinstance(certificate, CertificateOverTime):
+        certificate = _allowing_for_foreign(certificate, function)
+    if not isinstance(certificate, CertificateOverTime):
+        values = OutputsOverTime.of(ErrorOverTime.none(system, knots, breaks))
+        own = {each: values.value(each, field) for each in system.outputs}
+        return declined_with_values(mesh, certificate.reason or "", own)
+
+    intervals = bound_outputs_over_time(certificate) if system.outputs else {}
+    outputs = {name: each.numbers() for name, each in intervals.items()}
+    cells = gather_indicators(certificate.cells, refiner.ancestors)
+    return replace(certificate, cells=cells, outputs=outputs, error_field=None, rounds=None)
 
 
 def _showing_pulses(field: Field, system: Evolution, knots: Array) -> Array:
@@ -129,32 +127,15 @@ def _showing_pulses(field: Field, system: Evolution, knots: Array) -> Array:
     return knots
 
 
-def _irregularity(
-    latest: RoundOverTime, function: TorchCallable, certificate: Certificate
-) -> float:
-    """Return the margin for a function's gaps in space and its precision, or infinity if it jumps.
-
-    Those are measured as for a steady function, at a few instants.
-    """
-    system, upper = latest.system, certificate.upper
-    laplace, gaps = system.components[0], []
-    for time in time_rule(np.array(system.span), TIME_STEPS.snapshots)[0]:
-        field = TorchField(_AtTime(function, float(time)), system.mesh)
-        found = continuity_gaps(laplace, field)
-        gaps.append([found.inside_cells, found.across_facets, single_precision_gap(laplace, field)])
-    measured = latest.audited.measured
-    scale = np.sqrt(
-        system.duration * measured.diffusions.max()
-        + measured.capacities.max() * system.mesh.extent**2
-    )
-    inside, across, rounding = scale * np.max(gaps, axis=0)
-    noise = AUDIT.regularity_noise * (measured.size**0.5 + measured.level)
-    if (
-        inside > AUDIT.greatest_cell_gap * upper + noise
-        or across > AUDIT.greatest_facet_jump * upper + noise
-    ):
-        return np.inf
-    return float(inside + across + rounding)
+def _allowing_for_foreign(certificate: CertificateOverTime, function: TorchCallable) -> Certificate:
+    """Return the bounds with a margin for a function's gaps and its precision, or decline them."""
+    assert certificate.rounds is not None
+    system = certificate.rounds.latest.system
+    laplace, times = system.components[0], time_rule(np.array(system.span), TIME_STEPS.snapshots)[0]
+    fields = [TorchField(_AtTime(function, float(time)), system.mesh) for time in times]
+    rounding = max(single_precision_gap(laplace, field) for field in fields)
+    gaps = (continuity_gaps(laplace, field) for field in fields)
+    return allowing_for_gaps(certificate, system.mesh, gaps, rounding)
 
 
 class _AtTime(nn.Module):

@@ -17,10 +17,11 @@ from vpinn_lightning.clock import OutOfTimeError, abandonable
 from vpinn_lightning.estimators.bounds.inequalities import flat_density_gains, flat_diffusion_shares
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.systems.outputs import INEXACT_PLACE
+from vpinn_lightning.estimators.time.certificate import CertificateOverTime
 from vpinn_lightning.estimators.time.gap import Constants
 from vpinn_lightning.estimators.time.mean_value import MeanValue
 from vpinn_lightning.estimators.time.outputs import OutputsAtInstants, OutputsOverTime
-from vpinn_lightning.estimators.time.rounds import Reckoning, RoundOverTime, RoundsOverTime
+from vpinn_lightning.estimators.time.rounds import Reckoning, RoundOverTime
 from vpinn_lightning.expressions.functions import GRADIENT, SOLUTION, derivative
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.quadrature import Block
@@ -216,11 +217,12 @@ class OutputBounds:
         raise NoIntervalError(NO_POINT)
 
 
-def bound_outputs_over_time(rounds: RoundsOverTime) -> dict[str, OutputInterval]:
+def bound_outputs_over_time(certificate: CertificateOverTime) -> dict[str, OutputInterval]:
     """Return each output's interval, after any further rounds that its tolerance asks for.
 
     Those rounds would have to resolve every ripple of the function. An interval holds whatever
     function it starts from, so for a distant tolerance finite elements begin again by themselves.
+    They do so too if the function may hide a small jump.
     """
 
     def excess(latest: RoundOverTime, found: Reckoning) -> Array:
@@ -232,12 +234,15 @@ def bound_outputs_over_time(rounds: RoundsOverTime) -> dict[str, OutputInterval]
                 )
         return max(excesses, key=np.sum)
 
-    own = latest = rounds.latest
+    assert certificate.rounds is not None
+    own = certificate.rounds.latest
+    rounds = certificate.rounds.without_function() if certificate.doubt else certificate.rounds
+    latest = rounds.latest
     with suppress(OutOfTimeError), abandonable():
-        if excess(own, own.audited).sum() > TIME_BOUND.distant_tolerance:
+        if latest is own and excess(own, own.audited).sum() > TIME_BOUND.distant_tolerance:
             rounds = rounds.without_function()
         rounds.pursue(excess)
-        latest = min(own, rounds.latest, key=lambda each: excess(each, each.audited).sum())
+        latest = min(latest, rounds.latest, key=lambda each: excess(each, each.audited).sum())
     bounds, values = OutputBounds(latest, latest.audited), OutputsOverTime.of(own.error)
     return {
         output.name: values.with_own_value(

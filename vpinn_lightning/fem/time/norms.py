@@ -73,7 +73,8 @@ class EvolutionNorms(SystemNorms):
         tangent = self.system.law_on(placed).tangent(self.rough.on(placed))
         # A reaction or a flow that changes its sign must not average out.
         for (i, k), matrices in tangent.items():
-            matrices[..., 0, :] = np.abs(matrices[..., 0, :]) if i == k else matrices[..., 0, :]
+            if i == k:
+                matrices[..., 0, :] = np.abs(matrices[..., 0, :])
         return slab.averaged(tangent)
 
     def capacities(self, block: Block) -> Array:

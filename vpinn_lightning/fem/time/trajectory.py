@@ -43,13 +43,11 @@ class Trajectory(InMixedSpace):
     stages: Array
     """The coefficients (steps, nodes, size) at the `radau_nodes` of each step."""
 
-    def at(self, times: Array) -> tuple[Array, Array]:
-        """Return the coefficients (instants, size) of its values and of its rates."""
-        steps, weights, slopes = self._weights(times)
+    def at(self, times: Array) -> Array:
+        """Return its coefficients (instants, size) at some times."""
+        steps, weights, _ = self._weights(times)
         rises = self.stages[steps] - self.stages[steps, :1]
-        return self.stages[steps, 0] + np.einsum("jl,jls->js", weights, rises), np.einsum(
-            "jl,jls->js", slopes, rises
-        )
+        return self.stages[steps, 0] + np.einsum("jl,jls->js", weights, rises)
 
     def __call__(self, points: Array, cells: Indices, *, curvature: Curvature = False) -> Sample:
         inside = np.ascontiguousarray(points[..., :-1])

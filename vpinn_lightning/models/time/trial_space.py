@@ -68,9 +68,8 @@ class WindowSpace(SystemSpace):
 
     def _rough_values(self) -> list[Array]:
         rough = self.discretization.norms.rough
-        values = rough.at(
-            np.concatenate([self.discretization.knots[[0, -1]], self.discretization.times])
-        )[0]
+        ends = self.discretization.knots[[0, -1]]
+        values = rough.at(np.concatenate([ends, self.discretization.times]))
         return [np.hstack([*values[:, rough.space.dofs(k)]]) for k in range(len(self.parts))]
 
 

@@ -1,1 +1,1 @@
-"""The boundary conditions, and periodic pairs of sides."""
+"""The conditions on the boundary and inside the domain, and periodic pairs of sides."""

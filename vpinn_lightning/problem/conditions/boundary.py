@@ -12,8 +12,7 @@ from vpinn_lightning.expressions.names import Names
 from vpinn_lightning.expressions.parser import parse_condition, parse_function
 from vpinn_lightning.expressions.predicates import Condition
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CUTTING
-from vpinn_lightning.problem.cutting.selectors import Selectors
+from vpinn_lightning.problem.cutting.selectors import Selectors, inset
 from vpinn_lightning.problem.materials import (
     BoundaryCondition,
     ContactCondition,
@@ -199,7 +198,7 @@ def _contact_facets(
 
 def _holds_on(condition: Condition, mesh: Mesh, facets: Indices) -> Mask:
     """Return whether a condition holds near each vertex of some facets, and at their middles."""
-    spots = np.eye(mesh.dim) * (1 - mesh.dim * CUTTING.sample_inset) + CUTTING.sample_inset
+    spots = inset(np.eye(mesh.dim))
     points = mesh.place(mesh.facets[facets], np.vstack([spots, spots.mean(axis=0)]))
     return condition.holds(points.reshape(-1, mesh.dim), mesh.extent).reshape(len(facets), -1)
 

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.errors import describe_point
 from vpinn_lightning.expressions.predicates import Condition
+from vpinn_lightning.mesh.chords import linked_components
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import Refinement
 from vpinn_lightning.mesh.topology import Mesh, shared_faces, spanned_measures
@@ -146,9 +145,7 @@ class Selectors:
 
     def components(self, is_joined: Mask) -> Indices:
         """Return the connected component of each item, if only these of the `joints` connect."""
-        links = np.ones(is_joined.sum()), tuple(self.joints[1][is_joined].T)
-        graph = coo_array(links, shape=(len(self.simplices),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return linked_components(len(self.simplices), self.joints[1][is_joined])
 
 
 def simplex_measures(corners: Array) -> Array:

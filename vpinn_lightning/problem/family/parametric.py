@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import sympy
@@ -14,7 +14,14 @@ from vpinn_lightning.arrays import Array
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.problem import ProblemConfig
 from vpinn_lightning.errors import InputError, warn
-from vpinn_lightning.expressions.functions import COORDINATES, Function, evaluate, primitive_name
+from vpinn_lightning.expressions.functions import (
+    COORDINATES,
+    STATE,
+    Function,
+    evaluate,
+    functions_in,
+    primitive_name,
+)
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import as_tree, parse_function
 from vpinn_lightning.mesh.insertion import vertex_at
@@ -24,7 +31,7 @@ from vpinn_lightning.problem.builder import Inputs, ProblemBuilder, build_proble
 from vpinn_lightning.problem.family.ranges import Ranges
 from vpinn_lightning.problem.family.separation import has_parameters
 from vpinn_lightning.problem.materials import DirichletCondition, PointSource, RobinCondition
-from vpinn_lightning.problem.outputs import Integral
+from vpinn_lightning.problem.outputs import Integral, Output
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.singularities.jumps import (
     advection_is_periodic,
@@ -106,7 +113,7 @@ class ParametricProblem:
             materials=materials,
             conditions=conditions,
             outputs=tuple(
-                replace(output, weight=weight) if isinstance(output, Integral) else output
+                replace(output, weight=weight) if _has_own_weight(output) else output
                 for output, weight in zip(reference.outputs, weights, strict=True)
             ),
             point_sources=tuple(
@@ -123,18 +130,20 @@ class ParametricProblem:
     def is_affine(self) -> bool:
         """Whether a member's problem is the reference one with other data, and needs few checks."""
         reference = self.reference
-        is_plain = reference.is_linear and not len(reference.contact_facets)
+        is_plain = self._is_written_linearly and not len(reference.contact_facets)
         return is_plain and (self.is_symmetric or not reference.is_floating)
 
     def reference_on(self, refinement: Refinement) -> Problem:
         """Return the reference member on a finer mesh, with data in the form that others' have."""
         problem = self.reference.refined(refinement)
-        return self.problem_at(self.reference_member, problem) if problem.is_linear else problem
+        if not self._is_written_linearly:
+            return problem
+        return self.problem_at(self.reference_member, problem)
 
     def corner_problems(self, reference: Problem) -> list[Problem]:
         """Return those of the linear members at some corners of the ranges that are well posed."""
-        problems = []
-        for member in self.ranges.corners(FAMILY.pilot_corners, 0) if reference.is_linear else ():
+        problems, corners = [], self.ranges.corners(FAMILY.pilot_corners, 0)
+        for member in corners if self._is_written_linearly else ():
             with suppress(InputError):  # that member will say what is wrong with it
                 problems.append(self.problem_at(member, reference))
         return problems
@@ -219,6 +228,11 @@ class ParametricProblem:
         return np.array([list(dict.fromkeys(keys)).index(key) for key in keys])
 
     @cached_property
+    def _is_written_linearly(self) -> bool:
+        """Whether no datum has u in it. Even a source that is linear in u has to be taken apart."""
+        return self.reference.is_linear and not any(tree.has(*STATE) for tree in _trees(self._data))
+
+    @cached_property
     def _data(self) -> tuple[Any, Any, Any, Any]:
         """The materials, the conditions, the outputs' weights and the strengths, with symbols."""
         materials, conditions, _, outputs = self._builder.data(self._names)
@@ -275,6 +289,11 @@ class ParametricProblem:
         return {name: any(map(has_parameters, tree)) for name, tree in trees.items()}
 
 
+def _has_own_weight(output: Output) -> TypeGuard[Integral]:
+    """Return whether the config gives an output's weight. That of a mean comes from its place."""
+    return isinstance(output, Integral) and not output.is_mean
+
+
 def _with_all_sources(problem: Problem, config: ProblemConfig) -> Problem:
     """Return a problem with the point sources too whose strength is zero, as others' may not be."""
     mesh, sources = problem.mesh, dict(problem.point_sources)
@@ -287,12 +306,7 @@ def _with_all_sources(problem: Problem, config: ProblemConfig) -> Problem:
 
 def _trees(data: Any) -> list[Any]:
     """Return the trees in a function, or in nested records and sequences that hold functions."""
-    if isinstance(data, Function):
-        return [data.tree]
-    items = [getattr(data, entry.name) for entry in fields(data)] if is_dataclass(data) else data
-    return (
-        [tree for item in items for tree in _trees(item)] if isinstance(items, list | tuple) else []
-    )
+    return [function.tree for function in functions_in(data)]
 
 
 def _substituted(data: Any, numbers: dict[Any, Any]) -> Any:

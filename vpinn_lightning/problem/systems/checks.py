@@ -5,6 +5,7 @@ Whether it has exactly one solution shows only in its discrete equations, in `fe
 
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import sympy
@@ -25,7 +26,7 @@ from vpinn_lightning.problem.systems.elasticity import check_supports
 from vpinn_lightning.problem.systems.exact import strong_residual
 from vpinn_lightning.problem.systems.jumps import with_jumps_rounded
 from vpinn_lightning.problem.systems.law import applied, given_parts, jet_symbols
-from vpinn_lightning.problem.systems.system import System
+from vpinn_lightning.problem.systems.system import System, SystemMaterial
 from vpinn_lightning.problem.time.dissipation import failed_assumptions
 from vpinn_lightning.problem.time.evolution import Evolution, check_capacities, unmet_initial_value
 
@@ -103,22 +104,36 @@ def _check_data(system: System, points: Array) -> None:
 
 
 def _check_diffusion(system: System, points: Array) -> None:
-    """Refuse an equation whose own diffusion is given, and is not positive."""
+    """Refuse an equation whose own diffusion is given, and is not positive in every direction."""
+    dim = system.mesh.dim
     for number, material in enumerate(system.materials):
-        own = points[system.cell_materials == number]
-        for unknown, axis in product(
-            range(len(system.is_constraint)), range(1, system.mesh.dim + 1)
-        ):
-            mu = material.tangent.get((unknown, unknown, axis, axis), sympy.S.Zero)
-            if system.is_constraint[unknown] or not mu.free_symbols <= set(COORDINATES):
-                continue
-            if not (values := evaluate([mu], own)[..., 0]).min() > 0:
+        own = points[system.cell_materials == number].reshape(-1, points.shape[-1])
+        for unknown in np.flatnonzero(~np.array(system.is_constraint)):
+            least = _least_diffusion(material, int(unknown), dim, own)
+            if not least.min() > 0:
                 raise InputError(
                     f"The diffusion of {system.names.unknowns[unknown]} must be positive "
-                    f"everywhere, but it is {values.min():.3g} at "
-                    f"{describe_point(own.reshape(-1, own.shape[-1])[values.argmin()])}. Write an "
-                    "equation that has none as a `constraint`."
+                    f"everywhere, but it is {least.min():.3g} at "
+                    f"{describe_point(own[least.argmin()])}. Write an equation that has none as a "
+                    "`constraint`."
                 )
+
+
+def _least_diffusion(material: SystemMaterial, unknown: int, dim: int, points: Array) -> Array:
+    """Return the least eigenvalue of an unknown's diffusion, along the axes where it is given."""
+
+    def entry(row: int, column: int) -> Any:
+        return material.tangent.get((unknown, unknown, row, column), sympy.S.Zero)
+
+    def is_given(row: int, column: int) -> bool:
+        return bool(entry(row, column).free_symbols <= set(COORDINATES))
+
+    axes = [axis for axis in range(1, dim + 1) if is_given(axis, axis)]
+    if not axes:
+        return np.full(len(points), np.inf)
+    trees = [entry(*pair) if is_given(*pair) else sympy.S.Zero for pair in product(axes, axes)]
+    mu = evaluate(trees, points).reshape(len(points), len(axes), len(axes))
+    return np.linalg.eigvalsh(np.nan_to_num(mu + mu.mT) / 2)[:, 0]
 
 
 def _check_outputs(system: System) -> None:

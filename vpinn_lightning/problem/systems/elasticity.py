@@ -101,6 +101,13 @@ class ElasticBody(EquationGroup):
                     f"{key} gives one component both a displacement and a traction. Write null for "
                     "the first, or 0 for the second."
                 )
+        if pressure != 0 and all(
+            side.dirichlet is not None or side.derives_source for side in sides
+        ):
+            raise InputError(
+                f"{key}.pressure has no effect where each component has a displacement or an "
+                "`exact` traction. Remove it."
+            )
         return sides
 
     def default_entry(self, *, has_exact: bool) -> BoundaryEntry | None:

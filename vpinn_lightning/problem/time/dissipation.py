@@ -17,7 +17,12 @@ import sympy
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.enclosures import natural_range, with_constant_exponent
-from vpinn_lightning.expressions.functions import COORDINATES, PRIMITIVES, divergence
+from vpinn_lightning.expressions.functions import (
+    COORDINATES,
+    callables_in,
+    divergence,
+    has_risk_of_jump,
+)
 from vpinn_lightning.expressions.interval_arithmetic import Interval
 from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.expressions.tables.fields import fields_in
@@ -104,6 +109,11 @@ def least_values(system: Evolution, tree: Any, vertices: Indices, knots: Array) 
         )
 
 
+def _may_jump(tree: Any) -> bool:
+    """Return whether a tree has a table or a callable, or does not show that it is continuous."""
+    return bool(fields_in(tree) or callables_in(tree)) or has_risk_of_jump(tree)
+
+
 def failed_assumptions(system: Evolution) -> list[str]:
     """Return a clause for each thing that the theorem needs and that a problem lacks."""
     if len(system.is_constraint) > 1:
@@ -125,9 +135,7 @@ def failed_assumptions(system: Evolution) -> list[str]:
         np.zeros((*points.shape[:2], 1, 2 + mesh.dim))
     )[0, 0]
     mu, beta = tangent[..., 1:, 1:-1], [advection_of(material) for material in materials]
-    is_smooth = all(each == beta[0] for each in beta) and not any(
-        tree.has(PRIMITIVES["sign"]) or fields_in(tree) for tree in beta[0]
-    )
+    is_smooth = all(each == beta[0] for each in beta) and not any(map(_may_jump, beta[0]))
     rests = zip(absorptions(system), range(len(materials)), strict=True)
     fails = {
         "the capacity is not positive everywhere": not tangent[..., 0, -1].min() > 0,

@@ -29,7 +29,7 @@ class ToleranceCallback(Callback, StoppingRule):
     reading had to it. A monitor of the bound gets a new one whenever it reads.
 
     Before the first reading, the dual residual over an estimated `solution_norm` stands for it.
-    With `corrects`, the reading is for the corrected solution if the config asks for that. Bounds
+    With no `measure`, the reading is for the corrected solution if the config asks for that. Bounds
     that are known to be above `discard_above` are not tightened. `latest` is the latest assessment.
     """
 
@@ -39,11 +39,10 @@ class ToleranceCallback(Callback, StoppingRule):
         measure: Measure | None = None,
         *,
         solution_norm: float | None = None,
-        corrects: bool = True,
         discard_above: float = math.inf,
         latest: Assessment | None = None,
     ) -> None:
-        self.tolerance, self.corrects, self.discard_above = tolerance, corrects, discard_above
+        self.tolerance, self.discard_above = tolerance, discard_above
         self.latest, self._measure = latest, measure
         self._error_per_residual = 1 / float(solution_norm) if solution_norm else 0.0
 
@@ -78,7 +77,7 @@ class ToleranceCallback(Callback, StoppingRule):
 
     def _assess(self, module: Any) -> Assessment:
         tests, solution = module.trial.discretization, module.trial.solution(module.model)
-        if self.corrects and module.config.model.correction:
+        if self._measure is None and module.config.model.correction:
             solution = corrected(tests.problem, solution)
         self.latest = assess(solution, tests, self.discard_above).inheriting(self.latest)
         return self.latest
