@@ -81,6 +81,21 @@ def test_a_narrow_bump_between_the_quadrature_points(width, seed):
     assert_brackets(vp.certify(sines(2, 8), function), 0.01 * np.sqrt(np.pi), 1.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*it jumps")
+@pytest.mark.parametrize(("height", "has_bound"), [(0.1, False), (1e-4, True)])
+def test_a_plateau_inside_one_cell_is_seen_and_does_not_move_an_interval(height, has_bound):
+    def function(points):
+        x = points[:, 0]
+        return x * (1 - x) + 0.01 * torch.sin(torch.pi * x) + height * ((x - 0.4).abs() < 0.03)
+
+    problem = {"mesh": {"shape": "interval", "cells": 4}, "source": 2}
+    bounds = vp.certify({"problem": problem, "outputs": {"mean": {"mean": {}}}}, function)
+    assert (bounds.reason is None) == has_bound
+    assert (
+        1 / 6 - 1e-9 < bounds.outputs["mean"]["lower"] <= 1 / 6 <= bounds.outputs["mean"]["upper"]
+    )
+
+
 def test_a_function_that_jumps_gets_no_bound():
     with pytest.warns(vp.VpinnWarning, match="do not match its gradient"):
         certificate = vp.certify(

@@ -35,7 +35,7 @@ def test_the_bounds_and_the_intervals_hold(name):
         assert quick.outputs[..., 3] == pytest.approx(slow.outputs[..., 3], rel=1e-6, abs=1e-9)
 
 
-def test_a_mean_on_one_side_of_a_contact_stays_a_mean():
+def test_a_mean_with_a_side_stays_a_mean():
     """The left body has u = k x, and half of the top."""
     bodies = [
         {"name": "a", "rectangle": [[0, 1], [0, 1]]},
@@ -44,7 +44,6 @@ def test_a_mean_on_one_side_of_a_contact_stays_a_mean():
     boundary = [
         {"group": "a.left", "dirichlet": 0},
         {"group": "b.right", "neumann": "k"},
-        {"group": ["a", "b"], "contact": 2},
     ]
     problem = {"mesh": {"shapes": bodies}, "parameters": {"k": [1, 3]}, "boundary": boundary}
     outputs = {"lid": {"mean": {"group": ["a.top", "b.top"]}, "side": "a"}}

@@ -142,3 +142,15 @@ def test_the_bounds_and_the_intervals_hold_for_a_network(name):
     (state,) = states(name, (1,), seed=7)
     assert not state.is_violated and state.intervals > 0
     assert state.upper < 3 * state.error
+
+
+def test_the_intervals_do_not_rest_on_a_function_with_a_small_jump():
+    """The step is too small to void the bound, and far larger than the interval is wide."""
+
+    def function(points):
+        return 1.5 * decayed(points) + 1e-3 * ((points[:, 0] - 0.4).abs() < 0.07)
+
+    bounds = vp.certify({"problem": DECAY, "outputs": {"mean": {"mean": {}}}}, function)
+    found = bounds.outputs["mean"]
+    assert bounds.reason is None and bounds.doubt > 0
+    assert found["lower"] <= 2 / np.pi * np.exp(-RATE / 2) <= found["upper"] < found["lower"] + 1e-4

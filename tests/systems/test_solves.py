@@ -17,6 +17,7 @@ from vpinn_lightning.cli import main
 from vpinn_lightning.estimators.methods import assess
 from vpinn_lightning.estimators.systems.hierarchical import estimate_system
 from vpinn_lightning.loss.autograd_jacobian import autograd_jacobian
+from vpinn_lightning.reporting.intervals import describe_output
 from vpinn_lightning.reporting.summary import summarize
 
 pytestmark = [pytest.mark.usefixtures("store", "no_plots")]
@@ -300,7 +301,8 @@ def test_outputs_of_a_failed_estimate_do_not_pass_for_exact(monkeypatch, store):
         solution = vp.solve(small(PAIR, outputs))
     assert solution.result["outputs"]["middle"]["error"] is None
     assert solution.result["stop_reason"] != "estimate"
-    assert "unknown amount" in " ".join(solution._repr_html_().split())
+    assert "unknown amount" in describe_output(solution.result["outputs"]["middle"])
+    assert summarize(solution.result, solution.folder)
 
 
 def test_the_advice_names_the_tolerance_that_was_given(store, no_plots):

@@ -114,7 +114,7 @@ def _certify_by_autograd(problem: Problem, function: TorchCallable) -> Certifica
             continue
         if gaps.show_continuity(upper, noise):
             margin = gaps.of_values + AUDIT.foreign_rounding * noise
-            error = certificate.error_field if by_parts else None
+            error = certificate.error_field if by_parts and gaps.of_values <= noise else None
             outputs = _outputs(problem, subject, error, margin + gaps.kinks)
             margin += single_precision_gap(problem, TorchField(function, mesh))
             return replace(

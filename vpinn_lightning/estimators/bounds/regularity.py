@@ -56,19 +56,22 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     """Measure the gaps, by comparing integrals over each cell with integrals over its boundary.
 
     For a smooth u, the integral of grad u equals that of u n over the boundary, and the integral of
-    its Laplacian equals that of du/dn.
+    its Laplacian equals that of du/dn. A plateau inside one cell escapes the first test, as its
+    jumps cancel. So the divergence of u times the arm from the cell's centre is tested too.
     """
     mesh = replace(problem.mesh, is_revolved=False, is_spherical=False)
     precision = AUDIT.regularity_precision
     count = len(mesh) * len(gauss_rule(mesh.dim, precision).weights)
     wanted_parts = (AUDIT.regularity_points / count) ** (1 / mesh.dim)
     parts = int(np.clip(wanted_parts, 1, AUDIT.most_regularity_parts))
-    gaps = np.zeros((len(mesh), mesh.dim + 1))
+    gaps, moments = np.zeros((len(mesh), mesh.dim + 1)), np.zeros(len(mesh))
     for block in cell_blocks(mesh, precision, problem.singular_vertices, parts):
         u = field(block.points, block.cells, curvature=True)
         gaps[block.cells] += (
             block.weights[:, None] @ np.dstack([u.gradient, 0 * u.value + u.laplacian])
         )[:, 0]
+        arms = block.points - mesh.centroids[block.cells, None]
+        moments[block.cells] += block.integrate(mesh.dim * u.value + dot(arms, u.gradient))
 
     rule = cell_rule(mesh.dim - 1, AUDIT.regularity_facet_precision, parts)
     jumps = np.zeros((len(mesh.facets), len(rule.weights)))
@@ -77,8 +80,11 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
         u, normals = field(block.points, block.cells), np.asarray(block.normals)
         gaps[block.cells, :-1] -= ((block.weights * u.value)[..., None] * normals).sum(axis=1)
         gaps[block.cells, -1] -= block.integrate(dot(u.gradient, normals))
+        arms = block.points - mesh.centroids[block.cells, None]
+        moments[block.cells] -= block.integrate(u.value * dot(arms, normals))
         orientation = np.sign(mesh.neighbours[at] - block.cells)  # 0 on the boundary
         np.add.at(jumps, mesh.cell_facets[at], orientation[:, None] * u.value)
+    gaps = np.column_stack([moments / mesh.diameters, gaps])
     # Facets that end at a singular vertex are beyond these rules.
     gaps[np.isin(mesh.cells, problem.singular_vertices).any(axis=1)] = 0
 
