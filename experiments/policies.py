@@ -89,7 +89,6 @@ RULES: dict[str, tuple[Any, Any, list[Case]]] = {
     "most_backed_neurons": (DESIGN, DESIGN.most_neurons, CORRECTED),
     "most_peaks": (INPUTS, 0, SHARP),
     "network_advantage": (ADAPTIVITY, 0, SOLIDS),
-    "last_round_margin": (ADAPTIVITY, 1e9, [*SOLIDS, *CORRECTED]),
     "few_triangles": (CERTIFICATE, 0, [*SMOOTH, *WAVES]),
     "wanted_quadrature_error": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),
     "ripple_share": (CERTIFICATE, inf, [*SMOOTH, *SHARP]),

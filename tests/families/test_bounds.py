@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from tests.families.cases import CASES, small_family, truth
 from vpinn_lightning.reduced_basis.assembled import Assembled
@@ -49,3 +50,17 @@ def test_a_mean_with_a_side_stays_a_mean():
     outputs = {"lid": {"mean": {"group": ["a.top", "b.top"]}, "side": "a"}}
     found = small_family({"problem": problem, "outputs": outputs})(k=2).result["outputs"]["lid"]
     assert found["value"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["two materials", "a tensor", "periodic sides", "a point source"])
+def test_a_member_is_the_same_function_under_autograd(name):
+    family = small_family(CASES[name][1])
+    member = family(**family.ranges.by_name(family.ranges.random(1, 0)[0]))
+    points = member.mesh.place(member.mesh.cells, np.array([[0.2, 0.3, 0.5]]))[:, 0]
+    values = member(tensor := torch.tensor(points, requires_grad=True))
+    assert values.detach().numpy() == pytest.approx(member(points))
+    assert torch.autograd.grad(values.sum(), tensor)[0].numpy() == pytest.approx(
+        member.gradient(points)
+    )
+    for pole in member.carried.poles if name == "a point source" else ():
+        assert np.isinf(member(pole.center[None])).all()

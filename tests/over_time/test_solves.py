@@ -270,3 +270,18 @@ def test_a_probe_takes_points_with_their_times():
     ends = np.sort(mesh.points[mesh.cells[probe.cells], 0])
     assert np.array_equal(probe.points[:, 0], POINTS)
     assert ((ends[:, 0] <= POINTS[:, 0]) & (POINTS[:, 0] <= ends[:, 1])).all()
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*relative")
+def test_windows_with_a_table_in_their_data_are_stored_and_traced(store, no_plots):
+    Path("g.csv").write_text("x,g\n0,1\n1,2\n")
+    data = {"fields": {"g": "g.csv"}, "boundary": [{"dirichlet": "g * t"}]}
+    solution = vp.solve(small(SWITCHED | data, training__max_epochs=1))
+    assert len(solution.windows) == 2
+    assert solution(np.array([[1, 0.15]])) == pytest.approx(0.3)
+
+    solution = vp.solve(small(DECAY, training__max_epochs=1))
+    points = torch.tensor([[0.9, 0.45], [0.1, 0.3], [0.5, 0.6]], dtype=torch.float64)
+    traced = torch.jit.trace(solution.as_module(), points[:2])(points).numpy()
+    assert traced[:2] == pytest.approx(solution(points[:2].numpy())) and np.isnan(traced[2])

@@ -167,6 +167,15 @@ def test_a_network_that_jumps_gets_no_bound():
         vp.certify(quick(), solution)
 
 
+def test_the_interval_of_an_output_does_not_rest_on_a_network_that_jumps():
+    config = quick({"mesh": {"shape": "interval"}, "source": 2}, max_epochs=1)
+    with pytest.warns(vp.VpinnWarning, match="no bound"):
+        solution = vp.solve(config | {"outputs": {"p": {"point": [0.3]}}}, network=Stepped(1, 1))
+    found = solution.result["outputs"]["p"]
+    assert found["lower"] <= 0.21 <= found["upper"]
+    assert found["own_value"] == pytest.approx(solution(np.array([[0.3]]))[0])
+
+
 @pytest.mark.parametrize("problem", [PULLED, DECAY], ids=["elastic", "over time"])
 def test_a_network_that_jumps_gets_no_bound_of_any_kind(problem):
     config = quick(problem, max_epochs=1)

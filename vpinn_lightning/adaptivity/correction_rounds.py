@@ -19,7 +19,6 @@ from vpinn_lightning.estimators.outputs.adjoints import fitted_to_outputs, with_
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.mesh.refine import Refinement, inherit
 from vpinn_lightning.mesh.refiner import has_stalled, refine_bulk
-from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.model import Model
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.policies import ADAPTIVITY, AUDIT
@@ -97,15 +96,7 @@ def refine_correction(
         if is_stalled or 0 < latest.correction.relative < AUDIT.rounding:
             return latest, StopReason.ROUNDING
         cells = shortfall.indicators if indicators is None else indicators
-        refinement = _refinement(latest.tests.mesh, cells, shortfall.excess / aim, bulk)
+        refinement = refine_bulk(latest.tests.mesh, cells, bulk)
         if reason := obstacle(latest, refinement):
             return latest, reason
         latest, indicators = latest.refined(refinement), None
-
-
-def _refinement(mesh: Mesh, indicators: Array, excess: float, bulk: float) -> Refinement:
-    """Mark by Doerfler's rule, but in the last round only what this excess over the aim needs."""
-    if excess > 1:
-        surplus = ADAPTIVITY.last_round_margin * (1 - excess**-2)
-        bulk = min(bulk, max(surplus, ADAPTIVITY.least_bulk))
-    return refine_bulk(mesh, indicators, bulk)

@@ -18,7 +18,11 @@ from vpinn_lightning.estimators.heuristic.hierarchical import (
     estimate_hierarchically,
 )
 from vpinn_lightning.estimators.outputs.boundary_fluxes import Flux, part_fluxes
-from vpinn_lightning.estimators.outputs.certification import certify_outputs, cheap_fluxes
+from vpinn_lightning.estimators.outputs.certification import (
+    certify_outputs,
+    cheap_fluxes,
+    without_function,
+)
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.true_error import TrueError, true_error
@@ -141,8 +145,13 @@ class Assessment:
         if not (outputs or fluxes):
             return {}, {}
         error = replace(error, problem=replace(error.problem, outputs=(*outputs, *fluxes)))
-        subject = subject_of(self.solution, error.lift)
-        found = certify_outputs(self.problem, subject, error, doubt=self.certificate.doubt)
+        subject, function = subject_of(self.solution, error.lift), None
+        may_jump = self.solution.has_user_network and self.certificate.reason is not None
+        if may_jump and not self.problem.failed_assumptions:
+            (subject, error), function = without_function(self.problem), self.solution.field
+        found = certify_outputs(
+            self.problem, subject, error, function=function, doubt=self.certificate.doubt
+        )
         return (
             {output.name: interval for output, interval in zip(outputs, found, strict=False)},
             {

@@ -15,6 +15,7 @@ from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.fem.operators import Operator
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.policies import CERTIFICATE, CHECKS
+from vpinn_lightning.problem.laws.linear import Jet, dot
 from vpinn_lightning.problem.problem import Problem
 
 
@@ -52,7 +53,13 @@ def _inflows(form: WeakForm, degree: int) -> tuple[Array, float]:
     problem, z = form.problem, _null_vector(form, degree)
     inflows, gross = np.zeros(len(problem.mesh)), 0.0
     for block, law in form.terms:
-        density = law.source * z.on(block).value
+        weight, at_rest = (
+            z.on(block),
+            Jet(np.zeros(law.source.shape), np.zeros(law.advection.shape)),
+        )
+        density = law.source * weight.value
+        if problem.has_flux_terms and not problem.is_symmetric:
+            density = density - dot(law.flux(at_rest), weight.gradient)
         inflows[block.cells] += block.integrate(density)
         gross += float(block.integrate(np.abs(density)).sum())
     loads = form.point_load(z.space) * z.coefficients

@@ -9,7 +9,6 @@ from vpinn_lightning.errors import InputError, UnsolvedError, as_clause
 from vpinn_lightning.estimators.balance import check_balance
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject, lift_of
 from vpinn_lightning.estimators.bounds.certification import (
-    affordable_degree,
     allowing_for_jumps,
     certify_subject,
     subject_of,
@@ -23,8 +22,7 @@ from vpinn_lightning.estimators.bounds.regularity import (
     single_precision_gap,
 )
 from vpinn_lightning.estimators.bounds.subgrid_features import resolve_features
-from vpinn_lightning.estimators.heuristic.hierarchical import estimate_hierarchically
-from vpinn_lightning.estimators.outputs.certification import certify_outputs
+from vpinn_lightning.estimators.outputs.certification import certify_outputs, without_function
 from vpinn_lightning.estimators.outputs.interval import OutputInterval
 from vpinn_lightning.estimators.residual_equation import ErrorField
 from vpinn_lightning.estimators.torch_field import TorchField
@@ -146,8 +144,7 @@ def _outputs(
 ) -> dict[str, dict[str, Any]]:
     """Return the outputs as result.json has them, from a function and its certificate's `error`.
 
-    Their intervals hold whatever function they start from. So one that has no such `error`, as it
-    is too rough for quadrature, gives way to zero, and finite elements then do all the work.
+    If it has no such `error`, as it is too rough for quadrature, finite elements do all the work.
     """
     if not problem.outputs:
         return {}
@@ -156,9 +153,7 @@ def _outputs(
     if error is None or (
         subject.is_foreign and any(has_spike_at(mesh, at, function) for at in points)
     ):
-        subject, doubt = Subject.bare(problem), 0.0
-        degree, _ = affordable_degree(mesh.dim, len(mesh))
-        error = estimate_hierarchically(problem, subject.with_lift, degree).error_field
+        (subject, error), doubt = without_function(problem), 0.0
     intervals = certify_outputs(
         problem, subject, error, function=function, doubt=doubt, meets_tolerances=True
     )

@@ -118,6 +118,8 @@ def _checked(config: Config) -> ParametricProblem:
         )
     parametric = ParametricProblem(config, Inputs.read(config.problem, config.outputs))
     sweep_columns(parametric)
+    if config.model.derived_inputs:
+        warn("model.derived_inputs has no effect on a family, whose members share one mesh.")
     if failures := parametric.reference.failed_assumptions:
         raise no_bound(parametric, parametric.reference_member, "; ".join(failures))
     for output in parametric.reference.outputs:

@@ -45,7 +45,8 @@ class Locator:
         self._reach = self.margin + mesh.cell_simplices().bulges.max()
         self._tree = BoxTree(mesh)
         self._thickness = mesh.heights.min(axis=1)
-        self._neighbours = _neighbours(mesh)
+        is_itself = mesh.neighbours == np.arange(len(mesh))[:, None]
+        self._neighbours = np.where(is_itself, -1, mesh.neighbours)
 
     def __call__(self, points: Array) -> Indices:
         """Return the cells (n,) that hold the points (n, d), with -1 for a point outside."""
@@ -95,11 +96,3 @@ class Locator:
             best = depths == deepest[rows]
             found[rows[best]] = cells[best]
         return found
-
-
-def _neighbours(mesh: Mesh) -> Indices:
-    """Return the cell across each facet of each cell, (n, d + 1), with -1 on the boundary."""
-    facets, cells = mesh.cell_facets, np.arange(len(mesh))[:, None]
-    sums = np.zeros(len(mesh.facets), dtype=np.int64)
-    np.add.at(sums, facets, cells + 1)
-    return sums[facets] - (cells + 1) - 1

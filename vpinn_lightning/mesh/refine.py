@@ -107,7 +107,7 @@ def bisect(mesh: Mesh, marked: Mask, times: int = 1) -> Refinement:
     cells are cut as conformity needs. An edge is cut in all its cells at once, and only when it is
     the longest in each. Until then it waits for the longer edges around it, so the mesh conforms
     after every sweep. Ties in length go to the edge of the higher index, so all cells agree on
-    them. On a periodic mesh, an edge and its images count as one.
+    them. An edge and its images across a seam or a contact count as one.
     """
     current, parents, twins = mesh.flat, np.arange(len(mesh)), TwinEdges(mesh)
     waiting = np.empty((0, 2), dtype=np.int64)

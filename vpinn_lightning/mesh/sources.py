@@ -26,11 +26,12 @@ from vpinn_lightning.mesh.topology import Mesh
 def mesh_of(config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None) -> Mesh:
     """Return a problem's mesh, before any selector or table has cut it."""
     mesh = build_mesh(config.mesh, needs_of(config, outputs or {}))
+    if config.smooth_boundary and (config.curves is False or mesh.curving is not None):
+        why = "with `curves: false`" if config.curves is False else "on a mesh that has curves"
+        warn(f"problem.smooth_boundary has no effect {why}. Remove it.")
     if config.curves is False:
-        if config.smooth_boundary:
-            warn("problem.smooth_boundary has no effect with `curves: false`. Remove one of them.")
         return replace(mesh, curving=None)
-    if not config.smooth_boundary or (mesh.curving is not None and is_drawn(config.mesh)):
+    if not config.smooth_boundary or mesh.curving is not None:
         return mesh
     from vpinn_lightning.mesh.curves.smoothing import smoothed  # Its fits are slow to import.
 

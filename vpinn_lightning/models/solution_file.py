@@ -2,13 +2,13 @@
 
 Dirichlet data and a user's distance function are stored as their expressions, which go through
 the whitelist again, with the parameters and the tables that they use. Data that were a Python
-callable are stored as polynomials on their facets.
+callable are stored as polynomials on their facets. Of a user's network it holds only the weights,
+so that code has to be passed again.
 """
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,12 +95,13 @@ def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
         for field in fields_in(function.tree):
             prefix = f"field.{number}.{spelled(field.name)}"
             arrays |= {f"{prefix}.{key}": array for key, array in field.arrays().items()}
-        for word in words_in(function.text) & constraints.names.functions.keys():
-            table = constraints.names.functions[word]
-            arrays[f"function.{word}"] = np.stack([table.knots, table.values])
         if _text(function) is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
+    texts = [*header["data"], solution.config.distance, solution.config.lift]
+    for word in words_in(texts) & constraints.names.functions.keys():
+        table = constraints.names.functions[word]
+        arrays[f"function.{word}"] = np.stack([table.knots, table.values])
     for name, learned in constraints.names.learned.items():
         arrays |= {f"learned.{name}.{key}": array for key, array in learned.arrays().items()}
     if core is not None:
@@ -119,15 +120,16 @@ def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def load_solution(path: Path, network: NetworkSource | None = None) -> Solution:
     """Read the solution in a file of any released format, or say why it cannot be read."""
-    name = read_archive(path, lambda header, _: header.get("network"), "solve again")
-    if name and network is None:
-        raise InputError(
-            f"{path} holds the weights of your own network {name}, but not its code. Pass that "
-            "again, as in vp.load(folder, network=build) or --network package.module:build."
-        )
-    return read_archive(
-        path, partial(restore_solution, source=network if name else None), "solve again"
-    )
+
+    def restore(header: dict[str, Any], arrays: Mapping[str, Array]) -> Solution:
+        if (name := header.get("network")) and network is None:
+            raise InputError(
+                f"{path} holds the weights of your own network {name}, but not its code. Pass that "
+                "again, as in vp.load(folder, network=build) or --network package.module:build."
+            )
+        return restore_solution(header, arrays, network if name else None)
+
+    return read_archive(path, restore, "solve again")
 
 
 def restore_solution(

@@ -71,10 +71,6 @@ class AdaptivityPolicy:
     """They end if this many have gained nothing, as happens at rounding."""
     correction_progress: Tuned[float] = 0.9
     """Gaining nothing means leaving more than this fraction of the error."""
-    last_round_margin: Tuned[float] = 1.5
-    """Refining a cell leaves some of its error, so the last round marks this times the excess."""
-    least_bulk: Tuned[float] = 0.2
-    """It marks at least this fraction, so that it is the last."""
     finishing_rounds: Tuned[float] = 5
     """The certificate and the result files take about as long as this many rounds."""
 

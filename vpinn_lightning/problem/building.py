@@ -37,7 +37,7 @@ class Inputs(NamedTuple):
     def read(
         cls, config: ProblemConfig, outputs: Mapping[str, OutputConfig] | None = None
     ) -> "Inputs":
-        """Read the files, or make the mesh of a built-in shape."""
+        """Read the files, and mesh any geometry that has no mesh."""
         return cls(mesh_of(config, outputs), read_files(config))
 
 

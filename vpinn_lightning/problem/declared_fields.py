@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vpinn_lightning.arrays import Indices
+from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.meshes import Shape
 from vpinn_lightning.config.outputs import OutputConfig
 from vpinn_lightning.config.problem import ProblemConfig
@@ -20,10 +20,11 @@ from vpinn_lightning.expressions.tables.table import Table
 from vpinn_lightning.expressions.tabulated import Tabulated
 from vpinn_lightning.io.csv_fields import MAX_BYTES
 from vpinn_lightning.io.files import read_text
+from vpinn_lightning.mesh.curves.bends import lattice_nodes
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.policies import TABLES
 from vpinn_lightning.problem.cutting.table_pieces import FollowedTables, follow_tables
-from vpinn_lightning.problem.outputs import Integral
+from vpinn_lightning.problem.outputs import Integral, Output, PointValue
 from vpinn_lightning.problem.problem import Problem
 from vpinn_lightning.problem.selection import describe_span
 
@@ -146,7 +147,11 @@ def check_fields(problem: Problem) -> None:
             uses += [(output, mesh.cells[output.cells]), (output, mesh.facets[output.facets])]
     for owner, simplices in uses:
         for field in _fields_of(owner):
-            _check_cover(field, mesh, np.unique(simplices))
+            check_cover(field, mesh, _extremities(mesh, simplices))
+    for output in problem.outputs:
+        for name in words_in(output.of) & problem.names.fields.keys():
+            if used := problem.names.fields[name]:
+                check_cover(used, mesh, _points_of(output, mesh))
     for table in problem.names.fields.values():
         if table and not table.table.is_continuous and not table.is_followed:
             warn(
@@ -162,8 +167,22 @@ def _fields_of(data: object) -> list[TableField]:
     return list(dict.fromkeys(used))
 
 
-def _check_cover(field: TableField, mesh: Mesh, vertices: Indices) -> None:
-    points = mesh.points[vertices]
+def _extremities(mesh: Mesh, simplices: Indices) -> Array:
+    """Return the vertices of some simplices, and the middles of their edges if those may bulge."""
+    if mesh.curving is None or not len(simplices):
+        return mesh.points[np.unique(simplices)]
+    return mesh.place(simplices, lattice_nodes(simplices.shape[1] - 1, 2)).reshape(-1, mesh.dim)
+
+
+def _points_of(output: Output, mesh: Mesh) -> Array:
+    if isinstance(output, PointValue):
+        return output.point[None]
+    parts = mesh.cells[output.cells], mesh.facets[output.facets]
+    return np.vstack([_extremities(mesh, simplices) for simplices in parts])
+
+
+def check_cover(field: TableField, mesh: Mesh, points: Array) -> None:
+    """Refuse a table that has no data at some points of a mesh."""
     outside = points[~field.table.covers(points, TABLES.printed_digits * mesh.extent)]
     if len(outside):
         hint = "" if field.table.is_stepped else ", or try `interpolation: nearest`"

@@ -161,7 +161,7 @@ class Problem:
 
     @property
     def has_nonlinear_diffusion(self) -> bool:
-        """Whether mu depends on u in any material."""
+        """Whether mu depends on u in some material, and none has a `FluxTerm`."""
         return self.nonlinear is not None and self.nonlinear.has_diffusion
 
     @property

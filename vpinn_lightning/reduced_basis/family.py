@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError, warn
@@ -44,10 +45,12 @@ class Member(Solution):
         """The function as a field, for points whose cells are known."""
         return self._function
 
+    def _values(self, points: Tensor, cells: Tensor) -> Tensor:
+        return self._function.in_torch(points, cells)
+
     @property
-    def carried(self) -> KnownSingularities | None:
-        """The function's part of infinite energy, if it has one."""
-        return self._function.singularities or None
+    def _known(self) -> KnownSingularities:
+        return self._function.singularities
 
     @cached_property
     def _locator(self) -> Locator:

@@ -4,8 +4,10 @@ It solves nothing. Away from any pole, it vanishes on the cells that touch no Di
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions.functions import Function
@@ -13,6 +15,9 @@ from vpinn_lightning.fem.fields import Sample, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.models.constraints import Constraints
+from vpinn_lightning.models.differentiable.cells import constant, polynomial
+from vpinn_lightning.models.differentiable.core import known_values
+from vpinn_lightning.models.differentiable.lift import bubble_values
 from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.lift import Bubbles, Lift
 from vpinn_lightning.problem.laws.linear import Curvature
@@ -43,6 +48,16 @@ class KnownPart:
             self.lift.bubbles.add(flat, self.lift.w, points, cells, barycentric)
             total = Sample(flat.value, stretch.true_gradient(flat.gradient))
         return self.singularities.added_to(total, points)
+
+    def in_torch(self, points: Tensor, cells: Tensor) -> Tensor:
+        """Return the same values, in torch."""
+        coefficients = constant(self.polynomial.coefficients, points)
+        values = polynomial(self.polynomial.space, coefficients, points, cells)
+        if self.lift is not None:
+            (unlifted,) = cast(Sum, self.lift.w).parts
+            w = cast(KnownPart, unlifted).in_torch
+            values = values + bubble_values(self.lift.bubbles, w, points, cells)
+        return values + known_values(self.singularities, points)
 
     def plus(self, coefficients: Array) -> "KnownPart":
         """Return the sum of this and a polynomial that vanishes on the Dirichlet facets."""

@@ -26,7 +26,7 @@ class SolutionModel:
     solution: Callable[[Array], Any]
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Array:
-        """Return the solution's values, of shape (n,), at the n points of `model_input`.
+        """Return the solution's values, (n,) or (n, m), at the n points of `model_input`.
 
         The input is an (n, d) array, or a DataFrame or a dict with the columns x, y and z. Over
         time it also has t, which comes last in an array. MLflow's `params` are ignored.

@@ -52,7 +52,11 @@ def formulation_state(formulation: Formulation) -> dict[str, Any]:
         state["planned"] = [torch.tensor(knots) for knots in tests.planned or (tests.knots,)]
         if tests.past:
             header, arrays = described_solution(EvolutionSolution.of(tests.past))
-            state["past"] = header, {key: torch.tensor(array) for key, array in arrays.items()}
+            tensors = {
+                key: each if isinstance(each, str) else torch.tensor(each)
+                for key, each in arrays.items()
+            }
+            state["past"] = header, tensors
     return state
 
 
@@ -148,7 +152,10 @@ def _in_stored_window(
     planned, past = tuple(knots.cpu().numpy() for knots in state["planned"]), ()
     if "past" in state:
         header, arrays = state["past"]
-        arrays = {key: tensor.cpu().numpy() for key, tensor in arrays.items()}
+        arrays = {
+            key: each if isinstance(each, str) else each.cpu().numpy()
+            for key, each in arrays.items()
+        }
         past = cast(
             Any, restore_solution(header, arrays, network if "network" in header else None)
         ).windows

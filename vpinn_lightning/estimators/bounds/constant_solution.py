@@ -19,7 +19,8 @@ def is_solved_by_constant(problem: Problem) -> bool:
     mesh, facets = problem.mesh, problem.dirichlet_facets
     if any(source.strength for source in problem.point_sources):
         return False
-    terms = WeakForm(problem, CHECKS.balance_precision).terms
+    form = WeakForm(problem, CHECKS.balance_precision)
+    terms = [(block, law) for block, law in form.terms if block.across is None]  # It has no jump.
     if len(facets):
         rule = gauss_rule(mesh.dim - 1, CHECKS.balance_precision)
         data = problem.dirichlet_values(facets, mesh.place(mesh.facets[facets], rule.barycentric))
@@ -28,6 +29,8 @@ def is_solved_by_constant(problem: Problem) -> bool:
         level = float(data.flat[0])
     else:
         level = _balancing_level(terms, problem.reference_value)
+    if problem.has_flux_terms and any(law.flux(_uniform(law, level)).any() for _, law in terms):
+        return False
     for _, law in _linearized(terms, level):
         sink = law.reaction * level
         if not (np.abs(law.source - sink) <= AUDIT.rounding * np.abs(sink)).all():
@@ -49,8 +52,10 @@ def _balancing_level(terms: list[FormTerm], level: float) -> float:
 
 
 def _linearized(terms: list[FormTerm], level: float) -> list[FormTerm]:
-    def at_level(law: Law) -> Law:
-        shape = law.advection.shape
-        return law.linearized(Sample(np.full(shape[:-1], level), np.zeros(shape)))
+    return [(block, law.linearized(_uniform(law, level))) for block, law in terms]
 
-    return [(block, at_level(law)) for block, law in terms]
+
+def _uniform(law: Law, level: float) -> Sample:
+    """Return a constant at the points of a law."""
+    shape = law.advection.shape
+    return Sample(np.full(shape[:-1], level), np.zeros(shape))

@@ -43,7 +43,8 @@ def estimate_faceting(problem: Problem) -> dict[str, Any] | None:
         return None
     found: dict[str, Any] = {"distance": chords.distance, "u": None, "outputs": {}, "fluxes": {}}
     with suppress(InputError, OutOfTimeError), abandonable():
-        if problem.mesh.curving is None and not isinstance(problem, System):
+        can_move = not np.isin(chords.facets, problem.mesh.joint_facets).any()
+        if can_move and problem.mesh.curving is None and not isinstance(problem, System):
             found |= _changes(problem, chords)
     return found
 

@@ -143,6 +143,13 @@ def why_no_adjoint(problem: Problem, output: Output) -> str | None:
     mesh = problem.mesh
     if reason := why_no_interval(problem, output):
         return reason
+    first, *others = (material.nonlinearity for material in problem.materials)
+    has_no_margin = len(problem.contact_facets) or any(other != first for other in others)
+    if problem.geometry.of_interfaces and has_no_margin:
+        return (
+            "a polygon stands for a curved `where`, whose effect is not known where a contact lies "
+            "or a `flux` or a nonlinear term changes. Mesh that region, and select its `group`"
+        )
     if isinstance(output, PointValue):
         return _why_no_pole(problem, output.point)
     if isinstance(output, BoundaryFlux) and np.isin(output.facets, mesh.twin_facets).any():

@@ -7,9 +7,10 @@ import numpy as np
 
 from vpinn_lightning.clock import OutOfTimeError, abandonable, has_time_limit, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Subject
-from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME
+from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME, affordable_degree
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
+from vpinn_lightning.estimators.heuristic.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.adjoints import (
     why_no_adjoint,
 )
@@ -23,6 +24,16 @@ from vpinn_lightning.fem.forms import KeptForm
 from vpinn_lightning.policies import OUTPUTS
 from vpinn_lightning.problem.outputs import BoundaryFlux, Output, PointValue
 from vpinn_lightning.problem.problem import Problem
+
+
+def without_function(problem: Problem) -> tuple[Subject, ErrorField]:
+    """Return what stands in for a function that cannot be trusted, and its finite elements.
+
+    An interval holds whatever function it starts from, so that may be one with only the data.
+    """
+    subject, mesh = Subject.bare(problem), problem.mesh
+    degree, _ = affordable_degree(mesh.dim, len(mesh))
+    return subject, estimate_hierarchically(problem, subject.with_lift, degree).error_field
 
 
 def certify_outputs(

@@ -29,7 +29,8 @@ def table_range(node: Any, simplices: Simplices) -> TableRange:
     radii = np.abs(offsets).max(axis=1) + simplices.bulges[:, None]
     low, high = np.full((2, len(corners)), [[-np.inf], [np.inf]])
     if not axes:
-        low[:], high[:] = table.values.min(), table.values.max()
+        overshoot = table.overshoots.max()
+        low[:], high[:] = table.values.min() - overshoot, table.values.max() + overshoot
     value, slopes, error = _taylor(table, pieces.clip(0), centres, radii, axes)
 
     if len(axes) > 1:

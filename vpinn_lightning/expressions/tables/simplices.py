@@ -24,6 +24,7 @@ class SimplexTable(Table):
         self.is_continuous = np.array_equal(at_vertices[mesh.cells], at_corners)
         rises = at_corners - at_corners[:, :1]
         self._slopes = np.einsum("nk,nkd->nd", rises, Mesh(points, cells).barycentric_gradients)
+        self.overshoots = np.abs(self._slopes).sum(axis=1) * mesh.cell_simplices().bulges
         if mesh.curving is not None:  # two linear functions differ on a curved facet between them
             inner = np.delete(mesh.facets, mesh.boundary, axis=0)
             gaps = mesh.simplices(inner).centres - points[inner].mean(axis=1)
@@ -51,8 +52,8 @@ class SimplexTable(Table):
         return self.values[pieces, 0] + (self._slopes[pieces] * offsets).sum(axis=1)
 
     def spans(self, corners: Array) -> tuple[Array, Array]:
-        low = np.column_stack([self.values.min(axis=1), self._slopes])
-        high = np.column_stack([self.values.max(axis=1), self._slopes])
+        low = np.column_stack([self.values.min(axis=1) - self.overshoots, self._slopes])
+        high = np.column_stack([self.values.max(axis=1) + self.overshoots, self._slopes])
         holders = self.locate(corners.mean(axis=1))
         least, most = low[holders], high[holders]
         for rows, cells in self._tree.candidates(corners, np.zeros(len(corners))):

@@ -19,6 +19,8 @@ class Table(ABC):
     is_continuous: bool
     is_stepped: bool
     """Whether it is constant on each piece."""
+    overshoots: Array = np.zeros(1)
+    """How far it can go beyond its values on each piece, as it does in a curved cell's bulge."""
 
     @abstractmethod
     def locate(self, points: Array) -> Indices:

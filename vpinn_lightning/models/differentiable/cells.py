@@ -16,7 +16,7 @@ from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.differentiable.curves import TorchMap
 
 CellFunction = Callable[[Tensor, Tensor], Tensor]
-"""This maps points (n, d) and their cells (n,) to values (n,)."""
+"""This maps points, which may have a time, and their cells (n,) to values (n,) or (n, m)."""
 
 
 def constant(array: Any, like: Tensor) -> Tensor:
@@ -31,6 +31,7 @@ def locate(mesh: Mesh, locator: Callable[[Array], Indices], points: Tensor) -> T
     """
     if not is_recorded():
         return _Location.apply(points.detach(), locator)
+    points = points[:, : mesh.dim]
     gradients = mesh.barycentric_gradients * mesh.heights[..., None]
     middle = mesh.bounds.mean(axis=0)
     at_middle = mesh.flat.barycentric(np.tile(middle, (len(mesh), 1, 1)), np.arange(len(mesh)))[
@@ -50,7 +51,9 @@ def locate(mesh: Mesh, locator: Callable[[Array], Indices], points: Tensor) -> T
             1, constant(curved, points), inside.amin(dim=1).view(-1, len(curved))
         )
     depths, cells = depths.max(dim=1)
-    return torch.where(depths >= -FLOAT32_ROUNDING * np.abs(mesh.bounds).max(), cells, -1)
+    margin = FLOAT32_ROUNDING * np.abs(mesh.bounds).max()
+    margin += 2 * mesh.curving.map.distance if mesh.curving else 0.0
+    return torch.where(depths >= -margin, cells, -1)
 
 
 FLOAT32_ROUNDING = 1e-7

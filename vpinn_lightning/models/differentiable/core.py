@@ -10,6 +10,7 @@ from vpinn_lightning.expressions.torch_trees import evaluate_in_torch
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.components.singular_functions import EVERY_HEAD, SingularFunctions
 from vpinn_lightning.models.differentiable.cells import constant, on_cells
+from vpinn_lightning.models.known_singularities import KnownSingularities
 from vpinn_lightning.models.model import ModelField
 from vpinn_lightning.problem.singularities.cones import Green
 
@@ -27,9 +28,13 @@ def core_values(mesh: Mesh, core: ModelField, points: Tensor, cells: Tensor) -> 
     if core.envelope is not None:
         distance, lift = core.envelope.distance.tree, core.envelope.lift.tree
         values = evaluate_in_torch(distance, points) * values + evaluate_in_torch(lift, points)
-    for pole in core.known.poles:
-        values = values + _green(pole, points)
-    return values + _singular(core.known.angles, constant(core.known.amplitudes, points), 0, points)
+    return values + known_values(core.known, points)
+
+
+def known_values(known: KnownSingularities, points: Tensor) -> Tensor | float:
+    """Return the values of the poles and of the jumps."""
+    poles = sum(_green(pole, points) for pole in known.poles)
+    return poles + _singular(known.angles, constant(known.amplitudes, points), 0, points)
 
 
 def _head(core: ModelField, head: int, points: Tensor, cells: Tensor) -> Tensor:

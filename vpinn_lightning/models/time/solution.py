@@ -18,7 +18,7 @@ from vpinn_lightning.fem.systems.spaces import Stack, jets_at
 from vpinn_lightning.fem.time.forms import lobatto_rule
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.models.differentiable.cells import constant
+from vpinn_lightning.models.differentiable.cells import FLOAT32_ROUNDING, constant
 from vpinn_lightning.models.differentiable.core import core_values
 from vpinn_lightning.models.lift import Bubbles
 from vpinn_lightning.models.model import ModelField
@@ -154,6 +154,7 @@ class EvolutionSolution(Solution):
                 else torch.where(points[:, -1:] > window.knots[0], own, values)
             )
         assert values is not None
+        values = torch.where(self._is_in_span(points[:, -1:], FLOAT32_ROUNDING), values, torch.nan)
         return values if len(self.unknowns) > 1 else values[:, 0]
 
     def _gradient_in_torch(self, points: Tensor) -> Tensor:
@@ -167,13 +168,14 @@ class EvolutionSolution(Solution):
 
     def _locate(self, points: Array, rounding: float) -> Indices:
         cells, (start, end) = super()._locate(points[:, :-1], rounding), self.span
-        slack = max(rounding, TIME_STEPS.same_time) * max(abs(start), abs(end))
-        if outside := int(
-            (
-                is_outside := ~((points[:, -1] >= start - slack) & (points[:, -1] <= end + slack))
-            ).sum()
-        ):
+        is_in_span = self._is_in_span(points[:, -1], rounding)
+        if outside := int((~is_in_span).sum()):
             warn(
                 f"{outside} of {len(points)} times are outside [{start:g}, {end:g}], and give NaN."
             )
-        return np.where(is_outside, -1, cells)
+        return np.where(is_in_span, cells, -1)
+
+    def _is_in_span(self, times: Any, rounding: float) -> Any:
+        start, end = self.span
+        slack = max(rounding, TIME_STEPS.same_time) * max(abs(start), abs(end))
+        return (times >= start - slack) & (times <= end + slack)

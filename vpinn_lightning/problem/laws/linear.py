@@ -50,7 +50,7 @@ class Diffusion:
 
     mu: Array
     mu_gradient: Array | None = None
-    """Only `flux_divergence` needs it. In a body of revolution it includes mu / x along x."""
+    """Only `flux_divergence` needs it. Along a radius it has the term of the growing area."""
 
     def __getitem__(self, index: Any) -> "Diffusion":
         slope = self.mu_gradient

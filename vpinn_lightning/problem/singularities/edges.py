@@ -61,7 +61,7 @@ class Wedge(NamedTuple):
 
 
 def find_edges(problem: Problem) -> list[SingularEdge]:
-    """Return the singular edges of a solid. A curved body, which has very many, gets none."""
+    """Return the singular edges of a solid. A faceted body, which has very many, gets none."""
     if problem.mesh.dim != 3 or len(ridges := find_ridges(problem)) > MODEL.most_ridges:
         return []
     exponents = np.array([_exponent(problem, ends) for ends in ridges])

@@ -11,9 +11,11 @@ from vpinn_lightning.config.problem import PointSourceConfig
 from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.expressions.functions import finite_values
 from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.expressions.tables.fields import fields_in
 from vpinn_lightning.mesh.insertion import vertex_at, with_vertex_at
 from vpinn_lightning.mesh.refine import bisect
 from vpinn_lightning.policies import CHECKS, MODEL
+from vpinn_lightning.problem.declared_fields import check_cover
 from vpinn_lightning.problem.materials import DirichletJump, PointSource
 from vpinn_lightning.problem.output_places import checked_point
 from vpinn_lightning.problem.problem import Problem
@@ -30,6 +32,8 @@ def with_point_sources(problem: Problem, sources: Sequence[PointSourceConfig]) -
         key, dim = f"problem.point_sources[{index}]", problem.mesh.dim
         point = checked_point(f"{key}.point", source.point, problem.mesh)
         function = parse_function(source.strength, dim, f"{key}.strength", problem.names)
+        for field in fields_in(function.tree):
+            check_cover(field, problem.mesh, point[None])
         problem = problem.rebuilt(with_vertex_at(problem.mesh, point))
         mesh, cone = problem.mesh, Cone(problem, vertex_at(problem.mesh, point))
         problem = problem.with_move_named(key, point, cone.center)

@@ -105,6 +105,7 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
         return problem
 
     radiation = tuple(dict.fromkeys(split.radiation_key for split in found if split.radiation_key))
+    failed = tuple(dict.fromkeys(filter(None, failures)))
     problem = replace(
         problem,
         nonlinear=NonlinearTraits(
@@ -120,10 +121,10 @@ def with_nonlinearities_separated(problem: Problem) -> Problem:
                 if (flux := material.nonlinearity.flux) and not flux.is_affine
             ),
         ),
-        failed_assumptions=tuple(dict.fromkeys(filter(None, failures))),
+        failed_assumptions=(*problem.failed_assumptions, *failed),
     )
     check_dirichlet_data(problem)
-    for failure in problem.failed_assumptions:
+    for failure in failed:
         warn(f"{failure}: there will be no error bound, only an estimate.")
     return problem
 

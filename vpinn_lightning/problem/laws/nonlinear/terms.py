@@ -76,7 +76,8 @@ class NonlinearTraits:
     reference: float
     """A typical value u0 of the solution. A material's linear part has mu(x, u0)."""
     has_diffusion: bool
-    """Whether mu depends on u anywhere. The linear part then has no reaction and no alpha."""
+    """Whether mu depends on u, with no `FluxTerm` anywhere. The linear part then has no
+    reaction and no alpha."""
     kirchhoff_factor: Any | None
     """The tree m(u), if mu(x, u) = mu(x, u0) m(u) in every material."""
     radiation: tuple[str, ...]
