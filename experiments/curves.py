@@ -318,11 +318,13 @@ def rows(kinds: list[str]) -> Iterator[list[object]]:
         ]
         states, checks = ([item for pair in found for item in pair[part]] for part in (0, 1))
         claimed = [check for check in checks if check.interval.reason is None]
-        violations = sum(not state.lower <= 1 <= state.upper < np.inf for state in states)
-        lower, upper = min(state.lower for state in states), max(state.upper for state in states)
+        bounded = [state for state in states if state.upper < np.inf]
+        violations = sum(not state.lower <= 1 <= state.upper for state in bounded)
+        lower, upper = min(each.lower for each in bounded), max(each.upper for each in bounded)
         yield [
             kind,
             len(states),
+            len(states) - len(bounded),
             f"{lower:.3f}",
             f"{upper:.3f}",
             len(claimed),
@@ -333,6 +335,6 @@ def rows(kinds: list[str]) -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     ratios = ["least lower / error", "greatest upper / error"]
-    columns = ["problems", "states", *ratios, "intervals", "none claimed", "violations"]
+    columns = ["problems", "states", "no bound", *ratios, "intervals", "none claimed", "violations"]
     with single_threaded_blas():
         print_table(columns, rows(sys.argv[1:] or list(CASES)))
