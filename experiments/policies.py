@@ -62,11 +62,12 @@ ROUGH = [Case("burgers", 1e-2), Case("cook", 3e-2)]
 UNHURRIED = [Case("operator", None, True), Case("heat"), Case("slit")]
 LOOSE = [Case("paper", 1e-3), Case("operator", 1e-3), Case("cube", 1e-3)]
 
-MANY_TESTS = {
-    "spreading": {"exact": "exp(-20 * ((x - 0.4)^2 + (y - 0.5)^2) / (1 + 8*t)) / (1 + 8*t)"},
-    "travelling": {"exact": "tanh(8 * (x + y^2 / 2 - 0.3 - t))"},
+SPREADING = {
+    "mesh": {"shape": "square"},
+    "time": 1,
+    "exact": "exp(-20 * ((x - 0.4)^2 + (y - 0.5)^2) / (1 + 8*t)) / (1 + 8*t)",
 }
-"""These problems are on the unit square, over a unit of time."""
+"""This problem has so many test functions that its epochs are dear."""
 
 RULES: dict[str, tuple[Any, Any, list[Case]]] = {
     "momentum": (OPTIMIZER, 0, NETWORKS),
@@ -81,7 +82,7 @@ RULES: dict[str, tuple[Any, Any, list[Case]]] = {
     "deeper_layer_spread": (MODEL, MODEL.first_layer_spread, NETWORKS),
     "tests_per_neuron": (MODEL, inf, [Case("cube", 1e-4, True), NETWORKS[-1], ROUGH[1]]),
     "slow_when_accurate": (STOPPING, STOPPING.slow, UNHURRIED),
-    "slow_with_many_tests": (STOPPING, STOPPING.slow, [*map(Case, MANY_TESTS)]),
+    "slow_with_many_tests": (STOPPING, STOPPING.slow, [Case("spreading")]),
     "enough": (STOPPING, 0, UNHURRIED),
     "patience_with_neurons": (STOPPING, 3, NEURONS),
     "smooth_residual": (DESIGN, 0, LOOSE),
@@ -100,8 +101,8 @@ RULES: dict[str, tuple[Any, Any, list[Case]]] = {
 
 def config_of(name: str, settings: dict[str, Any]) -> vp.Config:
     """Return the config of a problem."""
-    if name in MANY_TESTS:
-        problem = {"mesh": {"shape": "square"}, "time": 1} | MANY_TESTS[name]
+    if name == "spreading":
+        problem = SPREADING
     elif name in PROBLEMS:
         problem = PROBLEMS[name].problem
     else:
