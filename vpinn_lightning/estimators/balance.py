@@ -53,12 +53,10 @@ def _inflows(form: WeakForm, degree: int) -> tuple[Array, float]:
     problem, z = form.problem, _null_vector(form, degree)
     inflows, gross = np.zeros(len(problem.mesh)), 0.0
     for block, law in form.terms:
-        weight, at_rest = (
-            z.on(block),
-            Jet(np.zeros(law.source.shape), np.zeros(law.advection.shape)),
-        )
+        weight = z.on(block)
         density = law.source * weight.value
         if problem.has_flux_terms and not problem.is_symmetric:
+            at_rest = Jet(np.zeros(law.source.shape), np.zeros(law.advection.shape))
             density = density - dot(law.flux(at_rest), weight.gradient)
         inflows[block.cells] += block.integrate(density)
         gross += float(block.integrate(np.abs(density)).sum())

@@ -40,12 +40,8 @@ class EnergyNorm:
     """Whether a bound in it also bounds an integral of u."""
 
     def scale(self, field: Field) -> float:
-        """Return by how much the law's slope can enlarge a small margin in the energy norm."""
-        problem, mesh = self.problem, self.problem.mesh
-        if not (problem.has_nonlinear_diffusion or problem.has_nonlinear_flux):
-            return 1.0
-        points, cells = mesh.place(mesh.cells, near_vertices(mesh.dim)), np.arange(len(mesh))
-        return float(np.max(problem.law(points, cells).flux_ratio(field(points, cells)), initial=1))
+        """Return the factor that takes a small margin from the energy norm to this one."""
+        return 1.0
 
     def hidden(self, densities: Sequence[Density]) -> Array:
         """Bound what a narrow feature of the law hides on each cell, between the samples of u."""
@@ -76,6 +72,13 @@ class FluxNorm(EnergyNorm):
         """The tree m(u). A law that has none gets no bound."""
         assert self.problem.nonlinear is not None
         return self.problem.nonlinear.kirchhoff_factor or sympy.S.One
+
+    def scale(self, field: Field) -> float:
+        mesh, cells = self.problem.mesh, np.arange(len(self.problem.mesh))
+        points = mesh.place(mesh.cells, near_vertices(mesh.dim))
+        return float(
+            np.max(self.problem.law(points, cells).flux_ratio(field(points, cells)), initial=1)
+        )
 
     def hidden(self, densities: Sequence[Density]) -> Array:
         tree, hidden = at_value(self._factor, COORDINATES[0]), np.zeros(len(self.problem.mesh))

@@ -65,9 +65,7 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
     wanted_parts = (AUDIT.regularity_points / count) ** (1 / mesh.dim)
     parts = int(np.clip(wanted_parts, 1, AUDIT.most_regularity_parts))
     gaps, moments = np.zeros((len(mesh), mesh.dim + 1)), np.zeros(len(mesh))
-    levels = np.zeros(
-        (len(mesh), 1)
-    )  # They are taken from u, so that a constant leaves no rounding.
+    levels = np.zeros((len(mesh), 1))  # Without them, a constant would leave its rounding.
     for block in cell_blocks(mesh, precision, problem.singular_vertices, parts):
         u = field(block.points, block.cells, curvature=True)
         gaps[block.cells] += (
@@ -86,9 +84,8 @@ def continuity_gaps(problem: Problem, field: Field) -> Gaps:
         gaps[block.cells, :-1] -= ((block.weights * u.value)[..., None] * normals).sum(axis=1)
         gaps[block.cells, -1] -= block.integrate(dot(u.gradient, normals))
         arms = block.points - mesh.centroids[block.cells, None]
-        moments[block.cells] -= block.integrate(
-            (u.value - levels[block.cells]) * dot(arms, normals)
-        )
+        rises = u.value - levels[block.cells]
+        moments[block.cells] -= block.integrate(rises * dot(arms, normals))
         orientation = np.sign(mesh.neighbours[at] - block.cells)  # 0 on the boundary
         np.add.at(jumps, mesh.cell_facets[at], orientation[:, None] * u.value)
     gaps = np.column_stack([moments / mesh.diameters, gaps])

@@ -117,10 +117,8 @@ def allowing_for_networks(certificate: Certificate, solution: EvolutionSolution)
     if not (isinstance(certificate, CertificateOverTime) and solution.has_user_network):
         return certificate
     assert certificate.error_field is not None
-    laplace, ancestors = (
-        certificate.error_field.problem.components[0],
-        certificate.error_field.ancestors,
-    )
+    laplace = certificate.error_field.problem.components[0]
+    ancestors = certificate.error_field.ancestors
     gaps = (
         network_gaps(
             laplace,
