@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -47,4 +48,10 @@ def tune(monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Plots are left as empty files, since drawing takes longer than a small training."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **options: path.touch())
+    from matplotlib.figure import Figure
+
+    def save(figure, target, _draw=Figure.savefig, **options):
+        """An animation draws its frames into buffers, and needs them."""
+        return target.touch() if isinstance(target, Path) else _draw(figure, target, **options)
+
+    monkeypatch.setattr(Figure, "savefig", save)

@@ -50,7 +50,7 @@ class WindowResidual(SystemResidual):
             shape = *block.weights.shape, len(space.spaces), 2 + space.mesh.dim
             jets = np.zeros(shape) if about is None else jets_on(about, block)
             tangent = law.tangent(jets)
-            loads.append(law.density(jets) + applied(tangent, jets))
+            loads.append(law.density(jets) + (applied(tangent, jets) if tangent else 0))
             firsts = len(order) * np.arange(count).repeat(len(block.cells) // count)[:, None]
             for probe in probes_of(trial, block, tangent, rows):
                 probes.append(
