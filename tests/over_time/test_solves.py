@@ -176,7 +176,11 @@ def test_with_no_theorem_the_estimate_is_the_error(problem):
     result = vp.solve(small(problem | {"time": [1, 1.5]}, model__width=12)).result
     assert result["bound"] is None and result["no_bound_reason"]
     assert result["estimate"]["relative"] < 0.05
-    assert 1 / 2 < result["estimate"]["error"] / result["error"]["energy"] < 2
+    estimates, errors = (
+        result[key].get("unknowns") or {"u": result[key]} for key in ("estimate", "error")
+    )
+    for name, estimate in estimates.items():
+        assert 1 / 2 < estimate["error"] / errors[name]["energy"] < 2, name
 
 
 @long
