@@ -21,7 +21,7 @@ def assert_bounds_hold(result):
     ("name", "accuracy"),
     [
         pytest.param("sharp_peak", 1e-3, marks=pytest.mark.exhaustive),
-        pytest.param("front", 1e-3, marks=pytest.mark.exhaustive),
+        ("front", 1e-3),
         ("checkerboard", 1e-3),
         ("slit", 1e-3),
     ],

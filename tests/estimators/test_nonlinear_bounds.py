@@ -157,3 +157,67 @@ def test_a_problem_with_no_solution_gives_anyones_function_no_bound(keys, reason
     with pytest.warns(vp.VpinnWarning, match=f"No error bound.*{reason}"):
         found = certify({"mesh": LINE} | keys, lambda x: 1 - 0.9 * x[:, 0], it=point(0.5))
     assert found.upper == np.inf and found.outputs["it"]["value"] is None
+
+
+def test_a_narrow_feature_that_acts_only_at_the_local_gradient_is_bounded():
+    ends = [{"group": "left", "dirichlet": 0}, {"group": "right", "neumann": 40}]
+    law = "1 + 0.5*exp(-((x - 0.0137)/1e-6)^2)*exp(-u_x^2)"
+    problem = {"mesh": LINE, "diffusion": law, "source": -40, "boundary": ends}
+    found = certify(problem, lambda x: 20 * x[:, 0] ** 2)
+
+    def squared_miss(s):
+        flux = 40 * (0.0137 + 1e-6 * s)
+        slope = brentq(lambda t: t * (1 + np.exp(-(s**2) - t**2) / 2) - flux, 0, 50, xtol=1e-15)
+        return (slope - flux) ** 2
+
+    error = (1e-6 * quad(squared_miss, -8, 8)[0]) ** 0.5
+    assert error * 0.5**0.5 <= found.upper < 10 * error  # The norm's m lies between 0.5 and 1.
+
+
+def test_a_narrow_feature_that_acts_only_at_the_local_value_is_bounded():
+    ends = [{"group": "left", "dirichlet": 0}, {"group": "right", "dirichlet": 1}]
+    source = "-10*(u - x) - 0.1*exp(-((x - 0.2512)/1e-6)^2)*exp(-((u - 0.25)/0.03)^2)"
+    found = certify({"mesh": LINE, "source": source, "boundary": ends}, lambda x: x[:, 0])
+    k, at = 10**0.5, 0.2512  # The error is Green's function of -u'' + 10 u, times the mass.
+    mass = 0.1 * 1e-6 * np.pi**0.5 * np.exp(-((0.0012 / 0.03) ** 2))
+    left = quad(lambda x: (np.cosh(k * x) * np.sinh(k * (1 - at))) ** 2, 0, at)[0]
+    right = quad(lambda x: (np.cosh(k * (1 - x)) * np.sinh(k * at)) ** 2, at, 1)[0]
+    error = mass * (left + right) ** 0.5 / np.sinh(k)
+    assert found.lower <= error <= found.upper < 3 * error
+
+
+@pytest.mark.filterwarnings("ignore:No error bound")
+@pytest.mark.parametrize(
+    ("law", "spike", "least_error"),
+    [
+        # Kirchhoff's transform of the data rises by e^20, and a spike's energy norm is its height.
+        ({"diffusion": "exp(u)"}, "20*max(0, 1 - abs(x - 0.3712)/1e-6)", 1e8),
+        # A boundary layer has the squared norm sqrt(mu sigma) times the integral of g^2.
+        ({"diffusion": 1e-60, "reaction": 1}, "exp(-((x - 0.3712)/1e-6)^2)", 1e-18),
+    ],
+)
+def test_a_hidden_spike_of_the_dirichlet_data_is_weighed_by_the_whole_law(law, spike, least_error):
+    plain = {"mesh": {"shape": "square", "cells": 4}, "source": 0}
+    config = {"problem": plain | {"boundary": [{"dirichlet": 0}]}, "discretization": {"refine": 0}}
+    zero = vp.VPINN(config).solution()  # One of ours is certified on its own mesh, unrefined.
+    found = certify(plain | law | {"boundary": [{"dirichlet": f"{spike}*(1 - y)"}]}, zero)
+    assert found.upper >= least_error if found.reason is None else "too narrow" in found.reason
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        {"diffusion": "1 + u^2"},
+        {"diffusion": "1 + 1/sqrt(1 + u_x^2 + u_y^2)"},
+        {"source": "-max(u, 0)"},
+    ],
+)
+def test_a_faint_hidden_spike_costs_a_nonlinear_law_nothing_of_its_bound(law):
+    plain = {"mesh": {"shape": "square", "cells": 4}, "source": 1}
+    config = {"problem": plain | {"boundary": [{"dirichlet": 0}]}, "discretization": {"refine": 0}}
+    function = vp.VPINN(config).solution()
+    without, with_spike = (
+        certify(plain | law | {"boundary": [{"dirichlet": data}]}, function).upper
+        for data in (0, "1e-20*exp(-((x - 0.3712)/1e-4)^2)")
+    )
+    assert with_spike == pytest.approx(without, rel=1e-3)

@@ -374,3 +374,64 @@ def test_what_would_lose_a_part_of_the_domain_is_refused(saved, name, text, feat
 )
 def test_mixed_cells_keep_the_order_of_the_file_by_which_stored_work_knows_them(saved, name, text):
     assert read_mesh(saved(name, text)).cells[[0, -1]].tolist() == [[0, 1, 2], [0, 2, 3]]
+
+
+def test_nastran_keeps_or_names_every_part(saved):
+    left, right = "CQUAD4,1,1,1,2,3,4\n", "CQUAD4,2,1,2,5,6,3\n"
+    saved("right.inc", f"BEGIN BULK\n{right}")
+    deck = f"BEGIN BULK\n{GRIDS}{left}INCLUDE 'right.inc'\nENDDATA"
+    assert read_mesh(saved("a.bdf", deck)).volumes.sum() == pytest.approx(2)
+    saved("left.inc", f"{GRIDS}{left}ENDDATA")
+    with pytest.warns(VpinnWarning, match="ENDDATA of left.inc"):
+        read_mesh(saved("b.bdf", f"INCLUDE 'left.inc'\n{right}ENDDATA"))
+    refuse(saved("c.bdf", f"{GRIDS}{left}GRID,1,,5.,0.,0.\nENDDATA"), "GRID 1 at two places")
+    assert len(read_mesh(saved("d.bdf", f"{GRIDS}{GRIDS}{left}ENDDATA"))) == 2
+
+
+def test_nastran_gives_no_other_coordinates_in_silence(saved):
+    grids = "GRID*,1,,0.,0.,-1.\nGRID*,2,,1.,0.,0.\nGRID*,3,,0.,1.,0.\nGRID*,4,,0.,0.,1.\n"
+    mesh = read_mesh(saved("a.bdf", f"{grids}CTETRA,1,1,1,2,3,4\nENDDATA"))
+    assert mesh.volumes.sum() == pytest.approx(1 / 3)
+    with pytest.warns(VpinnWarning, match="does not define"):
+        read_mesh(saved("b.bdf", f"{GRIDS}GRID,7,5,2.,45.\nCTRIA3,1,1,1,2,7\nENDDATA"))
+
+
+def test_exodus_counts_a_triangles_sides_whatever_a_quadrilateral_has(tmp_path):
+    path = write_exodus(
+        tmp_path / "a.e", np.pad(POINTS[:5], ((0, 0), (0, 1))),
+        {"connect1": "QUAD4", "connect2": "TRI3"},
+        connect1=[[1, 2, 3, 4]], connect2=[[5, 3, 2]], eb_prop1=[1, 2],
+        ss_prop1=[10, 20], elem_ss1=[1], side_ss1=[4], elem_ss2=[2], side_ss2=[3],
+    )  # fmt: skip
+    assert centres(read_mesh(path), 20) == [1.5, 0]
+
+
+def test_exodus_keeps_a_block_of_edges_apart_from_the_side_set_with_its_id(tmp_path):
+    path = write_exodus(
+        tmp_path / "a.e", POINTS[:4], {"connect1": "QUAD4", "connect2": "BAR2"},
+        connect1=[[1, 2, 3, 4]], connect2=[[1, 2]], eb_prop1=[1, 2],
+        ss_prop1=[2], elem_ss1=[1], side_ss1=[3],
+    )  # fmt: skip
+    with pytest.warns(VpinnWarning, match="block2"):
+        mesh = read_mesh(path)
+    assert (centres(mesh, 2), centres(mesh, "block2")) == ([0.5, 1], [0.5, 0])
+
+
+def test_a_collapsed_quadrilateral_has_the_sides_of_its_triangle(saved):
+    nodes = "*NODE\n1,1,0\n2,0,1\n3,0,0\n4,.7,.7\n5,0,.5\n6,.5,0\n"
+    mesh = read_mesh(saved("a.inp", f"{nodes}*ELEMENT,TYPE=CPS8\n1,1,2,3,3,4,5,3,6\n"))
+    middles = mesh.place(mesh.facets, np.array([[0.5, 0.5]]))[:, 0]
+    assert sorted(middles.round(12).tolist()) == [[0, 0.5], [0.5, 0], [0.7, 0.7]]
+
+
+@pytest.mark.parametrize("height", [1.0, 1.1])
+def test_the_face_of_a_brick_of_27_nodes_passes_through_its_middle_node(tmp_path, height):
+    middles = CUBE[np.array(MIDSIDE_EDGES["hexahedron"])].mean(axis=1)
+    inner = 0.5 + np.vstack([np.kron(np.eye(3), [[-0.5], [0.5]]), np.zeros(3)])
+    inner[5, 2] = height
+    brick = meshio.Mesh(np.vstack([CUBE, middles, inner]), [("hexahedron27", [range(27)])])
+    brick.write(tmp_path / "a.vtu")
+    mesh = read_mesh(tmp_path / "a.vtu")
+    assert mesh.is_curved.any() == (height > 1)
+    found = mesh.place(mesh.entities(2)[0], np.array([[0.5, 0.5]]))
+    assert found[..., 2].max() == pytest.approx(height)

@@ -12,6 +12,7 @@ import yaml
 import vpinn_lightning as vp
 from tests.support import problem_of, step_file
 from vpinn_lightning.cli import main
+from vpinn_lightning.mesh.solids.step import _unit
 
 PLATE = """
 - {name: plate, rectangle: [[0, 2], [0, 1]]}
@@ -147,6 +148,17 @@ def test_a_step_file_is_read_in_its_own_unit_and_a_fillet_is_approximated():
     assert mesh.measures.sum() == pytest.approx(
         250 * np.pi - 2 * np.pi * (25 / 6 - np.pi), rel=1e-7
     )
+
+
+def test_the_unit_of_a_step_file_is_the_one_that_its_geometry_uses():
+    units = """#1=(LENGTH_UNIT() NAMED_UNIT(*) SI_UNIT($,.METRE.));
+    #2=(CONVERSION_BASED_UNIT('INCH',#9) LENGTH_UNIT() NAMED_UNIT(#8));
+    #3=(LENGTH_UNIT() NAMED_UNIT(*) SI_UNIT(.MILLI.,.METRE.));
+    #4=(NAMED_UNIT(*) PLANE_ANGLE_UNIT() SI_UNIT($,.RADIAN.));"""
+    context = "#5=(GLOBAL_UNIT_ASSIGNED_CONTEXT((#4, #{})));".format
+    assert [_unit(Path("a"), units + context(n)) for n in (1, 2, 3)] == [1000, 25.4, 1]
+    with pytest.warns(vp.VpinnWarning, match="different units"):
+        assert _unit(Path("a"), units + context(3) + context(2)) == 1
 
 
 def test_a_damaged_step_file_is_refused():

@@ -319,7 +319,8 @@ class ModelSelection:
     def _try_plain_network(self, first: Level, rival: float) -> Candidate | None:
         """Return a plain network after a few epochs, unless the config or the time forbids that.
 
-        It gets more of them while it gains fast, and has not yet beaten a `rival` estimate.
+        It gets more of them until it beats a `rival` estimate, or an epoch on all the test
+        functions gains little. An epoch on fewer of them says nothing of what the network can do.
         """
         most_epochs = first.config.training.max_epochs
         if (
@@ -328,19 +329,18 @@ class ModelSelection:
             or is_time_up()
         ):
             return None
-        level, residuals = self._network_level(first), []
+        level, residual, tried = self._network_level(first), np.inf, None
         optimizer = GaussNewton(level.module.nested_residuals(), steps=OPTIMIZER.gauss_newton_steps)
-        for _ in range(DESIGN.trial_epochs):
+        for epoch in range(1, most_epochs + 1):
+            was_coarse, before = optimizer.is_coarse, residual
+            residual = float(optimizer.step()) ** 0.5
+            if epoch >= DESIGN.trial_epochs:
+                tried, self._trial_epochs = self._estimated(level, "plain network"), epoch
+                has_stalled = not was_coarse and DESIGN.trial_gain * residual >= before
+                if tried.estimate.relative <= rival or has_stalled:
+                    break
             if is_time_up():
-                return None
-            residuals.append(float(optimizer.step()) ** 0.5)
-        tried = self._estimated(level, "plain network")
-        while tried.estimate.relative > rival and len(residuals) < most_epochs and not is_time_up():
-            if DESIGN.trial_gain * residuals[-1] >= residuals[-2]:
                 break
-            residuals.append(float(optimizer.step()) ** 0.5)
-            tried = self._estimated(level, "plain network")
-        self._trial_epochs = len(residuals)
         return tried
 
 

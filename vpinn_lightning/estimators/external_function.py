@@ -134,7 +134,7 @@ def _certify_on_own_mesh(problem: Problem, solution: Solution) -> Certificate:
         )
     degree = 1 if solution.polynomial is None else solution.polynomial.space.degree + 1
     certificate, _ = certify_subject(problem, subject, degree)
-    certificate = allowing_for_jumps(certificate, problem, solution.core)
+    certificate = allowing_for_jumps(certificate, problem, solution)
     error = None if certificate.reason else certificate.error_field
     return replace(certificate, outputs=_outputs(problem, subject, error, certificate.doubt))
 

@@ -18,6 +18,7 @@ from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.expressions import interval_arithmetic as intervals
 from vpinn_lightning.expressions.functions import COORDINATES, PRIMITIVES, evaluate, primitive_name
 from vpinn_lightning.expressions.interval_arithmetic import EVERYTHING, Interval, times
+from vpinn_lightning.expressions.states import States
 from vpinn_lightning.expressions.tables.ranges import TableRange, table_range
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.mesh.refine import subdivision
@@ -58,10 +59,11 @@ class Enclosure:
 class Encloser:
     """Encloses trees on simplices, or on corners (n, k, d). A branch that they share is done once.
 
-    On a curved simplex, a coordinate is within the bulge of a linear function.
+    On a curved simplex, a coordinate is within the bulge of a linear function. A tree may hold u
+    and its gradient if their `states` are given.
     """
 
-    def __init__(self, simplices: Simplices | Array) -> None:
+    def __init__(self, simplices: Simplices | Array, states: States | None = None) -> None:
         self._simplices = simplices = Simplices.of(simplices)
         self._zero, corners, bulges = np.zeros(len(simplices)), simplices.corners, simplices.bulges
         self._tables: dict[Any, TableRange] = {}
@@ -71,6 +73,10 @@ class Encloser:
             )
             for x, values in zip(COORDINATES, np.ascontiguousarray(corners.T), strict=False)
         }
+        for symbol, span in states.ranges.items() if states else ():
+            self._known[symbol] = Enclosure.of(
+                span, (span.low + span.high)[None] / 2, span.width / 2
+            )
 
     def __call__(self, tree: Any) -> Enclosure:
         if tree not in self._known:

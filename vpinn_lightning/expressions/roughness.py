@@ -12,11 +12,15 @@ greatest of its samples, so that a narrow feature beside it still shows.
 
 A table is rough on a simplex that several of its pieces share, by its distance from a linear
 function there. So is one that is called, where its argument passes several knots.
+
+In a nonlinear law, an argument's sweep is taken at the middle of the states that u has on the
+simplex. How much a rough node then matters is enclosed over all of those states.
 """
 
 from typing import Any
 
 import numpy as np
+import sympy
 
 from vpinn_lightning.arrays import Array, Mask
 from vpinn_lightning.expressions.enclosures import (
@@ -30,6 +34,7 @@ from vpinn_lightning.expressions.enclosures import (
 from vpinn_lightning.expressions.functions import evaluate, primitive_name
 from vpinn_lightning.expressions.interval_arithmetic import Interval, times
 from vpinn_lightning.expressions.sample_points import scattered
+from vpinn_lightning.expressions.states import States
 from vpinn_lightning.mesh.curves.simplices import Simplices
 from vpinn_lightning.policies import ENCLOSURE, RESOURCES
 
@@ -41,7 +46,11 @@ SWITCHES = ("abs", "sign", "min", "max")
 
 
 def roughness(
-    tree: Any, given: Simplices | Array, is_graded: Mask, sweep: float = ENCLOSURE.sweep
+    tree: Any,
+    given: Simplices | Array,
+    is_graded: Mask,
+    sweep: float = ENCLOSURE.sweep,
+    states: States | None = None,
 ) -> Array:
     """Return the root mean square (n,) of what a tree can hide on simplices (n, k, d).
 
@@ -49,10 +58,13 @@ def roughness(
     through more than `sweep` times its function's scale.
     """
     result, simplices = np.zeros(len(given)), Simplices.of(given)
+    states = states or States.none(len(given))
     if simplices.shape[1] > 1 and can_be_rough(tree):
         for start in range(0, len(simplices), RESOURCES.block_points):
             rows = slice(start, start + RESOURCES.block_points)
-            result[rows] = _roughness_of_block(tree, simplices[rows], is_graded[rows], sweep)
+            result[rows] = _roughness_of_block(
+                tree, simplices[rows], is_graded[rows], sweep, states[rows]
+            )
     return result
 
 
@@ -78,17 +90,19 @@ def can_be_rough(tree: Any) -> bool:
     return False
 
 
-def _roughness_of_block(tree: Any, simplices: Simplices, is_graded: Mask, sweep: float) -> Array:
+def _roughness_of_block(
+    tree: Any, simplices: Simplices, is_graded: Mask, sweep: float, states: States
+) -> Array:
     """Measure on whole simplices, then on the pieces of the rough ones, which is tighter."""
-    whole = _Walk(simplices, is_graded, sweep)
+    whole = _Walk(simplices, is_graded, sweep, states)
     result, is_unbounded = whole.of_whole_simplices(tree), whole.may_have_pole
     parts = parts_for(simplices)
     suspects = np.flatnonzero((result > 0) | is_unbounded)
     suspects = suspects[np.argsort(-result[suspects])][: ENCLOSURE.most_suspects]
     if len(suspects):
         pieces = pieces_of(simplices[suspects], parts)
-        graded = is_graded[suspects].repeat(len(pieces) // len(suspects))
-        walk = _Walk(pieces, graded, sweep / parts)
+        owners = suspects.repeat(len(pieces) // len(suspects))
+        walk = _Walk(pieces, is_graded[owners], sweep / parts, states[owners])
         amplitudes = walk.of_pieces(tree).reshape(len(suspects), -1)
         is_unbounded[suspects] &= walk.may_have_pole.reshape(len(suspects), -1).any(axis=1)
         with np.errstate(over="ignore"):
@@ -96,7 +110,9 @@ def _roughness_of_block(tree: Any, simplices: Simplices, is_graded: Mask, sweep:
     has_overflowed = ~(result < ENCLOSURE.largest_roughness)
     result[has_overflowed] = 0
     if len(rows := np.flatnonzero(is_unbounded | has_overflowed)):
-        result[rows] = np.maximum(result[rows], _beyond_samples(tree, simplices[rows]))
+        middles = states[rows].middles.items()
+        typical = tree.xreplace({symbol: sympy.Float(each.mean()) for symbol, each in middles})
+        result[rows] = np.maximum(result[rows], _beyond_samples(typical, simplices[rows]))
     return result
 
 
@@ -129,9 +145,12 @@ class _Walk:
     It has two rows. The first leaves out the switches that samples see, and the second has all.
     """
 
-    def __init__(self, simplices: Simplices, is_graded: Mask, sweep: float) -> None:
-        self.enclose, self.is_graded, self.sweep = Encloser(simplices), is_graded, sweep
-        self.simplices = simplices
+    def __init__(self, simplices: Simplices, is_graded: Mask, sweep: float, states: States) -> None:
+        self.simplices, self.is_graded, self.sweep = simplices, is_graded, sweep
+        self.enclose = self.along_x = Encloser(simplices, states)
+        self._middles = states.middles
+        if self._middles:
+            self.along_x = Encloser(simplices, States(states.middle, 0 * states.radius))
         self.may_have_pole = np.zeros(len(simplices), dtype=bool)
         """Where a denominator may vanish, though no rule is graded there."""
         self._smooth = np.zeros((2, len(simplices)))
@@ -162,6 +181,8 @@ class _Walk:
             )
         if not (node.is_Add or node.is_Mul or node.is_Pow or interval_rule(node)):
             return self._smooth  # a number, a coordinate, or a callable, of which nothing is known
+        if self._middles and node.free_symbols <= self._middles.keys():
+            return self._smooth
         total = self._own(node) + self._inherited(node)
         return np.fmin(total, self.enclose(node).range.width) if total.any() else self._smooth
 
@@ -183,7 +204,9 @@ class _Walk:
         size = self.enclose(node).range.magnitude
         if len(rows := np.flatnonzero(np.isinf(size))):
             points = self.simplices[rows].place(scattered(self.simplices.shape[1] - 1))
-            size[rows] = np.nan_to_num(np.abs(evaluate([node], points)), posinf=0).max(axis=(1, 2))
+            middles = {symbol: each[rows] for symbol, each in self._middles.items()}
+            samples = np.abs(evaluate([node], points, parameters=middles))
+            size[rows] = np.nan_to_num(samples, posinf=0).max(axis=(1, 2))
         return size
 
     def _own(self, node: Any) -> Array:
@@ -195,7 +218,7 @@ class _Walk:
             return self._of_knots(node)
         if not (node.is_Pow or name in (*EXPONENTIAL, *ALGEBRAIC)):
             return self._smooth
-        t = self.enclose(node.args[0]).range
+        t = self.along_x(node.args[0]).range
         if node.is_Pow:
             is_rough = self._is_steep_power(t, float(node.exp))
         else:
@@ -214,10 +237,11 @@ class _Walk:
     def _of_switch(self, node: Any) -> Array:
         """Return how far a switch differs from the branch that holds on most of each simplex."""
         argument = node.args[0] - node.args[1] if len(node.args) == 2 else node.args[0]
-        t = self.enclose(argument)
+        t = self.along_x(argument)
         lesser_side, width = np.minimum(-t.range.low, t.range.high), t.range.width
         noise = ENCLOSURE.rounding_of_switch * np.nan_to_num(width)
-        at_a_corner = np.abs(evaluate([argument], self.simplices.corners)).min(axis=(1, 2)) <= noise
+        at_corners = evaluate([argument], self.simplices.corners, parameters=self._middles)
+        at_a_corner = np.abs(at_corners).min(axis=(1, 2)) <= noise
         switches = lesser_side > np.where(at_a_corner, noise, 0)
         self._switches[frozenset((argument, -argument))] = switches
         surely = np.minimum(-t.linear.min(axis=0), t.linear.max(axis=0)) - t.error
@@ -227,7 +251,7 @@ class _Walk:
 
     def _of_knots(self, node: Any) -> Array:
         """Return how far a tabulated function is from a linear one. A single kink shows anyway."""
-        table, t = node.tabulated, self.enclose(node.args[0]).range
+        table, t = node.tabulated, self.along_x(node.args[0]).range
         spread = table.slope_range(t).width
         amplitude = spread if node.is_slope else times(spread, t.width / 2)
         knots = table.pieces(t.high) - table.pieces(t.low)

@@ -16,7 +16,7 @@ from vpinn_lightning.loss.terms import NO_ROW, Energy, Probe, Rows, Term
 from vpinn_lightning.models.systems.trial_space import SystemSpace
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.systems.law import Tangent, applied
+from vpinn_lightning.problem.systems.law import Tangent
 from vpinn_lightning.problem.systems.system import System
 
 
@@ -39,8 +39,8 @@ class SystemResidual(Term):
         for block, law in tests.form.terms:
             shape = *block.weights.shape, len(space.spaces), 1 + space.mesh.dim
             jets = np.zeros(shape) if about is None else jets_on(about, block)
-            tangent = law.tangent(jets)
-            load += space.test(block, law.density(jets) + applied(tangent, jets))
+            tangent, density = law.linearized(jets)
+            load += space.test(block, density)
             probes += probes_of(trial, block, tangent, rows)
         energy = Energy(sparse.csr_array(tests.energy[order][:, order]), blocks)
         return Rows((space.basis.T @ load)[order], probes, energy=energy)

@@ -31,7 +31,6 @@ from vpinn_lightning.loss.terms import NO_ROW, Energy, Probe, Rows, Term
 from vpinn_lightning.models.time.trial_space import WindowSpace, start_values
 from vpinn_lightning.models.trial_spaces import TrialSpace
 from vpinn_lightning.problem.problem import Problem
-from vpinn_lightning.problem.systems.law import applied
 from vpinn_lightning.problem.time.evolution import with_time
 
 
@@ -49,8 +48,8 @@ class WindowResidual(SystemResidual):
         for block, law in slab.terms:
             shape = *block.weights.shape, len(space.spaces), 2 + space.mesh.dim
             jets = np.zeros(shape) if about is None else jets_on(about, block)
-            tangent = law.tangent(jets)
-            loads.append(law.density(jets) + (applied(tangent, jets) if tangent else 0))
+            tangent, density = law.linearized(jets)
+            loads.append(density)
             firsts = len(order) * np.arange(count).repeat(len(block.cells) // count)[:, None]
             for probe in probes_of(trial, block, tangent, rows):
                 probes.append(

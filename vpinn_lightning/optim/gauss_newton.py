@@ -71,7 +71,8 @@ class GaussNewton(EpochOptimizer):
             return objective.settle() if objective.residual is loss else loss().square().sum()
 
     @property
-    def _is_coarse(self) -> bool:
+    def is_coarse(self) -> bool:
+        """Whether the next step is on a cheaper residual, and so need not lower the loss."""
         return self.param_groups[0]["level"] < len(self.residuals) - 1
 
     def _take_steps(self) -> Objective:
@@ -92,7 +93,7 @@ class GaussNewton(EpochOptimizer):
                 break
             step = self._step(objective, rho)
             rho = rho if step is None else step.rho
-            if self._is_coarse:
+            if self.is_coarse:
                 finer = self.objective(group["level"] + 1)
                 if step is None or finer.initial.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
                     objective, rho = finer, finer.initial
@@ -101,7 +102,7 @@ class GaussNewton(EpochOptimizer):
                 break
 
         is_slow = rho.norm() > OPTIMIZER.coarse_progress * first.initial.norm()
-        if self._is_coarse and objective is first and is_slow:
+        if self.is_coarse and objective is first and is_slow:
             group["level"] += 1
         return objective
 

@@ -60,7 +60,7 @@ class DesignPolicy:
     trial_epochs: Tuned[int] = 3
     """A plain network that suits a problem has gained two or three digits by then."""
     trial_gain: Tuned[float] = 1.5
-    """Its trial goes on while an epoch lowers the residual by this factor: a digit in six."""
+    """Its trial goes on while an epoch on all the tests lowers the residual by this factor."""
 
 
 DESIGN = DesignPolicy()

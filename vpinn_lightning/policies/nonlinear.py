@@ -80,10 +80,8 @@ class NonlinearPolicy:
     reachable_excess: Tuned[float] = 30
     """A level gains a factor of about 5, and assembles its residual anew in each epoch. Further
     than two levels from the tolerance, the correction is the cheaper way there."""
-    levels: Margin[int] = 3
-    """A law's narrow features in x are enclosed at so many values of u, with its two extremes."""
     range_padding: Margin[float] = 0.1
-    """The range of u on a cell exceeds that of its samples by less than this fraction."""
+    """The range of u or its gradient on a cell exceeds its samples' by less than this fraction."""
 
 
 NONLINEAR = NonlinearPolicy()

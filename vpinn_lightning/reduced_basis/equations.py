@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vpinn_lightning.arrays import Array
 from vpinn_lightning.errors import InputError
-from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
+from vpinn_lightning.estimators.bounds.lift_margins import LiftMargins
 from vpinn_lightning.estimators.bounds.theorem import FirstOrder
 from vpinn_lightning.estimators.bounds.unseen import Unseen
 from vpinn_lightning.estimators.energy import function_norm
@@ -114,7 +114,9 @@ class Equations:
     @cached_property
     def hidden_lift(self) -> float:
         """The energy that the Dirichlet data can hide in the known part."""
-        return float(np.linalg.norm(hidden_lift(self.problem)))
+        cells = np.arange(len(self.problem.mesh))
+        margins = LiftMargins(self.problem).about(self._known, self.problem, cells)
+        return float(np.linalg.norm(margins))
 
     def norm_of(self, coefficients: Array) -> float:
         """Return the norm that a relative error refers to, of the known part plus a polynomial."""

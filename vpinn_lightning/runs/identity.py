@@ -14,16 +14,9 @@ from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.problem import Problem
 
-BUDGETS = (
-    "max_epochs",
-    "max_seconds",
-    "tolerance",
-    "patience",
-    "threads",
-    "accelerator",
-    "devices",
-    "nodes",
-)
+STOPPING_KEYS = "max_epochs", "max_seconds", "tolerance", "patience"
+"""These keys of `training` say when it ends, and so decide a run's result."""
+BUDGETS = *STOPPING_KEYS, "threads", "accelerator", "devices", "nodes"
 """These keys of `training` may change when work is continued."""
 
 

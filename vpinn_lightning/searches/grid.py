@@ -22,6 +22,7 @@ from vpinn_lightning.config.schema import Config, TrainingConfig
 from vpinn_lightning.errors import InputError, VpinnError, printable
 from vpinn_lightning.processes import parent
 from vpinn_lightning.runs.folder import SHARED_FOLDER
+from vpinn_lightning.runs.identity import STOPPING_KEYS
 from vpinn_lightning.runs.shared_model import SharedModels, describe_settings
 from vpinn_lightning.searches.parameters import OF_PERCEPTRON
 from vpinn_lightning.searches.workers import show_only_plot_warnings, unpacked
@@ -29,9 +30,6 @@ from vpinn_lightning.training.checkpoints import read_checkpoint
 from vpinn_lightning.training.trainer import computing
 
 WORKER_MODULE = "vpinn_lightning.searches.grid"
-
-STOPPING_KEYS = "max_epochs", "max_seconds", "tolerance", "patience"
-"""These keys of `training` may change within one folder, and yet decide a run's result."""
 
 
 class GridRun(NamedTuple):

@@ -12,21 +12,20 @@ import numpy as np
 from vpinn_lightning.arrays import Mask
 from vpinn_lightning.clock import OutOfTimeError, abandonable, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Certificate, Subject
+from vpinn_lightning.estimators.bounds.lift_margins import UNBOUNDED_LIFT, LiftMargins
 from vpinn_lightning.estimators.bounds.norms import norm_of
 from vpinn_lightning.estimators.bounds.regularity import (
     DISCONTINUOUS,
     network_gaps,
 )
 from vpinn_lightning.estimators.bounds.rounds import Round
-from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.residual_equation import ErrorField
-from vpinn_lightning.fem.fields import Field
+from vpinn_lightning.fem.fields import Field, Sum
 from vpinn_lightning.fem.forms import WeakForm
 from vpinn_lightning.mesh.graded_bore import graded_towards_axis
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.lift import Blending
-from vpinn_lightning.models.model import ModelField
 from vpinn_lightning.models.solution import Solution
 from vpinn_lightning.policies import CERTIFICATE
 from vpinn_lightning.problem.problem import Problem
@@ -52,17 +51,18 @@ def certify_solution(
     first_degree = min(2 * test_degree, CERTIFICATE.highest_degree) if is_small else 1
     subject = replace(subject_of(solution, lift), discard_above=discard_above)
     certificate = certify_subject(problem, subject, least_degree, first_degree)[0]
-    return allowing_for_jumps(certificate, problem, solution.core)
+    return allowing_for_jumps(certificate, problem, solution)
 
 
 def allowing_for_jumps(
-    certificate: Certificate, problem: Problem, core: ModelField | None
+    certificate: Certificate, problem: Problem, solution: Solution
 ) -> Certificate:
     """Return the bounds with a margin for what a user's network may hide, or else decline them."""
-    if core is None or core.model.has_perceptron or certificate.reason is not None:
+    if not solution.has_user_network or certificate.reason is not None:
         return certificate
-    assert certificate.error_field is not None
-    gaps = network_gaps(certificate.error_field.problem, core, certificate.error_field.ancestors)
+    core, error = solution.core, certificate.error_field
+    assert core is not None and error is not None
+    gaps = network_gaps(error.problem, core, error.ancestors)
     if not gaps.show_continuity(certificate.upper, certificate.noise):
         return Certificate.declined(problem.mesh, DISCONTINUOUS)
     widened = certificate.widened(gaps.of_values * norm_of(problem).scale(core))
@@ -89,8 +89,7 @@ def certify_subject(
     if problem.failed_assumptions:
         return Certificate.declined(original, "; ".join(problem.failed_assumptions)), problem
     subject = subject.suited_to(problem)
-    in_lift = hidden_lift(problem)  # the lift stays on this mesh, so refining cannot lower this
-    in_lift *= norm_of(problem).scale(subject.with_lift)
+    margins = LiftMargins(problem)  # the lift stays on this mesh, so refining cannot lower these
     outcome = unfinished = Certificate.declined(original, OUT_OF_TIME), problem
     refiner, feature_cells = Refiner(problem), 0
     refiner.take(
@@ -111,6 +110,9 @@ def certify_subject(
             break
         if tightened and outcome is not unfinished and latest.only_bears_out(tightened[-1]):
             break
+        improved = Sum((subject.on_finer_mesh(ancestors).with_lift, latest.phi))
+        if not np.isfinite(in_lift := margins.about(improved, problem, ancestors)).all():
+            return Certificate.declined(original, UNBOUNDED_LIFT), problem
         certificate = latest.certificate(original, ancestors, in_lift)
         error_field = ErrorField(problem, ancestors, latest.phi, subject.lift)
         outcome = replace(certificate, error_field=error_field), problem

@@ -20,13 +20,12 @@ from vpinn_lightning.estimators.bounds.inequalities import (
 )
 from vpinn_lightning.estimators.bounds.majorant import least_diffusion
 from vpinn_lightning.estimators.residual_functional import Density
-from vpinn_lightning.expressions.functions import COORDINATES, GRADIENT
 from vpinn_lightning.expressions.roughness import can_be_rough, roughness
+from vpinn_lightning.expressions.states import States
 from vpinn_lightning.mesh.refine import mark_bulk
 from vpinn_lightning.mesh.refiner import Refiner
 from vpinn_lightning.mesh.topology import Mesh
-from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL, NONLINEAR
-from vpinn_lightning.problem.laws.nonlinear.terms import at_value
+from vpinn_lightning.policies import CERTIFICATE, ENCLOSURE, MODEL
 from vpinn_lightning.problem.materials import ContactCondition, DirichletCondition, RobinCondition
 from vpinn_lightning.problem.outputs import Integral, Output
 from vpinn_lightning.problem.problem import Problem
@@ -37,23 +36,31 @@ class FunctionSize(NamedTuple):
 
     value: Array
     slope: Array
-    levels: Array | None = None
-    """Some values across the whole range of u, if that is known."""
+    sampled: States | None = None
+    """The ranges of u and of its gradient on each cell, if more is known of them than that."""
 
     @classmethod
     def of(cls, mesh: Mesh, densities: Iterable[Density]) -> "FunctionSize":
         """Return the size of the function whose residual this is."""
-        (values, slopes), low, high = np.zeros((2, len(mesh))), np.inf, -np.inf
+        values, slopes = np.zeros((2, len(mesh)))
+        states = States(*np.zeros((2, len(mesh), 1 + mesh.dim)))
         for density in densities:
             if not (block := density.block).is_on_facets:
                 values[block.cells] = np.abs(density.u.value).max(axis=1)
                 slopes[block.cells] = block.square(density.u.gradient) / mesh.measures[block.cells]
-                low, high = min(low, density.u.value.min()), max(high, density.u.value.max())
-        return cls(values, np.sqrt(slopes), np.linspace(low, high, NONLINEAR.levels))
+                own = States.around(density.u.value, density.u.gradient)
+                states.middle[block.cells], states.radius[block.cells] = own.middle, own.radius
+        return cls(values, np.sqrt(slopes), states)
 
     def on_cells(self, parents: Indices) -> "FunctionSize":
         """Return the sizes for the cells of a finer mesh, which have these parents."""
-        return FunctionSize(self.value[parents], self.slope[parents], self.levels)
+        sampled = self.sampled and self.sampled[parents]
+        return FunctionSize(self.value[parents], self.slope[parents], sampled)
+
+    def states(self, dim: int) -> States:
+        """Return the states that the function can have on each cell."""
+        radius = np.column_stack([self.value, *[self.slope] * dim])
+        return self.sampled or States(0 * radius, radius)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,7 @@ class HiddenResidual:
 
         The residual of an `adjoint` has none of the sources, and has the advection in its flux.
         """
-        mesh = problem.mesh
+        mesh, states = problem.mesh, size.states(problem.mesh.dim)
         (scalar, vector), on_facets = np.zeros((2, len(mesh))), np.zeros(len(mesh.facets))
         for number, material in enumerate(problem.materials):
             cells = np.flatnonzero(problem.cell_materials == number)
@@ -83,10 +90,10 @@ class HiddenResidual:
             else:
                 scalar[cells] += rough(*material.advection) * size.slope[cells]
                 scalar[cells] += rough(material.source)
-                term = material.nonlinearity
-                scalar[cells] += rough.at_levels(size, term.source)
-                vector[cells] += rough.at_levels(size, *(term.flux.components if term.flux else ()))
-                vector[cells] += rough.at_levels(size, *term.diffusion) * size.slope[cells]
+                term, own = material.nonlinearity, states[cells]
+                scalar[cells] += rough(term.source, states=own)
+                vector[cells] += rough(*(term.flux.components if term.flux else ()), states=own)
+                vector[cells] += rough(*term.diffusion, states=own) * size.slope[cells]
         for facets, condition in _conditions(problem, RobinCondition):
             rough = RoughnessOn(problem, mesh.facets[facets])
             on_facets[facets] = (
@@ -94,7 +101,9 @@ class HiddenResidual:
             )
             if not adjoint:
                 on_facets[facets] += rough(condition.value, *condition.flux)
-                on_facets[facets] += rough.at_levels(size, condition.nonlinearity.source)
+                on_facets[facets] += rough(
+                    condition.nonlinearity.source, states=states[mesh.facet_sides[0][facets]]
+                )
         for facets, condition in _conditions(problem, ContactCondition):
             beside = np.stack([mesh.facet_sides[0][facets], mesh.cells_across_joints(facets)])
             rough = RoughnessOn(problem, mesh.facets[facets])
@@ -145,12 +154,11 @@ class HiddenResidual:
         return float(np.linalg.norm(self.cells)) + dual_norm_on_hats(on_hats)
 
 
-def hidden_lift(problem: Problem) -> Array:
-    """Return the energy norm on each cell that its Dirichlet data can hide in their lift.
+def hidden_lift_slopes(problem: Problem) -> Array:
+    """Return the root mean square on each cell of the gradient that its Dirichlet data can hide.
 
     The lift is linear along the rays from the vertex opposite a facet. Its gradient is made of the
-    data's gradient along the facet, and of the data over the cell's height. At a jump, the lift
-    takes the data's limits a little way off, and what that can miss counts here too.
+    data's gradient along the facet, and of the data over the cell's height.
     """
     mesh = problem.mesh
     slopes = np.zeros(len(mesh))
@@ -162,6 +170,17 @@ def hidden_lift(problem: Problem) -> Array:
             np.add.at(
                 slopes, cells, (along * mesh.diameters[cells] + values) / mesh.heights[cells, sides]
             )
+    return slopes
+
+
+def hidden_lift(problem: Problem, of_data: Array | None = None) -> Array:
+    """Return the energy norm on each cell that its Dirichlet data can hide in their lift.
+
+    `of_data` takes the place of the `hidden_lift_slopes`. At a jump, the lift takes the data's
+    limits a little way off, and what that can miss counts here too.
+    """
+    mesh = problem.mesh
+    slopes = hidden_lift_slopes(problem) if of_data is None else of_data.copy()
     for vertex, rise in problem.carried_jumps:
         cells = np.flatnonzero((mesh.cells == vertex).any(axis=1))
         slack = MODEL.jump_inset + problem.rounding[cells] / MODEL.jump_inset
@@ -226,29 +245,20 @@ def _conditions(problem: Problem, kind: type) -> Sequence[tuple[Indices, Any]]:
 
 @dataclass
 class RoughnessOn:
-    """Sums the roughness of functions or trees on some cells or facets, given by their vertices."""
+    """Sums the roughness of functions or trees on some cells or facets, given by their vertices.
+
+    The trees of a nonlinear law need the `states` that the function has there.
+    """
 
     problem: Problem
     simplices: Indices
     sweep: float = ENCLOSURE.sweep
 
-    def at_levels(self, size: FunctionSize, *trees: Any) -> Array:
-        """Return the greatest roughness of trees in x and u, over the values that u may have.
-
-        A gradient is taken along each axis in turn, both ways, at the greatest size that u has.
-        """
-        trees = tuple(tree for tree in trees if tree.has(*COORDINATES))
-        axes = size.slope.max() * np.eye(self.problem.mesh.dim)
-        gradients = [*axes, *-axes] if any(tree.has(*GRADIENT) for tree in trees) else [()]
-        levels = size.levels if size.levels is not None else [-size.value.max(), size.value.max()]
-        states = [(float(u), gradient) for u in levels for gradient in gradients]
-        return np.max([self(*(at_value(tree, *at) for tree in trees)) for at in states], axis=0)
-
-    def __call__(self, *data: Any) -> Array:
+    def __call__(self, *data: Any, states: States | None = None) -> Array:
         total = np.zeros(len(self.simplices))
         for tree in (getattr(datum, "tree", datum) for datum in data):
             if len(total) and can_be_rough(tree):
                 is_graded = np.isin(self.simplices, self.problem.singular_vertices).max(axis=1)
                 shapes = self.problem.mesh.simplices(self.simplices)
-                total += roughness(tree, shapes, is_graded, self.sweep)
+                total += roughness(tree, shapes, is_graded, self.sweep, states)
         return total

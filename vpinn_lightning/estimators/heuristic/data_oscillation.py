@@ -18,12 +18,13 @@ from vpinn_lightning.estimators.bounds.subgrid_features import (
     hidden_lift,
 )
 from vpinn_lightning.estimators.eta.estimator import Estimator
+from vpinn_lightning.expressions.states import States
 from vpinn_lightning.fem.discretization import Discretization
 from vpinn_lightning.fem.galerkin import galerkin_solution
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
 from vpinn_lightning.mesh.topology import Mesh
 from vpinn_lightning.models.constraints import Constraints
-from vpinn_lightning.policies import AUDIT, DESIGN, NONLINEAR
+from vpinn_lightning.policies import AUDIT, DESIGN
 from vpinn_lightning.policies.inputs import INPUTS
 
 
@@ -76,11 +77,10 @@ def data_oscillation(tests: Discretization) -> DataOscillation:
     floor = (
         DESIGN.faintest_oscillation * np.abs(u).max() * (mu @ mesh.measures) ** 0.5 / mesh.extent
     )
-    size = FunctionSize(
-        np.abs(u[space.dofs]).max(axis=1),
-        np.sqrt(energies / mu / mesh.measures),
-        np.linspace(u.min(), u.max(), NONLINEAR.levels),
-    )
+    values, slopes = u[space.dofs], np.sqrt(energies / mu / mesh.measures)
+    ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
+    gradients = np.multiply.outer(slopes, np.outer([-1, 1], np.ones(mesh.dim)))
+    size = FunctionSize(np.abs(values).max(axis=1), slopes, States.around(ends, gradients))
     hidden = np.hypot(
         HiddenResidual.of(problem, size).cells, hidden_lift(replace(problem, carried_jumps=()))
     )

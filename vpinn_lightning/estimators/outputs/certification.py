@@ -8,8 +8,8 @@ import numpy as np
 from vpinn_lightning.clock import OutOfTimeError, abandonable, has_time_limit, is_time_up
 from vpinn_lightning.estimators.bounds.certificate import Subject
 from vpinn_lightning.estimators.bounds.certification import OUT_OF_TIME, affordable_degree
+from vpinn_lightning.estimators.bounds.lift_margins import UNBOUNDED_LIFT, LiftMargins
 from vpinn_lightning.estimators.bounds.norms import norm_of
-from vpinn_lightning.estimators.bounds.subgrid_features import hidden_lift
 from vpinn_lightning.estimators.heuristic.hierarchical import estimate_hierarchically
 from vpinn_lightning.estimators.outputs.adjoints import (
     why_no_adjoint,
@@ -53,17 +53,17 @@ def certify_outputs(
     the subject, unless it stands in for another `function`.
     """
     start, subject = error.problem, subject.on_finer_mesh(error.ancestors)
-    reasons = {
-        output: "; ".join(problem.failed_assumptions) or why_no_adjoint(start, output)
-        for output in start.outputs
-    }
     subject = subject.suited_to(start)
-    doubt = (doubt + float(np.linalg.norm(hidden_lift(problem)))) * norm_of(start).scale(
-        subject.with_lift
-    )
+    improved = Sum((subject.with_lift, error.phi))
+    in_lift = float(np.linalg.norm(LiftMargins(problem).about(improved, start, error.ancestors)))
+    doubt = doubt * norm_of(start).scale(subject.with_lift) + in_lift
+    failures = problem.failed_assumptions or ([] if np.isfinite(in_lift) else [UNBOUNDED_LIFT])
+    reasons = {
+        output: "; ".join(failures) or why_no_adjoint(start, output) for output in start.outputs
+    }
     certified = [output for output, reason in reasons.items() if reason is None]
 
-    attempts = _Attempts(replace(start, outputs=tuple(certified)), meets_tolerances)
+    attempts = _Attempts(replace(start, outputs=tuple(certified)), improved, meets_tolerances)
     found = attempts.run(subject, error.phi.space.degree, doubt)
 
     form = KeptForm(start, 2 * error.phi.space.degree + 2).with_graded_facets()
@@ -74,9 +74,7 @@ def certify_outputs(
     for output, reason in reasons.items():
         interval = found.get(output) or OutputInterval(None, reason=reason)
         if interval.reason is not None:
-            interval = _without_interval(
-                form, output, Sum((subject.with_lift, error.phi)), interval
-            )
+            interval = _without_interval(form, output, improved, interval)
         cells = interval.cells
         intervals.append(
             replace(
@@ -95,8 +93,8 @@ class _Attempts:
     An interval holds whatever the degree is, and whatever function it starts from.
     """
 
-    def __init__(self, problem: Problem, meets_tolerances: bool) -> None:
-        self.problem, self.meets_tolerances = problem, meets_tolerances
+    def __init__(self, problem: Problem, improved: Field, meets_tolerances: bool) -> None:
+        self.problem, self.improved, self.meets_tolerances = problem, improved, meets_tolerances
         self.found = dict.fromkeys(problem.outputs, OutputInterval(None, reason=OUT_OF_TIME))
 
     def run(self, subject: Subject, degree: int, doubt: float) -> dict[Output, OutputInterval]:
@@ -130,8 +128,10 @@ class _Attempts:
         problem = self.problem
         with suppress(OutOfTimeError), abandonable():
             bare = replace(Subject.bare(problem), is_costly=is_quick)
-            doubt = np.linalg.norm(hidden_lift(problem)) * norm_of(problem).scale(bare.with_lift)
-            self._attempt(outputs, bare, degree, float(doubt))
+            in_lift = LiftMargins(problem).about(
+                self.improved, problem, np.arange(len(problem.mesh))
+            )
+            self._attempt(outputs, bare, degree, float(np.linalg.norm(in_lift)))
 
     def _attempt(self, outputs: list[Output], subject: Subject, degree: int, doubt: float) -> None:
         for group in _sharing_a_mesh(outputs):

@@ -1,6 +1,7 @@
 """The curves of a file's cells of the second order, from the nodes in the middle of their edges.
 
-A quadrilateral is split into triangles, and its diagonal is bent as the serendipity map bends it.
+A quadrilateral is split into triangles, and its diagonal is bent as the serendipity map bends it,
+or through the node in the middle of a solid's face.
 """
 
 import numpy as np
@@ -40,22 +41,44 @@ def _midpoint_shifts(block: CellBlock, points: Array, extent: float) -> tuple[In
 
     A node that only slides along its edge, as a quarter point does, leaves that edge straight.
     """
-    shifts = {}
+    shifts, diagonals = {}, {}
     for edge, nodes in block.midside_nodes.items():
         starts, ends = (points[block.vertices[:, corner]] for corner in edge)
         shift, spans = points[nodes] - (starts + ends) / 2, ends - starts
         lengths = np.linalg.norm(spans, axis=1, keepdims=True)
         units = spans / np.where(lengths > 0, lengths, 1)
         across = shift - (shift * units).sum(axis=1, keepdims=True) * units
-        noise = CUTTING.single_precision * max(extent, np.abs(starts).max())
-        noise = np.minimum(noise, CUTTING.snap_share * lengths) + CURVES.straight_edge * lengths
-        is_curved = (np.linalg.norm(across, axis=1, keepdims=True) > noise) & (lengths > 0)
-        shifts[tuple(sorted(edge))] = shift * is_curved
-    for face in block.shape.faces if block.shape.dim == 3 else [tuple(range(block.shape.corners))]:
-        if len(face) == 4:
-            sides = (tuple(sorted((face[n - 1], face[n]))) for n in range(4))
-            centre = np.sum([shifts[side] for side in sides], axis=0) / 2
-            twist = points[block.vertices[:, face]].swapaxes(1, 2) @ [1, -1, 1, -1] / 4
-            twist *= centre.any(axis=1, keepdims=True)  # a straight cell stays as it was split
-            shifts[face[0], face[2]], shifts[face[1], face[3]] = centre - twist, centre + twist
+        shifts[tuple(sorted(edge))] = shift * _is_bent(across, lengths, starts, extent)
+    faces = block.shape.faces if block.shape.dim == 3 else [tuple(range(block.shape.corners))]
+    faces = [face for face in faces if len(face) == 4]
+    for face in faces:
+        sides = (tuple(sorted((face[n - 1], face[n]))) for n in range(4))
+        centre = np.sum([shifts[side] for side in sides], axis=0) / 2
+        corners = points[block.vertices[:, face]]
+        if block.shape.dim == 3 and len(block.inner_nodes) >= len(faces):
+            centre += _bulge(corners, centre, points[np.column_stack(block.inner_nodes)], extent)
+        twist = corners.swapaxes(1, 2) @ [1, -1, 1, -1] / 4
+        twist *= centre.any(axis=1, keepdims=True)  # a straight cell stays as it was split
+        diagonals[face[0], face[2]], diagonals[face[1], face[3]] = centre - twist, centre + twist
+    shifts = diagonals | shifts  # The diagonals of a collapsed cell are edges, and the last counts.
     return np.vstack([block.vertices[:, edge] for edge in shifts]), np.vstack(list(shifts.values()))
+
+
+def _bulge(corners: Array, centre: Array, inner: Array, extent: float) -> Array:
+    """Return how far the nodes in the middle of some faces are from where their edges put them.
+
+    `centre` is the shift that the edges give, and a face's node is the nearest of the `inner` ones.
+    """
+    offsets = inner - (corners.mean(axis=1) + centre)[:, None]
+    offset = offsets[np.arange(len(inner)), np.linalg.norm(offsets, axis=2).argmin(axis=1)]
+    normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
+    areas = np.linalg.norm(normals, axis=1, keepdims=True)
+    across = (offset * normals).sum(axis=1, keepdims=True) / np.where(areas > 0, areas, 1)
+    return np.asarray(offset * _is_bent(across, np.sqrt(areas), corners, extent))
+
+
+def _is_bent(across: Array, lengths: Array, places: Array, extent: float) -> Array:
+    """Return whether shifts `across` some edges or faces of these lengths exceed their rounding."""
+    noise = CUTTING.single_precision * max(extent, np.abs(places).max())
+    noise = np.minimum(noise, CUTTING.snap_share * lengths) + CURVES.straight_edge * lengths
+    return np.asarray((np.linalg.norm(across, axis=1, keepdims=True) > noise) & (lengths > 0))

@@ -57,12 +57,15 @@ def read_exodus(path: str) -> meshio.Mesh:
         (_shape(kind), arrays[f"connect{each.place}"].astype(np.int64) - 1)
         for each, kind in zip(blocks, types, strict=True)
     ]
-    members: dict[Any, set[int]] = {}
-    for number, block in enumerate(blocks):
-        for name in {block.id, block.name or block.id}:
-            members.setdefault(name, set()).add(number)
     notes, point_sets, sides = list[str](), dict[Any, Indices](), list[tuple[str, Indices]]()
-    for kind, own, names in _named_sets(arrays, notes):
+    sets, members = list(_named_sets(arrays, notes)), dict[Any, set[int]]()
+    dims = [SHAPES[shape].dim for shape, _ in cells]
+    for number, block in enumerate(blocks):
+        is_of_facets = dims[number] < max(dims)
+        taken = {name for _, _, names in sets for name in names} if is_of_facets else set()
+        for name in _free_names(block, "block", taken, notes):
+            members.setdefault(name, set()).add(number)
+    for kind, own, names in sets:
         if kind == "ns":
             point_sets |= dict.fromkeys(names, arrays[f"node_ns{own.place}"] - 1)
             continue
@@ -163,12 +166,18 @@ def _named_sets(
     taken = set[Any]()
     for kind, key in (("ss", "elem_ss"), ("ns", "node_ns")):
         for own in (each for each in _listed(arrays, kind) if f"{key}{each.place}" in arrays):
-            names = [each for each in (own.id, own.name) if each != "" and each not in taken]
-            if not names:
-                names = [f"nodeset{own.id}"]
-                notes.append(f"a side set has the id {own.id}, so that node set is {names[0]!r}.")
+            names = _free_names(own, "node set" if kind == "ns" else "side set", taken, notes)
             taken.update(names if kind == "ss" else ())
             yield kind, own, names
+
+
+def _free_names(own: Numbered, kind: str, taken: set[Any], notes: list[str]) -> list[Any]:
+    """Return the id and the name of a block or a set, but for those that other facets have."""
+    if names := [each for each in (own.id, own.name) if each != "" and each not in taken]:
+        return names
+    name = f"{kind.replace(' ', '')}{own.id}"
+    notes.append(f"another set has the id {own.id}, so that {kind} is {name!r}.")
+    return [name]
 
 
 def _faces(
@@ -180,11 +189,11 @@ def _faces(
 ) -> Iterator[tuple[str, Indices]]:
     """Yield the faces of a side set, in blocks. The first two sides of a shell are itself."""
     elements, sides = (arrays[f"{key}_ss{own.place}"] - 1 for key in ("elem", "side"))
-    first = 0
+    first, has_shell_sides = 0, _has_shell_sides(arrays, cells)
     for (shape, nodes), kind in zip(cells, types, strict=True):
         is_here = (first <= elements) & (elements < first + len(nodes))
         faces = SIDES.get(shape, SHAPES[shape].faces)
-        if "SHELL" in kind or (dim == 3 and shape == "triangle" and _has_shell_sides(arrays)):
+        if "SHELL" in kind or (dim == 3 and shape == "triangle" and has_shell_sides):
             faces = (*[tuple(range(SHAPES[shape].corners))] * 2, *faces)
         for side in np.unique(sides[is_here]):
             rows = nodes[elements[is_here & (sides == side)] - first][:, faces[side]]
@@ -192,6 +201,11 @@ def _faces(
         first += len(nodes)
 
 
-def _has_shell_sides(arrays: Mapping[str, Array]) -> bool:
+def _has_shell_sides(arrays: Mapping[str, Array], cells: list[tuple[str, Indices]]) -> bool:
     """Return whether triangles in space have five sides, as Cubit counts, and not three."""
-    return any(each.max() > 3 for key, each in arrays.items() if key.startswith("side_ss"))
+    is_triangle = np.concatenate([np.full(len(own), shape == "triangle") for shape, own in cells])
+    return any(
+        (sides[is_triangle[arrays[key.replace("side", "elem")] - 1]] > 3).any()
+        for key, sides in arrays.items()
+        if key.startswith("side_ss")
+    )

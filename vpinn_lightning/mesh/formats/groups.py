@@ -158,8 +158,10 @@ def _block(cells: meshio.CellBlock, points: Array) -> CellBlock:
     )
     edges = MIDSIDE_EDGES[kind] if is_quadratic else ()
     corners, others = np.hsplit(nodes, [shape.corners])
-    midside = dict(zip(edges, others.T[_by_edge(points, corners, others, edges)], strict=True))
-    return CellBlock(shape, corners, midside_nodes=midside)
+    on_edges = _by_edge(points, corners, others, edges)
+    midside = dict(zip(edges, others.T[on_edges], strict=True))
+    inner = tuple(np.delete(others.T, on_edges, axis=0)) if edges else ()
+    return CellBlock(shape, corners, midside_nodes=midside, inner_nodes=inner)
 
 
 def _by_edge(

@@ -68,7 +68,8 @@ _EXPONENT = re.compile(r"D|(?<=[\d.])(?=[-+])")
 
 def read_nastran(path: Path, data: bytes) -> Contents:
     """Return the contents of the file at `path`, whose bytes are `data`."""
-    in_order, cards = list(_cards(_bulk_lines(path, data))), defaultdict(list)
+    notes: list[str] = []
+    in_order, cards = list(_cards(_bulk_lines(path, data, notes))), defaultdict(list)
     for card in in_order:
         cards[card[0]].append(card)
     if unread := [name for name in cards if name not in ELEMENTS and UNREAD.match(name)]:
@@ -76,9 +77,13 @@ def read_nastran(path: Path, data: bytes) -> Contents:
             f"the card {format_names(unread)}", "Use CTRIA3, CQUAD4, CTETRA or CHEXA."
         )
     systems = [card[2] for card in (*cards["GRID"], *cards["GRDSET"])]
-    if any(each.strip("0") for each in systems) and any(name[:4] == "CORD" for name in cards):
-        raise unsupported(
-            "a local coordinate system for GRID points", "Export them in the basic system."
+    if any(each.strip("0") for each in systems):
+        remedy = "Export them in the basic system."
+        if any(name[:4] == "CORD" for name in cards):
+            raise unsupported("a local coordinate system for GRID points", remedy)
+        notes.append(
+            "its GRID points name a coordinate system that it does not define, and are read as "
+            f"they stand. {remedy}"
         )
     try:
         contents = contents_of(
@@ -88,6 +93,7 @@ def read_nastran(path: Path, data: bytes) -> Contents:
         raise
     except (ValueError, OverflowError) as error:
         raise damaged(f"a field is not a number: {error}") from None
+    contents.notes += notes
     contents.ignored_connections = [name for name in cards if CONNECTIONS.match(name)]
     contents.axisymmetric_type = next(filter(AXISYMMETRIC.match, cards), None)
     return contents
@@ -97,6 +103,9 @@ def _mesh(grids: list[list[str]], elements: list[list[str]]) -> meshio.Mesh:
     """Return the mesh of some cards, in their order. An edge with no midside node gets one."""
     points = [[float(_EXPONENT.sub("E", each) or 0) for each in card[3:6]] for card in grids]
     indices = {int(card[1]): index for index, card in enumerate(grids)}
+    for card, point in zip(grids, points, strict=True):
+        if point != points[indices[int(card[1])]]:
+            raise InputError(f"it has GRID {card[1]} at two places. Renumber its parts.")
     rows = []
     for card in elements:
         shape, places, tag_place = ELEMENTS[card[0]]
@@ -121,9 +130,9 @@ def _mesh(grids: list[list[str]], elements: list[list[str]]) -> meshio.Mesh:
     return meshio.Mesh(np.array(points), cells, cell_data=tagged)
 
 
-def _bulk_lines(path: Path, data: bytes) -> list[str]:
+def _bulk_lines(path: Path, data: bytes, notes: list[str]) -> list[str]:
     """Return the lines of bulk data in upper case, with no comment and with what they include."""
-    includes, found = Includes(path, len(data)), list[str]()
+    includes, found, is_in_bulk = Includes(path, len(data)), list[str](), False
     files = [(path, iter(decode(data).splitlines()))]
     while files:
         if (line := next(files[-1][1], None)) is None:
@@ -135,11 +144,17 @@ def _bulk_lines(path: Path, data: bytes) -> list[str]:
             included, text = includes.load(name[0], files[-1][0])
             files.append((included, iter(decode(text).splitlines())))
         elif (text_line := line.partition("$")[0].upper().rstrip()).lstrip().startswith("ENDDATA"):
+            unread = (each.strip().upper() for _, lines in files[:-1] for each in lines)
+            if any(each.startswith(("INCLUDE", "GRID", *ELEMENTS)) for each in unread):
+                notes.append(
+                    f"the ENDDATA of {files[-1][0].name} ends it, so the cards after that INCLUDE "
+                    "are not read. Remove that line if they are part of the mesh."
+                )
             return found
         elif text_line.split()[:1] == ["BEGIN"]:
             if text_line.split()[1:] != ["BULK"]:
                 raise unsupported(f"a section {text_line.strip()}", "Export one plain model.")
-            found.clear()
+            found, is_in_bulk = found if is_in_bulk else [], True
         elif text_line and not text_line.startswith(("//", "#")):
             found.append(text_line)
     raise damaged("it does not end with ENDDATA")
@@ -172,6 +187,7 @@ def _fields(line: str) -> list[str]:
         return [name, *(line[start : start + size].strip() for start in starts)]
     fields = [each.strip() for each in line.split(",")[1:]]
     has_mark = re.match(r"\+(?![\d.])|\*(?![\d.(-])", fields[-1])
-    if has_mark or (len(fields) == count + 1 and not fields[-1][:1].isdigit()):
+    is_number = re.match(r"\d|[-+]?\d*\.", fields[-1])
+    if has_mark or (len(fields) == count + 1 and not is_number):
         fields.pop()
     return [name, *fields, *[""] * (-len(fields) % count if fields else count)]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from vpinn_lightning.arrays import Indices
-from vpinn_lightning.errors import InputError, describe_point
+from vpinn_lightning.errors import InputError, describe_point, warn
 from vpinn_lightning.io.files import read_text
 from vpinn_lightning.mesh.blocks import MAX_BYTES
 from vpinn_lightning.mesh.curves.surfaces import Plane, Surface, quadrics_near
@@ -47,15 +47,34 @@ def mesh_of_step(path: Path, size: float | None = None, closeness: float | None 
 
 
 def _unit(path: Path, text: str) -> float:
-    """Return the file's unit of length in millimetres, which is what Open CASCADE converts it
-    to."""
+    """Return the geometry's unit of length in millimetres, to which Open CASCADE converts it.
+
+    A file may define other units, as for a density. Those that count are assigned to a context. If
+    the parts of an assembly differ in theirs, the first is taken.
+    """
     text = re.sub(r"\s+", "", text).upper()
-    named = re.search(r"CONVERSION_BASED_UNIT\('(\w+)',#\d+\)LENGTH_UNIT", text)
-    unit = named or re.search(r"SI_UNIT\((?:\$|\.(\w+)\.),\.METRE\.\)", text)
-    name = re.sub("MET(RE|ER)$", "", unit[1] or "") if unit else "MILLI"
-    if name not in MILLIMETRES:
-        raise InputError(f"{path}: its unit {name[:40]!r} is not known. Export it in millimetres.")
-    return MILLIMETRES[name]
+    lengths = dict(re.findall(r"(#\d+)=(\([^;]*?LENGTH_UNIT\(\)[^;]*);", text))
+    assigned = re.findall(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\(\(([^)]*)\)", text)
+    used = [lengths[each] for each in ",".join(assigned).split(",") if each in lengths]
+    names = list(dict.fromkeys(map(_unit_name, used))) or ["MILLI"]
+    if names[0] not in MILLIMETRES:
+        raise InputError(
+            f"{path}: its unit {names[0][:40]!r} is not known. Export it in millimetres."
+        )
+    unit = MILLIMETRES[names[0]]
+    if any(MILLIMETRES.get(name) != unit for name in names):
+        warn(
+            f"{path}: its parts have different units of length, and all are read in units of "
+            f"{unit:g} mm. Export it in one unit if you want another."
+        )
+    return unit
+
+
+def _unit_name(definition: str) -> str:
+    """Return the name of a unit of length, or its prefix to the metre."""
+    named = re.search(r"CONVERSION_BASED_UNIT\('([^']*)'", definition)
+    unit = named or re.search(r"SI_UNIT\((?:\$|\.(\w+)\.),\.METRE\.\)", definition)
+    return re.sub("MET(RE|ER)$", "", unit[1] or "") if unit else definition
 
 
 @lru_cache(maxsize=4)

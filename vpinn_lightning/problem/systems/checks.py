@@ -187,8 +187,9 @@ def _unmet_equation(system: System, points: Array) -> str | None:
             for each in system.materials
         ]
     )
-    terms = applied({pair: np.abs(each) for pair, each in law.tangent(jets).items()}, np.abs(jets))
-    terms += np.abs(law.density(jets))
+    terms = np.abs(law.density(jets))
+    tangent = {pair: np.abs(each) for pair, each in law.tangent(jets).items()}
+    terms += applied(tangent, np.abs(jets), terms.shape[-1])
     sizes = (terms[..., 0] + terms[..., 1:].sum(axis=-1) / mesh.extent).max(axis=(0, 1))
     is_unmet = np.abs(residuals).max(axis=(0, 1)) > SYSTEMS.exact_misfit * sizes
     return f"the equation of {names.unknowns[is_unmet.argmax()]}" if is_unmet.any() else None

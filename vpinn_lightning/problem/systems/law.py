@@ -130,6 +130,11 @@ class SystemLaw:
             tangent[equation, unknown][..., row, column] = values[..., place]
         return tangent
 
+    def linearized(self, jets: Array) -> tuple[Tangent, Array]:
+        """Return the tangent at these jets, and the density that it leaves for a zero function."""
+        tangent, density = self.tangent(jets), self.density(jets)
+        return tangent, density + applied(tangent, jets, density.shape[-1])
+
     def sample(self, trees: Sequence[Sequence[Any]], jets: Array | None = None) -> Array:
         """Return the values (n, q, k) of k trees, of which there is a list for each balance."""
         values = np.empty((*self.points.shape[:2], len(trees[0])))
@@ -149,10 +154,12 @@ class SystemLaw:
         return values
 
 
-def applied(tangent: Tangent, jets: Array) -> Array:
-    """Return a tangent times some jets, which multiplies the test functions' jets in a(u, v)."""
-    size = next((matrices.shape[2] for matrices in tangent.values()), jets.shape[-1])
-    total = np.zeros((*jets.shape[:3], size))
+def applied(tangent: Tangent, jets: Array, size: int | None = None) -> Array:
+    """Return a tangent times some jets, which multiplies the test functions' jets in a(u, v).
+
+    Those have this `size`, or else the same as the jets. Over time they lack the rate.
+    """
+    total = np.zeros((*jets.shape[:3], size or jets.shape[-1]))
     for (equation, unknown), matrices in tangent.items():
         total[:, :, equation] += np.einsum("nqab,nqb->nqa", matrices, jets[:, :, unknown])
     return total
