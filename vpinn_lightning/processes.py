@@ -43,8 +43,9 @@ class Channel:
 
     def send(self, message: object) -> None:
         """Send anything but None. If the other end has gone, that shows when a reply is awaited."""
-        with suppress(OSError):
-            self._outgoing.write(pickle.dumps(message))
+        pickled = pickle.dumps(message)
+        with suppress(OSError, ValueError):  # The latter is for a pipe that this end has closed.
+            self._outgoing.write(pickled)
             self._outgoing.flush()
 
     def receive(self, seconds: float | None = None) -> Any:

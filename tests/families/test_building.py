@@ -3,6 +3,7 @@
 import json
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from experiments.families.comparing import compare
 from experiments.families.references import REFERENCES
 from tests.families.cases import WALL, wall_temperature
 from tests.support import ROOT
+from vpinn_lightning.families import greedy
 from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.tracking.store import Store
 
@@ -180,3 +182,13 @@ def test_the_benchmark_families_agree_with_scikit_fem(name, store, no_plots):
             {"k1": [0.1, 0.3, 1], "k2": [1, 0.9, 1], "k3": [1, 0.5, 1], "k4": [0.1, 0.2, 1]}
         )
         assert table["mean"] == pytest.approx([0.0962473, 0.0819994, 0.03514425], abs=1e-7)
+
+
+@pytest.mark.usefixtures("store")
+def test_a_family_is_judged_by_its_tolerance_and_not_by_the_aim_below_it(monkeypatch):
+    """No member can reach this aim, and the ends of the range are drawn many times."""
+    monkeypatch.setattr(greedy, "FAMILY", replace(greedy.FAMILY, aim=1e-12))
+    problem = {"mesh": {"shape": "interval"}, "diffusion": "1 + k*x", "source": 1}
+    config = {"problem": problem | {"parameters": {"k": [0, 1]}}, "training": {"tolerance": 0.02}}
+    result = vp.family(config).result
+    assert result["tolerance_met"] and result["fresh_sample"]["worst"] <= 0.02

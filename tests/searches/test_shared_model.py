@@ -5,12 +5,15 @@ from pathlib import Path
 
 import optuna
 import pytest
+import torch
 import yaml
+from optuna.distributions import CategoricalDistribution, IntDistribution
 
 import vpinn_lightning as vp
 from experiments.networks import Siren
 from tests.runs.tiny import POINTS, history, tiny
 from vpinn_lightning.reporting.summary import summarize_search
+from vpinn_lightning.searches.sampler import FreshSampler
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")
 
@@ -118,3 +121,67 @@ def test_what_cannot_be_searched_is_refused(search, network, message):
     with pytest.raises(vp.InputError, match=message):
         vp.search(tiny(search=search), 1, "out", network=network)
     assert not Path("out").exists()
+
+
+def layers(inputs, outputs, width=4, activation=torch.nn.Tanh):
+    linear = torch.nn.Linear
+    return torch.nn.Sequential(linear(inputs, width), activation(), linear(width, outputs))
+
+
+def test_a_study_does_not_go_on_with_another_callable():
+    def config(size):
+        problem = {"mesh": {"shape": "interval"}, "source": lambda x: size + 0 * x[:, 0]}
+        return {"problem": problem, "training": {"max_epochs": 1}}
+
+    assert vp.search(config(1), 1)["run_id"] == vp.search(config(1), 1)["run_id"]
+    with pytest.raises(vp.InputError, match="different `Python callable"):
+        vp.search(config(2), 1)
+    first, again, other = (
+        vp.compare(config(size), {"model.width": [4]}, seeds=1)["folder"] for size in (1, 1, 2)
+    )
+    assert first == again != other
+
+
+def test_a_study_does_not_go_on_with_other_layers():
+    def build(trial, inputs, outputs, activation):
+        return layers(inputs, outputs, trial.suggest_int("n", 3, 5), activation)
+
+    def with_activation(activation):
+        return lambda trial, inputs, outputs: build(trial, inputs, outputs, activation)
+
+    vp.search(tiny(), 1, "out", network=with_activation(torch.nn.Tanh))
+    with pytest.raises(vp.InputError, match="or network`"):
+        vp.search(tiny(), 1, "out", network=with_activation(torch.nn.SiLU))
+
+
+@pytest.mark.parametrize(
+    "widths", [CategoricalDistribution([8, 16]), IntDistribution(8, 16, step=8)], ids=repr
+)
+def test_a_builders_width_keeps_to_its_own_values(widths):
+    study = optuna.create_study(sampler=FreshSampler(0))
+    for _ in range(12):
+        trial = study.ask({"width": widths})
+        study.tell(trial, trial.params["width"])
+    assert {trial.params["width"] for trial in study.trials} == {8, 16}
+
+
+def test_a_trial_is_not_corrected_though_the_config_asks_for_it():
+    study = vp.search(tiny(model={"correction": True}), 1, "out")
+    assert "finite elements" not in study["best"]["solved_by"]
+    assert yaml.safe_load(Path("out/best.yaml").read_text())["model"]["correction"] is True
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "message"),
+    [("training.threads", [1, 2], "whole study"), ("training.learning_rate", [0.1, 1], "adam")],
+)
+def test_a_key_that_would_change_nothing_is_refused(key, values, message):
+    with pytest.raises(vp.InputError, match=message):
+        vp.search(tiny(search={"space": {key: values}}), 2)
+    with pytest.raises(vp.InputError, match=message):
+        vp.compare(tiny(), {key: values})
+
+
+def test_a_key_cannot_be_searched_in_two_places():
+    with pytest.raises(vp.InputError, match="one place"):
+        vp.search(tiny(search={"activation": ["sin"], "space": {"model.activation": ["tanh"]}}), 2)

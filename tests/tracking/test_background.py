@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 import vpinn_lightning as vp
+from vpinn_lightning.errors import VpinnWarning
 from vpinn_lightning.tracking import background
 from vpinn_lightning.tracking.store import Store
 
@@ -75,3 +76,13 @@ def test_a_child_leaves_no_pipe_on_its_standard_input():
         "parent(lambda: None); os._exit(stat.S_ISFIFO(os.fstat(0).st_mode))"
     )
     assert subprocess.run([sys.executable, "-c", script], input=b"", check=False).returncode == 0
+
+
+def test_a_process_that_hangs_during_a_run_does_not_end_the_work(monkeypatch):
+    with background.tracking_in_background():
+        run = background.open_run(name="first", tags={})
+        monkeypatch.setattr(background, "_SILENT_SECONDS", 0.5)
+        psutil.Process(background._processes[0].process.pid).suspend()
+        with pytest.warns(VpinnWarning, match="The work goes on"):
+            run.log_metrics({"loss": 1}, 0)
+        run.log_metrics({"loss": 1}, 1)

@@ -24,6 +24,8 @@ def evaluate_in_torch(tree: Any, points: Tensor) -> Tensor:
     def value(node: Any) -> Tensor:
         if node not in known:
             arguments = [value(argument) for argument in node.args]
+            if hasattr(node, "table_field") or hasattr(node, "torch_function"):
+                arguments = [each + torch.zeros_like(points[:, 0]) for each in arguments]
             known[node] = _apply(node, arguments) if arguments else points.new_tensor(float(node))
         return known[node]
 
@@ -36,9 +38,9 @@ def _apply(node: Any, arguments: list[Tensor]) -> Tensor:
     if node.is_Pow:
         return arguments[0] ** (float(node.exp) if node.exp.is_Number else arguments[1])
     if hasattr(node, "table_field"):
-        return _table(node, torch.stack(torch.broadcast_tensors(*arguments), dim=1))
+        return _table(node, torch.stack(arguments, dim=1))
     if hasattr(node, "torch_function"):
-        return _callable(node, torch.stack(torch.broadcast_tensors(*arguments), dim=1))
+        return _callable(node, torch.stack(arguments, dim=1))
     if hasattr(node, "tabulated"):
         return _tabulated(node, arguments[0])
     name = primitive_name(node)

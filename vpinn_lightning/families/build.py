@@ -172,6 +172,9 @@ class _Build:
                 if reason != "tolerance" or fresh["share_met"] >= FAMILY.fresh_share:
                     break
                 greedy.add_to_sample(missed)
+            else:  # No further sample is drawn, but the members that missed still count.
+                with self.clock.limits(soft=self._growing_seconds):
+                    reason = greedy.run()
         return self._publish(reason, len(greedy.sample), fresh)
 
     @property

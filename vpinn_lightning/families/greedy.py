@@ -66,6 +66,8 @@ class Greedy:
         self._excess = np.empty(0)
         """The latest excess of each member over its aims. One that met them is not asked again."""
         self._is_given_up = np.empty(0, dtype=bool)
+        self._may_miss = np.empty(0, dtype=bool)
+        """Which members were not seen to meet the tolerances, which lie above the aims."""
 
     def begin(self, seed: int) -> None:
         """Train the reference member if nothing has been trained, and draw the sample."""
@@ -78,8 +80,10 @@ class Greedy:
         self.add_to_sample(np.random.default_rng(seed).permutation(np.vstack([corners, others])))
 
     def add_to_sample(self, members: Array) -> None:
-        """Let some members join the sample."""
+        """Let some members join the sample. Draws at the end of a range may be the same."""
+        members = members[np.sort(np.unique(members, axis=0, return_index=True)[1])]
         self.sample = np.vstack([self.sample, members])
+        self._may_miss = np.append(self._may_miss, np.ones(len(members), dtype=bool))
         self._excess = np.append(self._excess, np.full(len(members), np.inf))
         self._is_given_up = np.append(self._is_given_up, np.zeros(len(members), dtype=bool))
 
@@ -90,7 +94,9 @@ class Greedy:
             self._excess[~self._is_given_up] = np.inf
             latest = self._loop(tightens=True, may_train=reason == "tolerance")
             reason = latest if reason == "tolerance" and latest != "max_seconds" else reason
-        if reason == "tolerance" and self._is_given_up.any():
+        if not self._may_miss.any():
+            return "tolerance"
+        if reason == "tolerance":
             reason = "stalled"
         return "max_cells" if reason == "stalled" and self.growing.is_mesh_the_limit else reason
 
@@ -124,8 +130,9 @@ class Greedy:
         count = -(-len(self.sample) // looks)
         for rows in (waiting[start : start + count] for start in range(0, len(waiting), count)):
             answers = self._answers(evaluator, self.sample[rows])
-            of_energy = np.where(may_train, answers.relative / (FAMILY.aim * tolerance), 0)
-            of_outputs = np.where(may_train, output_excess(evaluator, answers) / FAMILY.aim, 0)
+            shares = np.array([answers.relative / tolerance, output_excess(evaluator, answers)])
+            self._may_miss[rows] = ~(shares <= 1).all(axis=0)
+            of_energy, of_outputs = np.where(may_train, shares / FAMILY.aim, 0)
             looseness = self._looseness(self.sample[rows], answers) if tightens else 0 * rows
             self._excess[rows] = excess = np.fmax(np.fmax(of_energy, of_outputs), looseness)
             if not tightens:

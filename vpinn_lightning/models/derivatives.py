@@ -71,7 +71,11 @@ class Derivatives(Protocol):
         """Return the derivatives of a probe's distinct rows in the weights that a head has."""
 
     def linear_system(self, probe: HeadProbe, head: int) -> Tensor:
-        """Return [A | b] such that those rows are A c - b, where c are its linear weights."""
+        """Return [A | b] such that those rows are A c - b, where c are its linear weights.
+
+        This is for a network that has none.
+        """
+        return _distinct(probe, -probe.apply(self.head_jet(probe.inputs, head)[None]))
 
 
 def derivatives_of(network: nn.Module, dim: int, inputs: int) -> Derivatives:
@@ -95,15 +99,22 @@ class ByLayers(Derivatives):
 
     @property
     def linear_weights(self) -> list[nn.Parameter]:
-        return [self.network.layers[-1]]
+        last = self.network.layers[-1]
+        return [last] if last.requires_grad else []
 
     def head_jet(self, jet: Tensor, head: int) -> Tensor:
         return self.network.head_jet(jet, head)
 
     def jacobian(self, probe: HeadProbe, head: int) -> Tensor:
-        return network_jacobian(self.network, probe, head)
+        jacobian, layers = network_jacobian(self.network, probe, head), self.network.layers
+        if all(layer.requires_grad for layer in layers):
+            return jacobian
+        blocks = zip(jacobian.split([each.numel() for each in layers], dim=1), layers, strict=True)
+        return torch.cat([own if each.requires_grad else own[:, :0] for own, each in blocks], dim=1)
 
     def linear_system(self, probe: HeadProbe, head: int) -> Tensor:
+        if not self.linear_weights:
+            return super().linear_system(probe, head)
         return nn.functional.pad(head_columns(self.network, probe, head), (0, 1))
 
 
@@ -193,13 +204,16 @@ class ByAutograd(Derivatives):
         return module_jacobian(self.network, self.weights, probe, head)
 
     def linear_system(self, probe: HeadProbe, head: int) -> Tensor:
-        layer = self._output_layer
-        if layer is None:
-            rows = -probe.apply(self.head_jet(probe.inputs, head)[None])
-        else:
-            rows = nn.functional.pad(output_layer_columns(self.network, layer, probe, head), (0, 1))
-        total = rows.new_zeros(len(probe.distinct_rows), rows.shape[1])
-        return total.index_add_(0, probe.places.flatten(), rows)
+        if (layer := self._output_layer) is None:
+            return super().linear_system(probe, head)
+        columns = output_layer_columns(self.network, layer, probe, head)
+        return _distinct(probe, nn.functional.pad(columns, (0, 1)))
+
+
+def _distinct(probe: HeadProbe, rows: Tensor) -> Tensor:
+    """Return the sums of a probe's rows that belong to the same residual."""
+    total = rows.new_zeros(len(probe.distinct_rows), rows.shape[1])
+    return total.index_add_(0, probe.places.flatten(), rows)
 
 
 def _count(weights: list[nn.Parameter]) -> int:

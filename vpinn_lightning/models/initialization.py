@@ -25,6 +25,7 @@ def new_model(trial: TrialSpace, seed: int, network: NetworkSource | None = None
     with seeded(seed):
         made = new_network(trial.config, dim, heads, trial.layout.inputs, network)
     model = Model(made, dim, heads, len(trial.singular))
+    model.seed = seed
     set_scaling(trial, model)
     generator = torch.Generator().manual_seed(seed)
     if isinstance(made, Subnetworks):

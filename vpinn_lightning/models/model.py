@@ -42,6 +42,8 @@ class Model(nn.Module):
     waves: Waves | None
     neurons: LocalNeurons | None
     hole_sources: HoleSources | None
+    seed: int = 0
+    """Torch's generator had this seed while its network was built."""
 
     def __init__(self, network: nn.Module, dim: int, heads: int, singular_functions: int) -> None:
         super().__init__()

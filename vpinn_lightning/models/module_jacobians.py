@@ -22,11 +22,25 @@ def find_output_layer(network: nn.Module, inputs: int) -> str | None:
     outputs: list[Tensor] = []
     hook = layer.register_forward_hook(lambda _, __, output: outputs.append(output.clone()))
     with hook, torch.no_grad():
-        values = network(points.to(layer.weight.device))
+        values = func.functional_call(
+            network, _other_weights(network, layer), points.to(layer.weight.device)
+        )
     uses = [weights for _, weights in network.named_parameters(remove_duplicate=False)]
     is_used_once = len(outputs) == 1 == sum(weights is layer.weight for weights in uses)
     is_last = is_used_once and torch.equal(outputs[0].flatten(), values.flatten())
     return owners[-1][0] if is_last else None
+
+
+def _other_weights(network: nn.Module, last: nn.Linear) -> dict[str, Tensor]:
+    """Return weights at which a gate or a clamp after the last layer shows, if it has any.
+
+    At its first weights such a part is often the identity, and so is anything at a zero output.
+    """
+    random, weights = np.random.default_rng(0), {}
+    for name, value in network.named_parameters():
+        size = MODEL.revealing_weight if value is last.weight else 1
+        weights[name] = value + size * value.new_tensor(random.uniform(0, 1, value.shape))
+    return weights
 
 
 def output_layer_columns(

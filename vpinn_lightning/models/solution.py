@@ -1,5 +1,6 @@
 """A trained function: the sum of a network, its lift and a piecewise polynomial."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -138,7 +139,7 @@ class Solution:
         return _like(points, self.jet(points)[..., 1:])
 
     def _gradient_in_torch(self, points: Tensor) -> Tensor:
-        return torch.func.grad(lambda at: self(at).sum())(points).reshape(len(points), -1)
+        return gradient_in_torch(self, points)
 
     def learned(self, name: str, points: Points) -> Points:
         """Return the values (n,) of a learned field at points (n, d)."""
@@ -278,6 +279,13 @@ def is_watched(points: Tensor) -> bool:
     """Return whether torch follows what is done with some points, so that NumPy will not do."""
     has_graph = points.requires_grad and torch.is_grad_enabled()
     return has_graph or is_transformed(points) or unpack_dual(points).tangent is not None
+
+
+def gradient_in_torch(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """Return the gradients (n, k) of a function of single points, which are NaN wherever it is."""
+    values, pull_back, *_ = torch.func.vjp(function, points)
+    gradients = pull_back(torch.ones_like(values))[0].reshape(len(points), -1)
+    return torch.where(values.isnan()[:, None], torch.nan, gradients)
 
 
 def _like(points: Tensor, values: Array) -> Tensor:

@@ -18,11 +18,12 @@ from torch import nn
 
 from vpinn_lightning.arrays import Array, Indices
 from vpinn_lightning.config.schema import ModelConfig
-from vpinn_lightning.errors import InputError
+from vpinn_lightning.errors import InputError, warn
 from vpinn_lightning.expressions.functions import Function
 from vpinn_lightning.expressions.learned_fields import LearnedField
 from vpinn_lightning.expressions.names import Names, spelled, words_in
 from vpinn_lightning.expressions.parser import parse_function
+from vpinn_lightning.expressions.sample_points import scattered
 from vpinn_lightning.expressions.tables.fields import TableField, fields_in
 from vpinn_lightning.expressions.tabulated import Tabulated
 from vpinn_lightning.fem.lagrange import LagrangeSpace, Polynomial
@@ -68,7 +69,7 @@ def _described_system(parts: Sequence[Solution]) -> tuple[dict[str, Any], dict[s
     header, arrays = described[0][0] | {"parts": [own for own, _ in described]}, described[0][1]
     for number, (part, (_, own)) in enumerate(zip(parts, described, strict=True)):
         assert part.core is not None
-        own = {key: array for key, array in own.items() if not key.startswith("model.")}
+        own = {key: own[key] for key in own if not key.startswith(("model.", "network_"))}
         own["outputs"] = part.core.heads
         arrays = arrays | {f"part.{number}.{key}": array for key, array in own.items()}
     return header, arrays
@@ -98,6 +99,8 @@ def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
         if _text(function) is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
+            misfit = _misfit(function, constraints, number, arrays[f"table.{number}"])
+            header["data_misfit"] = max(header.get("data_misfit", 0.0), misfit)
     texts = [*header["data"], solution.config.distance, solution.config.lift]
     for word in words_in(texts) & constraints.names.functions.keys():
         table = constraints.names.functions[word]
@@ -107,6 +110,10 @@ def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
     if core is not None:
         if core.model.user_network:
             header["network"] = core.model.user_network
+            arrays |= {
+                "network_seed": core.model.seed,
+                "network_values": _network_values(core.model),
+            }
         arrays |= {
             f"model.{key}": value.cpu().numpy() for key, value in core.model.state_dict().items()
         }
@@ -167,6 +174,12 @@ def _restore_unknown(
     model: Model | None = None,
 ) -> Solution:
     """Rebuild the solution of one unknown, which in a system is given the `model` of them all."""
+    if (misfit := header.get("data_misfit", 0.0)) > MODEL.stored_misfit:
+        warn(
+            "The Dirichlet data were a Python callable with a jump or a kink, and are stored only "
+            f"to {misfit:.1g} of their size. So this solution differs from the certified one near "
+            "the boundary. Solve with an expression, or with a condition for each smooth piece."
+        )
     seams = tuple(with_prefix("seam.", arrays).values())
     mesh = Mesh.from_stored(arrays, seams=seams)
     config = ModelConfig(**header["model"])
@@ -226,7 +239,7 @@ def _stored_model(
     if isinstance(source, nn.Module):
         source = copy.deepcopy(source).cpu().double()
     try:
-        with seeded(0):
+        with seeded(seed := int(arrays.get("network_seed", 0))):
             model = Model(new_network(config, dim, heads, inputs, source), dim, heads, amplitudes)
         model.load_state_dict(state)
     except RuntimeError as error:
@@ -236,7 +249,24 @@ def _stored_model(
         raise InputError(
             f"The stored weights do not fit this network. Pass the one that was trained. {reason}"
         ) from None
+    if (then := arrays.get("network_values")) is not None and (
+        np.abs(_network_values(model) - then).max() > MODEL.stored_misfit * np.abs(then).max()
+    ):
+        raise InputError(
+            "With the stored weights, this network is not the function that was trained. Pass the "
+            "same code, and keep any random tensor of it with register_buffer."
+        )
+    model.seed = seed
     return model.requires_grad_(False)
+
+
+@torch.no_grad()
+def _network_values(model: Model) -> Array:
+    """Return a network's outputs at some fixed points, by which it is known again."""
+    shape = MODEL.checked_points, len(model.center)
+    points = model.center.new_tensor(np.random.default_rng(0).uniform(-1, 1, shape))
+    outputs = [model.derivatives.values(points, head) for head in range(len(model.scale))]
+    return torch.stack(outputs).nan_to_num(0, 0, 0).cpu().numpy()
 
 
 def _text(function: Function) -> str | None:
@@ -270,3 +300,13 @@ def _tabulated(mesh: Mesh, chosen: Array, values: Array) -> Function:
         Constraints.none(space.mesh), ModelConfig(), polynomial=Polynomial(space, coefficients)
     )
     return parse_function(table, mesh.dim, "the stored Dirichlet data")
+
+
+def _misfit(function: Function, constraints: Constraints, number: int, values: Array) -> float:
+    """Return how far stored data are from their callable between the nodes, relative to them."""
+    mesh, chosen = constraints.mesh, constraints.facet_data == number
+    if mesh.dim == 1 or not values.any():
+        return 0.0
+    points = mesh.place(mesh.facets[chosen], scattered(mesh.dim - 1))
+    gaps = function(points) - _tabulated(mesh, chosen, values)(points)
+    return float(np.nanmax(np.abs(gaps), initial=0) / np.abs(values).max())

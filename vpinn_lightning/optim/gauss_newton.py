@@ -88,16 +88,21 @@ class GaussNewton(EpochOptimizer):
             if self.linear_start:
                 return self._repeat_linear_solves(objective, damping)
 
+        finer = None
         for number in range(self.steps):
             if number and is_time_up():
                 break
             step = self._step(objective, rho)
             rho = rho if step is None else step.rho
             if self.is_coarse:
-                finer = self.objective(group["level"] + 1)
-                if step is None or finer.initial.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
-                    objective, rho = finer, finer.initial
+                # A nonlinear law is linearised once for this check, and anew only on moving up.
+                is_new = finer is None
+                finer = finer or self.objective(group["level"] + 1)
+                seen = finer.initial if is_new else finer()
+                if step is None or seen.norm() > OPTIMIZER.outgrown_ratio * rho.norm():
                     group["level"] += 1
+                    objective = finer if is_new else self.objective(group["level"])
+                    rho, finer = objective.initial, None
             elif step is None:
                 break
 

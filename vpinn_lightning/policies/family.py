@@ -41,7 +41,7 @@ class FamilyPolicy:
     most_certificate_members: Limit[int] = 300
     """The certificate's basis takes the cube of its size to use, which limits it to this."""
     patience: Tuned[int] = 6
-    """Building ends once so many members in a row could not be brought to the tolerance."""
+    """Building ends once so many different members could not be brought to the aim."""
 
     training_aim: Tuned[float] = 0.5
     """A training ends at this fraction of the tolerance, which leaves the rest to the basis."""

@@ -108,8 +108,12 @@ class ModelPolicy:
     """Data that no polynomial follows raise the penalty, or the fit would oscillate inside."""
     fitted_lift_rounds: Limit[int] = 3
     """The penalty and the misfit depend on each other, and are iterated this often."""
+    revealing_weight: Margin[float] = 1e6
+    """A last layer with weights of this size reaches any clamp that follows it."""
+    stored_misfit: Margin[float] = 1e-6
+    """A loaded function that differs by this fraction of its size is no longer the saved one."""
     stored_data_degree: Margin[ByDimension[int]] = ByDimension(1, 14, 8)
-    """Callable Dirichlet data are stored with this degree, which is close to rounding."""
+    """Callable Dirichlet data are stored with this degree, which keeps smooth data to rounding."""
 
 
 MODEL = ModelPolicy()

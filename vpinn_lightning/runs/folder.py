@@ -16,7 +16,7 @@ from vpinn_lightning.config.packed_mesh import PACKED_SUFFIX
 from vpinn_lightning.errors import InputError, VpinnError, warn
 from vpinn_lightning.io.files import read_json, write_json
 from vpinn_lightning.runs.drafts import DRAFT, finish_replacing, new_draft, replace_by_draft
-from vpinn_lightning.runs.identity import check_same
+from vpinn_lightning.runs.identity import check_same, differences
 from vpinn_lightning.tracking.model import MODEL_FILES, NETWORK_FILE
 
 OWNER = "run.json"
@@ -301,7 +301,7 @@ def _default_path(command: str, name: str, identity: dict[str, str], resume: boo
     if resume:
         candidates = _series(stem)
         for candidate in candidates:
-            if read_json(candidate / OWNER)["identity"] == identity:
+            if not differences(identity, read_json(candidate / OWNER)["identity"]):
                 return candidate
         if candidates:  # All hold other work, so the caller refuses the latest and says why.
             return candidates[0]

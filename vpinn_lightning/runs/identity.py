@@ -2,14 +2,20 @@
 
 import hashlib
 import json
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from vpinn_lightning.config import Config
 from vpinn_lightning.config.loader import earlier_meshings
 from vpinn_lightning.errors import InputError
+from vpinn_lightning.expressions.functions import COORDINATES, evaluate
+from vpinn_lightning.models.user_networks import NetworkSource, built, seeded
+from vpinn_lightning.policies import MODEL
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.problem import Problem
@@ -18,6 +24,8 @@ STOPPING_KEYS = "max_epochs", "max_seconds", "tolerance", "patience"
 """These keys of `training` say when it ends, and so decide a run's result."""
 BUDGETS = *STOPPING_KEYS, "threads", "accelerator", "devices", "nodes"
 """These keys of `training` may change when work is continued."""
+PYTHON_CODE = "Python callable or network"
+"""Work from before format 4 has no digest under this name, and goes on without one."""
 
 
 def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
@@ -51,6 +59,23 @@ def identify(config: Config, problem: Problem, *more: str) -> dict[str, str]:
         name: digest(json.dumps(_without_nulls(sections[name]), sort_keys=True).encode())
         for name in names
     }
+
+
+def identify_python(problem: Problem, network: NetworkSource | None) -> dict[str, str]:
+    """Return a digest of what a problem's callables and a user's network are, if it has any.
+
+    A study reuses its finished runs, which it must not do once that code has changed. A callable
+    counts by its values at some cells' centres, and a network by its layers.
+    """
+    cells = problem.mesh.centroids[:: 1 + len(problem.mesh) // MODEL.checked_points]
+    points = np.pad(cells, ((0, 0), (0, problem.coordinate_count - problem.mesh.dim)), "edge")
+    nodes = [node.func(*COORDINATES[: len(node.args)]) for node in problem.callables]
+    described = [f"{value:.5g}" for value in evaluate(nodes, points).ravel()]
+    if network is not None:
+        with seeded(0):
+            layers = built(network, problem.coordinate_count, len(problem.components))
+        described.append(re.sub("0x[0-9a-f]+", "", repr(layers)))
+    return {PYTHON_CODE: digest(" ".join(described).encode())} if described else {}
 
 
 def identify_family(parametric: ParametricProblem) -> dict[str, str]:
@@ -90,14 +115,20 @@ def as_it_began(
     return next((candidates[each] for each in digests if each in candidates), config)
 
 
+def differences(identity: Mapping[str, str], stored: Mapping[str, str]) -> list[str]:
+    """Return the names of the digests by which some work differs from the `stored` one."""
+    names = dict.fromkeys([*identity, *(stored.keys() & {"network", "module"})])
+    comparable = (name for name in names if name in stored or name != PYTHON_CODE)
+    return [name for name in comparable if stored.get(name) != identity.get(name)]
+
+
 def check_same(identity: dict[str, str], stored: dict[str, str], what: str, remedy: str) -> None:
     """Raise InputError if any digest in `identity` differs from the one in `stored`.
 
     The message names the work as `what`, gives the first section that differs, and ends with
     `remedy`.
     """
-    names = dict.fromkeys([*identity, *(stored.keys() & {"network", "module"})])
-    if changed := [name for name in names if stored.get(name) != identity.get(name)]:
+    if changed := differences(identity, stored):
         raise InputError(
             f"{what} was started with a different `{changed[0]}`, so it cannot be continued. "
             + remedy

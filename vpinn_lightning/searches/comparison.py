@@ -18,7 +18,7 @@ from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reporting.comparison import plot_comparison, write_tables
 from vpinn_lightning.reporting.progress import trial_counter
 from vpinn_lightning.runs.folder import Folder, Out, claim, stored_identities
-from vpinn_lightning.runs.identity import digest, identify
+from vpinn_lightning.runs.identity import digest, identify, identify_python
 from vpinn_lightning.runs.job import start_run
 from vpinn_lightning.runs.shared_model import describe_settings
 from vpinn_lightning.searches.grid import WORKER_MODULE, Grid, GridRun, GridTrainer
@@ -75,6 +75,7 @@ def compare(
     with computing(config.training), ExitStack() as stack:
         first = Level.of(load_config(config, grid.settings[0]), code=code)
         identity = identify(config, first.data.discretization.coarse) | code_identity(first.module)
+        identity |= identify_python(first.tests.problem, code.network)
         identity["--vary"] = digest(json.dumps(grid.settings).encode())
         is_continued = not overwrite and (
             out is not None or identity in stored_identities(out, "compare", name)

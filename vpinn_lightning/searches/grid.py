@@ -24,7 +24,7 @@ from vpinn_lightning.processes import parent
 from vpinn_lightning.runs.folder import SHARED_FOLDER
 from vpinn_lightning.runs.identity import STOPPING_KEYS
 from vpinn_lightning.runs.shared_model import SharedModels, describe_settings
-from vpinn_lightning.searches.parameters import OF_PERCEPTRON
+from vpinn_lightning.searches.parameters import OF_PERCEPTRON, refuse_idle_key
 from vpinn_lightning.searches.workers import show_only_plot_warnings, unpacked
 from vpinn_lightning.training.checkpoints import read_checkpoint
 from vpinn_lightning.training.trainer import computing
@@ -63,8 +63,9 @@ class Grid:
         for key, values in vary.items():
             _check(key, values, code)
         settings = [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
-        for each in settings:
-            load_config(config, each)
+        optimizers = [load_config(config, each).training.optimizer for each in settings]
+        for key in vary:
+            refuse_idle_key("--vary", key, optimizers)
         return cls(config, json.loads(json.dumps(settings)), seeds, code)
 
     @property

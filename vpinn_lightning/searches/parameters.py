@@ -1,6 +1,6 @@
 """The parameters of a search: their distributions, and the config's keys that they set."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from optuna.distributions import (
@@ -12,7 +12,7 @@ from optuna.distributions import (
 
 from vpinn_lightning.config.fields import normal_key
 from vpinn_lightning.config.loader import load_config
-from vpinn_lightning.config.schema import Config, SearchRange
+from vpinn_lightning.config.schema import Config, SearchConfig, SearchRange
 from vpinn_lightning.errors import InputError, printable
 from vpinn_lightning.runs.shared_model import describe_settings
 
@@ -28,6 +28,8 @@ KEYS = {
 
 OF_PERCEPTRON = ("model.width", "model.depth", "model.activation")
 """These keys mean nothing to a network of the user's."""
+OF_PROCESS = ("training.threads", "training.devices", "training.nodes")
+"""These keys are set once for a process."""
 
 
 def distributions(config: Config, *, has_own_network: bool) -> dict[str, BaseDistribution]:
@@ -48,6 +50,12 @@ def distributions(config: Config, *, has_own_network: bool) -> dict[str, BaseDis
         normal_key(key): _checked(config, key, values)
         for key, values in (search.space or {}).items()
     }
+    if "model.correction" in space:
+        raise InputError("search.space: a trial is never corrected. Leave model.correction out.")
+    defaults = SearchConfig()
+    for name in named:
+        if KEYS[name] in space and getattr(search, name) != getattr(defaults, name):
+            raise InputError(f"search.{name} is in search.space too. Give it in one place.")
     found = space | {
         name: named[name] for name in KEYS if name in named and KEYS[name] not in space
     }
@@ -59,6 +67,15 @@ def distributions(config: Config, *, has_own_network: bool) -> dict[str, BaseDis
             "its like in the function that builds it."
         )
     return found
+
+
+def refuse_idle_key(option: str, key: str, optimizers: Iterable[Any]) -> None:
+    """Refuse a key that the runs of one study could not differ by, with any of these optimisers."""
+    name = normal_key(key)
+    if name == "training.learning_rate" and "adam" not in str(list(optimizers)):
+        raise InputError(f"{option}: {name} has no effect. Set training.optimizer to adam.")
+    if name in OF_PROCESS:
+        raise InputError(f"{option}: {name} holds for the whole study. Run one for each value.")
 
 
 def _checked(config: Config, key: str, values: tuple[Any, ...] | SearchRange) -> BaseDistribution:

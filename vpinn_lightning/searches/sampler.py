@@ -60,7 +60,7 @@ class FreshSampler(optuna.samplers.BaseSampler):
         """Draw one parameter. The width comes last, when the others are known."""
         estimator = self._estimator(trial, param_name)
         value = estimator.sample_independent(study, trial, param_name, param_distribution)
-        if param_name != "width" or not isinstance(param_distribution, IntDistribution):
+        if param_name != "width":
             return value
         return _fresh_width(study, trial.params | {"width": value}, param_distribution)
 
@@ -73,12 +73,25 @@ class FreshSampler(optuna.samplers.BaseSampler):
         )
 
 
-def _fresh_width(study: Any, params: dict[str, Any], widths: IntDistribution) -> int:
+def _fresh_width(study: Any, params: dict[str, Any], widths: BaseDistribution) -> Any:
     """Return the nearest width that no trial has had with the same other parameters."""
+    if not isinstance(widths, IntDistribution):  # A user's builder may draw a width in any way.
+        return params["width"]
     tried = {
         other.params.get("width")
         for other in study.get_trials(deepcopy=False)
         if all(other.params.get(name) == params[name] for name in params.keys() - {"width"})
     }
-    fresh = [width for width in range(widths.low, widths.high + 1) if width not in tried]
+    fresh = [
+        width for width in range(widths.low, widths.high + 1, widths.step) if width not in tried
+    ]
     return min(fresh, key=lambda width: abs(width - params["width"]), default=params["width"])
+
+
+class FirstChoices(optuna.trial.FixedTrial):
+    """A trial that gives every parameter the first or the least value that it may have."""
+
+    def _suggest(self, name: str, distribution: Any) -> Any:
+        is_choice = isinstance(distribution, CategoricalDistribution)
+        self._params[name] = distribution.choices[0] if is_choice else distribution.low
+        return super()._suggest(name, distribution)

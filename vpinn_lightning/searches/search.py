@@ -13,7 +13,7 @@ from vpinn_lightning.io.files import FORMAT
 from vpinn_lightning.models.user_networks import NetworkSource
 from vpinn_lightning.reporting.progress import trial_counter
 from vpinn_lightning.runs.folder import Folder, Out, claim, stored_identities
-from vpinn_lightning.runs.identity import as_it_began, identify
+from vpinn_lightning.runs.identity import as_it_began, identify, identify_python
 from vpinn_lightning.runs.job import start_run
 from vpinn_lightning.searches.optuna_study import Ledger, open_ledger, shared_identities
 from vpinn_lightning.searches.outcome import conclude, describe
@@ -73,6 +73,7 @@ def search(
         identity = identify(config, space.problem, "search")
         if network is not None:
             identity["network"] = getattr(network, "__qualname__", type(network).__name__)
+        identity |= identify_python(space.problem, space.sample_network())
         # Two studies must not share a folder, since both number their trials from 0.
         of_folder = identity | {"--storage or --study": study if shared else ""}
         folder = stack.enter_context(

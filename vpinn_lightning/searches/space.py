@@ -26,8 +26,8 @@ from vpinn_lightning.runs.folder import SHARED_FOLDER
 from vpinn_lightning.runs.job import Job
 from vpinn_lightning.runs.shared_model import SharedModels
 from vpinn_lightning.searches.largest_network import LargestNetwork
-from vpinn_lightning.searches.parameters import KEYS, default_params, distributions
-from vpinn_lightning.searches.sampler import suggest
+from vpinn_lightning.searches.parameters import KEYS, default_params, distributions, refuse_idle_key
+from vpinn_lightning.searches.sampler import FirstChoices, suggest
 from vpinn_lightning.training.module import VPINN
 
 TrialBuilder = Callable[[Any, int, int], nn.Module]
@@ -90,6 +90,8 @@ class Space:
             code = UserCode(partial(self.network, optuna.trial.FixedTrial(dict(params))))  # type: ignore[arg-type, misc]
         if (target := self.config.search.target) is not None:
             settings["training.tolerance"] = target
+        if self.config.model.correction and self.version >= 4:
+            settings["model.correction"] = False  # It is the networks that are ranked.
         if self._largest is not None:
             return Job.of(self._largest.trial_config(settings), self._largest.shared_problem, code)
         is_default = params == self.default
@@ -100,6 +102,12 @@ class Space:
         if self._largest is not None and self.version < 4:
             return self._largest.trial_config(self.settings(params))
         return load_config(self.config, self.settings(params))
+
+    def sample_network(self) -> NetworkSource | None:
+        """Return the user's network, with each knob of a builder at its first value."""
+        if not self._has_knobs:
+            return self.network  # type: ignore[return-value]
+        return partial(self.network, FirstChoices({}))  # type: ignore[arg-type, misc]
 
     @cached_property
     def scoring(self) -> Discretization:
@@ -160,6 +168,8 @@ class Space:
         optimizers = (search.space or {}).get("training.optimizer", [config.training.optimizer])
         if search.learning_rate and "adam" not in str(optimizers):
             raise InputError("search.learning_rate has no effect: set training.optimizer to adam.")
+        for key in search.space or ():
+            refuse_idle_key("search.space", key, optimizers)
         if config.model.trial == "interpolated" and (search.test_degree or search.quadrature):
             raise InputError(
                 "search: the interpolated space cannot compare test degrees or quadratures. "

@@ -79,6 +79,6 @@ def _bulge(corners: Array, centre: Array, inner: Array, extent: float) -> Array:
 
 def _is_bent(across: Array, lengths: Array, places: Array, extent: float) -> Array:
     """Return whether shifts `across` some edges or faces of these lengths exceed their rounding."""
-    noise = CUTTING.single_precision * max(extent, np.abs(places).max())
-    noise = np.minimum(noise, CUTTING.snap_share * lengths) + CURVES.straight_edge * lengths
+    rounding = CUTTING.single_precision * max(extent, np.abs(places).max())
+    noise = np.minimum(rounding, CUTTING.snap_share * lengths) + CURVES.straight_edge * lengths
     return np.asarray((np.linalg.norm(across, axis=1, keepdims=True) > noise) & (lengths > 0))

@@ -22,7 +22,7 @@ from vpinn_lightning.models.differentiable.cells import FLOAT32_ROUNDING, consta
 from vpinn_lightning.models.differentiable.core import core_values
 from vpinn_lightning.models.lift import Bubbles
 from vpinn_lightning.models.model import ModelField
-from vpinn_lightning.models.solution import Solution
+from vpinn_lightning.models.solution import Solution, gradient_in_torch
 from vpinn_lightning.models.time.lift import LocalLift
 from vpinn_lightning.policies.time import TIME_STEPS
 from vpinn_lightning.problem.laws.linear import Curvature
@@ -61,7 +61,10 @@ class Window:
 
     def in_torch(self, points: Tensor, cells: Tensor) -> Tensor:
         """Return its values (n, m) at points (n, d + 1), with a graph in any trained weights."""
-        columns = []
+        # Its inputs may have no value before it begins, and a NaN would spoil any gradient.
+        times = points[:, -1:]
+        times = times + (times.clamp(*self.knots[[0, -1]].tolist()) - times).detach()
+        points, columns = torch.cat([points[:, :-1], times], dim=1), []
         for lift, series in zip(self.lifts, self.means.T, strict=True):
             w, mean = partial(core_values, self.mesh, cast(ModelField, lift.w)), 0.0
             for coefficient in legendre.leg2poly(series)[::-1]:
@@ -158,11 +161,12 @@ class EvolutionSolution(Solution):
         return values if len(self.unknowns) > 1 else values[:, 0]
 
     def _gradient_in_torch(self, points: Tensor) -> Tensor:
-        def total(number: int, at: Tensor) -> Tensor:
-            return self(at).reshape(len(at), -1)[:, number].sum()
+        def values(number: int, at: Tensor) -> Tensor:
+            return self(at).reshape(len(at), -1)[:, number]
 
         slopes = [
-            torch.func.grad(partial(total, number))(points) for number in range(len(self.unknowns))
+            gradient_in_torch(partial(values, number), points)
+            for number in range(len(self.unknowns))
         ]
         return (torch.stack(slopes, dim=1) if slopes[1:] else slopes[0])[..., :-1]
 
