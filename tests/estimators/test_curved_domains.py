@@ -11,6 +11,7 @@ from experiments.curves import CASES, study
 from tests.support import finite_difference, trained
 from vpinn_lightning.models.components.fixed_features import FixedFeatures
 from vpinn_lightning.models.components.hole_sources import HoleSources
+from vpinn_lightning.problem.builder import build_problem
 
 DISC = {"shape": "disc", "cells": 2}
 ALL = {name: case for cases in CASES.values() for name, case in cases.items()}
@@ -131,3 +132,18 @@ def test_a_singular_test_function_vanishes_on_a_curved_side(boundary):
     problem = {"mesh": {"shape": "disc", "cells": 4}, "exact": "exp(x) * sin(2*y)"}
     module = trained({"problem": problem | {"boundary": boundary}}, 1)
     assert len(module.trial.singular) and module.loss() < 1e-9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("depth", "has_sources"), [(0.5, False), (2.1, True)])
+def test_a_drilled_hole_has_no_sources_if_its_axis_goes_on_through_the_material(depth, has_sources):
+    pytest.importorskip("netgen")
+    bore = {"from": [0.62, 0.43, -0.1], "to": [0.62, 0.43, depth], "radius": 0.04}
+    shapes = [
+        {"name": "bracket", "box": [[0, 1], [0, 1], [0, 2]]},
+        {"name": "gap", "box": [[0.2, 1.5], [-1, 2], [0.3, 1.0]], "cut": True},
+        {"name": "hole", "cylinder": bore, "cut": True},
+    ]
+    mesh = build_problem(vp.load_config({"problem": {"mesh": {"shapes": shapes}}}).problem).mesh
+    sources = HoleSources.in_holes(mesh, np.zeros(len(mesh), dtype=int), np.zeros(3), np.ones(3))
+    assert (sources is not None) == has_sources

@@ -221,3 +221,20 @@ def test_a_faint_hidden_spike_costs_a_nonlinear_law_nothing_of_its_bound(law):
         for data in (0, "1e-20*exp(-((x - 0.3712)/1e-4)^2)")
     )
     assert with_spike == pytest.approx(without, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        {"source": "1 - sqrt(max(u, 0))"},
+        {"diffusion": "1 + sqrt(abs(u))"},
+        {"diffusion": 1e-4, "reaction": 1},
+        {"diffusion": 1e-3, "advection": [0, 1]},
+    ],
+)
+def test_a_steep_law_does_not_blow_up_the_margin_for_a_kink_beside_a_vertex(law):
+    """The slope of a root is enclosed by some 1e50, and the solution is of the order of 1."""
+    plain = {"mesh": {"shape": "square", "cells": 8}, "source": 1}
+    plain["boundary"] = [{"dirichlet": "abs(x - 0.37)"}]
+    function = vp.VPINN({"problem": plain, "discretization": {"refine": 0}}).solution()
+    assert certify(plain | law, function).upper < 100

@@ -435,3 +435,15 @@ def test_the_face_of_a_brick_of_27_nodes_passes_through_its_middle_node(tmp_path
     assert mesh.is_curved.any() == (height > 1)
     found = mesh.place(mesh.entities(2)[0], np.array([[0.5, 0.5]]))
     assert found[..., 2].max() == pytest.approx(height)
+
+
+def test_a_thin_brick_of_27_nodes_on_a_sphere_keeps_its_faces_apart():
+    middles = CUBE[np.array(MIDSIDE_EDGES["hexahedron"])].mean(axis=1)
+    inner = 0.5 + np.vstack([np.zeros(3), np.kron(np.eye(3), [[0.5], [-0.5]])])
+    x, y, z = np.vstack([CUBE, middles, inner]).T
+    rays = np.column_stack([x - 0.5, y - 0.5, 1 + 0 * z])
+    points = rays * ((1 + 0.01 * z) / np.linalg.norm(rays, axis=1))[:, None]
+    (block,) = contents_of(meshio.Mesh(points, [("hexahedron27", [range(27)])])).blocks
+    assert len(block.face_nodes) == 6
+    for face, (node,) in block.face_nodes.items():
+        assert z[node] == z[list(face)].mean() and x[node] == x[list(face)].mean()

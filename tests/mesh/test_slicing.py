@@ -33,3 +33,11 @@ def test_the_cells_of_a_layer_are_long_and_thin_but_have_no_flat_angle():
     assert fine.aspect_ratios.max() > 2000
     assert np.degrees(np.arccos(cosines.min())) < 136
     assert len(fine) == len(mesh) + 6 * 2 * 8
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_slice_however_near_a_wall_is_no_part_of_that_wall(dim):
+    mesh = box([[0, 1]] * dim, 1)
+    refinement = slice_mesh(mesh, [Grading(1e7 * mesh.points[:, 0], np.array([1.0, 3]))])
+    on_walls = np.flatnonzero(np.isin(refinement.parent_facets, mesh.boundary))
+    assert on_walls.tolist() == refinement.mesh.boundary.tolist()

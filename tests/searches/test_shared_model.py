@@ -12,7 +12,9 @@ from optuna.distributions import CategoricalDistribution, IntDistribution
 import vpinn_lightning as vp
 from experiments.networks import Siren
 from tests.runs.tiny import POINTS, history, tiny
+from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.reporting.summary import summarize_search
+from vpinn_lightning.runs.identity import identify_python
 from vpinn_lightning.searches.sampler import FreshSampler
 
 pytestmark = pytest.mark.usefixtures("store", "no_plots")
@@ -185,3 +187,25 @@ def test_a_key_that_would_change_nothing_is_refused(key, values, message):
 def test_a_key_cannot_be_searched_in_two_places():
     with pytest.raises(vp.InputError, match="one place"):
         vp.search(tiny(search={"activation": ["sin"], "space": {"model.activation": ["tanh"]}}), 2)
+
+
+def test_a_callable_over_time_is_known_by_its_whole_span_and_no_more():
+    def identity(size):
+        def source(x):
+            assert x[:, 1].max() <= 100
+            return 1 + size * (x[:, 1] - 10).clamp(min=0)
+
+        problem = {"mesh": {"shape": "interval", "bounds": [[0, 1e3]]}, "time": 100, "initial": 0}
+        config = vp.load_config({"problem": problem | {"source": source}})
+        return identify_python(build_problem(config.problem), None)
+
+    assert identity(1) == identity(1) != identity(2)
+
+
+def test_a_builder_may_reject_its_least_knobs():
+    def build(trial, inputs, outputs):
+        if (width := trial.suggest_int("n", 1, 30)) == 1:
+            raise optuna.TrialPruned
+        return layers(inputs, outputs, width)
+
+    assert vp.search(tiny(), 1, network=build)["best"]["params"]["n"] > 1

@@ -84,8 +84,8 @@ class CellBlock:
     """This maps the name of each of the file's scalar arrays to its value (n,) on each cell."""
     is_derived: bool = False
     """This is true of facets that the file only marks on its cells, and does not list."""
-    inner_nodes: tuple[Indices, ...] = ()
-    """These are the further points (n,) of cells of the second order, in the faces and inside."""
+    face_nodes: dict[tuple[int, ...], Indices] = field(default_factory=dict)
+    """This maps a solid's face of four corners to each cell's point (n,) in its middle, if any."""
 
 
 @dataclass

@@ -100,7 +100,7 @@ def _assemble(contents: Contents) -> Mesh:
     used = np.zeros(len(contents.points), dtype=bool)
     for block in blocks:
         used[block.vertices] = True
-        for nodes in (*block.midside_nodes.values(), *block.inner_nodes):
+        for nodes in (*block.midside_nodes.values(), *block.face_nodes.values()):
             used[nodes] = True
     points = drop_constant_coordinates(contents.points, used, contents.dim, contents.notes)
     originals = find_duplicates(points, blocks)

@@ -15,13 +15,6 @@ from vpinn_lightning.mesh.curves.curving import Curving
 from vpinn_lightning.mesh.seams import TwinEdges, paired, translation
 from vpinn_lightning.mesh.topology import Mesh, local_entities
 
-ON_FACET_TOLERANCE = 1e-3
-"""A barycentric coordinate vanishes on a facet if it is below this fraction of its cell's largest.
-
-The fraction is zero but for rounding on a facet that lies in the coarse one, so the test can be
-loose.
-"""
-
 MOST_DISTORTION = 0.05
 """No cell is marked whose parts the rounding of their vertices would stretch by more than this."""
 
@@ -206,15 +199,16 @@ def inherit(coarse: Mesh, points: Array, cells: Indices, parents: Indices) -> Re
     """
     fine = Mesh(points, cells)
     facet_cells, local_facets = fine.facet_sides
-    # A fine facet lies in a coarse one if the barycentric coordinate that is zero on the coarse
-    # facet is negligible on the fine one, relative to its largest value on the fine cell.
+    # A fine facet lies in a coarse one unless it has the same parent on both sides. It is then in
+    # the one whose barycentric coordinate is least on it, relative to that on the fine cell.
+    across = fine.neighbours[facet_cells, local_facets]
+    is_inherited = (across == facet_cells) | (parents[across] != parents[facet_cells])
     coordinates = np.abs(coarse.flat.barycentric(points[fine.cells], parents))[facet_cells]
     on_facet = np.arange(fine.dim + 1) != local_facets[:, None]
-    offset = (coordinates * on_facet[..., None]).max(axis=1) / coordinates.max(axis=1)
-    side = offset.argmin(axis=1)
-    parent_facets = np.where(
-        offset.min(axis=1) < ON_FACET_TOLERANCE, coarse.cell_facets[parents[facet_cells], side], -1
+    side = ((coordinates * on_facet[..., None]).max(axis=1) / coordinates.max(axis=1)).argmin(
+        axis=1
     )
+    parent_facets = np.where(is_inherited, coarse.cell_facets[parents[facet_cells], side], -1)
     return with_groups(coarse, Refinement(fine, parents, parent_facets))
 
 

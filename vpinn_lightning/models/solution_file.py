@@ -99,7 +99,7 @@ def _described(solution: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
         if _text(function) is None:
             space, dofs = _table(constraints.mesh, constraints.facet_data == number)
             arrays[f"table.{number}"] = function(space.points[dofs])
-            misfit = _misfit(function, constraints, number, arrays[f"table.{number}"])
+            misfit = _misfit(solution, number, arrays[f"table.{number}"])
             header["data_misfit"] = max(header.get("data_misfit", 0.0), misfit)
     texts = [*header["data"], solution.config.distance, solution.config.lift]
     for word in words_in(texts) & constraints.names.functions.keys():
@@ -176,9 +176,9 @@ def _restore_unknown(
     """Rebuild the solution of one unknown, which in a system is given the `model` of them all."""
     if (misfit := header.get("data_misfit", 0.0)) > MODEL.stored_misfit:
         warn(
-            "The Dirichlet data were a Python callable with a jump or a kink, and are stored only "
-            f"to {misfit:.1g} of their size. So this solution differs from the certified one near "
-            "the boundary. Solve with an expression, or with a condition for each smooth piece."
+            "The Dirichlet data were a Python callable, and are stored only to "
+            f"{misfit:.1g} of the solution's size. So it differs from the certified one near the "
+            "boundary. Solve with an expression, or with a condition for each smooth piece."
         )
     seams = tuple(with_prefix("seam.", arrays).values())
     mesh = Mesh.from_stored(arrays, seams=seams)
@@ -302,11 +302,14 @@ def _tabulated(mesh: Mesh, chosen: Array, values: Array) -> Function:
     return parse_function(table, mesh.dim, "the stored Dirichlet data")
 
 
-def _misfit(function: Function, constraints: Constraints, number: int, values: Array) -> float:
-    """Return how far stored data are from their callable between the nodes, relative to them."""
-    mesh, chosen = constraints.mesh, constraints.facet_data == number
-    if mesh.dim == 1 or not values.any():
+def _misfit(solution: Solution, number: int, values: Array) -> float:
+    """Return how far stored data are from their callable between the nodes, relative to u."""
+    mesh, constraints = solution.mesh, solution.constraints
+    if mesh.dim == 1:
         return 0.0
+    chosen = constraints.facet_data == number
     points = mesh.place(mesh.facets[chosen], scattered(mesh.dim - 1))
-    gaps = function(points) - _tabulated(mesh, chosen, values)(points)
-    return float(np.nanmax(np.abs(gaps), initial=0) / np.abs(values).max())
+    gaps = constraints.data[number](points) - _tabulated(mesh, chosen, values)(points)
+    inside = solution.field(mesh.centroids[:, None], np.arange(len(mesh))).value
+    size = max(np.abs(values).max(initial=0), np.abs(inside).max())
+    return float(np.nanmax(np.abs(gaps), initial=0) / (size or 1))

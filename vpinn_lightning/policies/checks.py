@@ -32,6 +32,8 @@ class CheckPolicy:
     """r^-a is square integrable across codimension c for a < c / 2. This is a hair below that."""
     facet_overshoot: Margin[float] = 1e-3
     """A segment goes this fraction past a facet, so that a jump on the facet is crossed."""
+    identifying_points: Limit[int] = 500
+    """A study knows a callable by its values at so many points, which cost next to nothing."""
     vertex_closeness: Margin[float] = 1e-6
     """A jump within this fraction of a facet's size from a vertex is at that vertex."""
     periodic_gap: Margin[float] = 1e-6

@@ -96,6 +96,11 @@ class Problem:
         return self.mesh.dim + self.names.has_time
 
     @property
+    def time_spans(self) -> list[tuple[float, float]]:
+        """The range of each of those coordinates that the mesh lacks."""
+        return []
+
+    @property
     def components(self) -> Sequence["Problem"]:
         """A scalar problem for each unknown, which has the constraints of that one."""
         return (self,)

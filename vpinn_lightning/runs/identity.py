@@ -15,7 +15,7 @@ from vpinn_lightning.config.loader import earlier_meshings
 from vpinn_lightning.errors import InputError
 from vpinn_lightning.expressions.functions import COORDINATES, evaluate
 from vpinn_lightning.models.user_networks import NetworkSource, built, seeded
-from vpinn_lightning.policies import MODEL
+from vpinn_lightning.policies import CHECKS
 from vpinn_lightning.problem.builder import build_problem
 from vpinn_lightning.problem.family.parametric import ParametricProblem
 from vpinn_lightning.problem.problem import Problem
@@ -65,16 +65,20 @@ def identify_python(problem: Problem, network: NetworkSource | None) -> dict[str
     """Return a digest of what a problem's callables and a user's network are, if it has any.
 
     A study reuses its finished runs, which it must not do once that code has changed. A callable
-    counts by its values at some cells' centres, and a network by its layers.
+    counts by its values at some fixed points, and a network by its layers.
     """
-    cells = problem.mesh.centroids[:: 1 + len(problem.mesh) // MODEL.checked_points]
-    points = np.pad(cells, ((0, 0), (0, problem.coordinate_count - problem.mesh.dim)), "edge")
+    mesh, random = problem.mesh, np.random.default_rng(0)
+    cells = mesh.cells[random.integers(len(mesh), size=CHECKS.identifying_points)]
+    points = mesh.place(cells, random.dirichlet(np.ones(mesh.dim + 1), (len(cells), 1)))[:, 0]
+    times = [random.uniform(*span, len(cells)) for span in problem.time_spans]
+    points = np.column_stack([points, *times])
     nodes = [node.func(*COORDINATES[: len(node.args)]) for node in problem.callables]
     described = [f"{value:.5g}" for value in evaluate(nodes, points).ravel()]
     if network is not None:
-        with seeded(0):
+        # A builder may reject these knobs. If it fails at all of them, its trials say so.
+        with seeded(0), suppress(Exception):
             layers = built(network, problem.coordinate_count, len(problem.components))
-        described.append(re.sub("0x[0-9a-f]+", "", repr(layers)))
+            described.append(re.sub("0x[0-9a-f]+", "", repr(layers)))
     return {PYTHON_CODE: digest(" ".join(described).encode())} if described else {}
 
 

@@ -50,13 +50,13 @@ def _midpoint_shifts(block: CellBlock, points: Array, extent: float) -> tuple[In
         across = shift - (shift * units).sum(axis=1, keepdims=True) * units
         shifts[tuple(sorted(edge))] = shift * _is_bent(across, lengths, starts, extent)
     faces = block.shape.faces if block.shape.dim == 3 else [tuple(range(block.shape.corners))]
-    faces = [face for face in faces if len(face) == 4]
-    for face in faces:
+    for face in (each for each in faces if len(each) == 4):
         sides = (tuple(sorted((face[n - 1], face[n]))) for n in range(4))
         centre = np.sum([shifts[side] for side in sides], axis=0) / 2
         corners = points[block.vertices[:, face]]
-        if block.shape.dim == 3 and len(block.inner_nodes) >= len(faces):
-            centre += _bulge(corners, centre, points[np.column_stack(block.inner_nodes)], extent)
+        if face in block.face_nodes:
+            offset = points[block.face_nodes[face]] - corners.mean(axis=1) - centre
+            centre += offset * _is_bulge(offset, corners, extent)
         twist = corners.swapaxes(1, 2) @ [1, -1, 1, -1] / 4
         twist *= centre.any(axis=1, keepdims=True)  # a straight cell stays as it was split
         diagonals[face[0], face[2]], diagonals[face[1], face[3]] = centre - twist, centre + twist
@@ -64,17 +64,12 @@ def _midpoint_shifts(block: CellBlock, points: Array, extent: float) -> tuple[In
     return np.vstack([block.vertices[:, edge] for edge in shifts]), np.vstack(list(shifts.values()))
 
 
-def _bulge(corners: Array, centre: Array, inner: Array, extent: float) -> Array:
-    """Return how far the nodes in the middle of some faces are from where their edges put them.
-
-    `centre` is the shift that the edges give, and a face's node is the nearest of the `inner` ones.
-    """
-    offsets = inner - (corners.mean(axis=1) + centre)[:, None]
-    offset = offsets[np.arange(len(inner)), np.linalg.norm(offsets, axis=2).argmin(axis=1)]
+def _is_bulge(offset: Array, corners: Array, extent: float) -> Array:
+    """Return whether moving the middles of some faces takes them out of those faces."""
     normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
     areas = np.linalg.norm(normals, axis=1, keepdims=True)
     across = (offset * normals).sum(axis=1, keepdims=True) / np.where(areas > 0, areas, 1)
-    return np.asarray(offset * _is_bent(across, np.sqrt(areas), corners, extent))
+    return _is_bent(across, np.sqrt(areas), corners, extent)
 
 
 def _is_bent(across: Array, lengths: Array, places: Array, extent: float) -> Array:

@@ -160,8 +160,29 @@ def _block(cells: meshio.CellBlock, points: Array) -> CellBlock:
     corners, others = np.hsplit(nodes, [shape.corners])
     on_edges = _by_edge(points, corners, others, edges)
     midside = dict(zip(edges, others.T[on_edges], strict=True))
-    inner = tuple(np.delete(others.T, on_edges, axis=0)) if edges else ()
-    return CellBlock(shape, corners, midside_nodes=midside, inner_nodes=inner)
+    faces = [face for face in shape.faces if len(face) == 4 and edges]
+    on_faces = _by_face(points, corners, np.delete(others, on_edges, axis=1), faces)
+    return CellBlock(shape, corners, midside_nodes=midside, face_nodes=on_faces)
+
+
+def _by_face(
+    points: Array, corners: Indices, others: Indices, faces: Sequence[tuple[int, ...]]
+) -> dict[tuple[int, ...], Indices]:
+    """Return the node in the middle of each of some faces, if the cells have that many others.
+
+    They are matched one to one, with any node at the centre, which a thin cell has close by.
+    """
+    if not 0 < len(faces) <= others.shape[1]:
+        return {}
+    from scipy.optimize import linear_sum_assignment
+
+    some = slice(None, None, 1 + len(corners) // SAMPLED_CELLS)
+    vertices = points[corners[some]]
+    with np.errstate(all="ignore"):
+        middles = np.hstack([vertices[:, faces].mean(axis=2), vertices.mean(axis=1, keepdims=True)])
+        gaps = middles[:, : others.shape[1], None] - points[others[some]][:, None]
+        costs = np.nan_to_num((gaps**2).sum(axis=(0, 3)), posinf=0)
+    return dict(zip(faces, others.T[linear_sum_assignment(costs)[1]], strict=False))
 
 
 def _by_edge(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vpinn_lightning.arrays import Array, Indices
+from vpinn_lightning.arrays import Array, Indices, Mask
 from vpinn_lightning.mesh.curves.quadrics import Quadric
 from vpinn_lightning.mesh.locate import Locator
 from vpinn_lightning.mesh.topology import Mesh
@@ -42,9 +42,12 @@ class HoleSources(FixedFeatures):
             count = min(MODEL.sources_per_hole[len(axes)], MODEL.most_hole_sources // len(holes))
             poles = quadric.centre + _poles(axes, count)
             cells = locate(poles)
+            is_in_head = (cells >= 0) & (heads[cells] == head)
+            if len(axes) < mesh.dim:
+                is_in_head |= _lines_meet(mesh, heads == head, axes, poles)
             is_spatial = len(axes) == 3 or (mesh.is_revolved and quadric.centre[0] == 0)
             matrix = quadric.projection * radius / np.linalg.norm(axes, axis=1).mean()
-            for pole in poles[(cells < 0) | (heads[cells] != head)]:
+            for pole in poles[~is_in_head]:
                 rows.append((head, (pole - center) / radius, matrix, is_spatial))
         return (
             cls(*(torch.tensor(np.array(column)) for column in zip(*rows, strict=True)))
@@ -112,6 +115,24 @@ def round_holes(mesh: Mesh, heads: Indices) -> list[tuple[int, Quadric]]:
         )
         holes += [(int(head), quadric) for head in np.flatnonzero(np.abs(least) <= reach)]
     return sorted(holes, key=lambda hole: hole[0])
+
+
+def _lines_meet(mesh: Mesh, cells: Mask, across: Array, poles: Array) -> Mask:
+    """Return whether the line through each pole, normal to two vectors, meets some of the cells.
+
+    A cylinder's source is singular along that line, which may enter the material past the hole.
+    """
+    triangles = mesh.points[mesh.facets[np.unique(mesh.cell_facets[cells])]] @ across.T
+
+    def meets(pole: Array) -> bool:
+        x, y = (triangles - across @ pole).T
+        turns = x * np.roll(y, 1, axis=0) - y * np.roll(x, 1, axis=0)
+        is_edge_on = np.abs(turns.sum(axis=0)) <= CURVES.fitted_precision * (x**2 + y**2).max(
+            axis=0
+        )
+        return bool((((turns >= 0).all(axis=0) | (turns <= 0).all(axis=0)) & ~is_edge_on).any())
+
+    return np.array([meets(pole) for pole in poles])
 
 
 def _poles(semi_axes: Array, count: int) -> Array:

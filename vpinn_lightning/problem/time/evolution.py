@@ -30,6 +30,10 @@ class Evolution(System):
     span: tuple[float, float]
 
     @property
+    def time_spans(self) -> list[tuple[float, float]]:
+        return [self.span]
+
+    @property
     def duration(self) -> float:
         """The length of its span."""
         return self.span[1] - self.span[0]
