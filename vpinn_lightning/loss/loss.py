@@ -258,7 +258,8 @@ class NonlinearLoss(Loss):
 def _add_rows(matrix: Tensor, probe: HeadProbe, rows: Tensor, places: list[Tensor] | None) -> None:
     """Add a probe's rows to the columns of its head, which without `places` are the first ones."""
     if places is None or len(places) == 1:
-        whole_rows = nn.functional.pad(rows, (0, matrix.shape[1] - rows.shape[1]))
+        missing = matrix.shape[1] - rows.shape[1]
+        whole_rows = nn.functional.pad(rows, (0, missing)) if missing else rows
         matrix.index_add_(0, probe.distinct_rows, whole_rows)  # On a slice, this is much slower.
     else:
         matrix[probe.distinct_rows[:, None], places[probe.head]] += rows
