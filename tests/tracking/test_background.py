@@ -9,7 +9,6 @@ import psutil
 import pytest
 
 import vpinn_lightning as vp
-from vpinn_lightning.errors import VpinnWarning
 from vpinn_lightning.tracking import background
 from vpinn_lightning.tracking.store import Store
 
@@ -79,10 +78,14 @@ def test_a_child_leaves_no_pipe_on_its_standard_input():
 
 
 def test_a_process_that_hangs_during_a_run_does_not_end_the_work(monkeypatch):
-    with background.tracking_in_background():
+    process = background._TrackingProcess()
+    monkeypatch.setattr(background, "_processes", [process])
+    try:
         run = background.open_run(name="first", tags={})
         monkeypatch.setattr(background, "_SILENT_SECONDS", 0.5)
-        psutil.Process(background._processes[0].process.pid).suspend()
-        with pytest.warns(VpinnWarning, match="The work goes on"):
+        psutil.Process(process.process.pid).suspend()
+        with pytest.warns(vp.VpinnWarning, match="The work goes on"):
             run.log_metrics({"loss": 1}, 0)
         run.log_metrics({"loss": 1}, 1)
+    finally:
+        process.stop(0)
