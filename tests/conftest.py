@@ -48,7 +48,7 @@ def tune(monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Plots are left as empty files, since drawing takes longer than a small training."""
-    from matplotlib.figure import Figure
+    from matplotlib.pyplot import Figure  # pyplot cannot be imported once savefig is replaced
 
     def save(figure, target, _draw=Figure.savefig, **options):
         """An animation draws its frames into buffers, and needs them."""
