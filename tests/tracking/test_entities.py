@@ -63,3 +63,17 @@ def test_the_model_of_a_continued_run_is_its_latest(store):
     finally:
         mlflow.set_tracking_uri(None)
     assert predicted.tolist() == solution(POINTS).tolist()
+
+
+def test_a_dataset_that_another_run_adds_at_the_same_moment_is_still_logged(store, monkeypatch):
+    log_inputs, calls = mlflow.MlflowClient.log_inputs, []
+
+    def clashing(*arguments):
+        calls.append(arguments)
+        if len(calls) == 1:
+            raise mlflow.MlflowException("UNIQUE constraint failed: datasets.name")
+        log_inputs(*arguments)
+
+    monkeypatch.setattr(mlflow.MlflowClient, "log_inputs", clashing)
+    run = store.connect().get_run(vp.solve(tiny(), "a").result["run_id"])
+    assert len(calls) == 2 and run.inputs.dataset_inputs

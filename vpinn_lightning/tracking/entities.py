@@ -42,6 +42,7 @@ def source_tags() -> dict[str, str]:
 def log_datasets(client: "MlflowClient", run_id: str, entries: Sequence[DatasetEntry]) -> None:
     """Record some data as the inputs of a run."""
     from mlflow.entities import Dataset, DatasetInput, InputTag
+    from mlflow.exceptions import MlflowException
 
     inputs = []
     for context, name, digest, path, profile in entries:
@@ -55,7 +56,11 @@ def log_datasets(client: "MlflowClient", run_id: str, entries: Sequence[DatasetE
             profile=json.dumps(profile),
         )
         inputs.append(DatasetInput(dataset, [InputTag("mlflow.data.context", context)]))
-    in_time(partial(client.log_inputs, run_id, inputs))
+    log = partial(client.log_inputs, run_id, inputs)
+    try:
+        in_time(log)
+    except MlflowException:  # Another run may have added the same data at the same moment.
+        in_time(log)
 
 
 def log_as_model(
