@@ -65,11 +65,12 @@ def read_exodus(path: str) -> meshio.Mesh:
         taken = {name for _, _, names in sets for name in names} if is_of_facets else set()
         for name in _free_names(block, "block", taken, notes):
             members.setdefault(name, set()).add(number)
+    has_shell_sides = points.shape[1] == 3 and bool(cells) and _has_shell_sides(arrays, cells)
     for kind, own, names in sets:
         if kind == "ns":
             point_sets |= dict.fromkeys(names, arrays[f"node_ns{own.place}"] - 1)
             continue
-        found = list(_faces(arrays, own, cells, types, points.shape[1]))
+        found = list(_faces(arrays, own, cells, types, has_shell_sides))
         for name in names:
             members.setdefault(name, set()).update(len(cells) + len(sides) + np.arange(len(found)))
         sides += found
@@ -185,15 +186,15 @@ def _faces(
     own: Numbered,
     cells: list[tuple[str, Indices]],
     types: list[str],
-    dim: int,
+    has_shell_sides: bool,
 ) -> Iterator[tuple[str, Indices]]:
     """Yield the faces of a side set, in blocks. The first two sides of a shell are itself."""
     elements, sides = (arrays[f"{key}_ss{own.place}"] - 1 for key in ("elem", "side"))
-    first, has_shell_sides = 0, _has_shell_sides(arrays, cells)
+    first = 0
     for (shape, nodes), kind in zip(cells, types, strict=True):
         is_here = (first <= elements) & (elements < first + len(nodes))
         faces = SIDES.get(shape, SHAPES[shape].faces)
-        if "SHELL" in kind or (dim == 3 and shape == "triangle" and has_shell_sides):
+        if "SHELL" in kind or (shape == "triangle" and has_shell_sides):
             faces = (*[tuple(range(SHAPES[shape].corners))] * 2, *faces)
         for side in np.unique(sides[is_here]):
             rows = nodes[elements[is_here & (sides == side)] - first][:, faces[side]]

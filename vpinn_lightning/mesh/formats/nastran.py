@@ -154,7 +154,9 @@ def _bulk_lines(path: Path, data: bytes, notes: list[str]) -> list[str]:
         elif text_line.split()[:1] == ["BEGIN"]:
             if text_line.split()[1:] != ["BULK"]:
                 raise unsupported(f"a section {text_line.strip()}", "Export one plain model.")
-            found, is_in_bulk = found if is_in_bulk else [], True
+            if not is_in_bulk:  # An included file may begin its bulk data again.
+                found.clear()
+            is_in_bulk = True
         elif text_line and not text_line.startswith(("//", "#")):
             found.append(text_line)
     raise damaged("it does not end with ENDDATA")
